@@ -1,0 +1,163 @@
+//! Reading within a size limit, writing atomically, and versioned RON.
+
+use std::fs::{self, File};
+use std::io::{self, BufWriter, Read, Write};
+use std::path::Path;
+
+use ron::extensions::Extensions;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::{Error, Result, ensure, limits, text};
+
+/// Reads a file as text and parses it. Errors name the file.
+pub(crate) fn load<T>(path: &Path, parse: impl FnOnce(&str) -> Result<T>) -> Result<T> {
+    let failed = |source| Error::io("read", path, source);
+    let within_limit = |size: u64| {
+        limits::check("bytes in a file", size, limits::FILE_BYTES).map_err(|error| error.in_file(path))
+    };
+    let file = File::open(path).map_err(failed)?;
+    within_limit(file.metadata().map_err(failed)?.len())?;
+    let mut bytes = Vec::new();
+    // A pipe has no size to ask for.
+    file.take(limits::FILE_BYTES + 1).read_to_end(&mut bytes).map_err(failed)?;
+    within_limit(bytes.len() as u64)?;
+    parse(&text::decode(&bytes)).map_err(|error| error.in_file(path))
+}
+
+/// Writes beside `path` and renames, so that a failure leaves an existing file whole.
+pub(crate) fn save(path: &Path, write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<()> {
+    let buffered = |file: &File| {
+        let mut writer = BufWriter::new(file);
+        write(&mut writer)?;
+        writer.flush()
+    };
+    let attempt = || -> io::Result<()> {
+        let existing = fs::metadata(path).ok();
+        if existing.as_ref().is_some_and(|metadata| !metadata.is_file()) {
+            // A device or pipe must be written to, not replaced.
+            return buffered(&File::options().write(true).open(path)?);
+        }
+        let target = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
+        let folder = folder_of(&target);
+        fs::create_dir_all(folder)?;
+        let temporary =
+            tempfile::Builder::new().prefix(".koopman-").make_in(folder, |name| File::create_new(name))?;
+        buffered(temporary.as_file())?;
+        if let Some(metadata) = existing {
+            temporary.as_file().set_permissions(metadata.permissions())?;
+        }
+        temporary.as_file().sync_all()?;
+        temporary.persist(&target).map(drop).map_err(|failure| failure.error)
+    };
+    attempt().map_err(|source| Error::io("write", path, source))
+}
+
+pub(crate) fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+/// Writes RON with one item a line down to `depth` levels of nesting.
+pub(crate) fn save_ron(path: &Path, value: &impl Serialize, depth: usize) -> Result<()> {
+    let style = ron::ser::PrettyConfig::new().depth_limit(depth).new_line("\n");
+    save(path, |writer| {
+        ron_options().to_io_writer_pretty(&mut *writer, value, style).map_err(io::Error::other)?;
+        writer.write_all(b"\n")
+    })
+}
+
+fn ron_options() -> ron::Options {
+    ron::Options::default().with_default_extension(Extensions::IMPLICIT_SOME)
+}
+
+/// The two fields that every RON file of ours starts with.
+#[derive(Default)]
+struct Header {
+    format: Option<String>,
+    version: Option<u32>,
+}
+
+impl Header {
+    /// Stops as soon as both fields are found, so it is quick and works on any later format.
+    fn of(text: &str) -> Self {
+        #[derive(Deserialize)]
+        #[serde(field_identifier, rename_all = "lowercase")]
+        enum Field {
+            Format,
+            Version,
+            #[serde(other)]
+            Other,
+        }
+        struct Visitor<'a>(&'a mut Header);
+        impl<'de> serde::de::Visitor<'de> for Visitor<'_> {
+            type Value = ();
+            fn expecting(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+                formatter.write_str("fields")
+            }
+            fn visit_map<A: serde::de::MapAccess<'de>>(self, mut map: A) -> Result<(), A::Error> {
+                while self.0.format.is_none() || self.0.version.is_none() {
+                    match map.next_key()? {
+                        Some(Field::Format) => self.0.format = Some(map.next_value()?),
+                        Some(Field::Version) => self.0.version = Some(map.next_value()?),
+                        Some(Field::Other) => drop(map.next_value::<serde::de::IgnoredAny>()?),
+                        None => break,
+                    }
+                }
+                Ok(())
+            }
+        }
+        let mut header = Self::default();
+        if let Ok(mut reader) = ron::Deserializer::from_str(text) {
+            // Stopping early is an error to RON. Real faults are reported by the full parse.
+            let _ = serde::Deserializer::deserialize_struct(&mut reader, "", &[], Visitor(&mut header));
+        }
+        header
+    }
+}
+
+/// What a RON file says that it is: "model", "policy" or "scene".
+#[cfg(feature = "cli")]
+pub(crate) fn format_of(text: &str) -> Option<String> {
+    Header::of(text).format
+}
+
+/// Parses a file of the given format, refusing other formats and versions newer than `newest`.
+pub(crate) fn parse_ron<T: DeserializeOwned>(text: &str, format: &str, newest: u32) -> Result<T> {
+    ensure!(!text.trim().is_empty(), "the file is empty, and should hold a {format}");
+    let header = Header::of(text);
+    if let Some(found) = header.format {
+        ensure!(found == format, "this is a {found} file, and a {format} is needed");
+    }
+    if let Some(version) = header.version {
+        ensure!(version > 0, "format versions start at 1, and this {format} has version 0");
+        ensure!(
+            version <= newest,
+            "this {format} has format version {version}, and this release reads up to version {newest}: update bevy_koopman"
+        );
+    }
+    ron_options().from_str(text).map_err(|error| {
+        let (line, column) = (error.span.start.line, error.span.start.col);
+        let unclosed = text.matches('(').count() > text.matches(')').count();
+        let hint = if unclosed { "; a bracket is never closed, so the file may be truncated" } else { "" };
+        Error::Invalid(format!("not a valid {format}: line {line}, column {column}: {}{hint}", error.code))
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_failed_write_leaves_the_old_file_and_no_litter() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("kept.txt");
+        fs::write(&path, "old").unwrap();
+        let error = save(&path, |writer| {
+            writer.write_all(&[b'x'; 100_000])?;
+            Err(io::ErrorKind::StorageFull.into())
+        });
+        assert!(error.unwrap_err().to_string().contains("kept.txt"));
+        assert_eq!(fs::read_to_string(&path).unwrap(), "old");
+        assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 1);
+    }
+}

@@ -1,0 +1,36 @@
+//! The largest requests that are accepted. Each is checked before memory is set aside for it.
+//!
+//! A later release may raise a limit, and will not lower one.
+
+use super::{Error, Result};
+
+/// Functions in a dictionary.
+pub const DICTIONARY_TERMS: u64 = 8_192;
+/// The degree of a monomial.
+pub const DEGREE: u64 = 32;
+/// Numbers in all the Koopman matrices of one model.
+pub const MATRIX_ELEMENTS: u64 = 1 << 26;
+/// State variables and controls of a system, together.
+pub const VARIABLES: u64 = 256;
+/// Earlier states that a model looks back on.
+pub const DELAYS: u64 = 256;
+/// Discrete actions of a system.
+pub const ACTIONS: u64 = 64;
+/// Environments in one headless job.
+pub const ENVIRONMENTS: u64 = 4_000_000;
+/// Environments on Rapier in one headless job.
+pub const RAPIER_ENVIRONMENTS: u64 = 200_000;
+/// Steps that one job may record or evaluate: episodes times their time limit.
+pub const EPISODE_STEPS: u64 = 100_000_000;
+/// Entries of a Q-table: cells times actions.
+pub const TABLE_ENTRIES: u64 = 1 << 25;
+/// Bytes in a file that is read.
+pub const FILE_BYTES: u64 = 2 << 30;
+
+pub(crate) fn check(what: &'static str, asked: impl TryInto<u64>, limit: u64) -> Result<()> {
+    let asked = asked.try_into().unwrap_or(u64::MAX);
+    if asked > limit {
+        return Err(Error::Limit { what, asked, limit });
+    }
+    Ok(())
+}

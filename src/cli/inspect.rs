@@ -1,0 +1,118 @@
+use serde_json::json;
+
+use super::arguments::Inspect;
+use super::report::{Report, size_json, size_text, table};
+use crate::base::{Error, Result, files};
+use crate::koopman::{Mode, Model, Relift};
+use crate::rl::{Bins, Policy};
+
+const LISTED_TERMS: usize = 40;
+const LISTED_MODES: usize = 8;
+
+pub fn inspect(arguments: &Inspect) -> Result<Report> {
+    files::load(&arguments.file, |text| match files::format_of(text).as_deref() {
+        Some("policy") => Ok(describe_policy(&Policy::from_ron(text)?)),
+        Some(_) => describe_model(&Model::from_ron(text)?),
+        None => Err(Error::Invalid(
+            "this is neither a model nor a policy, which start with their `format`".into(),
+        )),
+    })
+}
+
+fn describe_model(model: &Model) -> Result<Report> {
+    let (signature, modes, terms) = (model.signature(), model.modes()?, model.term_names());
+    let angles: Vec<&String> = signature
+        .state()
+        .iter()
+        .enumerate()
+        .filter(|(index, _)| signature.is_angle(*index))
+        .map(|(_, name)| name)
+        .collect();
+    let period = match model.relift() {
+        Relift::Every(period) => Some(period.get()),
+        Relift::Never => None,
+    };
+    let variable =
+        |name: &String| if angles.contains(&name) { format!("{name} (angle)") } else { name.clone() };
+    let facts = [
+        ("State", signature.state().iter().map(variable).collect::<Vec<_>>().join(", ")),
+        ("Input", signature.input.to_string()),
+        ("Time step", signature.time_step().map_or("unknown".into(), |step| format!("{} s", step as f32))),
+        ("Delays", model.delays().to_string()),
+        ("Lifted", period.map_or("only at the start".into(), |period| format!("every {period} step(s)"))),
+        (
+            "Terms",
+            terms[..terms.len().min(LISTED_TERMS)].join(", ")
+                + if terms.len() > LISTED_TERMS { ", ..." } else { "" },
+        ),
+    ];
+    let bounds =
+        model.bounds().into_iter().map(|bounds| vec![bounds.name, digits(bounds.low), digits(bounds.high)]);
+    let mode = |mode: &Mode| {
+        let value = if mode.imaginary > 0.0 {
+            format!("{:.6} ± {:.6}i", mode.real, mode.imaginary)
+        } else {
+            format!("{:.6}", mode.real)
+        };
+        vec![
+            value,
+            format!("{:.6}", mode.magnitude),
+            digits(mode.frequency_hz.unwrap_or(mode.cycles_per_step)),
+        ]
+    };
+    let text = format!(
+        "This is {}.\n\n{}\nTrusted region:\n{}\nLeading eigenvalues, at the middle of that region:\n{}",
+        size_text(model),
+        facts.map(|(name, fact)| format!("{name:<10} {fact}\n")).concat(),
+        table(&["variable", "from", "to"], bounds),
+        table(
+            &["eigenvalue", "magnitude", if signature.time_step().is_some() { "Hz" } else { "cycles/step" }],
+            modes.iter().take(LISTED_MODES).map(mode)
+        ),
+    );
+    let mut json = size_json(model);
+    let rest = [
+        ("kind", json!("model")),
+        ("state", json!(signature.state())),
+        ("angles", json!(angles)),
+        ("actions", json!(signature.actions())),
+        ("controls", json!(signature.controls())),
+        ("time_step", json!(signature.time_step())),
+        ("relift", json!(period)),
+        ("term_names", json!(terms)),
+        ("region", json!(model.bounds())),
+        ("eigenvalues", json!(modes)),
+    ];
+    rest.into_iter().for_each(|(key, value)| json[key] = value);
+    Ok(Report::new(text, json))
+}
+
+/// Five significant digits.
+fn digits(value: f64) -> String {
+    format!("{:?}", format!("{value:.4e}").parse().unwrap_or(value))
+}
+
+fn describe_policy(policy: &Policy) -> Report {
+    let greedy = policy.greedy();
+    let row = |bins: &Bins| {
+        let edges = bins.edges();
+        let edge = |edge: Option<&f64>| edge.map_or("-".into(), |&edge| digits(edge));
+        vec![bins.name().to_owned(), (edges.len() + 1).to_string(), edge(edges.first()), edge(edges.last())]
+    };
+    let text = format!(
+        "This is a policy of {} cells and {} actions, trained for {} steps.\n\n{}",
+        greedy.len(),
+        policy.actions(),
+        policy.steps_trained(),
+        table(&["variable", "bins", "first edge", "last edge"], policy.bins().iter().map(row))
+    );
+    let json = json!({
+        "kind": "policy",
+        "state": policy.bins().iter().map(Bins::name).collect::<Vec<_>>(),
+        "actions": policy.actions(),
+        "steps_trained": policy.steps_trained(),
+        "edges": policy.bins().iter().map(Bins::edges).collect::<Vec<_>>(),
+        "greedy": greedy,
+    });
+    Report::new(text, json)
+}

@@ -1,0 +1,135 @@
+//! A headless world of many environments, whose `App::update` is exactly one step.
+
+use std::marker::PhantomData;
+use std::time::Duration;
+
+use bevy::ecs::message::message_update_system;
+use bevy::ecs::schedule::{ScheduleLabel, SingleThreadedExecutor};
+use bevy::prelude::*;
+use bevy::tasks::{ComputeTaskPool, TaskPool};
+use bevy_rapier2d::prelude::*;
+
+use super::scene::Scene;
+use crate::base::{Error, Random, Result};
+use crate::envs::{CartPolePlugin, CartPoleTask, RopePlugin, RopeTask};
+use crate::koopman::Model;
+use crate::prelude::*;
+use crate::surrogate::NoFallback;
+
+#[derive(ScheduleLabel, Clone, Debug, PartialEq, Eq, Hash)]
+struct Step;
+
+/// One of the systems that a scene can describe.
+pub(super) trait BuiltIn: Environment<Dynamics: Default> + Clone {
+    /// Rapier bodies in one environment.
+    const BODIES: usize;
+    fn install(self, app: &mut App, seed: u64);
+}
+
+impl BuiltIn for CartPoleTask {
+    const BODIES: usize = 2;
+    fn install(self, app: &mut App, seed: u64) {
+        app.add_plugins(CartPolePlugin::new(self, seed));
+    }
+}
+
+impl BuiltIn for RopeTask {
+    const BODIES: usize = 9;
+    fn install(self, app: &mut App, seed: u64) {
+        app.add_plugins(RopePlugin::new(self, seed));
+    }
+}
+
+pub(super) struct Arena<E> {
+    pub app: App,
+    random: Random,
+    environment: PhantomData<E>,
+}
+
+impl<E: BuiltIn> Arena<E> {
+    pub fn new(scene: &Scene, task: E, mut random: Random) -> Self {
+        // Rapier's transform propagation needs the pool.
+        ComputeTaskPool::get_or_init(TaskPool::new);
+        let mut time = Time::<()>::default();
+        time.advance_by(Duration::from_secs_f64(scene.time_step));
+        let in_use = |bodies: Query<(), With<RigidBody>>, sets: Query<&RapierRigidBodySet>| {
+            !bodies.is_empty() || sets.iter().any(|set| !set.bodies.is_empty())
+        };
+        let mut app = App::new();
+        app.insert_resource(time)
+            .insert_resource(TimestepMode::Fixed { dt: scene.time_step as f32, substeps: scene.substeps })
+            .add_plugins((
+                TransformPlugin,
+                KoopmanPlugin::new(Step),
+                RapierPhysicsPlugin::<NoUserData>::default().in_schedule(Step),
+            ))
+            .configure_sets(Step, KoopmanSystems::Physics.run_if(in_use))
+            .add_systems(Step, message_update_system.before(KoopmanSystems::Observe));
+        task.install(&mut app, random.seed());
+        // Threads cost more to wake than these systems take to run.
+        app.edit_schedule(Step, |schedule| {
+            schedule.set_executor(SingleThreadedExecutor::new());
+        });
+        app.finish();
+        app.cleanup();
+        app.update();
+        app.main_mut().update_schedule = Some(Step.intern());
+        Self { app, random, environment: PhantomData }
+    }
+
+    pub fn spawn(&mut self, count: usize, extras: impl Bundle + Clone) -> Vec<Entity> {
+        let world = self.app.world_mut();
+        (0..count)
+            .map(|_| world.spawn((E::Dynamics::default(), Episode::default(), extras.clone())).id())
+            .collect()
+    }
+
+    /// The component that puts an entity on `model`, once it is known to fit the scene.
+    pub fn surrogate(&mut self, scene: &Scene, model: &Model) -> Result<Surrogate> {
+        model.signature().check_fits(&E::Dynamics::default().signature().with_time_step(scene.time_step))?;
+        if model.delays() > 0 {
+            return Err(Error::Mismatch(
+                "a model with delays cannot step a scene; fit it with --delays 0".into(),
+            ));
+        }
+        Ok(Surrogate(self.app.world_mut().resource_mut::<Assets<KoopmanModel>>().add(model.clone())))
+    }
+
+    /// Spawns on physics, or on `surrogate` with no way back to it.
+    pub fn spawn_on(
+        &mut self,
+        scene: &Scene,
+        surrogate: Option<&Model>,
+        count: usize,
+        extras: impl Bundle + Clone,
+    ) -> Result<Vec<Entity>> {
+        let Some(model) = surrogate else { return Ok(self.spawn(count, extras)) };
+        let surrogate = self.surrogate(scene, model)?;
+        Ok(self.spawn(count, (extras, surrogate, NoFallback)))
+    }
+
+    pub fn add_agent(&mut self, q_learning: QLearning<E>) -> Result<()> {
+        let actions = self.app.world().resource::<E>().actions();
+        q_learning.policy().check_fits(E::Dynamics::default().signature().state(), actions)?;
+        self.app.add_q_learning(q_learning.with_seed(self.random.seed()));
+        Ok(())
+    }
+
+    pub fn add_random_actions(&mut self) {
+        let mut seeds = Random::new(self.random.seed());
+        let act = move |environment: Res<E>, mut systems: Query<&mut E::Dynamics>| {
+            let (environment, mut random) = (environment.into_inner(), Random::new(seeds.seed()));
+            systems
+                .iter_mut()
+                .for_each(|mut system| environment.act(&mut system, random.below(environment.actions())));
+        };
+        if self.app.world().resource::<E>().actions() > 1 {
+            self.app.add_systems(Step, act.in_set(KoopmanSystems::Decide));
+        }
+    }
+
+    /// The episodes that ended in the last step.
+    pub fn ended(&self) -> impl Iterator<Item = &EpisodeEnded<E>> {
+        self.app.world().resource::<Messages<EpisodeEnded<E>>>().iter_current_update_messages()
+    }
+}

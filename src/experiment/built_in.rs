@@ -1,0 +1,48 @@
+//! The scenes, policy and models that are compiled in, so that the command runs from any folder.
+
+use super::scene::{Scene, Task};
+use crate::base::Result;
+use crate::koopman::Model;
+
+fn scene(text: &str) -> Scene {
+    Scene::from_ron(text).expect("the built-in scenes are valid, as their test shows")
+}
+
+impl Scene {
+    /// Gymnasium's CartPole-v1, with a Q-learning agent: `scenes/cart_pole.ron`.
+    pub fn cart_pole() -> Self {
+        scene(include_str!("../../scenes/cart_pole.ron"))
+    }
+
+    /// Ropes in a gusting wind: `scenes/rope.ron`.
+    pub fn rope() -> Self {
+        scene(include_str!("../../scenes/rope.ron"))
+    }
+
+    #[cfg(feature = "viewer")]
+    pub(crate) fn crowd() -> Self {
+        scene(include_str!("../../scenes/crowd.ron"))
+    }
+
+    /// Whether the built-in policy and models were made for this scene's physics.
+    pub(crate) fn has_built_in_physics(&self) -> bool {
+        let original = if matches!(self.task, Task::Rope(_)) { Self::rope() } else { Self::cart_pole() };
+        (self.time_step, self.substeps, &self.task) == (original.time_step, original.substeps, &original.task)
+    }
+
+    /// The pruned model that ships for this scene's physics, if one does.
+    pub fn built_in_model(&self) -> Result<Option<Model>> {
+        let text = match self.task {
+            Task::CartPole(_) => include_str!("../../assets/cart_pole.model.ron"),
+            Task::Rope(_) => include_str!("../../assets/rope.model.ron"),
+        };
+        self.has_built_in_physics().then(|| Model::from_ron(text)).transpose()
+    }
+}
+
+/// The trained cart-pole policy, and the full model that the pruned one came from.
+#[cfg(feature = "viewer")]
+pub(crate) fn cart_pole_policy_and_full_model() -> Result<(crate::rl::Policy, Model)> {
+    let policy = crate::rl::Policy::from_ron(include_str!("../../assets/cart_pole.policy.ron"))?;
+    Ok((policy, Model::from_ron(include_str!("../../assets/cart_pole_full.model.ron"))?))
+}

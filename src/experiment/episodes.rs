@@ -1,0 +1,136 @@
+//! Jobs that play a set number of episodes: scoring a policy, and recording.
+
+use bevy::ecs::entity::EntityHashMap;
+use bevy::prelude::*;
+use serde::Serialize;
+
+use super::arena::{Arena, BuiltIn};
+use super::scene::Task;
+use super::{Experiment, Stream};
+use crate::base::{Error, Progress, Random, Result, ensure};
+use crate::prelude::*;
+use crate::trajectory::Trajectories;
+
+/// Past this, more environments a tick make a step no cheaper.
+const MOST_SIDE_BY_SIDE: usize = 1_024;
+
+/// A policy's returns over fresh episodes, with no random actions.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Evaluation {
+    /// The number of episodes.
+    pub episodes: usize,
+    /// Their mean return.
+    pub mean_return: f64,
+    /// The lowest return.
+    pub min_return: f64,
+    /// The highest return.
+    pub max_return: f64,
+}
+
+impl<E: BuiltIn> Arena<E> {
+    /// Gives each player an equal share of the episodes, since taking the first to end would
+    /// favour short ones. Returns their returns.
+    fn play(&mut self, players: &[Entity], episodes: usize, progress: &Progress) -> Result<Vec<f64>> {
+        let share = |(index, &player): (usize, &Entity)| (player, (episodes - index).div_ceil(players.len()));
+        let mut left: EntityHashMap<usize> = players.iter().enumerate().map(share).collect();
+        let mut returns = Vec::new();
+        while returns.len() < episodes {
+            self.app.update();
+            let ended: Vec<_> =
+                self.ended().map(|ended| (ended.entity, ended.episode.total_reward())).collect();
+            for (player, total_reward) in ended {
+                returns.push(total_reward.into());
+                let left = left.entry(player).or_insert(1);
+                *left -= 1;
+                if *left == 0 {
+                    self.app.world_mut().despawn(player);
+                }
+            }
+            progress.reach(returns.len())?;
+        }
+        Ok(returns)
+    }
+}
+
+impl Experiment {
+    /// Scores a policy on the experiment's backend.
+    pub fn evaluate(&self, policy: &Policy, episodes: usize) -> Result<Evaluation> {
+        self.progress.begin("evaluating", episodes)?;
+        self.evaluate_from(self.random(Stream::Evaluation), policy, episodes, &self.progress)
+    }
+
+    pub(super) fn evaluate_from(
+        &self,
+        random: Random,
+        policy: &Policy,
+        episodes: usize,
+        progress: &Progress,
+    ) -> Result<Evaluation> {
+        self.scene.check_episodes(episodes)?;
+        let mut arena = Arena::new(&self.scene, self.scene.agent()?.0.clone(), random);
+        arena.add_agent(QLearning::playing(policy.clone()))?;
+        let players = arena.spawn_on(
+            &self.scene,
+            self.surrogate.as_ref(),
+            episodes.min(MOST_SIDE_BY_SIDE),
+            Agent::default(),
+        )?;
+        let returns = arena.play(&players, episodes, progress)?;
+        Ok(Evaluation {
+            episodes,
+            mean_return: returns.iter().sum::<f64>() / episodes as f64,
+            min_return: returns.iter().copied().fold(f64::INFINITY, f64::min),
+            max_return: returns.iter().copied().fold(f64::NEG_INFINITY, f64::max),
+        })
+    }
+
+    /// Records physics. Actions come from `policy`, mixed with the scene's share of random ones,
+    /// or are all random without one.
+    pub fn record(&self, policy: Option<&Policy>, episodes: usize) -> Result<Trajectories> {
+        self.record_from(Stream::Recording, &self.scene.task, policy, episodes)
+    }
+
+    pub(super) fn record_from(
+        &self,
+        stream: Stream,
+        task: &Task,
+        policy: Option<&Policy>,
+        episodes: usize,
+    ) -> Result<Trajectories> {
+        self.scene.check_episodes(episodes)?;
+        self.progress.begin("recording", episodes)?;
+        match task {
+            Task::CartPole(task) => self.record_task(stream, task.clone(), policy, episodes),
+            Task::Rope(task) => {
+                ensure!(policy.is_none(), "a rope has no actions, so it takes no policy");
+                self.record_task(stream, task.clone(), None, episodes)
+            }
+        }
+    }
+
+    fn record_task<E: BuiltIn>(
+        &self,
+        stream: Stream,
+        task: E,
+        policy: Option<&Policy>,
+        episodes: usize,
+    ) -> Result<Trajectories> {
+        let mut arena = Arena::new(&self.scene, task, self.random(stream));
+        let exploration = self.scene.recording.exploration;
+        match policy {
+            Some(policy) => arena.add_agent(QLearning::playing(policy.clone()).with_exploration(
+                exploration,
+                exploration,
+                0,
+            ))?,
+            None => arena.add_random_actions(),
+        }
+        let players = arena.spawn(episodes.min(MOST_SIDE_BY_SIDE), (Agent::default(), Record));
+        arena.play(&players, episodes, &self.progress)?;
+        let recorded = arena.app.world_mut().resource_mut::<Recorder<E::Dynamics>>().take();
+        recorded.ok_or_else(|| {
+            Error::Numerical("physics gave no finite step to record; check the scene's constants".into())
+        })
+    }
+}

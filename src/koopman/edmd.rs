@@ -1,0 +1,131 @@
+use super::dictionary::Dictionary;
+use super::features::FeatureChoice;
+use super::model::{Model, Operator};
+use super::moments::{Moments, Targets};
+use super::region::Region;
+use crate::base::{Progress, Result, ensure};
+use crate::trajectory::Trajectories;
+
+/// How G is inverted in K = A G⁺.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum Regularization {
+    /// Adds this to the diagonal of G, which is a mean over the pairs.
+    Ridge(f64),
+    /// The paper's plain pseudo-inverse. At high degrees it gives unstable models.
+    PseudoInverse,
+}
+
+impl Regularization {
+    pub(super) fn validate(self) -> Result<()> {
+        if let Self::Ridge(ridge) = self {
+            ensure!(ridge.is_finite() && ridge >= 0.0, "the ridge must be zero or more, and is {ridge}");
+        }
+        Ok(())
+    }
+}
+
+/// Extended dynamic mode decomposition with every choice made by the caller.
+///
+/// The data's [`Signature`](crate::trajectory::Signature) decides the input: none, one matrix for
+/// each action, or controls as variables of the dictionary.
+#[derive(Clone, Debug)]
+pub struct Edmd {
+    degree: usize,
+    radial_functions: usize,
+    features: FeatureChoice,
+    regularization: Regularization,
+    progress: Progress,
+}
+
+impl Edmd {
+    /// All monomials up to `degree`, of variables scaled to within ±½, with a ridge of 1e-10.
+    pub fn new(degree: usize) -> Self {
+        Self {
+            degree,
+            radial_functions: 0,
+            features: FeatureChoice { delays: 0, always_trigonometric: false, scaled: true },
+            regularization: Regularization::Ridge(1e-10),
+            progress: Progress::default(),
+        }
+    }
+
+    /// Sets how G is inverted.
+    pub fn regularization(mut self, regularization: Regularization) -> Self {
+        self.regularization = regularization;
+        self
+    }
+
+    /// Lets a step look back on this many earlier states, for data without velocities.
+    pub fn delays(mut self, delays: usize) -> Self {
+        self.features.delays = delays;
+        self
+    }
+
+    /// Adds this many radial basis functions, spread over the data.
+    pub fn radial_functions(mut self, count: usize) -> Self {
+        self.radial_functions = count;
+        self
+    }
+
+    /// Takes monomials of the raw variables, as the paper does.
+    pub fn unscaled(mut self) -> Self {
+        self.features.scaled = false;
+        self
+    }
+
+    /// Reports to, and can be cancelled through, `progress`.
+    pub fn progress(mut self, progress: &Progress) -> Self {
+        self.progress = progress.clone();
+        self
+    }
+
+    /// Fits the full Koopman matrix to all the data.
+    pub fn fit(&self, data: &Trajectories) -> Result<Model> {
+        let dictionary = Dictionary::for_data(data, self.features, self.degree, self.radial_functions)?;
+        fit_full(data, dictionary, self.regularization, &self.progress)
+    }
+}
+
+pub(super) fn fit_full(
+    data: &Trajectories,
+    dictionary: Dictionary,
+    regularization: Regularization,
+    progress: &Progress,
+) -> Result<Model> {
+    regularization.validate()?;
+    let (width, terms) = (data.signature().state().len(), dictionary.len());
+    let all: Vec<usize> = (0..terms).collect();
+    let (mut increments, mut matrices) = (Vec::new(), Vec::new());
+    for (action, moments) in
+        Moments::of(data, &dictionary, Targets::ChangeAndLifted, progress)?.into_iter().enumerate()
+    {
+        ensure!(
+            moments.pairs > 0,
+            "the data has no step with action {action}, so its effect cannot be learned; record with some random actions"
+        );
+        let solution = moments.solve(&all, regularization)?;
+        let (increment, mut matrix) =
+            (solution.rows(0, width).into_owned(), solution.rows(width, terms).into_owned());
+        if regularization != Regularization::PseudoInverse {
+            // A ridge should pull the state towards standing still, not towards zero.
+            matrix.row_mut(0).fill(0.0);
+            matrix[(0, 0)] = 1.0;
+            for variable in 0..width {
+                if let Some(feature) = dictionary.features.of_variable(variable) {
+                    matrix.set_row(
+                        feature + 1,
+                        &(increment.row(variable) / dictionary.features.list[feature].scale),
+                    );
+                    matrix[(feature + 1, feature + 1)] += 1.0;
+                }
+            }
+        }
+        increments.push(increment);
+        matrices.push(matrix);
+    }
+    let region = Region::around(&dictionary.features, data)?;
+    let mut model = Model::new(data, dictionary, region, increments, Operator::Full(matrices));
+    model.derive_increments();
+    Ok(model)
+}

@@ -1,0 +1,104 @@
+//! Full, clustered and low-rank operators seen alike: group the terms, then multiply.
+
+use std::borrow::Cow;
+
+use super::algebra::Matrix;
+use super::clustering::ClusteredStep;
+use super::model::{Model, Operator};
+
+pub(super) struct Lifted<'a> {
+    pub grouping: Grouping,
+    /// For each action, the matrices to apply in turn.
+    pub stages: Vec<Vec<Cow<'a, Matrix>>>,
+}
+
+/// Term `i` adds `weights[i]` times its value to entry `slots[i]` of the lifted vector.
+#[derive(Clone, Debug)]
+pub(super) struct Grouping {
+    pub slots: Vec<usize>,
+    weights: Vec<f64>,
+    pub len: usize,
+}
+
+impl Grouping {
+    /// The paper's dictionary before the action: each cluster's sum.
+    pub fn summed(labels: &[usize]) -> Self {
+        let len = labels.iter().max().map_or(0, |last| last + 1);
+        Self { slots: labels.to_vec(), weights: vec![1.0; labels.len()], len }
+    }
+
+    /// The paper's dictionary after the action: each cluster's mean.
+    pub fn averaged(labels: &[usize]) -> Self {
+        let summed = Self::summed(labels);
+        let sizes = summed.apply(&summed.weights);
+        Self { weights: labels.iter().map(|&label| sizes[label].recip()).collect(), ..summed }
+    }
+
+    pub fn apply(&self, terms: &[f64]) -> Vec<f64> {
+        let mut grouped = vec![0.0; self.len];
+        for ((&slot, weight), value) in self.slots.iter().zip(&self.weights).zip(terms) {
+            grouped[slot] += weight * value;
+        }
+        grouped
+    }
+}
+
+impl Model {
+    /// `None` for a pruned model, which cannot stay in the lifted space.
+    pub(super) fn lifted(&self) -> Option<Lifted<'_>> {
+        let ungrouped = || Grouping::summed(&(0..self.terms()).collect::<Vec<_>>());
+        Some(match &self.operator {
+            Operator::Full(matrices) => Lifted {
+                grouping: ungrouped(),
+                stages: matrices.iter().map(|matrix| vec![Cow::Borrowed(matrix)]).collect(),
+            },
+            Operator::LowRank { left, right } => Lifted {
+                grouping: ungrouped(),
+                stages: right
+                    .iter()
+                    .zip(left)
+                    .map(|(right, left)| vec![Cow::Borrowed(right), Cow::Borrowed(left)])
+                    .collect(),
+            },
+            Operator::Clustered(clustered) => Lifted {
+                grouping: match clustered.step {
+                    ClusteredStep::After => Grouping::averaged(&clustered.rows),
+                    ClusteredStep::Before => Grouping::summed(&clustered.columns),
+                },
+                stages: clustered
+                    .square_matrices()
+                    .into_iter()
+                    .map(|matrix| vec![Cow::Owned(matrix)])
+                    .collect(),
+            },
+            Operator::Pruned => return None,
+        })
+    }
+
+    /// Makes lifting every step give exactly the first step of the lifted operator.
+    ///
+    /// An angle held as sine and cosine is no row of the operator, and keeps its fitted row.
+    pub(super) fn derive_increments(&mut self) {
+        let Some(Lifted { grouping, stages }) = self.lifted() else { return };
+        let features = &self.dictionary.features;
+        let mut increments = self.increments.clone();
+        for (increment, stages) in increments.iter_mut().zip(&stages) {
+            for variable in 0..increment.nrows() {
+                let (Some(feature), Some((last, earlier))) =
+                    (features.of_variable(variable), stages.split_last())
+                else {
+                    continue;
+                };
+                let own_row = last.row(grouping.slots[feature + 1]).into_owned();
+                let row = earlier.iter().rev().fold(own_row, |row, stage| row * stage.as_ref());
+                for term in 0..increment.ncols() {
+                    let next = row[grouping.slots[term]] * grouping.weights[term];
+                    increment[(variable, term)] =
+                        features.list[feature].scale * (next - f64::from(term == feature + 1));
+                }
+            }
+        }
+        drop(stages);
+        self.increments = increments;
+    }
+}

@@ -1,0 +1,236 @@
+use std::num::NonZeroUsize;
+
+use nalgebra::DMatrix;
+use serde::{Deserialize, Serialize};
+
+use super::algebra::Matrix;
+use super::clustering::Clustered;
+use super::dictionary::Dictionary;
+use super::features::Window;
+use super::region::{Bounds, Region, TRUSTED_MARGIN};
+use crate::base::{Result, ensure};
+use crate::trajectory::{Columns, Signature, Trajectories};
+
+/// A learned system: a dictionary ψ, the operator that steps it, and the region to trust it in.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Model {
+    pub(super) signature: Signature,
+    pub(super) episode_column: Option<String>,
+    pub(super) time_column: Option<String>,
+    pub(super) dictionary: Dictionary,
+    pub(super) region: Region,
+    /// For each action, the change of state as a matrix times ψ: all that lifting every step needs.
+    pub(super) increments: Vec<Matrix>,
+    pub(super) operator: Operator,
+    pub(super) relift: Relift,
+}
+
+/// Each list has one matrix for each action.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) enum Operator {
+    Full(Vec<Matrix>),
+    Clustered(Clustered),
+    /// K ≈ left · right
+    LowRank {
+        left: Vec<Matrix>,
+        right: Vec<Matrix>,
+    },
+    Pruned,
+}
+
+/// How a model's operator is stored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Form {
+    /// The whole Koopman matrix K.
+    Full,
+    /// The paper's K', with its row and column clusters.
+    Clustered,
+    /// Two thin factors from a singular value decomposition.
+    Svd,
+    /// Only the state's rows, over only the terms that matter. The fast one.
+    Pruned,
+}
+
+impl std::fmt::Display for Form {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        formatter.pad(&format!("{self:?}").to_lowercase())
+    }
+}
+
+/// How often the dictionary is evaluated afresh from the predicted state.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Relift {
+    /// Every so many steps.
+    Every(NonZeroUsize),
+    /// Only at the start, as in the paper: all later steps are products with a matrix.
+    Never,
+}
+
+impl Relift {
+    /// The default, and by far the fastest, since only the state's rows are used.
+    pub const EVERY_STEP: Self = Self::Every(NonZeroUsize::MIN);
+
+    pub(crate) fn is_due(self, steps_since_lift: usize) -> bool {
+        matches!(self, Self::Every(period) if steps_since_lift >= period.get())
+    }
+}
+
+impl Model {
+    pub(super) fn new(
+        data: &Trajectories,
+        dictionary: Dictionary,
+        region: Region,
+        increments: Vec<Matrix>,
+        operator: Operator,
+    ) -> Self {
+        Self {
+            signature: data.signature().clone(),
+            episode_column: data.episode_column.clone(),
+            time_column: data.time_column.clone(),
+            dictionary,
+            region,
+            increments,
+            operator,
+            relift: Relift::EVERY_STEP,
+        }
+    }
+
+    /// A copy with another operator, which then also decides the change of state.
+    pub(super) fn with_operator(&self, operator: Operator) -> Self {
+        let mut model = Self {
+            signature: self.signature.clone(),
+            episode_column: self.episode_column.clone(),
+            time_column: self.time_column.clone(),
+            dictionary: self.dictionary.clone(),
+            region: self.region.clone(),
+            increments: self.increments.clone(),
+            operator,
+            relift: self.relift,
+        };
+        model.derive_increments();
+        model
+    }
+
+    /// The state, input and time step that the model was fitted for.
+    pub fn signature(&self) -> &Signature {
+        &self.signature
+    }
+
+    /// A reader for CSV files with the columns that the model was fitted from.
+    pub fn columns(&self) -> Columns {
+        Columns::of_model(&self.signature, self.episode_column.clone(), self.time_column.clone())
+    }
+
+    /// How the operator is stored.
+    pub fn form(&self) -> Form {
+        match self.operator {
+            Operator::Full(_) => Form::Full,
+            Operator::Clustered(_) => Form::Clustered,
+            Operator::LowRank { .. } => Form::Svd,
+            Operator::Pruned => Form::Pruned,
+        }
+    }
+
+    /// The number of dictionary functions, the paper's D.
+    pub fn terms(&self) -> usize {
+        self.dictionary.len()
+    }
+
+    /// The dictionary functions by name, such as `theta^2*x_dot`. Their variables are scaled.
+    pub fn term_names(&self) -> Vec<String> {
+        self.dictionary.term_names(&self.dictionary.features.names(&self.signature))
+    }
+
+    /// How many earlier states a step looks at.
+    pub fn delays(&self) -> usize {
+        self.dictionary.features.delays
+    }
+
+    /// The numbers in the matrices that step the model, over all actions, as the paper counts them.
+    pub fn elements(&self) -> usize {
+        let count = |matrices: &[Matrix]| matrices.iter().map(Matrix::len).sum::<usize>();
+        match &self.operator {
+            Operator::Full(matrices) => count(matrices),
+            Operator::Clustered(clustered) => clustered.blocks.len() * clustered.lifted_len().pow(2),
+            Operator::LowRank { left, right } => count(left) + count(right),
+            Operator::Pruned => count(&self.increments),
+        }
+    }
+
+    /// K of a full model or K' of a clustered one, for an action (0 if there are none).
+    pub fn matrix(&self, action: usize) -> Option<&DMatrix<f64>> {
+        match &self.operator {
+            Operator::Full(matrices) => matrices.get(action),
+            Operator::Clustered(clustered) => clustered.blocks.get(action),
+            _ => None,
+        }
+    }
+
+    pub(super) fn full_matrices(&self) -> Result<&[Matrix]> {
+        match &self.operator {
+            Operator::Full(matrices) => Ok(matrices),
+            _ => Err(crate::Error::Invalid(format!(
+                "this needs a full Koopman matrix, and the model is already compressed ({})",
+                self.form()
+            ))),
+        }
+    }
+
+    /// How often the dictionary is evaluated afresh.
+    pub fn relift(&self) -> Relift {
+        self.relift
+    }
+
+    /// Sets how often the dictionary is evaluated afresh.
+    ///
+    /// Pruned models and models with continuous controls must lift every step.
+    pub fn with_relift(mut self, relift: Relift) -> Result<Self> {
+        if relift != Relift::EVERY_STEP {
+            ensure!(
+                self.form() != Form::Pruned,
+                "a pruned model has only the state's rows, so it must lift every step"
+            );
+            ensure!(
+                self.signature.controls().is_empty(),
+                "controls enter through the dictionary, so this model must lift every step"
+            );
+        }
+        self.relift = relift;
+        Ok(self)
+    }
+
+    /// The range of each variable in the training data.
+    pub fn bounds(&self) -> Vec<Bounds> {
+        let features = &self.dictionary.features;
+        let bounds = |(index, name): (usize, String)| {
+            let raw = |value: f64| features.list[index].center + features.list[index].scale * value;
+            Bounds { name, low: raw(self.region.low[index]), high: raw(self.region.high[index]) }
+        };
+        features.names(&self.signature).into_iter().enumerate().map(bounds).collect()
+    }
+
+    /// Whether a model without delays has seen states like this one.
+    pub(crate) fn covers(
+        &self,
+        state: &[f64],
+        input: &[f64],
+        with_margin: bool,
+        scratch: &mut Vec<f64>,
+    ) -> bool {
+        let features = &self.dictionary.features;
+        scratch.resize(features.list.len(), 0.0);
+        features.evaluate(Window { states: state, inputs: input }, scratch);
+        self.region.contains(scratch, if with_margin { TRUSTED_MARGIN } else { 1.0 })
+    }
+
+    /// The middle of the training data.
+    pub(crate) fn typical_state(&self) -> Vec<f64> {
+        let features = &self.dictionary.features;
+        (0..self.signature.state().len())
+            .map(|variable| features.decode(variable, |feature| self.region.mean[feature]))
+            .collect()
+    }
+}

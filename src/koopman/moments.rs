@@ -1,0 +1,191 @@
+//! The sums G and A of EDMD, and the least-squares problems that they pose.
+
+use faer::linalg::matmul::matmul;
+use faer::linalg::solvers::{DenseSolveCore, Llt, Solve};
+use faer::{Accum, Mat, MatRef, Side};
+use rayon::prelude::*;
+
+use super::algebra::{Matrix, add_gram, owned};
+use super::dictionary::Dictionary;
+use super::edmd::Regularization;
+use super::features::Window;
+use crate::base::{Error, Progress, Result};
+use crate::trajectory::{Episode, Trajectories};
+
+/// Pairs lifted at a time. Memory depends on this and the dictionary, not on the data.
+const CHUNK: usize = 512;
+
+/// Means over the pairs of one action.
+pub(super) struct Moments {
+    /// The lower triangle of G = mean of ψ ψᵀ.
+    gram: Mat<f64>,
+    /// Mean of ψ · targetᵀ. The targets are the change of state, then ψ(next) if K is wanted.
+    cross: Mat<f64>,
+    /// Mean of each variable's squared change.
+    pub change_power: Vec<f64>,
+    pub pairs: usize,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Targets {
+    /// Only the state's rows, from at most about this many pairs.
+    Change {
+        most_pairs: usize,
+    },
+    ChangeAndLifted,
+}
+
+impl Moments {
+    /// One set of sums for each action.
+    pub fn of(
+        data: &Trajectories,
+        dictionary: &Dictionary,
+        targets: Targets,
+        progress: &Progress,
+    ) -> Result<Vec<Self>> {
+        let signature = data.signature();
+        let (terms, width) = (dictionary.len(), signature.state().len());
+        let (outputs, stride) = match targets {
+            Targets::Change { most_pairs } => (width, data.pairs().div_ceil(most_pairs).max(1)),
+            Targets::ChangeAndLifted => (width + terms, 1),
+        };
+        let (mut lifted, mut wanted) = (vec![0.0; terms * CHUNK], vec![0.0; outputs * CHUNK]);
+        let mut done = 0;
+        progress.begin("fitting", data.pairs() / stride)?;
+        let mut all = Vec::new();
+        for action in 0..signature.operators() {
+            let mut sums = Self {
+                gram: Mat::zeros(terms, terms),
+                cross: Mat::zeros(terms, outputs),
+                change_power: vec![0.0; width],
+                pairs: 0,
+            };
+            let mut pairs = (data.episodes().iter())
+                .flat_map(|episode| {
+                    (dictionary.features.delays..episode.steps()).map(move |row| (episode, row))
+                })
+                .filter(|(episode, row)| signature.operator_for(episode.input(*row)) == action)
+                .step_by(stride);
+            loop {
+                let chunk: Vec<_> = pairs.by_ref().take(CHUNK).collect();
+                if chunk.is_empty() {
+                    break;
+                }
+                (chunk
+                    .par_iter()
+                    .zip(lifted.par_chunks_mut(terms))
+                    .zip(wanted.par_chunks_mut(outputs))
+                    .with_min_len(64))
+                .for_each_init(Vec::new, |scratch, ((&(episode, row), lifted), wanted)| {
+                    lift_pair(dictionary, episode, row, scratch, lifted, wanted)
+                });
+                sums.add(&lifted[..terms * chunk.len()], &wanted[..outputs * chunk.len()], chunk.len());
+                done += chunk.len();
+                progress.reach(done)?;
+            }
+            let share = 1.0 / sums.pairs.max(1) as f64;
+            sums.gram *= faer::Scale(share);
+            sums.cross *= faer::Scale(share);
+            sums.change_power.iter_mut().for_each(|sum| *sum *= share);
+            if !(sums.gram.is_all_finite() && sums.cross.is_all_finite()) {
+                return Err(Error::Numerical(
+                    "the data's values overflow in the dictionary; scale them or lower the degree".into(),
+                ));
+            }
+            all.push(sums);
+        }
+        Ok(all)
+    }
+
+    fn add(&mut self, lifted: &[f64], wanted: &[f64], pairs: usize) {
+        for target in wanted.chunks(wanted.len() / pairs) {
+            self.change_power.iter_mut().zip(target).for_each(|(sum, change)| *sum += change * change);
+        }
+        let lifted = MatRef::from_column_major_slice(lifted, lifted.len() / pairs, pairs);
+        let wanted = MatRef::from_column_major_slice(wanted, wanted.len() / pairs, pairs);
+        add_gram(&mut self.gram, lifted);
+        matmul(
+            self.cross.as_mut(),
+            Accum::Add,
+            lifted,
+            wanted.transpose(),
+            1.0,
+            faer::get_global_parallelism(),
+        );
+        self.pairs += pairs;
+    }
+
+    fn gram_of(&self, kept: &[usize], ridge: f64) -> Mat<f64> {
+        Mat::from_fn(kept.len(), kept.len(), |row, column| match row.cmp(&column) {
+            std::cmp::Ordering::Less => 0.0,
+            std::cmp::Ordering::Equal => self.gram[(kept[row], kept[row])] + ridge,
+            std::cmp::Ordering::Greater => self.gram[(kept[row], kept[column])],
+        })
+    }
+
+    fn factor(&self, kept: &[usize], ridge: f64) -> Result<Llt<f64>> {
+        (self.gram_of(kept, ridge).llt(Side::Lower)).map_err(|_| {
+            Error::Numerical(format!(
+                "G is singular with a ridge of {ridge:e}: raise the ridge or lower the degree"
+            ))
+        })
+    }
+
+    /// The targets as a matrix times the `kept` terms, which are in rising order: A G⁺.
+    pub fn solve(&self, kept: &[usize], regularization: Regularization) -> Result<Matrix> {
+        let mut solution =
+            Mat::from_fn(kept.len(), self.cross.ncols(), |row, column| self.cross[(kept[row], column)]);
+        match regularization {
+            Regularization::Ridge(ridge) => self.factor(kept, ridge)?.solve_in_place(&mut solution),
+            Regularization::PseudoInverse => solution = pseudo_inverse(&self.gram_of(kept, 0.0))? * solution,
+        }
+        if !solution.is_all_finite() {
+            return Err(Error::Numerical(
+                "the fit is not finite: raise the ridge or lower the degree".into(),
+            ));
+        }
+        Ok(owned(solution.transpose()))
+    }
+
+    /// The RMS of the part of each kept term that the others cannot imitate.
+    pub fn own_rms(&self, kept: &[usize], ridge: f64) -> Result<Vec<f64>> {
+        let inverse = self.factor(kept, ridge)?.inverse();
+        Ok((0..kept.len()).map(|term| inverse[(term, term)].abs().sqrt().recip()).collect())
+    }
+}
+
+fn lift_pair(
+    dictionary: &Dictionary,
+    episode: &Episode,
+    row: usize,
+    scratch: &mut Vec<f64>,
+    lifted: &mut [f64],
+    wanted: &mut [f64],
+) {
+    let delays = dictionary.features.delays;
+    let (state, next) = (episode.state(row), episode.state(row + 1));
+    dictionary.lift(Window::ending_at(episode, row, delays), scratch, lifted);
+    let (change, next_lifted) = wanted.split_at_mut(state.len());
+    for (variable, change) in change.iter_mut().enumerate() {
+        *change = dictionary.features.difference(variable, next[variable], state[variable]);
+    }
+    if !next_lifted.is_empty() {
+        // The next control is not the system's doing, so it is taken as held.
+        let inputs = [episode.inputs_in(row + 1 - delays..row + 1), episode.input(row)].concat();
+        let states = episode.states_in(row + 1 - delays..row + 2);
+        dictionary.lift(Window { states, inputs: &inputs }, scratch, next_lifted);
+    }
+}
+
+/// With the usual cut-off: size × machine precision × the largest eigenvalue.
+fn pseudo_inverse(gram: &Mat<f64>) -> Result<Mat<f64>> {
+    let eigen = gram
+        .self_adjoint_eigen(Side::Lower)
+        .map_err(|_| Error::Numerical("the eigenvalues of G did not converge".into()))?;
+    let (vectors, values) = (eigen.U(), eigen.S().column_vector());
+    let cutoff = values.norm_max() * gram.nrows() as f64 * f64::EPSILON;
+    let scaled = Mat::from_fn(gram.nrows(), gram.nrows(), |row, column| {
+        if values[column] > cutoff { vectors[(row, column)] / values[column] } else { 0.0 }
+    });
+    Ok(scaled * vectors.transpose())
+}

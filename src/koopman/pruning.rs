@@ -1,0 +1,121 @@
+//! Drops the terms that do nothing.
+//!
+//! Columns of the change of state are clustered together with a zero column. The terms that fall
+//! into its cluster, the null cluster, are dropped and the rest refitted, round after round. Each
+//! column is weighted by the part of its term that no other term can imitate, so its length is the
+//! error that dropping it would add.
+
+use faer::Mat;
+
+use super::algebra::Matrix;
+use super::dendrogram::{Dendrogram, Linkage};
+use super::dictionary::Dictionary;
+use super::edmd::Regularization;
+use super::features::FeatureChoice;
+use super::model::{Model, Operator};
+use super::moments::{Moments, Targets};
+use super::region::Region;
+use crate::base::{Progress, Result};
+use crate::trajectory::Trajectories;
+
+/// Of two terms that stand in for each other, both look idle, so few go in each round.
+const SHARE_PER_ROUND: f64 = 0.07;
+/// Choosing among dictionaries needs no more pairs than this.
+const MOST_PAIRS: usize = 200_000;
+
+/// The sums of one large dictionary, from which any part of it is fitted without the data.
+pub(super) struct Family<'a> {
+    data: &'a Trajectories,
+    pub dictionary: Dictionary,
+    region: Region,
+    moments: Vec<Moments>,
+}
+
+impl<'a> Family<'a> {
+    pub fn new(data: &'a Trajectories, dictionary: Dictionary, progress: &Progress) -> Result<Self> {
+        let moments = Moments::of(data, &dictionary, Targets::Change { most_pairs: MOST_PAIRS }, progress)?;
+        Ok(Self { data, region: Region::around(&dictionary.features, data)?, dictionary, moments })
+    }
+
+    pub fn linear(data: &'a Trajectories, choice: FeatureChoice, progress: &Progress) -> Result<Model> {
+        let family = Self::new(data, Dictionary::for_data(data, choice, 1, 0)?, progress)?;
+        family.fit(&family.all_terms(), Regularization::Ridge(1e-12))
+    }
+
+    pub fn all_terms(&self) -> Vec<usize> {
+        (0..self.dictionary.len()).collect()
+    }
+
+    /// The state's rows over the `kept` terms.
+    pub fn fit(&self, kept: &[usize], regularization: Regularization) -> Result<Model> {
+        let increments =
+            self.moments.iter().map(|moments| moments.solve(kept, regularization)).collect::<Result<_>>()?;
+        Ok(Model::new(
+            self.data,
+            self.dictionary.subset(kept)?,
+            self.region.clone(),
+            increments,
+            Operator::Pruned,
+        ))
+    }
+
+    /// Ever smaller models, from the `kept` terms down to the linear ones.
+    pub fn prune(&self, mut kept: Vec<usize>, ridge: f64, progress: &Progress) -> Result<Vec<Model>> {
+        let (start, basic) = (kept.len(), self.dictionary.basic_len());
+        progress.begin("pruning", start)?;
+        let mut models = Vec::new();
+        loop {
+            let model = self.fit(&kept, Regularization::Ridge(ridge))?;
+            if kept.len() == basic {
+                models.push(model);
+                return Ok(models);
+            }
+            let columns = self.weighted_columns(&kept, &model.increments, ridge)?;
+            let count = ((kept.len() - basic) as f64 * SHARE_PER_ROUND).ceil() as usize;
+            let idle: Vec<usize> =
+                null_cluster(&columns, count)?.into_iter().map(|column| kept[basic + column]).collect();
+            kept.retain(|term| !idle.contains(term));
+            models.push(model);
+            progress.reach(start - kept.len())?;
+        }
+    }
+
+    /// One column for each term that may go, and a zero column last.
+    fn weighted_columns(&self, kept: &[usize], increments: &[Matrix], ridge: f64) -> Result<Mat<f64>> {
+        let (basic, width) = (self.dictionary.basic_len(), increments[0].nrows());
+        let mut columns = Mat::zeros(width * increments.len(), kept.len() - basic + 1);
+        for (action, (moments, increment)) in self.moments.iter().zip(increments).enumerate() {
+            let own_rms = moments.own_rms(kept, ridge)?;
+            for variable in 0..width {
+                let spread =
+                    self.moments.iter().map(|moments| moments.change_power[variable]).sum::<f64>().sqrt();
+                for term in (basic..kept.len()).filter(|_| spread > 0.0) {
+                    columns[(action * width + variable, term - basic)] =
+                        increment[(variable, term)] * own_rms[term] / spread;
+                }
+            }
+        }
+        Ok(columns)
+    }
+}
+
+/// Cuts the dendrogram where the last column's cluster first has `count` other members. If more
+/// join at once, the shortest are taken.
+fn null_cluster(columns: &Mat<f64>, count: usize) -> Result<Vec<usize>> {
+    let dendrogram = Dendrogram::of(columns, Linkage::Single)?;
+    let zero = columns.ncols() - 1;
+    let mut cluster = zero;
+    for (index, merge) in dendrogram.merges.iter().enumerate() {
+        if merge.cluster1 == cluster || merge.cluster2 == cluster {
+            cluster = dendrogram.leaves + index;
+            if merge.size > count {
+                break;
+            }
+        }
+    }
+    let mut members = dendrogram.members(cluster);
+    members.retain(|&member| member != zero);
+    members.sort_by(|&first, &second| columns.col(first).norm_l2().total_cmp(&columns.col(second).norm_l2()));
+    members.truncate(count);
+    Ok(members)
+}

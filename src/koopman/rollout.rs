@@ -1,0 +1,172 @@
+//! Runs a model in f64: the reference that the f32 kernels are tested against.
+
+use super::algebra::multiply;
+use super::features::Window;
+use super::lifted::Lifted;
+use super::model::{Model, Relift};
+use crate::base::{Error, Random, Result, ensure};
+use crate::trajectory::{Episode, Trajectories};
+
+/// A run has diverged once a variable has moved this many times its training range.
+const DIVERGED: f64 = 100.0;
+
+pub(crate) struct Rollout<'a> {
+    model: &'a Model,
+    /// Present if the model stays in the lifted space between steps.
+    lifted: Option<Lifted<'a>>,
+    scratch: Vec<f64>,
+    terms: Vec<f64>,
+    product: Vec<f64>,
+}
+
+impl<'a> Rollout<'a> {
+    pub fn new(model: &'a Model) -> Self {
+        let lifted = (model.relift != Relift::EVERY_STEP).then(|| model.lifted()).flatten();
+        Self { model, lifted, scratch: Vec::new(), terms: vec![0.0; model.terms()], product: Vec::new() }
+    }
+
+    /// The states after `row`, replaying the episode's inputs. Fewer than `steps` if it diverges.
+    pub fn replay(&mut self, episode: &Episode, row: usize, steps: usize) -> Vec<f64> {
+        let first = row - self.model.delays();
+        self.run(episode.states_in(first..row + 1), episode.inputs_in(first..row + steps), steps)
+    }
+
+    /// `start` holds `delays + 1` states, and `inputs` the input from each state on.
+    pub fn run(&mut self, start: &[f64], inputs: &[f64], steps: usize) -> Vec<f64> {
+        let model = self.model;
+        let (features, signature, delays) = (&model.dictionary.features, &model.signature, model.delays());
+        let (width, input_width) = (signature.state().len(), signature.input_columns().len());
+        let origin = &start[delays * width..];
+        let reach = self.reach(origin);
+        let mut states = start.to_vec();
+        let (mut vector, mut since_lift) = (Vec::new(), 0);
+        for step in 0..steps {
+            let window = Window { states: &states[step * width..], inputs: &inputs[step * input_width..] };
+            let action = signature.operator_for(&window.inputs[delays * input_width..]);
+            let current = (step + delays) * width;
+            if step == 0 || model.relift.is_due(since_lift) {
+                model.dictionary.lift(window, &mut self.scratch, &mut self.terms);
+                vector =
+                    self.lifted.as_ref().map_or_else(Vec::new, |lifted| lifted.grouping.apply(&self.terms));
+                since_lift = 0;
+            }
+            since_lift += 1;
+            if let Some(lifted) = &self.lifted {
+                for stage in &lifted.stages[action] {
+                    multiply(&mut self.product, stage, &vector);
+                    std::mem::swap(&mut self.product, &mut vector);
+                }
+                let next = |variable| {
+                    features.decode(variable, |feature| vector[lifted.grouping.slots[feature + 1]])
+                };
+                self.product.clear();
+                self.product.extend((0..width).map(|variable| {
+                    features.difference(variable, next(variable), states[current + variable])
+                }));
+            } else {
+                multiply(&mut self.product, &model.increments[action], &self.terms);
+            }
+            for (variable, change) in self.product.iter().enumerate() {
+                let next = states[current + variable] + change;
+                let moved = if signature.is_angle(variable) { *change } else { next - origin[variable] };
+                if moved.is_nan() || moved.abs() > reach[variable] {
+                    states.truncate(current + width);
+                    return states.split_off(start.len());
+                }
+                states.push(next);
+            }
+        }
+        states.split_off(start.len())
+    }
+
+    fn reach(&self, origin: &[f64]) -> Vec<f64> {
+        let (features, region) = (&self.model.dictionary.features, &self.model.region);
+        let range = |variable: usize| {
+            features.of_variable(variable).map_or(1.0, |index| {
+                let (middle, half) = region.interval(index, 1.0);
+                let feature = features.list[index];
+                let offset =
+                    features.difference(variable, origin[variable], feature.center + feature.scale * middle);
+                2.0 * half * feature.scale + offset.abs()
+            })
+        };
+        (0..origin.len()).map(|variable| DIVERGED * range(variable)).collect()
+    }
+}
+
+impl Model {
+    pub(super) fn check_data(&self, data: &Trajectories) -> Result<()> {
+        self.signature.check_fits(data.signature())
+    }
+
+    /// Replays each episode's inputs, restarting from its true state every `horizon` steps, or
+    /// never.
+    ///
+    /// Gives each episode's predicted states one after another, as many as the episode has. The
+    /// starting rows repeat the truth, and states after a run has diverged are NaN.
+    pub fn predict(&self, data: &Trajectories, horizon: Option<usize>) -> Result<Vec<Vec<f64>>> {
+        self.check_data(data)?;
+        let horizon = horizon.unwrap_or(usize::MAX);
+        ensure!(horizon > 0, "the horizon must be at least 1 step");
+        let width = self.signature.state().len();
+        let mut rollout = Rollout::new(self);
+        let predict = |episode: &Episode| {
+            let mut states = episode.states_in(0..self.delays().min(episode.steps()) + 1).to_vec();
+            for row in (self.delays()..episode.steps()).step_by(horizon) {
+                let steps = horizon.min(episode.steps() - row);
+                states.extend(rollout.replay(episode, row, steps));
+                states.resize((row + 1 + steps) * width, f64::NAN);
+            }
+            states
+        };
+        Ok(data.episodes().iter().map(predict).collect())
+    }
+
+    /// Without data, tries short runs from states near the middle of the trusted region.
+    ///
+    /// Fails, saying how many, if any of them diverges.
+    pub fn check_stability(&self) -> Result<()> {
+        const RUNS: usize = 16;
+        const STEPS: usize = 20;
+        let (features, region) = (&self.dictionary.features, &self.region);
+        let mut random = Random::new(0);
+        let mut rollout = Rollout::new(self);
+        let mut diverges = || {
+            let near_middle: Vec<f64> = (0..features.list.len())
+                .map(|feature| {
+                    region.mean[feature]
+                        + region.interval(feature, 0.2).1 * f64::from(random.between(-1.0, 1.0))
+                })
+                .collect();
+            let state: Vec<f64> = (0..self.signature.state().len())
+                .map(|variable| features.decode(variable, |feature| near_middle[feature]))
+                .collect();
+            let inputs: Vec<f64> = (0..STEPS + self.delays())
+                .flat_map(|step| self.typical_input(step % self.signature.operators()))
+                .collect();
+            rollout.run(&state.repeat(self.delays() + 1), &inputs, STEPS).len() < STEPS * state.len()
+        };
+        match (0..RUNS).filter(|_| diverges()).count() {
+            0 => Ok(()),
+            count => Err(Error::Numerical(format!(
+                "the model diverges within {STEPS} steps on {count} of {RUNS} trial runs"
+            ))),
+        }
+    }
+
+    /// The given action, or the mean of each control.
+    pub(super) fn typical_input(&self, action: usize) -> Vec<f64> {
+        let mut input = vec![
+            if self.signature.actions() > 0 { action as f64 } else { 0.0 };
+            self.signature.input_columns().len()
+        ];
+        for (feature, mean) in self.dictionary.features.list.iter().zip(&self.region.mean) {
+            if let (super::features::Source::Input { index, lag: 0 }, 0) =
+                (feature.source, self.signature.actions())
+            {
+                input[index] = feature.center + feature.scale * mean;
+            }
+        }
+        input
+    }
+}

@@ -1,0 +1,118 @@
+//! The error of rollouts against recorded motion.
+
+use serde::Serialize;
+
+use super::model::Model;
+use super::rollout::Rollout;
+use crate::base::{Result, ensure};
+use crate::trajectory::{Episode, Trajectories};
+
+/// The error over every step of runs that each start from a true state and replay the inputs.
+///
+/// If a run diverged, the errors are infinite.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct Score {
+    /// The steps in a run, unless its episode ends first.
+    pub horizon: usize,
+    /// The root mean square error of each state variable, in its own unit.
+    pub rmse: Vec<f64>,
+    /// The same for the prediction that nothing changes.
+    pub rmse_unchanged: Vec<f64>,
+    /// The largest RMSE as a fraction of its variable's standard deviation.
+    pub relative: f64,
+    /// The number of runs.
+    pub runs: usize,
+    /// The number of runs that diverged.
+    pub diverged: usize,
+}
+
+impl Model {
+    /// Scores the model on all of `data`, restarting from the truth every `horizon` steps.
+    pub fn score(&self, data: &Trajectories, horizon: usize) -> Result<Score> {
+        self.check_data(data)?;
+        ensure!(horizon > 0, "the horizon must be at least 1 step");
+        let score = Trial::new(data, horizon, self.delays(), usize::MAX).score(self);
+        ensure!(score.runs > 0, "no episode has the {} rows in a row that one step needs", self.delays() + 2);
+        Ok(score)
+    }
+}
+
+/// A fixed set of runs, on which many models are compared.
+pub(super) struct Trial<'a> {
+    pub horizon: usize,
+    starts: Vec<(&'a Episode, usize)>,
+    deviations: Vec<f64>,
+}
+
+impl<'a> Trial<'a> {
+    /// Takes runs evenly from the data until they hold about `most_steps`.
+    pub fn new(data: &'a Trajectories, horizon: usize, delays: usize, most_steps: usize) -> Self {
+        let starts = data
+            .episodes()
+            .iter()
+            .flat_map(|episode| (delays..episode.steps()).step_by(horizon).map(move |row| (episode, row)));
+        let stride = data.pairs().div_ceil(most_steps.max(horizon.saturating_mul(4))).max(1);
+        Self { horizon, starts: starts.step_by(stride).collect(), deviations: deviations(data) }
+    }
+
+    pub fn score(&self, model: &Model) -> Score {
+        let (features, width) = (&model.dictionary.features, self.deviations.len());
+        let mut rollout = Rollout::new(model);
+        let (mut squares, mut squares_unchanged) = (vec![0.0; width], vec![0.0; width]);
+        let (mut total, mut diverged) = (0, 0);
+        for &(episode, row) in &self.starts {
+            let steps = self.horizon.min(episode.steps() - row);
+            let predicted = rollout.replay(episode, row, steps);
+            total += steps;
+            diverged += usize::from(predicted.len() < steps * width);
+            for (index, &truth) in episode.states_in(row + 1..row + 1 + steps).iter().enumerate() {
+                let variable = index % width;
+                let squared_error = |&value: &f64| features.difference(variable, value, truth).powi(2);
+                squares[variable] += predicted.get(index).map_or(f64::INFINITY, squared_error);
+                squares_unchanged[variable] += squared_error(&episode.state(row)[variable]);
+            }
+        }
+        let root_mean = |sums: Vec<f64>| {
+            sums.into_iter().map(|sum| (sum / total.max(1) as f64).sqrt()).collect::<Vec<_>>()
+        };
+        let rmse = root_mean(squares);
+        let relative = self.relative(&rmse);
+        Score {
+            horizon: self.horizon,
+            rmse,
+            rmse_unchanged: root_mean(squares_unchanged),
+            relative,
+            runs: self.starts.len(),
+            diverged,
+        }
+    }
+
+    /// A variable that never varies counts only if it diverges.
+    pub fn relative(&self, rmse: &[f64]) -> f64 {
+        let ratio = |(error, deviation): (&f64, &f64)| {
+            if *deviation > 0.0 || error.is_infinite() { error / deviation } else { 0.0 }
+        };
+        rmse.iter().zip(&self.deviations).map(ratio).fold(0.0, f64::max)
+    }
+}
+
+/// Each state variable's standard deviation; for an angle, about its circular mean.
+pub(super) fn deviations(data: &Trajectories) -> Vec<f64> {
+    let deviation = |variable: usize| {
+        let values = || data.episodes().iter().flat_map(Episode::states).map(|state| state[variable]);
+        let (count, first) = (values().count().max(1) as f64, values().next().unwrap_or(0.0));
+        let squares: f64 = if data.signature().is_angle(variable) {
+            let mean = f64::atan2(
+                values().map(|value| (value - first).sin()).sum(),
+                values().map(|value| (value - first).cos()).sum(),
+            );
+            values().map(|value| crate::trajectory::wrap_angle(value - first - mean).powi(2)).sum()
+        } else {
+            let mean = values().map(|value| value - first).sum::<f64>() / count;
+            values().map(|value| (value - first - mean).powi(2)).sum()
+        };
+        (squares / count).sqrt()
+    };
+    (0..data.signature().state().len()).map(deviation).collect()
+}

@@ -1,0 +1,197 @@
+use rayon::prelude::*;
+use serde::Serialize;
+
+use super::clustering::{ClusteredStep, Hierarchy};
+use super::dendrogram::Linkage;
+use super::held_out::HeldOut;
+use super::model::{Form, Model};
+use super::pruning::Family;
+use super::score::{Score, Trial};
+use crate::base::{Error, Progress, Result, ensure};
+use crate::trajectory::Trajectories;
+
+const RATIOS: [f64; 13] = [1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.15, 0.1, 0.05, 0.02];
+const RIDGES: [f64; 5] = [1e-12, 1e-10, 1e-8, 1e-6, 1e-4];
+const MOST_STEPS: usize = 20_000;
+
+/// Finds the smallest model whose held-out rollout error stays under a tolerance.
+///
+/// The error is [`Score::relative`]. A model that diverges is never chosen.
+#[derive(Clone, Debug)]
+pub struct Tolerance {
+    error: f64,
+    horizon: usize,
+    linkage: Linkage,
+    only: Option<Form>,
+    progress: Progress,
+}
+
+/// One point of the curve of size against error.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Candidate {
+    /// Clustered or pruned.
+    pub form: Form,
+    /// See [`Model::terms`].
+    pub terms: usize,
+    /// See [`Model::elements`].
+    pub elements: usize,
+    /// See [`Score::relative`]; infinite if the candidate diverged.
+    pub error: f64,
+}
+
+/// What [`Tolerance::compress`] found.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Compressed {
+    /// The smallest model within the tolerance.
+    pub model: Model,
+    /// Its error on the held-out part of the data.
+    pub score: Score,
+    /// Every model tried, smallest first.
+    pub curve: Vec<Candidate>,
+}
+
+impl Tolerance {
+    /// Allows this error, as a fraction of each variable's standard deviation, over 20 steps.
+    pub fn new(error: f64) -> Self {
+        Self { error, horizon: 20, linkage: Linkage::Single, only: None, progress: Progress::default() }
+    }
+
+    /// Sets the steps in a rollout.
+    pub fn horizon(mut self, steps: usize) -> Self {
+        self.horizon = steps;
+        self
+    }
+
+    /// Sets the linkage of the clustered candidates.
+    pub fn linkage(mut self, linkage: Linkage) -> Self {
+        self.linkage = linkage;
+        self
+    }
+
+    /// Tries only [`Form::Clustered`] or only [`Form::Pruned`].
+    pub fn only(mut self, form: Form) -> Self {
+        self.only = Some(form);
+        self
+    }
+
+    /// Reports to, and can be cancelled through, `progress`.
+    pub fn progress(mut self, progress: &Progress) -> Self {
+        self.progress = progress.clone();
+        self
+    }
+
+    /// Compresses `model`. A fifth of `data` judges the candidates, and pruned ones are refitted
+    /// on the rest. Clustered ones come from `model`'s matrix, so give data that it has not seen.
+    pub fn compress(&self, model: &Model, data: &Trajectories) -> Result<Compressed> {
+        model.check_data(data)?;
+        let stripped = model.signature.input_columns().is_empty().then(|| data.without_input());
+        self.compress_split(model, &HeldOut::split(stripped.as_ref().unwrap_or(data))?)
+    }
+
+    pub(crate) fn compress_split(&self, model: &Model, split: &HeldOut) -> Result<Compressed> {
+        ensure!(self.error > 0.0, "the tolerance must be above 0, and is {}", self.error);
+        ensure!(self.horizon > 0, "the horizon must be at least 1 step");
+        ensure!(
+            matches!(self.only, None | Some(Form::Clustered | Form::Pruned)),
+            "a tolerance gives clustered or pruned models"
+        );
+        let usable =
+            |part: &Trajectories| part.episodes().iter().any(|episode| episode.steps() > model.delays());
+        ensure!(
+            usable(&split.training) && usable(&split.validation),
+            "there is too little data to hold some out; record more"
+        );
+        let trial = Trial::new(&split.validation, self.horizon, model.delays(), MOST_STEPS);
+        let mut curve = Vec::new();
+        let mut best: Option<(Model, Score)> = None;
+        let mut consider = |model: Model, score: Score| {
+            curve.push(Candidate {
+                form: model.form(),
+                terms: model.terms(),
+                elements: model.elements(),
+                error: score.relative,
+            });
+            if score.diverged == 0
+                && score.relative <= self.error
+                && best.as_ref().is_none_or(|(best, _)| model.elements() < best.elements())
+            {
+                best = Some((model, score));
+            }
+        };
+        if self.only != Some(Form::Clustered) {
+            self.pruned(model, &split.training, &trial)?
+                .into_iter()
+                .for_each(|(model, score)| consider(model, score));
+        }
+        if self.only == Some(Form::Clustered) || (self.only.is_none() && model.form() == Form::Full) {
+            let hierarchy = Hierarchy::of(model, self.linkage)?;
+            self.progress.begin("cutting the dendrograms", RATIOS.len())?;
+            for (index, ratio) in RATIOS.into_iter().enumerate() {
+                let cut = hierarchy.cut(ratio, ratio, ClusteredStep::After)?;
+                let score = trial.score(&cut);
+                consider(cut, score);
+                self.progress.reach(index + 1)?;
+            }
+        }
+        curve.sort_by_key(|candidate| candidate.elements);
+        curve.dedup_by_key(|candidate| (candidate.form, candidate.elements));
+        let lowest = curve.iter().map(|candidate| candidate.error).fold(f64::INFINITY, f64::min);
+        let (model, score) = best.ok_or_else(|| {
+            let closest =
+                if lowest.is_finite() { format!("the best has {lowest:.2e}") } else { "all diverge".into() };
+            Error::Numerical(format!(
+                "no model stays within an error of {} over {} steps: {closest}",
+                self.error, self.horizon
+            ))
+        })?;
+        Ok(Compressed { model, score, curve })
+    }
+
+    fn pruned(&self, model: &Model, training: &Trajectories, trial: &Trial) -> Result<Vec<(Model, Score)>> {
+        let family = Family::new(training, model.dictionary.clone(), &self.progress)?;
+        let all = family.all_terms();
+        let error_with = |ridge: f64| {
+            family
+                .fit(&all, super::Regularization::Ridge(ridge))
+                .map_or(f64::INFINITY, |model| trial.score(&model).relative)
+        };
+        let errors: Vec<_> = RIDGES.into_par_iter().map(|ridge| (ridge, error_with(ridge))).collect();
+        // Of ridges that do equally well the largest is the best conditioned, also in f32.
+        let lowest = errors.iter().map(|(_, error)| *error).fold(f64::INFINITY, f64::min);
+        let ridge =
+            errors.iter().rfind(|(_, error)| *error <= 1.05 * lowest).map_or(RIDGES[0], |(ridge, _)| *ridge);
+        let scored = |model: Model| {
+            self.progress.check()?;
+            let score = trial.score(&model);
+            Ok((model, score))
+        };
+        family.prune(all, ridge, &self.progress)?.into_par_iter().map(scored).collect()
+    }
+
+    /// Learns a small model from data alone, and checks it on a part that chose nothing.
+    pub(crate) fn learn(&self, data: &Trajectories) -> Result<(Model, Score)> {
+        let outer = HeldOut::split(data)?;
+        let inner = HeldOut::split(&outer.training)?;
+        ensure!(
+            inner.training.pairs().min(inner.validation.pairs()).min(outer.validation.pairs()) > 0,
+            "there is too little data to hold some out"
+        );
+        let large = super::Search::new().prune(false).progress(&self.progress).best(&inner, 0)?.model;
+        let compress = |share: f64| {
+            Self { error: share * self.error, only: Some(Form::Pruned), ..self.clone() }
+                .compress_split(&large, &inner)
+        };
+        // A model that only just passes here would as likely as not fail the last check.
+        let model = compress(0.6).or_else(|_| compress(1.0))?.model;
+        let score = model.score(&outer.validation, self.horizon)?;
+        if score.diverged > 0 || score.relative > self.error {
+            return Err(Error::Numerical(format!(
+                "the error on held-out motion is {:.2e}, over the tolerance of {}",
+                score.relative, self.error
+            )));
+        }
+        Ok((model, score))
+    }
+}

@@ -1,0 +1,32 @@
+#![doc = include_str!("../README.md")]
+
+mod base;
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod cli;
+#[cfg(feature = "rapier")]
+pub mod envs;
+#[cfg(feature = "rapier")]
+pub mod experiment;
+pub mod koopman;
+#[cfg(feature = "rapier")]
+pub mod rapier;
+pub mod rl;
+pub mod surrogate;
+pub mod trajectory;
+#[cfg(feature = "viewer")]
+mod viewer;
+
+pub use base::{Error, Progress, Random, Result, limits};
+
+/// What a game needs, in one import.
+pub mod prelude {
+    #[cfg(feature = "rapier")]
+    pub use crate::rapier::{Assembly, Bodies, Jointed, RapierApp, WhileSwapped};
+    pub use crate::rl::{Agent, Bins, Environment, Episode, EpisodeEnded, Outcome, Policy, QLearning, RlApp};
+    pub use crate::surrogate::{
+        Backend, BackendChanged, Dynamics, KoopmanModel, KoopmanPlugin, KoopmanSystems, Learn, Learner,
+        OnPhysics, OnSurrogate, Reason, Record, Recorder, Shadow, Surrogate, SurrogateApp, SurrogateStatus,
+    };
+    pub use crate::trajectory::Signature;
+}

@@ -1,0 +1,5 @@
+//! The `koopman` command.
+
+fn main() -> std::process::ExitCode {
+    bevy_koopman::cli::main()
+}

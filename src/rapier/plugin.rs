@@ -1,0 +1,47 @@
+use bevy::prelude::*;
+use bevy_rapier2d::prelude::PhysicsSet;
+
+use super::assembly::{Bodies, Jointed, WhileSwapped};
+use super::clock::{InOurSchedule, find_rapier, read_clock};
+use super::disturbance::{Settled, notice_contacts, notice_edits};
+use super::parking::release;
+use super::survey::survey;
+use super::sync::{prepare, read_back};
+use crate::surrogate::plugin::{InnerSystems, KoopmanPlugin};
+use crate::surrogate::{KoopmanSystems, SurrogateApp};
+
+/// Registers kinds of Rapier assembly with an [`App`].
+pub trait RapierApp: crate::base::Sealed {
+    /// Does what [`add_surrogate`](SurrogateApp::add_surrogate) does, and keeps each entity's
+    /// state and its [`Bodies`] in agreement.
+    fn add_rapier_surrogate<D: Jointed>(&mut self) -> &mut Self;
+}
+
+impl RapierApp for App {
+    fn add_rapier_surrogate<D: Jointed>(&mut self) -> &mut Self {
+        if self.world().contains_resource::<Settled<D>>() {
+            return self;
+        }
+        let schedule = KoopmanPlugin::schedule(self);
+        if !self.world().contains_resource::<InOurSchedule>() {
+            let rapier = (PhysicsSet::SyncBackend, PhysicsSet::StepSimulation, PhysicsSet::Writeback);
+            self.insert_resource(InOurSchedule(true))
+                .register_type::<Bodies>()
+                .register_type::<WhileSwapped>()
+                .configure_sets(schedule, rapier.in_set(KoopmanSystems::Physics))
+                .add_systems(PreStartup, find_rapier(schedule));
+        }
+        let has_bodies = |assemblies: Query<(), (With<D>, With<Bodies>)>| !assemblies.is_empty();
+        self.add_surrogate::<D>().init_resource::<Settled<D>>().add_observer(release::<D>).add_systems(
+            schedule,
+            (
+                (read_clock::<D>, notice_edits::<D>).in_set(InnerSystems::Notice),
+                (survey::<D>, prepare::<D>).chain().run_if(has_bodies).in_set(InnerSystems::Prepare),
+                (read_back::<D>, notice_contacts::<D>)
+                    .chain()
+                    .run_if(has_bodies)
+                    .in_set(InnerSystems::ReadBack),
+            ),
+        )
+    }
+}

@@ -1,0 +1,269 @@
+//! Looks at a new assembly's bodies and joints, and builds its rig.
+
+use std::marker::PhantomData;
+
+use bevy::ecs::entity::EntityHashMap;
+use bevy::ecs::system::SystemParam;
+use bevy::prelude::*;
+use bevy_rapier2d::prelude::*;
+
+use super::assembly::{Bodies, Jointed};
+use super::pose::{Pose, Turn, world_transform};
+use super::rig::{Link, Parent, PartOf, Rig, Unsuitable};
+use crate::surrogate::SurrogateStatus;
+use crate::surrogate::binding::Slot;
+
+#[derive(SystemParam)]
+pub(super) struct Scenery<'w, 's> {
+    bodies: Query<
+        'w,
+        's,
+        (
+            &'static RigidBody,
+            Option<&'static LockedAxes>,
+            Option<&'static AdditionalMassProperties>,
+            Option<&'static RapierContextEntityLink>,
+        ),
+    >,
+    impulse_joints: Query<'w, 's, (Entity, &'static ImpulseJoint)>,
+    multibody_joints: Query<'w, 's, (Entity, &'static MultibodyJoint)>,
+    colliders: Query<'w, 's, (), With<Collider>>,
+    transforms: Query<'w, 's, &'static Transform>,
+    parents: Query<'w, 's, &'static ChildOf>,
+    children: Query<'w, 's, &'static Children>,
+    contexts: Query<'w, 's, (Entity, &'static RapierContextSimulation, Has<DefaultRapierContext>)>,
+}
+
+/// A joint, seen from one of the bodies that it holds.
+#[derive(Clone, Copy)]
+struct Hold {
+    joint: Entity,
+    other: Entity,
+    in_other: Pose,
+    in_body: Pose,
+    /// What it leaves free; `None` if it cannot place this body.
+    free: Option<[bool; 3]>,
+    multibody: bool,
+}
+
+pub(super) fn survey<D: Jointed>(
+    mut commands: Commands,
+    mut new: Query<
+        (Entity, &mut D, &Bodies, &mut SurrogateStatus, &mut Slot),
+        (Without<Rig>, Without<Unsuitable>),
+    >,
+    scenery: Scenery,
+) {
+    if new.is_empty() {
+        return;
+    }
+    let holds = scenery.holds_on(new.iter().flat_map(|(_, _, bodies, ..)| bodies.iter().copied()));
+    for (entity, mut system, bodies, mut status, mut slot) in &mut new {
+        let checked = scenery.rig(bodies, &holds).and_then(|rig| {
+            system.name_coordinates(rig.names(bodies));
+            match (system.coordinates().as_ref().len(), rig.width()) {
+                (_, 0) => Err("its joints leave nothing free to move".into()),
+                (given, width) if given != 0 && given != width => Err(format!(
+                    "its bodies have {width} coordinates and rates, and its component gives {given}"
+                )),
+                _ => Ok(rig),
+            }
+        });
+        match checked {
+            Ok(rig) => {
+                for &body in bodies.iter() {
+                    // A sleeping body would be recorded as standing still where it should not.
+                    commands
+                        .entity(body)
+                        .try_insert(PartOf::<D>(entity, PhantomData))
+                        .try_insert_if_new((Velocity::zero(), Sleeping::disabled()));
+                }
+                commands.entity(entity).try_insert(rig);
+            }
+            Err(problem) => {
+                warn!("the assembly {entity} stays on physics: {problem}");
+                status.block(&mut slot, problem);
+                commands.entity(entity).try_insert(Unsuitable);
+            }
+        }
+    }
+}
+
+impl Scenery<'_, '_> {
+    /// A joint or collider belongs to the nearest body at or above it.
+    fn body_of(&self, entity: Entity) -> Option<Entity> {
+        std::iter::once(entity)
+            .chain(self.parents.iter_ancestors(entity))
+            .find(|&entity| self.bodies.contains(entity))
+    }
+
+    fn pose_of(&self, entity: Entity) -> Option<Pose> {
+        let local = |entity| {
+            Some((*self.transforms.get(entity).ok()?, self.parents.get(entity).ok().map(ChildOf::parent)))
+        };
+        world_transform(entity, &local).map(|transform| Pose::of(&transform))
+    }
+
+    fn holds_on(&self, bodies: impl Iterator<Item = Entity>) -> EntityHashMap<Vec<Hold>> {
+        let mut holds: EntityHashMap<Vec<Hold>> = bodies.map(|body| (body, Vec::new())).collect();
+        let impulse = self
+            .impulse_joints
+            .iter()
+            .map(|(entity, joint)| (entity, joint.parent, joint.data.as_ref(), false));
+        let multibody = self
+            .multibody_joints
+            .iter()
+            .map(|(entity, joint)| (entity, joint.parent, joint.data.as_ref(), true));
+        for (joint, first, data, multibody) in impulse.chain(multibody) {
+            let Some(second) = self.body_of(joint) else { continue };
+            let in_first = Pose { position: data.local_anchor1(), turn: Turn::by(data.local_basis1()) };
+            let in_second = Pose { position: data.local_anchor2(), turn: Turn::by(data.local_basis2()) };
+            let free = [JointAxesMask::LIN_X, JointAxesMask::LIN_Y, JointAxesMask::ANG_X]
+                .map(|axis| !data.locked_axes().contains(axis));
+            if let Some(holds) = holds.get_mut(&second) {
+                holds.push(Hold {
+                    joint,
+                    other: first,
+                    in_other: in_first,
+                    in_body: in_second,
+                    free: Some(free),
+                    multibody,
+                });
+            }
+            if let Some(holds) = holds.get_mut(&first) {
+                // A pin in a slot is not the same joint from the pin's side.
+                let symmetric = !free[2] || free[0] == free[1];
+                holds.push(Hold {
+                    joint,
+                    other: second,
+                    in_other: in_second,
+                    in_body: in_first,
+                    free: symmetric.then_some(free),
+                    multibody,
+                });
+            }
+        }
+        holds
+    }
+
+    fn check(&self, bodies: &[Entity], holds: &EntityHashMap<Vec<Hold>>) -> Result<(), String> {
+        let is_dynamic = |body: Entity| matches!(self.bodies.get(body), Ok((RigidBody::Dynamic, ..)));
+        for (index, &body) in bodies.iter().enumerate() {
+            if !is_dynamic(body) || !self.transforms.contains(body) {
+                return Err(format!(
+                    "{body} is not a dynamic rigid body with a Transform; list only the bodies that move"
+                ));
+            }
+            if bodies[..index].contains(&body) {
+                return Err(format!("{body} is listed twice"));
+            }
+            for hold in &holds[&body] {
+                if hold.multibody {
+                    return Err(format!(
+                        "{body} has a multibody joint, which Rapier cannot safely take out; use an ImpulseJoint"
+                    ));
+                }
+                if is_dynamic(hold.other) && !bodies.contains(&hold.other) {
+                    return Err(format!(
+                        "{body} is jointed to the dynamic body {}, which is not one of its Bodies",
+                        hold.other
+                    ));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn rig(&self, bodies: &[Entity], holds: &EntityHashMap<Vec<Hold>>) -> Result<Rig, String> {
+        self.check(bodies, holds)?;
+        let mut links: Vec<Link> = Vec::new();
+        let mut left = bodies.to_vec();
+        while let Some(&first) = left.first() {
+            // Of the joints that reach a new body, the one that leaves it least free places it.
+            let reaching = left.iter().flat_map(|&body| {
+                holds[&body].iter().filter(|hold| !left.contains(&hold.other)).map(move |hold| (body, hold))
+            });
+            let usable = reaching.filter_map(|(body, hold)| {
+                let placed = links
+                    .iter()
+                    .position(|link| link.body == hold.other)
+                    .map(|index| Parent::Link(index as u32));
+                let parent =
+                    placed.or_else(|| Some(Parent::Anchor(hold.other, self.pose_of(hold.other)?)))?;
+                Some(Link {
+                    body,
+                    parent,
+                    in_parent: hold.in_other,
+                    in_body: hold.in_body,
+                    free: hold.free?,
+                    center_of_mass: Vec2::ZERO,
+                })
+            });
+            let mut link = usable
+                .min_by_key(|link| link.free.iter().filter(|&&free| free).count())
+                .unwrap_or_else(|| self.unjointed(first));
+            if let Ok((_, _, Some(AdditionalMassProperties::MassProperties(mass)), _)) =
+                self.bodies.get(link.body)
+            {
+                link.center_of_mass = mass.local_center_of_mass;
+            }
+            left.retain(|&body| body != link.body);
+            links.push(link);
+        }
+        let mut joints: Vec<Entity> =
+            bodies.iter().flat_map(|body| &holds[body]).map(|hold| hold.joint).collect();
+        joints.sort();
+        joints.dedup();
+        let parts_of = |&body: &Entity| {
+            std::iter::once(body)
+                .chain(self.children.iter_descendants(body))
+                .filter(move |&part| self.body_of(part) == Some(body))
+        };
+        let colliders =
+            bodies.iter().flat_map(parts_of).filter(|&part| self.colliders.contains(part)).collect();
+        let linked = bodies.first().and_then(|&body| self.bodies.get(body).ok()?.3).map(|link| link.0);
+        let context = self
+            .contexts
+            .iter()
+            .find(|&(entity, _, is_default)| linked.map_or(is_default, |linked| linked == entity));
+        let units_per_meter =
+            context.map_or(1.0, |(_, simulation, _)| simulation.integration_parameters.length_unit);
+        Ok(Rig {
+            links,
+            joints,
+            colliders,
+            units_per_meter,
+            synced: Vec::new(),
+            parked: None,
+            edited: false,
+            weighed: false,
+        })
+    }
+
+    /// A body that no joint places moves along the world's axes from where it stands now.
+    fn unjointed(&self, body: Entity) -> Link {
+        let locked =
+            self.bodies.get(body).ok().and_then(|(_, locked, ..)| locked.copied()).unwrap_or_default();
+        let free = [
+            LockedAxes::TRANSLATION_LOCKED_X,
+            LockedAxes::TRANSLATION_LOCKED_Y,
+            LockedAxes::ROTATION_LOCKED_Z,
+        ]
+        .map(|axis| !locked.contains(axis));
+        let pose = self.pose_of(body).unwrap_or(Pose::ORIGIN);
+        let start = Pose { turn: Turn::NONE, ..pose };
+        let carrier = self
+            .parents
+            .get(body)
+            .ok()
+            .and_then(|parent| Some((parent.parent(), self.pose_of(parent.parent())?)));
+        Link {
+            body,
+            parent: carrier.map_or(Parent::World, |(entity, pose)| Parent::Anchor(entity, pose)),
+            in_parent: carrier.map_or(start, |(_, pose)| pose.inverse().then(start)),
+            in_body: Pose { position: Vec2::ZERO, turn: pose.turn.inverse() },
+            free,
+            center_of_mass: Vec2::ZERO,
+        }
+    }
+}

@@ -1,0 +1,52 @@
+use std::marker::PhantomData;
+
+use bevy::prelude::*;
+
+use super::environment::{Environment, Episode, EpisodeEnded, Starts, judge, reset, start};
+use super::q_learning::{Agent, QLearning, decide, learn};
+use crate::base::Random;
+use crate::surrogate::KoopmanPlugin;
+use crate::surrogate::{KoopmanSystems, SurrogateApp};
+
+/// Registers environments and their agents with an [`App`].
+pub trait RlApp: crate::base::Sealed {
+    /// Judges and resets entities with an [`Episode`], and registers their kind for swapping.
+    /// `seed` decides the starting states.
+    fn add_environment<E: Environment>(&mut self, environment: E, seed: u64) -> &mut Self;
+
+    /// Drives the environment's entities that have an [`Agent`].
+    ///
+    /// To change the policy later, insert another [`QLearning`] as a resource.
+    fn add_q_learning<E: Environment>(&mut self, q_learning: QLearning<E>) -> &mut Self;
+}
+
+#[derive(Resource)]
+struct AgentsAdded<E>(PhantomData<E>);
+
+impl RlApp for App {
+    fn add_environment<E: Environment>(&mut self, environment: E, seed: u64) -> &mut Self {
+        if !self.world().contains_resource::<Starts<E>>() {
+            let schedule = KoopmanPlugin::schedule(self);
+            self.add_surrogate::<E::Dynamics>()
+                .register_type::<Episode>()
+                .add_message::<EpisodeEnded<E>>()
+                .add_observer(start::<E>)
+                .add_systems(
+                    schedule,
+                    (judge::<E>.in_set(KoopmanSystems::Record), reset::<E>.in_set(KoopmanSystems::Reset)),
+                );
+        }
+        self.insert_resource(environment).insert_resource(Starts::<E>(Random::new(seed), PhantomData))
+    }
+
+    fn add_q_learning<E: Environment>(&mut self, q_learning: QLearning<E>) -> &mut Self {
+        if !self.world().contains_resource::<AgentsAdded<E>>() {
+            let schedule = KoopmanPlugin::schedule(self);
+            self.insert_resource(AgentsAdded::<E>(PhantomData)).register_type::<Agent>().add_systems(
+                schedule,
+                (decide::<E>.in_set(KoopmanSystems::Decide), learn::<E>.in_set(KoopmanSystems::Learn)),
+            );
+        }
+        self.insert_resource(q_learning)
+    }
+}

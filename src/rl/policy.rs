@@ -1,0 +1,181 @@
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+
+use crate::base::{Result, ensure, files, limits};
+
+const FORMAT: &str = "policy";
+const VERSION: u32 = 1;
+
+/// Equal bins over one state variable. Values outside the range fall in the outermost bins.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Bins {
+    name: String,
+    low: f32,
+    high: f32,
+    count: u32,
+}
+
+impl Bins {
+    /// `count` bins from `low` to `high` over the state variable called `name`.
+    pub fn new(name: impl Into<String>, low: f32, high: f32, count: u32) -> Self {
+        Self { name: name.into(), low, high, count }
+    }
+
+    /// The state variable.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// The edges between the bins. A value on an edge is in the upper bin.
+    pub fn edges(&self) -> Vec<f64> {
+        let (low, high, count) = (f64::from(self.low), f64::from(self.high), f64::from(self.count));
+        (1..self.count)
+            .map(|edge| (low * (count - f64::from(edge)) + high * f64::from(edge)) / count)
+            .collect()
+    }
+}
+
+/// A Q-table over binned states, with all that training needs to go on from it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Policy {
+    pub(super) table: Table,
+    /// For each variable: its lowest edge, its bins per unit, and its bin count.
+    axes: Vec<(f32, f32, u32)>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename = "Policy", deny_unknown_fields)]
+pub(super) struct Table {
+    format: String,
+    version: u32,
+    bins: Vec<Bins>,
+    pub actions: usize,
+    pub steps_trained: u64,
+    /// Each cell's actions in turn; the last variable changes fastest.
+    pub values: Vec<f32>,
+    pub visits: Vec<u32>,
+}
+
+/// The number of entries in a table, if it is valid and within the limit.
+fn entries(bins: &[Bins], actions: usize) -> Result<usize> {
+    ensure!(actions > 0 && !bins.is_empty(), "a policy needs at least one action and one variable");
+    limits::check("actions", actions, limits::ACTIONS)?;
+    for Bins { name, low, high, count } in bins {
+        ensure!(
+            *count > 0 && low < high && (high - low).is_finite(),
+            "the bins of `{name}` need a count above 0 and a finite range with low below high"
+        );
+    }
+    let entries = bins.iter().fold(actions as u64, |product, bins| product.saturating_mul(bins.count.into()));
+    limits::check("Q-table entries (use fewer bins)", entries, limits::TABLE_ENTRIES)?;
+    Ok(entries as usize)
+}
+
+impl Policy {
+    /// An untrained policy, with bins for each state variable in order.
+    pub fn new(bins: impl IntoIterator<Item = Bins>, actions: usize) -> Result<Self> {
+        let bins: Vec<Bins> = bins.into_iter().collect();
+        let size = entries(&bins, actions)?;
+        Self::checked(Table {
+            format: FORMAT.into(),
+            version: VERSION,
+            bins,
+            actions,
+            steps_trained: 0,
+            values: vec![0.0; size],
+            visits: vec![0; size],
+        })
+    }
+
+    fn checked(table: Table) -> Result<Self> {
+        let size = entries(&table.bins, table.actions)?;
+        let (values, visits) = (table.values.len(), table.visits.len());
+        ensure!(
+            values == size && visits == size,
+            "the bins and actions need {size} values and visits, and there are {values} and {visits}"
+        );
+        ensure!(
+            table.values.iter().all(|value| value.is_finite()),
+            "the table holds a value that is not finite"
+        );
+        let axes = table
+            .bins
+            .iter()
+            .map(|bins| (bins.low, bins.count as f32 / (bins.high - bins.low), bins.count))
+            .collect();
+        Ok(Self { table, axes })
+    }
+
+    /// Reads a policy file.
+    pub fn load(path: impl AsRef<Path>) -> Result<Self> {
+        files::load(path.as_ref(), Self::from_ron)
+    }
+
+    /// Reads the text of a policy file, as from `include_str!`.
+    pub fn from_ron(text: &str) -> Result<Self> {
+        Self::checked(files::parse_ron(text, FORMAT, VERSION)?)
+    }
+
+    /// Writes a policy file, atomically.
+    pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
+        files::save_ron(path.as_ref(), &self.table, 1)
+    }
+
+    /// The bins of each state variable.
+    pub fn bins(&self) -> &[Bins] {
+        &self.table.bins
+    }
+
+    /// The number of actions.
+    pub fn actions(&self) -> usize {
+        self.table.actions
+    }
+
+    /// The steps that it has learned from.
+    pub fn steps_trained(&self) -> u64 {
+        self.table.steps_trained
+    }
+
+    /// The best action in a state.
+    pub fn action(&self, state: &[f32]) -> usize {
+        self.best(self.cell(state)).0
+    }
+
+    /// The best action of every cell, with the last variable changing fastest.
+    pub fn greedy(&self) -> Vec<usize> {
+        (0..self.table.values.len() / self.actions()).map(|cell| self.best(cell).0).collect()
+    }
+
+    /// Checks that the policy was made for a system with these variables and actions.
+    pub(crate) fn check_fits(&self, state: &[String], actions: usize) -> Result<()> {
+        let names: Vec<&str> = self.bins().iter().map(Bins::name).collect();
+        if names != state || self.actions() != actions {
+            let (own, given) = (names.join(", "), state.join(", "));
+            let count = self.actions();
+            return Err(crate::Error::Mismatch(format!(
+                "the policy is for {own} with {count} actions, and the system has {given} with {actions}"
+            )));
+        }
+        Ok(())
+    }
+
+    #[inline]
+    pub(super) fn cell(&self, state: &[f32]) -> usize {
+        let bin = |(value, &(low, per_unit, count)): (&f32, &(f32, f32, u32))| {
+            ((((value - low) * per_unit) as u32).min(count - 1), count)
+        };
+        state.iter().zip(&self.axes).map(bin).fold(0, |cell, (bin, count)| cell * count + bin) as usize
+    }
+
+    /// The first of the best actions, and its value.
+    #[inline]
+    pub(super) fn best(&self, cell: usize) -> (usize, f32) {
+        let values = &self.table.values[cell * self.table.actions..][..self.table.actions];
+        let better = |best: (usize, f32), (action, &value): (usize, &f32)| {
+            std::hint::select_unpredictable(value > best.1, (action, value), best)
+        };
+        values.iter().enumerate().skip(1).fold((0, values[0]), better)
+    }
+}

@@ -1,0 +1,36 @@
+//! The plugin: swaps physics for a model and back, records, compares and learns. It knows nothing
+//! of any physics engine.
+//!
+//! Implement [`Dynamics`] for the component that holds your system's state, and register it with
+//! [`SurrogateApp::add_surrogate`]. Then, on an entity:
+//!
+//! | Add | To |
+//! |---|---|
+//! | [`Learn`] | record, fit, check and swap, all by itself |
+//! | [`Surrogate`] | use a model that you have |
+//! | [`Backend`] | choose physics or surrogate, at any tick |
+//! | [`Record`] | collect its motion in the [`Recorder`] |
+//! | [`Shadow`] | run the model beside physics and watch the error |
+
+mod asset;
+mod backend;
+pub(crate) mod binding;
+mod diagnostics;
+mod dynamics;
+mod learn;
+pub(crate) mod plugin;
+mod recorder;
+mod shadow;
+mod stepping;
+mod swap;
+
+pub use asset::KoopmanModel;
+pub use backend::{
+    Backend, BackendChanged, NoFallback, OnPhysics, OnSurrogate, Reason, Surrogate, SurrogateStatus,
+};
+pub use diagnostics::KoopmanDiagnosticsPlugin;
+pub use dynamics::Dynamics;
+pub use learn::{Learn, Learner};
+pub use plugin::{KoopmanPlugin, KoopmanSystems, SurrogateApp};
+pub use recorder::{Record, Recorder};
+pub use shadow::Shadow;

@@ -1,0 +1,77 @@
+use std::sync::Arc;
+
+use bevy::asset::io::Reader;
+use bevy::asset::{AssetLoader, AsyncReadExt, LoadContext};
+use bevy::prelude::*;
+
+use crate::base::{limits, text};
+use crate::koopman::kernel::Kernel;
+use crate::koopman::lifted_kernel::LiftedKernel;
+use crate::koopman::{Model, Relift};
+
+/// A [`Model`] as a Bevy asset, compiled for this processor.
+///
+/// Load one with `asset_server.load("crane.model.ron")`, or add one with `KoopmanModel::from`.
+/// When the asset changes, as on a hot reload, entities use the new model from the next tick.
+#[derive(Asset, TypePath, Clone, Debug)]
+pub struct KoopmanModel(pub(super) Arc<Compiled>);
+
+#[derive(Debug)]
+pub(super) struct Compiled {
+    pub model: Model,
+    pub engine: Engine,
+}
+
+#[derive(Debug)]
+pub(super) enum Engine {
+    EveryStep(Kernel),
+    Lifted(LiftedKernel),
+}
+
+impl KoopmanModel {
+    /// The model itself.
+    pub fn model(&self) -> &Model {
+        &self.0.model
+    }
+}
+
+impl From<Model> for KoopmanModel {
+    fn from(model: Model) -> Self {
+        let lifted = (model.relift() != Relift::EVERY_STEP).then(|| LiftedKernel::new(&model)).flatten();
+        let engine = lifted.map_or_else(|| Engine::EveryStep(Kernel::new(&model)), Engine::Lifted);
+        Self(Arc::new(Compiled { model, engine }))
+    }
+}
+
+#[derive(Default, TypePath)]
+struct ModelLoader;
+
+impl AssetLoader for ModelLoader {
+    type Asset = KoopmanModel;
+    type Settings = ();
+    type Error = BevyError;
+
+    async fn load(&self, reader: &mut dyn Reader, _: &(), _: &mut LoadContext<'_>) -> Result<KoopmanModel> {
+        let mut bytes = Vec::new();
+        reader.take(limits::FILE_BYTES + 1).read_to_end(&mut bytes).await?;
+        limits::check("bytes in a file", bytes.len(), limits::FILE_BYTES)?;
+        Ok(Model::from_ron(&text::decode(&bytes))?.into())
+    }
+
+    fn extensions(&self) -> &[&str] {
+        &["model.ron"]
+    }
+}
+
+#[derive(Resource)]
+struct LoaderRegistered;
+
+/// Headless apps need no asset server: models can still be added to `Assets` directly.
+pub(super) fn register(app: &mut App) {
+    let world = app.world();
+    if world.contains_resource::<AssetServer>() && !world.contains_resource::<LoaderRegistered>() {
+        app.init_asset::<KoopmanModel>().init_asset_loader::<ModelLoader>().insert_resource(LoaderRegistered);
+    } else {
+        app.init_resource::<Assets<KoopmanModel>>();
+    }
+}

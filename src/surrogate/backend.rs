@@ -1,0 +1,171 @@
+//! The components that say which backend should step an entity, which one does, and why.
+
+use bevy::ecs::lifecycle::HookContext;
+use bevy::ecs::world::DeferredWorld;
+use bevy::prelude::*;
+
+use super::asset::KoopmanModel;
+use super::binding::Slot;
+use crate::koopman::lifted_kernel::LiftedState;
+
+/// Calm ticks on physics before an entity returns to the surrogate.
+const LEAST_PATIENCE: u32 = 16;
+const MOST_PATIENCE: u32 = 1_024;
+
+/// Which backend should step this entity. It can change at any tick; the state carries over.
+///
+/// Every [`Dynamics`](super::Dynamics) entity has one. [`OnSurrogate`] says which backend does.
+#[derive(Component, Reflect, Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[reflect(Component, Default)]
+pub enum Backend {
+    /// Physics, always.
+    Physics,
+    /// The surrogate whenever there is a model that can be trusted here, and physics otherwise.
+    #[default]
+    Surrogate,
+}
+
+/// The model that may step this entity. Physics runs until it has loaded.
+///
+/// Insert another to change it.
+#[derive(Component, Reflect, Clone, Debug)]
+#[component(immutable, on_discard = unbind)]
+#[reflect(Component)]
+pub struct Surrogate(pub Handle<KoopmanModel>);
+
+fn unbind(mut world: DeferredWorld, context: HookContext) {
+    if let Some(mut slot) = world.get_mut::<Slot>(context.entity) {
+        slot.unbind();
+    }
+}
+
+/// Present while the surrogate steps this entity. The plugin adds and removes it.
+#[derive(Component, Reflect, Clone, Copy, Debug)]
+#[reflect(Component)]
+#[non_exhaustive]
+pub struct OnSurrogate;
+
+/// The query filter for your own physics systems: skips what the surrogate has stepped.
+pub type OnPhysics = Without<OnSurrogate>;
+
+/// Keeps an entity on the surrogate outside the model's training region, as when training without
+/// physics. A step that is not finite is still never written: the entity stands still instead.
+#[derive(Component, Reflect, Clone, Copy, Debug, Default)]
+#[reflect(Component, Default)]
+pub struct NoFallback;
+
+/// Why an entity is on the backend that it is on.
+#[derive(Reflect, Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub enum Reason {
+    /// It has no model yet, or the model has not loaded.
+    #[default]
+    NoModel,
+    /// Its [`Backend`] asks for this.
+    Requested,
+    /// The model or the system cannot be used; the message says why.
+    Refused(String),
+    /// Its state or controls are unlike the model's training data.
+    OutsideRegion,
+    /// The model's next state was not finite.
+    NotFinite,
+    /// It touches something.
+    Contact,
+    /// The game moved or pushed one of its bodies.
+    Disturbed,
+    /// It fell back to physics, and has been safe for long enough since.
+    SafeAgain,
+}
+
+impl std::fmt::Display for Reason {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        formatter.write_str(match self {
+            Self::NoModel => "no model yet",
+            Self::Requested => "as requested",
+            Self::Refused(message) => message,
+            Self::OutsideRegion => "outside the model's training region",
+            Self::NotFinite => "the model's step was not finite",
+            Self::Contact => "in contact",
+            Self::Disturbed => "pushed or moved by the game",
+            Self::SafeAgain => "safe again",
+        })
+    }
+}
+
+/// Triggered for observers each time that an entity changes backend.
+#[derive(EntityEvent, Clone, Debug)]
+#[non_exhaustive]
+pub struct BackendChanged {
+    /// The entity.
+    pub entity: Entity,
+    /// The backend that steps it from this tick on.
+    pub backend: Backend,
+    /// Why.
+    pub reason: Reason,
+}
+
+/// Says why an entity is on its backend. Every [`Dynamics`](super::Dynamics) entity has one.
+#[derive(Component, Reflect, Clone, Debug, Default)]
+#[reflect(Component, Default)]
+pub struct SurrogateStatus {
+    pub(super) reason: Reason,
+    /// Calm ticks still needed before the surrogate may take over.
+    pub(super) wait: u32,
+    /// What `wait` restarts from. It doubles on each early relapse; 0 until the first fallback.
+    pub(super) patience: u32,
+    pub(super) swapped_at: u32,
+    /// Something other than the input acts on it this tick, so the step teaches nothing.
+    pub(crate) disturbed: bool,
+    #[reflect(ignore)]
+    pub(super) lifted: Option<Box<LiftedMemory>>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct LiftedMemory {
+    pub lifted: LiftedState,
+    /// If the entity's state differs from this, someone else has set it.
+    pub written: Vec<f32>,
+}
+
+impl SurrogateStatus {
+    /// Why the entity is on its backend.
+    pub fn reason(&self) -> &Reason {
+        &self.reason
+    }
+
+    /// Sends the entity to physics, or keeps it there, until it has been left alone for a while.
+    #[cfg(feature = "rapier")]
+    pub(crate) fn disturb(&mut self, slot: &mut Slot, reason: Reason) {
+        self.disturbed = true;
+        if !slot.is_blocked() {
+            self.reason = reason;
+            self.patience = self.patience.max(LEAST_PATIENCE);
+            self.wait = self.patience;
+            slot.interrupt();
+        }
+    }
+
+    /// Keeps the entity on physics until [`Slot::release`].
+    #[cfg(feature = "rapier")]
+    pub(crate) fn block(&mut self, slot: &mut Slot, message: String) {
+        self.reason = Reason::Refused(message);
+        slot.block();
+    }
+
+    pub(super) fn fall_back(&mut self, reason: Reason, now: u32) {
+        let relapsed = now.wrapping_sub(self.swapped_at) < 4 * self.patience;
+        self.patience = if relapsed { (2 * self.patience).min(MOST_PATIENCE) } else { LEAST_PATIENCE };
+        self.wait = self.patience;
+        self.reason = reason;
+    }
+
+    /// Moves the entity to a backend, for the reason already noted, and announces it.
+    pub(super) fn switch(&mut self, commands: &mut Commands, entity: Entity, backend: Backend) {
+        self.lifted = None;
+        match backend {
+            Backend::Physics => commands.entity(entity).try_remove::<OnSurrogate>(),
+            Backend::Surrogate => commands.entity(entity).try_insert(OnSurrogate),
+        };
+        commands.trigger(BackendChanged { entity, backend, reason: self.reason.clone() });
+    }
+}

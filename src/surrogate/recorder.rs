@@ -1,0 +1,151 @@
+use std::collections::BTreeMap;
+use std::marker::PhantomData;
+
+use bevy::prelude::*;
+
+use super::backend::{OnPhysics, SurrogateStatus};
+use super::binding::{Models, Slot};
+use super::dynamics::{Dynamics, Sample, checked_signature};
+use crate::trajectory::{Signature, Trajectories};
+
+/// Records this entity's motion into its kind's [`Recorder`] while physics steps it.
+#[derive(Component, Reflect, Clone, Copy, Debug, Default)]
+#[reflect(Component, Default)]
+pub struct Record;
+
+/// Holds what the entities of kind `D` that have [`Record`] have done.
+///
+/// A step is kept only if physics alone made it. Anything else that changes the state, such as a
+/// reset, a shove or a spell on the surrogate, starts a new episode.
+#[derive(Resource)]
+pub struct Recorder<D>(Tapes, PhantomData<D>);
+
+impl<D> Default for Recorder<D> {
+    fn default() -> Self {
+        Self(Tapes::default(), PhantomData)
+    }
+}
+
+impl<D> Recorder<D> {
+    /// The steps recorded since the last [`take`](Self::take).
+    pub fn pairs(&self) -> usize {
+        self.0.pairs
+    }
+
+    /// Hands over everything recorded, unfinished episodes too. `None` if there is nothing.
+    pub fn take(&mut self) -> Option<Trajectories> {
+        self.0.take()
+    }
+}
+
+/// A resource that records entities with a marker.
+pub(super) trait Recording: Resource<Mutability = bevy::ecs::component::Mutable> {
+    type Marker: Component;
+    fn tapes(&mut self) -> &mut Tapes;
+}
+
+impl<D: Dynamics> Recording for Recorder<D> {
+    type Marker = Record;
+    fn tapes(&mut self) -> &mut Tapes {
+        &mut self.0
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Tapes {
+    finished: Option<Trajectories>,
+    /// Ordered, so that the same run gives the same file.
+    open: BTreeMap<Entity, Tape>,
+    pub pairs: usize,
+    /// No new steps are taken while this is set.
+    pub paused: bool,
+}
+
+#[derive(Default)]
+struct Tape {
+    states: Vec<f64>,
+    inputs: Vec<f64>,
+    /// The input of the step under way.
+    pending: Option<Vec<f64>>,
+}
+
+impl Tapes {
+    pub fn take(&mut self) -> Option<Trajectories> {
+        for tape in std::mem::take(&mut self.open).into_values() {
+            finish(&mut self.finished, tape);
+        }
+        self.pairs = 0;
+        self.finished.take().filter(|data| data.pairs() > 0)
+    }
+
+    /// All recorded entities must be alike, and the first one says how.
+    fn admit(&mut self, signature: Signature) -> crate::Result<()> {
+        match &self.finished {
+            Some(data) if *data.signature() == signature => Ok(()),
+            Some(_) => Err(crate::Error::Mismatch(
+                "its variables or time step differ from those already recorded for its kind".into(),
+            )),
+            None => Trajectories::new(signature).map(|data| self.finished = Some(data)),
+        }
+    }
+}
+
+fn finish(finished: &mut Option<Trajectories>, tape: Tape) {
+    if let Some(data) = finished.as_mut().filter(|data| tape.states.len() > data.signature().state().len())
+        && let Err(error) = data.push(tape.states, tape.inputs)
+    {
+        warn!("an episode was not recorded: {error}");
+    }
+}
+
+pub(super) fn before_step<D: Dynamics, R: Recording>(
+    mut recording: ResMut<R>,
+    mut models: ResMut<Models<D>>,
+    recorded: Query<(Entity, &D, &SurrogateStatus, &Slot), (With<R::Marker>, OnPhysics)>,
+    mut sample: Local<Sample>,
+) {
+    let tapes = recording.tapes();
+    for (entity, system, status, slot) in &recorded {
+        sample.read(system);
+        let finite = sample.state.iter().chain(&sample.input).all(|value| value.is_finite());
+        if tapes.paused || status.disturbed || slot.is_blocked() || sample.state.is_empty() || !finite {
+            continue;
+        }
+        if !tapes.open.get(&entity).is_some_and(|tape| tape.states.ends_with(&sample.state)) {
+            let signature = models
+                .time_step
+                .map_err(|problem| crate::Error::Invalid(problem.into()))
+                .and_then(|step| checked_signature(system, step));
+            if let Err(error) = signature.and_then(|signature| tapes.admit(signature)) {
+                models.warn_once(&format!("it cannot be recorded: {error}"));
+                continue;
+            }
+            let fresh = Tape { states: sample.state.clone(), ..Tape::default() };
+            finish(&mut tapes.finished, tapes.open.insert(entity, fresh).unwrap_or_default());
+        }
+        let width = tapes.finished.as_ref().map_or(0, |data| data.signature().input_columns().len());
+        if let Some(tape) = tapes.open.get_mut(&entity) {
+            tape.pending = Some(sample.input.iter().copied().take(width).collect());
+        }
+    }
+}
+
+pub(super) fn after_step<D: Dynamics, R: Recording>(
+    mut recording: ResMut<R>,
+    systems: Query<(&D, &SurrogateStatus)>,
+) {
+    let Tapes { finished, open, pairs, .. } = recording.tapes();
+    open.retain(|&entity, tape| {
+        if let (Some(input), Ok((system, status))) = (tape.pending.take(), systems.get(entity))
+            && !status.disturbed
+            && system.state().as_ref().iter().all(|value| value.is_finite())
+        {
+            tape.states.extend(system.state().as_ref().iter().map(|&value| f64::from(value)));
+            tape.inputs.extend(input);
+            *pairs += 1;
+            return true;
+        }
+        finish(finished, std::mem::take(tape));
+        false
+    });
+}

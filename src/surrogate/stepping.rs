@@ -1,0 +1,251 @@
+//! The stepping system: runs each table's entities through their model's kernel.
+
+use bevy::prelude::*;
+use bevy::tasks::ComputeTaskPool;
+
+use super::asset::{Compiled, Engine};
+use super::backend::{Backend, NoFallback, OnSurrogate, Reason, SurrogateStatus};
+use super::binding::{Models, Slot};
+use super::dynamics::{Dynamics, Sample};
+use crate::base::limits;
+use crate::koopman::Model;
+use crate::koopman::kernel::{Batch, Kernel, LANES, Verdict};
+use crate::koopman::lifted_kernel::LiftedKernel;
+
+/// Below this many entities a task, waking a thread costs more than it saves.
+const ENTITIES_PER_TASK: usize = 16_384;
+
+/// One thread's buffers, kept between ticks.
+#[derive(Default)]
+pub(super) struct Worker {
+    batch: Batch,
+    rows: Vec<usize>,
+    sample: Sample,
+    features: Vec<f64>,
+    /// Rows whose step was not written.
+    rejected: Vec<(usize, Verdict)>,
+}
+
+/// Neighbouring rows of one table.
+struct Rows<'a, D> {
+    systems: &'a mut [D],
+    slots: &'a [Slot],
+    statuses: &'a mut [SurrogateStatus],
+    guarded: bool,
+}
+
+pub(super) fn step<D: Dynamics>(
+    mut commands: Commands,
+    models: Res<Models<D>>,
+    mut swapped: Query<(Entity, &mut D, &Slot, &mut SurrogateStatus, Has<NoFallback>), With<OnSurrogate>>,
+    mut workers: Local<Vec<Worker>>,
+    mut rejected: Local<Vec<(Entity, Verdict)>>,
+) {
+    if let Ok(tables) = swapped.contiguous_iter_mut() {
+        for (entities, mut systems, slots, mut statuses, unguarded) in tables {
+            let rows = Rows {
+                systems: &mut systems,
+                slots,
+                statuses: statuses.bypass_change_detection(),
+                guarded: !unguarded,
+            };
+            step_table(rows, entities, &models, &mut workers, &mut rejected);
+        }
+    } else {
+        // A sparse-set component has no columns to batch.
+        for (entity, mut system, slot, mut status, unguarded) in &mut swapped {
+            let (systems, statuses) =
+                (std::slice::from_mut(&mut *system), std::slice::from_mut(status.bypass_change_detection()));
+            step_table(
+                Rows { systems, slots: &[*slot], statuses, guarded: !unguarded },
+                &[entity],
+                &models,
+                &mut workers,
+                &mut rejected,
+            );
+        }
+    }
+    for (entity, verdict) in rejected.drain(..) {
+        if let Ok((.., mut status, false)) = swapped.get_mut(entity) {
+            status.fall_back(
+                if verdict == Verdict::NotFinite { Reason::NotFinite } else { Reason::OutsideRegion },
+                models.ticks,
+            );
+            status.switch(&mut commands, entity, Backend::Physics);
+        }
+    }
+}
+
+fn step_table<D: Dynamics>(
+    rows: Rows<D>,
+    entities: &[Entity],
+    models: &Models<D>,
+    workers: &mut Vec<Worker>,
+    rejected: &mut Vec<(Entity, Verdict)>,
+) {
+    let pool = ComputeTaskPool::try_get();
+    let tasks = (entities.len() / ENTITIES_PER_TASK).min(pool.map_or(1, |pool| pool.thread_num())).max(1);
+    let share = entities.len().div_ceil(tasks).max(1);
+    workers.resize_with(workers.len().max(tasks), Worker::default);
+    match pool.filter(|_| tasks > 1) {
+        None => workers[0].step(rows, models),
+        Some(pool) => drop(pool.scope(|scope| {
+            let parts = rows
+                .systems
+                .chunks_mut(share)
+                .zip(rows.slots.chunks(share))
+                .zip(rows.statuses.chunks_mut(share));
+            for (((systems, slots), statuses), worker) in parts.zip(workers.iter_mut()) {
+                scope.spawn(async move {
+                    worker.step(Rows { systems, slots, statuses, guarded: rows.guarded }, models)
+                });
+            }
+        })),
+    }
+    for (worker, entities) in workers.iter_mut().zip(entities.chunks(share)) {
+        rejected.extend(worker.rejected.drain(..).map(|(row, verdict)| (entities[row], verdict)));
+    }
+}
+
+impl Worker {
+    fn step<D: Dynamics>(&mut self, rows: Rows<D>, models: &Models<D>) {
+        let Some(&first) = rows.slots.first() else { return };
+        let one_model = rows.slots.iter().fold(true, |same, slot| same & (*slot == first));
+        if let (true, Some(Engine::EveryStep(kernel))) =
+            (one_model, models.get(first).map(|compiled| &compiled.engine))
+        {
+            kernel.prepare(&mut self.batch, rows.systems[0].controls().as_ref().len());
+            // Inside the dispatch, moving states into lanes is vectorised too.
+            return kernel.arch.dispatch(
+                #[inline(always)]
+                || {
+                    for (index, systems) in rows.systems.chunks_mut(LANES).enumerate() {
+                        let count = systems.len();
+                        let reject = |lane, verdict| self.rejected.push((index * LANES + lane, verdict));
+                        step_lanes(kernel, &mut self.batch, systems, 0..count, rows.guarded, reject);
+                    }
+                },
+            );
+        }
+        for slot in models.slots() {
+            let Some(Compiled { model, engine }) = models.get(slot) else { continue };
+            let mut members = std::mem::take(&mut self.rows);
+            members.clear();
+            members.extend((0..rows.slots.len()).filter(|&row| rows.slots[row] == slot));
+            match (engine, members.first()) {
+                (_, None) => {}
+                (Engine::EveryStep(kernel), Some(&first)) => {
+                    kernel.prepare(&mut self.batch, rows.systems[first].controls().as_ref().len());
+                    for chunk in members.chunks(LANES) {
+                        let reject = |row, verdict| self.rejected.push((row, verdict));
+                        step_lanes(
+                            kernel,
+                            &mut self.batch,
+                            rows.systems,
+                            chunk.iter().copied(),
+                            rows.guarded,
+                            reject,
+                        );
+                    }
+                }
+                (Engine::Lifted(kernel), _) => {
+                    for &row in &members {
+                        let verdict = self.step_lifted(
+                            model,
+                            kernel,
+                            &mut rows.systems[row],
+                            &mut rows.statuses[row],
+                            rows.guarded,
+                        );
+                        self.rejected.extend(verdict.map(|verdict| (row, verdict)));
+                    }
+                }
+            }
+            self.rows = members;
+        }
+    }
+
+    /// Returns the verdict if the step was not written.
+    fn step_lifted(
+        &mut self,
+        model: &Model,
+        kernel: &LiftedKernel,
+        system: &mut impl Dynamics,
+        status: &mut SurrogateStatus,
+        guarded: bool,
+    ) -> Option<Verdict> {
+        let memory = status.lifted.get_or_insert_default();
+        if memory.written != system.state().as_ref() {
+            memory.lifted.forget();
+        }
+        let sample = &mut self.sample;
+        sample.read(system);
+        if sample.state.len() != model.signature().state().len() {
+            return Some(Verdict::OutsideRegion);
+        }
+        let starts_inside = model.covers(&sample.state, &sample.input, true, &mut self.features);
+        kernel.step(model, &mut memory.lifted, &mut sample.state, system.action());
+        memory.written.clear();
+        memory.written.extend(sample.state.iter().map(|&value| value as f32));
+        if !memory.written.iter().all(|value| value.is_finite()) {
+            return Some(Verdict::NotFinite);
+        }
+        if guarded && !(starts_inside && model.covers(&sample.state, &sample.input, true, &mut self.features))
+        {
+            return Some(Verdict::OutsideRegion);
+        }
+        system.set_state(&memory.written);
+        None
+    }
+}
+
+/// Steps at most `LANES` of `systems`, and writes back those that can be trusted.
+#[inline(always)]
+fn step_lanes<D: Dynamics>(
+    kernel: &Kernel,
+    batch: &mut Batch,
+    systems: &mut [D],
+    rows: impl ExactSizeIterator<Item = usize> + Clone,
+    guarded: bool,
+    mut reject: impl FnMut(usize, Verdict),
+) {
+    let Some(first) = rows.clone().next() else { return };
+    // For an array this is a constant, so the loops over variables unroll.
+    let width = systems[first].state().as_ref().len();
+    if width != batch.state.len() || width > limits::VARIABLES as usize {
+        return rows.for_each(|row| reject(row, Verdict::OutsideRegion));
+    }
+    let (states, inputs) = (&mut batch.state[..width], &mut batch.input[..]);
+    for (lane, row) in (0..LANES).zip(rows.clone()) {
+        let system = &systems[row];
+        for (lanes, &value) in states.iter_mut().zip(system.state().as_ref()) {
+            lanes.0[lane] = value;
+        }
+        inputs[0].0[lane] = system.action().min(limits::ACTIONS as usize) as i32 as f32;
+        for (lanes, &value) in inputs.iter_mut().zip(system.controls().as_ref()) {
+            lanes.0[lane] = value;
+        }
+    }
+    kernel.step(batch, rows.len());
+
+    let mut buffer = [0.0; limits::VARIABLES as usize];
+    let mut write = |lane: usize, system: &mut D| {
+        for (value, lanes) in buffer[..width].iter_mut().zip(&batch.next[..width]) {
+            *value = lanes.0[lane];
+        }
+        system.set_state(&buffer[..width]);
+    };
+    if batch.all_trusted() {
+        for (lane, row) in (0..LANES).zip(rows) {
+            write(lane, &mut systems[row]);
+        }
+        return;
+    }
+    for (lane, row) in (0..LANES).zip(rows) {
+        match batch.verdict(lane) {
+            Verdict::Trusted => write(lane, &mut systems[row]),
+            Verdict::OutsideRegion if !guarded => write(lane, &mut systems[row]),
+            verdict => reject(row, verdict),
+        }
+    }
+}

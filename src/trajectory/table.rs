@@ -1,0 +1,166 @@
+//! Finds the separator and the header of a text table, and walks its rows.
+
+use crate::base::{Error, Result, ensure};
+
+/// A title may push the header this far down.
+const HEADER_SEARCH_LINES: usize = 200;
+/// On a tie the first wins, so a lone column with decimal commas is not split.
+const SEPARATORS: [u8; 5] = [b';', b'\t', b',', b'|', b' '];
+
+pub(super) struct Table<'a> {
+    /// The text from the header on.
+    text: &'a str,
+    lines_above: u64,
+    separator: u8,
+    header: Vec<String>,
+}
+
+impl<'a> Table<'a> {
+    /// Takes as header the first line that has all the `required` names.
+    pub fn find(text: &'a str, required: &[&String]) -> Result<Self> {
+        let found = |table: &Self| required.iter().filter(|name| table.has(name)).count();
+        let rank = |table: &Self| (found(table), table.separator != b' ', table.header.len());
+        let mut closest: Option<Self> = None;
+        let mut offset = 0;
+        for (above, line) in text.split_inclusive('\n').take(HEADER_SEARCH_LINES).enumerate() {
+            // Splitting at spaces would find the names in a title, so numbers must follow.
+            let tables = SEPARATORS.map(|separator| Self::at(&text[offset..], line, above as u64, separator));
+            let plausible =
+                tables.into_iter().filter(|table| table.separator != b' ' || table.starts_with_numbers());
+            for table in plausible {
+                if closest.as_ref().is_none_or(|best| rank(&table) > rank(best)) {
+                    closest = Some(table);
+                }
+            }
+            if closest.as_ref().is_some_and(|best| found(best) == required.len()) {
+                break;
+            }
+            offset += line.len();
+        }
+        let table = closest.ok_or_else(|| Error::Invalid("the file is empty".into()))?;
+        if let Some(missing) = required.iter().find(|name| !table.has(name)) {
+            let names: String =
+                table.header.join(", ").chars().filter(|c| !c.is_control()).take(300).collect();
+            let line = table.lines_above + 1;
+            return Err(Error::Invalid(format!("no column is named `{missing}`; line {line} has: {names}")));
+        }
+        Ok(table)
+    }
+
+    fn at(text: &'a str, line: &str, lines_above: u64, separator: u8) -> Self {
+        let mut table = Self { text, lines_above, separator, header: Vec::new() };
+        if let Some(Ok(record)) = table.reader(line).records().next() {
+            table.header = table.cells(&record).into_iter().map(str::to_owned).collect();
+        }
+        table
+    }
+
+    fn starts_with_numbers(&self) -> bool {
+        let mut cells = self.text.lines().skip(1).flat_map(str::split_whitespace).take(2);
+        cells.all(|cell| cell.parse::<f64>().is_ok())
+    }
+
+    fn reader<'t>(&self, text: &'t str) -> csv::Reader<&'t [u8]> {
+        let mut builder = csv::ReaderBuilder::new();
+        builder.delimiter(self.separator).has_headers(false).flexible(true);
+        builder.from_reader(text.as_bytes())
+    }
+
+    fn cells<'r>(&self, record: &'r csv::StringRecord) -> Vec<&'r str> {
+        // The CSV reader leaves the quotes on a cell that has a space before them.
+        let unquote =
+            |cell: &'r str| cell.strip_prefix('"').and_then(|cell| cell.strip_suffix('"')).unwrap_or(cell);
+        let cells = record.iter().map(|cell| unquote(cell.trim()).trim());
+        cells.filter(|cell| self.separator != b' ' || !(cell.is_empty() || *cell == "#")).collect()
+    }
+
+    fn has(&self, name: &str) -> bool {
+        !self.matches(name).is_empty()
+    }
+
+    /// Exact matches if there are any, else those that differ only in case and spacing.
+    fn matches(&self, name: &str) -> Vec<usize> {
+        let select = |same: &dyn Fn(&str) -> bool| -> Vec<usize> {
+            (0..self.header.len()).filter(|&index| same(&self.header[index])).collect()
+        };
+        let exact = select(&|cell| cell == name);
+        let plain = plain_name(name);
+        if exact.is_empty() { select(&|cell| plain_name(cell) == plain) } else { exact }
+    }
+
+    pub fn column(&self, name: &str) -> Result<Option<usize>> {
+        match self.matches(name)[..] {
+            [] => Ok(None),
+            [index] => Ok(Some(index)),
+            [first, second, ..] => Err(Error::Invalid(format!(
+                "line {}: columns {} and {} could both be `{name}`; rename one",
+                self.lines_above + 1,
+                first + 1,
+                second + 1
+            ))),
+        }
+    }
+
+    pub fn is_header(&self, cells: &[&str]) -> bool {
+        cells.len() == self.header.len() && self.header.iter().zip(cells).all(|(name, cell)| name == cell)
+    }
+
+    pub fn may_have_commas_in_cells(&self) -> bool {
+        self.text.contains(if self.separator == b',' { '"' } else { ',' })
+    }
+
+    /// An error that points at one cell.
+    pub fn fault(&self, line: u64, column: usize, problem: &str) -> Error {
+        Error::Invalid(format!("line {line}, column {} (`{}`): {problem}", column + 1, self.header[column]))
+    }
+
+    /// Calls `visit` with the line number and cells of each row that is not blank or a comment.
+    pub fn for_each_row(&self, mut visit: impl FnMut(u64, &[&str]) -> Result<()>) -> Result<()> {
+        let mut reader = self.reader(self.text);
+        let mut record = csv::StringRecord::new();
+        let mut next = |record: &mut csv::StringRecord| {
+            reader.read_record(record).map_err(|error| Error::Invalid(error.to_string()))
+        };
+        next(&mut record)?;
+        let width = self.header.iter().rposition(|name| !name.is_empty()).map_or(0, |last| last + 1);
+        while next(&mut record)? {
+            let line = self.line_of(&record);
+            let cells = self.cells(&record);
+            let comment = cells.first().is_some_and(|cell| *cell == "#" || cell.starts_with("# "));
+            if comment || cells.iter().all(|cell| cell.is_empty()) {
+                continue;
+            }
+            // An unclosed quote would swallow the rows below it without a word.
+            let swallowed = cells.iter().any(|cell| {
+                cell.lines()
+                    .skip(1)
+                    .any(|inner| width > 1 && inner.split(self.separator as char).count() >= width.max(3))
+            });
+            ensure!(!swallowed, "line {line}: a quote is opened and not closed");
+            let extra = cells.iter().skip(self.header.len()).position(|cell| !cell.is_empty());
+            ensure!(
+                extra.is_none(),
+                "line {line}, column {}: the row has more cells than the header's {width}; \
+                 if numbers have decimal commas, separate the cells with semicolons",
+                self.header.len() + extra.unwrap_or(0) + 1
+            );
+            visit(line, &cells)?;
+        }
+        Ok(())
+    }
+
+    /// The reader's position is where it started to look, before any empty lines.
+    fn line_of(&self, record: &csv::StringRecord) -> u64 {
+        record.position().map_or(0, |position| {
+            let rest = &self.text.as_bytes()[position.byte() as usize..];
+            self.lines_above + position.line() + rest.iter().take_while(|&&byte| byte == b'\n').count() as u64
+        })
+    }
+}
+
+/// Lower case, without spacing, a comment sign, or the apostrophe that keeps a formula text.
+fn plain_name(name: &str) -> String {
+    let name = name.trim().trim_start_matches(['#', '\'']);
+    let words = name.split(|c: char| c.is_whitespace() || c == '_').filter(|word| !word.is_empty());
+    words.collect::<Vec<_>>().join("_").to_lowercase()
+}
