@@ -1,8 +1,95 @@
-pub fn play(
-    _: crate::experiment::Scene,
-    _: u64,
-    _: Option<std::path::PathBuf>,
-    _: Option<std::path::PathBuf>,
-) -> crate::Result<()> {
-    Ok(())
+//! The game behind `koopman play`.
+
+mod capture;
+mod crowd;
+mod duel;
+mod game;
+mod input;
+mod interface;
+mod matrix_view;
+mod plots;
+mod side_panel;
+mod stage;
+mod theme;
+mod workshop;
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::PathBuf;
+
+use bevy::log::{Level, LogPlugin};
+use bevy::prelude::*;
+use bevy::window::WindowResizeConstraints;
+use bevy_egui::EguiPlugin;
+
+use crate::base::{Error, Result};
+use crate::experiment::Scene;
+
+const HEADLESS_HINT: &str = "`koopman run --out out` does the whole job without a window";
+
+/// Opens the window, and returns when it closes.
+pub(crate) fn play(
+    scene: Scene,
+    seed: u64,
+    screenshot: Option<PathBuf>,
+    status: Option<PathBuf>,
+) -> Result<()> {
+    if cfg!(all(unix, not(target_vendor = "apple")))
+        && std::env::var_os("DISPLAY").is_none_or(|display| display.is_empty())
+    {
+        return Err(Error::Invalid(format!("there is no display to open the game on; {HEADLESS_HINT}")));
+    }
+    let game = game::Game::new(scene, seed);
+    let workshop = workshop::Workshop::new(&game)?;
+    let capture = capture::Capture::new(screenshot, status);
+    let failure = capture.failure.clone();
+
+    // Bevy panics if the display or the graphics driver cannot be had. Until start-up is over,
+    // that becomes one line.
+    let usual_hook = std::panic::take_hook();
+    std::panic::set_hook(Box::new(|_| {}));
+    let mut usual_hook = Some(usual_hook);
+    let restore_hook = move || usual_hook.take().map_or((), std::panic::set_hook);
+    let exit = catch_unwind(AssertUnwindSafe(|| {
+        let resize_constraints = WindowResizeConstraints { min_width: 900.0, min_height: 600.0, ..default() };
+        let window = Window {
+            title: "bevy_koopman".into(),
+            resolution: (1280, 720).into(),
+            resize_constraints,
+            ..default()
+        };
+        let log = LogPlugin { level: Level::ERROR, filter: "bevy_koopman=warn".into(), ..default() };
+        App::new()
+            .add_plugins((
+                DefaultPlugins.set(WindowPlugin { primary_window: Some(window), ..default() }).set(log),
+                EguiPlugin::default(),
+            ))
+            .insert_resource(game)
+            .insert_resource(workshop)
+            .insert_resource(capture)
+            .add_plugins((
+                game::plugin,
+                duel::plugin,
+                crowd::plugin,
+                workshop::plugin,
+                input::plugin,
+                stage::plugin,
+                interface::plugin,
+                capture::plugin,
+            ))
+            .add_systems(Startup, restore_hook)
+            .run()
+    }));
+    match (exit, failure.get()) {
+        (Ok(AppExit::Success), None) => Ok(()),
+        (Ok(_), problem) => Err(Error::Invalid(problem.map_or("the game was stopped".into(), String::clone))),
+        (Err(panic), _) => {
+            let cause =
+                panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
+            let cause =
+                cause.and_then(|cause| cause.split([':', '!', '\n']).next()).unwrap_or("unknown cause");
+            Err(Error::Invalid(format!(
+                "the game cannot use the display or its graphics driver ({cause}); {HEADLESS_HINT}"
+            )))
+        }
+    }
 }

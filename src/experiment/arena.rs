@@ -10,7 +10,7 @@ use bevy::tasks::{ComputeTaskPool, TaskPool};
 use bevy_rapier2d::prelude::*;
 
 use super::scene::Scene;
-use crate::base::{Error, Random, Result};
+use crate::base::{Random, Result};
 use crate::envs::{CartPolePlugin, CartPoleTask, RopePlugin, RopeTask};
 use crate::koopman::Model;
 use crate::prelude::*;
@@ -86,12 +86,7 @@ impl<E: BuiltIn> Arena<E> {
 
     /// The component that puts an entity on `model`, once it is known to fit the scene.
     pub fn surrogate(&mut self, scene: &Scene, model: &Model) -> Result<Surrogate> {
-        model.signature().check_fits(&E::Dynamics::default().signature().with_time_step(scene.time_step))?;
-        if model.delays() > 0 {
-            return Err(Error::Mismatch(
-                "a model with delays cannot step a scene; fit it with --delays 0".into(),
-            ));
-        }
+        model.check_can_step(&E::Dynamics::default().signature().with_time_step(scene.time_step))?;
         Ok(Surrogate(self.app.world_mut().resource_mut::<Assets<KoopmanModel>>().add(model.clone())))
     }
 

@@ -166,7 +166,7 @@ impl Scene {
     /// The degree, tolerance and horizon of the model, with the system's own defaults.
     pub(crate) fn model_targets(&self) -> (usize, f64, usize) {
         let (degree, tolerance, horizon) = match self.task {
-            Task::CartPole(_) => (5, 2e-4, 20),
+            Task::CartPole(_) => (5, 1.5e-4, 20),
             Task::Rope(_) => (3, 0.03, 300),
         };
         (

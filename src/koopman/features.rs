@@ -20,6 +20,12 @@ impl<'a> Window<'a> {
         let rows = row - delays..row + 1;
         Self { states: episode.states_in(rows.clone()), inputs: episode.inputs_in(rows) }
     }
+
+    /// Visits the window one step later. The next input is not the system's doing, so it is held.
+    pub fn after(episode: &Episode, row: usize, delays: usize, visit: impl FnOnce(Window)) {
+        let inputs = [episode.inputs_in(row + 1 - delays..row + 1), episode.input(row)].concat();
+        visit(Window { states: episode.states_in(row + 1 - delays..row + 2), inputs: &inputs });
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

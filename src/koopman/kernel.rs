@@ -21,6 +21,10 @@ const ROWS: usize = 4;
 #[repr(C, align(64))]
 pub(crate) struct Lanes(pub [f32; LANES]);
 
+/// Not zero for each lane that cannot be trusted.
+#[repr(C, align(64))]
+struct Flags([u32; LANES]);
+
 const ZERO: Lanes = Lanes([0.0; LANES]);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -75,17 +79,83 @@ enum Operation {
     Radial { center: Vec<f32>, inverse_width_squared: f32 },
 }
 
+/// A matrix that is applied to some of a batch's values.
+#[derive(Clone, Debug)]
+struct Weights {
+    /// The value that each column multiplies.
+    slots: Vec<usize>,
+    /// For each group of `ROWS` rows, each column. The last group is padded with zeros.
+    columns: Vec<[f32; ROWS]>,
+}
+
+impl Weights {
+    fn new(rows: &[Vec<f64>], slots: &[usize]) -> Self {
+        let column = |group: &[Vec<f64>], column: usize| {
+            std::array::from_fn(|row| {
+                group.get(row).and_then(|row| row.get(column)).map_or(0.0, |&weight| weight as f32)
+            })
+        };
+        let columns =
+            rows.chunks(ROWS).flat_map(|group| (0..slots.len()).map(move |index| column(group, index)));
+        Self { slots: slots.to_vec(), columns: columns.collect() }
+    }
+
+    fn padded_rows(&self) -> usize {
+        self.columns.len() / self.slots.len() * ROWS
+    }
+
+    #[inline(always)]
+    fn apply<S: Simd>(&self, simd: S, values: &[Lanes], sums: &mut [Lanes], count: usize) {
+        // Sixteen sums in flight need a file of 32 registers.
+        if S::REGISTER_COUNT >= 32 {
+            self.apply_in_tiles::<S, 4>(simd, values, sums, count)
+        } else {
+            self.apply_in_tiles::<S, 2>(simd, values, sums, count)
+        }
+    }
+
+    /// A tile is `ROWS` outputs by `TILE` vectors.
+    #[inline(always)]
+    fn apply_in_tiles<S: Simd, const TILE: usize>(
+        &self,
+        simd: S,
+        values: &[Lanes],
+        sums: &mut [Lanes],
+        count: usize,
+    ) {
+        let tiles = (LANES / (TILE * S::F32_LANES)).min(count.div_ceil(TILE * S::F32_LANES));
+        let mut remaining = self.columns.as_slice();
+        for targets in sums.as_chunks_mut::<ROWS>().0 {
+            let Some(group) = remaining.split_off(..self.slots.len()) else { return };
+            for tile in 0..tiles {
+                let mut sums = [[simd.splat_f32s(0.0); TILE]; ROWS];
+                for (weights, &slot) in group.iter().zip(&self.slots) {
+                    let value = &S::as_simd_f32s(&values[slot].0).0[tile * TILE..][..TILE];
+                    for (sums, &weight) in sums.iter_mut().zip(weights) {
+                        let weight = simd.splat_f32s(weight);
+                        for (sum, &value) in sums.iter_mut().zip(value) {
+                            *sum = simd.mul_add_e_f32s(weight, value, *sum);
+                        }
+                    }
+                }
+                for (target, sums) in targets.iter_mut().zip(&sums) {
+                    S::as_mut_simd_f32s(&mut target.0).0[tile * TILE..][..TILE].copy_from_slice(sums);
+                }
+            }
+        }
+    }
+}
+
 /// A model without delays, compiled for one instruction set.
 #[derive(Clone, Debug)]
 pub(crate) struct Kernel {
     pub arch: Arch,
     features: Vec<Feature>,
     operations: Vec<Operation>,
-    slots: Vec<usize>,
-    /// For each group of `ROWS` outputs, each term's weights.
-    weights: Vec<[f32; ROWS]>,
-    /// Each row of the region's ellipsoid: an offset, and a weight for each feature up to it.
-    whitening: Vec<(f32, Vec<f32>)>,
+    /// The terms to each action's change of state.
+    changes: Weights,
+    /// The constant and the features to the axes of the region's ellipsoid.
+    whitening: Weights,
     angles: Vec<bool>,
     operators: usize,
     input_width: usize,
@@ -127,26 +197,19 @@ impl Kernel {
                 Term::Monomial(_) => Operation::Product(0, 0),
             },
         };
-        let rows: Vec<_> = model.increments.iter().flat_map(|increment| increment.row_iter()).collect();
-        let group = |rows: &[_]| -> Vec<[f32; ROWS]> {
-            let weight = |row: Option<&nalgebra::MatrixView<f64, _, _, _, _>>, term: usize| {
-                row.map_or(0.0, |row| row[(0, term)] as f32)
-            };
-            (0..model.terms()).map(|term| std::array::from_fn(|row| weight(rows.get(row), term))).collect()
-        };
+        let rows = model.increments.iter().flat_map(|increment| increment.row_iter());
+        let changes: Vec<Vec<f64>> = rows.map(|row| row.iter().copied().collect()).collect();
         let axis = |row: &Vec<f64>| {
-            (
-                -row.iter().zip(&region.mean).map(|(weight, mean)| weight * mean).sum::<f64>() as f32,
-                narrow(row),
-            )
+            let offset: f64 = row.iter().zip(&region.mean).map(|(weight, mean)| -weight * mean).sum();
+            [&[offset], row.as_slice()].concat()
         };
+        let axes: Vec<Vec<f64>> = region.whitening.iter().map(axis).collect();
         Self {
             arch: Arch::new(),
             features: dictionary.features.list.iter().enumerate().map(feature).collect(),
             operations: dictionary.nodes.iter().map(operation).collect(),
-            slots: dictionary.slots.clone(),
-            weights: rows.chunks(ROWS).flat_map(group).collect(),
-            whitening: region.whitening.iter().map(axis).collect(),
+            changes: Weights::new(&changes, &dictionary.slots),
+            whitening: Weights::new(&axes, &dictionary.slots[..dictionary.basic_len()]),
             angles: model.signature.angle_flags(),
             operators: model.increments.len(),
             input_width: model.signature.input_columns().len(),
@@ -160,7 +223,7 @@ impl Kernel {
         batch.input.resize(self.input_width.max(input_width).max(1), ZERO);
         batch.values.resize(1 + self.features.len() + self.operations.len(), ZERO);
         batch.values[0] = Lanes([1.0; LANES]);
-        batch.sums.resize(self.weights.len() / self.slots.len() * ROWS, ZERO);
+        batch.sums.resize(self.changes.padded_rows().max(self.whitening.padded_rows()), ZERO);
     }
 
     /// Steps the first `count` lanes, from 1 to `LANES`, of a prepared batch.
@@ -171,154 +234,128 @@ impl Kernel {
             #[inline(always)]
             fn with_simd<S: Simd>(self, simd: S) {
                 let Self(kernel, batch, count) = self;
-                let mut excess = kernel.evaluate_features(batch);
-                kernel.evaluate_terms(&mut batch.values);
-                // Sixteen sums in flight need a file of 32 registers.
-                if S::REGISTER_COUNT >= 32 {
-                    kernel.sum_terms::<S, 4>(simd, batch, count);
-                } else {
-                    kernel.sum_terms::<S, 2>(simd, batch, count);
+                let mut outside = Flags([0; LANES]);
+                for (feature, target) in kernel.features.iter().zip(&mut batch.values[1..]) {
+                    feature.evaluate(&batch.state, &batch.input, &mut outside, |lane, value| {
+                        target.0[lane] = value
+                    });
                 }
-                kernel.advance(batch, &mut excess);
+                kernel.whitening.apply(simd, &batch.values, &mut batch.sums, count);
+                mark_beyond_ellipsoid(&batch.sums[..kernel.features.len()], &mut outside);
+                kernel.evaluate_terms(&mut batch.values);
+                kernel.changes.apply(simd, &batch.values, &mut batch.sums, count);
+                kernel.advance(batch, &mut outside);
                 batch.untrusted = 0;
-                if excess.iter().fold(0, |any, &lane| any | lane) != 0 {
+                if outside.0.iter().fold(0, |any, &lane| any | lane) != 0 {
                     batch.untrusted =
-                        (0..count).fold(0, |bits, lane| bits | u64::from(excess[lane] != 0) << lane);
+                        (0..count).fold(0, |bits, lane| bits | u64::from(outside.0[lane] != 0) << lane);
                 }
             }
         }
         self.arch.dispatch(Step(self, batch, count));
     }
 
-    /// Returns, for each lane, whether it starts outside the trusted region.
-    #[inline(always)]
-    fn evaluate_features(&self, batch: &mut Batch) -> [u32; LANES] {
-        let mut outside = [0; LANES];
-        for (feature, target) in self.features.iter().zip(&mut batch.values[1..]) {
-            feature.evaluate(&batch.state, &batch.input, target);
-            feature.mark_outside(target, &mut outside);
-        }
-        let mut squared = [0.0; LANES];
-        for (offset, weights) in &self.whitening {
-            let mut along = [*offset; LANES];
-            for (weight, feature) in weights.iter().zip(&batch.values[1..]) {
-                each_lane(|lane| along[lane] += weight * feature.0[lane]);
-            }
-            each_lane(|lane| squared[lane] += along[lane] * along[lane]);
-        }
-        each_lane(|lane| {
-            outside[lane] |= u32::from(squared[lane] > (TRUSTED_MARGIN * TRUSTED_MARGIN) as f32)
-        });
-        outside
-    }
-
     #[inline(always)]
     fn evaluate_terms(&self, values: &mut [Lanes]) {
         for (index, operation) in self.operations.iter().enumerate() {
             let (known, rest) = values.split_at_mut(1 + self.features.len() + index);
-            let mut result = [1.0; LANES];
+            let mut result = Lanes([1.0; LANES]);
             match operation {
                 Operation::Product(left, right) => {
                     let (left, right) = (&known[*left].0, &known[*right].0);
-                    each_lane(|lane| result[lane] = left[lane] * right[lane]);
+                    each_lane(|lane| result.0[lane] = left[lane] * right[lane]);
                 }
                 Operation::Radial { center, inverse_width_squared } => {
                     for (center, feature) in center.iter().zip(&known[1..]) {
                         each_lane(|lane| {
-                            result[lane] += (feature.0[lane] - center).powi(2) * inverse_width_squared
+                            result.0[lane] += (feature.0[lane] - center).powi(2) * inverse_width_squared
                         });
                     }
-                    each_lane(|lane| result[lane] = result[lane].recip());
+                    each_lane(|lane| result.0[lane] = result.0[lane].recip());
                 }
             }
-            rest[0].0 = result;
-        }
-    }
-
-    /// The weights times the terms, in tiles of `ROWS` outputs by `TILE` vectors.
-    #[inline(always)]
-    fn sum_terms<S: Simd, const TILE: usize>(&self, simd: S, batch: &mut Batch, count: usize) {
-        for tile in 0..count.div_ceil(TILE * S::F32_LANES) {
-            for (weights, targets) in
-                self.weights.chunks_exact(self.slots.len()).zip(batch.sums.chunks_exact_mut(ROWS))
-            {
-                let mut sums = [[simd.splat_f32s(0.0); TILE]; ROWS];
-                for (weights, &slot) in weights.iter().zip(&self.slots) {
-                    let term = &S::as_simd_f32s(&batch.values[slot].0).0[tile * TILE..][..TILE];
-                    for (sums, &weight) in sums.iter_mut().zip(weights) {
-                        let weight = simd.splat_f32s(weight);
-                        for (sum, &term) in sums.iter_mut().zip(term) {
-                            *sum = simd.mul_add_e_f32s(weight, term, *sum);
-                        }
-                    }
-                }
-                for (target, sums) in targets.iter_mut().zip(&sums) {
-                    S::as_mut_simd_f32s(&mut target.0).0[tile * TILE..][..TILE].copy_from_slice(sums);
-                }
-            }
+            rest[0] = result;
         }
     }
 
     /// Adds each lane's own action's change to its state, and marks lanes that end outside.
     #[inline(always)]
-    fn advance(&self, batch: &mut Batch, outside: &mut [u32; LANES]) {
+    fn advance(&self, batch: &mut Batch, outside: &mut Flags) {
         let width = self.angles.len();
         let actions = &batch.input[0].0;
         for (variable, (next, state)) in batch.next.iter_mut().zip(&batch.state).enumerate() {
-            let mut result = batch.sums[variable].0;
+            let mut result = batch.sums[variable];
             for action in 1..self.operators {
                 let change = &batch.sums[action * width + variable].0;
                 each_lane(|lane| {
-                    let (own, other) = (change[lane], result[lane]);
-                    result[lane] = if actions[lane] == action as f32 { own } else { other };
+                    // As bits, since the compiler turns a choice between floats into a branch.
+                    let taken = u32::from(actions[lane] == action as f32).wrapping_neg();
+                    result.0[lane] =
+                        f32::from_bits(change[lane].to_bits() & taken | result.0[lane].to_bits() & !taken);
                 });
             }
-            each_lane(|lane| result[lane] += state.0[lane]);
+            each_lane(|lane| result.0[lane] += state.0[lane]);
             if self.angles[variable] {
-                each_lane(|lane| result[lane] = wrap(result[lane]));
+                each_lane(|lane| result.0[lane] = wrap(result.0[lane]));
             }
-            next.0 = result;
+            *next = result;
         }
         if self.operators > 1 {
-            each_lane(|lane| outside[lane] |= u32::from(actions[lane] >= self.operators as f32));
+            each_lane(|lane| outside.0[lane] |= u32::from(actions[lane] >= self.operators as f32));
         }
         for feature in self.features.iter().filter(|feature| !matches!(feature.source, Source::Input { .. }))
         {
-            let mut scaled = ZERO;
-            feature.evaluate(&batch.next, &batch.input, &mut scaled);
-            feature.mark_outside(&scaled, outside);
+            feature.evaluate(&batch.next, &batch.input, outside, |_, _| {});
         }
     }
 }
 
 impl Feature {
+    /// Hands each lane's value to `keep`, and marks the lanes that are outside, as NaN is.
     #[inline(always)]
-    fn evaluate(&self, state: &[Lanes], input: &[Lanes], target: &mut Lanes) {
-        let mut offset = match self.source {
-            Source::Input { index, .. } => input[index].0,
-            Source::State(variable)
-            | Source::Angle(variable)
-            | Source::Sin(variable)
-            | Source::Cos(variable)
-            | Source::Change { variable, .. } => state[variable].0,
+    fn evaluate(
+        &self,
+        state: &[Lanes],
+        input: &[Lanes],
+        outside: &mut Flags,
+        mut keep: impl FnMut(usize, f32),
+    ) {
+        let Self { source, center, inverse_scale, middle, half_width } = *self;
+        let offsets = match source {
+            Source::State(variable) => map_lanes(&state[variable], |value| value - center),
+            Source::Input { index, .. } => map_lanes(&input[index], |value| value - center),
+            Source::Angle(variable) => map_lanes(&state[variable], |angle| wrap(angle - center)),
+            Source::Sin(variable) => map_lanes(&state[variable], |angle| sin_cos(angle).0 - center),
+            Source::Cos(variable) => map_lanes(&state[variable], |angle| sin_cos(angle).1 - center),
+            Source::Change { .. } => Lanes([f32::NAN; LANES]),
         };
-        match self.source {
-            Source::Angle(_) => each_lane(|lane| offset[lane] = wrap(offset[lane] - self.center)),
-            Source::Sin(_) => each_lane(|lane| offset[lane] = sin_cos(offset[lane]).0 - self.center),
-            Source::Cos(_) => each_lane(|lane| offset[lane] = sin_cos(offset[lane]).1 - self.center),
-            _ => each_lane(|lane| offset[lane] -= self.center),
-        }
-        each_lane(|lane| target.0[lane] = offset[lane] * self.inverse_scale);
-    }
-
-    /// NaN counts as outside.
-    #[inline(always)]
-    fn mark_outside(&self, scaled: &Lanes, outside: &mut [u32; LANES]) {
         each_lane(|lane| {
-            let inside = (scaled.0[lane] - self.middle).abs() <= self.half_width;
-            outside[lane] |= u32::from(!inside);
+            let value = offsets.0[lane] * inverse_scale;
+            let inside = (value - middle).abs() <= half_width;
+            outside.0[lane] |= u32::from(!inside);
+            keep(lane, value);
         });
     }
+}
+
+#[inline(always)]
+fn mark_beyond_ellipsoid(axes: &[Lanes], outside: &mut Flags) {
+    let mut squared = ZERO;
+    for along in axes {
+        each_lane(|lane| squared.0[lane] += along.0[lane] * along.0[lane]);
+    }
+    each_lane(|lane| {
+        outside.0[lane] |= u32::from(squared.0[lane] > (TRUSTED_MARGIN * TRUSTED_MARGIN) as f32)
+    });
+}
+
+#[inline(always)]
+fn map_lanes(lanes: &Lanes, function: impl Fn(f32) -> f32) -> Lanes {
+    let mut mapped = *lanes;
+    for value in &mut mapped.0 {
+        *value = function(*value);
+    }
+    mapped
 }
 
 #[inline(always)]

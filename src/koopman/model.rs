@@ -212,6 +212,15 @@ impl Model {
         features.names(&self.signature).into_iter().enumerate().map(bounds).collect()
     }
 
+    /// Checks that the model can stand in for an entity of this system.
+    pub(crate) fn check_can_step(&self, system: &Signature) -> Result<()> {
+        if self.delays() > 0 {
+            let problem = "the model has delays, and an entity has no history: fit it with no delays, on a state with velocities";
+            return Err(crate::Error::Mismatch(problem.into()));
+        }
+        self.signature.check_fits(system)
+    }
+
     /// Whether a model without delays has seen states like this one.
     pub(crate) fn covers(
         &self,

@@ -170,10 +170,7 @@ fn lift_pair(
         *change = dictionary.features.difference(variable, next[variable], state[variable]);
     }
     if !next_lifted.is_empty() {
-        // The next control is not the system's doing, so it is taken as held.
-        let inputs = [episode.inputs_in(row + 1 - delays..row + 1), episode.input(row)].concat();
-        let states = episode.states_in(row + 1 - delays..row + 2);
-        dictionary.lift(Window { states, inputs: &inputs }, scratch, next_lifted);
+        Window::after(episode, row, delays, |window| dictionary.lift(window, scratch, next_lifted));
     }
 }
 

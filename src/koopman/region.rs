@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::algebra::Matrix;
-use super::features::Features;
+use super::features::{Features, Window};
 use crate::base::{Error, Result, ensure};
 use crate::trajectory::Trajectories;
 
@@ -54,6 +54,16 @@ impl Region {
                     .for_each(|(sum, other)| *sum += value * other);
             }
         });
+        // The model was taught to reach final states too, so the box must hold them.
+        let mut values = vec![0.0; size];
+        for episode in data.episodes().iter().filter(|episode| episode.steps() > features.delays) {
+            Window::after(episode, episode.steps() - 1, features.delays, |window| {
+                features.evaluate(window, &mut values)
+            });
+            for (row, &value) in values.iter().enumerate() {
+                (low[row], high[row]) = (low[row].min(value), high[row].max(value));
+            }
+        }
         mean.iter_mut().for_each(|sum| *sum /= count);
         let floor = |row: usize, column: usize| {
             if row == column { SLACK * SLACK * (1.0 + mean[row] * mean[row]) } else { 0.0 }

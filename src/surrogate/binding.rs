@@ -140,12 +140,9 @@ impl<D: Dynamics> Models<D> {
     }
 
     fn check(&self, system: &D, asset: &KoopmanModel) -> Result<(), String> {
-        if asset.model().delays() > 0 {
-            return Err("the model has delays, and an entity has no history: fit it with no delays, on a state with velocities".into());
-        }
         let signature = checked_signature(system, self.time_step?);
         signature
-            .and_then(|signature| asset.model().signature().check_fits(&signature))
+            .and_then(|signature| asset.model().check_can_step(&signature))
             .map_err(|error| error.to_string())
     }
 

@@ -1,0 +1,111 @@
+//! What scripts and tests can get out of a running game: a picture, and its state as JSON.
+
+use std::io::{self, Cursor};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock};
+
+use bevy::image::ImageFormat;
+use bevy::prelude::*;
+use bevy::render::view::screenshot::{Screenshot, ScreenshotCaptured};
+use serde_json::json;
+
+use super::duel::{Driver, Duel};
+use super::game::Game;
+use super::interface::Backends;
+use super::stage::Figure;
+use super::theme;
+use super::workshop::Workshop;
+use crate::base::{Result, files};
+use crate::envs::CartPole;
+
+const SCREENSHOT_AFTER_SECONDS: f32 = 5.0;
+/// Shaders compile during the first frames, however long those take.
+const SCREENSHOT_AFTER_FRAMES: u32 = 20;
+const STATUS_EVERY_SECONDS: f32 = 0.1;
+
+#[derive(Resource)]
+pub struct Capture {
+    screenshot: Option<PathBuf>,
+    status: Option<PathBuf>,
+    /// Outlives the app, so that the command can report it.
+    pub failure: Arc<OnceLock<String>>,
+}
+
+impl Capture {
+    pub fn new(screenshot: Option<PathBuf>, status: Option<PathBuf>) -> Self {
+        Self { screenshot, status, failure: default() }
+    }
+}
+
+pub fn plugin(app: &mut App) {
+    app.add_systems(Last, (take_screenshot, write_status));
+}
+
+fn take_screenshot(
+    mut commands: Commands,
+    mut capture: ResMut<Capture>,
+    time: Res<Time<Real>>,
+    mut frames: Local<u32>,
+) {
+    *frames = frames.saturating_add(1);
+    let due = time.elapsed_secs() > SCREENSHOT_AFTER_SECONDS && *frames > SCREENSHOT_AFTER_FRAMES;
+    if let Some(path) = capture.screenshot.take_if(|_| due) {
+        let save = move |captured: On<ScreenshotCaptured>,
+                         capture: Res<Capture>,
+                         mut exit: MessageWriter<AppExit>| {
+            if let Err(error) = save_png(&path, &captured.image) {
+                capture.failure.get_or_init(|| error.to_string());
+            }
+            exit.write(AppExit::Success);
+        };
+        commands.spawn(Screenshot::primary_window()).observe(save);
+    }
+}
+
+fn save_png(path: &Path, image: &Image) -> Result<()> {
+    files::save(path, |file| {
+        let picture = image.clone().try_into_dynamic().map_err(io::Error::other)?.to_rgb8();
+        let format = ImageFormat::Png.as_image_crate_format().ok_or(io::ErrorKind::Unsupported)?;
+        let mut png = Cursor::new(Vec::new());
+        picture.write_to(&mut png, format).map_err(io::Error::other)?;
+        file.write_all(png.get_ref())
+    })
+}
+
+fn write_status(
+    mut capture: ResMut<Capture>,
+    time: Res<Time<Real>>,
+    (game, duel, workshop): (Res<Game>, Res<Duel>, Res<Workshop>),
+    backends: Backends,
+    driver: Query<&CartPole, With<Driver>>,
+    figures: Query<&ViewVisibility, With<Figure>>,
+    mut written_at: Local<f32>,
+) {
+    let Some(path) =
+        capture.status.as_ref().filter(|_| time.elapsed_secs() > *written_at + STATUS_EVERY_SECONDS)
+    else {
+        return;
+    };
+    *written_at = time.elapsed_secs();
+    let status = json!({
+        "view": game.spawned,
+        "driver": theme::name_of(backends.driving(&game)).to_lowercase(),
+        "pilot": if duel.player_drives { "player" } else { "agent" },
+        "paused": game.paused,
+        "speed": game.speed,
+        "ticks": game.ticks,
+        "starts": game.starts,
+        "cart": driver.single().ok().map(|cart| [cart.x, cart.theta, cart.x_dot, cart.theta_dot]),
+        "on_surrogate": game.on_surrogate,
+        "sprites_drawn": figures.iter().filter(|visibility| visibility.get()).count(),
+        "physics_tick_us": game.typical_times[0],
+        "surrogate_tick_us": game.typical_times[1],
+        "terms": workshop.results.card.as_ref().map(|card| card.model.terms()),
+        "busy": workshop.running.is_some(),
+        "message": workshop.message,
+    });
+    if let Err(error) = files::save(path, |file| writeln!(file, "{status:#}")) {
+        capture.failure.get_or_init(|| error.to_string());
+        capture.status = None;
+    }
+}

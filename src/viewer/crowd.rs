@@ -1,0 +1,55 @@
+//! The fields: a crowd of cart-poles, or of ropes, that all swap at once.
+
+use bevy::prelude::*;
+
+use super::game::{Enter, Game, InView, Previous, View};
+use super::workshop::Workshop;
+use crate::envs::{CartPole, Rope};
+use crate::prelude::*;
+
+/// An entity's place in its field.
+#[derive(Component)]
+pub struct Seat(pub usize);
+
+pub fn plugin(app: &mut App) {
+    app.add_observer(spawn).add_systems(Update, follow_request);
+}
+
+fn spawn(enter: On<Enter>, mut commands: Commands, game: Res<Game>, workshop: Res<Workshop>) {
+    // They are drawn from their state, so nobody looks at their bodies.
+    let common = (InView, game.backend, WhileSwapped::Untouched);
+    let seats = (0..game.population()).map(Seat);
+    match enter.0 {
+        View::Crowd => {
+            let cart = (
+                common,
+                CartPole::default(),
+                Previous(CartPole::default()),
+                Agent::default(),
+                Surrogate(workshop.cart_model.clone()),
+            );
+            commands.spawn_batch(seats.map(move |seat| (seat, cart.clone())));
+        }
+        View::Ropes => {
+            let rope = (
+                common,
+                Rope::default(),
+                Previous(Rope::default()),
+                Episode::default(),
+                Surrogate(workshop.rope_model.clone()),
+            );
+            // The field blows for ever: a reset would show as a jump.
+            let mut task = game.rope_task.clone();
+            task.time_limit = u32::MAX;
+            commands.insert_resource(task);
+            commands.spawn_batch(seats.map(move |seat| (seat, rope.clone())));
+        }
+        View::Compare | View::Matrix => {}
+    }
+}
+
+fn follow_request(game: Res<Game>, mut backends: Query<&mut Backend, With<Seat>>) {
+    for mut backend in &mut backends {
+        backend.set_if_neq(game.backend);
+    }
+}

@@ -1,0 +1,140 @@
+//! The comparison: one cart-pole that drives, and a ghost of it on the other backend.
+
+use std::collections::VecDeque;
+
+use bevy::prelude::*;
+
+use super::game::{Enter, Game, HISTORY, InView, Previous, View, backend_of, other};
+use super::workshop::Workshop;
+use crate::envs::{CartPole, CartPoleTask};
+use crate::prelude::*;
+use crate::surrogate::NoFallback;
+
+/// A person needs more room than the 12° that the agent is allowed.
+const PLAYER_FALL_DEGREES: f32 = 50.0;
+/// In rad/s.
+const SHOVE: f32 = 0.5;
+
+#[derive(Component)]
+pub struct Driver;
+
+#[derive(Component)]
+pub struct Ghost;
+
+#[derive(Resource)]
+pub struct Duel {
+    /// Whether the ghost has an agent of its own, instead of copying the driver's actions.
+    pub own_loop: bool,
+    pub resync_every: u32,
+    pub player_drives: bool,
+    /// The player's push for the next tick; `None` lets the cart coast.
+    pub push: Option<u8>,
+    /// −1, 0 or 1, for the next tick.
+    pub shove: f32,
+    pub history: VecDeque<Moment>,
+}
+
+impl Default for Duel {
+    fn default() -> Self {
+        Self {
+            own_loop: false,
+            resync_every: 50,
+            player_drives: false,
+            push: None,
+            shove: 0.0,
+            history: VecDeque::new(),
+        }
+    }
+}
+
+pub struct Moment {
+    pub rapier: CartPole,
+    pub surrogate: CartPole,
+}
+
+pub fn plugin(app: &mut App) {
+    app.init_resource::<Duel>().add_observer(spawn).add_systems(
+        FixedUpdate,
+        (
+            arrange.in_set(KoopmanSystems::Observe),
+            act.after(KoopmanSystems::Decide).before(KoopmanSystems::Surrogate),
+            note.in_set(KoopmanSystems::Record),
+        ),
+    );
+}
+
+fn spawn(enter: On<Enter>, mut commands: Commands, mut duel: ResMut<Duel>, workshop: Res<Workshop>) {
+    if enter.0 == View::Compare {
+        let cart = (
+            InView,
+            CartPole::default(),
+            Previous(CartPole::default()),
+            Surrogate(workshop.cart_model.clone()),
+            Backend::Physics,
+        );
+        commands.spawn((Name::new("Driver"), Driver, cart.clone(), Agent::default()));
+        commands.spawn((Name::new("Ghost"), Ghost, cart, NoFallback));
+        duel.history.clear();
+    }
+}
+
+fn arrange(
+    mut commands: Commands,
+    game: Res<Game>,
+    mut duel: ResMut<Duel>,
+    mut task: ResMut<CartPoleTask>,
+    driver: Single<(&mut CartPole, &mut Backend, &Episode, Has<OnSurrogate>), (With<Driver>, Without<Ghost>)>,
+    ghost: Single<(Entity, &mut CartPole, &mut Previous<CartPole>, &mut Backend, Has<Agent>), With<Ghost>>,
+) {
+    let (mut cart, mut backend, episode, swapped) = driver.into_inner();
+    let (entity, mut ghost, mut previous, mut ghost_backend, has_agent) = ghost.into_inner();
+    (*backend, *ghost_backend) = (game.backend, other(backend_of(swapped)));
+    (task.fall_degrees, task.time_limit) = match duel.player_drives {
+        true => (PLAYER_FALL_DEGREES.max(game.cart_task.fall_degrees), u32::MAX),
+        false => (game.cart_task.fall_degrees, game.cart_task.time_limit),
+    };
+    let shove = SHOVE * std::mem::take(&mut duel.shove);
+    cart.theta_dot += shove;
+    ghost.theta_dot += shove;
+    // An upright pole amplifies any error, so a ghost without feedback must be set back.
+    let joins = duel.own_loop && !has_agent;
+    if joins
+        || episode.steps() == 0
+        || (!duel.own_loop && episode.steps().is_multiple_of(duel.resync_every.max(1)))
+    {
+        (*ghost, previous.0) = (*cart, *cart);
+    }
+    if joins {
+        // Inserting an episode resets the cart, so its state is put back afterwards.
+        commands.entity(entity).insert((Agent::default(), *episode)).insert(*cart);
+    } else if has_agent && !duel.own_loop {
+        commands.entity(entity).remove::<(Agent, Episode)>();
+    }
+}
+
+fn act(
+    duel: Res<Duel>,
+    game: Res<Game>,
+    mut driver: Single<&mut CartPole, (With<Driver>, Without<Ghost>)>,
+    mut ghost: Single<&mut CartPole, With<Ghost>>,
+) {
+    if duel.player_drives {
+        // The cart is always pushed one way or the other; taking turns is as near to coasting as it gets.
+        driver.action = duel.push.unwrap_or((game.ticks % 2) as u8);
+    }
+    if !duel.own_loop {
+        ghost.action = driver.action;
+    }
+}
+
+fn note(
+    mut duel: ResMut<Duel>,
+    driver: Single<(&CartPole, Has<OnSurrogate>), With<Driver>>,
+    ghost: Single<&CartPole, With<Ghost>>,
+) {
+    let (rapier, surrogate) = if driver.1 { (**ghost, *driver.0) } else { (*driver.0, **ghost) };
+    if duel.history.len() == HISTORY {
+        duel.history.pop_front();
+    }
+    duel.history.push_back(Moment { rapier, surrogate });
+}

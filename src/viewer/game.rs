@@ -1,0 +1,224 @@
+//! What is being played, and the clock that steps it.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use bevy::ecs::schedule::SingleThreadedExecutor;
+use bevy::prelude::*;
+use bevy_rapier2d::prelude::*;
+
+use crate::envs::{CartPole, CartPolePlugin, CartPoleTask, Rope, RopePlugin, RopeTask};
+use crate::experiment::Scene;
+use crate::experiment::scene::Task;
+use crate::prelude::*;
+use crate::surrogate::KoopmanDiagnosticsPlugin;
+
+/// The ticks that plots look back on.
+pub const HISTORY: usize = 400;
+
+#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum View {
+    Compare,
+    Crowd,
+    Ropes,
+    Matrix,
+}
+
+impl View {
+    pub const ALL: [Self; 4] = [Self::Compare, Self::Crowd, Self::Ropes, Self::Matrix];
+
+    pub fn is_field(self) -> bool {
+        matches!(self, Self::Crowd | Self::Ropes)
+    }
+}
+
+#[derive(Resource)]
+pub struct Game {
+    pub carts: Scene,
+    pub cart_task: CartPoleTask,
+    pub crowd_size: usize,
+    pub ropes: Scene,
+    pub rope_task: RopeTask,
+    pub seed: u64,
+    pub view: View,
+    /// The backend that the player has asked for.
+    pub backend: Backend,
+    pub paused: bool,
+    pub speed: f32,
+    pub zoom: f32,
+    /// The view whose entities are in the world; `None` to spawn them afresh.
+    pub spawned: Option<View>,
+    pub ticks: u64,
+    pub starts: u64,
+    /// The microseconds that recent ticks took, with the backend that stepped most entities.
+    pub tick_times: VecDeque<(f64, Backend)>,
+    /// The median of the latest ticks on physics, and on the surrogate.
+    pub typical_times: [Option<f64>; 2],
+    pub on_surrogate: usize,
+}
+
+impl Game {
+    /// The scene replaces the built-in one of its sort, and decides the first view.
+    pub fn new(scene: Scene, seed: u64) -> Self {
+        let (mut carts, mut ropes, mut crowd_size) =
+            (Scene::cart_pole(), Scene::rope(), Scene::crowd().count);
+        let (mut cart_task, mut rope_task) = (CartPoleTask::default(), RopeTask::default());
+        let view = match scene.task.clone() {
+            Task::Rope(task) => {
+                (rope_task, ropes) = (task, scene);
+                View::Ropes
+            }
+            Task::CartPole(task) => {
+                (cart_task, carts) = (task, Scene { agent: scene.agent.clone().or(carts.agent), ..scene });
+                crowd_size = if carts.count > 1 { carts.count } else { crowd_size };
+                if carts.count > 1 { View::Crowd } else { View::Compare }
+            }
+        };
+        Self {
+            carts,
+            cart_task,
+            crowd_size,
+            ropes,
+            rope_task,
+            seed,
+            view,
+            backend: Backend::Physics,
+            paused: false,
+            speed: 1.0,
+            zoom: 1.0,
+            spawned: None,
+            ticks: 0,
+            starts: 0,
+            tick_times: VecDeque::new(),
+            typical_times: [None; 2],
+            on_surrogate: 0,
+        }
+    }
+
+    pub fn scene(&self) -> &Scene {
+        if self.view == View::Ropes { &self.ropes } else { &self.carts }
+    }
+
+    pub fn population(&self) -> usize {
+        match self.view {
+            View::Crowd => self.crowd_size,
+            View::Ropes => self.ropes.count,
+            View::Compare | View::Matrix => 2,
+        }
+    }
+
+    /// The backend that steps most of a field.
+    pub fn majority(&self) -> Backend {
+        if 2 * self.on_surrogate > self.population() { Backend::Surrogate } else { Backend::Physics }
+    }
+
+    pub fn swap(&mut self) {
+        self.backend = other(self.backend);
+    }
+}
+
+pub fn other(backend: Backend) -> Backend {
+    if backend == Backend::Physics { Backend::Surrogate } else { Backend::Physics }
+}
+
+pub fn backend_of(on_surrogate: bool) -> Backend {
+    if on_surrogate { Backend::Surrogate } else { Backend::Physics }
+}
+
+/// Goes when the view changes.
+#[derive(Component, Clone)]
+pub struct InView;
+
+/// An entity's state before the last tick, so that frames between ticks can be drawn.
+#[derive(Component, Clone, Default)]
+pub struct Previous<D>(pub D);
+
+/// Triggered when a view's entities should be spawned.
+#[derive(Event)]
+pub struct Enter(pub View);
+
+#[derive(Resource)]
+struct TickStart(Instant);
+
+pub fn plugin(app: &mut App) {
+    let game = app.world().resource::<Game>();
+    let (seed, carts, ropes) = (game.seed, game.cart_task.clone(), game.rope_task.clone());
+    app.insert_resource(TimestepMode::Fixed { dt: 0.02, substeps: 1 })
+        .insert_resource(TickStart(Instant::now()))
+        .add_plugins((
+            RapierPhysicsPlugin::<NoUserData>::default().in_fixed_schedule(),
+            KoopmanPlugin::default(),
+            KoopmanDiagnosticsPlugin,
+        ))
+        .add_plugins((CartPolePlugin::new(carts, seed), RopePlugin::new(ropes, seed)))
+        .add_systems(Update, (change_view, set_clock).chain())
+        .add_systems(
+            FixedPreUpdate,
+            (remember::<CartPole>, remember::<Rope>, |mut start: ResMut<TickStart>| start.0 = Instant::now())
+                .chain(),
+        )
+        .add_systems(FixedPostUpdate, time_tick);
+    // Threads cost more to wake than these systems take to run.
+    let single_threaded = |schedule: &mut Schedule| {
+        schedule.set_executor(SingleThreadedExecutor::new());
+    };
+    app.edit_schedule(FixedUpdate, single_threaded);
+    app.edit_schedule(FixedPreUpdate, single_threaded);
+    app.edit_schedule(FixedPostUpdate, single_threaded);
+}
+
+fn change_view(
+    mut commands: Commands,
+    mut game: ResMut<Game>,
+    old: Query<Entity, With<InView>>,
+    mut fixed: ResMut<Time<Fixed>>,
+    mut mode: ResMut<TimestepMode>,
+) {
+    if game.spawned == Some(game.view) {
+        return;
+    }
+    old.iter().for_each(|entity| commands.entity(entity).despawn());
+    let scene = game.scene();
+    fixed.set_timestep_seconds(scene.time_step);
+    *mode = TimestepMode::Fixed { dt: scene.time_step as f32, substeps: scene.substeps };
+    commands.insert_resource(game.cart_task.clone());
+    commands.trigger(Enter(game.view));
+    game.tick_times.clear();
+    (game.spawned, game.typical_times, game.starts) = (Some(game.view), [None; 2], game.starts + 1);
+}
+
+fn set_clock(game: Res<Game>, mut time: ResMut<Time<Virtual>>) {
+    time.set_relative_speed(if game.paused { 0.0 } else { game.speed });
+    // A field on Rapier may not keep up. It then runs slow, and the window stays alive.
+    time.set_max_delta(Duration::from_millis(if game.view.is_field() { 50 } else { 200 }));
+}
+
+fn remember<D: Dynamics + Clone>(mut systems: Query<(&D, &mut Previous<D>)>) {
+    systems.iter_mut().for_each(|(system, mut previous)| previous.0 = system.clone());
+}
+
+fn time_tick(start: Res<TickStart>, mut game: ResMut<Game>, swapped: Query<(), With<OnSurrogate>>) {
+    const TYPICAL_OF: usize = 25;
+    let time = start.0.elapsed().as_secs_f64() * 1e6;
+    game.ticks += 1;
+    game.on_surrogate = swapped.iter().len();
+    let backend = game.majority();
+    if game.tick_times.len() == HISTORY {
+        game.tick_times.pop_front();
+    }
+    game.tick_times.push_back((time, backend));
+    let mut latest: Vec<f64> = game
+        .tick_times
+        .iter()
+        .rev()
+        .take(TYPICAL_OF)
+        .take_while(|tick| tick.1 == backend)
+        .map(|tick| tick.0)
+        .collect();
+    latest.sort_by(f64::total_cmp);
+    // The first ticks after a swap carry its one-off cost.
+    if latest.len() >= 5 {
+        game.typical_times[usize::from(backend == Backend::Surrogate)] = Some(latest[latest.len() / 2]);
+    }
+}

@@ -1,0 +1,198 @@
+//! The layout of the window: bars, panels, and the words on the stage.
+
+use bevy::diagnostic::DiagnosticsStore;
+use bevy::ecs::system::SystemParam;
+use bevy::prelude::*;
+use bevy_egui::egui::{self, Align2, FontId, Panel, RichText, Ui};
+use bevy_egui::{EguiContexts, EguiPrimaryContextPass};
+
+use super::duel::{Driver, Duel, Ghost};
+use super::game::{Game, View, backend_of};
+use super::input::KEYS;
+use super::stage::{Stage, lane_height};
+use super::workshop::Workshop;
+use super::{matrix_view, plots, side_panel, theme};
+use crate::prelude::*;
+use crate::surrogate::KoopmanDiagnosticsPlugin;
+
+pub fn plugin(app: &mut App) {
+    app.add_systems(EguiPrimaryContextPass, draw);
+}
+
+/// Who steps what, right now.
+#[derive(SystemParam)]
+pub struct Backends<'w, 's> {
+    driver: Query<'w, 's, (&'static SurrogateStatus, Has<OnSurrogate>), With<Driver>>,
+    ghost: Query<'w, 's, Has<OnSurrogate>, With<Ghost>>,
+    diagnostics: Res<'w, DiagnosticsStore>,
+}
+
+impl Backends<'_, '_> {
+    pub fn driving(&self, game: &Game) -> Backend {
+        self.driver.single().map_or(game.majority(), |(_, swapped)| backend_of(swapped))
+    }
+
+    /// The median, since a busy machine interrupts some ticks.
+    fn step_microseconds(&self, backend: Backend) -> f64 {
+        let path = if backend == Backend::Physics {
+            KoopmanDiagnosticsPlugin::PHYSICS_TIME
+        } else {
+            KoopmanDiagnosticsPlugin::SURROGATE_TIME
+        };
+        let mut times: Vec<f64> = self
+            .diagnostics
+            .get(&path)
+            .into_iter()
+            .flat_map(|diagnostic| diagnostic.values().copied())
+            .collect();
+        times.sort_by(f64::total_cmp);
+        times.get(times.len() / 2).copied().unwrap_or(0.0)
+    }
+}
+
+#[expect(clippy::too_many_arguments, reason = "a Bevy system's parameters")]
+fn draw(
+    mut contexts: EguiContexts,
+    mut game: ResMut<Game>,
+    mut duel: ResMut<Duel>,
+    mut workshop: ResMut<Workshop>,
+    mut stage: ResMut<Stage>,
+    backends: Backends,
+    mut pictures: Local<matrix_view::Pictures>,
+    mut themed: Local<bool>,
+) -> Result {
+    let context = contexts.ctx_mut()?;
+    if !std::mem::replace(&mut *themed, true) {
+        theme::apply(context);
+    }
+    let whole =
+        egui::UiBuilder::new().layer_id(egui::LayerId::background()).max_rect(context.viewport_rect());
+    let mut ui = Ui::new(context.clone(), "window".into(), whole);
+    let frame = egui::Frame::new().fill(theme::PANEL).inner_margin(egui::Margin::symmetric(14, 8));
+    Panel::top("title").frame(frame).show(&mut ui, |ui| title_bar(ui, &mut game, &backends));
+    Panel::bottom("keys").frame(frame).show(&mut ui, |ui| key_bar(ui, game.view));
+    Panel::right("controls").frame(frame).resizable(false).exact_size(300.0).show(&mut ui, |ui| {
+        egui::ScrollArea::vertical().show(ui, |ui| side_panel::show(ui, &mut game, &mut duel, &mut workshop));
+    });
+    if game.view == View::Matrix {
+        egui::CentralPanel::default()
+            .frame(frame.fill(theme::STAGE))
+            .show(&mut ui, |ui| matrix_view::show(ui, &workshop, &mut pictures));
+        return Ok(());
+    }
+    let height = (0.27 * ui.available_height()).clamp(140.0, 260.0);
+    Panel::bottom("plots").frame(frame).resizable(false).exact_size(height).show(&mut ui, |ui| {
+        match game.view {
+            View::Compare => plots::comparison(ui, &duel, &game),
+            _ => plots::tick_times(ui, &game),
+        }
+    });
+    Panel::top("caption")
+        .frame(frame.fill(theme::STAGE))
+        .show_separator_line(false)
+        .show(&mut ui, |ui| caption(ui, &game, &duel));
+    let free = ui.available_rect_before_wrap();
+    stage.screen = Rect::new(free.min.x, free.min.y, free.max.x, free.max.y);
+    if game.view == View::Compare {
+        label_lanes(&ui.painter_at(free), &stage, &game, &duel, &backends);
+    }
+    Ok(())
+}
+
+fn title_bar(ui: &mut Ui, game: &mut Game, backends: &Backends) {
+    ui.horizontal(|ui| {
+        ui.set_height(28.0);
+        ui.label(RichText::new("bevy_koopman").size(19.0).strong());
+        ui.add_space(10.0);
+        for (index, view) in View::ALL.into_iter().enumerate() {
+            ui.selectable_value(
+                &mut game.view,
+                view,
+                RichText::new(format!("{}  {view:?}", index + 1)).size(14.0),
+            );
+        }
+        ui.with_layout(egui::Layout::right_to_left(egui::Align::Center), |ui| {
+            if game.view != View::Matrix {
+                let driving = backends.driving(game);
+                let badge = RichText::new(format!("{} drives", theme::name_of(driving)))
+                    .size(16.0)
+                    .color(theme::STAGE);
+                if ui
+                    .add(
+                        egui::Button::new(badge)
+                            .fill(theme::colour_of(driving))
+                            .min_size(egui::vec2(150.0, 28.0)),
+                    )
+                    .on_hover_text("Swap (Space)")
+                    .clicked()
+                {
+                    game.swap();
+                }
+            }
+            if game.paused {
+                ui.label(RichText::new("Paused").size(15.0));
+            } else if game.speed != 1.0 {
+                ui.label(RichText::new(format!("Speed {}×", game.speed)).size(15.0));
+            }
+        });
+    });
+}
+
+fn key_bar(ui: &mut Ui, view: View) {
+    ui.horizontal_wrapped(|ui| {
+        ui.spacing_mut().item_spacing.x = 5.0;
+        let keys = KEYS
+            .iter()
+            .filter(|(_, _, compare_only)| view == View::Compare || (view.is_field() && !compare_only));
+        for (key, meaning, _) in keys.chain(&[("1-4", "view", false)]) {
+            ui.label(RichText::new(format!("\u{a0}{key}\u{a0}")).background_color(theme::LINE).strong());
+            ui.label(RichText::new(*meaning).color(theme::FAINT));
+            ui.add_space(6.0);
+        }
+    });
+}
+
+fn caption(ui: &mut Ui, game: &Game, duel: &Duel) {
+    let text = match game.view {
+        View::Compare if duel.own_loop => "Each cart has its own agent. One runs on a physics engine, the other on a model learned from it.".into(),
+        View::Compare => "Both carts get the same pushes. One runs on a physics engine, the other on a model learned from it. Space swaps them.".into(),
+        view => {
+            let (count, what) = (game.population(), if view == View::Crowd { "cart-poles" } else { "ropes in the wind" });
+            format!("{count} {what}: {} on Rapier, {} on the surrogate. Space swaps them all.", count.saturating_sub(game.on_surrogate), game.on_surrogate)
+        }
+    };
+    ui.label(RichText::new(text).size(15.0));
+}
+
+fn label_lanes(painter: &egui::Painter, stage: &Stage, game: &Game, duel: &Duel, backends: &Backends) {
+    let (Ok((status, swapped)), Ok(ghost_swapped)) = (backends.driver.single(), backends.ghost.single())
+    else {
+        return;
+    };
+    let pilot = if duel.player_drives { "steered by you" } else { "steered by the agent" };
+    let role = match (game.backend, swapped) {
+        (Backend::Surrogate, false) => format!("took over: {}", status.reason()),
+        _ => format!("drives, {pilot}"),
+    };
+    let ghost_role = if duel.own_loop {
+        "has its own agent".into()
+    } else {
+        format!("ghost, set back every {} steps", duel.resync_every)
+    };
+    for (lane, (backend, role)) in
+        [(backend_of(swapped), role), (backend_of(ghost_swapped), ghost_role)].into_iter().enumerate()
+    {
+        let top = stage.to_screen(Vec2::Y * (lane_height(game, lane) + game.cart_task.pole_length)).y;
+        let at = |line: f32| egui::pos2(stage.screen.min.x + 14.0, top + line);
+        painter.text(
+            at(0.0),
+            Align2::LEFT_TOP,
+            theme::name_of(backend),
+            FontId::proportional(22.0),
+            theme::colour_of(backend),
+        );
+        let time = format!("{} a step", theme::duration_text(backends.step_microseconds(backend)));
+        painter.text(at(27.0), Align2::LEFT_TOP, time, FontId::proportional(15.0), theme::TEXT);
+        painter.text(at(47.0), Align2::LEFT_TOP, role, FontId::proportional(13.0), theme::FAINT);
+    }
+}

@@ -1,0 +1,140 @@
+//! The live plots.
+
+use bevy_egui::egui::{RichText, Ui};
+use egui_plot::{GridMark, Line, Plot, Points};
+
+use super::duel::{Duel, Moment};
+use super::game::{Game, HISTORY};
+use super::theme;
+use crate::envs::CartPole;
+use crate::surrogate::Backend;
+
+/// Below this, two f32 angles do not differ.
+const LEAST_ERROR: f64 = 1e-9;
+
+/// A plot that is only looked at.
+fn still<'a>(name: &'a str, x_label: &str) -> Plot<'a> {
+    let plot = Plot::new(name)
+        .allow_drag(false)
+        .allow_zoom(false)
+        .allow_scroll(false)
+        .allow_boxed_zoom(false)
+        .allow_axis_zoom_drag(false);
+    plot.show_x(false)
+        .show_y(false)
+        .show_crosshair(false)
+        .grid_color(theme::LINE)
+        .x_axis_label(x_label)
+        .y_axis_min_width(34.0)
+}
+
+/// The last `HISTORY` ticks, with now at zero.
+fn recent<'a>(name: &'a str, game: &Game) -> Plot<'a> {
+    still(name, "time (s)").default_x_bounds(-(HISTORY as f64) * game.scene().time_step, 0.0)
+}
+
+/// Marks that are always labelled, which egui's own are not on a plot this low.
+fn marks(values: impl IntoIterator<Item = f64>, step_size: f64) -> Vec<GridMark> {
+    values.into_iter().map(|value| GridMark { value, step_size }).collect()
+}
+
+pub fn comparison(ui: &mut Ui, duel: &Duel, game: &Game) {
+    let series = |value: &dyn Fn(&Moment) -> f64| -> Vec<[f64; 2]> {
+        duel.history
+            .iter()
+            .rev()
+            .enumerate()
+            .map(|(age, moment)| [-(age as f64) * game.carts.time_step, value(moment)])
+            .collect()
+    };
+    let pair = |ui: &mut Ui, title: &str, least_reach: f64, value: fn(&CartPole) -> f32| {
+        let reach = duel
+            .history
+            .iter()
+            .map(|moment| f64::from(value(&moment.rapier).abs()))
+            .fold(least_reach, f64::max);
+        let reach = least_reach * (reach / least_reach).log2().ceil().exp2();
+        ui.label(title);
+        let plot = recent(title, game).default_y_bounds(-1.25 * reach, 1.25 * reach).reset();
+        plot.y_grid_spacer(move |_| marks([-reach, 0.0, reach], 2.0 * reach))
+            .y_axis_formatter(|mark, _| mark.value.to_string())
+            .show(ui, |plot| {
+                plot.line(
+                    Line::new("Rapier", series(&|moment| value(&moment.rapier).into()))
+                        .color(theme::RAPIER)
+                        .width(3.5_f32),
+                );
+                plot.line(
+                    Line::new("Surrogate", series(&|moment| value(&moment.surrogate).into()))
+                        .color(theme::SURROGATE)
+                        .width(1.5_f32),
+                );
+            });
+    };
+    ui.columns_const(|[first, second, third]| {
+        pair(first, "Cart position x (m)", 0.25, |cart| cart.x);
+        pair(second, "Pole angle θ (degrees)", 2.5, |cart| cart.theta.to_degrees());
+        third.label("Error in θ (rad, log scale)");
+        let error = |moment: &Moment| {
+            f64::from(moment.rapier.theta - moment.surrogate.theta).abs().max(LEAST_ERROR).log10()
+        };
+        let plot = recent("error", game)
+            .default_y_bounds(-10.0, 1.0)
+            .y_grid_spacer(|_| marks([-9.0, -6.0, -3.0, 0.0], 9.0));
+        plot.y_axis_formatter(|mark, _| format!("1e{}", mark.value))
+            .show(third, |plot| plot.line(Line::new("error", series(&error)).color(theme::TEXT)));
+    });
+}
+
+pub fn tick_times(ui: &mut Ui, game: &Game) {
+    ui.horizontal_wrapped(|ui| {
+        ui.label("Simulation time per tick (ms)");
+        for (backend, time) in [Backend::Physics, Backend::Surrogate].into_iter().zip(game.typical_times) {
+            let time = time.map_or("press Space".into(), theme::duration_text);
+            ui.label(
+                RichText::new(format!("   {}: {time}", theme::name_of(backend)))
+                    .size(16.0)
+                    .color(theme::colour_of(backend)),
+            );
+        }
+        if let [Some(physics), Some(surrogate)] = game.typical_times {
+            ui.label(RichText::new(format!("   {:.0}× faster", physics / surrogate)).size(16.0).strong());
+        }
+    });
+    let top = (1.6e-3 * game.typical_times.into_iter().flatten().fold(1.0, f64::max)).log2().ceil().exp2();
+    let plot = recent("ticks", game).default_y_bounds(-0.08 * top, 1.12 * top).reset();
+    plot.y_grid_spacer(move |_| marks([0.0, top / 2.0, top], top))
+        .y_axis_formatter(|mark, _| mark.value.to_string())
+        .show(ui, |plot| {
+            for backend in [Backend::Physics, Backend::Surrogate] {
+                let ticks = game.tick_times.iter().rev().enumerate().filter(|(_, tick)| tick.1 == backend);
+                let points: Vec<[f64; 2]> = ticks
+                    .map(|(age, tick)| {
+                        [-(age as f64) * game.scene().time_step, (tick.0 / 1e3).min(1.1 * top)]
+                    })
+                    .collect();
+                plot.points(
+                    Points::new(theme::name_of(backend), points)
+                        .stems(0.0_f32)
+                        .radius(1.2_f32)
+                        .color(theme::colour_of(backend)),
+                );
+            }
+        });
+}
+
+pub fn learning_curve(ui: &mut Ui, curve: &[(u64, f64)], best_return: f64) {
+    ui.label("Mean return while training");
+    let points: Vec<[f64; 2]> =
+        curve.iter().map(|&(steps, mean_return)| [steps as f64 / 1e3, mean_return]).collect();
+    let end = points.last().map_or(0.0, |point| point[0]).max(500.0) * 1.05;
+    let plot = still("learning", "thousand steps")
+        .height(110.0)
+        .default_x_bounds(0.0, end)
+        .default_y_bounds(-0.15 * best_return, 1.2 * best_return)
+        .reset();
+    plot.y_grid_spacer(move |_| marks([0.0, best_return], best_return)).show(ui, |plot| {
+        plot.line(Line::new("return", points.clone()).color(theme::TEXT));
+        plot.points(Points::new("checks", points).color(theme::TEXT).radius(2.5_f32));
+    });
+}

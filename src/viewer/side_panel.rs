@@ -1,0 +1,133 @@
+//! The controls: the view's own, the model's, and the pipeline's.
+
+use std::sync::PoisonError;
+
+use bevy_egui::egui::{self, RichText, Slider, Ui};
+
+use super::duel::Duel;
+use super::game::{Game, View};
+use super::workshop::{HORIZON, Job, Workshop};
+use super::{plots, theme};
+use crate::koopman::Form;
+
+pub fn show(ui: &mut Ui, game: &mut Game, duel: &mut Duel, workshop: &mut Workshop) {
+    ui.spacing_mut().slider_width = 120.0;
+    match game.view {
+        View::Compare => {
+            heading(ui, "Comparison");
+            ui.horizontal(|ui| {
+                ui.selectable_value(&mut duel.own_loop, false, "Same pushes");
+                ui.selectable_value(&mut duel.own_loop, true, "Own agent each");
+            });
+            ui.add_enabled(!duel.own_loop, Slider::new(&mut duel.resync_every, 1..=200).text("ghost steps"));
+            ui.separator();
+        }
+        View::Crowd | View::Ropes => {
+            heading(ui, "View");
+            ui.add(Slider::new(&mut game.zoom, 1.0..=16.0).logarithmic(true).max_decimals(1).text("zoom"));
+            ui.separator();
+        }
+        View::Matrix => {}
+    }
+    heading(ui, "Surrogate model");
+    if game.view == View::Ropes {
+        let size = workshop
+            .results
+            .ropes
+            .as_ref()
+            .map(|model| format!("Pruned: {} terms, {} elements.", model.terms(), model.elements()));
+        ui.label(size.unwrap_or_else(|| "Not learned yet.".into()));
+        ui.weak("Each rope has 16 state variables, and its own wind as a continuous control.");
+    } else {
+        model(ui, workshop, game.view);
+        ui.separator();
+        pipeline(ui, workshop);
+    }
+    activity(ui, workshop, game);
+}
+
+fn heading(ui: &mut Ui, text: &str) {
+    ui.label(RichText::new(text).size(15.0).strong());
+}
+
+fn model(ui: &mut Ui, workshop: &mut Workshop, view: View) {
+    let choice = &mut workshop.choice;
+    ui.horizontal(|ui| {
+        for (form, name) in [(Form::Full, "Full"), (Form::Clustered, "Clustered"), (Form::Pruned, "Pruned")] {
+            ui.selectable_value(&mut choice.form, form, name);
+        }
+    });
+    ui.add_enabled_ui(choice.form == Form::Clustered || view == View::Matrix, |ui| {
+        ui.add(Slider::new(&mut choice.ratio.0, 0.05..=1.0).fixed_decimals(2).text("rows kept"));
+        ui.add(Slider::new(&mut choice.ratio.1, 0.05..=1.0).fixed_decimals(2).text("columns kept"));
+    });
+    let facts = workshop.results.card.as_ref().map_or_else(
+        || ["measuring"; 3].map(String::from),
+        |card| {
+            let error = if card.error.is_finite() {
+                format!("{:.1e} of the spread", card.error)
+            } else {
+                "diverges".into()
+            };
+            [
+                format!("{} terms, {} elements", card.model.terms(), card.model.elements()),
+                error,
+                format!("{} a cart, batched", theme::duration_text(card.step_ns / 1e3)),
+            ]
+        },
+    );
+    egui::Grid::new("facts").spacing([10.0, 2.0]).show(ui, |ui| {
+        for (name, fact) in ["Size", &format!("{HORIZON}-step error"), "Speed"].into_iter().zip(facts) {
+            ui.weak(name);
+            ui.label(fact);
+            ui.end_row();
+        }
+    });
+}
+
+fn pipeline(ui: &mut Ui, workshop: &mut Workshop) {
+    heading(ui, "Make your own");
+    let Workshop { requests, folder, running, .. } = workshop;
+    ui.add_enabled_ui(running.is_none(), |ui| {
+        let mut button = |ui: &mut Ui, text: &str, hint: &str, job: Job| {
+            requests.extend(ui.button(text).on_hover_text(hint).clicked().then_some(job))
+        };
+        ui.horizontal(|ui| {
+            button(ui, "Train", "Train a new agent from scratch, in fast-forward", Job::Train);
+            button(ui, "Record", "Record the agent on Rapier", Job::Record);
+            button(ui, "Fit and compress", "Learn new models from the recording", Job::Fit);
+        });
+        ui.horizontal(|ui| {
+            button(
+                ui,
+                "Save",
+                "Write the policy, the models and the recording to this folder",
+                Job::Save(folder.as_str().into()),
+            );
+            button(
+                ui,
+                "Load",
+                "Read a saved folder, or one from `koopman run`",
+                Job::Load(folder.as_str().into()),
+            );
+            ui.add(egui::TextEdit::singleline(folder).desired_width(140.0));
+        });
+    });
+}
+
+fn activity(ui: &mut Ui, workshop: &Workshop, game: &Game) {
+    if let Some((progress, _)) = &workshop.running {
+        ui.horizontal(|ui| {
+            ui.add(egui::ProgressBar::new(progress.fraction()).desired_width(200.0).text(progress.stage()));
+            if ui.button("Stop").clicked() {
+                progress.cancel();
+            }
+        });
+    } else {
+        ui.label(&workshop.message);
+    }
+    let curve = workshop.curve.lock().unwrap_or_else(PoisonError::into_inner).clone();
+    if !curve.is_empty() && game.view != View::Ropes {
+        plots::learning_curve(ui, &curve, game.cart_task.time_limit.into());
+    }
+}

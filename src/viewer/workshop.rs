@@ -1,0 +1,282 @@
+//! The pipeline, live: each job runs on the task pool, and hands back a new set of results.
+
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, PoisonError};
+
+use bevy::prelude::*;
+use bevy::tasks::futures::check_ready;
+use bevy::tasks::{AsyncComputeTaskPool, Task};
+
+use super::game::Game;
+use crate::base::{Error, Progress, Result};
+use crate::envs::{CartPole, CartPoleTask};
+use crate::experiment::timing::{model_alone, race};
+use crate::experiment::{Experiment, built_in};
+use crate::koopman::heat_map::HeatMap;
+use crate::koopman::{ClusteredStep, Form, Hierarchy, Linkage, Model};
+use crate::prelude::*;
+use crate::trajectory::Trajectories;
+
+/// The steps over which the shown error is measured.
+pub const HORIZON: usize = 20;
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Job {
+    Train,
+    Record,
+    Fit,
+    /// Train, record and fit, for a scene that nothing built in fits.
+    Everything,
+    Save(PathBuf),
+    Load(PathBuf),
+    /// Only brings the chosen model up to date.
+    Choose,
+    LearnRopes,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub struct Choice {
+    pub form: Form,
+    pub ratio: (f64, f64),
+}
+
+/// The chosen model, measured.
+pub struct Card {
+    pub choice: Choice,
+    pub model: Model,
+    /// On a fresh recording, relative to the standard deviation.
+    pub error: f64,
+    pub step_ns: f64,
+    /// K and K'.
+    pub maps: [HeatMap; 2],
+}
+
+#[derive(Clone, Default)]
+pub struct Results {
+    pub policy: Option<Arc<Policy>>,
+    pub data: Option<Arc<Trajectories>>,
+    /// The full model and the pruned one.
+    models: Option<Arc<(Model, Model)>>,
+    test: Option<Arc<Trajectories>>,
+    pub card: Option<Arc<Card>>,
+    pub ropes: Option<Arc<Model>>,
+}
+
+#[derive(Resource)]
+pub struct Workshop {
+    pub results: Results,
+    pub choice: Choice,
+    /// Started as soon as nothing else is running.
+    pub requests: Vec<Job>,
+    pub running: Option<(Progress, Task<Result<(Results, String)>>)>,
+    /// Steps trained and mean return, growing while training runs.
+    pub curve: Arc<Mutex<Vec<(u64, f64)>>>,
+    pub message: String,
+    pub folder: String,
+    pub cart_model: Handle<KoopmanModel>,
+    pub rope_model: Handle<KoopmanModel>,
+    /// So that training or recording again gives something new.
+    jobs_started: u64,
+}
+
+impl Workshop {
+    pub fn new(game: &Game) -> Result<Self> {
+        let mut results = Results { ropes: game.ropes.built_in_model()?.map(Arc::new), ..default() };
+        let mut requests = vec![Job::Everything];
+        if let Some(pruned) = game.carts.built_in_model()? {
+            let (policy, full) = built_in::cart_pole_policy_and_full_model()?;
+            (results.policy, results.models, requests) =
+                (Some(Arc::new(policy)), Some(Arc::new((full, pruned))), vec![Job::Choose]);
+        }
+        requests.extend(results.ropes.is_none().then_some(Job::LearnRopes));
+        Ok(Self {
+            results,
+            choice: Choice { form: Form::Pruned, ratio: game.carts.model.ratio },
+            requests,
+            running: None,
+            curve: default(),
+            message: String::new(),
+            folder: "koopman_game".into(),
+            cart_model: default(),
+            rope_model: default(),
+            jobs_started: 0,
+        })
+    }
+
+    fn publish(&self, models: &mut Assets<KoopmanModel>) {
+        let results = &self.results;
+        let carts =
+            results.card.as_ref().map(|card| &card.model).or(results.models.as_ref().map(|models| &models.1));
+        for (handle, model) in [(&self.cart_model, carts), (&self.rope_model, results.ropes.as_deref())] {
+            if let Some(Err(error)) = model.map(|model| models.insert(handle, model.clone().into())) {
+                warn!("a model could not be put to use: {error}");
+            }
+        }
+    }
+}
+
+impl Drop for Workshop {
+    fn drop(&mut self) {
+        self.running.iter().for_each(|(progress, _)| progress.cancel());
+    }
+}
+
+pub fn plugin(app: &mut App) {
+    let world = app.world_mut();
+    world.resource_scope(|world, mut workshop: Mut<Workshop>| {
+        let mut models = world.resource_mut::<Assets<KoopmanModel>>();
+        (workshop.cart_model, workshop.rope_model) = (models.reserve_handle(), models.reserve_handle());
+        workshop.publish(&mut models);
+    });
+    let policy = world.resource::<Workshop>().results.policy.as_deref().cloned();
+    let bins = crate::experiment::scene::AgentSettings::default().bins;
+    if let Some(policy) = policy.or_else(|| Policy::new(bins, 2).ok()) {
+        app.add_q_learning(QLearning::<CartPoleTask>::playing(policy));
+    }
+    app.add_systems(Update, (finish_job, start_job).chain());
+}
+
+fn finish_job(
+    mut commands: Commands,
+    mut workshop: ResMut<Workshop>,
+    mut models: ResMut<Assets<KoopmanModel>>,
+) {
+    let Some(outcome) = workshop.running.as_mut().and_then(|(_, task)| check_ready(task)) else { return };
+    workshop.running = None;
+    match outcome {
+        Ok((results, message)) => {
+            if let Some(policy) = results.policy.as_deref() {
+                commands.insert_resource(QLearning::<CartPoleTask>::playing(policy.clone()));
+            }
+            (workshop.results, workshop.message) = (results, message);
+            workshop.publish(&mut models);
+        }
+        Err(error) => {
+            workshop.message = format!("Stopped: {error}");
+            // Otherwise a choice that fails would be tried for ever.
+            workshop.choice = workshop.results.card.as_ref().map_or(workshop.choice, |card| card.choice);
+        }
+    }
+}
+
+fn start_job(mut workshop: ResMut<Workshop>, game: Res<Game>) {
+    if workshop.running.is_some() {
+        return;
+    }
+    let outdated = workshop.results.card.as_ref().is_some_and(|card| card.choice != workshop.choice);
+    let Some(job) = workshop.requests.pop().or(outdated.then_some(Job::Choose)) else { return };
+    workshop.jobs_started += 1;
+    let (progress, seed) = (Progress::default(), game.seed.wrapping_add(workshop.jobs_started));
+    let scene = if job == Job::LearnRopes { &game.ropes } else { &game.carts };
+    let mut worker = Worker {
+        experiment: Experiment::new(scene.clone()).seed(seed).progress(&progress),
+        time_step: scene.time_step,
+        progress: progress.clone(),
+        results: workshop.results.clone(),
+        curve: workshop.curve.clone(),
+    };
+    let choice = workshop.choice;
+    let task = AsyncComputeTaskPool::get().spawn(async move {
+        let message = worker.run(&job)?;
+        worker.measure(choice)?;
+        Ok((worker.results, message))
+    });
+    workshop.running = Some((progress, task));
+}
+
+struct Worker {
+    experiment: Experiment,
+    time_step: f64,
+    progress: Progress,
+    results: Results,
+    curve: Arc<Mutex<Vec<(u64, f64)>>>,
+}
+
+impl Worker {
+    fn run(&mut self, job: &Job) -> Result<String> {
+        match job {
+            Job::Train => self.train(),
+            Job::Record => self.record().map(|data| format!("Recorded {} steps.", data.pairs())),
+            Job::Fit => self.fit(),
+            Job::Everything => self.train().and_then(|_| self.fit()),
+            Job::Save(folder) => self.save(folder),
+            Job::Load(folder) => self.load(folder),
+            Job::Choose => Ok(String::new()),
+            Job::LearnRopes => {
+                self.results.ropes = Some(Arc::new(self.experiment.model()?));
+                Ok("Learned the ropes.".into())
+            }
+        }
+    }
+
+    fn train(&mut self) -> Result<String> {
+        let curve = || self.curve.lock().unwrap_or_else(PoisonError::into_inner);
+        curve().clear();
+        let trained = self.experiment.train_watched(None, |point| curve().push(point))?;
+        self.progress.check()?;
+        let message = format!("Trained for {} steps; the new agent drives.", trained.policy.steps_trained());
+        self.results.policy = Some(Arc::new(trained.policy));
+        Ok(message)
+    }
+
+    fn record(&mut self) -> Result<Arc<Trajectories>> {
+        let data = Arc::new(self.experiment.record_for_model(self.results.policy.as_deref())?);
+        Ok(self.results.data.insert(data).clone())
+    }
+
+    fn fit(&mut self) -> Result<String> {
+        let data = self.results.data.clone().map_or_else(|| self.record(), Ok)?;
+        let (full, pruned) = self.experiment.fit_and_prune(&data)?;
+        let message = format!("Fitted {} terms, and pruned them to {}.", full.terms(), pruned.terms());
+        (self.results.models, self.results.card) = (Some(Arc::new((full, pruned))), None);
+        Ok(message)
+    }
+
+    /// The same files as `koopman run` writes, so that either can be loaded.
+    fn save(&self, folder: &Path) -> Result<String> {
+        let (Some(policy), Some(models)) = (&self.results.policy, &self.results.models) else {
+            return Err(Error::Invalid("there is nothing to save yet".into()));
+        };
+        policy.save(folder.join("policy.ron"))?;
+        models.0.save(folder.join("full_model.ron"))?;
+        models.1.save(folder.join("model.ron"))?;
+        self.results.data.as_ref().map_or(Ok(()), |data| data.save(folder.join("trajectories.csv")))?;
+        Ok(format!("Saved to {}.", folder.display()))
+    }
+
+    fn load(&mut self, folder: &Path) -> Result<String> {
+        let signature = CartPole::default().signature().with_time_step(self.time_step);
+        let policy = Policy::load(folder.join("policy.ron"))?;
+        policy.check_fits(signature.state(), signature.actions())?;
+        let models = (Model::load(folder.join("full_model.ron"))?, Model::load(folder.join("model.ron"))?);
+        models.0.check_can_step(&signature).and(models.1.check_can_step(&signature))?;
+        let recording = Some(folder.join("trajectories.csv")).filter(|path| path.exists());
+        self.results.data = recording
+            .map(|path| models.0.columns().read([path]))
+            .transpose()?
+            .map(|loaded| Arc::new(loaded.trajectories));
+        (self.results.policy, self.results.models, self.results.card) =
+            (Some(Arc::new(policy)), Some(Arc::new(models)), None);
+        Ok(format!("Loaded {}.", folder.display()))
+    }
+
+    fn measure(&mut self, choice: Choice) -> Result<()> {
+        let current = self.results.card.as_ref().is_some_and(|card| card.choice == choice);
+        let Some((full, pruned)) = self.results.models.as_deref().filter(|_| !current) else { return Ok(()) };
+        let record = || self.experiment.record_for_test(self.results.policy.as_deref()).map(Arc::new);
+        let test = self.results.test.clone().map_or_else(record, Ok)?;
+        let hierarchy = Hierarchy::of(full, Linkage::Single)?;
+        let clustered = hierarchy.cut(choice.ratio.0, choice.ratio.1, ClusteredStep::After)?;
+        let maps = HeatMap::pair(&hierarchy, &clustered, 512);
+        let model = match choice.form {
+            Form::Full => full.clone(),
+            Form::Clustered => clustered,
+            _ => pruned.clone(),
+        };
+        let step_ns = race(&mut [model_alone(&model, 1_024)], 5, &self.progress)?[0];
+        let error = model.score(&test, HORIZON)?.relative;
+        (self.results.card, self.results.test) =
+            (Some(Arc::new(Card { choice, model, error, step_ns, maps })), Some(test));
+        Ok(())
+    }
+}
