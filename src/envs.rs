@@ -7,6 +7,7 @@
 mod cart_pole;
 mod rope;
 
+use bevy::ecs::system::SystemParam;
 use bevy::prelude::*;
 use bevy_rapier2d::prelude::*;
 
@@ -14,7 +15,7 @@ pub use cart_pole::{CartPole, CartPolePlugin, CartPoleTask};
 pub use rope::{Rope, RopePlugin, RopeTask};
 
 /// Makes a body go when its environment does. A parent would cost transform propagation.
-#[derive(Component)]
+#[derive(Component, Clone)]
 #[relationship(relationship_target = Parts)]
 struct OwnedBy(Entity);
 
@@ -23,30 +24,34 @@ struct OwnedBy(Entity);
 struct Parts(Vec<Entity>);
 
 /// A thin rod of uniform density, centred on its origin.
-fn rod(owner: Entity, mass: f32, length: f32) -> impl Bundle {
+fn rod(mass: f32, length: f32) -> impl Bundle {
     let properties = MassProperties {
         local_center_of_mass: Vec2::ZERO,
         mass,
         principal_inertia: mass * length * length / 12.0,
     };
-    (
-        OwnedBy(owner),
-        RigidBody::Dynamic,
-        Transform::default(),
-        AdditionalMassProperties::MassProperties(properties),
-    )
+    (RigidBody::Dynamic, AdditionalMassProperties::MassProperties(properties))
 }
 
-/// Gives a body the task's gravity, whatever that of Rapier's world is.
-fn gravity_scale(
-    gravity: f32,
-    worlds: &Query<&RapierConfiguration, With<DefaultRapierContext>>,
-) -> GravityScale {
-    GravityScale(
-        worlds
-            .single()
-            .ok()
-            .filter(|world| world.gravity.y != 0.0)
-            .map_or(1.0, |world| -gravity / world.gravity.y),
-    )
+/// Rapier's worlds. An environment's bodies go into the default one, or the one that it links to.
+#[derive(SystemParam)]
+struct Worlds<'w, 's> {
+    configurations: Query<'w, 's, &'static RapierConfiguration>,
+    default: Query<'w, 's, Entity, With<DefaultRapierContext>>,
+    links: Query<'w, 's, &'static RapierContextEntityLink>,
+}
+
+impl Worlds<'_, '_> {
+    /// Puts a body into its environment's world, under this gravity whatever the world's is.
+    fn placement(
+        &self,
+        environment: Entity,
+        gravity: f32,
+    ) -> Option<(OwnedBy, RapierContextEntityLink, GravityScale, Transform)> {
+        let world =
+            self.links.get(environment).map(|link| link.0).ok().or_else(|| self.default.single().ok())?;
+        let pull = -self.configurations.get(world).ok()?.gravity.y;
+        let scale = GravityScale(if pull == 0.0 { 1.0 } else { gravity / pull });
+        Some((OwnedBy(environment), RapierContextEntityLink(world), scale, Transform::default()))
+    }
 }

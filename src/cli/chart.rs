@@ -140,7 +140,8 @@ impl Panel {
             chart.draw_series((!outline.is_empty()).then(|| Polygon::new(outline, colour.mix(0.1))))?;
         }
         for (row, (series, colour)) in coloured().enumerate() {
-            let style = colour.stroke_width(2);
+            // The first line is the reference, and must show from under the others.
+            let style = colour.stroke_width(if row == 0 { 5 } else { 2 });
             let placed: Vec<_> = series.points.iter().map(|&point| self.visible(point)).collect();
             for run in
                 placed.split(Option::is_none).map(|run| run.iter().flatten().copied().collect::<Vec<_>>())

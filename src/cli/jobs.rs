@@ -80,10 +80,7 @@ pub fn run(arguments: &arguments::Run, context: &Context) -> Result<Report> {
 
     let cells = |row: &Row| {
         let known = |cell: Option<String>| cell.unwrap_or_else(|| "-".into());
-        let task = row
-            .mean_return
-            .map(|value| format!("{value:.1}"))
-            .or(row.tip_error.map(|error| format!("{:.2} %", 100.0 * error)));
+        let task = row.mean_return.map(|value| format!("{value:.1}")).or(row.tip_error.map(error_text));
         let mut cells = vec![row.name.clone()];
         cells.extend([row.terms, row.elements].map(|size| known(size.map(|size| size.to_string()))));
         cells.extend(

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use serde_json::Value;
 
 use crate::base::{Error, Result, ensure, files};
-use crate::koopman::Model;
+use crate::koopman::{Form, Model};
 
 #[derive(Default)]
 pub struct Report {
@@ -48,7 +48,8 @@ pub fn error_text(error: f64) -> String {
 }
 
 pub fn size_text(model: &Model) -> String {
-    format!("a {} model of {} terms and {} matrix elements", model.form(), model.terms(), model.elements())
+    let form = if model.form() == Form::Svd { "low-rank".into() } else { model.form().to_string() };
+    format!("a {form} model of {} terms and {} matrix elements", model.terms(), model.elements())
 }
 
 pub fn size_json(model: &Model) -> Value {

@@ -2,7 +2,7 @@ use bevy::prelude::*;
 use bevy_rapier2d::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use super::{gravity_scale, rod};
+use super::{Worlds, rod};
 use crate::Random;
 use crate::prelude::*;
 
@@ -182,17 +182,15 @@ fn spawn_bodies(
     mut commands: Commands,
     task: Res<CartPoleTask>,
     bare: Query<(Entity, &CartPole), (Without<Bodies>, OnPhysics)>,
-    worlds: Query<&RapierConfiguration, With<DefaultRapierContext>>,
+    worlds: Worlds,
 ) {
     for (entity, state) in &bare {
+        let Some(placement) = worlds.placement(entity, task.gravity) else { continue };
         let on_rail = LockedAxes::TRANSLATION_LOCKED_Y | LockedAxes::ROTATION_LOCKED;
-        let cart = commands.spawn((rod(entity, task.cart_mass, 1.0), on_rail, task.push(state))).id();
+        let cart =
+            commands.spawn((placement.clone(), rod(task.cart_mass, 1.0), on_rail, task.push(state))).id();
         let hinge = RevoluteJointBuilder::new().local_anchor2(Vec2::NEG_Y * task.pole_length / 2.0);
-        let pole = (
-            rod(entity, task.pole_mass, task.pole_length),
-            gravity_scale(task.gravity, &worlds),
-            ImpulseJoint::new(cart, hinge),
-        );
+        let pole = (placement, rod(task.pole_mass, task.pole_length), ImpulseJoint::new(cart, hinge));
         let pole = commands.spawn(pole).id();
         commands.entity(entity).insert(Bodies::new([cart, pole]));
     }

@@ -2,7 +2,7 @@ use bevy::prelude::*;
 use bevy_rapier2d::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use super::{OwnedBy, gravity_scale, rod};
+use super::{Worlds, rod};
 use crate::Random;
 use crate::prelude::*;
 
@@ -88,10 +88,10 @@ impl Default for RopeTask {
             gravity: 9.8,
             link_length: 0.25,
             link_mass: 0.05,
-            drag: 1.5,
-            wind: 0.5,
-            gust_interval: 1.0,
-            gust_rise: 0.4,
+            drag: 1.0,
+            wind: 0.45,
+            gust_interval: 0.8,
+            gust_rise: 0.15,
             time_limit: 300,
         }
     }
@@ -189,12 +189,12 @@ fn spawn_bodies(
     mut commands: Commands,
     task: Res<RopeTask>,
     bare: Query<(Entity, &Rope), (Without<Bodies>, OnPhysics)>,
-    worlds: Query<&RapierConfiguration, With<DefaultRapierContext>>,
+    worlds: Worlds,
 ) {
     let half = Vec2::Y * task.link_length / 2.0;
     for (entity, rope) in &bare {
-        let mut above =
-            (commands.spawn((OwnedBy(entity), RigidBody::Fixed, Transform::default())).id(), Vec2::ZERO);
+        let Some(placement) = worlds.placement(entity, task.gravity) else { continue };
+        let mut above = (commands.spawn((placement.clone(), RigidBody::Fixed)).id(), Vec2::ZERO);
         let links = [(); LINKS].map(|()| {
             let hinge = ImpulseJoint::new(
                 above.0,
@@ -202,14 +202,7 @@ fn spawn_bodies(
             );
             let air = (Damping { linear_damping: task.drag, angular_damping: task.drag }, task.push(rope));
             above = (
-                commands
-                    .spawn((
-                        rod(entity, task.link_mass, task.link_length),
-                        gravity_scale(task.gravity, &worlds),
-                        air,
-                        hinge,
-                    ))
-                    .id(),
+                commands.spawn((placement.clone(), rod(task.link_mass, task.link_length), air, hinge)).id(),
                 -half,
             );
             above.0

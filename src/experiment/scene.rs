@@ -98,7 +98,7 @@ pub(crate) struct ModelSettings {
 
 impl Default for ModelSettings {
     fn default() -> Self {
-        Self { degree: None, ridge: 1e-10, ratio: (0.4, 0.4), tolerance: None, horizon: None }
+        Self { degree: None, ridge: 1e-7, ratio: (0.4, 0.4), tolerance: None, horizon: None }
     }
 }
 
@@ -167,7 +167,7 @@ impl Scene {
     pub(crate) fn model_targets(&self) -> (usize, f64, usize) {
         let (degree, tolerance, horizon) = match self.task {
             Task::CartPole(_) => (5, 1.5e-4, 20),
-            Task::Rope(_) => (3, 0.03, 300),
+            Task::Rope(_) => (3, 0.05, 300),
         };
         (
             self.model.degree.unwrap_or(degree),

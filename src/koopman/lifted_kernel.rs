@@ -1,6 +1,6 @@
 //! Steps one entity in the lifted space in f32, for models that do not lift every step.
 
-use pulp::Arch;
+use pulp::{Arch, Simd, WithSimd};
 
 use super::algebra::Matrix;
 use super::features::Window;
@@ -8,6 +8,8 @@ use super::lifted::Grouping;
 use super::model::Model;
 
 const PANEL: usize = 16;
+/// Columns summed at once. Matrices and vectors are padded with zeros to a multiple of it.
+const UNROLL: usize = 8;
 /// Products of numbers this small are subnormal, which some processors take far longer over.
 const NEGLIGIBLE: f64 = 1e-18;
 
@@ -33,41 +35,47 @@ impl Panels {
                 matrix.get((top + row, column)).map_or(0.0, |&value| narrow(value))
             }))
         };
+        let columns = matrix.ncols().next_multiple_of(UNROLL);
         let data = (0..matrix.nrows())
             .step_by(PANEL)
-            .flat_map(|top| (0..matrix.ncols()).map(move |index| column(top, index)));
-        Self { columns: matrix.ncols(), data: data.collect() }
+            .flat_map(|top| (0..columns).map(move |index| column(top, index)));
+        Self { columns, data: data.collect() }
     }
 
-    #[inline(always)]
-    fn multiply(&self, vector: &[f32], product: &mut Vec<f32>) {
-        #[inline(always)]
-        fn add(sum: &mut [f32; PANEL], column: &PanelColumn, factor: f32) {
-            for (sum, entry) in sum.iter_mut().zip(&column.0) {
-                *sum += entry * factor;
+    fn multiply(&self, arch: Arch, vector: &[f32], product: &mut Vec<f32>) {
+        struct Multiply<'a>(&'a Panels, &'a [f32], &'a mut [f32]);
+        impl WithSimd for Multiply<'_> {
+            type Output = ();
+            #[inline(always)]
+            fn with_simd<S: Simd>(self, simd: S) {
+                let Self(matrix, vector, product) = self;
+                for (panel, target) in
+                    matrix.data.chunks_exact(matrix.columns).zip(product.as_chunks_mut::<PANEL>().0)
+                {
+                    // Separate sums hide the latency of addition.
+                    let mut sums = [[simd.splat_f32s(0.0); PANEL]; UNROLL];
+                    for (columns, factors) in
+                        panel.as_chunks::<UNROLL>().0.iter().zip(vector.as_chunks::<UNROLL>().0)
+                    {
+                        for ((sums, column), &factor) in sums.iter_mut().zip(columns).zip(factors) {
+                            for (sum, &entry) in sums.iter_mut().zip(S::as_simd_f32s(&column.0).0) {
+                                *sum = simd.mul_add_e_f32s(entry, simd.splat_f32s(factor), *sum);
+                            }
+                        }
+                    }
+                    for (part, total) in S::as_mut_simd_f32s(target).0.iter_mut().enumerate() {
+                        *total = sums
+                            .iter()
+                            .fold(simd.splat_f32s(0.0), |total, sums| simd.add_f32s(total, sums[part]));
+                    }
+                }
+                product
+                    .iter_mut()
+                    .for_each(|sum| *sum = if sum.abs() < NEGLIGIBLE as f32 { 0.0 } else { *sum });
             }
         }
-        product.clear();
-        let (factors, last_factors) = vector[..self.columns].as_chunks::<4>();
-        for panel in self.data.chunks_exact(self.columns) {
-            // Four separate sums hide the latency of addition.
-            let [mut first, mut second, mut third, mut fourth] = [[0.0; PANEL]; 4];
-            let (columns, last_columns) = panel.as_chunks::<4>();
-            for (columns, factors) in columns.iter().zip(factors) {
-                add(&mut first, &columns[0], factors[0]);
-                add(&mut second, &columns[1], factors[1]);
-                add(&mut third, &columns[2], factors[2]);
-                add(&mut fourth, &columns[3], factors[3]);
-            }
-            for (column, &factor) in last_columns.iter().zip(last_factors) {
-                add(&mut first, column, factor);
-            }
-            for other in [second, third, fourth] {
-                add(&mut first, &PanelColumn(other), 1.0);
-            }
-            product
-                .extend_from_slice(&first.map(|sum| if sum.abs() < NEGLIGIBLE as f32 { 0.0 } else { sum }));
-        }
+        product.resize(self.data.len() / self.columns * PANEL, 0.0);
+        arch.dispatch(Multiply(self, vector, product));
     }
 }
 
@@ -115,14 +123,12 @@ impl LiftedKernel {
                 &mut terms,
             );
             lifted.vector = self.grouping.apply(&terms).into_iter().map(narrow).collect();
+            lifted.vector.resize(self.grouping.len.next_multiple_of(UNROLL), 0.0);
             lifted.since_lift = 0;
         }
         lifted.since_lift += 1;
         for stage in stages {
-            self.arch.dispatch(
-                #[inline(always)]
-                || stage.multiply(&lifted.vector, &mut lifted.product),
-            );
+            stage.multiply(self.arch, &lifted.vector, &mut lifted.product);
             std::mem::swap(&mut lifted.vector, &mut lifted.product);
         }
         for (variable, value) in state.iter_mut().enumerate() {

@@ -179,7 +179,7 @@ impl Search {
     /// The best model with these delays, over both ways to hold angles.
     pub(super) fn best(&self, split: &HeldOut, delays: usize) -> Result<Winner> {
         let ladder = Ladder::new(&split.validation, delays);
-        let mut choices = vec![self.choice(delays, true), self.choice(delays, false)];
+        let mut choices = vec![self.choice(delays, false), self.choice(delays, true)];
         choices.dedup_by_key(|choice| Features::plan(&split.training, *choice).list.len());
         let mut finalists = Vec::new();
         let mut failure = None;

@@ -89,7 +89,6 @@ pub(super) fn choose<T>(mut candidates: Vec<Judged<T>>) -> Option<Judged<T>> {
     let longest = candidates.iter().map(endurance).max()?;
     candidates.retain(|candidate| endurance(candidate) == longest);
     keep_within(&mut candidates, WORTH_MORE_TERMS);
-    candidates
-        .into_iter()
-        .min_by(|a, b| a.model.terms().cmp(&b.model.terms()).then(a.errors[rung].total_cmp(&b.errors[rung])))
+    // Of equal sizes the last has the largest ridge: the best conditioned, and the most compressible.
+    candidates.into_iter().rev().min_by_key(|candidate| candidate.model.terms())
 }

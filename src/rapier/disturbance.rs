@@ -9,7 +9,7 @@ use bevy_rapier2d::prelude::*;
 
 use super::assembly::{Jointed, WhileSwapped};
 use super::rig::{PartOf, Rig};
-use crate::surrogate::binding::Slot;
+use crate::surrogate::binding::{EngineClock, Slot};
 use crate::surrogate::{Reason, SurrogateStatus};
 
 /// When Rapier and the adapter last finished writing to a kind's bodies.
@@ -24,10 +24,15 @@ impl<D> Default for Settled<D> {
 
 pub(super) fn notice_edits<D: Jointed>(
     settled: Res<Settled<D>>,
+    clock: Res<EngineClock<D>>,
     ticks: SystemChangeTick,
     bodies: Query<(&PartOf<D>, Ref<Transform>, Ref<Velocity>, Option<&ExternalImpulse>)>,
     mut assemblies: Query<(&mut Rig, &mut SurrogateStatus, &mut Slot)>,
 ) {
+    if matches!(clock.step, Some(Err(_))) {
+        // Rapier's own writes would look like the game's, and hide the real reason.
+        return;
+    }
     let edited = |changed: Tick| changed.is_newer_than(settled.0, ticks.this_run());
     for (owner, transform, velocity, impulse) in &bodies {
         let pushed = impulse.is_some_and(|impulse| *impulse != ExternalImpulse::default());

@@ -9,6 +9,7 @@ use bevy_rapier2d::prelude::*;
 use super::assembly::{Bodies, Jointed, WhileSwapped};
 use super::rig::{PartOf, Rig, Unsuitable};
 use crate::surrogate::binding::Slot;
+use crate::surrogate::{Reason, SurrogateStatus};
 
 /// What an entity had of a component before it was parked.
 #[derive(Component)]
@@ -76,10 +77,11 @@ impl Rig {
 pub(super) fn release<D: Jointed>(
     event: On<Discard, Bodies>,
     mut commands: Commands,
-    mut assemblies: Query<(Option<&Rig>, &mut Slot), With<D>>,
+    mut assemblies: Query<(Option<&Rig>, &mut SurrogateStatus, &mut Slot), With<D>>,
 ) {
-    let Ok((rig, mut slot)) = assemblies.get_mut(event.entity) else { return };
+    let Ok((rig, mut status, mut slot)) = assemblies.get_mut(event.entity) else { return };
     slot.release();
+    status.disturb(&mut slot, Reason::Disturbed);
     if let Some(rig) = rig {
         rig.wake(&mut commands);
         for link in &rig.links {
@@ -87,4 +89,22 @@ pub(super) fn release<D: Jointed>(
         }
     }
     commands.entity(event.entity).try_remove::<(Rig, Unsuitable)>();
+}
+
+/// Rapier works out a new body's mass during its first step, which is too late for the impulse
+/// that woke it.
+pub(super) fn weigh_woken_bodies<D: Jointed>(
+    woken: Query<
+        (&RapierRigidBodyHandle, &RapierContextEntityLink),
+        (Added<RapierRigidBodyHandle>, With<PartOf<D>>, With<ExternalImpulse>),
+    >,
+    mut contexts: Query<(&mut RapierRigidBodySet, &RapierContextColliders)>,
+) {
+    for (handle, link) in &woken {
+        if let Ok((mut set, colliders)) = contexts.get_mut(link.0)
+            && let Some(body) = set.bodies.get_mut(handle.0)
+        {
+            body.recompute_mass_properties_from_colliders(&colliders.colliders);
+        }
+    }
 }

@@ -1,10 +1,11 @@
 use bevy::prelude::*;
-use bevy_rapier2d::prelude::PhysicsSet;
+use bevy_rapier2d::plugin::systems::init_joints;
+use bevy_rapier2d::plugin::{PhysicsSet, RapierBevyComponentApply};
 
 use super::assembly::{Bodies, Jointed, WhileSwapped};
 use super::clock::{InOurSchedule, find_rapier, read_clock};
 use super::disturbance::{Settled, notice_contacts, notice_edits};
-use super::parking::release;
+use super::parking::{release, weigh_woken_bodies};
 use super::survey::survey;
 use super::sync::{prepare, read_back};
 use crate::surrogate::plugin::{InnerSystems, KoopmanPlugin};
@@ -35,8 +36,12 @@ impl RapierApp for App {
         self.add_surrogate::<D>().init_resource::<Settled<D>>().add_observer(release::<D>).add_systems(
             schedule,
             (
-                (read_clock::<D>, notice_edits::<D>).in_set(InnerSystems::Notice),
+                (read_clock::<D>, notice_edits::<D>).chain().in_set(InnerSystems::Notice),
                 (survey::<D>, prepare::<D>).chain().run_if(has_bodies).in_set(InnerSystems::Prepare),
+                weigh_woken_bodies::<D>
+                    .after(init_joints)
+                    .before(RapierBevyComponentApply)
+                    .in_set(KoopmanSystems::Physics),
                 (read_back::<D>, notice_contacts::<D>)
                     .chain()
                     .run_if(has_bodies)

@@ -35,6 +35,8 @@ pub(super) struct Link {
 pub(super) struct Rig {
     /// Parents come before their children.
     pub links: Vec<Link>,
+    /// The number of coordinates with their rates.
+    pub width: usize,
     pub joints: Vec<Entity>,
     pub colliders: Vec<Entity>,
     pub units_per_meter: f32,
@@ -56,11 +58,6 @@ pub(super) struct Unsuitable;
 pub(super) struct PartOf<D>(pub Entity, pub PhantomData<D>);
 
 impl Rig {
-    /// The number of coordinates with their rates.
-    pub fn width(&self) -> usize {
-        2 * self.links.iter().flat_map(|link| link.free).filter(|&free| free).count()
-    }
-
     /// Names such as `angle_0` and `angle_0_dot`, numbered by place in `bodies`.
     pub fn names(&self, bodies: &[Entity]) -> Signature {
         let mut positions = Vec::new();
@@ -79,9 +76,9 @@ impl Rig {
         Signature::new(positions.iter().cloned().chain(rates)).with_angles(angles)
     }
 
-    /// Appends the coordinates of bodies that move as `motions` says, one for each link.
+    /// Fills in the coordinates of bodies that move as `motions` says, one for each link.
     pub fn read(&self, motions: &[Motion], coordinates: &mut Vec<f32>) {
-        let half = self.width() / 2;
+        let half = self.width / 2;
         coordinates.resize(2 * half, 0.0);
         let mut next = 0;
         for (link, motion) in self.links.iter().zip(motions) {

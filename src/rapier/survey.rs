@@ -61,7 +61,7 @@ pub(super) fn survey<D: Jointed>(
     for (entity, mut system, bodies, mut status, mut slot) in &mut new {
         let checked = scenery.rig(bodies, &holds).and_then(|rig| {
             system.name_coordinates(rig.names(bodies));
-            match (system.coordinates().as_ref().len(), rig.width()) {
+            match (system.coordinates().as_ref().len(), rig.width) {
                 (_, 0) => Err("its joints leave nothing free to move".into()),
                 (given, width) if given != 0 && given != width => Err(format!(
                     "its bodies have {width} coordinates and rates, and its component gives {given}"
@@ -229,6 +229,7 @@ impl Scenery<'_, '_> {
         let units_per_meter =
             context.map_or(1.0, |(_, simulation, _)| simulation.integration_parameters.length_unit);
         Ok(Rig {
+            width: 2 * links.iter().flat_map(|link| link.free).filter(|&free| free).count(),
             links,
             joints,
             colliders,

@@ -140,11 +140,7 @@ pub(super) fn prepare<D: Jointed>(
             (Some(_), None) => !keep_edit,
             (None, None) => coordinates != rig.synced,
         };
-        // The surrogate only writes finite states, but the game may write anything.
-        if moves
-            && (swapped
-                || (coordinates.len() == rig.width() && coordinates.iter().all(|value| value.is_finite())))
-        {
+        if moves && coordinates.len() == rig.width && coordinates.iter().all(|value| value.is_finite()) {
             match placement
                 .follow_anchors(rig)
                 .and_then(|moved| placement.write(rig, coordinates).map(|()| moved))

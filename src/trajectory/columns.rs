@@ -110,6 +110,11 @@ impl Columns {
             let path = path.as_ref();
             let rows = files::load(path, |text| Rows::parse(text, self, &mut labels))?;
             let grouping = Grouping::of(&rows, self.state.len());
+            if grouping.episodes.is_empty() {
+                return Err(
+                    Error::Invalid("every row has a missing value in a used column".into()).in_file(path)
+                );
+            }
             for (count, what) in [
                 (grouping.missing_values, "row(s) with a missing value"),
                 (grouping.time_gaps, "jump(s) in time"),
@@ -131,7 +136,6 @@ impl Columns {
         ensure!(!parsed.is_empty(), "no CSV file was given");
         let mut sorted = labels.known.clone();
         if let Some(column) = &self.action {
-            ensure!(!sorted.is_empty(), "the action column `{column}` is empty");
             if !self.from_model {
                 let number = |label: &String| label.parse().unwrap_or(f64::INFINITY);
                 sorted.sort_by(|a, b| number(a).total_cmp(&number(b)).then_with(|| a.cmp(b)));
@@ -146,7 +150,7 @@ impl Columns {
         for (rows, grouping) in parsed {
             self.append(&mut loaded, rows, &grouping, &renumbered)?;
         }
-        ensure!(!loaded.trajectories.episodes().is_empty(), "every row has a missing value in a used column");
+
         if !self.from_model {
             self.notice_angles(&mut loaded);
         }

@@ -10,7 +10,8 @@ pub(super) struct Marks {
 const MISSING: [&str; 12] = ["", "-", "--", "–", "—", "?", "na", "n/a", "#n/a", "nan", "null", "none"];
 
 pub(super) fn is_missing(cell: &str) -> bool {
-    MISSING.iter().any(|word| cell.eq_ignore_ascii_case(word))
+    let spreadsheet_error = cell.starts_with('#') && cell.ends_with(['!', '?']);
+    spreadsheet_error || MISSING.iter().any(|word| cell.eq_ignore_ascii_case(word))
 }
 
 /// `1,234` and `1.234` are either a little over one, or over a thousand.

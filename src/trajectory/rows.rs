@@ -120,6 +120,10 @@ impl Rows {
             Ok(())
         })?;
         ensure!(!rows.episodes.is_empty(), "there are no rows of numbers below the header");
+        for (slot, name) in variables.iter().enumerate() {
+            let mut values = rows.values.iter().skip(slot).step_by(variables.len());
+            ensure!(values.any(|value| !value.is_nan()), "the column `{name}` holds no values");
+        }
         rows.settle_time(columns.time.is_some(), time_fault)
     }
 

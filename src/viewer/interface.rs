@@ -182,17 +182,22 @@ fn label_lanes(painter: &egui::Painter, stage: &Stage, game: &Game, duel: &Duel,
     for (lane, (backend, role)) in
         [(backend_of(swapped), role), (backend_of(ghost_swapped), ghost_role)].into_iter().enumerate()
     {
-        let top = stage.to_screen(Vec2::Y * (lane_height(game, lane) + game.cart_task.pole_length)).y;
-        let at = |line: f32| egui::pos2(stage.screen.min.x + 14.0, top + line);
-        painter.text(
-            at(0.0),
-            Align2::LEFT_TOP,
-            theme::name_of(backend),
-            FontId::proportional(22.0),
-            theme::colour_of(backend),
-        );
+        let baseline =
+            stage.to_screen(Vec2::Y * (lane_height(game, lane) + game.cart_task.pole_length)).y - 5.0;
         let time = format!("{} a step", theme::duration_text(backends.step_microseconds(backend)));
-        painter.text(at(27.0), Align2::LEFT_TOP, time, FontId::proportional(15.0), theme::TEXT);
-        painter.text(at(47.0), Align2::LEFT_TOP, role, FontId::proportional(13.0), theme::FAINT);
+        let words = [
+            (14.0, theme::name_of(backend), 20.0, theme::colour_of(backend)),
+            (116.0, &time, 15.0, theme::TEXT),
+            (232.0, &role, 15.0, theme::FAINT),
+        ];
+        for (left, text, size, colour) in words {
+            painter.text(
+                egui::pos2(stage.screen.min.x + left, baseline),
+                Align2::LEFT_BOTTOM,
+                text,
+                FontId::proportional(size),
+                colour,
+            );
+        }
     }
 }

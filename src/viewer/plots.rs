@@ -1,7 +1,7 @@
 //! The live plots.
 
 use bevy_egui::egui::{RichText, Ui};
-use egui_plot::{GridMark, Line, Plot, Points};
+use egui_plot::{GridMark, Line, LineStyle, Plot, Points};
 
 use super::duel::{Duel, Moment};
 use super::game::{Game, HISTORY};
@@ -30,7 +30,10 @@ fn still<'a>(name: &'a str, x_label: &str) -> Plot<'a> {
 
 /// The last `HISTORY` ticks, with now at zero.
 fn recent<'a>(name: &'a str, game: &Game) -> Plot<'a> {
-    still(name, "time (s)").default_x_bounds(-(HISTORY as f64) * game.scene().time_step, 0.0)
+    let span = HISTORY as f64 * game.scene().time_step;
+    let plot = still(name, "simulated time (s)").default_x_bounds(-1.04 * span, 0.04 * span);
+    plot.x_grid_spacer(move |_| marks([-span, -span / 2.0, 0.0], span))
+        .x_axis_formatter(|mark, _| (mark.value as f32).to_string())
 }
 
 /// Marks that are always labelled, which egui's own are not on a plot this low.
@@ -62,12 +65,13 @@ pub fn comparison(ui: &mut Ui, duel: &Duel, game: &Game) {
                 plot.line(
                     Line::new("Rapier", series(&|moment| value(&moment.rapier).into()))
                         .color(theme::RAPIER)
-                        .width(3.5_f32),
+                        .width(5.0_f32),
                 );
                 plot.line(
                     Line::new("Surrogate", series(&|moment| value(&moment.surrogate).into()))
                         .color(theme::SURROGATE)
-                        .width(1.5_f32),
+                        .width(2.5_f32)
+                        .style(LineStyle::Dashed { length: 9.0 }),
                 );
             });
     };
@@ -127,10 +131,11 @@ pub fn learning_curve(ui: &mut Ui, curve: &[(u64, f64)], best_return: f64) {
     ui.label("Mean return while training");
     let points: Vec<[f64; 2]> =
         curve.iter().map(|&(steps, mean_return)| [steps as f64 / 1e3, mean_return]).collect();
-    let end = points.last().map_or(0.0, |point| point[0]).max(500.0) * 1.05;
+    let end = (points.last().map_or(0.0, |point| point[0]) / 600.0).ceil().max(1.0) * 600.0;
     let plot = still("learning", "thousand steps")
         .height(110.0)
-        .default_x_bounds(0.0, end)
+        .default_x_bounds(-0.03 * end, 1.1 * end)
+        .x_grid_spacer(move |_| marks([0.0, end / 2.0, end], end))
         .default_y_bounds(-0.15 * best_return, 1.2 * best_return)
         .reset();
     plot.y_grid_spacer(move |_| marks([0.0, best_return], best_return)).show(ui, |plot| {

@@ -61,12 +61,12 @@ pub fn plugin(app: &mut App) {
 }
 
 fn spawn_camera(mut commands: Commands) {
-commands.spawn((Name::new("Camera"), Camera2d));
+    commands.spawn((Name::new("Camera"), Camera2d));
 }
 
 /// The height of the hinge in the driver's lane (0) and the ghost's (1).
 pub fn lane_height(game: &Game, lane: usize) -> f32 {
-    -(lane as f32) * (game.cart_task.pole_length + 0.55)
+    -(lane as f32) * (game.cart_task.pole_length + 0.8)
 }
 
 fn lay_tracks(enter: On<Enter>, mut commands: Commands, game: Res<Game>) {
@@ -74,7 +74,11 @@ fn lay_tracks(enter: On<Enter>, mut commands: Commands, game: Res<Game>) {
     for lane in (0..2).filter(|_| enter.0 == View::Compare) {
         let ground = lane_height(&game, lane) - CART.y - WHEEL;
         let mut bar = |size: Vec2, x: f32, y: f32| {
-            commands.spawn((InView, Sprite::from_color(colour, size), Transform::from_xyz(x, ground + y, -1.0)));
+            commands.spawn((
+                InView,
+                Sprite::from_color(colour, size),
+                Transform::from_xyz(x, ground + y, -1.0),
+            ));
         };
         bar(Vec2::new(2.0 * limit + CART.x, 0.02), 0.0, -0.01);
         for side in [-1.0, 1.0] {
@@ -144,7 +148,7 @@ fn frame(
     } else {
         let reach = game.cart_task.track_limit + CART.x;
         stage.world =
-            Rect::new(-reach, lane_height(&game, 1) - 0.42, reach, game.cart_task.pole_length + 0.12);
+            Rect::new(-reach, lane_height(&game, 1) - 0.42, reach, game.cart_task.pole_length + 0.4);
     }
     let (mut transform, mut projection) = camera.into_inner();
     let scale = stage.pixels_per_meter().recip();

@@ -148,7 +148,10 @@ fn finish_job(
             if let Some(policy) = results.policy.as_deref() {
                 commands.insert_resource(QLearning::<CartPoleTask>::playing(policy.clone()));
             }
-            (workshop.results, workshop.message) = (results, message);
+            workshop.results = results;
+            if !message.is_empty() {
+                workshop.message = message;
+            }
             workshop.publish(&mut models);
         }
         Err(error) => {

@@ -1,0 +1,52 @@
+//! Lamps that record themselves, learn one model together, and swap once it is good enough.
+//!
+//! `cargo run --release --example learn_by_itself [FILE]` saves the model to FILE.
+
+#[path = "shared/lamp.rs"]
+mod lamp;
+
+use bevy::prelude::*;
+use bevy_koopman::Random;
+use bevy_koopman::prelude::*;
+
+#[derive(TypePath)]
+struct Lamp;
+
+fn main() -> AppExit {
+    lamp::game()
+        .add_rapier_surrogate::<Assembly<Lamp>>()
+        .add_systems(Startup, setup)
+        .add_systems(Update, report)
+        .run()
+}
+
+fn setup(mut commands: Commands) {
+    let mut random = Random::new(1);
+    for index in 0..40 {
+        let angles = [(); 2].map(|()| random.between(-0.4, 0.4));
+        let arms = lamp::spawn_lamp(&mut commands, Vec2::new(300.0 * index as f32, 0.0), angles);
+        commands.spawn((
+            Assembly::<Lamp>::default(),
+            Bodies::new(arms),
+            Learn::within(0.02).after_pairs(10_000),
+        ));
+    }
+}
+
+fn report(
+    learner: Res<Learner<Assembly<Lamp>>>,
+    models: Res<Assets<KoopmanModel>>,
+    swapped: Query<(), With<OnSurrogate>>,
+    mut exit: MessageWriter<AppExit>,
+) -> Result {
+    let Some(model) = learner.model().and_then(|handle| models.get(handle)).filter(|_| !swapped.is_empty())
+    else {
+        return Ok(());
+    };
+    println!("{} lamps now run on a model of {} terms.", swapped.iter().count(), model.model().terms());
+    if let Some(path) = std::env::args().nth(1) {
+        model.model().save(path)?;
+    }
+    exit.write(AppExit::Success);
+    Ok(())
+}

@@ -1,0 +1,213 @@
+//! The Rapier adapter on a contraption that is neither a cart-pole nor a rope.
+
+use std::sync::LazyLock;
+
+use bevy::prelude::*;
+use bevy_koopman::Random;
+use bevy_koopman::koopman::{Edmd, Model};
+use bevy_koopman::prelude::*;
+use bevy_rapier2d::prelude::*;
+
+use crate::support::*;
+
+#[derive(TypePath)]
+pub struct CraneKind;
+pub type Crane = Assembly<CraneKind>;
+
+/// A sprung trolley on a rail, with a load that swings from it. The load's collider, and so its
+/// centre of mass, is on a child.
+#[derive(Clone, Copy)]
+pub struct Parts {
+    pub crane: Entity,
+    pub rail: Entity,
+    pub trolley: Entity,
+    pub load: Entity,
+}
+
+pub fn crane_app(pixels_per_meter: f32) -> App {
+    let mut app = rapier_app(pixels_per_meter);
+    app.add_rapier_surrogate::<Crane>().start();
+    app
+}
+
+pub fn spawn_crane(app: &mut App, at: Vec2, meter: f32, angle: f32, extras: impl Bundle) -> Parts {
+    let (world, place) = (app.world_mut(), Transform::from_translation(at.extend(0.0)));
+    let rail = world.spawn((RigidBody::Fixed, place)).id();
+    let slide = PrismaticJointBuilder::new(Vec2::X).motor_position(0.0, 8.0, 0.3);
+    let mass = AdditionalMassProperties::MassProperties(MassProperties {
+        mass: 2.0,
+        principal_inertia: meter * meter,
+        ..default()
+    });
+    let trolley = world.spawn((RigidBody::Dynamic, place, mass, ImpulseJoint::new(rail, slide))).id();
+    let hinge = ImpulseJoint::new(trolley, RevoluteJointBuilder::new());
+    let load =
+        world.spawn((RigidBody::Dynamic, place.with_rotation(Quat::from_rotation_z(angle)), hinge)).id();
+    world.spawn((
+        ChildOf(load),
+        Transform::from_xyz(0.0, -meter, 0.0),
+        Collider::ball(0.1 * meter),
+        ColliderMassProperties::Mass(0.5),
+    ));
+    Parts {
+        crane: world.spawn((Crane::default(), Bodies::new([trolley, load]), extras)).id(),
+        rail,
+        trolley,
+        load,
+    }
+}
+
+pub static MODEL: LazyLock<Model> = LazyLock::new(|| {
+    let (mut app, mut random) = (crane_app(1.0), Random::new(2));
+    let cranes: Vec<Parts> =
+        (0..12).map(|index| spawn_crane(&mut app, Vec2::Y * 3.0 * index as f32, 1.0, 0.0, Record)).collect();
+    app.tick(1);
+    for _ in 0..20 {
+        for parts in &cranes {
+            app.edit::<Crane>(parts.crane)
+                .set_state(&[0.4, 0.6, 1.0, 1.5].map(|reach| random.between(-reach, reach)));
+        }
+        app.tick(40);
+    }
+    Edmd::new(5).fit(&app.recorded::<Crane>()).unwrap()
+});
+
+/// A crane on the surrogate, beside one on Rapier that started alike.
+pub fn twins(app: &mut App, at: Vec2, meter: f32, extras: impl Bundle) -> (Parts, Parts) {
+    let surrogate = app.model(&MODEL);
+    (
+        spawn_crane(app, at, meter, 0.4, (surrogate, extras)),
+        spawn_crane(app, at + Vec2::Y * 5.0 * meter, meter, 0.4, ()),
+    )
+}
+
+#[test]
+fn the_state_is_found_from_the_joints() {
+    assert_eq!(MODEL.signature().state(), ["x_0", "angle_1", "x_0_dot", "angle_1_dot"]);
+    assert!(MODEL.signature().is_angle(1));
+    assert_eq!(MODEL.signature().time_step(), Some(0.02));
+}
+
+#[test]
+fn cranes_learn_one_model_by_themselves() {
+    let mut app = crane_app(50.0);
+    let cranes: Vec<Parts> = (0..10)
+        .map(|index| {
+            spawn_crane(
+                &mut app,
+                Vec2::X * 200.0 * index as f32,
+                50.0,
+                0.1 + 0.04 * index as f32,
+                Learn::within(0.02),
+            )
+        })
+        .collect();
+    app.tick_until(|app| cranes.iter().all(|parts| app.is_swapped(parts.crane)));
+    assert!(app.world().resource::<Learner<Crane>>().score().unwrap().relative <= 0.02);
+    assert_eq!(app.world().resource::<Assets<KoopmanModel>>().len(), 1);
+}
+
+#[test]
+fn an_angle_wraps_through_full_turns() {
+    let mut app = crane_app(1.0);
+    let spin = |app: &mut App, rate: f32, extras: Backend| {
+        let hub = app.world_mut().spawn((RigidBody::Fixed, Transform::default())).id();
+        let mass = AdditionalMassProperties::MassProperties(MassProperties {
+            mass: 1.0,
+            principal_inertia: 1.0,
+            ..default()
+        });
+        let wheel = (
+            RigidBody::Dynamic,
+            Transform::default(),
+            mass,
+            Velocity::angular(rate),
+            ImpulseJoint::new(hub, RevoluteJointBuilder::new()),
+        );
+        let wheel = app.world_mut().spawn(wheel).id();
+        (app.world_mut().spawn((Crane::default(), Bodies::new([wheel]), Record, extras)).id(), wheel)
+    };
+    for rate in [-6.0, -2.0, 3.0, 7.0] {
+        spin(&mut app, rate, Backend::Physics);
+    }
+    app.tick(200);
+    let surrogate = Edmd::new(3).fit(&app.recorded::<Crane>()).map(|model| app.model(&model)).unwrap();
+    let (assembly, wheel) = spin(&mut app, 5.0, Backend::Surrogate);
+    let (_, reference) = spin(&mut app, 5.0, Backend::Physics);
+    app.world_mut().entity_mut(assembly).insert(surrogate);
+    app.tick(200);
+    assert_eq!(app.changes(), [(Backend::Surrogate, Reason::Requested)]);
+    let spoke = |wheel: Entity| app.of::<Transform>(wheel).local_x().to_array();
+    assert_close(&spoke(wheel), &spoke(reference), 5e-3);
+}
+
+#[test]
+fn a_push_on_a_swapped_body_hands_it_back_with_the_push() {
+    let pushes: [fn(&mut App, Entity); 2] = [
+        |app, body| app.edit::<Velocity>(body).linear.x += 0.3,
+        |app, body| {
+            app.world_mut().entity_mut(body).insert(ExternalImpulse { impulse: Vec2::X * 0.6, ..default() });
+        },
+    ];
+    for push in pushes {
+        let mut app = crane_app(1.0);
+        let (swapped, reference) = twins(&mut app, Vec2::ZERO, 1.0, ());
+        app.tick(20);
+        push(&mut app, swapped.trolley);
+        push(&mut app, reference.trolley);
+        app.tick(60);
+        assert_eq!(
+            app.changes()[1..],
+            [(Backend::Physics, Reason::Disturbed), (Backend::Surrogate, Reason::SafeAgain)]
+        );
+        assert_close(&app.state_of::<Crane>(swapped.crane), &app.state_of::<Crane>(reference.crane), 5e-3);
+    }
+}
+
+#[test]
+fn a_contact_hands_a_collidable_assembly_back() {
+    for obstacle in [RigidBody::Fixed, RigidBody::Dynamic] {
+        let mut app = crane_app(1.0);
+        let (swapped, reference) = twins(&mut app, Vec2::ZERO, 1.0, WhileSwapped::Collidable);
+        for height in [-1.0, 4.0] {
+            app.world_mut().spawn((
+                obstacle,
+                GravityScale(0.0),
+                Collider::ball(0.1),
+                ColliderMassProperties::Mass(1.0),
+                Transform::from_xyz(-0.2, height, 0.0),
+            ));
+        }
+        app.tick(10);
+        assert!(app.is_swapped(swapped.crane));
+        app.tick(35);
+        assert_eq!(app.changes()[1], (Backend::Physics, Reason::Contact));
+        assert_close(&app.state_of::<Crane>(swapped.crane), &app.state_of::<Crane>(reference.crane), 0.1);
+    }
+}
+
+#[test]
+fn bodies_return_to_rapier_when_their_assembly_goes_or_breaks() {
+    let mut app = crane_app(1.0);
+    let (first, _) = twins(&mut app, Vec2::ZERO, 1.0, ());
+    let (second, _) = twins(&mut app, Vec2::X * 9.0, 1.0, ());
+    app.tick(10);
+    assert_eq!(app.count::<ImpulseJoint>(), 4);
+    app.world_mut().despawn(first.crane);
+    app.world_mut().despawn(second.rail);
+    app.tick(3);
+    assert_eq!((app.count::<ImpulseJoint>(), app.count::<Collider>(), app.count::<OnSurrogate>()), (8, 4, 0));
+    assert!(app.reason(second.crane).to_string().contains("is gone"));
+}
+
+#[test]
+fn an_assembly_that_leaves_out_a_jointed_body_is_refused() {
+    let mut app = crane_app(1.0);
+    let (parts, _) = twins(&mut app, Vec2::ZERO, 1.0, ());
+    app.world_mut().entity_mut(parts.crane).insert(Bodies::new([parts.trolley]));
+    app.tick(3);
+    assert!(app.reason(parts.crane).to_string().contains("not one of its Bodies"));
+    app.world_mut().entity_mut(parts.crane).insert(Bodies::new([parts.trolley, parts.load]));
+    app.tick(30);
+    assert!(app.is_swapped(parts.crane));
+}

@@ -1,0 +1,148 @@
+//! Files as people save them.
+
+use bevy_koopman::Result;
+use bevy_koopman::trajectory::{Columns, Loaded};
+
+use crate::support::*;
+
+const CLEAN: &str = "episode,t,höhe,top speed,action\n0,0.0,1.5,-0.25,1\n0,0.1,1.25,1250.5,0\n0,0.2,2.125,3,\n1,0.0,0.5,4e-3,0\n1,0.1,0.75,5,\n";
+
+fn read_with(columns: Columns, content: impl AsRef<[u8]>) -> Result<Loaded> {
+    columns.read([Folder::new().write("data.csv", content)])
+}
+
+fn read(content: impl AsRef<[u8]>) -> Result<Loaded> {
+    read_with(Columns::new(["höhe", "top speed"]).action("action"), content)
+}
+
+fn lengths(loaded: &Loaded) -> Vec<usize> {
+    loaded.trajectories.episodes().iter().map(|episode| episode.steps() + 1).collect()
+}
+
+#[test]
+fn every_way_of_saving_gives_the_same_data() {
+    let clean = read(CLEAN).unwrap().trajectories;
+    assert_eq!(
+        clean.episodes()[0].states().collect::<Vec<_>>(),
+        [[1.5, -0.25], [1.25, 1250.5], [2.125, 3.0]]
+    );
+    assert_eq!(
+        (clean.episodes()[0].inputs().collect::<Vec<_>>().concat(), clean.signature().time_step()),
+        (vec![1.0, 0.0], Some(0.1))
+    );
+    let by_line =
+        |edit: &dyn Fn(&str) -> String| CLEAN.lines().map(|line| edit(line) + "\n").collect::<String>();
+    let european = CLEAN.replace(',', ";").replace('.', ",");
+    let texts = [
+        format!("\u{feff}{CLEAN}"),
+        CLEAN.replace('\n', "\r\n"),
+        CLEAN.replace('\n', "\r"),
+        CLEAN.replace(',', "\t"),
+        CLEAN.replace(',', " , "),
+        CLEAN.replace("top speed", "top_speed").replace(',', "   "),
+        format!("sep=;\n{}", european.replace("1250,5", "1.250,5")),
+        european,
+        by_line(&|line| format!("\"{}\"", line.replace(',', "\",\"").replace('.', ","))),
+        CLEAN.replace("höhe,top speed", "\" HÖHE \", Top_Speed"),
+        format!("Rig 7, höhe against top speed\n\n{CLEAN}"),
+        CLEAN.replacen("action\n", "action\n,s,m,m/s,\n", 1),
+        CLEAN.replace('\n', "\n\n,,,,\n# a note\n"),
+        by_line(&|line| format!("{line},,")),
+        by_line(&|line| format!("{},{line}", if line.contains("0.1") { "" } else { "\"note, with text\"" })),
+        CLEAN.replace("\n0,0.1", "\n,0.1").replace(",1\n", ",1.0\n").replace("-0.25", "\u{2212}0.25"),
+        CLEAN
+            .replace(",0.0,", ",12:00:00.0,")
+            .replace(",0.1,", ",12:00:00.1,")
+            .replace(",0.2,", ",12:00:00.2,"),
+    ];
+    let utf16 = |text: &str, to_bytes: fn(u16) -> [u8; 2]| {
+        text.encode_utf16().flat_map(to_bytes).collect::<Vec<u8>>()
+    };
+    let encoded = [
+        utf16(&format!("\u{feff}{CLEAN}"), u16::to_be_bytes),
+        utf16(CLEAN, u16::to_le_bytes),
+        CLEAN.chars().map(|c| c as u8).collect(),
+    ];
+    for bytes in texts.map(String::into_bytes).into_iter().chain(encoded) {
+        let loaded =
+            read(&bytes).unwrap_or_else(|error| panic!("{error}\n{}", String::from_utf8_lossy(&bytes)));
+        assert!(
+            loaded.trajectories == clean && loaded.warnings.is_empty(),
+            "{}",
+            String::from_utf8_lossy(&bytes)
+        );
+    }
+}
+
+#[test]
+fn rounded_and_jittering_time_is_no_gap_but_a_gap_is() {
+    let with_times = |times: &dyn Fn(usize) -> String| {
+        let rows: String = (0..400).map(|row| format!("{},{row}\n", times(row))).collect();
+        read_with(Columns::new(["x"]), format!("time,x\n{rows}")).unwrap()
+    };
+    for step in [0.004, 0.0125, 1.0 / 60.0] {
+        let loaded = with_times(&|row| format!("{:.2}", row as f64 * step));
+        assert_eq!(lengths(&loaded), [400]);
+        assert!((loaded.trajectories.signature().time_step().unwrap() / step - 1.0).abs() < 1e-3);
+    }
+    assert_eq!(
+        lengths(&with_times(&|row| (row as f64 + 0.3 * (row as f64 * 12.9).sin()).to_string())),
+        [400]
+    );
+    let dropped_a_row = with_times(&|row| (row + usize::from(row >= 100)).to_string());
+    assert_eq!(lengths(&dropped_a_row), [100, 300]);
+    assert!(dropped_a_row.warnings[0].contains("1 jump"));
+    assert_eq!(lengths(&with_times(&|row| (row % 250).to_string())), [250, 150]);
+}
+
+#[test]
+fn a_missing_value_ends_the_episode_and_is_counted() {
+    let loaded =
+        read_with(Columns::new(["x"]).controls(["u"]), "x,u\n1,0\n2,0\nNaN,0\n4,0\n5,\n6,0\n7,\n").unwrap();
+    assert_eq!(lengths(&loaded), [2, 2, 2]);
+    assert_eq!(loaded.rows[1..4], [Some((0, 1)), None, Some((1, 0))]);
+    assert!(loaded.warnings[0].contains("2 row(s) with a missing value"));
+}
+
+#[test]
+fn parallel_episodes_words_for_actions_and_wrapped_angles_are_understood() {
+    let loaded = read_with(
+        Columns::new(["x"]).action("key"),
+        "episode,x,key\na,1,Right\nb,5,left\na,2,LEFT\nb,6,\na,3,\n",
+    )
+    .unwrap();
+    assert_eq!(lengths(&loaded), [3, 2]);
+    assert_eq!(loaded.trajectories.episodes()[0].inputs().collect::<Vec<_>>(), [[1.0], [0.0]]);
+    let turning: String = (0..200)
+        .map(|row| format!("{}\n", (0.1 * f64::from(row)).rem_euclid(std::f64::consts::TAU)))
+        .collect();
+    assert!(
+        read_with(Columns::new(["phase"]), format!("phase\n{turning}"))
+            .unwrap()
+            .trajectories
+            .signature()
+            .is_angle(0)
+    );
+}
+
+#[test]
+fn what_is_ambiguous_or_wrong_is_pointed_at() {
+    let cases = [
+        (
+            "x;y\n1,250;2\n3,500;4\n",
+            "line 2, column 1 (`x`): `1,250` could have a decimal mark or a thousands separator",
+        ),
+        ("title\nx,y\n1,2\n\n3,oops\n", "line 5, column 2 (`y`): `oops` is not a number"),
+        ("x,y\n1,5,2,5\n", "line 2, column 3: the row has more cells"),
+        ("x,y,x\n1,2,3\n", "columns 1 and 3 could both be `x`"),
+        ("x,z\n1,2\n", "no column is named `y`; line 1 has: x, z"),
+        ("x,y\n1,\n2,\n", "the column `y` holds no values"),
+        ("x,y,note\n1,2,\"open\n3,4,\n5,6,\n", "line 2: a quote is opened and not closed"),
+        ("x,y\n", "no rows"),
+        ("", "empty"),
+    ];
+    for (content, message) in cases {
+        let error = read_with(Columns::new(["x", "y"]), content).unwrap_err().to_string();
+        assert!(error.contains("data.csv") && error.contains(message), "{error}");
+    }
+}

@@ -1,0 +1,106 @@
+//! Files of every released format version. They are never regenerated: these tests are the promise
+//! that what users have stored still opens.
+
+use bevy_koopman::experiment::{Experiment, Scene};
+use bevy_koopman::koopman::{Form, Model, Relift};
+use bevy_koopman::prelude::{Policy, Signature};
+use bevy_koopman::trajectory::{Columns, Trajectories};
+
+use crate::support::*;
+
+fn fixture(name: &str) -> std::path::PathBuf {
+    project_file("tests/fixtures/v1").join(name)
+}
+
+/// Runs a model for one step from `states`, with these inputs.
+fn next_state(model: &Model, signature: Signature, states: &[f64], inputs: &[f64]) -> Vec<f32> {
+    let mut data = Trajectories::new(signature).unwrap();
+    data.push([states, &[0.0; 2]].concat(), inputs.to_vec()).unwrap();
+    model.predict(&data, None).unwrap()[0][states.len()..].iter().map(|&value| value as f32).collect()
+}
+
+/// These were fitted to x' = 0.9 x + 0.1 a, y' = 0.5 y + 0.3 x², with the action a being 0 or 1.
+#[test]
+fn version_1_models_hold_their_system() {
+    let stored = [
+        ("clustered", Form::Clustered, 6, Relift::Never),
+        ("svd", Form::Svd, 6, Relift::EVERY_STEP),
+        ("pruned", Form::Pruned, 4, Relift::EVERY_STEP),
+    ];
+    for (name, form, terms, relift) in stored {
+        let model = Model::load(fixture(&format!("{name}.model.ron"))).unwrap();
+        let signature = Signature::new(["x", "y"]).with_actions(2).with_time_step(0.1);
+        assert_eq!(
+            (model.form(), model.terms(), model.relift(), model.signature()),
+            (form, terms, relift, &signature)
+        );
+        assert_close(&next_state(&model, signature, &[0.5, -0.2], &[1.0]), &[0.55, -0.025], 1e-5);
+    }
+}
+
+/// This was fitted to a' = a + 0.1 w, w' = 0.9 w − 0.2 sin a + 0.1 u, with every sort of feature.
+#[test]
+fn a_version_1_model_with_angles_controls_delays_and_radial_functions() {
+    let model = Model::load(fixture("full.model.ron")).unwrap();
+    let signature = Signature::new(["a", "w"]).with_angles(["a"]).with_controls(["u"]).with_time_step(0.1);
+    assert_eq!((model.form(), model.delays(), model.signature()), (Form::Full, 1, &signature));
+    assert_eq!(
+        model.term_names(),
+        ["1", "sin(a)", "cos(a)", "w", "u", "change(a)[-1]", "change(w)[-1]", "u[-1]", "radial(8)"]
+    );
+    let step = |[a, w]: [f64; 2], u: f64| [a + 0.1 * w, 0.9 * w - 0.2 * a.sin() + 0.1 * u];
+    let (first, second) = ([2.0, 0.5], step([2.0, 0.5], 0.3));
+    assert_close(
+        &next_state(&model, signature, &[first, second].concat(), &[0.3, -0.6]),
+        &step(second, -0.6).map(|value| value as f32),
+        1e-5,
+    );
+}
+
+#[test]
+fn a_version_1_policy() {
+    let policy = Policy::load(fixture("policy.ron")).unwrap();
+    assert_eq!((policy.greedy(), policy.actions(), policy.steps_trained()), (vec![0, 1, 1, 0, 0, 1], 2, 78));
+    assert_eq!((policy.bins()[0].edges(), policy.bins()[1].edges()), (vec![0.0], vec![-1.0, 1.0]));
+    assert_eq!([[-0.5, 0.0], [0.5, 0.0], [9.0, 9.0]].map(|state| policy.action(&state)), [1, 0, 1]);
+}
+
+#[test]
+fn version_1_scenes_and_the_shipped_ones() {
+    for (name, variables, time_step, longest) in
+        [("cart_pole.scene.ron", 4, 0.01, 7), ("rope.scene.ron", 16, 0.025, 9)]
+    {
+        let data = Experiment::new(Scene::load(fixture(name)).unwrap()).record(None, 1).unwrap();
+        assert_eq!(
+            (data.signature().state().len(), data.signature().time_step(), data.pairs()),
+            (variables, Some(time_step), longest)
+        );
+    }
+    assert_eq!(
+        Scene::from_ron(
+            "(version: 1, cart_pole: (), agent: (), model: (degree: 5, tolerance: 1.5e-4, horizon: 20))"
+        )
+        .unwrap(),
+        Scene::cart_pole()
+    );
+    for scene in [
+        Scene::cart_pole(),
+        Scene::rope(),
+        Scene::load(project_file("scenes/crowd.ron")).unwrap(),
+        Scene::from_ron("(version: 1, rope: ())").unwrap(),
+    ] {
+        assert_eq!(scene.built_in_model().unwrap().unwrap().form(), Form::Pruned);
+    }
+}
+
+#[test]
+fn a_recording() {
+    let data = Columns::new(["x", "theta", "x_dot", "theta_dot"])
+        .action("action")
+        .read([fixture("trajectories.csv")])
+        .unwrap()
+        .trajectories;
+    assert_eq!((data.episodes().len(), data.pairs(), data.signature().time_step()), (2, 5, Some(0.02)));
+    assert_eq!(data.episodes()[1].states().last().unwrap(), [0.016, -0.02, 0.0, 1.5e-7]);
+    assert_eq!(data.episodes()[0].inputs().collect::<Vec<_>>(), [[1.0], [1.0], [0.0]]);
+}

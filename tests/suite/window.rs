@@ -1,0 +1,129 @@
+//! The real window, with real key presses. `.ci/run` runs these under Xvfb.
+
+use std::collections::HashSet;
+use std::process::{Child, Command};
+
+use serde_json::Value;
+
+use crate::support::*;
+
+struct Window {
+    folder: Folder,
+    game: Child,
+    id: String,
+}
+
+fn xdotool(arguments: &str) -> Option<String> {
+    let output = Command::new("xdotool").args(arguments.split(' ')).output().expect("xdotool is installed");
+    output.status.success().then(|| String::from_utf8_lossy(&output.stdout).trim().to_owned())
+}
+
+impl Window {
+    fn open() -> Self {
+        let folder = Folder::new();
+        let game = folder.command("play --status status.json").spawn().unwrap();
+        let mut window = Self { folder, game, id: String::new() };
+        window.until("the first ticks", |status| {
+            status["ticks"].as_u64() > Some(20) && status["busy"] == false
+        });
+        window.id = wait_for("the window", || xdotool("search --onlyvisible --name ^bevy_koopman$"));
+        xdotool(&format!("windowfocus --sync {}", window.id)).unwrap();
+        window
+    }
+
+    fn until(&self, what: &str, condition: impl Fn(&Value) -> bool) -> Value {
+        wait_for(what, || {
+            serde_json::from_slice(&std::fs::read(self.folder.path("status.json")).ok()?)
+                .ok()
+                .filter(&condition)
+        })
+    }
+
+    fn press(&self, key: &str, what: &str, condition: impl Fn(&Value) -> bool) -> Value {
+        xdotool(&format!("key {key}")).unwrap();
+        self.until(what, condition)
+    }
+
+    fn click(&self, x: u32, y: u32, what: &str, condition: impl Fn(&Value) -> bool) {
+        xdotool(&format!("mousemove --window {} {x} {y} sleep 0.4 click 1", self.id)).unwrap();
+        self.until(what, |status| status["busy"] == false && condition(status));
+    }
+}
+
+impl Drop for Window {
+    fn drop(&mut self) {
+        let _ = (self.game.kill(), self.game.wait());
+    }
+}
+
+#[test]
+#[ignore = "needs a display and xdotool"]
+fn keys_swap_take_over_and_reset() {
+    let window = Window::open();
+    let paused = window.press("p", "the pause", |status| status["paused"] == true);
+    assert!(paused["driver"] == "rapier" && paused["pilot"] == "agent");
+    let cart = |status: &Value, variable: usize| status["cart"][variable].as_f64().unwrap();
+    let step = |from: &Value| {
+        window.press("n", "one step", |status| {
+            status["ticks"].as_u64() == from["ticks"].as_u64().map(|ticks| ticks + 1)
+        })
+    };
+
+    let reset = window.press("r", "the reset", |status| status["starts"] == 2);
+    assert!((0..4).all(|variable| cart(&reset, variable).abs() <= 0.05));
+    let before = step(&reset);
+    xdotool("key space").unwrap();
+    let swapped = step(&before);
+    assert_eq!(swapped["driver"], "surrogate");
+    assert!(
+        (cart(&swapped, 0) - cart(&before, 0)).abs() < 0.01
+            && (cart(&swapped, 1) - cart(&before, 1)).abs() < 0.02
+    );
+
+    let mut last = swapped;
+    for (key, change) in [("Right", 0.195), ("Left", -0.195)] {
+        xdotool(&format!("keydown {key}")).unwrap();
+        window.until("the take-over", |status| status["pilot"] == "player");
+        for _ in 0..2 {
+            let next = step(&last);
+            assert!((cart(&next, 2) - cart(&last, 2) - change).abs() < 0.01, "{last} then {next}");
+            last = next;
+        }
+        xdotool(&format!("keyup {key}")).unwrap();
+    }
+    window.press("a", "the agent", |status| status["pilot"] == "agent");
+    window.press("p", "play", |status| status["paused"] == false);
+    window.press("space", "the swap back", |status| status["driver"] == "rapier");
+
+    let said =
+        |start: &'static str| move |status: &Value| status["message"].as_str().unwrap().starts_with(start);
+    window.click(1_016, 170, "the full model", |status| status["terms"] == 126);
+    window.click(1_016, 344, "training", said("Trained"));
+    window.click(1_170, 344, "the fit", said("Fitted"));
+    window.click(1_016, 370, "saving", said("Saved"));
+    window.click(1_069, 370, "loading", said("Loaded"));
+
+    window
+        .press("2", "the crowd", |status| status["view"] == "crowd" && status["physics_tick_us"].is_number());
+    let crowd = window.press("space", "the crowd's swap", |status| {
+        status["on_surrogate"] == 10_000 && status["surrogate_tick_us"].is_number()
+    });
+    assert_eq!(crowd["sprites_drawn"], 20_000);
+}
+
+#[test]
+#[ignore = "needs a display"]
+fn the_picture_shows_both_carts() {
+    let folder = Folder::new();
+    folder.json("play --screenshot picture.png");
+    let picture = image::open(folder.path("picture.png")).unwrap().into_rgb8();
+    assert_eq!(picture.dimensions(), (1_280, 720));
+    assert!(picture.pixels().collect::<HashSet<_>>().len() > 100);
+    for colour in [[86, 180, 233], [230, 159, 0]] {
+        let on_stage = picture.enumerate_pixels().filter(|&(x, y, _)| x < 970 && (90..510).contains(&y));
+        assert!(
+            on_stage.filter(|(.., pixel)| pixel.0.iter().zip(colour).all(|(a, b)| a.abs_diff(b) < 4)).count()
+                > 1_500
+        );
+    }
+}
