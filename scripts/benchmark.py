@@ -3,8 +3,10 @@
 import json
 import os
 import subprocess
+import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from statistics import median
@@ -18,7 +20,7 @@ from scipy.cluster.hierarchy import linkage
 from threadpoolctl import threadpool_limits
 
 ENVS = 4096
-SEEDS = range(5)
+SEEDS = range(10)
 
 
 def seconds(work: Callable[[], object], repeats: int) -> float:
@@ -68,10 +70,11 @@ def numpy_step_ns(size: int, dtype: type) -> float:
 
 
 def bench_with_memory(envs: int) -> tuple[Any, float]:
-    process = subprocess.Popen([KOOPMAN, "bench", "--json", "--envs", str(envs)], stdout=subprocess.PIPE)
-    assert process.stdout
-    results = json.load(process.stdout)
-    return results, os.wait4(process.pid, 0)[2].ru_maxrss / 1024
+    """Through a small process of its own, since a child's peak memory starts from its parent's."""
+    measure = "import resource, subprocess, sys; subprocess.run(sys.argv[1:]); print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    command = [sys.executable, "-c", measure, KOOPMAN, "bench", "--json", "--envs", str(envs)]
+    results, _, kibibytes = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.strip().rpartition("\n")
+    return json.loads(results), int(kibibytes) / 1024
 
 
 def duration(nanoseconds: float) -> str:
@@ -137,5 +140,6 @@ def main(folder: Path) -> None:
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", UserWarning)
     with tempfile.TemporaryDirectory() as scratch:
         main(Path(scratch))

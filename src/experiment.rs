@@ -22,7 +22,7 @@ pub(crate) mod training;
 
 pub use bench::Bench;
 pub use episodes::Evaluation;
-pub use pipeline::{Row, Run};
+pub use pipeline::{BackendResult, Run};
 pub use scene::Scene;
 pub use training::Trained;
 

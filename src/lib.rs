@@ -1,4 +1,6 @@
 #![doc = include_str!("../README.md")]
+// Some of the insides serve only the command or the game.
+#![cfg_attr(not(feature = "viewer"), allow(dead_code))]
 
 mod base;
 #[cfg(feature = "cli")]

@@ -8,7 +8,7 @@ use super::Context;
 use super::arguments::{self, BackendArguments, BackendName, SceneArgument};
 use super::report::{Report, check_folder, check_output, error_text, save_json, table};
 use crate::base::{Error, Result, limits};
-use crate::experiment::{Experiment, Row, Scene};
+use crate::experiment::{BackendResult, Experiment, Scene};
 use crate::koopman::Model;
 use crate::koopman::kernel::simd_name;
 use crate::rl::Policy;
@@ -78,7 +78,7 @@ pub fn run(arguments: &arguments::Run, context: &Context) -> Result<Report> {
     });
     save_json(&out.join("report.json"), &json)?;
 
-    let cells = |row: &Row| {
+    let cells = |row: &BackendResult| {
         let known = |cell: Option<String>| cell.unwrap_or_else(|| "-".into());
         let task = row.mean_return.map(|value| format!("{value:.1}")).or(row.tip_error.map(error_text));
         let mut cells = vec![row.name.clone()];

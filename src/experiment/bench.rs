@@ -11,8 +11,8 @@ use crate::koopman::Model;
 use crate::koopman::kernel::simd_name;
 use crate::prelude::*;
 
-/// Worlds with bodies hold no more than this, so that a million environments fit in memory.
-const MOST_BODIES: usize = 200_000;
+/// Worlds with bodies hold no more than this, since Rapier takes some 5 kB a body.
+const MOST_BODIES: usize = 32_768;
 const ROUNDS: usize = 21;
 
 /// Nanoseconds per environment step, as medians from one run.
@@ -23,7 +23,7 @@ const ROUNDS: usize = 21;
 pub struct Bench {
     /// The environments stepped by the surrogate and the kernel.
     pub envs: usize,
-    /// The environments in the two worlds that have bodies: `envs`, up to 200,000 bodies.
+    /// The environments in the two worlds that have bodies: `envs`, up to 32,768 bodies.
     pub physics_envs: usize,
     /// A whole tick on Rapier.
     pub physics_ns: f64,

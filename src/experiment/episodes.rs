@@ -7,7 +7,8 @@ use serde::Serialize;
 use super::arena::{Arena, BuiltIn};
 use super::scene::Task;
 use super::{Experiment, Stream};
-use crate::base::{Error, Progress, Random, Result, ensure};
+use crate::base::{Error, Progress, Result, ensure};
+use crate::envs::CartPoleTask;
 use crate::prelude::*;
 use crate::trajectory::Trajectories;
 
@@ -56,19 +57,21 @@ impl<E: BuiltIn> Arena<E> {
 impl Experiment {
     /// Scores a policy on the experiment's backend.
     pub fn evaluate(&self, policy: &Policy, episodes: usize) -> Result<Evaluation> {
+        self.scene.check_episodes(episodes)?;
         self.progress.begin("evaluating", episodes)?;
-        self.evaluate_from(self.random(Stream::Evaluation), policy, episodes, &self.progress)
+        let mut arena =
+            Arena::new(&self.scene, self.scene.agent()?.0.clone(), self.random(Stream::Evaluation));
+        self.evaluate_in(&mut arena, policy, episodes, &self.progress)
     }
 
-    pub(super) fn evaluate_from(
+    /// The arena is left empty, and can be used again.
+    pub(super) fn evaluate_in(
         &self,
-        random: Random,
+        arena: &mut Arena<CartPoleTask>,
         policy: &Policy,
         episodes: usize,
         progress: &Progress,
     ) -> Result<Evaluation> {
-        self.scene.check_episodes(episodes)?;
-        let mut arena = Arena::new(&self.scene, self.scene.agent()?.0.clone(), random);
         arena.add_agent(QLearning::playing(policy.clone()))?;
         let players = arena.spawn_on(
             &self.scene,

@@ -29,7 +29,7 @@ pub struct Run {
     /// The model to ship.
     pub pruned: Model,
     /// Physics, then the full, clustered and pruned models.
-    pub comparison: Vec<Row>,
+    pub comparison: Vec<BackendResult>,
     /// The seconds that recording, fitting and pruning took.
     pub learning_seconds: f64,
 }
@@ -37,7 +37,7 @@ pub struct Run {
 /// One backend in a [`Run`]'s comparison. Errors are on a fresh recording.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
-pub struct Row {
+pub struct BackendResult {
     /// "physics", or the model's form.
     pub name: String,
     /// See [`Model::terms`].
@@ -78,7 +78,7 @@ impl Experiment {
         let row = |(model, step_ns): (Option<&Model>, f64)| {
             let backend = Self { surrogate: model.cloned(), ..physics.clone() };
             let score = |horizon| model.map(|model| model.score(&test, horizon)).transpose();
-            Ok(Row {
+            Ok(BackendResult {
                 name: model.map_or("physics".into(), |model| model.form().to_string()),
                 terms: model.map(Model::terms),
                 elements: model.map(Model::elements),

@@ -63,7 +63,7 @@ impl Default for AgentSettings {
         let bins = [("x", 2.4, 6), ("theta", 0.21, 12), ("x_dot", 2.0, 6), ("theta_dot", 2.0, 12)];
         Self {
             bins: bins.map(|(name, reach, count)| Bins::new(name, -reach, reach, count)).into(),
-            environments: 256,
+            environments: 128,
             discount: 0.99,
             exploration: (0.5, 0.05),
             exploration_steps: 500_000,
@@ -166,7 +166,7 @@ impl Scene {
     /// The degree, tolerance and horizon of the model, with the system's own defaults.
     pub(crate) fn model_targets(&self) -> (usize, f64, usize) {
         let (degree, tolerance, horizon) = match self.task {
-            Task::CartPole(_) => (5, 1.5e-4, 20),
+            Task::CartPole(_) => (5, 2.5e-4, 20),
             Task::Rope(_) => (3, 0.05, 300),
         };
         (

@@ -54,7 +54,8 @@ impl Experiment {
 
         let target = settings.target * f64::from(task.time_limit());
         let mut trained = Trained { policy, reached_target: false, interrupted: false, curve: Vec::new() };
-        let (mut checks, mut best, mut steps) = (self.random(Stream::TrainingCheck), 0.0, 0);
+        let mut checks = Arena::new(&self.scene, task.clone(), self.random(Stream::TrainingCheck));
+        let (mut best, mut steps) = (0.0, 0);
         trained.interrupted = self.progress.begin("training", task.time_limit() as usize).is_err();
         while !trained.reached_target && !trained.interrupted && steps < settings.most_steps {
             let until = settings.most_steps.min(steps + STEPS_BETWEEN_CHECKS);
@@ -71,9 +72,8 @@ impl Experiment {
             let mut mean_return = f64::INFINITY;
             for episodes in CHECK_EPISODES {
                 if mean_return >= target {
-                    mean_return = self
-                        .evaluate_from(Random::new(checks.seed()), policy, episodes, &Progress::default())?
-                        .mean_return;
+                    mean_return =
+                        self.evaluate_in(&mut checks, policy, episodes, &Progress::default())?.mean_return;
                 }
             }
             trained.curve.push((policy.steps_trained(), mean_return));

@@ -3,7 +3,9 @@
 //! Only the matrix product names SIMD instructions. The other loops run over fixed arrays, and the
 //! compiler vectorises them for whichever instruction set they are inlined into.
 
-use std::f32::consts::TAU;
+mod lanes;
+mod trigonometry;
+mod weights;
 
 use pulp::{Arch, Simd, WithSimd};
 
@@ -11,21 +13,14 @@ use super::dictionary::{Node, Term};
 use super::features::Source;
 use super::model::Model;
 use super::region::TRUSTED_MARGIN;
-
-pub(crate) const LANES: usize = 64;
-/// Outputs summed at once, so that each loaded term serves four.
-const ROWS: usize = 4;
-
-/// One variable of 64 entities.
-#[derive(Clone, Copy)]
-#[repr(C, align(64))]
-pub(crate) struct Lanes(pub [f32; LANES]);
+pub(crate) use lanes::LANES;
+use lanes::{Lanes, ZERO, each_lane, map_lanes};
+pub(crate) use trigonometry::{half_sin_cos, wrap};
+use weights::Weights;
 
 /// Not zero for each lane that cannot be trusted.
 #[repr(C, align(64))]
 struct Flags([u32; LANES]);
-
-const ZERO: Lanes = Lanes([0.0; LANES]);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Verdict {
@@ -63,7 +58,7 @@ impl Batch {
     }
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Copy, Debug)]
 struct Feature {
     source: Source,
     center: f32,
@@ -77,73 +72,6 @@ struct Feature {
 enum Operation {
     Product(usize, usize),
     Radial { center: Vec<f32>, inverse_width_squared: f32 },
-}
-
-/// A matrix that is applied to some of a batch's values.
-#[derive(Clone, Debug)]
-struct Weights {
-    /// The value that each column multiplies.
-    slots: Vec<usize>,
-    /// For each group of `ROWS` rows, each column. The last group is padded with zeros.
-    columns: Vec<[f32; ROWS]>,
-}
-
-impl Weights {
-    fn new(rows: &[Vec<f64>], slots: &[usize]) -> Self {
-        let column = |group: &[Vec<f64>], column: usize| {
-            std::array::from_fn(|row| {
-                group.get(row).and_then(|row| row.get(column)).map_or(0.0, |&weight| weight as f32)
-            })
-        };
-        let columns =
-            rows.chunks(ROWS).flat_map(|group| (0..slots.len()).map(move |index| column(group, index)));
-        Self { slots: slots.to_vec(), columns: columns.collect() }
-    }
-
-    fn padded_rows(&self) -> usize {
-        self.columns.len() / self.slots.len() * ROWS
-    }
-
-    #[inline(always)]
-    fn apply<S: Simd>(&self, simd: S, values: &[Lanes], sums: &mut [Lanes], count: usize) {
-        // Sixteen sums in flight need a file of 32 registers.
-        if S::REGISTER_COUNT >= 32 {
-            self.apply_in_tiles::<S, 4>(simd, values, sums, count)
-        } else {
-            self.apply_in_tiles::<S, 2>(simd, values, sums, count)
-        }
-    }
-
-    /// A tile is `ROWS` outputs by `TILE` vectors.
-    #[inline(always)]
-    fn apply_in_tiles<S: Simd, const TILE: usize>(
-        &self,
-        simd: S,
-        values: &[Lanes],
-        sums: &mut [Lanes],
-        count: usize,
-    ) {
-        let tiles = (LANES / (TILE * S::F32_LANES)).min(count.div_ceil(TILE * S::F32_LANES));
-        let mut remaining = self.columns.as_slice();
-        for targets in sums.as_chunks_mut::<ROWS>().0 {
-            let Some(group) = remaining.split_off(..self.slots.len()) else { return };
-            for tile in 0..tiles {
-                let mut sums = [[simd.splat_f32s(0.0); TILE]; ROWS];
-                for (weights, &slot) in group.iter().zip(&self.slots) {
-                    let value = &S::as_simd_f32s(&values[slot].0).0[tile * TILE..][..TILE];
-                    for (sums, &weight) in sums.iter_mut().zip(weights) {
-                        let weight = simd.splat_f32s(weight);
-                        for (sum, &value) in sums.iter_mut().zip(value) {
-                            *sum = simd.mul_add_e_f32s(weight, value, *sum);
-                        }
-                    }
-                }
-                for (target, sums) in targets.iter_mut().zip(&sums) {
-                    S::as_mut_simd_f32s(&mut target.0).0[tile * TILE..][..TILE].copy_from_slice(sums);
-                }
-            }
-        }
-    }
 }
 
 /// A model without delays, compiled for one instruction set.
@@ -259,22 +187,22 @@ impl Kernel {
     fn evaluate_terms(&self, values: &mut [Lanes]) {
         for (index, operation) in self.operations.iter().enumerate() {
             let (known, rest) = values.split_at_mut(1 + self.features.len() + index);
-            let mut result = Lanes([1.0; LANES]);
             match operation {
                 Operation::Product(left, right) => {
-                    let (left, right) = (&known[*left].0, &known[*right].0);
-                    each_lane(|lane| result.0[lane] = left[lane] * right[lane]);
+                    let (mut product, right) = (known[*left], &known[*right].0);
+                    each_lane(|lane| product.0[lane] *= right[lane]);
+                    rest[0] = product;
                 }
                 Operation::Radial { center, inverse_width_squared } => {
+                    let mut sum = Lanes([1.0; LANES]);
                     for (center, feature) in center.iter().zip(&known[1..]) {
                         each_lane(|lane| {
-                            result.0[lane] += (feature.0[lane] - center).powi(2) * inverse_width_squared
+                            sum.0[lane] += (feature.0[lane] - center).powi(2) * inverse_width_squared
                         });
                     }
-                    each_lane(|lane| result.0[lane] = result.0[lane].recip());
+                    rest[0] = map_lanes(&sum, f32::recip);
                 }
             }
-            rest[0] = result;
         }
     }
 
@@ -313,22 +241,34 @@ impl Kernel {
 impl Feature {
     /// Hands each lane's value to `keep`, and marks the lanes that are outside, as NaN is.
     #[inline(always)]
-    fn evaluate(
+    fn evaluate(&self, state: &[Lanes], input: &[Lanes], outside: &mut Flags, keep: impl FnMut(usize, f32)) {
+        let center = self.center;
+        // Each arm is a whole pass of its own, so that its values never leave the registers.
+        match self.source {
+            Source::State(variable) => self.scale(&state[variable], |value| value - center, outside, keep),
+            Source::Input { index, .. } => self.scale(&input[index], |value| value - center, outside, keep),
+            Source::Angle(variable) => {
+                self.scale(&state[variable], |angle| wrap(angle - center), outside, keep)
+            }
+            Source::Sin(variable) => {
+                self.scale(&state[variable], |angle| sin_cos(angle).0 - center, outside, keep)
+            }
+            Source::Cos(variable) => {
+                self.scale(&state[variable], |angle| sin_cos(angle).1 - center, outside, keep)
+            }
+            Source::Change { .. } => *outside = Flags([1; LANES]),
+        }
+    }
+
+    #[inline(always)]
+    fn scale(
         &self,
-        state: &[Lanes],
-        input: &[Lanes],
+        raw: &Lanes,
+        offset_of: impl Fn(f32) -> f32,
         outside: &mut Flags,
         mut keep: impl FnMut(usize, f32),
     ) {
-        let Self { source, center, inverse_scale, middle, half_width } = *self;
-        let offsets = match source {
-            Source::State(variable) => map_lanes(&state[variable], |value| value - center),
-            Source::Input { index, .. } => map_lanes(&input[index], |value| value - center),
-            Source::Angle(variable) => map_lanes(&state[variable], |angle| wrap(angle - center)),
-            Source::Sin(variable) => map_lanes(&state[variable], |angle| sin_cos(angle).0 - center),
-            Source::Cos(variable) => map_lanes(&state[variable], |angle| sin_cos(angle).1 - center),
-            Source::Change { .. } => Lanes([f32::NAN; LANES]),
-        };
+        let (Self { inverse_scale, middle, half_width, .. }, offsets) = (*self, map_lanes(raw, offset_of));
         each_lane(|lane| {
             let value = offsets.0[lane] * inverse_scale;
             let inside = (value - middle).abs() <= half_width;
@@ -347,43 +287,6 @@ fn mark_beyond_ellipsoid(axes: &[Lanes], outside: &mut Flags) {
     each_lane(|lane| {
         outside.0[lane] |= u32::from(squared.0[lane] > (TRUSTED_MARGIN * TRUSTED_MARGIN) as f32)
     });
-}
-
-#[inline(always)]
-fn map_lanes(lanes: &Lanes, function: impl Fn(f32) -> f32) -> Lanes {
-    let mut mapped = *lanes;
-    for value in &mut mapped.0 {
-        *value = function(*value);
-    }
-    mapped
-}
-
-#[inline(always)]
-fn each_lane(mut action: impl FnMut(usize)) {
-    for lane in 0..LANES {
-        action(lane);
-    }
-}
-
-/// The same angle between −π and π.
-#[inline(always)]
-pub(crate) fn wrap(angle: f32) -> f32 {
-    // Adding 1.5 × 2²³ pushes the fraction out of an f32, which rounds on every instruction set.
-    const ROUNDER: f32 = 12_582_912.0;
-    angle - TAU * ((angle * TAU.recip() + ROUNDER) - ROUNDER)
-}
-
-/// The sine and cosine of half the wrapped angle, by Taylor series: no call, no branch.
-#[inline(always)]
-pub(crate) fn half_sin_cos(angle: f32) -> (f32, f32) {
-    const SIN: [f32; 6] =
-        [-1.0 / 39_916_800.0, 1.0 / 362_880.0, -1.0 / 5_040.0, 1.0 / 120.0, -1.0 / 6.0, 1.0];
-    const COS: [f32; 7] =
-        [1.0 / 479_001_600.0, -1.0 / 3_628_800.0, 1.0 / 40_320.0, -1.0 / 720.0, 1.0 / 24.0, -0.5, 1.0];
-    let half = 0.5 * wrap(angle);
-    let series =
-        |weights: &[f32]| weights[1..].iter().fold(weights[0], |sum, weight| sum * (half * half) + weight);
-    (half * series(&SIN), series(&COS))
 }
 
 #[inline(always)]

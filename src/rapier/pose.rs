@@ -41,9 +41,16 @@ impl Turn {
         Self(Vec2::new(self.0.x, -self.0.y))
     }
 
+    /// Where it takes the x axis.
+    #[inline]
+    pub fn heading(self) -> Vec2 {
+        Vec2::new(self.0.x * self.0.x - self.0.y * self.0.y, 2.0 * self.0.x * self.0.y)
+    }
+
     #[inline]
     pub fn apply(self, vector: Vec2) -> Vec2 {
-        self.0.rotate(self.0).rotate(vector)
+        // Most joints and centres of mass sit at a body's origin.
+        if vector == Vec2::ZERO { vector } else { self.heading().rotate(vector) }
     }
 }
 

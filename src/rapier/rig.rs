@@ -100,27 +100,45 @@ impl Rig {
         }
     }
 
-    /// Fills `motions`, one for each link, from coordinates that are `width` long.
+    /// Works out each link's motion from coordinates that are `width` long, and hands it to `set`.
+    /// Stops at the first `None`.
     #[inline]
-    pub fn place(&self, coordinates: &[f32], motions: &mut Vec<Motion>) {
+    pub fn place(
+        &self,
+        coordinates: &[f32],
+        motions: &mut Vec<Motion>,
+        mut set: impl FnMut(&Link, Motion) -> Option<()>,
+    ) -> Option<()> {
         let (positions, rates) = coordinates.split_at(coordinates.len() / 2);
         let mut pairs = positions.iter().zip(rates).map(|(&position, &rate)| (position, rate));
         motions.clear();
         for link in &self.links {
             let mut take = |axis: usize| if link.free[axis] { pairs.next() } else { None };
-            let (x, y, angle) = (take(0).unwrap_or_default(), take(1).unwrap_or_default(), take(2));
+            let (x, y, angle) = (take(0), take(1), take(2));
             let parent = link.parent_motion(motions);
-            let joint = parent.pose.then(link.in_parent);
-            let in_world = |x: f32, y: f32| joint.turn.apply(Vec2::new(x, y) * self.units_per_meter);
-            let point = joint.position + in_world(x.0, y.0);
+            let joint_turn = || parent.pose.turn.then(link.in_parent.turn);
+            let (mut point, mut slide) =
+                (parent.pose.position + parent.pose.turn.apply(link.in_parent.position), Vec2::ZERO);
+            if x.or(y).is_some() {
+                let (axis, x, y) = (
+                    joint_turn().heading() * self.units_per_meter,
+                    x.unwrap_or_default(),
+                    y.unwrap_or_default(),
+                );
+                point += axis.rotate(Vec2::new(x.0, y.0));
+                slide = axis.rotate(Vec2::new(x.1, y.1));
+            }
             let (turn, angular) = match angle {
                 Some((angle, rate)) => (Turn::by(angle), rate),
-                None => (joint.turn.then(link.in_body.turn.inverse()), parent.angular),
+                None => (joint_turn().then(link.in_body.turn.inverse()), parent.angular),
             };
             let arm = turn.apply(link.in_body.position);
-            let linear = parent.velocity_at(point) + in_world(x.1, y.1) - angular * arm.perp();
-            motions.push(Motion { pose: Pose { position: point - arm, turn }, linear, angular });
+            let linear = parent.velocity_at(point) + slide - angular * arm.perp();
+            let motion = Motion { pose: Pose { position: point - arm, turn }, linear, angular };
+            motions.push(motion);
+            set(link, motion)?;
         }
+        Some(())
     }
 
     /// Notes where the anchors stand now. Returns whether one has moved; `None` if one is gone.

@@ -12,53 +12,55 @@ use crate::surrogate::{OnPhysics, OnSurrogate, Reason, SurrogateStatus};
 
 const BROKEN: &str = "one of its bodies or anchors is gone";
 
+type Parts<'w, 's> =
+    Query<'w, 's, (&'static mut Transform, Option<&'static mut Velocity>, Option<&'static ChildOf>)>;
+
+#[inline]
+fn in_world(parts: &Parts, entity: Entity) -> Option<Transform> {
+    world_transform(entity, &|entity| {
+        parts.get(entity).ok().map(|(transform, _, parent)| (*transform, parent.map(ChildOf::parent)))
+    })
+}
+
+/// Turns a child's `Transform`, which holds its pose in the world, into one under its parent.
+#[inline(never)]
+fn make_local(parts: &mut Parts, body: Entity, parent: Entity) -> Option<()> {
+    let outer = in_world(parts, parent).unwrap_or_default();
+    let mut transform = parts.get_mut(body).ok()?.0;
+    let local = outer.rotation.inverse() * (transform.translation - outer.translation) / outer.scale;
+    transform.translation = local.with_z(transform.translation.z);
+    transform.rotation = outer.rotation.inverse() * transform.rotation;
+    Some(())
+}
+
 #[derive(SystemParam)]
 pub(super) struct Placement<'w, 's> {
-    parts: Query<'w, 's, (&'static mut Transform, Option<&'static mut Velocity>, Option<&'static ChildOf>)>,
+    parts: Parts<'w, 's>,
     globals: Query<'w, 's, &'static mut GlobalTransform>,
     motions: Local<'s, Vec<Motion>>,
 }
 
 impl Placement<'_, '_> {
     #[inline]
-    fn world_transform(&self, entity: Entity) -> Option<Transform> {
-        world_transform(entity, &|entity| {
-            self.parts
-                .get(entity)
-                .ok()
-                .map(|(transform, _, parent)| (*transform, parent.map(ChildOf::parent)))
-        })
-    }
-
-    #[inline]
     fn follow_anchors(&self, rig: &mut Rig) -> Option<bool> {
-        rig.follow_anchors(|anchor| self.world_transform(anchor).map(|transform| Pose::of(&transform)))
+        rig.follow_anchors(|anchor| in_world(&self.parts, anchor).map(|transform| Pose::of(&transform)))
     }
 
     /// Moves the bodies to the coordinates. `None` if a body is gone.
     #[inline]
     fn write(&mut self, rig: &Rig, coordinates: &[f32]) -> Option<()> {
-        rig.place(coordinates, &mut self.motions);
-        for (index, link) in rig.links.iter().enumerate() {
-            let motion = self.motions[index];
-            let (mut transform, velocity, parent) = self.parts.get_mut(link.body).ok()?;
+        let parts = &mut self.parts;
+        rig.place(coordinates, &mut self.motions, |link, motion| {
+            let (mut transform, velocity, parent) = parts.get_mut(link.body).ok()?;
             if let Some(mut velocity) = velocity {
                 let linear = motion.linear + motion.angular * link.arm_of_mass(motion.pose.turn).perp();
                 *velocity = Velocity { linear, angular: motion.angular };
             }
-            let (mut position, mut rotation) = (motion.pose.position, motion.pose.turn.quat());
-            if let Some(parent) = parent.map(ChildOf::parent) {
-                let outer = self.world_transform(parent).unwrap_or_default();
-                position = (outer.rotation.inverse() * (position.extend(0.0) - outer.translation)
-                    / outer.scale)
-                    .xy();
-                rotation = outer.rotation.inverse() * rotation;
-                transform = self.parts.get_mut(link.body).ok()?.0;
-            }
-            transform.translation = position.extend(transform.translation.z);
-            transform.rotation = rotation;
-        }
-        Some(())
+            let transform = &mut *transform;
+            (transform.translation.x, transform.translation.y) = motion.pose.position.into();
+            transform.rotation = motion.pose.turn.quat();
+            parent.map(ChildOf::parent).map_or(Some(()), |parent| make_local(parts, link.body, parent))
+        })
     }
 
     /// Rapier sees a teleport only as a change of `GlobalTransform`. Its own propagation misses
@@ -66,7 +68,7 @@ impl Placement<'_, '_> {
     fn announce(&mut self, rig: &Rig) {
         for link in &rig.links {
             if let (Some(transform), Ok(mut global)) =
-                (self.world_transform(link.body), self.globals.get_mut(link.body))
+                (in_world(&self.parts, link.body), self.globals.get_mut(link.body))
             {
                 *global = transform.into();
             }
@@ -79,7 +81,7 @@ impl Placement<'_, '_> {
         for link in &rig.links {
             let (transform, velocity, parent) = self.parts.get(link.body).ok()?;
             let pose =
-                Pose::of(&if parent.is_some() { self.world_transform(link.body)? } else { *transform });
+                Pose::of(&if parent.is_some() { in_world(&self.parts, link.body)? } else { *transform });
             let Velocity { linear, angular } = velocity.copied().unwrap_or_default();
             self.motions.push(Motion {
                 pose,

@@ -41,8 +41,17 @@ impl Bins {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Policy {
     pub(super) table: Table,
-    /// For each variable: its lowest edge, its bins per unit, and its bin count.
-    axes: Vec<(f32, f32, u32)>,
+    axes: Vec<Axis>,
+}
+
+/// One variable's bins, ready for look-up.
+#[derive(Clone, Debug, PartialEq)]
+struct Axis {
+    low: f32,
+    bins_per_unit: f32,
+    last_bin: i32,
+    /// Cells from one bin to the next.
+    stride: usize,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -100,11 +109,17 @@ impl Policy {
             table.values.iter().all(|value| value.is_finite()),
             "the table holds a value that is not finite"
         );
-        let axes = table
-            .bins
-            .iter()
-            .map(|bins| (bins.low, bins.count as f32 / (bins.high - bins.low), bins.count))
-            .collect();
+        let mut stride = size / table.actions;
+        let axis = |bins: &Bins| {
+            stride /= bins.count as usize;
+            Axis {
+                low: bins.low,
+                bins_per_unit: bins.count as f32 / (bins.high - bins.low),
+                last_bin: bins.count as i32 - 1,
+                stride,
+            }
+        };
+        let axes = table.bins.iter().map(axis).collect();
         Ok(Self { table, axes })
     }
 
@@ -138,7 +153,7 @@ impl Policy {
         self.table.steps_trained
     }
 
-    /// The best action in a state.
+    /// The best action in a state, which has one value for each of the bins.
     pub fn action(&self, state: &[f32]) -> usize {
         self.best(self.cell(state)).0
     }
@@ -163,10 +178,13 @@ impl Policy {
 
     #[inline]
     pub(super) fn cell(&self, state: &[f32]) -> usize {
-        let bin = |(value, &(low, per_unit, count)): (&f32, &(f32, f32, u32))| {
-            ((((value - low) * per_unit) as u32).min(count - 1), count)
+        // With an array for a state, this length is a constant and the loop unrolls.
+        let Some(axes) = self.axes.get(..state.len()) else { return 0 };
+        let offset = |(value, axis): (&f32, &Axis)| {
+            (((value - axis.low) * axis.bins_per_unit) as i32).max(0).min(axis.last_bin) as usize
+                * axis.stride
         };
-        state.iter().zip(&self.axes).map(bin).fold(0, |cell, (bin, count)| cell * count + bin) as usize
+        state.iter().zip(axes).map(offset).sum()
     }
 
     /// The first of the best actions, and its value.

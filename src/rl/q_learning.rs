@@ -106,11 +106,11 @@ pub(super) fn decide<E: Environment>(
     let (policy, mut random) = (&learner.policy, learner.random.clone());
     agents.iter_mut().for_each(|(mut system, mut agent)| {
         let cell = policy.cell(system.state().as_ref());
-        let action = std::hint::select_unpredictable(
-            random.chance(exploration),
-            random.below(actions),
-            policy.best(cell).0,
-        );
+        let mut action = policy.best(cell).0;
+        if exploration > 0.0 {
+            action =
+                std::hint::select_unpredictable(random.chance(exploration), random.below(actions), action);
+        }
         agent.bypass_change_detection().entry = Some((cell * actions + action) as u32);
         environment.act(&mut system, action);
     });

@@ -40,7 +40,7 @@ pub struct Loaded {
     /// What was skipped or assumed.
     pub warnings: Vec<String>,
     /// For each data row of the files, its episode and its place in it; `None` if it was skipped.
-    pub rows: Vec<Option<(usize, usize)>>,
+    pub(crate) rows: Vec<Option<(usize, usize)>>,
 }
 
 impl Columns {

@@ -117,6 +117,21 @@ fn fit_compress_and_predict_work_together() {
 }
 
 #[test]
+fn predictions_keep_a_row_for_each_row_even_a_skipped_one() {
+    let folder = Folder::new();
+    std::fs::copy(project_file("tests/fixtures/v1/pruned.model.ron"), folder.path("model.ron")).unwrap();
+    folder.write("data.csv", "y,x,action\n0,0.5,0\n9,9,0\n,1,0\n0,0.2,1\n9,9,\n");
+    folder.json("predict model.ron data.csv --out predicted.csv");
+    let x = folder
+        .read("predicted.csv")
+        .lines()
+        .skip(1)
+        .map(|line| line.split(',').nth(1).unwrap().parse().unwrap_or(-1.0))
+        .collect::<Vec<f32>>();
+    assert_close(&x, &[0.5, 0.45, -1.0, 0.2, 0.28], 1e-6);
+}
+
+#[test]
 fn column_names_stay_text_in_what_is_written() {
     let folder = Folder::new();
     let rows: String = (0..200)

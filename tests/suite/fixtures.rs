@@ -78,7 +78,7 @@ fn version_1_scenes_and_the_shipped_ones() {
     }
     assert_eq!(
         Scene::from_ron(
-            "(version: 1, cart_pole: (), agent: (), model: (degree: 5, tolerance: 1.5e-4, horizon: 20))"
+            "(version: 1, cart_pole: (), agent: (), model: (degree: 5, tolerance: 2.5e-4, horizon: 20))"
         )
         .unwrap(),
         Scene::cart_pole()
