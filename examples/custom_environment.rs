@@ -82,7 +82,7 @@ fn main() -> Result {
     // In `Update`, every call of `update` is one step, as fast as the processor goes.
     app.add_plugins(KoopmanPlugin::new(Update))
         .add_environment(ReachTheTop, 0)
-        .add_q_learning(QLearning::<ReachTheTop>::training(policy).with_exploration(0.3, 0.02, 500_000))
+        .add_q_learning(QLearning::<ReachTheTop>::training(policy).exploration(0.3, 0.02, 500_000))
         .add_systems(Update, (roll.in_set(KoopmanSystems::Physics), report.in_set(KoopmanSystems::Learn)));
     app.world_mut().spawn_batch((0..128).map(|_| (Car::default(), Agent::default())));
     (0..12_000).for_each(|_| app.update());

@@ -28,7 +28,7 @@ fn setup(mut commands: Commands) {
         commands.spawn((
             Assembly::<Lamp>::default(),
             Bodies::new(arms),
-            Learn::within(0.02).after_pairs(10_000),
+            Learn::within(0.02).after_steps(10_000),
         ));
     }
 }

@@ -42,6 +42,7 @@ mod moments;
 mod pruning;
 mod region;
 pub(crate) mod rollout;
+mod sanity;
 mod score;
 mod search;
 mod selection;

@@ -139,7 +139,18 @@ pub(crate) fn parse_ron<T: DeserializeOwned>(text: &str, format: &str, newest: u
         let (line, column) = (error.span.start.line, error.span.start.col);
         let unclosed = text.matches('(').count() > text.matches(')').count();
         let hint = if unclosed { "; a bracket is never closed, so the file may be truncated" } else { "" };
-        Error::Invalid(format!("not a valid {format}: line {line}, column {column}: {}{hint}", error.code))
+        let source = text
+            .lines()
+            .nth(line.saturating_sub(1))
+            .map(str::trim)
+            .filter(|source| (1..120).contains(&source.len()));
+        let quote = source
+            .map(|source| format!(" (`{}`)", source.replace(char::is_control, " ")))
+            .unwrap_or_default();
+        Error::Invalid(format!(
+            "not a valid {format}: line {line}, column {column}{quote}: {}{hint}",
+            error.code
+        ))
     })
 }
 

@@ -5,7 +5,7 @@ use super::arguments::{Compress, FormName, LinkageName, StepName};
 use super::chart::{Panel, Series, save_panels};
 use super::report::{Report, check_output, error_text, size_json, size_text, table};
 use crate::base::Result;
-use crate::koopman::{Candidate, ClusteredStep, Form, Hierarchy, Linkage, Model, Tolerance};
+use crate::koopman::{Candidate, ClusteredStep, Form, Hierarchy, Linkage, Model, Relift, Tolerance};
 
 pub fn compress(arguments: &Compress, context: &Context) -> Result<Report> {
     for out in std::iter::once(&arguments.out).chain(&arguments.plot) {
@@ -14,7 +14,8 @@ pub fn compress(arguments: &Compress, context: &Context) -> Result<Report> {
     context.progress.begin("reading", 1)?;
     let original = Model::load(&arguments.model)?;
     let relift = arguments.relift.unwrap_or(original.relift());
-    let original = original.with_relift(relift)?;
+    let reference = original.with_relift(Relift::EVERY_STEP)?;
+    let original = reference.clone().with_relift(relift)?;
     let loaded =
         (!arguments.data.is_empty()).then(|| original.columns().read(&arguments.data)).transpose()?;
     let data = loaded.as_ref().map(|loaded| &loaded.trajectories);
@@ -83,7 +84,7 @@ pub fn compress(arguments: &Compress, context: &Context) -> Result<Report> {
         )),
         Some(score) => (score.relative > 1.0 && curve.is_empty())
             .then(|| "the model diverges from the data by more than the data's own spread".into()),
-        None => model.check_stability().err().map(|error| error.to_string()),
+        None => model.check_against(&reference).err().map(|error| error.to_string()),
     };
     let trouble = trouble.map(|trouble| format!("{trouble}; compress less, or let --tolerance choose"));
     Ok(Report::new(text, json).warning(loaded.into_iter().flat_map(|loaded| loaded.warnings).chain(trouble)))

@@ -39,7 +39,7 @@ pub fn fit(arguments: &Fit, context: &Context) -> Result<Report> {
     let fitted = search.fit(data).inspect_err(|_| {
         loaded.warnings.iter().for_each(|warning| super::terminal::say("warning", warning))
     })?;
-    let model = fitted.model.with_relift(arguments.relift.unwrap_or(Relift::EVERY_STEP))?;
+    let model = fitted.model.clone().with_relift(arguments.relift.unwrap_or(Relift::EVERY_STEP))?;
     context.progress.check()?;
     model.save(&arguments.out)?;
 
@@ -75,7 +75,7 @@ pub fn fit(arguments: &Fit, context: &Context) -> Result<Report> {
     json["held_out"] = json!(fitted.held_out);
     let unstable = arguments
         .relift
-        .and_then(|_| model.check_stability().err())
+        .and_then(|_| model.check_against(&fitted.model).err())
         .map(|error| format!("{error}; lift more often"));
     Ok(Report::new(text, json)
         .warning(loaded.warnings.iter().cloned().chain(fitted.warnings).chain(unstable)))

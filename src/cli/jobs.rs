@@ -32,6 +32,12 @@ impl BackendArguments {
             (_, Some(path)) => Model::load(path)?,
             (_, None) => experiment.model()?,
         };
+        if model.signature().actions() == 0 {
+            super::terminal::say(
+                "warning",
+                "the model has no actions, so nothing that the agent does has any effect; fit it with --action",
+            );
+        }
         Ok((experiment.on_surrogate(model), "surrogate"))
     }
 }
@@ -60,7 +66,8 @@ pub fn play(_: &arguments::Play, _: &Context) -> Result<Report> {
 pub fn run(arguments: &arguments::Run, context: &Context) -> Result<Report> {
     let (scene, out) = (arguments.scene.load()?, &arguments.out);
     check_folder(out)?;
-    let (started, horizon) = (Instant::now(), scene.model_targets().2);
+    let (started, (_, tolerance, horizon)) = (Instant::now(), scene.model_targets());
+    let best_return = f64::from(scene.time_limit());
     let run = context.experiment(scene).run()?;
     run.policy.as_ref().map_or(Ok(()), |policy| policy.save(out.join("policy.ron")))?;
     run.trajectories.save(out.join("trajectories.csv"))?;
@@ -109,7 +116,15 @@ pub fn run(arguments: &arguments::Run, context: &Context) -> Result<Report> {
         table(&header, run.comparison.iter().map(cells)),
         out.display()
     );
-    Ok(Report::new(text, json))
+    let error =
+        run.comparison.last().and_then(|pruned| pruned.rollout.as_ref()).map_or(0.0, |score| score.relative);
+    // A fresh recording always differs a little from the one that chose the model.
+    let inaccurate = (error > 1.5 * tolerance).then(|| format!("the pruned model misses the scene's `model.tolerance` of {tolerance}; raise `model.degree`, or record more"));
+    let unskilled = run.comparison[0]
+        .mean_return
+        .filter(|&mean| mean < 0.95 * best_return)
+        .map(|_| "the agent did not master this scene; see `agent` in the scene file".into());
+    Ok(Report { text, json, warnings: inaccurate.into_iter().chain(unskilled).collect() })
 }
 
 pub fn train(arguments: &arguments::Train, context: &Context) -> Result<Report> {

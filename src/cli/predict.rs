@@ -51,7 +51,7 @@ pub fn predict(arguments: &Predict) -> Result<Report> {
     (json["state"], json["episodes"], json["pairs"]) =
         (json!(names), json!(data.episodes().len()), json!(data.pairs()));
     let diverged = (score.diverged > 0).then(|| {
-        format!("{} of {} runs diverged, and their later rows are NaN; an unstable system can only be predicted over a shorter --horizon", score.diverged, score.runs)
+        format!("{} of {} runs diverged, and their later rows are NaN; the system is unstable, or a run left the model's training region: try a shorter --horizon, or fit on wider motion", score.diverged, score.runs)
     });
     Ok(Report::new(text, json).warning(loaded.warnings.iter().cloned().chain(diverged)))
 }

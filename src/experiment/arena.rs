@@ -106,7 +106,7 @@ impl<E: BuiltIn> Arena<E> {
     pub fn add_agent(&mut self, q_learning: QLearning<E>) -> Result<()> {
         let actions = self.app.world().resource::<E>().actions();
         q_learning.policy().check_fits(E::Dynamics::default().signature().state(), actions)?;
-        self.app.add_q_learning(q_learning.with_seed(self.random.seed()));
+        self.app.add_q_learning(q_learning.seed(self.random.seed()));
         Ok(())
     }
 

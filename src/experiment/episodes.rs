@@ -122,7 +122,7 @@ impl Experiment {
         let mut arena = Arena::new(&self.scene, task, self.random(stream));
         let exploration = self.scene.recording.exploration;
         match policy {
-            Some(policy) => arena.add_agent(QLearning::playing(policy.clone()).with_exploration(
+            Some(policy) => arena.add_agent(QLearning::playing(policy.clone()).exploration(
                 exploration,
                 exploration,
                 0,

@@ -138,6 +138,7 @@ impl Experiment {
         let pruned = Tolerance::new(tolerance)
             .horizon(horizon)
             .only(Form::Pruned)
+            .or_closest()
             .progress(&self.progress)
             .compress(&full, data)?;
         Ok((full, pruned.model))

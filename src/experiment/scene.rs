@@ -276,7 +276,7 @@ impl Scene {
         // Far outside these, Rapier's f32 arithmetic breaks down.
         for (name, value) in positive {
             ensure!(
-                (1e-9..=1e9).contains(&value),
+                (1e-9..=1e9).contains(&(value as f32)),
                 "`{name}` must be above 0 (from 1e-9 to 1e9), and is {}",
                 value as f32
             );

@@ -43,13 +43,11 @@ impl Experiment {
             Random::new(self.random(Stream::Training).seed() ^ first_step),
         );
         let (first, last) = settings.exploration;
-        arena.add_agent(
-            QLearning::training(policy.clone()).with_discount(settings.discount).with_exploration(
-                first,
-                last,
-                settings.exploration_steps,
-            ),
-        )?;
+        arena.add_agent(QLearning::training(policy.clone()).discount(settings.discount).exploration(
+            first,
+            last,
+            settings.exploration_steps,
+        ))?;
         arena.spawn_on(&self.scene, self.surrogate.as_ref(), settings.environments, Agent::default())?;
 
         let target = settings.target * f64::from(task.time_limit());

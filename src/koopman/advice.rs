@@ -25,6 +25,25 @@ pub(super) fn about(data: &Trajectories, model: &Model, held_out: &[Comparison])
             warnings.push(format!("`{name}` says the same as `{twin}`, which makes the fit poorly conditioned; leave one of them out"));
         }
     }
+    for (variable, name) in signature.state().iter().enumerate() {
+        let steps = || {
+            data.episodes().iter().flat_map(|episode| {
+                (0..episode.steps())
+                    .map(|row| (episode.state(row + 1)[variable] - episode.state(row)[variable]).abs())
+            })
+        };
+        let (largest, mean) = (steps().fold(0.0, f64::max), steps().sum::<f64>() / data.pairs() as f64);
+        if signature.is_angle(variable) && largest > 4.0 * std::f64::consts::PI {
+            warnings.push(format!(
+                "the angle `{name}` moves by {largest:.0} in one step; angles must be in radians"
+            ));
+        } else if !signature.is_angle(variable)
+            && largest > 100.0 * mean
+            && largest > 10.0 * deviations[variable]
+        {
+            warnings.push(format!("`{name}` jumps by {} in one step, far more than elsewhere; empty any cell that holds a fault code", largest as f32));
+        }
+    }
     let inputs = || data.episodes().iter().flat_map(Episode::inputs);
     for (index, name) in signature.input_columns().iter().enumerate() {
         let first = inputs().next().map(|input| input[index]);

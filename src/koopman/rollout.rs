@@ -4,7 +4,7 @@ use super::algebra::multiply;
 use super::features::Window;
 use super::lifted::Lifted;
 use super::model::{Model, Relift};
-use crate::base::{Error, Random, Result, ensure};
+use crate::base::{Result, ensure};
 use crate::trajectory::{Episode, Trajectories};
 
 /// A run has diverged once a variable has moved this many times its training range.
@@ -120,38 +120,6 @@ impl Model {
             states
         };
         Ok(data.episodes().iter().map(predict).collect())
-    }
-
-    /// Without data, tries short runs from states near the middle of the trusted region.
-    ///
-    /// Fails, saying how many, if any of them diverges.
-    pub fn check_stability(&self) -> Result<()> {
-        const RUNS: usize = 16;
-        const STEPS: usize = 20;
-        let (features, region) = (&self.dictionary.features, &self.region);
-        let mut random = Random::new(0);
-        let mut rollout = Rollout::new(self);
-        let mut diverges = || {
-            let near_middle: Vec<f64> = (0..features.list.len())
-                .map(|feature| {
-                    region.mean[feature]
-                        + region.interval(feature, 0.2).1 * f64::from(random.between(-1.0, 1.0))
-                })
-                .collect();
-            let state: Vec<f64> = (0..self.signature.state().len())
-                .map(|variable| features.decode(variable, |feature| near_middle[feature]))
-                .collect();
-            let inputs: Vec<f64> = (0..STEPS + self.delays())
-                .flat_map(|step| self.typical_input(step % self.signature.operators()))
-                .collect();
-            rollout.run(&state.repeat(self.delays() + 1), &inputs, STEPS).len() < STEPS * state.len()
-        };
-        match (0..RUNS).filter(|_| diverges()).count() {
-            0 => Ok(()),
-            count => Err(Error::Numerical(format!(
-                "the model diverges within {STEPS} steps on {count} of {RUNS} trial runs"
-            ))),
-        }
     }
 
     /// The given action, or the mean of each control.

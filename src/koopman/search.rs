@@ -13,7 +13,9 @@ use crate::base::{Error, Progress, Result, ensure};
 use crate::trajectory::Trajectories;
 
 const RIDGES: [f64; 6] = [1e-14, 1e-12, 1e-10, 1e-8, 1e-6, 1e-4];
-const DELAYS: [usize; 5] = [1, 2, 4, 8, 16];
+const DELAYS: [usize; 8] = [1, 2, 4, 8, 16, 32, 64, 128];
+/// Delays are tried until they make this many variables.
+const MOST_DELAYED_VARIABLES: usize = 400;
 const HIGHEST_DEGREE: usize = 9;
 const MOST_TERMS: usize = 1_200;
 const MOST_RADIAL_FUNCTIONS: usize = 200;
@@ -155,6 +157,9 @@ impl Search {
         }
         let typical = |part: &Trajectories| part.pairs() / part.episodes().len();
         let room = typical(&split.training).min(typical(&split.validation)) / 3;
+        let signature = split.training.signature();
+        let room =
+            room.min(MOST_DELAYED_VARIABLES / (signature.state().len() + signature.input_columns().len()));
         let mut best = plain;
         for delays in DELAYS.into_iter().take_while(|&delays| delays <= room) {
             let rival = match self.best(split, delays) {

@@ -23,6 +23,7 @@ pub struct Tolerance {
     horizon: usize,
     linkage: Linkage,
     only: Option<Form>,
+    settle: bool,
     progress: Progress,
 }
 
@@ -55,7 +56,14 @@ pub struct Compressed {
 impl Tolerance {
     /// Allows this error, as a fraction of each variable's standard deviation, over 20 steps.
     pub fn new(error: f64) -> Self {
-        Self { error, horizon: 20, linkage: Linkage::Single, only: None, progress: Progress::default() }
+        Self {
+            error,
+            horizon: 20,
+            linkage: Linkage::Single,
+            only: None,
+            settle: false,
+            progress: Progress::default(),
+        }
     }
 
     /// Sets the steps in a rollout.
@@ -74,6 +82,11 @@ impl Tolerance {
     pub fn only(mut self, form: Form) -> Self {
         self.only = Some(form);
         self
+    }
+
+    /// If no pruned model is within the tolerance, takes one that is nearly as good as the best.
+    pub(crate) fn or_closest(self) -> Self {
+        Self { settle: true, ..self }
     }
 
     /// Reports to, and can be cancelled through, `progress`.
@@ -104,6 +117,13 @@ impl Tolerance {
             "there is too little data to hold some out; record more"
         );
         let trial = Trial::new(&split.validation, self.horizon, model.delays(), MOST_STEPS);
+        let pruned = if self.only == Some(Form::Clustered) {
+            Vec::new()
+        } else {
+            self.pruned(model, &split.training, &trial)?
+        };
+        let closest = pruned.iter().map(|(_, score)| score.relative).fold(f64::INFINITY, f64::min);
+        let allowed = if self.settle && closest > self.error { 1.2 * closest } else { self.error };
         let mut curve = Vec::new();
         let mut best: Option<(Model, Score)> = None;
         let mut consider = |model: Model, score: Score| {
@@ -114,17 +134,13 @@ impl Tolerance {
                 error: score.relative,
             });
             if score.diverged == 0
-                && score.relative <= self.error
+                && score.relative <= allowed
                 && best.as_ref().is_none_or(|(best, _)| model.elements() < best.elements())
             {
                 best = Some((model, score));
             }
         };
-        if self.only != Some(Form::Clustered) {
-            self.pruned(model, &split.training, &trial)?
-                .into_iter()
-                .for_each(|(model, score)| consider(model, score));
-        }
+        pruned.into_iter().for_each(|(model, score)| consider(model, score));
         if self.only == Some(Form::Clustered) || (self.only.is_none() && model.form() == Form::Full) {
             let hierarchy = Hierarchy::of(model, self.linkage)?;
             self.progress.begin("cutting the dendrograms", RATIOS.len())?;

@@ -9,7 +9,7 @@ use crate::trajectory::Signature;
 ///
 /// Their impulse joints are found by themselves, and may hold on to fixed bodies that are not
 /// listed. Give instances of a kind their bodies in the same order.
-#[derive(Component, Reflect, Clone, Debug, Deref)]
+#[derive(Component, Reflect, Clone, Debug)]
 #[component(immutable)]
 #[reflect(Component)]
 #[require(WhileSwapped)]
@@ -19,6 +19,14 @@ impl Bodies {
     /// An assembly of these bodies.
     pub fn new(bodies: impl IntoIterator<Item = Entity>) -> Self {
         Self(bodies.into_iter().collect())
+    }
+}
+
+impl std::ops::Deref for Bodies {
+    type Target = [Entity];
+
+    fn deref(&self) -> &[Entity] {
+        &self.0
     }
 }
 
@@ -33,7 +41,8 @@ pub enum WhileSwapped {
     /// They follow the model as kinematic bodies, and a contact hands the assembly back to
     /// Rapier. This keeps part of Rapier's cost.
     Collidable,
-    /// They stay where they were until Rapier takes over again. For what nobody looks at.
+    /// They stay where they were until Rapier takes over again. For what nobody looks at or moves:
+    /// an `ExternalImpulse` still works, but a new `Transform` or `Velocity` is overwritten.
     Untouched,
 }
 
@@ -129,7 +138,8 @@ impl<Kind: TypePath + Send + Sync> Dynamics for Assembly<Kind> {
     }
 
     fn state(&self) -> impl AsRef<[f32]> {
-        &self.state
+        // A state that is set before the joints are known waits for them.
+        if self.signature.state().is_empty() { &[] } else { self.state.as_slice() }
     }
 
     fn set_state(&mut self, state: &[f32]) {
@@ -148,7 +158,9 @@ impl<Kind: TypePath + Send + Sync> Dynamics for Assembly<Kind> {
 impl<Kind: TypePath + Send + Sync> Jointed for Assembly<Kind> {
     fn name_coordinates(&mut self, mut names: Signature) {
         names.input = std::mem::take(&mut self.signature.input);
-        self.signature = names;
-        self.state.clear();
+        if !std::mem::replace(&mut self.signature, names).state().is_empty() {
+            // It was the state of other bodies.
+            self.state.clear();
+        }
     }
 }

@@ -8,11 +8,12 @@ use bevy::prelude::*;
 use bevy_rapier2d::prelude::*;
 
 use super::assembly::{Jointed, WhileSwapped};
-use super::rig::{PartOf, Rig};
+use super::parking::{Kept, OwnEdit};
+use super::rig::{PartOf, Restructured, Rig};
 use crate::surrogate::binding::{EngineClock, Slot};
 use crate::surrogate::{Reason, SurrogateStatus};
 
-/// When Rapier and the adapter last finished writing to a kind's bodies.
+/// Up to when all changes to a kind's bodies are accounted for.
 #[derive(Resource)]
 pub(super) struct Settled<D>(Tick, PhantomData<D>);
 
@@ -22,8 +23,9 @@ impl<D> Default for Settled<D> {
     }
 }
 
+/// Runs before the surrogate steps and again before Rapier does, since the game may act at any time.
 pub(super) fn notice_edits<D: Jointed>(
-    settled: Res<Settled<D>>,
+    mut settled: ResMut<Settled<D>>,
     clock: Res<EngineClock<D>>,
     ticks: SystemChangeTick,
     bodies: Query<(&PartOf<D>, Ref<Transform>, Ref<Velocity>, Option<&ExternalImpulse>)>,
@@ -33,14 +35,72 @@ pub(super) fn notice_edits<D: Jointed>(
         // Rapier's own writes would look like the game's, and hide the real reason.
         return;
     }
-    let edited = |changed: Tick| changed.is_newer_than(settled.0, ticks.this_run());
-    for (owner, transform, velocity, impulse) in &bodies {
-        let pushed = impulse.is_some_and(|impulse| *impulse != ExternalImpulse::default());
-        if (pushed || edited(transform.last_changed()) || edited(velocity.last_changed()))
-            && let Ok((mut rig, mut status, mut slot)) = assemblies.get_mut(owner.0)
+    let (since, now) = (std::mem::replace(&mut settled.0, ticks.this_run()), ticks.this_run());
+    let is_edit = |changed: &Tick| changed.is_newer_than(since, now);
+    for (owners, transforms, velocities, impulses) in bodies.contiguous_iter().into_iter().flatten() {
+        let changes = [transforms.changed_ticks_slice(), velocities.changed_ticks_slice()];
+        if impulses.is_none()
+            && !changes.iter().any(|ticks| ticks.iter().fold(false, |any, tick| any | is_edit(tick)))
         {
-            rig.edited = true;
+            continue;
+        }
+        for (row, owner) in owners.iter().enumerate() {
+            let pushed = impulses.is_some_and(|impulses| impulses[row] != ExternalImpulse::default());
+            if (pushed || changes.iter().any(|ticks| is_edit(&ticks[row])))
+                && let Ok((mut rig, mut status, mut slot)) = assemblies.get_mut(owner.0)
+            {
+                rig.edited = true;
+                status.disturb(&mut slot, Reason::Disturbed);
+            }
+        }
+    }
+}
+
+/// What Rapier is told not to move must stand still, and its standing still must not be learned.
+pub(super) fn notice_pauses<D: Jointed>(
+    configurations: Query<(Entity, &RapierConfiguration)>,
+    disabled: Query<&PartOf<D>, With<RigidBodyDisabled>>,
+    awake: Query<(&PartOf<D>, &RigidBody), Without<Kept<RigidBody>>>,
+    mut assemblies: Query<(&Rig, &mut SurrogateStatus, &mut Slot), With<D>>,
+) {
+    let held = awake.iter().filter(|(_, body)| **body != RigidBody::Dynamic).map(|(owner, _)| owner);
+    for owner in disabled.iter().chain(held) {
+        if let Ok((_, mut status, mut slot)) = assemblies.get_mut(owner.0) {
             status.disturb(&mut slot, Reason::Disturbed);
+        }
+    }
+    for (context, _) in
+        configurations.iter().filter(|(_, configuration)| !configuration.physics_pipeline_active)
+    {
+        for (_, mut status, mut slot) in
+            assemblies.iter_mut().filter(|(rig, ..)| rig.context == Some(context))
+        {
+            status.disturb(&mut slot, Reason::Disturbed);
+        }
+    }
+}
+
+/// The game has put a `T` on, or taken one off, a body or something below it.
+pub(super) fn notice_restructuring<D: Jointed, E: EntityEvent, T: Component>(
+    event: On<E, T>,
+    mut commands: Commands,
+    own_edit: Res<OwnEdit>,
+    (parents, joints, parts): (Query<&ChildOf>, Query<&ImpulseJoint>, Query<&PartOf<D>>),
+    mut assemblies: Query<(&mut SurrogateStatus, &mut Slot), With<Rig>>,
+) {
+    if own_edit.0 {
+        return;
+    }
+    let entity = event.event_target();
+    let touched = std::iter::once(entity)
+        .chain(parents.iter_ancestors(entity))
+        .chain(joints.get(entity).map(|joint| joint.parent));
+    for owner in parts.iter_many(touched) {
+        if let Ok((mut status, mut slot)) = assemblies.get_mut(owner.0) {
+            status.disturb(&mut slot, Reason::Disturbed);
+            commands.entity(owner.0).try_insert(Restructured);
+            // What the game has put there now must not be overwritten on waking.
+            commands.entity(entity).try_remove::<Kept<T>>();
         }
     }
 }

@@ -6,18 +6,30 @@
 use bevy::prelude::*;
 use bevy_rapier2d::prelude::*;
 
-use super::assembly::{Bodies, Jointed, WhileSwapped};
-use super::rig::{PartOf, Rig, Unsuitable};
+use super::assembly::{Jointed, WhileSwapped};
+use super::rig::{PartOf, Restructured, Rig, Unsuitable};
 use crate::surrogate::binding::Slot;
 use crate::surrogate::{Reason, SurrogateStatus};
 
 /// What an entity had of a component before it was parked.
 #[derive(Component)]
-struct Kept<T>(Option<T>);
+pub(super) struct Kept<T>(Option<T>);
+
+/// Set while we take components off or put them back, so that it is not taken for the game's doing.
+#[derive(Resource, Default)]
+pub(super) struct OwnEdit(pub bool);
+
+fn edit(commands: &mut Commands, entity: Entity, change: impl FnOnce(&mut EntityWorldMut) + Send + 'static) {
+    commands.entity(entity).queue_silenced(|mut entity: EntityWorldMut| {
+        entity.resource_mut::<OwnEdit>().0 = true;
+        change(&mut entity);
+        entity.into_world_mut().resource_mut::<OwnEdit>().0 = false;
+    });
+}
 
 /// Replaces a component with `substitute`, keeping what was there.
 fn set_aside<T: Component>(commands: &mut Commands, entity: Entity, substitute: Option<T>) {
-    commands.entity(entity).queue_silenced(|mut entity: EntityWorldMut| {
+    edit(commands, entity, |entity| {
         let kept = Kept(entity.take::<T>());
         match substitute {
             Some(substitute) => entity.insert((kept, substitute)),
@@ -26,19 +38,15 @@ fn set_aside<T: Component>(commands: &mut Commands, entity: Entity, substitute: 
     });
 }
 
-fn restore<T: Component>(commands: &mut Commands, entity: Entity) {
-    commands.entity(entity).queue_silenced(|mut entity: EntityWorldMut| match entity.take::<Kept<T>>() {
-        Some(Kept(Some(original))) => drop(entity.insert(original)),
-        Some(Kept(None)) => drop(entity.remove::<T>()),
-        None => {}
-    });
-}
-
-/// Rapier only hears of a change of collision types, not of their removal.
-fn restore_collision_types(commands: &mut Commands, entity: Entity) {
-    commands.entity(entity).queue_silenced(|mut entity: EntityWorldMut| {
-        if let Some(Kept(original)) = entity.take::<Kept<ActiveCollisionTypes>>() {
-            entity.insert(original.unwrap_or_default());
+/// Puts back what was set aside, or `fallback` if the entity had nothing.
+fn restore<T: Component>(commands: &mut Commands, entity: Entity, fallback: Option<T>) {
+    edit(commands, entity, |entity| {
+        if let Some(original) = entity.take::<Kept<T>>().and_then(|kept| kept.0.or(fallback)) {
+            entity.insert(original);
+        }
+        // Rapier applies only an impulse that is new to it, and it may have passed this one by.
+        if let Some(mut impulse) = entity.get_mut::<ExternalImpulse>() {
+            impulse.set_changed();
         }
     });
 }
@@ -49,7 +57,8 @@ impl Rig {
         for link in &self.links {
             set_aside(commands, link.body, collidable.then_some(RigidBody::KinematicPositionBased));
         }
-        for &joint in &self.joints {
+        // Between kinematic bodies a joint does nothing but say whether they may touch.
+        for &joint in self.joints.iter().filter(|_| !collidable) {
             set_aside::<ImpulseJoint>(commands, joint, None);
         }
         for &collider in &self.colliders {
@@ -64,22 +73,23 @@ impl Rig {
     }
 
     pub fn wake(&self, commands: &mut Commands) {
-        self.links.iter().for_each(|link| restore::<RigidBody>(commands, link.body));
-        self.joints.iter().for_each(|&joint| restore::<ImpulseJoint>(commands, joint));
+        self.links.iter().for_each(|link| restore::<RigidBody>(commands, link.body, None));
+        self.joints.iter().for_each(|&joint| restore::<ImpulseJoint>(commands, joint, None));
         for &collider in &self.colliders {
-            restore::<Collider>(commands, collider);
-            restore_collision_types(commands, collider);
+            restore::<Collider>(commands, collider, None);
+            // Rapier hears of a change of collision types, but not of their removal.
+            restore(commands, collider, Some(ActiveCollisionTypes::default()));
         }
     }
 }
 
 /// Bodies outlive their assembly: when it goes, or gets other bodies, they return to Rapier.
-pub(super) fn release<D: Jointed>(
-    event: On<Discard, Bodies>,
+pub(super) fn release<D: Jointed, E: EntityEvent, B: Bundle>(
+    event: On<E, B>,
     mut commands: Commands,
     mut assemblies: Query<(Option<&Rig>, &mut SurrogateStatus, &mut Slot), With<D>>,
 ) {
-    let Ok((rig, mut status, mut slot)) = assemblies.get_mut(event.entity) else { return };
+    let Ok((rig, mut status, mut slot)) = assemblies.get_mut(event.event_target()) else { return };
     slot.release();
     status.disturb(&mut slot, Reason::Disturbed);
     if let Some(rig) = rig {
@@ -88,7 +98,7 @@ pub(super) fn release<D: Jointed>(
             commands.entity(link.body).try_remove::<PartOf<D>>();
         }
     }
-    commands.entity(event.entity).try_remove::<(Rig, Unsuitable)>();
+    commands.entity(event.event_target()).try_remove::<(Rig, Unsuitable, Restructured)>();
 }
 
 /// Rapier works out a new body's mass during its first step, which is too late for the impulse

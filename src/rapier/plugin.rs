@@ -1,12 +1,13 @@
 use bevy::prelude::*;
 use bevy_rapier2d::plugin::systems::init_joints;
 use bevy_rapier2d::plugin::{PhysicsSet, RapierBevyComponentApply};
+use bevy_rapier2d::prelude::{Collider, ImpulseJoint, RigidBody};
 
 use super::assembly::{Bodies, Jointed, WhileSwapped};
 use super::clock::{InOurSchedule, find_rapier, read_clock};
-use super::disturbance::{Settled, notice_contacts, notice_edits};
-use super::parking::{release, weigh_woken_bodies};
-use super::survey::survey;
+use super::disturbance::{Settled, notice_contacts, notice_edits, notice_pauses, notice_restructuring};
+use super::parking::{Kept, OwnEdit, release, weigh_woken_bodies};
+use super::survey::{survey, survey_again};
 use super::sync::{prepare, read_back};
 use crate::surrogate::plugin::{InnerSystems, KoopmanPlugin};
 use crate::surrogate::{KoopmanSystems, SurrogateApp};
@@ -27,26 +28,43 @@ impl RapierApp for App {
         if !self.world().contains_resource::<InOurSchedule>() {
             let rapier = (PhysicsSet::SyncBackend, PhysicsSet::StepSimulation, PhysicsSet::Writeback);
             self.insert_resource(InOurSchedule(true))
+                .init_resource::<OwnEdit>()
                 .register_type::<Bodies>()
                 .register_type::<WhileSwapped>()
                 .configure_sets(schedule, rapier.in_set(KoopmanSystems::Physics))
                 .add_systems(PreStartup, find_rapier(schedule));
         }
         let has_bodies = |assemblies: Query<(), (With<D>, With<Bodies>)>| !assemblies.is_empty();
-        self.add_surrogate::<D>().init_resource::<Settled<D>>().add_observer(release::<D>).add_systems(
-            schedule,
-            (
-                (read_clock::<D>, notice_edits::<D>).chain().in_set(InnerSystems::Notice),
-                (survey::<D>, prepare::<D>).chain().run_if(has_bodies).in_set(InnerSystems::Prepare),
-                weigh_woken_bodies::<D>
-                    .after(init_joints)
-                    .before(RapierBevyComponentApply)
-                    .in_set(KoopmanSystems::Physics),
-                (read_back::<D>, notice_contacts::<D>)
-                    .chain()
-                    .run_if(has_bodies)
-                    .in_set(InnerSystems::ReadBack),
-            ),
-        )
+        let notice = (notice_edits::<D>, notice_pauses::<D>).chain().run_if(has_bodies);
+        self.add_surrogate::<D>()
+            .init_resource::<Settled<D>>()
+            .add_observer(release::<D, Discard, Bodies>)
+            .add_observer(release::<D, Remove, D>)
+            .add_observer(notice_restructuring::<D, Insert, RigidBody>)
+            .add_observer(notice_restructuring::<D, Insert, Collider>)
+            .add_observer(notice_restructuring::<D, Insert, ImpulseJoint>)
+            .add_observer(notice_restructuring::<D, Remove, RigidBody>)
+            .add_observer(notice_restructuring::<D, Remove, Collider>)
+            .add_observer(notice_restructuring::<D, Remove, ImpulseJoint>)
+            .add_observer(notice_restructuring::<D, Despawn, Kept<RigidBody>>)
+            .add_observer(notice_restructuring::<D, Despawn, Kept<ImpulseJoint>>)
+            .add_systems(
+                schedule,
+                (
+                    (read_clock::<D>, notice).chain().in_set(InnerSystems::Notice),
+                    (notice_edits::<D>, survey::<D>, survey_again::<D>, prepare::<D>)
+                        .chain()
+                        .run_if(has_bodies)
+                        .in_set(InnerSystems::Prepare),
+                    weigh_woken_bodies::<D>
+                        .after(init_joints)
+                        .before(RapierBevyComponentApply)
+                        .in_set(KoopmanSystems::Physics),
+                    (read_back::<D>, notice_contacts::<D>)
+                        .chain()
+                        .run_if(has_bodies)
+                        .in_set(InnerSystems::ReadBack),
+                ),
+            )
     }
 }

@@ -39,6 +39,7 @@ pub(super) struct Rig {
     pub width: usize,
     pub joints: Vec<Entity>,
     pub colliders: Vec<Entity>,
+    pub context: Option<Entity>,
     pub units_per_meter: f32,
     /// The coordinates that the awake bodies have. A state that differs was set by the game.
     pub synced: Vec<f32>,
@@ -52,6 +53,10 @@ pub(super) struct Rig {
 /// Marks an assembly that cannot be swapped, so that it is not surveyed again.
 #[derive(Component)]
 pub(super) struct Unsuitable;
+
+/// Marks an assembly whose joints, colliders or bodies the game has added to or taken from.
+#[derive(Component)]
+pub(super) struct Restructured;
 
 /// On each body: the entity of kind `D` that it belongs to.
 #[derive(Component)]

@@ -9,9 +9,9 @@ use bevy_rapier2d::prelude::*;
 
 use super::assembly::{Bodies, Jointed};
 use super::pose::{Pose, Turn, world_transform};
-use super::rig::{Link, Parent, PartOf, Rig, Unsuitable};
-use crate::surrogate::SurrogateStatus;
+use super::rig::{Link, Parent, PartOf, Restructured, Rig, Unsuitable};
 use crate::surrogate::binding::Slot;
+use crate::surrogate::{Reason, SurrogateStatus};
 
 #[derive(SystemParam)]
 pub(super) struct Scenery<'w, 's> {
@@ -85,6 +85,39 @@ pub(super) fn survey<D: Jointed>(
                 status.block(&mut slot, problem);
                 commands.entity(entity).try_insert(Unsuitable);
             }
+        }
+    }
+}
+
+/// Looks again once the bodies are awake. With other joints it is another system than the one that
+/// its kind has learned, so it stays on physics until they are as before.
+pub(super) fn survey_again<D: Jointed>(
+    mut commands: Commands,
+    mut changed: Query<
+        (Entity, &Bodies, &mut Rig, &mut SurrogateStatus, &mut Slot),
+        (With<D>, With<Restructured>),
+    >,
+    scenery: Scenery,
+) {
+    if changed.is_empty() {
+        return;
+    }
+    let holds = scenery.holds_on(changed.iter().flat_map(|(_, bodies, ..)| bodies.iter().copied()));
+    for (entity, bodies, mut rig, mut status, mut slot) in
+        changed.iter_mut().filter(|(_, _, rig, ..)| rig.parked.is_none())
+    {
+        commands.entity(entity).try_remove::<Restructured>();
+        match scenery.rig(bodies, &holds) {
+            Ok(fresh) if (fresh.joints.len(), fresh.width) == (rig.joints.len(), rig.width) => {
+                (rig.joints, rig.colliders, rig.weighed) = (fresh.joints, fresh.colliders, false);
+                slot.release();
+                status.disturb(&mut slot, Reason::Disturbed);
+            }
+            Ok(_) => status.block(
+                &mut slot,
+                "its joints have changed; undo that, or insert its Bodies again to accept it".into(),
+            ),
+            Err(problem) => status.block(&mut slot, problem),
         }
     }
 }
@@ -233,6 +266,7 @@ impl Scenery<'_, '_> {
             links,
             joints,
             colliders,
+            context: context.map(|(entity, ..)| entity),
             units_per_meter,
             synced: Vec::new(),
             parked: None,

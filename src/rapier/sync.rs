@@ -136,9 +136,11 @@ pub(super) fn prepare<D: Jointed>(
         }
         let coordinates = system.coordinates();
         let coordinates = coordinates.as_ref();
-        let keep_edit = std::mem::take(&mut rig.edited) && was != Some(WhileSwapped::Untouched);
+        let keep_edit = rig.edited && was != Some(WhileSwapped::Untouched);
+        // An edit that came after the surrogate's step waits for the next tick's hand-back.
+        rig.edited &= swapped;
         let moves = match (was, wanted) {
-            (_, Some(mode)) => mode != WhileSwapped::Untouched,
+            (_, Some(mode)) => mode != WhileSwapped::Untouched && !keep_edit,
             (Some(_), None) => !keep_edit,
             (None, None) => coordinates != rig.synced,
         };

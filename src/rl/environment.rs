@@ -50,6 +50,7 @@ impl Outcome {
 
 /// How an episode ended.
 #[derive(Reflect, Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Ending {
     /// The task ended, so nothing more could have been earned.
     Terminated,

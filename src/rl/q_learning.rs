@@ -52,24 +52,24 @@ impl<E> QLearning<E> {
 
     /// Follows `policy` with no random actions, and leaves it unchanged.
     pub fn playing(policy: Policy) -> Self {
-        Self { learning: false, ..Self::training(policy) }.with_exploration(0.0, 0.0, 0)
+        Self { learning: false, ..Self::training(policy) }.exploration(0.0, 0.0, 0)
     }
 
     /// Sets γ, the weight of the next state's value, from 0 to 1.
-    pub fn with_discount(mut self, discount: f32) -> Self {
+    pub fn discount(mut self, discount: f32) -> Self {
         self.discount = discount.clamp(0.0, 1.0);
         self
     }
 
     /// Sets the share of random actions, which falls from `first` to `last` over the policy's
     /// first `steps` steps of training.
-    pub fn with_exploration(mut self, first: f32, last: f32, steps: u64) -> Self {
+    pub fn exploration(mut self, first: f32, last: f32, steps: u64) -> Self {
         (self.exploration, self.exploration_steps) = ((first, last), steps);
         self
     }
 
     /// Seeds the random actions.
-    pub fn with_seed(mut self, seed: u64) -> Self {
+    pub fn seed(mut self, seed: u64) -> Self {
         self.random = Random::new(seed);
         self
     }
@@ -79,7 +79,7 @@ impl<E> QLearning<E> {
         &self.policy
     }
 
-    fn exploration(&self) -> f32 {
+    fn exploration_now(&self) -> f32 {
         let (first, last) = self.exploration;
         let done = (self.policy.steps_trained() as f32 + 1.0) / (self.exploration_steps as f32 + 1.0);
         first + (last - first) * done.min(1.0)
@@ -102,7 +102,7 @@ pub(super) fn decide<E: Environment>(
     if learner.fits != Some(true) {
         return;
     }
-    let (exploration, actions) = (learner.exploration(), learner.policy.actions());
+    let (exploration, actions) = (learner.exploration_now(), learner.policy.actions());
     let (policy, mut random) = (&learner.policy, learner.random.clone());
     agents.iter_mut().for_each(|(mut system, mut agent)| {
         let cell = policy.cell(system.state().as_ref());

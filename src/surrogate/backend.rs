@@ -17,6 +17,7 @@ const MOST_PATIENCE: u32 = 1_024;
 /// Every [`Dynamics`](super::Dynamics) entity has one. [`OnSurrogate`] says which backend does.
 #[derive(Component, Reflect, Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[reflect(Component, Default)]
+#[non_exhaustive]
 pub enum Backend {
     /// Physics, always.
     Physics,
@@ -71,7 +72,7 @@ pub enum Reason {
     NotFinite,
     /// It touches something.
     Contact,
-    /// The game moved or pushed one of its bodies.
+    /// The game moved, pushed, changed or paused one of its bodies.
     Disturbed,
     /// It fell back to physics, and has been safe for long enough since.
     SafeAgain,
@@ -86,7 +87,7 @@ impl std::fmt::Display for Reason {
             Self::OutsideRegion => "outside the model's training region",
             Self::NotFinite => "the model's step was not finite",
             Self::Contact => "in contact",
-            Self::Disturbed => "pushed or moved by the game",
+            Self::Disturbed => "pushed, moved or paused by the game",
             Self::SafeAgain => "safe again",
         })
     }
@@ -114,6 +115,8 @@ pub struct SurrogateStatus {
     /// What `wait` restarts from. It doubles on each early relapse; 0 until the first fallback.
     pub(super) patience: u32,
     pub(super) swapped_at: u32,
+    /// Whether that swap was a return from a fallback.
+    pub(super) reentered: bool,
     /// Something other than the input acts on it this tick, so the step teaches nothing.
     pub(crate) disturbed: bool,
     #[reflect(ignore)]
@@ -153,7 +156,7 @@ impl SurrogateStatus {
     }
 
     pub(super) fn fall_back(&mut self, reason: Reason, now: u32) {
-        let relapsed = now.wrapping_sub(self.swapped_at) < 4 * self.patience;
+        let relapsed = self.reentered && now.wrapping_sub(self.swapped_at) < 4 * self.patience;
         self.patience = if relapsed { (2 * self.patience).min(MOST_PATIENCE) } else { LEAST_PATIENCE };
         self.wait = self.patience;
         self.reason = reason;

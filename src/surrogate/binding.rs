@@ -10,7 +10,8 @@ use super::asset::{Compiled, KoopmanModel};
 use super::backend::{Reason, Surrogate};
 use super::dynamics::{Dynamics, checked_signature};
 
-/// An index into the kind's [`Models`], or why there is none.
+/// The number of one of the kind's [`Models`], or why there is none. Numbers are never used twice,
+/// so an entity that slept through a reload cannot pick up another model.
 #[derive(Component, Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Slot(u32);
 
@@ -77,6 +78,8 @@ impl<D> Default for EngineClock<D> {
 #[derive(Resource)]
 pub(super) struct Models<D> {
     entries: Vec<(AssetId<KoopmanModel>, Arc<Compiled>)>,
+    /// The number of the first entry.
+    first: u32,
     pub time_step: Result<f64, &'static str>,
     pub ticks: u32,
     /// Each message is logged once, not once an entity.
@@ -86,17 +89,29 @@ pub(super) struct Models<D> {
 
 impl<D> Default for Models<D> {
     fn default() -> Self {
-        Self { entries: Vec::new(), time_step: Ok(0.0), ticks: 0, logged: HashSet::new(), kind: PhantomData }
+        Self {
+            entries: Vec::new(),
+            first: 0,
+            time_step: Ok(0.0),
+            ticks: 0,
+            logged: HashSet::new(),
+            kind: PhantomData,
+        }
     }
 }
 
 impl<D: Dynamics> Models<D> {
     pub fn get(&self, slot: Slot) -> Option<&Compiled> {
-        self.entries.get(slot.0 as usize).map(|(_, compiled)| compiled.as_ref())
+        self.entries.get(slot.0.wrapping_sub(self.first) as usize).map(|(_, compiled)| compiled.as_ref())
     }
 
     pub fn slots(&self) -> impl Iterator<Item = Slot> {
-        (0..self.entries.len() as u32).map(Slot)
+        (self.first..self.first + self.entries.len() as u32).map(Slot)
+    }
+
+    #[inline]
+    pub fn holds(&self, slot: Slot) -> bool {
+        slot.0.wrapping_sub(self.first) < self.entries.len() as u32
     }
 
     /// Starts a tick. Returns true if a model or the clock changed, so that no slot holds.
@@ -107,6 +122,7 @@ impl<D: Dynamics> Models<D> {
         };
         let stale = time_step != self.time_step || !self.entries.iter().all(current);
         if stale {
+            self.first += self.entries.len() as u32;
             self.entries.clear();
             self.time_step = time_step;
         }
@@ -131,7 +147,7 @@ impl<D: Dynamics> Models<D> {
             self.entries.len() - 1
         });
         let Err(message) = self.check(system, asset) else {
-            *slot = Slot(index as u32);
+            *slot = Slot(self.first + index as u32);
             return None;
         };
         self.warn_once(&message);

@@ -15,6 +15,8 @@ use crate::trajectory::Trajectories;
 
 /// The most steps that a kind remembers.
 const MOST_PAIRS: usize = 200_000;
+/// A crowd is sampled, so that those steps come in runs long enough to judge a rollout by.
+const MOST_RECORDED_AT_ONCE: usize = 256;
 
 /// Makes an entity learn its own surrogate.
 ///
@@ -46,9 +48,13 @@ impl Learn {
     }
 
     /// Sets how many steps the kind records before its first try; 2,000 by default.
-    pub fn after_pairs(mut self, pairs: usize) -> Self {
-        self.pairs = pairs;
+    pub fn after_steps(mut self, steps: usize) -> Self {
+        self.pairs = steps;
         self
+    }
+
+    fn is_met_by(self, score: &Score) -> bool {
+        score.relative as f32 <= self.tolerance && score.horizon >= self.horizon
     }
 
     fn strictest(self, other: Self) -> Self {
@@ -78,7 +84,7 @@ pub struct Learner<D> {
 impl<D> Default for Learner<D> {
     fn default() -> Self {
         Self {
-            tapes: Tapes::default(),
+            tapes: Tapes::recording_at_most(MOST_RECORDED_AT_ONCE),
             data: None,
             task: None,
             progress: Progress::default(),
@@ -142,6 +148,7 @@ fn merge(known: Option<Trajectories>, fresh: Trajectories) -> Trajectories {
 
 impl<D: Dynamics> Recording for Learner<D> {
     type Marker = Learn;
+    const FOLLOWS_CLOCK: bool = true;
     fn tapes(&mut self) -> &mut Tapes {
         &mut self.tapes
     }
@@ -153,7 +160,7 @@ pub(super) fn learn<D: Dynamics>(
     models: Res<Models<D>>,
     mut assets: ResMut<Assets<KoopmanModel>>,
     settings: Query<&Learn, With<D>>,
-    mut waiting: Query<(Entity, &Slot, &mut SurrogateStatus), (With<D>, With<Learn>, Without<Surrogate>)>,
+    mut waiting: Query<(Entity, &Learn, &Slot, &mut SurrogateStatus), (With<D>, Without<Surrogate>)>,
 ) {
     let learner = learner.into_inner();
     if let Some((data, outcome)) = learner.task.as_mut().and_then(check_ready) {
@@ -177,8 +184,8 @@ pub(super) fn learn<D: Dynamics>(
         }
     }
     let obstacle = models.time_step.err().or(learner.failure.as_deref());
-    for (entity, slot, mut status) in &mut waiting {
-        if let Some(handle) = learner.model() {
+    for (entity, wanted, slot, mut status) in &mut waiting {
+        if let Some((handle, _)) = learner.learned.as_ref().filter(|(_, score)| wanted.is_met_by(score)) {
             commands.entity(entity).try_insert(Surrogate(handle.clone()));
         } else if let Some(message) = obstacle.filter(|_| !slot.is_blocked())
             && !matches!(&status.reason, Reason::Refused(known) if known == message)
@@ -186,14 +193,19 @@ pub(super) fn learn<D: Dynamics>(
             status.reason = Reason::Refused(message.into());
         }
     }
-    let first = settings.iter().next().map_or(usize::MAX, |settings| settings.pairs);
-    let ready = |pairs: usize| learner.tapes.pairs >= learner.due.max(pairs).clamp(1, MOST_PAIRS);
+    let Tapes { pairs, ticks, .. } = learner.tapes;
+    let ready = |settings: &Learn| {
+        pairs >= MOST_PAIRS || (pairs >= learner.due.max(settings.pairs) && ticks / 2 >= settings.horizon)
+    };
+    // The first entity's settings are a cheap test of whether all need to be looked at.
     if learner.task.is_none()
-        && ready(first)
-        && let Some(strictest) =
-            settings.iter().copied().reduce(Learn::strictest).filter(|strictest| ready(strictest.pairs))
+        && settings.iter().next().is_some_and(ready)
+        && let Some(strictest) = settings.iter().copied().reduce(Learn::strictest).filter(ready)
     {
         learner.start(strictest);
     }
-    learner.tapes.paused = learner.tapes.pairs >= MOST_PAIRS;
+    if learner.tapes.pairs >= MOST_PAIRS {
+        learner.tapes.close();
+    }
+    learner.tapes.most_open = Some(if learner.tapes.pairs >= MOST_PAIRS { 0 } else { MOST_RECORDED_AT_ONCE });
 }

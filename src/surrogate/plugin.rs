@@ -119,6 +119,10 @@ pub trait SurrogateApp: crate::base::Sealed {
     /// Lets entities with `D` be recorded, swapped and compared. Call it before spawning any.
     ///
     /// Your own stepping system goes in [`KoopmanSystems::Physics`], with the filter [`OnPhysics`].
+    ///
+    /// # Panics
+    ///
+    /// If an entity with `D` has been spawned already, as Bevy does for any required component.
     fn add_surrogate<D: Dynamics>(&mut self) -> &mut Self;
 }
 
@@ -135,9 +139,11 @@ impl SurrogateApp for App {
         };
         let before = (before_step::<D, Recorder<D>>, before_step::<D, Learner<D>>, shadow::predict::<D>);
         let after = (after_step::<D, Recorder<D>>, after_step::<D, Learner<D>>, shadow::compare::<D>);
-        self.register_required_components::<D, Backend>()
-            .register_required_components::<D, SurrogateStatus>()
-            .register_required_components::<D, Slot>()
+        // These fail only if the user's type requires them already.
+        let _ = self.try_register_required_components::<D, Backend>();
+        let _ = self.try_register_required_components::<D, SurrogateStatus>();
+        self.register_required_components::<D, Slot>()
+            .add_observer(swap::forget::<D>)
             .init_resource::<Models<D>>()
             .init_resource::<EngineClock<D>>()
             .init_resource::<Recorder<D>>()

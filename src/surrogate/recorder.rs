@@ -41,11 +41,14 @@ impl<D> Recorder<D> {
 /// A resource that records entities with a marker.
 pub(super) trait Recording: Resource<Mutability = bevy::ecs::component::Mutable> {
     type Marker: Component;
+    /// Whether steps of another length are thrown away, instead of waiting to be taken.
+    const FOLLOWS_CLOCK: bool;
     fn tapes(&mut self) -> &mut Tapes;
 }
 
 impl<D: Dynamics> Recording for Recorder<D> {
     type Marker = Record;
+    const FOLLOWS_CLOCK: bool = false;
     fn tapes(&mut self) -> &mut Tapes {
         &mut self.0
     }
@@ -57,8 +60,11 @@ pub(super) struct Tapes {
     /// Ordered, so that the same run gives the same file.
     open: BTreeMap<Entity, Tape>,
     pub pairs: usize,
-    /// No new steps are taken while this is set.
-    pub paused: bool,
+    /// The ticks in which something was recorded.
+    pub ticks: usize,
+    /// How many entities may be recorded at once.
+    pub most_open: Option<usize>,
+    time_step: Option<f64>,
 }
 
 #[derive(Default)]
@@ -70,12 +76,20 @@ struct Tape {
 }
 
 impl Tapes {
+    pub fn recording_at_most(entities: usize) -> Self {
+        Self { most_open: Some(entities), ..Self::default() }
+    }
+
     pub fn take(&mut self) -> Option<Trajectories> {
+        self.close();
+        (self.pairs, self.ticks) = (0, 0);
+        self.finished.take().filter(|data| data.pairs() > 0)
+    }
+
+    pub fn close(&mut self) {
         for tape in std::mem::take(&mut self.open).into_values() {
             finish(&mut self.finished, tape);
         }
-        self.pairs = 0;
-        self.finished.take().filter(|data| data.pairs() > 0)
     }
 
     /// All recorded entities must be alike, and the first one says how.
@@ -105,10 +119,16 @@ pub(super) fn before_step<D: Dynamics, R: Recording>(
     mut sample: Local<Sample>,
 ) {
     let tapes = recording.tapes();
+    if std::mem::replace(&mut tapes.time_step, models.time_step.ok()) != tapes.time_step {
+        if R::FOLLOWS_CLOCK || tapes.pairs == 0 { drop(tapes.take()) } else { tapes.close() }
+    }
     for (entity, system, status, slot) in &recorded {
+        if tapes.most_open.is_some_and(|most| tapes.open.len() >= most) && !tapes.open.contains_key(&entity) {
+            continue;
+        }
         sample.read(system);
         let finite = sample.state.iter().chain(&sample.input).all(|value| value.is_finite());
-        if tapes.paused || status.disturbed || slot.is_blocked() || sample.state.is_empty() || !finite {
+        if status.disturbed || slot.is_blocked() || sample.state.is_empty() || !finite {
             continue;
         }
         if !tapes.open.get(&entity).is_some_and(|tape| tape.states.ends_with(&sample.state)) {
@@ -134,7 +154,7 @@ pub(super) fn after_step<D: Dynamics, R: Recording>(
     mut recording: ResMut<R>,
     systems: Query<(&D, &SurrogateStatus)>,
 ) {
-    let Tapes { finished, open, pairs, .. } = recording.tapes();
+    let Tapes { finished, open, pairs, ticks, .. } = recording.tapes();
     open.retain(|&entity, tape| {
         if let (Some(input), Ok((system, status))) = (tape.pending.take(), systems.get(entity))
             && !status.disturbed
@@ -148,4 +168,5 @@ pub(super) fn after_step<D: Dynamics, R: Recording>(
         finish(finished, std::mem::take(tape));
         false
     });
+    *ticks += usize::from(!open.is_empty());
 }

@@ -40,7 +40,7 @@ pub(super) fn swap<D: Dynamics>(
     // Whole columns are scanned without a branch; single entities only when one needs it.
     let unsettled = |(backends, slots): (&[Backend], &[Slot])| {
         backends.iter().fold(false, |any, backend| any | (*backend == Backend::Physics))
-            | slots.iter().fold(false, |any, slot| any | !slot.is_bound())
+            | slots.iter().fold(false, |any, slot| any | !models.holds(*slot))
     };
     if stale || swapped.p0().contiguous_iter().map_or(true, |mut tables| tables.any(unsettled)) {
         for mut item in &mut swapped.p1() {
@@ -58,7 +58,7 @@ pub(super) fn swap<D: Dynamics>(
             item.slot.unbind();
         }
         if item.may_enter(&mut models, &assets, sample, features) {
-            item.status.swapped_at = models.ticks;
+            (item.status.swapped_at, item.status.reentered) = (models.ticks, item.status.patience > 0);
             item.status.switch(&mut commands, item.entity, Backend::Surrogate);
         }
     }
@@ -72,6 +72,9 @@ impl<D: Dynamics> SwappableItem<'_, '_, D> {
     }
 
     fn bind(&mut self, models: &mut Models<D>, assets: &Assets<KoopmanModel>) {
+        if self.slot.is_bound() && !models.holds(*self.slot) {
+            self.slot.unbind();
+        }
         if *self.slot == Slot::UNBOUND {
             self.status.bypass_change_detection().lifted = None;
             if let Some(reason) = models.bind(&mut self.slot, self.system, self.surrogate, assets) {
@@ -83,6 +86,8 @@ impl<D: Dynamics> SwappableItem<'_, '_, D> {
     fn must_leave(&mut self, models: &mut Models<D>, assets: &Assets<KoopmanModel>) -> bool {
         if *self.slot == Slot::INTERRUPTED {
             *self.slot = Slot::UNBOUND;
+            let reason = self.status.reason.clone();
+            self.status.fall_back(reason, models.ticks);
             return true;
         }
         self.bind(models, assets);
@@ -127,4 +132,12 @@ impl<D: Dynamics> SwappableItem<'_, '_, D> {
         self.note(if fell_back { Reason::SafeAgain } else { Reason::Requested });
         true
     }
+}
+
+/// Without its state an entity is stepped by nobody, and must not say otherwise.
+pub(super) fn forget<D: Dynamics>(event: On<Remove, D>, mut commands: Commands, mut slots: Query<&mut Slot>) {
+    if let Ok(mut slot) = slots.get_mut(event.entity) {
+        slot.unbind();
+    }
+    commands.entity(event.entity).try_remove::<OnSurrogate>();
 }

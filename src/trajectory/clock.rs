@@ -2,22 +2,53 @@
 
 /// The differences between neighbouring time stamps that count as one step.
 pub(super) struct Cadence {
+    usual: f64,
+    /// The median distance from the usual difference.
+    jitter: f64,
     shortest: f64,
     longest: f64,
 }
 
+fn median(mut values: Vec<f64>) -> Option<f64> {
+    values.sort_by(f64::total_cmp);
+    values.get(values.len().saturating_sub(1) / 2).copied()
+}
+
 impl Cadence {
-    /// `None` if time never moves forward.
-    pub fn of(differences: &[f64]) -> Option<Self> {
-        let mut forward: Vec<f64> =
-            differences.iter().copied().filter(|&step| step > 0.0 && step.is_finite()).collect();
-        forward.sort_by(f64::total_cmp);
-        let usual = *forward.get(forward.len().saturating_sub(1) / 2)?;
-        // Rounding turns a step of 0.0125 into 0.01, 0.01, 0.01, 0.02: long steps that are
-        // common are no gaps.
-        let rare = (forward.len() / 20).max(3);
-        let common = forward[forward.len().saturating_sub(rare + 1)].min(2.0 * usual);
-        Some(Self { shortest: -0.75 * usual, longest: (1.499 * usual).max(1.25 * common) })
+    /// Takes the differences within each run of rows. `None` if time never moves forward.
+    pub fn of(runs: &[Vec<f64>]) -> Option<Self> {
+        let forward = || runs.iter().flatten().copied().filter(|&step| step > 0.0 && step.is_finite());
+        let usual = median(forward().collect())?;
+        let jitter = median(forward().map(|step| (step - usual).abs()).collect())?;
+        // Rounding turns a step of 0.0125 into 0.01, 0.01, 0.01, 0.02. Its double steps come at
+        // even intervals, and those of dropped rows do not.
+        let intervals = |run: &Vec<f64>| {
+            let doubles: Vec<usize> =
+                (0..run.len()).filter(|&index| (run[index] / usual - 2.0).abs() < 0.01).collect();
+            doubles.windows(2).map(|pair| (pair[1] - pair[0]) as f64).collect::<Vec<_>>()
+        };
+        let intervals: Vec<f64> = runs.iter().flat_map(intervals).collect();
+        let near =
+            |typical: f64| intervals.iter().filter(|&interval| (interval - typical).abs() <= 1.0).count();
+        let rounded = intervals.len() >= 3
+            && median(intervals.clone()).is_some_and(|typical| 10 * near(typical) >= 9 * intervals.len());
+        let longest =
+            if rounded { 2.5 * usual } else { (usual + 4.0 * jitter).clamp(1.499 * usual, 2.5 * usual) };
+        Some(Self { usual, jitter, shortest: -0.75 * usual, longest })
+    }
+
+    /// Whether the stamps vary too much for jitter to be a safe guess.
+    pub fn is_ragged(&self) -> bool {
+        (0.3..0.49).contains(&(self.jitter / self.usual))
+    }
+
+    /// The first stretch whose rate is not that of `step`: where it starts, and its own step.
+    pub fn other_rate(&self, times: &[f64], step: f64) -> Option<(f64, f64)> {
+        times.chunks(100).filter(|stretch| stretch.len() >= 20).find_map(|stretch| {
+            let (steps, span) = ((stretch.len() - 1) as f64, stretch[stretch.len() - 1] - stretch[0]);
+            ((span - steps * step).abs() > 0.15 * steps * step + 2.0 * self.longest)
+                .then_some((stretch[0], span / steps))
+        })
     }
 
     /// Whether `differences[index]` is a real jump. A late stamp is not: its neighbour is short

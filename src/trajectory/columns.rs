@@ -109,20 +109,13 @@ impl Columns {
         for path in paths {
             let path = path.as_ref();
             let rows = files::load(path, |text| Rows::parse(text, self, &mut labels))?;
-            let grouping = Grouping::of(&rows, self.state.len());
+            let grouping = Grouping::of(&rows, self.state.len()).map_err(|error| error.in_file(path))?;
             if grouping.episodes.is_empty() {
                 return Err(
                     Error::Invalid("every row has a missing value in a used column".into()).in_file(path)
                 );
             }
-            for (count, what) in [
-                (grouping.missing_values, "row(s) with a missing value"),
-                (grouping.time_gaps, "jump(s) in time"),
-            ] {
-                if count > 0 {
-                    warnings.push(format!("{}: {count} {what}; an episode ends at each", path.display()));
-                }
-            }
+            warnings.extend(remarks(&rows, &grouping).map(|remark| format!("{}: {remark}", path.display())));
             if let (Some(first), Some(step)) = (signature.time_step, grouping.time_step)
                 && (step / first - 1.0).abs() > 0.05
             {
@@ -205,4 +198,30 @@ impl Columns {
         }
         loaded.trajectories.mark_angles(angles);
     }
+}
+
+fn remarks(rows: &Rows, grouping: &Grouping) -> impl Iterator<Item = String> {
+    let time = rows.time_column.as_deref().unwrap_or_default();
+    let Grouping { missing_values, time_gaps, ragged_time, .. } = *grouping;
+    let blanks = if rows.times.is_empty() { rows.blank_stretches } else { 0 };
+    let remarks = [
+        (
+            missing_values > 0,
+            format!("{missing_values} row(s) with a missing value; an episode ends at each"),
+        ),
+        (time_gaps > 0, format!("{time_gaps} jump(s) in the time `{time}`; an episode ends at each")),
+        (
+            ragged_time,
+            format!(
+                "the steps of `{time}` vary a lot; if the rows really are spaced unevenly, resample them"
+            ),
+        ),
+        (
+            blanks > 0,
+            format!(
+                "blank rows were skipped in {blanks} place(s); if they stand for lost samples, write NaN in them or add a time column"
+            ),
+        ),
+    ];
+    remarks.into_iter().filter(|(applies, _)| *applies).map(|(_, remark)| remark)
 }

@@ -2,6 +2,7 @@
 
 use super::clock::{self, Cadence};
 use super::rows::Rows;
+use crate::base::{Error, Result};
 
 pub(super) struct Grouping {
     /// The rows of each episode.
@@ -9,10 +10,11 @@ pub(super) struct Grouping {
     pub time_step: Option<f64>,
     pub missing_values: usize,
     pub time_gaps: usize,
+    pub ragged_time: bool,
 }
 
 impl Grouping {
-    pub fn of(rows: &Rows, state_width: usize) -> Self {
+    pub fn of(rows: &Rows, state_width: usize) -> Result<Self> {
         let width = rows.values.len() / rows.episodes.len();
         let lacks = |row: usize, slots: std::ops::Range<usize>| {
             rows.values[row * width..][slots].iter().any(|value| value.is_nan())
@@ -22,17 +24,23 @@ impl Grouping {
             let time = |row: usize| rows.times.get(row).copied().unwrap_or(f64::NAN);
             run.windows(2).map(|pair| time(pair[1]) - time(pair[0])).collect()
         };
-        let cadence = Cadence::of(&runs.iter().flat_map(|run| steps_of(run)).collect::<Vec<_>>());
+        let differences: Vec<Vec<f64>> = runs.iter().map(|run| steps_of(run)).collect();
+        let cadence = Cadence::of(&differences);
 
-        let mut grouping = Self { episodes: Vec::new(), time_step: None, missing_values: 0, time_gaps: 0 };
-        for run in &runs {
-            let steps = steps_of(run);
+        let mut grouping = Self {
+            episodes: Vec::new(),
+            time_step: None,
+            missing_values: 0,
+            time_gaps: 0,
+            ragged_time: false,
+        };
+        for (run, steps) in runs.iter().zip(&differences) {
             let mut episode = Vec::new();
             for (index, &row) in run.iter().enumerate() {
                 let unusable =
                     lacks(row, 0..state_width) || rows.times.get(row).is_some_and(|time| time.is_nan());
                 let last = index + 1 == run.len();
-                let gap = !last && cadence.as_ref().is_some_and(|cadence| cadence.breaks_at(&steps, index));
+                let gap = !last && cadence.as_ref().is_some_and(|cadence| cadence.breaks_at(steps, index));
                 // An episode's last row has no input by design.
                 let missing = unusable || (!last && !gap && lacks(row, state_width..width));
                 grouping.missing_values += usize::from(missing);
@@ -43,19 +51,31 @@ impl Grouping {
                 }
             }
         }
-        if cadence.is_some() {
-            let times = |episode: &Vec<usize>| episode.iter().map(|&row| rows.times[row]).collect();
-            grouping.time_step = clock::time_step(grouping.episodes.iter().map(times));
+        let Some(cadence) = cadence else { return Ok(grouping) };
+        let times = || {
+            grouping
+                .episodes
+                .iter()
+                .map(|episode| episode.iter().map(|&row| rows.times[row]).collect::<Vec<_>>())
+        };
+        let time_step = clock::time_step(times());
+        if let Some((start, own)) =
+            time_step.and_then(|step| times().find_map(|times| cadence.other_rate(&times, step)))
+        {
+            return Err(Error::Invalid(format!(
+                "the rate changes: from time {start} on a step is {} s, and {} s on average; a model has one step, so resample or split the file",
+                own as f32,
+                time_step.unwrap_or_default() as f32
+            )));
         }
-        grouping
+        Ok(Self { time_step, ragged_time: cadence.is_ragged(), ..grouping })
     }
 }
 
 /// A change of name starts a run, unless names change on most rows: a log of parallel episodes.
 fn runs_by_name(ids: &[usize]) -> Vec<Vec<usize>> {
-    let rows: Vec<usize> = (0..ids.len()).collect();
     let changes = ids.windows(2).filter(|pair| pair[0] != pair[1]).count();
-    let mut ordered = rows;
+    let mut ordered: Vec<usize> = (0..ids.len()).collect();
     if 2 * changes > ids.len() {
         ordered.sort_by_key(|&row| ids[row]);
     }

@@ -98,7 +98,7 @@ impl Marks {
             let clock = clock.split(['Z', '+', '-']).next()?.replace(',', ".");
             let seconds =
                 clock.split(':').try_fold(0.0, |sum, part| Some(sum * 60.0 + part.parse::<f64>().ok()?));
-            seconds.filter(|seconds| seconds.is_finite())
+            seconds.filter(|seconds| seconds.is_finite() && clock.matches(':').count() <= 2)
         };
         self.parse(cell).or_else(|problem| time_of_day().map(Some).ok_or(problem))
     }

@@ -7,6 +7,24 @@ use super::numbers::{Marks, is_missing};
 use super::table::Table;
 use crate::base::{Error, Result, ensure, limits};
 
+/// Names that are taken for the time without being asked for. `t` is last, as `T` may be a temperature.
+const TIME_NAMES: [&str; 14] = [
+    "time",
+    "time (s)",
+    "time [s]",
+    "time_s",
+    "time (ms)",
+    "time [ms]",
+    "time_ms",
+    "timestamp",
+    "t (s)",
+    "t [s]",
+    "t (ms)",
+    "t [ms]",
+    "t_ms",
+    "t",
+];
+
 /// A missing value is NaN here.
 #[derive(Default)]
 pub(super) struct Rows {
@@ -16,6 +34,8 @@ pub(super) struct Rows {
     pub episodes: Vec<usize>,
     /// Empty without a time column.
     pub times: Vec<f64>,
+    /// Places within an episode where lines were skipped.
+    pub blank_stretches: usize,
     pub episode_column: Option<String>,
     pub time_column: Option<String>,
 }
@@ -66,29 +86,46 @@ impl Rows {
         }
         let optional = |named: &Option<String>, usual: &[&str]| -> Result<Option<(String, usize)>> {
             for name in named.as_deref().into_iter().chain(usual.iter().copied()) {
-                if let Some(column) = table.column(name)?.filter(|column| !used.contains(column)) {
+                if let Some(column) = table
+                    .column(name)?
+                    .filter(|column| named.as_deref() == Some(name) || !used.contains(column))
+                {
                     return Ok(Some((name.to_owned(), column)));
                 }
             }
             Ok(None)
         };
         let (episode_column, episode_at) = optional(&columns.episode, &["episode", "episode_"])?.unzip();
-        let (time_column, time_at) = optional(&columns.time, &["t", "time"])?.unzip();
+        let (time_column, time_at) = optional(&columns.time, &TIME_NAMES)?.unzip();
         let marks = decimal_marks(&table, used.iter().copied().chain(time_at).collect())?;
         let action_at = columns.action.as_ref().map(|_| columns.state.len());
 
+        let in_milliseconds = time_column.as_ref().is_some_and(|name| {
+            ["(ms)", "[ms]", "_ms"].iter().any(|unit| name.to_lowercase().ends_with(unit))
+        });
+        let seconds_per_unit = if in_milliseconds { 1e-3 } else { 1.0 };
+        let mut last_line = 0;
         let mut rows = Self { episode_column, time_column, ..Self::default() };
         let mut ids: HashMap<(usize, String), usize> = HashMap::new();
         let (mut headers, mut episode) = (0, String::new());
         let mut time_fault = None;
         table.for_each_row(|line, cells| {
             let cell = |column: usize| cells.get(column).copied().unwrap_or("");
-            let is_text = |slot: usize| {
-                marks[slot].parse(cell(used[slot])).is_err()
-                    && !cell(used[slot]).contains(|c: char| c.is_ascii_digit())
+            let has_no_number = |slot: usize| !matches!(marks[slot].parse(cell(used[slot])), Ok(Some(_)));
+            let timeless = || {
+                time_at
+                    .is_none_or(|column| !matches!(marks[used.len()].parse_time(cell(column)), Ok(Some(_))))
             };
-            let units = rows.episodes.is_empty() && (0..columns.state.len()).all(is_text);
-            if units || table.is_header(cells) {
+            let is_ambiguous = |slot: usize| {
+                cell(used[slot])
+                    .trim_start_matches(['-', '+'])
+                    .split([',', '.'])
+                    .all(|part| part.parse::<u64>().is_ok())
+            };
+            let units = || {
+                timeless() && (0..columns.state.len()).all(|slot| has_no_number(slot) && !is_ambiguous(slot))
+            };
+            if (rows.episodes.is_empty() && units()) || table.is_header(cells) {
                 headers += 1;
                 return Ok(());
             }
@@ -106,17 +143,20 @@ impl Rows {
                     time_fault.get_or_insert_with(|| table.fault(line, column, &problem));
                     None
                 });
-                rows.times.push(time.unwrap_or(f64::NAN));
+                rows.times.push(time.map_or(f64::NAN, |time| time * seconds_per_unit));
             }
             // Spreadsheets often name an episode on its first row only.
             if let Some(name) = episode_at.map(cell).filter(|name| !is_missing(name)) {
-                episode = name
-                    .replace(',', ".")
-                    .parse::<f64>()
-                    .map_or_else(|_| name.to_lowercase(), |number| number.to_string());
+                let whole =
+                    name.split_once(['.', ',']).filter(|(_, zeros)| zeros.bytes().all(|digit| digit == b'0'));
+                episode = whole.map_or(name, |(whole, _)| whole).to_lowercase();
             }
             let next_id = ids.len();
-            rows.episodes.push(*ids.entry((headers, episode.clone())).or_insert(next_id));
+            let id = *ids.entry((headers, episode.clone())).or_insert(next_id);
+            rows.blank_stretches += usize::from(
+                std::mem::replace(&mut last_line, line) + 1 < line && rows.episodes.last() == Some(&id),
+            );
+            rows.episodes.push(id);
             Ok(())
         })?;
         ensure!(!rows.episodes.is_empty(), "there are no rows of numbers below the header");
@@ -127,9 +167,17 @@ impl Rows {
         rows.settle_time(columns.time.is_some(), time_fault)
     }
 
-    /// A column that was only guessed to be time is dropped if it never holds one.
+    /// A column that was only guessed to be time is dropped unless it mostly moves forward.
     fn settle_time(mut self, named: bool, fault: Option<Error>) -> Result<Self> {
-        if !named && self.times.iter().all(|time| time.is_nan()) {
+        let within_episodes = || {
+            self.times
+                .windows(2)
+                .zip(self.episodes.windows(2))
+                .filter(|(_, ids)| ids[0] == ids[1])
+                .map(|(times, _)| times[1] - times[0])
+        };
+        let backwards = 5 * within_episodes().filter(|&step| step < 0.0).count() > within_episodes().count();
+        if !named && (backwards || self.times.iter().all(|time| time.is_nan())) {
             self.times.clear();
             self.time_column = None;
             return Ok(self);

@@ -211,3 +211,89 @@ fn an_assembly_that_leaves_out_a_jointed_body_is_refused() {
     app.tick(30);
     assert!(app.is_swapped(parts.crane));
 }
+
+#[test]
+fn a_push_in_the_middle_of_a_tick_is_applied_and_not_recorded() {
+    #[derive(Resource)]
+    struct Push(Entity);
+    let mut app = rapier_app(1.0);
+    let push = |mut commands: Commands, push: If<Res<Push>>| {
+        commands.entity(push.0.0).insert(ExternalImpulse { impulse: Vec2::X * 0.6, ..default() });
+        commands.remove_resource::<Push>();
+    };
+    app.add_rapier_surrogate::<Crane>().add_systems(FixedUpdate, push.in_set(KoopmanSystems::Apply)).start();
+    let (swapped, reference) = twins(&mut app, Vec2::ZERO, 1.0, ());
+    app.world_mut().entity_mut(reference.crane).insert(Record);
+    for parts in [swapped, reference] {
+        app.tick(10);
+        let before = app.state_of::<Crane>(parts.crane)[2];
+        app.insert_resource(Push(parts.trolley)).tick(2);
+        assert!(app.state_of::<Crane>(parts.crane)[2] > before + 0.2);
+    }
+    assert!(MODEL.score(&app.recorded::<Crane>(), 1).unwrap().relative < 1e-2);
+}
+
+#[test]
+fn pausing_rapier_stops_the_surrogate_and_the_recording_too() {
+    let mut app = crane_app(1.0);
+    let (swapped, reference) = twins(&mut app, Vec2::ZERO, 1.0, Record);
+    for active in [true, false, true] {
+        app.world_mut()
+            .query::<&mut RapierConfiguration>()
+            .single_mut(app.world_mut())
+            .unwrap()
+            .physics_pipeline_active = active;
+        app.tick(30);
+        assert_eq!(app.is_swapped(swapped.crane), active);
+        assert_close(&app.state_of::<Crane>(swapped.crane), &app.state_of::<Crane>(reference.crane), 5e-3);
+    }
+    assert!(MODEL.score(&app.recorded::<Crane>(), 1).unwrap().relative < 1e-2);
+}
+
+#[test]
+fn a_joint_that_the_game_adds_or_cuts_keeps_the_assembly_on_physics() {
+    let mut app = crane_app(1.0);
+    let (parts, _) = twins(&mut app, Vec2::ZERO, 1.0, ());
+    app.tick(5);
+    let grip = app
+        .world_mut()
+        .spawn((
+            RigidBody::Fixed,
+            Transform::default(),
+            ImpulseJoint::new(parts.load, SpringJointBuilder::new(0.0, 0.1, 0.0)),
+        ))
+        .id();
+    app.tick(80);
+    assert!(app.reason(parts.crane).to_string().contains("joints have changed"));
+    assert_eq!(app.count::<RapierImpulseJointHandle>(), 5);
+    app.world_mut().despawn(grip);
+    app.tick(80);
+    assert!(app.is_swapped(parts.crane), "{}", app.reason(parts.crane));
+
+    *app.edit(parts.crane) = Backend::Physics;
+    app.tick(1);
+    app.world_mut().entity_mut(parts.load).remove::<ImpulseJoint>();
+    *app.edit(parts.crane) = Backend::Surrogate;
+    app.tick(80);
+    assert!(!app.is_swapped(parts.crane) && app.of::<Transform>(parts.load).translation.y < -5.0);
+}
+
+#[test]
+fn removing_the_state_component_wakes_the_bodies() {
+    let mut app = crane_app(1.0);
+    let (parts, _) = twins(&mut app, Vec2::ZERO, 1.0, ());
+    app.tick(5);
+    app.world_mut().entity_mut(parts.crane).remove::<Crane>();
+    app.tick(1);
+    assert_eq!((app.count::<RapierImpulseJointHandle>(), app.count::<OnSurrogate>()), (4, 0));
+}
+
+#[test]
+fn a_state_that_is_set_before_spawning_is_where_the_assembly_starts() {
+    let mut app = crane_app(1.0);
+    let (parts, _) = twins(&mut app, Vec2::ZERO, 1.0, ());
+    app.edit::<Crane>(parts.crane).set_state(&[0.2, -0.3, 0.0, 0.0]);
+    app.tick(2);
+    assert!(app.is_swapped(parts.crane));
+    assert_close(&app.state_of::<Crane>(parts.crane)[..2], &[0.2, -0.3], 0.01);
+}

@@ -99,6 +99,13 @@ fn fit_compress_and_predict_work_together() {
             .unwrap()
             .contains("diverges")
     );
+    assert!(
+        folder.json("compress full.ron --rank 3 --out bad.ron")["warnings"][0]
+            .as_str()
+            .unwrap()
+            .contains("diverges")
+    );
+    assert!(folder.json("compress full.ron --ratio 1,1 --out same.ron")["warnings"][0].is_null());
     folder.fails("compress pruned.ron --rank 3 --out bad.ron", 1, "already compressed");
 
     folder.json("predict full.ron data.csv --horizon 5 --out predicted.csv");

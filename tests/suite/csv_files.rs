@@ -45,7 +45,7 @@ fn every_way_of_saving_gives_the_same_data() {
         by_line(&|line| format!("\"{}\"", line.replace(',', "\",\"").replace('.', ","))),
         CLEAN.replace("höhe,top speed", "\" HÖHE \", Top_Speed"),
         format!("Rig 7, höhe against top speed\n\n{CLEAN}"),
-        CLEAN.replacen("action\n", "action\n,s,m,m/s,\n", 1),
+        CLEAN.replacen("action\n", "action\n,s,,m/s^2,-\n", 1),
         CLEAN.replace('\n', "\n\n,,,,\n# a note\n"),
         by_line(&|line| format!("{line},,")),
         by_line(&|line| format!("{},{line}", if line.contains("0.1") { "" } else { "\"note, with text\"" })),
@@ -80,7 +80,7 @@ fn rounded_and_jittering_time_is_no_gap_but_a_gap_is() {
         let rows: String = (0..400).map(|row| format!("{},{row}\n", times(row))).collect();
         read_with(Columns::new(["x"]), format!("time,x\n{rows}")).unwrap()
     };
-    for step in [0.004, 0.0125, 1.0 / 60.0] {
+    for step in [0.004, 0.0102, 0.0125, 0.015, 1.0 / 60.0] {
         let loaded = with_times(&|row| format!("{:.2}", row as f64 * step));
         assert_eq!(lengths(&loaded), [400]);
         assert!((loaded.trajectories.signature().time_step().unwrap() / step - 1.0).abs() < 1e-3);
@@ -88,6 +88,13 @@ fn rounded_and_jittering_time_is_no_gap_but_a_gap_is() {
     assert_eq!(
         lengths(&with_times(&|row| (row as f64 + 0.3 * (row as f64 * 12.9).sin()).to_string())),
         [400]
+    );
+    let mut random = bevy_koopman::Random::new(5);
+    let kept: Vec<usize> = (0..).filter(|_| !random.chance(0.1)).take(400).collect();
+    let lossy = with_times(&|row| format!("{:.2}", kept[row] as f64 / 100.0)).trajectories;
+    assert_eq!(
+        (lossy.pairs(), lossy.signature().time_step()),
+        (kept.windows(2).filter(|pair| pair[1] == pair[0] + 1).count(), Some(0.01))
     );
     let dropped_a_row = with_times(&|row| (row + usize::from(row >= 100)).to_string());
     assert_eq!(lengths(&dropped_a_row), [100, 300]);
@@ -145,4 +152,22 @@ fn what_is_ambiguous_or_wrong_is_pointed_at() {
         let error = read_with(Columns::new(["x", "y"]), content).unwrap_err().to_string();
         assert!(error.contains("data.csv") && error.contains(message), "{error}");
     }
+}
+
+#[test]
+fn only_what_behaves_like_time_is_taken_for_it() {
+    let step_of = |header: &str, row: fn(i32) -> String| {
+        let rows: String = (0..300).map(|index| row(index) + "\n").collect();
+        read_with(Columns::new(["x"]), format!("{header}\n{rows}"))
+            .map(|loaded| loaded.trajectories.signature().time_step())
+    };
+    assert_eq!(step_of("T,x", |row| format!("{},{row}", 20 + row * row % 7)).unwrap(), None);
+    assert_eq!(step_of("T,Time (ms),x", |row| format!("{row},{},{row}", 5 * row)).unwrap(), Some(0.005));
+    assert!(
+        step_of("t,x", |row| format!("{},{row}", row + (row - 150).max(0)))
+            .unwrap_err()
+            .to_string()
+            .contains("the rate changes")
+    );
+    assert!(read_with(Columns::new(["x"]), "x\n1\n2\n\n4\n").unwrap().warnings[0].contains("blank rows"));
 }

@@ -1,6 +1,7 @@
 //! A system with its own stepping code, and no Rapier in the app.
 
 use bevy::diagnostic::DiagnosticsStore;
+use bevy::ecs::entity_disabling::Disabled;
 use bevy::prelude::*;
 use bevy_koopman::koopman::{Edmd, Model};
 use bevy_koopman::prelude::*;
@@ -238,4 +239,48 @@ fn public_components_are_reflected() {
             "{name}"
         );
     }
+}
+
+#[test]
+fn a_crowd_is_judged_on_whole_rollouts_and_a_stricter_newcomer_waits() {
+    let mut app = start(plain_app());
+    let starts = (0..1_000).map(|index| (Point::<false>([index as f32 / 1_000.0, 0.0]), Learn::within(0.05)));
+    let crowd: Vec<Entity> = app.world_mut().spawn_batch(starts).collect();
+    app.tick(100);
+    assert!(!app.world().resource::<Learner<Pendulum>>().is_fitting() && !app.is_swapped(crowd[0]));
+    app.tick_until(|app| app.is_swapped(crowd[0]));
+    let [alike, stricter] = [0.05, 1e-9]
+        .map(|tolerance| app.world_mut().spawn((Point::<false>([0.1, 0.0]), Learn::within(tolerance))).id());
+    app.tick(3);
+    assert!(app.is_swapped(alike) && !app.is_swapped(stricter));
+}
+
+#[test]
+fn an_entity_that_was_disabled_during_a_reload_gets_its_own_model_back() {
+    let mut app = start(plain_app());
+    let asleep = swapped_pendulum(&mut app, [0.5, 0.0], ());
+    app.tick(1);
+    let other = app.model(&model_of(|state| state));
+    app.world_mut().spawn((Point::<false>([0.5, 0.0]), other.clone()));
+    app.world_mut().entity_mut(asleep).insert(Disabled);
+    app.tick(1);
+    app.world_mut()
+        .resource_mut::<Assets<KoopmanModel>>()
+        .insert(&other.0, model_of(|state| state).into())
+        .unwrap();
+    app.tick(1);
+    app.world_mut().entity_mut(asleep).remove::<Disabled>();
+    app.tick(1);
+    assert_close(&app.state_of::<Pendulum>(asleep), &swung(swung([0.5, 0.0])), 1e-5);
+}
+
+#[test]
+fn steps_of_another_length_are_not_mixed_into_a_recording() {
+    let mut app = start(plain_app());
+    app.world_mut().spawn((Point::<false>([0.5, 0.0]), Record));
+    app.tick(10);
+    app.insert_resource(Time::<Fixed>::from_hz(100.0)).tick(10);
+    assert_eq!(app.recorded::<Pendulum>().pairs(), 10);
+    app.tick(10);
+    assert_eq!(app.recorded::<Pendulum>().signature().time_step(), Some(0.01));
 }

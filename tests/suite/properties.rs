@@ -119,7 +119,7 @@ proptest! {
         let path = folder.write(name, damage(&std::fs::read(project_file("tests/fixtures/v1").join(name)).unwrap(), &edits));
         let outcome = match which {
             // What still loads must also be safe to use.
-            0..4 => Model::load(&path).map(|model| _ = (model.modes(), model.bounds(), model.term_names(), model.check_stability(), model.low_rank(1), Hierarchy::of(&model, Linkage::Ward).map(drop), KoopmanModel::from(model))),
+            0..4 => Model::load(&path).map(|model| _ = (model.modes(), model.bounds(), model.term_names(), model.check_against(&model), model.low_rank(1), Hierarchy::of(&model, Linkage::Ward).map(drop), KoopmanModel::from(model))),
             4 => Policy::load(&path).map(|policy| _ = (policy.greedy(), policy.action(&[f32::NAN, 1e30]))),
             5 | 6 => Scene::load(&path).map(drop),
             _ => Columns::new(["x", "theta"]).action("action").read([&path]).map(|loaded| _ = Edmd::new(2).fit(&loaded.trajectories)),

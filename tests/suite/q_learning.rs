@@ -71,9 +71,7 @@ fn corridor(ticks: usize) -> App {
     let mut app = plain_app();
     app.init_resource::<Endings>()
         .add_environment(Corridor, 0)
-        .add_q_learning(
-            QLearning::<Corridor>::training(policy).with_discount(0.5).with_exploration(1.0, 1.0, 0),
-        )
+        .add_q_learning(QLearning::<Corridor>::training(policy).discount(0.5).exploration(1.0, 1.0, 0))
         .add_systems(FixedUpdate, (walk.in_set(KoopmanSystems::Physics), note.after(KoopmanSystems::Reset)))
         .start();
     app.world_mut().spawn_batch((0..70).map(|_| (Walker::default(), Agent::default())));
