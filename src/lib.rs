@@ -28,7 +28,8 @@ pub mod prelude {
     pub use crate::rl::{Agent, Bins, Environment, Episode, EpisodeEnded, Outcome, Policy, QLearning, RlApp};
     pub use crate::surrogate::{
         Backend, BackendChanged, Dynamics, KoopmanModel, KoopmanPlugin, KoopmanSystems, Learn, Learner,
-        OnPhysics, OnSurrogate, Reason, Record, Recorder, Shadow, Surrogate, SurrogateApp, SurrogateStatus,
+        NoFallback, OnPhysics, OnSurrogate, Reason, Record, Recorder, Shadow, Surrogate, SurrogateApp,
+        SurrogateStatus,
     };
     pub use crate::trajectory::Signature;
 }

@@ -7,10 +7,11 @@
 //! While the surrogate steps an assembly, its `RigidBody`, `ImpulseJoint` and `Collider` components
 //! are taken off and kept, so that Rapier spends nothing on it. The entities stay, and their
 //! `Transform` and `Velocity` follow the model. Writing either, or an `ExternalImpulse`, hands the
-//! assembly back to Rapier.
+//! assembly back to Rapier. To change the other components, [`wake`] it first.
 
 mod assembly;
 mod clock;
+mod contacts;
 mod disturbance;
 mod parking;
 mod plugin;
@@ -20,4 +21,5 @@ mod survey;
 mod sync;
 
 pub use assembly::{Assembly, Bodies, Jointed, WhileSwapped};
+pub use parking::wake;
 pub use plugin::RapierApp;

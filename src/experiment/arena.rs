@@ -14,7 +14,6 @@ use crate::base::{Random, Result};
 use crate::envs::{CartPolePlugin, CartPoleTask, RopePlugin, RopeTask};
 use crate::koopman::Model;
 use crate::prelude::*;
-use crate::surrogate::NoFallback;
 
 #[derive(ScheduleLabel, Clone, Debug, PartialEq, Eq, Hash)]
 struct Step;

@@ -51,8 +51,7 @@ pub(super) fn about(data: &Trajectories, model: &Model, held_out: &[Comparison])
             warnings.push(format!("the input `{name}` never varies, so its effect cannot be learned; record with it varied, or leave it out"));
         }
     }
-    let pairs_with = |action: usize| inputs().filter(|input| signature.operator_for(input) == action).count();
-    let fewest = (0..signature.operators()).map(pairs_with).min().unwrap_or(0);
+    let fewest = (0..signature.operators()).map(|action| data.steps_with(action)).min().unwrap_or(0);
     if fewest < PAIRS_PER_TERM * model.terms().max(5) {
         let scope = if signature.actions() > 1 { " for the rarest action" } else { "" };
         warnings.push(format!(

@@ -1,5 +1,8 @@
+use std::ops::Range;
+
+use super::score::deviations;
 use crate::base::Result;
-use crate::trajectory::Trajectories;
+use crate::trajectory::{Episode, Trajectories};
 
 /// Data split into a part to fit and a part to judge by, with no pair in both.
 pub(crate) struct HeldOut {
@@ -24,19 +27,52 @@ impl HeldOut {
         if (0.05..=0.51).contains(&(whole.validation.pairs() as f64 / data.pairs() as f64)) {
             return Ok(whole);
         }
-        let mut split =
-            Self { training: data.with_episodes(Vec::new()), validation: data.with_episodes(Vec::new()) };
+        let mut split = Self::empty(data);
         for episode in episodes {
             // The fourth and the ninth tenth, so that training data lies on both sides.
             let edges = [0, 3, 4, 8, 9, 10].map(|tenths| episode.steps() * tenths / 10);
             for (index, edge) in edges.windows(2).enumerate().filter(|(_, edge)| edge[0] < edge[1]) {
-                let part = if index % 2 == 1 { &mut split.validation } else { &mut split.training };
-                part.push(
-                    episode.states_in(edge[0]..edge[1] + 1).to_vec(),
-                    episode.inputs_in(edge[0]..edge[1]).to_vec(),
-                )?;
+                split.push(index % 2 == 1, episode, edge[0]..edge[1])?;
             }
         }
         Ok(split)
+    }
+
+    /// Cuts the data into stretches of `steps`, and holds out the second liveliest and every fifth
+    /// after it. A game's recording may be nearly all rest, and a fifth of it at random all rest.
+    pub fn by_liveliness(data: &Trajectories, steps: usize) -> Result<Self> {
+        let deviations = deviations(data);
+        let mut stretches = Vec::new();
+        for episode in data.episodes() {
+            for start in (0..episode.steps()).step_by(steps.max(1)) {
+                let end = episode.steps().min(start.saturating_add(steps));
+                let change = |(index, (from, to)): (usize, (&f64, &f64))| {
+                    (to - from).abs() / deviations[index % deviations.len()].max(f64::MIN_POSITIVE)
+                };
+                let liveliness: f64 = episode
+                    .states_in(start..end)
+                    .iter()
+                    .zip(episode.states_in(start + 1..end + 1))
+                    .enumerate()
+                    .map(change)
+                    .sum();
+                stretches.push((liveliness, episode, start..end));
+            }
+        }
+        stretches.sort_by(|first, second| second.0.total_cmp(&first.0));
+        let mut split = Self::empty(data);
+        for (rank, (_, episode, steps)) in stretches.into_iter().enumerate() {
+            split.push(rank % 5 == 1, episode, steps)?;
+        }
+        Ok(split)
+    }
+
+    fn empty(data: &Trajectories) -> Self {
+        Self { training: data.with_episodes(Vec::new()), validation: data.with_episodes(Vec::new()) }
+    }
+
+    fn push(&mut self, held_out: bool, episode: &Episode, steps: Range<usize>) -> Result<()> {
+        let part = if held_out { &mut self.validation } else { &mut self.training };
+        part.push(episode.states_in(steps.start..steps.end + 1).to_vec(), episode.inputs_in(steps).to_vec())
     }
 }

@@ -116,3 +116,16 @@ pub(super) fn deviations(data: &Trajectories) -> Vec<f64> {
     };
     (0..data.signature().state().len()).map(deviation).collect()
 }
+
+/// The variable that decides [`Score::relative`].
+pub(super) fn worst_variable<'a>(score: &Score, data: &'a Trajectories) -> &'a str {
+    let errors = score
+        .rmse
+        .iter()
+        .zip(deviations(data))
+        .map(|(error, deviation)| if deviation > 0.0 { error / deviation } else { 0.0 });
+    errors
+        .zip(data.signature().state())
+        .max_by(|first, second| first.0.total_cmp(&second.0))
+        .map_or("", |(_, name)| name)
+}

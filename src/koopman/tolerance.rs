@@ -6,13 +6,14 @@ use super::dendrogram::Linkage;
 use super::held_out::HeldOut;
 use super::model::{Form, Model};
 use super::pruning::Family;
-use super::score::{Score, Trial};
+use super::score::{Score, Trial, worst_variable};
 use crate::base::{Error, Progress, Result, ensure};
 use crate::trajectory::Trajectories;
 
 const RATIOS: [f64; 13] = [1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.15, 0.1, 0.05, 0.02];
 const RIDGES: [f64; 5] = [1e-12, 1e-10, 1e-8, 1e-6, 1e-4];
 const MOST_STEPS: usize = 20_000;
+const LEAST_STEPS_PER_ACTION: usize = 50;
 
 /// Finds the smallest model whose held-out rollout error stays under a tolerance.
 ///
@@ -124,6 +125,11 @@ impl Tolerance {
         };
         let closest = pruned.iter().map(|(_, score)| score.relative).fold(f64::INFINITY, f64::min);
         let allowed = if self.settle && closest > self.error { 1.2 * closest } else { self.error };
+        let culprit = pruned
+            .iter()
+            .find(|(_, score)| score.relative == closest)
+            .map(|(_, score)| format!(" in `{}`", worst_variable(score, &split.validation)))
+            .unwrap_or_default();
         let mut curve = Vec::new();
         let mut best: Option<(Model, Score)> = None;
         let mut consider = |model: Model, score: Score| {
@@ -155,8 +161,11 @@ impl Tolerance {
         curve.dedup_by_key(|candidate| (candidate.form, candidate.elements));
         let lowest = curve.iter().map(|candidate| candidate.error).fold(f64::INFINITY, f64::min);
         let (model, score) = best.ok_or_else(|| {
-            let closest =
-                if lowest.is_finite() { format!("the best has {lowest:.2e}") } else { "all diverge".into() };
+            let closest = if lowest.is_finite() {
+                format!("the best has {lowest:.2e}{culprit}")
+            } else {
+                "all diverge".into()
+            };
             Error::Numerical(format!(
                 "no model stays within an error of {} over {} steps: {closest}",
                 self.error, self.horizon
@@ -166,6 +175,7 @@ impl Tolerance {
     }
 
     fn pruned(&self, model: &Model, training: &Trajectories, trial: &Trial) -> Result<Vec<(Model, Score)>> {
+        check_actions(training, 1)?;
         let family = Family::new(training, model.dictionary.clone(), &self.progress)?;
         let all = family.all_terms();
         let error_with = |ridge: f64| {
@@ -188,8 +198,10 @@ impl Tolerance {
 
     /// Learns a small model from data alone, and checks it on a part that chose nothing.
     pub(crate) fn learn(&self, data: &Trajectories) -> Result<(Model, Score)> {
-        let outer = HeldOut::split(data)?;
-        let inner = HeldOut::split(&outer.training)?;
+        let outer = HeldOut::by_liveliness(data, self.horizon)?;
+        let inner = HeldOut::by_liveliness(&outer.training, self.horizon)?;
+        check_actions(&inner.training, LEAST_STEPS_PER_ACTION)?;
+        check_actions(&outer.validation, 1)?;
         ensure!(
             inner.training.pairs().min(inner.validation.pairs()).min(outer.validation.pairs()) > 0,
             "there is too little data to hold some out"
@@ -204,10 +216,23 @@ impl Tolerance {
         let score = model.score(&outer.validation, self.horizon)?;
         if score.diverged > 0 || score.relative > self.error {
             return Err(Error::Numerical(format!(
-                "the error on held-out motion is {:.2e}, over the tolerance of {}",
-                score.relative, self.error
+                "the error of `{}` on held-out motion is {:.2e}, over the tolerance of {}",
+                worst_variable(&score, &outer.validation),
+                score.relative,
+                self.error
             )));
         }
         Ok((model, score))
     }
+}
+
+/// Without this, an action that was never seen would be trusted to do nothing.
+fn check_actions(data: &Trajectories, least: usize) -> Result<()> {
+    for action in 0..data.signature().actions() {
+        ensure!(
+            data.steps_with(action) >= least,
+            "action {action} has been seen too rarely to learn its effect; use it more"
+        );
+    }
+    Ok(())
 }

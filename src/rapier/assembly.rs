@@ -38,7 +38,7 @@ pub enum WhileSwapped {
     /// They follow the model, and other bodies pass through them.
     #[default]
     Posed,
-    /// They follow the model as kinematic bodies, and a contact hands the assembly back to
+    /// They follow the model as kinematic bodies, and a coming contact hands the assembly back to
     /// Rapier. This keeps part of Rapier's cost.
     Collidable,
     /// They stay where they were until Rapier takes over again. For what nobody looks at or moves:

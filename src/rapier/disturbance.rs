@@ -1,4 +1,4 @@
-//! Notices what a model cannot know of: contacts, and the game's own pushes.
+//! Notices what the game does to an assembly's bodies, which a model cannot know of.
 
 use std::marker::PhantomData;
 
@@ -7,7 +7,7 @@ use bevy::ecs::system::SystemChangeTick;
 use bevy::prelude::*;
 use bevy_rapier2d::prelude::*;
 
-use super::assembly::{Jointed, WhileSwapped};
+use super::assembly::Jointed;
 use super::parking::{Kept, OwnEdit};
 use super::rig::{PartOf, Restructured, Rig};
 use crate::surrogate::binding::{EngineClock, Slot};
@@ -15,7 +15,7 @@ use crate::surrogate::{Reason, SurrogateStatus};
 
 /// Up to when all changes to a kind's bodies are accounted for.
 #[derive(Resource)]
-pub(super) struct Settled<D>(Tick, PhantomData<D>);
+pub(super) struct Settled<D>(pub Tick, PhantomData<D>);
 
 impl<D> Default for Settled<D> {
     fn default() -> Self {
@@ -80,6 +80,22 @@ pub(super) fn notice_pauses<D: Jointed>(
     }
 }
 
+pub(super) fn notice_gravity<D: Jointed>(
+    mut commands: Commands,
+    configurations: Query<(Entity, &RapierConfiguration), Changed<RapierConfiguration>>,
+    mut assemblies: Query<(Entity, &Rig, &mut SurrogateStatus, &mut Slot), With<D>>,
+) {
+    for (context, configuration) in &configurations {
+        for (entity, rig, mut status, mut slot) in &mut assemblies {
+            // One that is blocked may have just got its own gravity back.
+            if rig.context == Some(context) && (rig.gravity != configuration.gravity || slot.is_blocked()) {
+                status.disturb(&mut slot, Reason::Disturbed);
+                commands.entity(entity).try_insert(Restructured);
+            }
+        }
+    }
+}
+
 /// The game has put a `T` on, or taken one off, a body or something below it.
 pub(super) fn notice_restructuring<D: Jointed, E: EntityEvent, T: Component>(
     event: On<E, T>,
@@ -101,39 +117,6 @@ pub(super) fn notice_restructuring<D: Jointed, E: EntityEvent, T: Component>(
             commands.entity(owner.0).try_insert(Restructured);
             // What the game has put there now must not be overwritten on waking.
             commands.entity(entity).try_remove::<Kept<T>>();
-        }
-    }
-}
-
-/// Runs last after physics, so it also marks the bodies as settled.
-pub(super) fn notice_contacts<D: Jointed>(
-    mut settled: ResMut<Settled<D>>,
-    ticks: SystemChangeTick,
-    mut assemblies: Query<(&Rig, &mut SurrogateStatus, &mut Slot), With<D>>,
-    links: Query<&RapierContextEntityLink, With<RapierColliderHandle>>,
-    contexts: Query<(&RapierContextSimulation, &RapierContextColliders, &RapierRigidBodySet)>,
-) {
-    settled.0 = ticks.this_run();
-    if links.is_empty() {
-        return;
-    }
-    for (rig, mut status, mut slot) in &mut assemblies {
-        let touches = |&collider: &Entity| {
-            let Some((simulation, colliders, bodies)) =
-                links.get(collider).ok().and_then(|link| contexts.get(link.0).ok())
-            else {
-                return false;
-            };
-            simulation.contact_pairs_with(colliders, bodies, collider).any(|pair| {
-                let foreign = [pair.collider1(), pair.collider2()]
-                    .iter()
-                    .flatten()
-                    .any(|other| !rig.colliders.contains(other));
-                foreign && pair.has_any_active_contact()
-            })
-        };
-        if matches!(rig.parked, None | Some(WhileSwapped::Collidable)) && rig.colliders.iter().any(touches) {
-            status.disturb(&mut slot, Reason::Contact);
         }
     }
 }

@@ -3,6 +3,7 @@
 //! `RigidBodyDisabled` would leave Rapier looking at every body on every tick, and copying each
 //! `Transform` that the surrogate writes.
 
+use bevy::ecs::system::RunSystemOnce;
 use bevy::prelude::*;
 use bevy_rapier2d::prelude::*;
 
@@ -80,6 +81,32 @@ impl Rig {
             // Rapier hears of a change of collision types, but not of their removal.
             restore(commands, collider, Some(ActiveCollisionTypes::default()));
         }
+    }
+}
+
+/// A command that hands an assembly back to Rapier at once, so that the commands after it find its
+/// `RigidBody`, `ImpulseJoint` and `Collider` components in place. It swaps again when it is safe.
+///
+/// ```
+/// # use bevy::prelude::*;
+/// # use bevy_rapier2d::prelude::*;
+/// fn cut_rope(commands: &mut Commands, assembly: Entity, link: Entity) {
+///     commands.entity(assembly).queue(bevy_koopman::rapier::wake);
+///     commands.entity(link).remove::<ImpulseJoint>();
+/// }
+/// ```
+pub fn wake(assembly: EntityWorldMut) {
+    let entity = assembly.id();
+    let system = |In(entity): In<Entity>,
+                  mut commands: Commands,
+                  mut assemblies: Query<(&Rig, &mut SurrogateStatus, &mut Slot)>| {
+        if let Ok((rig, mut status, mut slot)) = assemblies.get_mut(entity) {
+            rig.wake(&mut commands);
+            status.disturb(&mut slot, Reason::Disturbed);
+        }
+    };
+    if let Err(error) = assembly.into_world_mut().run_system_once_with(system, entity) {
+        warn!("the assembly {entity} could not be woken: {error}");
     }
 }
 

@@ -5,7 +5,8 @@ use bevy_rapier2d::prelude::{Collider, ImpulseJoint, RigidBody};
 
 use super::assembly::{Bodies, Jointed, WhileSwapped};
 use super::clock::{InOurSchedule, find_rapier, read_clock};
-use super::disturbance::{Settled, notice_contacts, notice_edits, notice_pauses, notice_restructuring};
+use super::contacts::{foresee_hits, notice_contacts};
+use super::disturbance::{Settled, notice_edits, notice_gravity, notice_pauses, notice_restructuring};
 use super::parking::{Kept, OwnEdit, release, weigh_woken_bodies};
 use super::survey::{survey, survey_again};
 use super::sync::{prepare, read_back};
@@ -35,7 +36,9 @@ impl RapierApp for App {
                 .add_systems(PreStartup, find_rapier(schedule));
         }
         let has_bodies = |assemblies: Query<(), (With<D>, With<Bodies>)>| !assemblies.is_empty();
-        let notice = (notice_edits::<D>, notice_pauses::<D>).chain().run_if(has_bodies);
+        let notice = (notice_edits::<D>, notice_pauses::<D>, notice_gravity::<D>, foresee_hits::<D>)
+            .chain()
+            .run_if(has_bodies);
         self.add_surrogate::<D>()
             .init_resource::<Settled<D>>()
             .add_observer(release::<D, Discard, Bodies>)

@@ -40,6 +40,7 @@ pub(super) struct Rig {
     pub joints: Vec<Entity>,
     pub colliders: Vec<Entity>,
     pub context: Option<Entity>,
+    pub gravity: Vec2,
     pub units_per_meter: f32,
     /// The coordinates that the awake bodies have. A state that differs was set by the game.
     pub synced: Vec<f32>,
@@ -54,7 +55,7 @@ pub(super) struct Rig {
 #[derive(Component)]
 pub(super) struct Unsuitable;
 
-/// Marks an assembly whose joints, colliders or bodies the game has added to or taken from.
+/// Marks an assembly whose joints, colliders, bodies or gravity the game has changed.
 #[derive(Component)]
 pub(super) struct Restructured;
 

@@ -27,6 +27,7 @@ pub(super) struct Scenery<'w, 's> {
     >,
     impulse_joints: Query<'w, 's, (Entity, &'static ImpulseJoint)>,
     multibody_joints: Query<'w, 's, (Entity, &'static MultibodyJoint)>,
+    configurations: Query<'w, 's, &'static RapierConfiguration>,
     colliders: Query<'w, 's, (), With<Collider>>,
     transforms: Query<'w, 's, &'static Transform>,
     parents: Query<'w, 's, &'static ChildOf>,
@@ -75,8 +76,8 @@ pub(super) fn survey<D: Jointed>(
                     // A sleeping body would be recorded as standing still where it should not.
                     commands
                         .entity(body)
-                        .try_insert(PartOf::<D>(entity, PhantomData))
-                        .try_insert_if_new((Velocity::zero(), Sleeping::disabled()));
+                        .try_insert((PartOf::<D>(entity, PhantomData), Sleeping::disabled()))
+                        .try_insert_if_new(Velocity::zero());
                 }
                 commands.entity(entity).try_insert(rig);
             }
@@ -89,7 +90,7 @@ pub(super) fn survey<D: Jointed>(
     }
 }
 
-/// Looks again once the bodies are awake. With other joints it is another system than the one that
+/// Looks again once the bodies are awake. With other joints or gravity it is another system than the one that
 /// its kind has learned, so it stays on physics until they are as before.
 pub(super) fn survey_again<D: Jointed>(
     mut commands: Commands,
@@ -108,14 +109,18 @@ pub(super) fn survey_again<D: Jointed>(
     {
         commands.entity(entity).try_remove::<Restructured>();
         match scenery.rig(bodies, &holds) {
-            Ok(fresh) if (fresh.joints.len(), fresh.width) == (rig.joints.len(), rig.width) => {
+            Ok(fresh)
+                if (fresh.joints.len(), fresh.width, fresh.gravity)
+                    == (rig.joints.len(), rig.width, rig.gravity) =>
+            {
                 (rig.joints, rig.colliders, rig.weighed) = (fresh.joints, fresh.colliders, false);
                 slot.release();
                 status.disturb(&mut slot, Reason::Disturbed);
             }
             Ok(_) => status.block(
                 &mut slot,
-                "its joints have changed; undo that, or insert its Bodies again to accept it".into(),
+                "its gravity or its joints have changed; undo that, or insert its Bodies again to accept it"
+                    .into(),
             ),
             Err(problem) => status.block(&mut slot, problem),
         }
@@ -267,6 +272,9 @@ impl Scenery<'_, '_> {
             joints,
             colliders,
             context: context.map(|(entity, ..)| entity),
+            gravity: context
+                .and_then(|(entity, ..)| self.configurations.get(entity).ok())
+                .map_or(Vec2::ZERO, |world| world.gravity),
             units_per_meter,
             synced: Vec::new(),
             parked: None,

@@ -64,6 +64,10 @@ pub enum Reason {
     NoModel,
     /// Its [`Backend`] asks for this.
     Requested,
+    /// Its model is there, and knows this state.
+    Ready,
+    /// [`Learn`](super::Learn) has no model that is good enough yet, and will try again.
+    NotLearned(String),
     /// The model or the system cannot be used; the message says why.
     Refused(String),
     /// Its state or controls are unlike the model's training data.
@@ -83,7 +87,8 @@ impl std::fmt::Display for Reason {
         formatter.write_str(match self {
             Self::NoModel => "no model yet",
             Self::Requested => "as requested",
-            Self::Refused(message) => message,
+            Self::Ready => "the model is ready",
+            Self::NotLearned(message) | Self::Refused(message) => message,
             Self::OutsideRegion => "outside the model's training region",
             Self::NotFinite => "the model's step was not finite",
             Self::Contact => "in contact",
@@ -156,7 +161,9 @@ impl SurrogateStatus {
     }
 
     pub(super) fn fall_back(&mut self, reason: Reason, now: u32) {
-        let relapsed = self.reentered && now.wrapping_sub(self.swapped_at) < 4 * self.patience;
+        // A push is the game's affair, but drifting out of the region again is the model's.
+        let grace = if reason == Reason::OutsideRegion { MOST_PATIENCE / 2 } else { 0 };
+        let relapsed = self.reentered && now.wrapping_sub(self.swapped_at) < grace.max(4 * self.patience);
         self.patience = if relapsed { (2 * self.patience).min(MOST_PATIENCE) } else { LEAST_PATIENCE };
         self.wait = self.patience;
         self.reason = reason;

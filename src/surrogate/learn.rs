@@ -74,8 +74,8 @@ pub struct Learner<D> {
     data: Option<Trajectories>,
     task: Option<Task<(Trajectories, crate::Result<(KoopmanModel, Score)>)>>,
     progress: Progress,
-    /// How many new steps the next try waits for.
-    due: usize,
+    /// How many new steps the next try waits for, after the first.
+    due: Option<usize>,
     learned: Option<(Handle<KoopmanModel>, Score)>,
     failure: Option<String>,
     kind: PhantomData<D>,
@@ -88,7 +88,7 @@ impl<D> Default for Learner<D> {
             data: None,
             task: None,
             progress: Progress::default(),
-            due: 0,
+            due: None,
             learned: None,
             failure: None,
             kind: PhantomData,
@@ -166,7 +166,7 @@ pub(super) fn learn<D: Dynamics>(
     if let Some((data, outcome)) = learner.task.as_mut().and_then(check_ready) {
         learner.task = None;
         // Fits grow rarer as the data grows, so a kind that cannot be learned costs little.
-        learner.due = data.pairs() / if outcome.is_ok() { 4 } else { 1 };
+        learner.due = Some(data.pairs() / if outcome.is_ok() { 4 } else { 1 });
         learner.failure =
             outcome.as_ref().err().map(|error| format!("after {} steps, {error}", data.pairs()));
         learner.data = Some(data);
@@ -183,19 +183,21 @@ pub(super) fn learn<D: Dynamics>(
             warn!("{} learned no new model: {failure}", ShortName::of::<D>());
         }
     }
-    let obstacle = models.time_step.err().or(learner.failure.as_deref());
+    let refusal = models.time_step.err().map(|problem| Reason::Refused(problem.into()));
+    let obstacle = refusal.or_else(|| learner.failure.clone().map(Reason::NotLearned));
     for (entity, wanted, slot, mut status) in &mut waiting {
         if let Some((handle, _)) = learner.learned.as_ref().filter(|(_, score)| wanted.is_met_by(score)) {
             commands.entity(entity).try_insert(Surrogate(handle.clone()));
-        } else if let Some(message) = obstacle.filter(|_| !slot.is_blocked())
-            && !matches!(&status.reason, Reason::Refused(known) if known == message)
+        } else if let Some(reason) =
+            obstacle.as_ref().filter(|&reason| !slot.is_blocked() && *reason != status.reason)
         {
-            status.reason = Reason::Refused(message.into());
+            status.reason = reason.clone();
         }
     }
     let Tapes { pairs, ticks, .. } = learner.tapes;
     let ready = |settings: &Learn| {
-        pairs >= MOST_PAIRS || (pairs >= learner.due.max(settings.pairs) && ticks / 2 >= settings.horizon)
+        pairs >= MOST_PAIRS
+            || (pairs >= learner.due.unwrap_or(settings.pairs) && ticks / 2 >= settings.horizon)
     };
     // The first entity's settings are a cheap test of whether all need to be looked at.
     if learner.task.is_none()

@@ -129,7 +129,11 @@ impl<D: Dynamics> SwappableItem<'_, '_, D> {
             self.status.bypass_change_detection().wait -= 1;
             return false;
         }
-        self.note(if fell_back { Reason::SafeAgain } else { Reason::Requested });
+        if fell_back {
+            self.note(Reason::SafeAgain);
+        } else if self.status.reason != Reason::Requested {
+            self.note(Reason::Ready);
+        }
         true
     }
 }

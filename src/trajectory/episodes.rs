@@ -115,6 +115,15 @@ impl Trajectories {
         stripped
     }
 
+    /// The steps that one action's Koopman matrix is fitted on.
+    pub(crate) fn steps_with(&self, action: usize) -> usize {
+        self.episodes
+            .iter()
+            .flat_map(Episode::inputs)
+            .filter(|input| self.signature.operator_for(input) == action)
+            .count()
+    }
+
     pub(crate) fn with_episodes(&self, episodes: Vec<Episode>) -> Self {
         Self {
             signature: self.signature.clone(),

@@ -8,7 +8,6 @@ use super::game::{Enter, Game, HISTORY, InView, Previous, View, backend_of, othe
 use super::workshop::Workshop;
 use crate::envs::{CartPole, CartPoleTask};
 use crate::prelude::*;
-use crate::surrogate::NoFallback;
 
 /// A person needs more room than the 12° that the agent is allowed.
 const PLAYER_FALL_DEGREES: f32 = 50.0;

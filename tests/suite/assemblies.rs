@@ -136,7 +136,7 @@ fn an_angle_wraps_through_full_turns() {
     let (_, reference) = spin(&mut app, 5.0, Backend::Physics);
     app.world_mut().entity_mut(assembly).insert(surrogate);
     app.tick(200);
-    assert_eq!(app.changes(), [(Backend::Surrogate, Reason::Requested)]);
+    assert_eq!(app.changes(), [(Backend::Surrogate, Reason::Ready)]);
     let spoke = |wheel: Entity| app.of::<Transform>(wheel).local_x().to_array();
     assert_close(&spoke(wheel), &spoke(reference), 5e-3);
 }
@@ -296,4 +296,70 @@ fn a_state_that_is_set_before_spawning_is_where_the_assembly_starts() {
     app.tick(2);
     assert!(app.is_swapped(parts.crane));
     assert_close(&app.state_of::<Crane>(parts.crane)[..2], &[0.2, -0.3], 0.01);
+}
+
+#[test]
+fn a_thrown_ball_hits_a_collidable_assembly_as_it_hits_one_on_rapier() {
+    let mut app = crane_app(1.0);
+    let (swapped, reference) = twins(&mut app, Vec2::ZERO, 1.0, WhileSwapped::Collidable);
+    let balls = [-1.0, 4.0].map(|height| {
+        let flight =
+            (GravityScale(0.0), Transform::from_xyz(-3.0, height, 0.0), Velocity::linear(Vec2::X * 8.0));
+        app.world_mut()
+            .spawn((RigidBody::Dynamic, Collider::ball(0.1), ColliderMassProperties::Mass(0.3), flight))
+            .id()
+    });
+    app.tick(10);
+    assert!(app.is_swapped(swapped.crane));
+    app.tick(20);
+    let [ours, theirs] = balls.map(|ball| app.of::<Velocity>(ball).linear.to_array());
+    assert!(theirs[0] < 6.0);
+    assert_close(&ours, &theirs, 0.05);
+    assert_close(&app.state_of::<Crane>(swapped.crane), &app.state_of::<Crane>(reference.crane), 0.05);
+}
+
+#[test]
+fn a_woken_assembly_can_be_cut_at_once() {
+    let mut app = crane_app(1.0);
+    let (parts, _) = twins(&mut app, Vec2::ZERO, 1.0, ());
+    app.tick(5);
+    let mut commands = app.world_mut().commands();
+    commands.entity(parts.crane).queue(bevy_koopman::rapier::wake);
+    commands.entity(parts.load).remove::<ImpulseJoint>();
+    app.world_mut().flush();
+    app.tick(80);
+    assert!(!app.is_swapped(parts.crane) && app.of::<Transform>(parts.load).translation.y < -5.0);
+}
+
+#[test]
+fn another_gravity_keeps_the_assembly_on_physics() {
+    let mut app = crane_app(1.0);
+    let (parts, _) = twins(&mut app, Vec2::ZERO, 1.0, ());
+    for (gravity, swapped) in [(-9.81, true), (-9.0, false), (-9.81, true)] {
+        app.world_mut().query::<&mut RapierConfiguration>().single_mut(app.world_mut()).unwrap().gravity.y =
+            gravity;
+        app.tick(60);
+        assert_eq!(app.is_swapped(parts.crane), swapped, "{}", app.reason(parts.crane));
+    }
+}
+
+#[test]
+fn one_assembly_that_soon_comes_to_rest_is_learned() {
+    let mut app = crane_app(1.0);
+    let parts = spawn_crane(&mut app, Vec2::ZERO, 1.0, 0.3, Learn::within(0.05));
+    for body in [parts.trolley, parts.load] {
+        app.world_mut().entity_mut(body).insert(Damping { linear_damping: 1.5, angular_damping: 1.5 });
+    }
+    app.tick(2_000);
+    app.tick_until(|app| app.reason(parts.crane) != Reason::NoModel);
+    assert!(app.is_swapped(parts.crane), "{}", app.reason(parts.crane));
+}
+
+#[test]
+fn an_action_that_was_never_seen_is_not_trusted() {
+    let mut app = crane_app(1.0);
+    let parts = spawn_crane(&mut app, Vec2::ZERO, 1.0, 0.3, Learn::within(0.05).after_steps(300));
+    app.world_mut().entity_mut(parts.crane).insert(Crane::with_actions(2));
+    app.tick_until(|app| app.reason(parts.crane) != Reason::NoModel);
+    assert!(matches!(app.reason(parts.crane), Reason::NotLearned(why) if why.contains("action 1")));
 }

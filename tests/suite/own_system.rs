@@ -5,7 +5,7 @@ use bevy::ecs::entity_disabling::Disabled;
 use bevy::prelude::*;
 use bevy_koopman::koopman::{Edmd, Model};
 use bevy_koopman::prelude::*;
-use bevy_koopman::surrogate::{KoopmanDiagnosticsPlugin, NoFallback};
+use bevy_koopman::surrogate::KoopmanDiagnosticsPlugin;
 
 use crate::support::*;
 
@@ -74,7 +74,7 @@ fn one_kind_learns_while_another_stays_on_physics_and_says_why() {
     });
     assert!(
         !app.is_swapped(chaos[0])
-            && matches!(app.reason(chaos[0]), Reason::Refused(why) if why.contains("0.01") || why.contains("diverge"))
+            && matches!(app.reason(chaos[0]), Reason::NotLearned(why) if why.contains("0.01") || why.contains("diverge"))
     );
 
     // Wider swings than any so far: on physics at first, and on the surrogate after a refit.
@@ -101,7 +101,7 @@ fn physics_takes_the_very_step_that_the_model_turns_down() {
         assert_eq!(
             app.changes(),
             [
-                (Backend::Surrogate, Reason::Requested),
+                (Backend::Surrogate, Reason::Ready),
                 (Backend::Physics, reason),
                 (Backend::Surrogate, Reason::SafeAgain)
             ]
