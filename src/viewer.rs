@@ -58,9 +58,15 @@ pub(crate) fn play(
             ..default()
         };
         let log = LogPlugin { level: Level::ERROR, filter: "bevy_koopman=warn".into(), ..default() };
+        // The renderer waits for shaders that compile on this pool, so a long job must not fill it.
+        let mut task_pool_options = TaskPoolOptions::default();
+        task_pool_options.async_compute.min_threads = 2;
         App::new()
             .add_plugins((
-                DefaultPlugins.set(WindowPlugin { primary_window: Some(window), ..default() }).set(log),
+                DefaultPlugins
+                    .set(WindowPlugin { primary_window: Some(window), ..default() })
+                    .set(log)
+                    .set(TaskPoolPlugin { task_pool_options }),
                 EguiPlugin::default(),
             ))
             .insert_resource(game)

@@ -65,10 +65,11 @@ impl<E: BuiltIn> Arena<E> {
             .configure_sets(Step, KoopmanSystems::Physics.run_if(in_use))
             .add_systems(Step, message_update_system.before(KoopmanSystems::Observe));
         task.install(&mut app, random.seed());
-        // Threads cost more to wake than these systems take to run.
-        app.edit_schedule(Step, |schedule| {
+        // Threads cost more to wake than these systems take to run. And inside a game, waiting for its
+        // compute pool from a background task could deadlock.
+        for (_, schedule) in app.world_mut().resource_mut::<Schedules>().iter_mut() {
             schedule.set_executor(SingleThreadedExecutor::new());
-        });
+        }
         app.finish();
         app.cleanup();
         app.update();

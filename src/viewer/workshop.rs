@@ -181,7 +181,9 @@ fn start_job(mut workshop: ResMut<Workshop>, game: Res<Game>) {
     let choice = workshop.choice;
     let task = AsyncComputeTaskPool::get().spawn(async move {
         let message = worker.run(&job)?;
-        worker.measure(choice)?;
+        if job != Job::LearnRopes {
+            worker.measure(choice)?;
+        }
         Ok((worker.results, message))
     });
     workshop.running = Some((progress, task));

@@ -20,8 +20,13 @@ fn xdotool(arguments: &str) -> Option<String> {
 
 impl Window {
     fn open() -> Self {
+        Self::open_with(include_str!("../../scenes/cart_pole.ron"))
+    }
+
+    fn open_with(scene: &str) -> Self {
         let folder = Folder::new();
-        let game = folder.command("play --status status.json").spawn().unwrap();
+        folder.write("scene.ron", scene);
+        let game = folder.command("play scene.ron --status status.json").spawn().unwrap();
         let mut window = Self { folder, game, id: String::new() };
         window.until("the first ticks", |status| {
             status["ticks"].as_u64() > Some(20) && status["busy"] == false
@@ -125,5 +130,16 @@ fn the_picture_shows_both_carts() {
             on_stage.filter(|(.., pixel)| pixel.0.iter().zip(colour).all(|(a, b)| a.abs_diff(b) < 4)).count()
                 > 1_500
         );
+    }
+}
+
+#[test]
+#[ignore = "needs a display"]
+fn a_scene_with_other_physics_is_learned_while_the_window_runs() {
+    for system in
+        ["cart_pole: (pole_length: 1.6)", "rope: (wind: 0.3), model: (degree: 2), recording: (episodes: 40)"]
+    {
+        let window = Window::open_with(&format!("(version: 1, {system})"));
+        window.press("space", "the swap", |status| status["driver"] == "surrogate");
     }
 }
