@@ -39,7 +39,9 @@ pub fn fit(arguments: &Fit, context: &Context) -> Result<Report> {
     let fitted = search.fit(data).inspect_err(|_| {
         loaded.warnings.iter().for_each(|warning| super::terminal::say("warning", warning))
     })?;
-    let model = fitted.model.clone().with_relift(arguments.relift.unwrap_or(Relift::EVERY_STEP))?;
+    // A full matrix is large, so it is copied only when there is something to compare.
+    let lifting_every_step = arguments.relift.map(|_| fitted.model.clone());
+    let model = fitted.model.with_relift(arguments.relift.unwrap_or(Relift::EVERY_STEP))?;
     context.progress.check()?;
     model.save(&arguments.out)?;
 
@@ -73,9 +75,8 @@ pub fn fit(arguments: &Fit, context: &Context) -> Result<Report> {
     json["time_step"] = json!(data.signature().time_step());
     json["ridge"] = json!(ridge);
     json["held_out"] = json!(fitted.held_out);
-    let unstable = arguments
-        .relift
-        .and_then(|_| model.check_against(&fitted.model).err())
+    let unstable = lifting_every_step
+        .and_then(|reference| model.check_against(&reference).err())
         .map(|error| format!("{error}; lift more often"));
     Ok(Report::new(text, json)
         .warning(loaded.warnings.iter().cloned().chain(fitted.warnings).chain(unstable)))

@@ -29,11 +29,13 @@ pub(crate) fn race(rivals: &mut [Work], rounds: usize, progress: &Progress) -> R
         }
         progress.reach(round + 1)?;
     }
-    let median = |mut samples: Vec<f64>| {
-        samples.sort_by(f64::total_cmp);
-        samples[samples.len() / 2]
-    };
-    Ok(samples.into_iter().map(median).collect())
+    Ok(samples.into_iter().filter_map(median).collect())
+}
+
+/// The typical one of some times, which an interrupted few do not move. `None` if there are none.
+pub(crate) fn median(mut times: Vec<f64>) -> Option<f64> {
+    times.sort_by(f64::total_cmp);
+    times.get(times.len() / 2).copied()
 }
 
 /// A model without delays stepping `count` entities in f32, outside the ECS.

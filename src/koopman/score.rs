@@ -88,13 +88,17 @@ impl<'a> Trial<'a> {
         }
     }
 
-    /// A variable that never varies counts only if it diverges.
     pub fn relative(&self, rmse: &[f64]) -> f64 {
-        let ratio = |(error, deviation): (&f64, &f64)| {
-            if *deviation > 0.0 || error.is_infinite() { error / deviation } else { 0.0 }
-        };
-        rmse.iter().zip(&self.deviations).map(ratio).fold(0.0, f64::max)
+        relative_errors(rmse, &self.deviations).fold(0.0, f64::max)
     }
+}
+
+/// A variable that never varies counts only if it diverges.
+fn relative_errors(rmse: &[f64], deviations: &[f64]) -> impl Iterator<Item = f64> {
+    let ratio = |(error, deviation): (&f64, &f64)| {
+        if *deviation > 0.0 || error.is_infinite() { error / deviation } else { 0.0 }
+    };
+    rmse.iter().zip(deviations).map(ratio)
 }
 
 /// Each state variable's standard deviation; for an angle, about its circular mean.
@@ -119,13 +123,7 @@ pub(super) fn deviations(data: &Trajectories) -> Vec<f64> {
 
 /// The variable that decides [`Score::relative`].
 pub(super) fn worst_variable<'a>(score: &Score, data: &'a Trajectories) -> &'a str {
-    let errors = score
-        .rmse
-        .iter()
-        .zip(deviations(data))
-        .map(|(error, deviation)| if deviation > 0.0 { error / deviation } else { 0.0 });
-    errors
-        .zip(data.signature().state())
-        .max_by(|first, second| first.0.total_cmp(&second.0))
-        .map_or("", |(_, name)| name)
+    let deviations = deviations(data);
+    let errors = relative_errors(&score.rmse, &deviations).zip(data.signature().state());
+    errors.max_by(|first, second| first.0.total_cmp(&second.0)).map_or("", |(_, name)| name)
 }

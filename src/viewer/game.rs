@@ -10,6 +10,7 @@ use bevy_rapier2d::prelude::*;
 use crate::envs::{CartPole, CartPolePlugin, CartPoleTask, Rope, RopePlugin, RopeTask};
 use crate::experiment::Scene;
 use crate::experiment::scene::Task;
+use crate::experiment::timing::median;
 use crate::prelude::*;
 use crate::surrogate::KoopmanDiagnosticsPlugin;
 
@@ -208,7 +209,7 @@ fn time_tick(start: Res<TickStart>, mut game: ResMut<Game>, swapped: Query<(), W
         game.tick_times.pop_front();
     }
     game.tick_times.push_back((time, backend));
-    let mut latest: Vec<f64> = game
+    let latest: Vec<f64> = game
         .tick_times
         .iter()
         .rev()
@@ -216,9 +217,8 @@ fn time_tick(start: Res<TickStart>, mut game: ResMut<Game>, swapped: Query<(), W
         .take_while(|tick| tick.1 == backend)
         .map(|tick| tick.0)
         .collect();
-    latest.sort_by(f64::total_cmp);
     // The first ticks after a swap carry its one-off cost.
     if latest.len() >= 5 {
-        game.typical_times[usize::from(backend == Backend::Surrogate)] = Some(latest[latest.len() / 2]);
+        game.typical_times[usize::from(backend == Backend::Surrogate)] = median(latest);
     }
 }

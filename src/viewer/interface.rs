@@ -12,6 +12,7 @@ use super::input::KEYS;
 use super::stage::{Stage, lane_height};
 use super::workshop::Workshop;
 use super::{matrix_view, plots, side_panel, theme};
+use crate::experiment::timing::median;
 use crate::prelude::*;
 use crate::surrogate::KoopmanDiagnosticsPlugin;
 
@@ -39,14 +40,13 @@ impl Backends<'_, '_> {
         } else {
             KoopmanDiagnosticsPlugin::SURROGATE_TIME
         };
-        let mut times: Vec<f64> = self
+        let times = self
             .diagnostics
             .get(&path)
             .into_iter()
             .flat_map(|diagnostic| diagnostic.values().copied())
             .collect();
-        times.sort_by(f64::total_cmp);
-        times.get(times.len() / 2).copied().unwrap_or(0.0)
+        median(times).unwrap_or(0.0)
     }
 }
 
