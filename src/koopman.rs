@@ -22,41 +22,23 @@
 //! # Ok::<(), bevy_koopman::Error>(())
 //! ```
 
-mod advice;
 pub(crate) mod algebra;
-mod clustering;
+pub(crate) mod compress;
 pub(crate) mod dendrogram;
-mod dictionary;
-mod edmd;
-mod features;
-mod file;
-#[cfg(feature = "cli")]
-pub(crate) mod heat_map;
-mod held_out;
-pub(crate) mod kernel;
-mod lifted;
-pub(crate) mod lifted_kernel;
-mod low_rank;
-mod model;
-mod moments;
-mod pruning;
-mod region;
-pub(crate) mod rollout;
-mod sanity;
-mod score;
-mod search;
-mod selection;
-mod spectrum;
+pub(crate) mod dictionary;
+pub(crate) mod evaluate;
+pub(crate) mod fit;
+pub(crate) mod model;
+pub(crate) mod step;
 #[cfg(test)]
 mod tests;
-mod tolerance;
 
-pub use clustering::{ClusteredStep, Hierarchy};
+pub use compress::clustering::{ClusteredStep, Hierarchy};
+pub use compress::tolerance::{Candidate, Compressed, Tolerance};
 pub use dendrogram::Linkage;
-pub use edmd::{Edmd, Regularization};
+pub use evaluate::score::Score;
+pub use evaluate::spectrum::Mode;
+pub use fit::edmd::{Edmd, Regularization};
+pub use fit::search::{Comparison, Fitted, Search};
+pub use model::region::Bounds;
 pub use model::{Form, Model, Relift};
-pub use region::Bounds;
-pub use score::Score;
-pub use search::{Comparison, Fitted, Search};
-pub use spectrum::Mode;
-pub use tolerance::{Candidate, Compressed, Tolerance};

@@ -10,7 +10,7 @@ use super::report::{Report, check_folder, check_output, error_text, save_json, t
 use crate::base::{Error, Result, limits};
 use crate::experiment::{BackendResult, Experiment, Scene};
 use crate::koopman::Model;
-use crate::koopman::kernel::simd_name;
+use crate::koopman::step::kernel::simd_name;
 use crate::rl::Policy;
 
 impl SceneArgument {

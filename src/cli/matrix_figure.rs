@@ -7,8 +7,8 @@ use plotters::prelude::*;
 
 use super::chart::{Canvas, Drawn, save_svg};
 use crate::base::Result;
+use crate::koopman::compress::heat_map::{DECADES, HeatMap, colour};
 use crate::koopman::dendrogram::Dendrogram;
-use crate::koopman::heat_map::{DECADES, HeatMap, colour};
 use crate::koopman::{ClusteredStep, Hierarchy, Linkage, Model};
 
 const SIDE: i32 = 420;

@@ -8,7 +8,7 @@ use super::timing::{Work, model_alone, race};
 use super::{Experiment, Stream};
 use crate::base::{Result, ensure, limits};
 use crate::koopman::Model;
-use crate::koopman::kernel::simd_name;
+use crate::koopman::step::kernel::simd_name;
 use crate::prelude::*;
 
 /// Worlds with bodies hold no more than this, since Rapier takes some 5 kB a body.

@@ -4,8 +4,8 @@ use std::hint::black_box;
 use std::time::{Duration, Instant};
 
 use crate::base::{Progress, Result};
-use crate::koopman::kernel::{Batch, Kernel, LANES};
-use crate::koopman::lifted_kernel::{LiftedKernel, LiftedState};
+use crate::koopman::step::kernel::{Batch, Kernel, LANES};
+use crate::koopman::step::lifted_kernel::{LiftedKernel, LiftedState};
 use crate::koopman::{Model, Relift};
 
 const TURN: Duration = Duration::from_millis(12);

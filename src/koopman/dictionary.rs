@@ -1,12 +1,14 @@
 //! The paper's ψ: the functions whose values the Koopman matrix steps.
 
+pub(crate) mod features;
+
 use std::collections::HashMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::features::{FeatureChoice, Features, Window};
 use crate::base::{Result, ensure, limits};
 use crate::trajectory::Trajectories;
+use features::{FeatureChoice, Features, Window};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]

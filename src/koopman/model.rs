@@ -1,15 +1,21 @@
+//! A fitted model, its trusted region and its file.
+
+mod file;
+pub(crate) mod lifted;
+pub(crate) mod region;
+
 use std::num::NonZeroUsize;
 
 use nalgebra::DMatrix;
 use serde::{Deserialize, Serialize};
 
 use super::algebra::Matrix;
-use super::clustering::Clustered;
+use super::compress::clustering::Clustered;
 use super::dictionary::Dictionary;
-use super::features::Window;
-use super::region::{Bounds, Region, TRUSTED_MARGIN};
+use super::dictionary::features::Window;
 use crate::base::{Result, ensure};
 use crate::trajectory::{Columns, Signature, Trajectories};
+use region::{Bounds, Region, TRUSTED_MARGIN};
 
 /// A learned system: a dictionary ψ, the operator that steps it, and the region to trust it in.
 #[derive(Clone, Debug, PartialEq)]

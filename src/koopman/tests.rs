@@ -4,12 +4,12 @@ use faer::Mat;
 use pulp::Arch;
 
 use super::algebra::Matrix;
-use super::clustering::Clustered;
+use super::compress::clustering::Clustered;
 use super::dendrogram::Dendrogram;
-use super::kernel::{Batch, Kernel, LANES, Verdict, half_sin_cos};
-use super::lifted::Grouping;
-use super::lifted_kernel::{LiftedKernel, LiftedState};
-use super::rollout::Rollout;
+use super::model::lifted::Grouping;
+use super::step::kernel::{Batch, Kernel, LANES, Verdict, half_sin_cos};
+use super::step::lifted_kernel::{LiftedKernel, LiftedState};
+use super::step::rollout::Rollout;
 use super::*;
 use crate::base::Random;
 use crate::trajectory::{Signature, Trajectories, wrap_angle};

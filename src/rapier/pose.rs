@@ -2,7 +2,7 @@
 
 use bevy::prelude::*;
 
-use crate::koopman::kernel::{half_sin_cos, wrap};
+use crate::koopman::step::kernel::{half_sin_cos, wrap};
 
 /// A rotation, held as the cosine and sine of half its angle, as a quaternion holds it.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -5,8 +5,8 @@ use bevy::asset::{AssetLoader, AsyncReadExt, LoadContext};
 use bevy::prelude::*;
 
 use crate::base::{limits, text};
-use crate::koopman::kernel::Kernel;
-use crate::koopman::lifted_kernel::LiftedKernel;
+use crate::koopman::step::kernel::Kernel;
+use crate::koopman::step::lifted_kernel::LiftedKernel;
 use crate::koopman::{Model, Relift};
 
 /// A [`Model`] as a Bevy asset, compiled for this processor.

@@ -6,7 +6,7 @@ use bevy::prelude::*;
 
 use super::asset::KoopmanModel;
 use super::binding::Slot;
-use crate::koopman::lifted_kernel::LiftedState;
+use crate::koopman::step::lifted_kernel::LiftedState;
 
 /// Calm ticks on physics before an entity returns to the surrogate.
 const LEAST_PATIENCE: u32 = 16;

@@ -4,8 +4,8 @@ use super::asset::Engine;
 use super::backend::{OnSurrogate, SurrogateStatus};
 use super::binding::{Models, Slot};
 use super::dynamics::{Dynamics, Sample};
-use crate::koopman::kernel::{Batch, wrap};
-use crate::koopman::lifted_kernel::LiftedState;
+use crate::koopman::step::kernel::{Batch, wrap};
+use crate::koopman::step::lifted_kernel::LiftedState;
 
 /// Runs the entity's [`Surrogate`](super::Surrogate) beside physics, with the same inputs.
 ///

@@ -9,8 +9,8 @@ use super::binding::{Models, Slot};
 use super::dynamics::{Dynamics, Sample};
 use crate::base::limits;
 use crate::koopman::Model;
-use crate::koopman::kernel::{Batch, Kernel, LANES, Verdict};
-use crate::koopman::lifted_kernel::LiftedKernel;
+use crate::koopman::step::kernel::{Batch, Kernel, LANES, Verdict};
+use crate::koopman::step::lifted_kernel::LiftedKernel;
 
 /// Below this many entities a task, waking a thread costs more than it saves.
 const ENTITIES_PER_TASK: usize = 16_384;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bevy_egui::egui::{self, ColorImage, RichText, TextureHandle, TextureOptions, Ui};
 
 use super::workshop::{Card, Workshop};
-use crate::koopman::heat_map::{DECADES, HeatMap, colour};
+use crate::koopman::compress::heat_map::{DECADES, HeatMap, colour};
 
 /// K, K' and the colour scale, kept until the card changes.
 #[derive(Default)]

@@ -12,7 +12,7 @@ use crate::base::{Error, Progress, Result};
 use crate::envs::{CartPole, CartPoleTask};
 use crate::experiment::timing::{model_alone, race};
 use crate::experiment::{Experiment, built_in};
-use crate::koopman::heat_map::HeatMap;
+use crate::koopman::compress::heat_map::HeatMap;
 use crate::koopman::{ClusteredStep, Form, Hierarchy, Linkage, Model};
 use crate::prelude::*;
 use crate::trajectory::Trajectories;

@@ -9,10 +9,10 @@ mod weights;
 
 use pulp::{Arch, Simd, WithSimd};
 
-use super::dictionary::{Node, Term};
-use super::features::Source;
-use super::model::Model;
-use super::region::TRUSTED_MARGIN;
+use crate::koopman::dictionary::features::Source;
+use crate::koopman::dictionary::{Node, Term};
+use crate::koopman::model::Model;
+use crate::koopman::model::region::TRUSTED_MARGIN;
 pub(crate) use lanes::LANES;
 use lanes::{Lanes, ZERO, each_lane, map_lanes};
 pub(crate) use trigonometry::{half_sin_cos, wrap};
@@ -106,7 +106,7 @@ impl Kernel {
     pub fn new(model: &Model) -> Self {
         let (dictionary, region) = (&model.dictionary, &model.region);
         let narrow = |values: &[f64]| values.iter().map(|&value| value as f32).collect::<Vec<_>>();
-        let feature = |(index, feature): (usize, &super::features::Feature)| {
+        let feature = |(index, feature): (usize, &crate::koopman::dictionary::features::Feature)| {
             let (middle, half_width) = region.interval(index, TRUSTED_MARGIN);
             Feature {
                 source: feature.source,

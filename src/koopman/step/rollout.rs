@@ -1,10 +1,10 @@
 //! Runs a model in f64: the reference that the f32 kernels are tested against.
 
-use super::algebra::multiply;
-use super::features::Window;
-use super::lifted::Lifted;
-use super::model::{Model, Relift};
 use crate::base::{Result, ensure};
+use crate::koopman::algebra::multiply;
+use crate::koopman::dictionary::features::Window;
+use crate::koopman::model::lifted::Lifted;
+use crate::koopman::model::{Model, Relift};
 use crate::trajectory::{Episode, Trajectories};
 
 /// A run has diverged once a variable has moved this many times its training range.
@@ -95,7 +95,7 @@ impl<'a> Rollout<'a> {
 }
 
 impl Model {
-    pub(super) fn check_data(&self, data: &Trajectories) -> Result<()> {
+    pub(crate) fn check_data(&self, data: &Trajectories) -> Result<()> {
         self.signature.check_fits(data.signature())
     }
 
@@ -123,13 +123,13 @@ impl Model {
     }
 
     /// The given action, or the mean of each control.
-    pub(super) fn typical_input(&self, action: usize) -> Vec<f64> {
+    pub(crate) fn typical_input(&self, action: usize) -> Vec<f64> {
         let mut input = vec![
             if self.signature.actions() > 0 { action as f64 } else { 0.0 };
             self.signature.input_columns().len()
         ];
         for (feature, mean) in self.dictionary.features.list.iter().zip(&self.region.mean) {
-            if let (super::features::Source::Input { index, lag: 0 }, 0) =
+            if let (crate::koopman::dictionary::features::Source::Input { index, lag: 0 }, 0) =
                 (feature.source, self.signature.actions())
             {
                 input[index] = feature.center + feature.scale * mean;

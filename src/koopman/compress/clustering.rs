@@ -3,11 +3,11 @@
 use faer::Mat;
 use serde::{Deserialize, Serialize};
 
-use super::algebra::Matrix;
-use super::dendrogram::{Dendrogram, Linkage};
-use super::lifted::Grouping;
-use super::model::{Model, Operator};
 use crate::base::{Result, ensure};
+use crate::koopman::algebra::Matrix;
+use crate::koopman::dendrogram::{Dendrogram, Linkage};
+use crate::koopman::model::lifted::Grouping;
+use crate::koopman::model::{Model, Operator};
 
 /// Which square matrix steps a clustered model, since K' itself is N × M.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -21,7 +21,7 @@ pub enum ClusteredStep {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub(super) struct Clustered {
+pub(crate) struct Clustered {
     /// Each term's row cluster.
     pub rows: Vec<usize>,
     /// Each term's column cluster.
@@ -54,7 +54,7 @@ impl Clustered {
     }
 
     pub fn square_matrices(&self) -> Vec<Matrix> {
-        use super::algebra::{owned, view};
+        use crate::koopman::algebra::{owned, view};
         let recovery = self.recovery();
         let square = |block: &Matrix| match self.step {
             ClusteredStep::After => view(block) * view(&recovery),
@@ -77,7 +77,7 @@ impl Clustered {
 /// their own, since the state is read back from them.
 #[derive(Clone, Debug)]
 pub struct Hierarchy<'a> {
-    pub(super) model: &'a Model,
+    pub(crate) model: &'a Model,
     /// Leaf `i` is term `basic + i`.
     pub(crate) basic: usize,
     pub(crate) rows: Dendrogram,
@@ -91,7 +91,7 @@ impl<'a> Hierarchy<'a> {
         let (terms, basic) = (model.terms(), model.dictionary.basic_len());
         let cluster = |by_row: bool| {
             let mut points = Mat::zeros(terms * matrices.len(), terms - basic);
-            for (action, matrix) in matrices.iter().map(super::algebra::view).enumerate() {
+            for (action, matrix) in matrices.iter().map(crate::koopman::algebra::view).enumerate() {
                 let vectors = if by_row { matrix.transpose() } else { matrix };
                 points.subrows_mut(action * terms, terms).copy_from(vectors.subcols(basic, terms - basic));
             }
@@ -117,7 +117,7 @@ impl<'a> Hierarchy<'a> {
     }
 
     /// The terms ordered so that row clusters, and column clusters, lie together.
-    pub(super) fn orders(&self) -> (Vec<usize>, Vec<usize>) {
+    pub(crate) fn orders(&self) -> (Vec<usize>, Vec<usize>) {
         let order = |dendrogram: &Dendrogram| {
             (0..self.basic).chain(dendrogram.order().into_iter().map(|leaf| self.basic + leaf)).collect()
         };

@@ -1,10 +1,10 @@
 use faer::Mat;
 use serde::Serialize;
 
-use super::algebra::{eigenvalues, multiply};
-use super::features::Window;
-use super::model::Model;
 use crate::base::{Result, limits};
+use crate::koopman::algebra::{eigenvalues, multiply};
+use crate::koopman::dictionary::features::Window;
+use crate::koopman::model::Model;
 
 /// An eigenvalue of one step. Of a conjugate pair, only the upper one is listed.
 #[derive(Clone, Debug, Serialize)]

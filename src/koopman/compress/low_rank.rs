@@ -1,8 +1,8 @@
 //! The paper's baseline: K cut down to its largest singular values.
 
-use super::algebra::{Matrix, owned, view};
-use super::model::{Model, Operator};
 use crate::base::{Error, Result, ensure};
+use crate::koopman::algebra::{Matrix, owned, view};
+use crate::koopman::model::{Model, Operator};
 
 impl Model {
     /// The best approximation of a full model with this rank, stored and stepped as two thin

@@ -7,15 +7,15 @@
 
 use faer::Mat;
 
-use super::algebra::Matrix;
-use super::dendrogram::{Dendrogram, Linkage};
-use super::dictionary::Dictionary;
 use super::edmd::Regularization;
-use super::features::FeatureChoice;
-use super::model::{Model, Operator};
 use super::moments::{Moments, Targets};
-use super::region::Region;
 use crate::base::{Progress, Result};
+use crate::koopman::algebra::Matrix;
+use crate::koopman::dendrogram::{Dendrogram, Linkage};
+use crate::koopman::dictionary::Dictionary;
+use crate::koopman::dictionary::features::FeatureChoice;
+use crate::koopman::model::region::Region;
+use crate::koopman::model::{Model, Operator};
 use crate::trajectory::Trajectories;
 
 /// Of two terms that stand in for each other, both look idle, so few go in each round.
@@ -24,7 +24,7 @@ const SHARE_PER_ROUND: f64 = 0.07;
 const MOST_PAIRS: usize = 200_000;
 
 /// The sums of one large dictionary, from which any part of it is fitted without the data.
-pub(super) struct Family<'a> {
+pub(crate) struct Family<'a> {
     data: &'a Trajectories,
     pub dictionary: Dictionary,
     region: Region,

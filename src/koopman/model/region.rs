@@ -2,14 +2,14 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::algebra::Matrix;
-use super::features::{Features, Window};
 use crate::base::{Error, Result, ensure};
+use crate::koopman::algebra::Matrix;
+use crate::koopman::dictionary::features::{Features, Window};
 use crate::trajectory::Trajectories;
 
 /// How far past its data a model is followed, as a factor on the region's size. An entity comes
 /// back only within the data itself; the band between keeps it from flickering.
-pub(super) const TRUSTED_MARGIN: f64 = 1.2;
+pub(crate) const TRUSTED_MARGIN: f64 = 1.2;
 /// Rounding must not put a variable that never varied outside its own range.
 const SLACK: f64 = 1e-3;
 

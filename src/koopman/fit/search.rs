@@ -1,15 +1,15 @@
 use serde::Serialize;
 
 use super::advice;
-use super::dictionary::{Dictionary, monomial_count};
 use super::edmd::{Regularization, fit_full};
-use super::features::{FeatureChoice, Features};
-use super::held_out::HeldOut;
-use super::model::Model;
 use super::pruning::Family;
-use super::score::{Score, Trial};
 use super::selection::{Judged, Ladder, choose, decisive_rung};
 use crate::base::{Error, Progress, Result, ensure};
+use crate::koopman::dictionary::features::{FeatureChoice, Features};
+use crate::koopman::dictionary::{Dictionary, monomial_count};
+use crate::koopman::evaluate::held_out::HeldOut;
+use crate::koopman::evaluate::score::{Score, Trial};
+use crate::koopman::model::Model;
 use crate::trajectory::Trajectories;
 
 const RIDGES: [f64; 6] = [1e-14, 1e-12, 1e-10, 1e-8, 1e-6, 1e-4];
@@ -182,7 +182,7 @@ impl Search {
     }
 
     /// The best model with these delays, over both ways to hold angles.
-    pub(super) fn best(&self, split: &HeldOut, delays: usize) -> Result<Winner> {
+    pub(crate) fn best(&self, split: &HeldOut, delays: usize) -> Result<Winner> {
         let ladder = Ladder::new(&split.validation, delays);
         let mut choices = vec![self.choice(delays, false), self.choice(delays, true)];
         choices.dedup_by_key(|choice| Features::plan(&split.training, *choice).list.len());

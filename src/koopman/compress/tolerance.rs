@@ -2,12 +2,12 @@ use rayon::prelude::*;
 use serde::Serialize;
 
 use super::clustering::{ClusteredStep, Hierarchy};
-use super::dendrogram::Linkage;
-use super::held_out::HeldOut;
-use super::model::{Form, Model};
-use super::pruning::Family;
-use super::score::{Score, Trial, worst_variable};
 use crate::base::{Error, Progress, Result, ensure};
+use crate::koopman::dendrogram::Linkage;
+use crate::koopman::evaluate::held_out::HeldOut;
+use crate::koopman::evaluate::score::{Score, Trial, worst_variable};
+use crate::koopman::fit::pruning::Family;
+use crate::koopman::model::{Form, Model};
 use crate::trajectory::Trajectories;
 
 const RATIOS: [f64; 13] = [1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.15, 0.1, 0.05, 0.02];
@@ -180,7 +180,7 @@ impl Tolerance {
         let all = family.all_terms();
         let error_with = |ridge: f64| {
             family
-                .fit(&all, super::Regularization::Ridge(ridge))
+                .fit(&all, crate::koopman::fit::edmd::Regularization::Ridge(ridge))
                 .map_or(f64::INFINITY, |model| trial.score(&model).relative)
         };
         let errors: Vec<_> = RIDGES.into_par_iter().map(|ridge| (ridge, error_with(ridge))).collect();
@@ -206,7 +206,11 @@ impl Tolerance {
             inner.training.pairs().min(inner.validation.pairs()).min(outer.validation.pairs()) > 0,
             "there is too little data to hold some out"
         );
-        let large = super::Search::new().prune(false).progress(&self.progress).best(&inner, 0)?.model;
+        let large = crate::koopman::fit::search::Search::new()
+            .prune(false)
+            .progress(&self.progress)
+            .best(&inner, 0)?
+            .model;
         let compress = |share: f64| {
             Self { error: share * self.error, only: Some(Form::Pruned), ..self.clone() }
                 .compress_split(&large, &inner)

@@ -4,13 +4,13 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
-use super::algebra::Matrix;
-use super::clustering::{Clustered, ClusteredStep};
-use super::dictionary::{Dictionary, Term, check_size};
-use super::features::{Feature, Features};
-use super::model::{Model, Operator, Relift};
 use super::region::Region;
+use super::{Model, Operator, Relift};
 use crate::base::{Result, ensure, files, limits};
+use crate::koopman::algebra::Matrix;
+use crate::koopman::compress::clustering::{Clustered, ClusteredStep};
+use crate::koopman::dictionary::features::{Feature, Features};
+use crate::koopman::dictionary::{Dictionary, Term, check_size};
 use crate::trajectory::Signature;
 
 const FORMAT: &str = "model";

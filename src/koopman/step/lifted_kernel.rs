@@ -2,10 +2,10 @@
 
 use pulp::{Arch, Simd, WithSimd};
 
-use super::algebra::Matrix;
-use super::features::Window;
-use super::lifted::Grouping;
-use super::model::Model;
+use crate::koopman::algebra::Matrix;
+use crate::koopman::dictionary::features::Window;
+use crate::koopman::model::Model;
+use crate::koopman::model::lifted::Grouping;
 
 const PANEL: usize = 16;
 /// Columns summed at once. Matrices and vectors are padded with zeros to a multiple of it.

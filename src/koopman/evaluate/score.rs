@@ -2,9 +2,9 @@
 
 use serde::Serialize;
 
-use super::model::Model;
-use super::rollout::Rollout;
 use crate::base::{Result, ensure};
+use crate::koopman::model::Model;
+use crate::koopman::step::rollout::Rollout;
 use crate::trajectory::{Episode, Trajectories};
 
 /// The error over every step of runs that each start from a true state and replay the inputs.
@@ -39,7 +39,7 @@ impl Model {
 }
 
 /// A fixed set of runs, on which many models are compared.
-pub(super) struct Trial<'a> {
+pub(crate) struct Trial<'a> {
     pub horizon: usize,
     starts: Vec<(&'a Episode, usize)>,
     deviations: Vec<f64>,
@@ -102,7 +102,7 @@ fn relative_errors(rmse: &[f64], deviations: &[f64]) -> impl Iterator<Item = f64
 }
 
 /// Each state variable's standard deviation; for an angle, about its circular mean.
-pub(super) fn deviations(data: &Trajectories) -> Vec<f64> {
+pub(crate) fn deviations(data: &Trajectories) -> Vec<f64> {
     let deviation = |variable: usize| {
         let values = || data.episodes().iter().flat_map(Episode::states).map(|state| state[variable]);
         let (count, first) = (values().count().max(1) as f64, values().next().unwrap_or(0.0));
@@ -122,7 +122,7 @@ pub(super) fn deviations(data: &Trajectories) -> Vec<f64> {
 }
 
 /// The variable that decides [`Score::relative`].
-pub(super) fn worst_variable<'a>(score: &Score, data: &'a Trajectories) -> &'a str {
+pub(crate) fn worst_variable<'a>(score: &Score, data: &'a Trajectories) -> &'a str {
     let deviations = deviations(data);
     let errors = relative_errors(&score.rmse, &deviations).zip(data.signature().state());
     errors.max_by(|first, second| first.0.total_cmp(&second.0)).map_or("", |(_, name)| name)

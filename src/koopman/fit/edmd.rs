@@ -1,9 +1,9 @@
-use super::dictionary::Dictionary;
-use super::features::FeatureChoice;
-use super::model::{Model, Operator};
 use super::moments::{Moments, Targets};
-use super::region::Region;
 use crate::base::{Progress, Result, ensure};
+use crate::koopman::dictionary::Dictionary;
+use crate::koopman::dictionary::features::FeatureChoice;
+use crate::koopman::model::region::Region;
+use crate::koopman::model::{Model, Operator};
 use crate::trajectory::Trajectories;
 
 /// How G is inverted in K = A G⁺.
@@ -17,7 +17,7 @@ pub enum Regularization {
 }
 
 impl Regularization {
-    pub(super) fn validate(self) -> Result<()> {
+    pub(crate) fn validate(self) -> Result<()> {
         if let Self::Ridge(ridge) = self {
             ensure!(ridge.is_finite() && ridge >= 0.0, "the ridge must be zero or more, and is {ridge}");
         }
@@ -87,7 +87,7 @@ impl Edmd {
     }
 }
 
-pub(super) fn fit_full(
+pub(crate) fn fit_full(
     data: &Trajectories,
     dictionary: Dictionary,
     regularization: Regularization,

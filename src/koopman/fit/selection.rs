@@ -2,9 +2,9 @@
 
 use rayon::prelude::*;
 
-use super::model::Model;
-use super::score::Trial;
 use crate::base::{Progress, Result};
+use crate::koopman::evaluate::score::Trial;
+use crate::koopman::model::Model;
 use crate::trajectory::Trajectories;
 
 const HORIZONS: [usize; 7] = [1, 5, 20, 100, 500, 2_500, 12_500];
@@ -18,12 +18,12 @@ const NEGLIGIBLE: f64 = 1e-7;
 const WORTH_MORE_TERMS: f64 = 1.1;
 
 /// Trials at ever longer horizons, as far as the episodes reach.
-pub(super) struct Ladder<'a> {
+pub(crate) struct Ladder<'a> {
     pub trials: Vec<Trial<'a>>,
 }
 
 /// A model with its relative error on each rung of a ladder.
-pub(super) struct Judged<T> {
+pub(crate) struct Judged<T> {
     pub model: Model,
     pub recipe: T,
     pub errors: Vec<f64>,
@@ -66,7 +66,7 @@ impl<'a> Ladder<'a> {
 
 /// The longest horizon at which the system can still be predicted, and at least the third.
 /// Past it, chaos or instability swamps any difference between models.
-pub(super) fn decisive_rung<T>(candidates: &[Judged<T>]) -> usize {
+pub(crate) fn decisive_rung<T>(candidates: &[Judged<T>]) -> usize {
     let rungs = candidates.iter().map(|candidate| candidate.errors.len()).min().unwrap_or(0);
     let best =
         |rung: usize| candidates.iter().map(|candidate| candidate.errors[rung]).fold(f64::INFINITY, f64::min);
@@ -76,7 +76,7 @@ pub(super) fn decisive_rung<T>(candidates: &[Judged<T>]) -> usize {
 }
 
 /// The smallest of the most accurate candidates; `None` if all diverge.
-pub(super) fn choose<T>(mut candidates: Vec<Judged<T>>) -> Option<Judged<T>> {
+pub(crate) fn choose<T>(mut candidates: Vec<Judged<T>>) -> Option<Judged<T>> {
     let rung = decisive_rung(&candidates);
     let error = |candidate: &Judged<T>| candidate.errors[rung].max(NEGLIGIBLE);
     let keep_within = |candidates: &mut Vec<Judged<T>>, factor: f64| {

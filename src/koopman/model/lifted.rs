@@ -2,11 +2,11 @@
 
 use std::borrow::Cow;
 
-use super::algebra::Matrix;
-use super::clustering::ClusteredStep;
-use super::model::{Model, Operator};
+use super::{Model, Operator};
+use crate::koopman::algebra::Matrix;
+use crate::koopman::compress::clustering::ClusteredStep;
 
-pub(super) struct Lifted<'a> {
+pub(crate) struct Lifted<'a> {
     pub grouping: Grouping,
     /// For each action, the matrices to apply in turn.
     pub stages: Vec<Vec<Cow<'a, Matrix>>>,
@@ -14,7 +14,7 @@ pub(super) struct Lifted<'a> {
 
 /// Term `i` adds `weights[i]` times its value to entry `slots[i]` of the lifted vector.
 #[derive(Clone, Debug)]
-pub(super) struct Grouping {
+pub(crate) struct Grouping {
     pub slots: Vec<usize>,
     weights: Vec<f64>,
     pub len: usize,
@@ -45,7 +45,7 @@ impl Grouping {
 
 impl Model {
     /// `None` for a pruned model, which cannot stay in the lifted space.
-    pub(super) fn lifted(&self) -> Option<Lifted<'_>> {
+    pub(crate) fn lifted(&self) -> Option<Lifted<'_>> {
         let ungrouped = || Grouping::summed(&(0..self.terms()).collect::<Vec<_>>());
         Some(match &self.operator {
             Operator::Full(matrices) => Lifted {
@@ -78,7 +78,7 @@ impl Model {
     /// Makes lifting every step give exactly the first step of the lifted operator.
     ///
     /// An angle held as sine and cosine is no row of the operator, and keeps its fitted row.
-    pub(super) fn derive_increments(&mut self) {
+    pub(crate) fn derive_increments(&mut self) {
         let Some(Lifted { grouping, stages }) = self.lifted() else { return };
         let features = &self.dictionary.features;
         let mut increments = self.increments.clone();

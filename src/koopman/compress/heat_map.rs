@@ -1,8 +1,8 @@
 //! Pictures of K and K', for the paper's figure and for the game.
 
-use super::algebra::Matrix;
 use super::clustering::Hierarchy;
-use super::model::{Model, Operator};
+use crate::koopman::algebra::Matrix;
+use crate::koopman::model::{Model, Operator};
 
 /// The colour scale runs from this many decades below 1, up to 1.
 pub(crate) const DECADES: i32 = 8;

@@ -5,18 +5,18 @@ use faer::linalg::solvers::{DenseSolveCore, Llt, Solve};
 use faer::{Accum, Mat, MatRef, Side};
 use rayon::prelude::*;
 
-use super::algebra::{Matrix, add_gram, owned};
-use super::dictionary::Dictionary;
 use super::edmd::Regularization;
-use super::features::Window;
 use crate::base::{Error, Progress, Result};
+use crate::koopman::algebra::{Matrix, add_gram, owned};
+use crate::koopman::dictionary::Dictionary;
+use crate::koopman::dictionary::features::Window;
 use crate::trajectory::{Episode, Trajectories};
 
 /// Pairs lifted at a time. Memory depends on this and the dictionary, not on the data.
 const CHUNK: usize = 512;
 
 /// Means over the pairs of one action.
-pub(super) struct Moments {
+pub(crate) struct Moments {
     /// The lower triangle of G = mean of ψ ψᵀ.
     gram: Mat<f64>,
     /// Mean of ψ · targetᵀ. The targets are the change of state, then ψ(next) if K is wanted.
@@ -27,7 +27,7 @@ pub(super) struct Moments {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Targets {
+pub(crate) enum Targets {
     /// Only the state's rows, from at most about this many pairs.
     Change {
         most_pairs: usize,

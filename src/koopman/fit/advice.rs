@@ -1,18 +1,18 @@
 //! Warnings about data that a good model cannot be had from.
 
-use super::model::Model;
 use super::search::Comparison;
+use crate::koopman::model::Model;
 use crate::trajectory::{Episode, Trajectories};
 
 /// Fewer pairs than this for each term invite overfitting.
 const PAIRS_PER_TERM: usize = 10;
 
-pub(super) fn about(data: &Trajectories, model: &Model, held_out: &[Comparison]) -> Vec<String> {
+pub(crate) fn about(data: &Trajectories, model: &Model, held_out: &[Comparison]) -> Vec<String> {
     let signature = data.signature();
     let mut warnings = Vec::new();
     let states: Vec<&[f64]> =
         data.episodes().iter().flat_map(Episode::states).step_by(data.pairs() / 20_000 + 1).collect();
-    let deviations = super::score::deviations(data);
+    let deviations = crate::koopman::evaluate::score::deviations(data);
     for (variable, name) in signature.state().iter().enumerate() {
         if deviations[variable] == 0.0 {
             warnings.push(format!(

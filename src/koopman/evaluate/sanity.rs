@@ -1,8 +1,8 @@
 //! Checks that need no data: short runs from states near the middle of the trusted region.
 
-use super::model::Model;
-use super::rollout::Rollout;
 use crate::base::{Error, Random, Result};
+use crate::koopman::model::Model;
+use crate::koopman::step::rollout::Rollout;
 
 const RUNS: usize = 16;
 const STEPS: usize = 20;

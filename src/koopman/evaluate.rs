@@ -1,0 +1,6 @@
+//! Says how good a model is: its error on held-out data, and its spectrum.
+
+pub(crate) mod held_out;
+mod sanity;
+pub(crate) mod score;
+pub(crate) mod spectrum;

@@ -1,0 +1,8 @@
+//! Makes a model from data, and chooses among the models that the data allows.
+
+mod advice;
+pub(crate) mod edmd;
+mod moments;
+pub(crate) mod pruning;
+pub(crate) mod search;
+mod selection;
