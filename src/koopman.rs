@@ -33,12 +33,14 @@ pub(crate) mod step;
 #[cfg(test)]
 mod tests;
 
-pub use compress::clustering::{ClusteredStep, Hierarchy};
+pub use compress::clustering::Hierarchy;
 pub use compress::tolerance::{Candidate, Compressed, Tolerance};
 pub use dendrogram::Linkage;
-pub use evaluate::score::Score;
+pub use evaluate::score::{Comparison, Score};
 pub use evaluate::spectrum::Mode;
-pub use fit::edmd::{Edmd, Regularization};
-pub use fit::search::{Comparison, Fitted, Search};
+pub use fit::edmd::Edmd;
+pub use fit::moments::Regularization;
+pub use fit::search::{Fitted, Search};
+pub use model::clustered::ClusteredStep;
 pub use model::region::Bounds;
 pub use model::{Form, Model, Relift};

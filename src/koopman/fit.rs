@@ -2,7 +2,7 @@
 
 mod advice;
 pub(crate) mod edmd;
-mod moments;
+pub(crate) mod moments;
 pub(crate) mod pruning;
 pub(crate) mod search;
 mod selection;

@@ -1,6 +1,8 @@
 //! A fitted model, its trusted region and its file.
 
+pub(crate) mod clustered;
 mod file;
+pub(crate) mod grouping;
 pub(crate) mod lifted;
 pub(crate) mod region;
 
@@ -10,11 +12,11 @@ use nalgebra::DMatrix;
 use serde::{Deserialize, Serialize};
 
 use super::algebra::Matrix;
-use super::compress::clustering::Clustered;
 use super::dictionary::Dictionary;
 use super::dictionary::features::Window;
 use crate::base::{Result, ensure};
 use crate::trajectory::{Columns, Signature, Trajectories};
+use clustered::Clustered;
 use region::{Bounds, Region, TRUSTED_MARGIN};
 
 /// A learned system: a dictionary ψ, the operator that steps it, and the region to trust it in.
@@ -33,7 +35,7 @@ pub struct Model {
 
 /// Each list has one matrix for each action.
 #[derive(Clone, Debug, PartialEq)]
-pub(super) enum Operator {
+pub(crate) enum Operator {
     Full(Vec<Matrix>),
     Clustered(Clustered),
     /// K ≈ left · right
@@ -102,22 +104,6 @@ impl Model {
             operator,
             relift: Relift::EVERY_STEP,
         }
-    }
-
-    /// A copy with another operator, which then also decides the change of state.
-    pub(super) fn with_operator(&self, operator: Operator) -> Self {
-        let mut model = Self {
-            signature: self.signature.clone(),
-            episode_column: self.episode_column.clone(),
-            time_column: self.time_column.clone(),
-            dictionary: self.dictionary.clone(),
-            region: self.region.clone(),
-            increments: self.increments.clone(),
-            operator,
-            relift: self.relift,
-        };
-        model.derive_increments();
-        model
     }
 
     /// The state, input and time step that the model was fitted for.

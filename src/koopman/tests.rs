@@ -4,9 +4,9 @@ use faer::Mat;
 use pulp::Arch;
 
 use super::algebra::Matrix;
-use super::compress::clustering::Clustered;
 use super::dendrogram::Dendrogram;
-use super::model::lifted::Grouping;
+use super::model::clustered::Clustered;
+use super::model::grouping::Grouping;
 use super::step::kernel::{Batch, Kernel, LANES, Verdict, half_sin_cos};
 use super::step::lifted_kernel::{LiftedKernel, LiftedState};
 use super::step::rollout::Rollout;

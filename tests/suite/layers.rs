@@ -26,6 +26,16 @@ fn sources(path: &Path) -> Vec<PathBuf> {
 }
 
 #[test]
+fn the_stages_of_koopman_import_only_earlier_ones() {
+    let stages = ["algebra", "dictionary", "dendrogram", "model", "step", "evaluate", "fit", "compress"];
+    for (index, stage) in stages.iter().enumerate() {
+        let later = stages[index + 1..].iter();
+        let forbidden = later.flat_map(|name| [format!("koopman::{name}::"), format!("super::{name}::")]);
+        assert_never_named(&format!("koopman/{stage}"), &forbidden.collect::<Vec<_>>());
+    }
+}
+
+#[test]
 fn imports_only_run_down() {
     for (depth, (module, strangers)) in LAYERS.iter().enumerate() {
         // The prelude gathers `rl` and all below it.
@@ -34,15 +44,17 @@ fn imports_only_run_down() {
             .map(|name| format!("crate::{name}"))
             .chain(strangers.iter().map(|name| format!("{name}::")))
             .collect();
-        let folder = project_file("src").join(module);
-        for file in sources(&folder).into_iter().chain([folder.with_extension("rs")]) {
-            for line in std::fs::read_to_string(&file)
-                .unwrap()
-                .lines()
-                .filter(|line| !line.trim_start().starts_with("//"))
-            {
-                assert!(!forbidden.iter().any(|path| line.contains(path)), "{}: {line}", file.display());
-            }
+        assert_never_named(module, &forbidden);
+    }
+}
+
+fn assert_never_named(module: &str, forbidden: &[String]) {
+    let folder = project_file("src").join(module);
+    for file in sources(&folder).into_iter().chain([folder.with_extension("rs")]).filter(|file| file.exists())
+    {
+        let source = std::fs::read_to_string(&file).unwrap();
+        for line in source.lines().filter(|line| !line.trim_start().starts_with("//")) {
+            assert!(!forbidden.iter().any(|path| line.contains(path)), "{}: {line}", file.display());
         }
     }
 }

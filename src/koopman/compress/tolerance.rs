@@ -1,12 +1,15 @@
 use rayon::prelude::*;
 use serde::Serialize;
 
-use super::clustering::{ClusteredStep, Hierarchy};
+use super::clustering::Hierarchy;
 use crate::base::{Error, Progress, Result, ensure};
 use crate::koopman::dendrogram::Linkage;
 use crate::koopman::evaluate::held_out::HeldOut;
 use crate::koopman::evaluate::score::{Score, Trial, worst_variable};
+use crate::koopman::fit::moments::Regularization;
 use crate::koopman::fit::pruning::Family;
+use crate::koopman::fit::search::Search;
+use crate::koopman::model::clustered::ClusteredStep;
 use crate::koopman::model::{Form, Model};
 use crate::trajectory::Trajectories;
 
@@ -180,7 +183,7 @@ impl Tolerance {
         let all = family.all_terms();
         let error_with = |ridge: f64| {
             family
-                .fit(&all, crate::koopman::fit::edmd::Regularization::Ridge(ridge))
+                .fit(&all, Regularization::Ridge(ridge))
                 .map_or(f64::INFINITY, |model| trial.score(&model).relative)
         };
         let errors: Vec<_> = RIDGES.into_par_iter().map(|ridge| (ridge, error_with(ridge))).collect();
@@ -206,11 +209,7 @@ impl Tolerance {
             inner.training.pairs().min(inner.validation.pairs()).min(outer.validation.pairs()) > 0,
             "there is too little data to hold some out"
         );
-        let large = crate::koopman::fit::search::Search::new()
-            .prune(false)
-            .progress(&self.progress)
-            .best(&inner, 0)?
-            .model;
+        let large = Search::new().prune(false).progress(&self.progress).best(&inner, 0)?.model;
         let compress = |share: f64| {
             Self { error: share * self.error, only: Some(Form::Pruned), ..self.clone() }
                 .compress_split(&large, &inner)

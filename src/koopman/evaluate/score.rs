@@ -27,6 +27,16 @@ pub struct Score {
     pub diverged: usize,
 }
 
+/// A model beside a linear one at one horizon.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Comparison {
+    /// The chosen model.
+    pub model: Score,
+    /// A model of degree 1 with the same delays.
+    pub linear: Score,
+}
+
 impl Model {
     /// Scores the model on all of `data`, restarting from the truth every `horizon` steps.
     pub fn score(&self, data: &Trajectories, horizon: usize) -> Result<Score> {

@@ -1,6 +1,6 @@
 //! Warnings about data that a good model cannot be had from.
 
-use super::search::Comparison;
+use crate::koopman::evaluate::score::Comparison;
 use crate::koopman::model::Model;
 use crate::trajectory::{Episode, Trajectories};
 

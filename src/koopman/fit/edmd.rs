@@ -1,29 +1,10 @@
-use super::moments::{Moments, Targets};
+use super::moments::{Moments, Regularization, Targets};
 use crate::base::{Progress, Result, ensure};
 use crate::koopman::dictionary::Dictionary;
 use crate::koopman::dictionary::features::FeatureChoice;
 use crate::koopman::model::region::Region;
 use crate::koopman::model::{Model, Operator};
 use crate::trajectory::Trajectories;
-
-/// How G is inverted in K = A G⁺.
-#[derive(Clone, Copy, Debug, PartialEq)]
-#[non_exhaustive]
-pub enum Regularization {
-    /// Adds this to the diagonal of G, which is a mean over the pairs.
-    Ridge(f64),
-    /// The paper's plain pseudo-inverse. At high degrees it gives unstable models.
-    PseudoInverse,
-}
-
-impl Regularization {
-    pub(crate) fn validate(self) -> Result<()> {
-        if let Self::Ridge(ridge) = self {
-            ensure!(ridge.is_finite() && ridge >= 0.0, "the ridge must be zero or more, and is {ridge}");
-        }
-        Ok(())
-    }
-}
 
 /// Extended dynamic mode decomposition with every choice made by the caller.
 ///

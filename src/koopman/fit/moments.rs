@@ -5,8 +5,7 @@ use faer::linalg::solvers::{DenseSolveCore, Llt, Solve};
 use faer::{Accum, Mat, MatRef, Side};
 use rayon::prelude::*;
 
-use super::edmd::Regularization;
-use crate::base::{Error, Progress, Result};
+use crate::base::{Error, Progress, Result, ensure};
 use crate::koopman::algebra::{Matrix, add_gram, owned};
 use crate::koopman::dictionary::Dictionary;
 use crate::koopman::dictionary::features::Window;
@@ -14,6 +13,25 @@ use crate::trajectory::{Episode, Trajectories};
 
 /// Pairs lifted at a time. Memory depends on this and the dictionary, not on the data.
 const CHUNK: usize = 512;
+
+/// How G is inverted in K = A G⁺.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum Regularization {
+    /// Adds this to the diagonal of G, which is a mean over the pairs.
+    Ridge(f64),
+    /// The paper's plain pseudo-inverse. At high degrees it gives unstable models.
+    PseudoInverse,
+}
+
+impl Regularization {
+    pub(crate) fn validate(self) -> Result<()> {
+        if let Self::Ridge(ridge) = self {
+            ensure!(ridge.is_finite() && ridge >= 0.0, "the ridge must be zero or more, and is {ridge}");
+        }
+        Ok(())
+    }
+}
 
 /// Means over the pairs of one action.
 pub(crate) struct Moments {

@@ -7,8 +7,7 @@
 
 use faer::Mat;
 
-use super::edmd::Regularization;
-use super::moments::{Moments, Targets};
+use super::moments::{Moments, Regularization, Targets};
 use crate::base::{Progress, Result};
 use crate::koopman::algebra::Matrix;
 use crate::koopman::dendrogram::{Dendrogram, Linkage};

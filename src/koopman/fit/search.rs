@@ -1,14 +1,13 @@
-use serde::Serialize;
-
 use super::advice;
-use super::edmd::{Regularization, fit_full};
+use super::edmd::fit_full;
+use super::moments::Regularization;
 use super::pruning::Family;
 use super::selection::{Judged, Ladder, choose, decisive_rung};
 use crate::base::{Error, Progress, Result, ensure};
 use crate::koopman::dictionary::features::{FeatureChoice, Features};
 use crate::koopman::dictionary::{Dictionary, monomial_count};
 use crate::koopman::evaluate::held_out::HeldOut;
-use crate::koopman::evaluate::score::{Score, Trial};
+use crate::koopman::evaluate::score::{Comparison, Trial};
 use crate::koopman::model::Model;
 use crate::trajectory::Trajectories;
 
@@ -49,16 +48,6 @@ pub struct Fitted {
     pub held_out: Vec<Comparison>,
     /// What is wrong with the data, and what to do about it.
     pub warnings: Vec<String>,
-}
-
-/// A model beside a linear one at one horizon.
-#[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
-pub struct Comparison {
-    /// The chosen model.
-    pub model: Score,
-    /// A model of degree 1 with the same delays.
-    pub linear: Score,
 }
 
 type Winner = Judged<Regularization>;

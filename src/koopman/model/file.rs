@@ -4,11 +4,11 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
+use super::clustered::{Clustered, ClusteredStep};
 use super::region::Region;
 use super::{Model, Operator, Relift};
 use crate::base::{Result, ensure, files, limits};
 use crate::koopman::algebra::Matrix;
-use crate::koopman::compress::clustering::{Clustered, ClusteredStep};
 use crate::koopman::dictionary::features::{Feature, Features};
 use crate::koopman::dictionary::{Dictionary, Term, check_size};
 use crate::trajectory::Signature;

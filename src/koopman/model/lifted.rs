@@ -2,45 +2,15 @@
 
 use std::borrow::Cow;
 
+use super::clustered::ClusteredStep;
+use super::grouping::Grouping;
 use super::{Model, Operator};
 use crate::koopman::algebra::Matrix;
-use crate::koopman::compress::clustering::ClusteredStep;
 
 pub(crate) struct Lifted<'a> {
     pub grouping: Grouping,
     /// For each action, the matrices to apply in turn.
     pub stages: Vec<Vec<Cow<'a, Matrix>>>,
-}
-
-/// Term `i` adds `weights[i]` times its value to entry `slots[i]` of the lifted vector.
-#[derive(Clone, Debug)]
-pub(crate) struct Grouping {
-    pub slots: Vec<usize>,
-    weights: Vec<f64>,
-    pub len: usize,
-}
-
-impl Grouping {
-    /// The paper's dictionary before the action: each cluster's sum.
-    pub fn summed(labels: &[usize]) -> Self {
-        let len = labels.iter().max().map_or(0, |last| last + 1);
-        Self { slots: labels.to_vec(), weights: vec![1.0; labels.len()], len }
-    }
-
-    /// The paper's dictionary after the action: each cluster's mean.
-    pub fn averaged(labels: &[usize]) -> Self {
-        let summed = Self::summed(labels);
-        let sizes = summed.apply(&summed.weights);
-        Self { weights: labels.iter().map(|&label| sizes[label].recip()).collect(), ..summed }
-    }
-
-    pub fn apply(&self, terms: &[f64]) -> Vec<f64> {
-        let mut grouped = vec![0.0; self.len];
-        for ((&slot, weight), value) in self.slots.iter().zip(&self.weights).zip(terms) {
-            grouped[slot] += weight * value;
-        }
-        grouped
-    }
 }
 
 impl Model {
@@ -73,6 +43,22 @@ impl Model {
             },
             Operator::Pruned => return None,
         })
+    }
+
+    /// A copy with another operator, which then also decides the change of state.
+    pub(crate) fn with_operator(&self, operator: Operator) -> Self {
+        let mut model = Self {
+            signature: self.signature.clone(),
+            episode_column: self.episode_column.clone(),
+            time_column: self.time_column.clone(),
+            dictionary: self.dictionary.clone(),
+            region: self.region.clone(),
+            increments: self.increments.clone(),
+            operator,
+            relift: self.relift,
+        };
+        model.derive_increments();
+        model
     }
 
     /// Makes lifting every step give exactly the first step of the lifted operator.

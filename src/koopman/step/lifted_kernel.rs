@@ -5,7 +5,7 @@ use pulp::{Arch, Simd, WithSimd};
 use crate::koopman::algebra::Matrix;
 use crate::koopman::dictionary::features::Window;
 use crate::koopman::model::Model;
-use crate::koopman::model::lifted::Grouping;
+use crate::koopman::model::grouping::Grouping;
 
 const PANEL: usize = 16;
 /// Columns summed at once. Matrices and vectors are padded with zeros to a multiple of it.
