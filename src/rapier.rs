@@ -10,16 +10,5 @@
 //! assembly back to Rapier. To change the other components, [`wake`] it first.
 
 mod assembly;
-mod clock;
-mod contacts;
-mod disturbance;
-mod parking;
-mod plugin;
-mod pose;
-mod rig;
-mod survey;
-mod sync;
 
-pub use assembly::{Assembly, Bodies, Jointed, WhileSwapped};
-pub use parking::wake;
-pub use plugin::RapierApp;
+pub use assembly::{Assembly, Bodies, Jointed, RapierApp, WhileSwapped, wake};

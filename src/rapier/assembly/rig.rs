@@ -4,7 +4,7 @@ use std::marker::PhantomData;
 
 use bevy::prelude::*;
 
-use super::assembly::WhileSwapped;
+use super::components::WhileSwapped;
 use super::pose::{Motion, Pose, Turn};
 use crate::trajectory::Signature;
 

@@ -4,7 +4,7 @@ use bevy::ecs::schedule::{InternedScheduleLabel, IntoSystemSet};
 use bevy::prelude::*;
 use bevy_rapier2d::prelude::*;
 
-use super::assembly::Jointed;
+use super::components::Jointed;
 use crate::surrogate::binding::EngineClock;
 
 const VARIABLE_STEP: &str =

@@ -4,7 +4,7 @@ use bevy::ecs::system::SystemParam;
 use bevy::prelude::*;
 use bevy_rapier2d::prelude::*;
 
-use super::assembly::{Jointed, WhileSwapped};
+use super::components::{Jointed, WhileSwapped};
 use super::pose::{Motion, Pose, world_transform};
 use super::rig::{Rig, Unsuitable};
 use crate::surrogate::binding::Slot;

@@ -3,8 +3,8 @@ use bevy_rapier2d::plugin::systems::init_joints;
 use bevy_rapier2d::plugin::{PhysicsSet, RapierBevyComponentApply};
 use bevy_rapier2d::prelude::{Collider, ImpulseJoint, RigidBody};
 
-use super::assembly::{Bodies, Jointed, WhileSwapped};
 use super::clock::{InOurSchedule, find_rapier, read_clock};
+use super::components::{Bodies, Jointed, WhileSwapped};
 use super::contacts::{foresee_hits, notice_contacts};
 use super::disturbance::{Settled, notice_edits, notice_gravity, notice_pauses, notice_restructuring};
 use super::parking::{Kept, OwnEdit, release, weigh_woken_bodies};

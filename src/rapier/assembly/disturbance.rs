@@ -7,7 +7,7 @@ use bevy::ecs::system::SystemChangeTick;
 use bevy::prelude::*;
 use bevy_rapier2d::prelude::*;
 
-use super::assembly::Jointed;
+use super::components::Jointed;
 use super::parking::{Kept, OwnEdit};
 use super::rig::{PartOf, Restructured, Rig};
 use crate::surrogate::binding::{EngineClock, Slot};

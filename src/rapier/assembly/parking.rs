@@ -7,7 +7,7 @@ use bevy::ecs::system::RunSystemOnce;
 use bevy::prelude::*;
 use bevy_rapier2d::prelude::*;
 
-use super::assembly::{Jointed, WhileSwapped};
+use super::components::{Jointed, WhileSwapped};
 use super::rig::{PartOf, Restructured, Rig, Unsuitable};
 use crate::surrogate::binding::Slot;
 use crate::surrogate::{Reason, SurrogateStatus};

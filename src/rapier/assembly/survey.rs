@@ -7,7 +7,7 @@ use bevy::ecs::system::SystemParam;
 use bevy::prelude::*;
 use bevy_rapier2d::prelude::*;
 
-use super::assembly::{Bodies, Jointed};
+use super::components::{Bodies, Jointed};
 use super::pose::{Pose, Turn, world_transform};
 use super::rig::{Link, Parent, PartOf, Restructured, Rig, Unsuitable};
 use crate::surrogate::binding::Slot;

@@ -6,7 +6,7 @@ use bevy_rapier2d::parry::bounding_volume::BoundingVolume;
 use bevy_rapier2d::prelude::*;
 use bevy_rapier2d::rapier::{dynamics, geometry, pipeline};
 
-use super::assembly::{Jointed, WhileSwapped};
+use super::components::{Jointed, WhileSwapped};
 use super::disturbance::Settled;
 use super::rig::Rig;
 use crate::surrogate::binding::{EngineClock, Slot};
