@@ -59,11 +59,13 @@ pub(crate) fn folder_of(path: &Path) -> &Path {
 
 /// Writes RON with one item a line down to `depth` levels of nesting.
 pub(crate) fn save_ron(path: &Path, value: &impl Serialize, depth: usize) -> Result<()> {
+    save(path, |writer| write_ron(writer, value, depth))
+}
+
+pub(crate) fn write_ron(writer: &mut dyn Write, value: &impl Serialize, depth: usize) -> io::Result<()> {
     let style = ron::ser::PrettyConfig::new().depth_limit(depth).new_line("\n");
-    save(path, |writer| {
-        ron_options().to_io_writer_pretty(&mut *writer, value, style).map_err(io::Error::other)?;
-        writer.write_all(b"\n")
-    })
+    ron_options().to_io_writer_pretty(&mut *writer, value, style).map_err(io::Error::other)?;
+    writer.write_all(b"\n")
 }
 
 fn ron_options() -> ron::Options {

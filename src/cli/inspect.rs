@@ -46,6 +46,13 @@ fn describe_model(model: &Model) -> Result<Report> {
                 + if terms.len() > LISTED_TERMS { ", ..." } else { "" },
         ),
     ];
+    let coordinates = model.basis.as_ref().map_or(&[][..], |basis| &basis.coordinates);
+    let readout = match coordinates {
+        [first, .., last] => {
+            format!("Read-out   {} coordinates, from {first} to {last}\n", coordinates.len())
+        }
+        _ => String::new(),
+    };
     let bounds =
         model.bounds().into_iter().map(|bounds| vec![bounds.name, digits(bounds.low), digits(bounds.high)]);
     let mode = |mode: &Mode| {
@@ -61,7 +68,7 @@ fn describe_model(model: &Model) -> Result<Report> {
         ]
     };
     let text = format!(
-        "This is {}.\n\n{}\nTrusted region:\n{}\nLeading eigenvalues, at the middle of that region:\n{}",
+        "This is {}.\n\n{}{readout}\nTrusted region:\n{}\nLeading eigenvalues, at the middle of that region:\n{}",
         size_text(model),
         facts.map(|(name, fact)| format!("{name:<10} {fact}\n")).concat(),
         table(&["variable", "from", "to"], bounds),
@@ -80,6 +87,7 @@ fn describe_model(model: &Model) -> Result<Report> {
         ("time_step", json!(signature.time_step())),
         ("relift", json!(period)),
         ("term_names", json!(terms)),
+        ("coordinates", json!(coordinates)),
         ("region", json!(model.bounds())),
         ("eigenvalues", json!(modes)),
     ];

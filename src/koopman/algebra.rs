@@ -17,9 +17,8 @@ pub(crate) fn owned(matrix: MatRef<f64>) -> Matrix {
 }
 
 /// Adds the dot products of all pairs of `vectors`' rows to the lower triangle of `sum`.
-pub(super) fn add_gram(sum: &mut Mat<f64>, vectors: MatRef<f64>) {
+pub(super) fn add_gram(sum: &mut Mat<f64>, vectors: MatRef<f64>, threads: faer::Par) {
     let (lower, whole) = (BlockStructure::TriangularLower, BlockStructure::Rectangular);
-    let threads = faer::get_global_parallelism();
     triangular::matmul(
         sum.as_mut(),
         lower,
@@ -53,4 +52,43 @@ pub(super) fn multiply(sum: &mut Vec<f64>, matrix: &Matrix, vector: &[f64]) {
         1.0,
         faer::Par::Seq,
     );
+}
+
+pub(crate) fn dot(first: &[f64], second: &[f64]) -> f64 {
+    first.iter().zip(second).map(|(first, second)| first * second).sum()
+}
+
+/// The eigenvalues of a symmetric matrix, largest first, and its eigenvectors as columns.
+///
+/// Each vector's largest entry is positive, so that the same data gives the same directions.
+pub(crate) fn principal_directions(moments: &Matrix) -> Result<(Vec<f64>, Matrix)> {
+    let failed = || Error::Numerical("the principal directions could not be computed".into());
+    if !view(moments).is_all_finite() {
+        return Err(failed());
+    }
+    let eigen = view(moments).self_adjoint_eigen(faer::Side::Lower).map_err(|_| failed())?;
+    let mut vectors = owned(eigen.U().reverse_cols());
+    for mut vector in vectors.column_iter_mut() {
+        vector *= vector[vector.iamax()].signum();
+    }
+    Ok((eigen.S().column_vector().iter().rev().map(|value| value.max(0.0)).collect(), vectors))
+}
+
+/// The sum of `x xᵀ` over the columns of `samples`.
+pub(crate) fn second_moments(samples: &Matrix) -> Matrix {
+    let mut moments = Mat::zeros(samples.nrows(), samples.nrows());
+    let samples = view(samples);
+    faer::linalg::matmul::matmul(
+        &mut moments,
+        Accum::Replace,
+        samples,
+        samples.transpose(),
+        1.0,
+        faer::Par::Seq,
+    );
+    owned(moments.as_ref())
+}
+
+pub(crate) fn rows_of(matrix: &Matrix) -> Vec<Vec<f64>> {
+    matrix.row_iter().map(|row| row.iter().copied().collect()).collect()
 }

@@ -90,7 +90,7 @@ impl Dendrogram {
 fn distances(points: &Mat<f64>) -> Vec<f64> {
     let count = points.ncols();
     let mut gram = Mat::zeros(count, count);
-    add_gram(&mut gram, MatRef::transpose(points.as_ref()));
+    add_gram(&mut gram, MatRef::transpose(points.as_ref()), faer::get_global_parallelism());
     let norms: Vec<f64> = (0..count).map(|point| gram[(point, point)]).collect();
     let (gram, norms) = (&gram, &norms);
     let from = |first: usize| {

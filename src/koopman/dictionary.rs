@@ -6,6 +6,7 @@ use std::collections::HashMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::algebra::dot;
 use crate::base::{Result, ensure, limits};
 use crate::trajectory::Trajectories;
 use features::{FeatureChoice, Features, Window};
@@ -17,13 +18,29 @@ pub(crate) enum Term {
     Monomial(Vec<usize>),
     /// The inverse quadratic 1 / (1 + |f − center|² / width²), which SIMD does without `exp`.
     Radial { center: Vec<f64>, width: f64 },
+    /// a·b / (1 + a² + b²), with a = lead · f and b = gate · f + bias. It stays within ±½ however
+    /// far the state strays, and is zero where the features are.
+    Bounded { lead: Vec<f64>, gate: Vec<f64>, bias: f64 },
 }
 
 impl Term {
     pub fn degree(&self) -> Option<usize> {
         match self {
             Self::Monomial(factors) => Some(factors.len()),
-            Self::Radial { .. } => None,
+            Self::Radial { .. } | Self::Bounded { .. } => None,
+        }
+    }
+
+    fn value(&self, features: &[f64]) -> f64 {
+        match self {
+            Self::Monomial(factors) => factors.iter().map(|&factor| features[factor]).product(),
+            Self::Radial { center, width } => {
+                1.0 / (1.0 + squared_distance(features, center) / (width * width))
+            }
+            Self::Bounded { lead, gate, bias } => {
+                let (lead, gate) = (dot(lead, features), dot(gate, features) + bias);
+                lead * gate / (1.0 + lead * lead + gate * gate)
+            }
         }
     }
 }
@@ -32,8 +49,8 @@ impl Term {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Node {
     Product(usize, usize),
-    /// Holds the index of the term.
-    Radial(usize),
+    /// A term that is no monomial, by its index.
+    Term(usize),
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -53,7 +70,7 @@ pub(crate) fn monomial_count(variables: usize, degree: usize) -> u64 {
 }
 
 /// By degree, then as in a dictionary: 1, x, θ, …, x², xθ, …, the paper's order.
-fn monomials(variables: usize, degree: usize) -> Vec<Term> {
+pub(crate) fn monomials(variables: usize, degree: usize) -> Vec<Term> {
     let mut all = vec![Vec::new()];
     let mut previous = 0..1;
     for _ in 0..degree {
@@ -117,7 +134,16 @@ impl Dictionary {
                         finite && center.len() == count && *width > 0.0,
                         "term {index} needs a finite centre of {count} numbers and a positive width"
                     );
-                    nodes.push(Node::Radial(index));
+                    nodes.push(Node::Term(index));
+                    count + nodes.len()
+                }
+                Term::Bounded { lead, gate, bias } => {
+                    let finite = lead.iter().chain(gate).chain([bias]).all(|value| value.is_finite());
+                    ensure!(
+                        finite && lead.len() == count && gate.len() == count,
+                        "term {index} needs a finite lead and gate of {count} numbers each"
+                    );
+                    nodes.push(Node::Term(index));
                     count + nodes.len()
                 }
             });
@@ -148,12 +174,7 @@ impl Dictionary {
         for (index, node) in self.nodes.iter().enumerate() {
             scratch[basic + index] = match *node {
                 Node::Product(left, right) => scratch[left] * scratch[right],
-                Node::Radial(term) => match &self.terms[term] {
-                    Term::Radial { center, width } => {
-                        1.0 / (1.0 + squared_distance(&scratch[1..basic], center) / (width * width))
-                    }
-                    Term::Monomial(_) => f64::NAN,
-                },
+                Node::Term(term) => self.terms[term].value(&scratch[1..basic]),
             };
         }
         for (value, &slot) in lifted.iter_mut().zip(&self.slots) {
@@ -170,6 +191,7 @@ impl Dictionary {
             Term::Monomial(factors) if factors.is_empty() => "1".into(),
             Term::Monomial(factors) => factors.chunk_by(usize::eq).map(power).collect::<Vec<_>>().join("*"),
             Term::Radial { .. } => format!("radial({index})"),
+            Term::Bounded { .. } => format!("bounded({index})"),
         };
         self.terms.iter().enumerate().map(name).collect()
     }

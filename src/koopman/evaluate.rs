@@ -4,3 +4,4 @@ pub(crate) mod held_out;
 mod sanity;
 pub(crate) mod score;
 pub(crate) mod spectrum;
+pub(crate) mod trust;

@@ -4,5 +4,8 @@ mod advice;
 pub(crate) mod edmd;
 pub(crate) mod moments;
 pub(crate) mod pruning;
+pub(crate) mod reduction;
+pub(crate) mod robust;
+pub(crate) mod rollouts;
 pub(crate) mod search;
 mod selection;

@@ -1,5 +1,6 @@
 //! A fitted model, its trusted region and its file.
 
+pub(crate) mod basis;
 pub(crate) mod clustered;
 mod file;
 pub(crate) mod grouping;
@@ -16,6 +17,7 @@ use super::dictionary::Dictionary;
 use super::dictionary::features::Window;
 use crate::base::{Result, ensure};
 use crate::trajectory::{Columns, Signature, Trajectories};
+use basis::Basis;
 use clustered::Clustered;
 use region::{Bounds, Region, TRUSTED_MARGIN};
 
@@ -25,12 +27,14 @@ pub struct Model {
     pub(super) signature: Signature,
     pub(super) episode_column: Option<String>,
     pub(super) time_column: Option<String>,
-    pub(super) dictionary: Dictionary,
-    pub(super) region: Region,
+    pub(crate) dictionary: Dictionary,
+    pub(crate) region: Region,
     /// For each action, the change of state as a matrix times ψ: all that lifting every step needs.
     pub(super) increments: Vec<Matrix>,
     pub(super) operator: Operator,
     pub(super) relift: Relift,
+    /// Present if the state is a few patterns of a larger one.
+    pub(crate) basis: Option<Basis>,
 }
 
 /// Each list has one matrix for each action.
@@ -103,6 +107,7 @@ impl Model {
             increments,
             operator,
             relift: Relift::EVERY_STEP,
+            basis: None,
         }
     }
 

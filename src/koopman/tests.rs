@@ -94,7 +94,7 @@ fn clusters_equal_scipys() {
 }
 
 /// A driven pendulum, whose angle reaches `reach`.
-fn pendulum(signature: Signature, reach: f32) -> Trajectories {
+pub(super) fn pendulum(signature: Signature, reach: f32) -> Trajectories {
     let mut random = Random::new(3);
     let mut data = Trajectories::new(signature.clone()).unwrap();
     for _ in 0..150 {

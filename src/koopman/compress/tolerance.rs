@@ -107,13 +107,18 @@ impl Tolerance {
         self.compress_split(model, &HeldOut::split(stripped.as_ref().unwrap_or(data))?)
     }
 
-    pub(crate) fn compress_split(&self, model: &Model, split: &HeldOut) -> Result<Compressed> {
+    fn validate(&self) -> Result<()> {
         ensure!(self.error > 0.0, "the tolerance must be above 0, and is {}", self.error);
         ensure!(self.horizon > 0, "the horizon must be at least 1 step");
         ensure!(
             matches!(self.only, None | Some(Form::Clustered | Form::Pruned)),
             "a tolerance gives clustered or pruned models"
         );
+        Ok(())
+    }
+
+    pub(crate) fn compress_split(&self, model: &Model, split: &HeldOut) -> Result<Compressed> {
+        self.validate()?;
         let usable =
             |part: &Trajectories| part.episodes().iter().any(|episode| episode.steps() > model.delays());
         ensure!(
@@ -121,60 +126,40 @@ impl Tolerance {
             "there is too little data to hold some out; record more"
         );
         let trial = Trial::new(&split.validation, self.horizon, model.delays(), MOST_STEPS);
-        let pruned = if self.only == Some(Form::Clustered) {
-            Vec::new()
-        } else {
-            self.pruned(model, &split.training, &trial)?
+        let mut candidates = match self.only {
+            Some(Form::Clustered) => Vec::new(),
+            _ => self.pruned(model, &split.training, &trial)?,
         };
-        let closest = pruned.iter().map(|(_, score)| score.relative).fold(f64::INFINITY, f64::min);
+        let closest = candidates.iter().map(|(_, score)| score.relative).fold(f64::INFINITY, f64::min);
         let allowed = if self.settle && closest > self.error { 1.2 * closest } else { self.error };
-        let culprit = pruned
-            .iter()
-            .find(|(_, score)| score.relative == closest)
-            .map(|(_, score)| format!(" in `{}`", worst_variable(score, &split.validation)))
-            .unwrap_or_default();
-        let mut curve = Vec::new();
-        let mut best: Option<(Model, Score)> = None;
-        let mut consider = |model: Model, score: Score| {
-            curve.push(Candidate {
-                form: model.form(),
-                terms: model.terms(),
-                elements: model.elements(),
-                error: score.relative,
-            });
-            if score.diverged == 0
-                && score.relative <= allowed
-                && best.as_ref().is_none_or(|(best, _)| model.elements() < best.elements())
-            {
-                best = Some((model, score));
-            }
-        };
-        pruned.into_iter().for_each(|(model, score)| consider(model, score));
         if self.only == Some(Form::Clustered) || (self.only.is_none() && model.form() == Form::Full) {
-            let hierarchy = Hierarchy::of(model, self.linkage)?;
-            self.progress.begin("cutting the dendrograms", RATIOS.len())?;
-            for (index, ratio) in RATIOS.into_iter().enumerate() {
-                let cut = hierarchy.cut(ratio, ratio, ClusteredStep::After)?;
-                let score = trial.score(&cut);
-                consider(cut, score);
-                self.progress.reach(index + 1)?;
-            }
+            candidates.extend(self.clustered(model, &trial)?);
         }
+        let point = |(model, score): &(Model, Score)| Candidate {
+            form: model.form(),
+            terms: model.terms(),
+            elements: model.elements(),
+            error: score.relative,
+        };
+        let mut curve: Vec<_> = candidates.iter().map(point).collect();
         curve.sort_by_key(|candidate| candidate.elements);
         curve.dedup_by_key(|candidate| (candidate.form, candidate.elements));
-        let lowest = curve.iter().map(|candidate| candidate.error).fold(f64::INFINITY, f64::min);
-        let (model, score) = best.ok_or_else(|| {
-            let closest = if lowest.is_finite() {
-                format!("the best has {lowest:.2e}{culprit}")
-            } else {
-                "all diverge".into()
-            };
-            Error::Numerical(format!(
-                "no model stays within an error of {} over {} steps: {closest}",
-                self.error, self.horizon
-            ))
-        })?;
+        let miss = self.miss(&candidates, &split.validation);
+        candidates.retain(|(_, score)| score.diverged == 0 && score.relative <= allowed);
+        let (model, score) = candidates.into_iter().min_by_key(|(model, _)| model.elements()).ok_or(miss)?;
         Ok(Compressed { model, score, curve })
+    }
+
+    fn clustered(&self, model: &Model, trial: &Trial) -> Result<Vec<(Model, Score)>> {
+        let hierarchy = Hierarchy::of(model, self.linkage)?;
+        self.progress.begin("cutting the dendrograms", RATIOS.len())?;
+        let cut = |(index, ratio): (usize, f64)| {
+            let cut = hierarchy.cut(ratio, ratio, ClusteredStep::After)?;
+            self.progress.reach(index + 1)?;
+            let score = trial.score(&cut);
+            Ok((cut, score))
+        };
+        RATIOS.into_iter().enumerate().map(cut).collect()
     }
 
     fn pruned(&self, model: &Model, training: &Trajectories, trial: &Trial) -> Result<Vec<(Model, Score)>> {
@@ -201,6 +186,7 @@ impl Tolerance {
 
     /// Learns a small model from data alone, and checks it on a part that chose nothing.
     pub(crate) fn learn(&self, data: &Trajectories) -> Result<(Model, Score)> {
+        self.validate()?;
         let outer = HeldOut::by_liveliness(data, self.horizon)?;
         let inner = HeldOut::by_liveliness(&outer.training, self.horizon)?;
         check_actions(&inner.training, LEAST_STEPS_PER_ACTION)?;
@@ -210,22 +196,46 @@ impl Tolerance {
             "there is too little data to hold some out"
         );
         let large = Search::new().prune(false).progress(&self.progress).best(&inner, 0)?.model;
-        let compress = |share: f64| {
-            Self { error: share * self.error, only: Some(Form::Pruned), ..self.clone() }
-                .compress_split(&large, &inner)
-        };
+        let trial = Trial::new(&inner.validation, self.horizon, 0, MOST_STEPS);
+        let mut candidates = self.pruned(&large, &inner.training, &trial)?;
+        let closest = self.miss(&candidates, &inner.validation);
+        // The candidates do not depend on the tolerance, and a looser one only lets more of them
+        // through, so it never fails where a stricter one passes.
+        candidates.retain(|(_, score)| score.diverged == 0 && score.relative <= self.error);
         // A model that only just passes here would as likely as not fail the last check.
-        let model = compress(0.6).or_else(|_| compress(1.0))?.model;
-        let score = model.score(&outer.validation, self.horizon)?;
-        if score.diverged > 0 || score.relative > self.error {
-            return Err(Error::Numerical(format!(
+        candidates.sort_by_key(|(model, score)| (score.relative > 0.6 * self.error, model.elements()));
+        let mut best: Option<Score> = None;
+        for (model, _) in candidates {
+            self.progress.check()?;
+            let score = model.score(&outer.validation, self.horizon)?;
+            if score.diverged == 0 && score.relative <= self.error {
+                return Ok((model, score));
+            }
+            best = best.filter(|best| best.relative <= score.relative).or(Some(score));
+        }
+        Err(best.map_or(closest, |score| {
+            Error::Numerical(format!(
                 "the error of `{}` on held-out motion is {:.2e}, over the tolerance of {}",
                 worst_variable(&score, &outer.validation),
                 score.relative,
                 self.error
-            )));
-        }
-        Ok((model, score))
+            ))
+        }))
+    }
+
+    /// Says how near the best of some models came.
+    fn miss(&self, candidates: &[(Model, Score)], data: &Trajectories) -> Error {
+        let best = candidates
+            .iter()
+            .map(|(_, score)| score)
+            .min_by(|first, second| first.relative.total_cmp(&second.relative));
+        let closest = best.filter(|best| best.relative.is_finite()).map_or("all diverge".into(), |best| {
+            format!("the best has {:.2e} in `{}`", best.relative, worst_variable(best, data))
+        });
+        Error::Numerical(format!(
+            "no model stays within an error of {} over {} steps: {closest}",
+            self.error, self.horizon
+        ))
     }
 }
 

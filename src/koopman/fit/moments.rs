@@ -2,11 +2,11 @@
 
 use faer::linalg::matmul::matmul;
 use faer::linalg::solvers::{DenseSolveCore, Llt, Solve};
-use faer::{Accum, Mat, MatRef, Side};
+use faer::{Accum, Mat, MatRef, Par, Side};
 use rayon::prelude::*;
 
 use crate::base::{Error, Progress, Result, ensure};
-use crate::koopman::algebra::{Matrix, add_gram, owned};
+use crate::koopman::algebra::{Matrix, add_gram, owned, view};
 use crate::koopman::dictionary::Dictionary;
 use crate::koopman::dictionary::features::Window;
 use crate::trajectory::{Episode, Trajectories};
@@ -31,6 +31,14 @@ impl Regularization {
         }
         Ok(())
     }
+}
+
+/// The step from one row of an episode, and the factor on its error.
+#[derive(Clone, Copy)]
+pub(crate) struct WeightedPair<'a> {
+    pub episode: &'a Episode,
+    pub row: usize,
+    pub weight: f64,
 }
 
 /// Means over the pairs of one action.
@@ -72,12 +80,7 @@ impl Moments {
         progress.begin("fitting", data.pairs() / stride)?;
         let mut all = Vec::new();
         for action in 0..signature.operators() {
-            let mut sums = Self {
-                gram: Mat::zeros(terms, terms),
-                cross: Mat::zeros(terms, outputs),
-                change_power: vec![0.0; width],
-                pairs: 0,
-            };
+            let mut sums = Self::zeros(terms, outputs, width);
             let mut pairs = (data.episodes().iter())
                 .flat_map(|episode| {
                     (dictionary.features.delays..episode.steps()).map(move |row| (episode, row))
@@ -97,39 +100,77 @@ impl Moments {
                 .for_each_init(Vec::new, |scratch, ((&(episode, row), lifted), wanted)| {
                     lift_pair(dictionary, episode, row, scratch, lifted, wanted)
                 });
-                sums.add(&lifted[..terms * chunk.len()], &wanted[..outputs * chunk.len()], chunk.len());
+                let threads = faer::get_global_parallelism();
+                sums.add(
+                    &lifted[..terms * chunk.len()],
+                    &wanted[..outputs * chunk.len()],
+                    chunk.len(),
+                    threads,
+                );
                 done += chunk.len();
                 progress.reach(done)?;
             }
-            let share = 1.0 / sums.pairs.max(1) as f64;
-            sums.gram *= faer::Scale(share);
-            sums.cross *= faer::Scale(share);
-            sums.change_power.iter_mut().for_each(|sum| *sum *= share);
-            if !(sums.gram.is_all_finite() && sums.cross.is_all_finite()) {
-                return Err(Error::Numerical(
-                    "the data's values overflow in the dictionary; scale them or lower the degree".into(),
-                ));
-            }
-            all.push(sums);
+            all.push(sums.into_means()?);
         }
         Ok(all)
     }
 
-    fn add(&mut self, lifted: &[f64], wanted: &[f64], pairs: usize) {
+    /// The state's rows from weighted pairs, on this thread alone. A `muted` term counts as zero,
+    /// so that no fit uses it.
+    pub fn weighted(pairs: &[WeightedPair], dictionary: &Dictionary, muted: &[bool]) -> Result<Self> {
+        let (terms, width) = (dictionary.len(), pairs.first().map_or(1, |pair| pair.episode.state(0).len()));
+        let (mut lifted, mut wanted) = (vec![0.0; terms * CHUNK], vec![0.0; width * CHUNK]);
+        let (mut sums, mut scratch) = (Self::zeros(terms, width, width), Vec::new());
+        for chunk in pairs.chunks(CHUNK) {
+            for ((pair, lifted), wanted) in
+                chunk.iter().zip(lifted.chunks_mut(terms)).zip(wanted.chunks_mut(width))
+            {
+                lift_pair(dictionary, pair.episode, pair.row, &mut scratch, lifted, wanted);
+                lifted.iter_mut().zip(muted).filter(|(_, muted)| **muted).for_each(|(value, _)| *value = 0.0);
+                lifted.iter_mut().chain(wanted).for_each(|value| *value *= pair.weight);
+            }
+            sums.add(&lifted[..terms * chunk.len()], &wanted[..width * chunk.len()], chunk.len(), Par::Seq);
+        }
+        sums.into_means()
+    }
+
+    /// Makes a model's own steps the targets, so that a fit on fewer terms imitates that model.
+    pub fn imitate(&mut self, increment: &Matrix) {
+        let size = self.gram.nrows();
+        let gram = Mat::from_fn(size, size, |row, column| self.gram[(row.max(column), row.min(column))]);
+        self.cross = gram * view(increment).transpose();
+    }
+
+    fn zeros(terms: usize, outputs: usize, width: usize) -> Self {
+        Self {
+            gram: Mat::zeros(terms, terms),
+            cross: Mat::zeros(terms, outputs),
+            change_power: vec![0.0; width],
+            pairs: 0,
+        }
+    }
+
+    fn into_means(mut self) -> Result<Self> {
+        let share = 1.0 / self.pairs.max(1) as f64;
+        self.gram *= faer::Scale(share);
+        self.cross *= faer::Scale(share);
+        self.change_power.iter_mut().for_each(|sum| *sum *= share);
+        if !(self.gram.is_all_finite() && self.cross.is_all_finite()) {
+            return Err(Error::Numerical(
+                "the data's values overflow in the dictionary; scale them or lower the degree".into(),
+            ));
+        }
+        Ok(self)
+    }
+
+    fn add(&mut self, lifted: &[f64], wanted: &[f64], pairs: usize, threads: Par) {
         for target in wanted.chunks(wanted.len() / pairs) {
             self.change_power.iter_mut().zip(target).for_each(|(sum, change)| *sum += change * change);
         }
         let lifted = MatRef::from_column_major_slice(lifted, lifted.len() / pairs, pairs);
         let wanted = MatRef::from_column_major_slice(wanted, wanted.len() / pairs, pairs);
-        add_gram(&mut self.gram, lifted);
-        matmul(
-            self.cross.as_mut(),
-            Accum::Add,
-            lifted,
-            wanted.transpose(),
-            1.0,
-            faer::get_global_parallelism(),
-        );
+        add_gram(&mut self.gram, lifted, threads);
+        matmul(self.cross.as_mut(), Accum::Add, lifted, wanted.transpose(), 1.0, threads);
         self.pairs += pairs;
     }
 
@@ -172,7 +213,7 @@ impl Moments {
     }
 }
 
-fn lift_pair(
+pub(super) fn lift_pair(
     dictionary: &Dictionary,
     episode: &Episode,
     row: usize,

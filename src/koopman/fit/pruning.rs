@@ -36,6 +36,16 @@ impl<'a> Family<'a> {
         Ok(Self { data, region: Region::around(&dictionary.features, data)?, dictionary, moments })
     }
 
+    /// The family of a system without actions, from sums that are already made.
+    pub fn of_moments(data: &'a Trajectories, dictionary: Dictionary, moments: Moments) -> Result<Self> {
+        Ok(Self {
+            data,
+            region: Region::around(&dictionary.features, data)?,
+            dictionary,
+            moments: vec![moments],
+        })
+    }
+
     pub fn linear(data: &'a Trajectories, choice: FeatureChoice, progress: &Progress) -> Result<Model> {
         let family = Self::new(data, Dictionary::for_data(data, choice, 1, 0)?, progress)?;
         family.fit(&family.all_terms(), Regularization::Ridge(1e-12))

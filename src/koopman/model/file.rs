@@ -4,17 +4,19 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
+use super::basis::Basis;
 use super::clustered::{Clustered, ClusteredStep};
 use super::region::Region;
 use super::{Model, Operator, Relift};
 use crate::base::{Result, ensure, files, limits};
-use crate::koopman::algebra::Matrix;
+use crate::koopman::algebra::{Matrix, rows_of};
 use crate::koopman::dictionary::features::{Feature, Features};
 use crate::koopman::dictionary::{Dictionary, Term, check_size};
 use crate::trajectory::Signature;
 
 const FORMAT: &str = "model";
-const VERSION: u32 = 1;
+/// Version 2 adds bounded terms and the basis. Version 1 reads as a version 2 without them.
+const VERSION: u32 = 2;
 
 /// For each action, the rows of a matrix.
 type Matrices = Vec<Vec<Vec<f64>>>;
@@ -34,6 +36,16 @@ struct ModelFile {
     region: Region,
     increments: Matrices,
     operator: OperatorFile,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    basis: Option<BasisFile>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct BasisFile {
+    coordinates: Vec<String>,
+    encoder: Vec<Vec<f64>>,
+    readout: Vec<Vec<f64>>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -58,15 +70,17 @@ impl Model {
 
     /// Writes a model file, atomically.
     pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
-        let stored = |matrices: &[Matrix]| -> Matrices {
-            matrices
-                .iter()
-                .map(|matrix| matrix.row_iter().map(|row| row.iter().copied().collect()).collect())
-                .collect()
-        };
+        files::save(path.as_ref(), |writer| self.write(writer))
+    }
+
+    pub(crate) fn write(&self, writer: &mut dyn std::io::Write) -> std::io::Result<()> {
+        let stored = |matrices: &[Matrix]| -> Matrices { matrices.iter().map(rows_of).collect() };
+        let is_bounded = |term: &Term| matches!(term, Term::Bounded { .. });
+        // The oldest version that holds the model, so that earlier releases read all that they can.
+        let needs_newest = self.basis.is_some() || self.dictionary.terms.iter().any(is_bounded);
         let file = ModelFile {
             format: FORMAT.into(),
-            version: VERSION,
+            version: if needs_newest { VERSION } else { 1 },
             signature: self.signature.clone(),
             episode_column: self.episode_column.clone(),
             time_column: self.time_column.clone(),
@@ -89,8 +103,13 @@ impl Model {
                 }
                 Operator::Pruned => OperatorFile::Pruned,
             },
+            basis: self.basis.as_ref().map(|basis| BasisFile {
+                coordinates: basis.coordinates.clone(),
+                encoder: rows_of(&basis.encoder),
+                readout: rows_of(&basis.readout),
+            }),
         };
-        files::save_ron(path.as_ref(), &file, 2)
+        files::write_ron(writer, &file, 2)
     }
 }
 
@@ -112,21 +131,11 @@ impl ModelFile {
         let dictionary = Dictionary::new(features, self.terms)?;
 
         let matrices = |name: &str, stored: Matrices, rows: usize, columns: usize| -> Result<Vec<Matrix>> {
-            let fits = |matrix: &Vec<Vec<f64>>| {
-                matrix.len() == rows && matrix.iter().all(|row| row.len() == columns)
-            };
             ensure!(
-                stored.len() == operators && stored.iter().all(fits),
+                stored.len() == operators && stored.iter().all(|matrix| has_shape(matrix, rows, columns)),
                 "`{name}` must hold {operators} matrices of {rows} rows and {columns} columns"
             );
-            ensure!(
-                stored.iter().flatten().flatten().all(|value| value.is_finite()),
-                "`{name}` holds a number that is not finite"
-            );
-            Ok(stored
-                .iter()
-                .map(|matrix| Matrix::from_fn(rows, columns, |row, column| matrix[row][column]))
-                .collect())
+            stored.iter().map(|stored| matrix(name, stored, rows, columns)).collect()
         };
         let increments = matrices("increments", self.increments, signature.state().len(), terms)?;
         let operator = match self.operator {
@@ -151,6 +160,7 @@ impl ModelFile {
             }
             OperatorFile::Pruned => Operator::Pruned,
         };
+        let basis = self.basis.map(|basis| basis.into_basis(&signature)).transpose()?;
         let (episode_column, time_column) = (self.episode_column, self.time_column);
         let model = Model {
             signature,
@@ -161,9 +171,35 @@ impl ModelFile {
             increments,
             operator,
             relift: Relift::EVERY_STEP,
+            basis,
         };
         model.with_relift(self.relift)
     }
+}
+
+impl BasisFile {
+    fn into_basis(self, signature: &Signature) -> Result<Basis> {
+        let (count, width) = (self.coordinates.len(), signature.state().len());
+        ensure!(count > 0, "the basis names no coordinates");
+        Ok(Basis {
+            encoder: matrix("encoder", &self.encoder, width, count)?,
+            readout: matrix("readout", &self.readout, count, width + signature.controls().len())?,
+            coordinates: self.coordinates,
+        })
+    }
+}
+
+fn has_shape(stored: &[Vec<f64>], rows: usize, columns: usize) -> bool {
+    stored.len() == rows && stored.iter().all(|row| row.len() == columns)
+}
+
+fn matrix(name: &str, stored: &[Vec<f64>], rows: usize, columns: usize) -> Result<Matrix> {
+    ensure!(has_shape(stored, rows, columns), "`{name}` must have {rows} rows and {columns} columns");
+    ensure!(
+        stored.iter().flatten().all(|value| value.is_finite()),
+        "`{name}` holds a number that is not finite"
+    );
+    Ok(Matrix::from_fn(rows, columns, |row, column| stored[row][column]))
 }
 
 /// Checks that there is a label for each term, numbered by first member.

@@ -56,6 +56,7 @@ impl Model {
             increments: self.increments.clone(),
             operator,
             relift: self.relift,
+            basis: self.basis.clone(),
         };
         model.derive_increments();
         model

@@ -85,7 +85,7 @@ impl Region {
         Ok(region)
     }
 
-    fn distance(&self, values: &[f64]) -> f64 {
+    pub fn distance(&self, values: &[f64]) -> f64 {
         let along = |row: &Vec<f64>| {
             row.iter()
                 .zip(values)

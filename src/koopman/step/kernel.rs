@@ -4,17 +4,20 @@
 //! compiler vectorises them for whichever instruction set they are inlined into.
 
 mod lanes;
+mod readout;
 mod trigonometry;
 mod weights;
 
 use pulp::{Arch, Simd, WithSimd};
 
+use crate::koopman::algebra::rows_of;
 use crate::koopman::dictionary::features::Source;
 use crate::koopman::dictionary::{Node, Term};
 use crate::koopman::model::Model;
 use crate::koopman::model::region::TRUSTED_MARGIN;
-pub(crate) use lanes::LANES;
-use lanes::{Lanes, ZERO, each_lane, map_lanes};
+pub(crate) use lanes::{LANES, Lanes, ZERO};
+use lanes::{each_lane, map_lanes};
+pub(crate) use readout::Readout;
 pub(crate) use trigonometry::{half_sin_cos, wrap};
 use weights::Weights;
 
@@ -47,6 +50,11 @@ impl Batch {
         self.untrusted == 0
     }
 
+    /// One bit for each lane whose step cannot be trusted.
+    pub fn untrusted(&self) -> u64 {
+        self.untrusted
+    }
+
     pub fn verdict(&self, lane: usize) -> Verdict {
         if self.untrusted >> lane & 1 == 0 {
             Verdict::Trusted
@@ -71,7 +79,12 @@ struct Feature {
 #[derive(Clone, Debug)]
 enum Operation {
     Product(usize, usize),
-    Radial { center: Vec<f32>, inverse_width_squared: f32 },
+    Radial {
+        center: Vec<f32>,
+        inverse_width_squared: f32,
+    },
+    /// Holds the row of its lead in `arguments`. Its gate is the next.
+    Bounded(usize),
 }
 
 /// A model without delays, compiled for one instruction set.
@@ -84,6 +97,8 @@ pub(crate) struct Kernel {
     changes: Weights,
     /// The constant and the features to the axes of the region's ellipsoid.
     whitening: Weights,
+    /// The same values to the leads and gates of the bounded terms.
+    arguments: Weights,
     angles: Vec<bool>,
     operators: usize,
     input_width: usize,
@@ -116,17 +131,22 @@ impl Kernel {
                 half_width: half_width as f32,
             }
         };
+        let mut arguments = Vec::new();
         let operation = |node: &Node| match *node {
             Node::Product(left, right) => Operation::Product(left, right),
-            Node::Radial(term) => match &dictionary.terms[term] {
+            Node::Term(term) => match &dictionary.terms[term] {
                 Term::Radial { center, width } => {
                     Operation::Radial { center: narrow(center), inverse_width_squared: width.powi(-2) as f32 }
+                }
+                Term::Bounded { lead, gate, bias } => {
+                    arguments.extend([[&[0.0], &lead[..]].concat(), [&[*bias], &gate[..]].concat()]);
+                    Operation::Bounded(arguments.len() - 2)
                 }
                 Term::Monomial(_) => Operation::Product(0, 0),
             },
         };
-        let rows = model.increments.iter().flat_map(|increment| increment.row_iter());
-        let changes: Vec<Vec<f64>> = rows.map(|row| row.iter().copied().collect()).collect();
+        let operations = dictionary.nodes.iter().map(operation).collect();
+        let changes: Vec<Vec<f64>> = model.increments.iter().flat_map(rows_of).collect();
         let axis = |row: &Vec<f64>| {
             let offset: f64 = row.iter().zip(&region.mean).map(|(weight, mean)| -weight * mean).sum();
             [&[offset], row.as_slice()].concat()
@@ -135,9 +155,10 @@ impl Kernel {
         Self {
             arch: Arch::new(),
             features: dictionary.features.list.iter().enumerate().map(feature).collect(),
-            operations: dictionary.nodes.iter().map(operation).collect(),
+            operations,
             changes: Weights::new(&changes, &dictionary.slots),
             whitening: Weights::new(&axes, &dictionary.slots[..dictionary.basic_len()]),
+            arguments: Weights::new(&arguments, &dictionary.slots[..dictionary.basic_len()]),
             angles: model.signature.angle_flags(),
             operators: model.increments.len(),
             input_width: model.signature.input_columns().len(),
@@ -151,7 +172,8 @@ impl Kernel {
         batch.input.resize(self.input_width.max(input_width).max(1), ZERO);
         batch.values.resize(1 + self.features.len() + self.operations.len(), ZERO);
         batch.values[0] = Lanes([1.0; LANES]);
-        batch.sums.resize(self.changes.padded_rows().max(self.whitening.padded_rows()), ZERO);
+        let rows = [&self.changes, &self.whitening, &self.arguments].map(Weights::padded_rows);
+        batch.sums.resize(rows.into_iter().fold(0, usize::max), ZERO);
     }
 
     /// Steps the first `count` lanes, from 1 to `LANES`, of a prepared batch.
@@ -170,7 +192,8 @@ impl Kernel {
                 }
                 kernel.whitening.apply(simd, &batch.values, &mut batch.sums, count);
                 mark_beyond_ellipsoid(&batch.sums[..kernel.features.len()], &mut outside);
-                kernel.evaluate_terms(&mut batch.values);
+                kernel.arguments.apply(simd, &batch.values, &mut batch.sums, count);
+                kernel.evaluate_terms(&mut batch.values, &batch.sums);
                 kernel.changes.apply(simd, &batch.values, &mut batch.sums, count);
                 kernel.advance(batch, &mut outside);
                 batch.untrusted = 0;
@@ -184,7 +207,7 @@ impl Kernel {
     }
 
     #[inline(always)]
-    fn evaluate_terms(&self, values: &mut [Lanes]) {
+    fn evaluate_terms(&self, values: &mut [Lanes], arguments: &[Lanes]) {
         for (index, operation) in self.operations.iter().enumerate() {
             let (known, rest) = values.split_at_mut(1 + self.features.len() + index);
             match operation {
@@ -201,6 +224,14 @@ impl Kernel {
                         });
                     }
                     rest[0] = map_lanes(&sum, f32::recip);
+                }
+                Operation::Bounded(row) => {
+                    let (mut value, gate) = (arguments[*row], &arguments[row + 1].0);
+                    each_lane(|lane| {
+                        let (lead, gate) = (value.0[lane], gate[lane]);
+                        value.0[lane] = lead * gate / (1.0 + lead * lead + gate * gate);
+                    });
+                    rest[0] = value;
                 }
             }
         }

@@ -5,7 +5,7 @@ pub(crate) const LANES: usize = 64;
 #[repr(C, align(64))]
 pub(crate) struct Lanes(pub [f32; LANES]);
 
-pub(super) const ZERO: Lanes = Lanes([0.0; LANES]);
+pub(crate) const ZERO: Lanes = Lanes([0.0; LANES]);
 
 #[inline(always)]
 pub(super) fn map_lanes(lanes: &Lanes, function: impl Fn(f32) -> f32) -> Lanes {

@@ -1,0 +1,244 @@
+//! A model's numbers in one list, as gradient descent needs them.
+
+use faer::{MatMut, MatRef};
+
+use super::Descent;
+use crate::base::{Random, Result};
+use crate::koopman::algebra::{Matrix, multiply};
+use crate::koopman::dictionary::features::{Feature, Window};
+use crate::koopman::dictionary::{Dictionary, Node, Term};
+use crate::koopman::model::{Model, Operator};
+use crate::trajectory::Trajectories;
+
+/// The first step sizes: of a weight, as a share of what its variable's step misses; of a lead or
+/// gate, as a share of its own typical value.
+const WEIGHT_STRIDE: f64 = 0.004;
+const ARGUMENT_STRIDE: f64 = 0.004;
+/// The typical size of a lead or gate at the start. The terms bend at about 1.
+const FIRST_ARGUMENTS: f64 = 0.5;
+
+/// A step's values are the constant, the features, the products, and then the bounded terms.
+///
+/// Each bounded term is held less its slope at zero, so that it does not disturb small motion.
+pub(super) struct Network {
+    pub features: Vec<Feature>,
+    pub delays: usize,
+    pub angles: Vec<bool>,
+    pub products: Vec<(usize, usize)>,
+    pub bounded: usize,
+    /// The weights, then the arguments.
+    pub parameters: Vec<f32>,
+}
+
+/// A bounded term's slope in its lead where the features are zero, and how that grows with its bias.
+pub(super) fn slope_at_zero(bias: f32) -> (f32, f32) {
+    let damper = (1.0 + bias * bias).recip();
+    (bias * damper, (1.0 - bias * bias) * damper * damper)
+}
+
+impl Network {
+    pub fn width(&self) -> usize {
+        self.angles.len()
+    }
+
+    pub fn basic(&self) -> usize {
+        1 + self.features.len()
+    }
+
+    pub fn first_bounded(&self) -> usize {
+        self.basic() + self.products.len()
+    }
+
+    pub fn values(&self) -> usize {
+        self.first_bounded() + self.bounded
+    }
+
+    /// From the values to the change of state, and from the basic values to each lead and gate.
+    pub fn matrices(&self) -> (MatRef<'_, f32>, MatRef<'_, f32>) {
+        let (weights, arguments) = self.parameters.split_at(self.values() * self.width());
+        (
+            MatRef::from_column_major_slice(weights, self.values(), self.width()),
+            MatRef::from_column_major_slice(arguments, self.basic(), 2 * self.bounded),
+        )
+    }
+
+    /// A list like the parameters, as the same two matrices.
+    pub fn matrices_in<'a>(&self, list: &'a mut [f32]) -> (MatMut<'a, f32>, MatMut<'a, f32>) {
+        let (weights, arguments) = list.split_at_mut(self.values() * self.width());
+        (
+            MatMut::from_column_major_slice_mut(weights, self.values(), self.width()),
+            MatMut::from_column_major_slice_mut(arguments, self.basic(), 2 * self.bounded),
+        )
+    }
+
+    /// For a model of monomials followed by bounded terms.
+    pub fn of(model: &Model) -> Self {
+        let dictionary = &model.dictionary;
+        let product =
+            |node: &Node| if let Node::Product(left, right) = *node { Some((left, right)) } else { None };
+        let products: Vec<_> = dictionary.nodes.iter().map_while(product).collect();
+        let mut network = Self {
+            features: dictionary.features.list.clone(),
+            delays: model.delays(),
+            angles: model.signature.angle_flags(),
+            bounded: dictionary.nodes.len() - products.len(),
+            products,
+            parameters: Vec::new(),
+        };
+        let mut parameters = network.zeros();
+        let (mut weights, mut arguments) = network.matrices_in(&mut parameters);
+        for ((term, &slot), column) in
+            dictionary.terms.iter().zip(&dictionary.slots).zip(model.increments[0].column_iter())
+        {
+            column
+                .iter()
+                .enumerate()
+                .for_each(|(variable, &weight)| weights[(slot, variable)] += weight as f32);
+            let Term::Bounded { lead, gate, bias } = term else { continue };
+            let first = 2 * (slot - network.first_bounded());
+            arguments[(0, first + 1)] = *bias as f32;
+            for feature in 0..lead.len() {
+                arguments[(1 + feature, first)] = lead[feature] as f32;
+                arguments[(1 + feature, first + 1)] = gate[feature] as f32;
+                for (variable, weight) in column.iter().enumerate() {
+                    weights[(1 + feature, variable)] +=
+                        (weight * lead[feature]) as f32 * slope_at_zero(*bias as f32).0;
+                }
+            }
+        }
+        network.parameters = parameters;
+        network
+    }
+
+    pub fn zeros(&self) -> Vec<f32> {
+        vec![0.0; self.values() * self.width() + self.basic() * 2 * self.bounded]
+    }
+
+    /// The network of `model` with new, idle bounded terms, and each parameter's step size.
+    pub fn widened(
+        self,
+        model: &Model,
+        data: &Trajectories,
+        descent: &Descent,
+        random: &mut Random,
+    ) -> (Self, Vec<f32>) {
+        let (sizes, misses) = typical_sizes(model, data);
+        let known = self.matrices().0.to_owned();
+        let mut network = Self { bounded: descent.bounded_terms, ..self };
+        let (mut parameters, mut strides) = (network.zeros(), network.zeros());
+        let (mut weights, mut arguments) = network.matrices_in(&mut parameters);
+        let (mut weight_strides, mut argument_strides) = network.matrices_in(&mut strides);
+        weights.as_mut().subrows_mut(0, known.nrows()).copy_from(&known);
+
+        let old = model.dictionary.slots.iter().zip(&sizes).zip(&descent.muted).filter(|(_, muted)| !**muted);
+        let new = (network.first_bounded()..network.values()).map(|slot| (slot, FIRST_ARGUMENTS.powi(3)));
+        for (slot, size) in old.map(|((&slot, &size), _)| (slot, size)).chain(new) {
+            for (variable, miss) in misses.iter().enumerate() {
+                weight_strides[(slot, variable)] = (WEIGHT_STRIDE * miss / size) as f32;
+            }
+        }
+        for column in 0..2 * network.bounded {
+            let is_gate = column % 2 == 1;
+            let allowed = if is_gate { &descent.gating } else { &descent.leading };
+            let count = allowed.iter().filter(|&&allowed| allowed).count() as f64;
+            for row in (1..network.basic()).filter(|row| allowed[row - 1]) {
+                let reach = FIRST_ARGUMENTS * (3.0 / count).sqrt() / sizes[row];
+                arguments[(row, column)] = reach as f32 * random.between(-1.0, 1.0);
+                argument_strides[(row, column)] = (ARGUMENT_STRIDE / sizes[row]) as f32;
+            }
+            if is_gate {
+                arguments[(0, column)] = random.between(-1.2, 1.2);
+                argument_strides[(0, column)] = ARGUMENT_STRIDE as f32;
+            }
+        }
+        network.parameters = parameters;
+        (network, strides)
+    }
+
+    /// `model` with this network's bounded terms and weights.
+    pub fn into_model(self, model: &Model) -> Result<Model> {
+        let (weights, arguments) = self.matrices();
+        let row =
+            |column: usize| arguments.col(column).iter().skip(1).map(|&value| f64::from(value)).collect();
+        let mut terms = model.dictionary.terms.clone();
+        terms.extend((0..self.bounded).map(|index| Term::Bounded {
+            lead: row(2 * index),
+            gate: row(2 * index + 1),
+            bias: arguments[(0, 2 * index + 1)].into(),
+        }));
+        let dictionary = Dictionary::new(model.dictionary.features.clone(), terms)?;
+        let mut increment = Matrix::from_fn(self.width(), dictionary.len(), |variable, term| {
+            weights[(dictionary.slots[term], variable)].into()
+        });
+        for index in 0..self.bounded {
+            let slope = slope_at_zero(arguments[(0, 2 * index + 1)]).0;
+            for (variable, term) in
+                (0..self.width()).flat_map(|row| (1..self.basic()).map(move |term| (row, term)))
+            {
+                let weight = weights[(self.first_bounded() + index, variable)];
+                increment[(variable, term)] -= f64::from(weight * slope * arguments[(term, 2 * index)]);
+            }
+        }
+        Ok(Model { dictionary, increments: vec![increment], operator: Operator::Pruned, ..model.clone() })
+    }
+}
+
+/// The RMS of each term, and the mean of what each variable's step misses.
+fn typical_sizes(model: &Model, data: &Trajectories) -> (Vec<f64>, Vec<f64>) {
+    const SAMPLES: usize = 4_000;
+    let (dictionary, delays) = (&model.dictionary, model.delays());
+    let (mut sizes, mut misses) = (vec![0.0; dictionary.len()], vec![0.0; model.signature.state().len()]);
+    let (mut scratch, mut change, mut lifted, mut count) = (Vec::new(), Vec::new(), sizes.clone(), 0.0);
+    let rows =
+        data.episodes().iter().flat_map(|episode| (delays..episode.steps()).map(move |row| (episode, row)));
+    for (episode, row) in rows.step_by(data.pairs().div_ceil(SAMPLES).max(1)) {
+        dictionary.lift(Window::ending_at(episode, row, delays), &mut scratch, &mut lifted);
+        multiply(&mut change, &model.increments[0], &lifted);
+        sizes.iter_mut().zip(&lifted).for_each(|(sum, value)| *sum += value * value);
+        for (variable, miss) in misses.iter_mut().enumerate() {
+            let (next, now) = (episode.state(row + 1)[variable], episode.state(row)[variable]);
+            *miss += (dictionary.features.difference(variable, next, now) - change[variable]).abs();
+        }
+        count += 1.0;
+    }
+    let root_mean = |sum: f64| if sum > 0.0 { (sum / count).sqrt() } else { 1.0 };
+    (sizes.into_iter().map(root_mean).collect(), misses.into_iter().map(|sum| sum / count).collect())
+}
+
+/// Kingma and Ba's optimiser, with a step size for each parameter.
+pub(super) struct Adam {
+    strides: Vec<f32>,
+    mean: Vec<f32>,
+    power: Vec<f32>,
+    steps: i32,
+}
+
+impl Adam {
+    const MEAN_DECAY: f32 = 0.9;
+    const POWER_DECAY: f32 = 0.99;
+    const WARM_UP: f32 = 0.03;
+
+    pub fn new(strides: Vec<f32>) -> Self {
+        Self { mean: vec![0.0; strides.len()], power: vec![0.0; strides.len()], strides, steps: 0 }
+    }
+
+    /// `done` runs from 0 to 1 over the descent. Steps grow quickly and then shrink to nothing.
+    pub fn step(&mut self, parameters: &mut [f32], gradient: &[f32], done: f32) {
+        if !gradient.iter().all(|slope| (slope * slope).is_finite()) {
+            return;
+        }
+        self.steps += 1;
+        let pace = (done / Self::WARM_UP).min(1.0) * (1.0 - done);
+        let unbiased =
+            (1.0 - Self::POWER_DECAY.powi(self.steps)).sqrt() / (1.0 - Self::MEAN_DECAY.powi(self.steps));
+        for (index, (parameter, &slope)) in parameters.iter_mut().zip(gradient).enumerate() {
+            let (mean, power) = (&mut self.mean[index], &mut self.power[index]);
+            // One chaotic rollout must not silence the next hundred batches.
+            let limit = if self.steps > 20 && *power > 0.0 { 6.0 * power.sqrt() } else { f32::MAX };
+            let slope = slope.clamp(-limit, limit);
+            *mean += (1.0 - Self::MEAN_DECAY) * (slope - *mean);
+            *power += (1.0 - Self::POWER_DECAY) * (slope * slope - *power);
+            *parameter -= pace * unbiased * self.strides[index] * *mean / (power.sqrt() + 1e-20);
+        }
+    }
+}
