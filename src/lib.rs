@@ -12,6 +12,7 @@ pub mod envs;
 #[cfg(feature = "rapier")]
 pub mod experiment;
 pub mod koopman;
+pub mod props;
 #[cfg(feature = "rapier")]
 pub mod rapier;
 pub mod rl;
@@ -24,8 +25,9 @@ pub use base::{Error, Progress, Random, Result, limits};
 
 /// What a game needs, in one import.
 pub mod prelude {
+    pub use crate::props::{Approximate, Bakery, WhileSwapped};
     #[cfg(feature = "rapier")]
-    pub use crate::rapier::{Assembly, Bodies, Jointed, RapierApp, WhileSwapped};
+    pub use crate::rapier::{Assembly, Bodies, Jointed, RapierApp};
     pub use crate::rl::{Agent, Bins, Environment, Episode, EpisodeEnded, Outcome, Policy, QLearning, RlApp};
     pub use crate::surrogate::{
         Backend, BackendChanged, Dynamics, KoopmanModel, KoopmanPlugin, KoopmanSystems, Learn, Learner,

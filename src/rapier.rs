@@ -1,14 +1,23 @@
-//! The adapter for jointed Rapier 2D assemblies: reads their state, and parks and wakes them.
+//! The adapter for Rapier 2D.
 //!
-//! Register [`Assembly`] with [`RapierApp::add_rapier_surrogate`], and spawn it with the
-//! [`Bodies`] that it is made of. Rapier must run in the step's schedule (`FixedUpdate` by default)
-//! with `TimestepMode::Fixed`.
+//! | To | Use |
+//! |---|---|
+//! | speed up the props of a game | [`SurrogatePlugin`], and [`Approximate`](crate::props::Approximate) on each prop |
+//! | step an environment whose state and inputs you declare | [`RapierApp::add_rapier_surrogate`], and [`Assembly`] with [`Bodies`] |
 //!
-//! While the surrogate steps an assembly, its `RigidBody`, `ImpulseJoint` and `Collider` components
-//! are taken off and kept, so that Rapier spends nothing on it. The entities stay, and their
-//! `Transform` and `Velocity` follow the model. Writing either, or an `ExternalImpulse`, hands the
-//! assembly back to Rapier. To change the other components, [`wake`] it first.
+//! Either way, a swapped prop keeps its components, and the game goes on using them as before. Its
+//! entities lose only their `RapierContextEntityLink`, which is what keeps Rapier's systems away.
 
 mod assembly;
+mod convert;
+mod parking;
+mod plugin;
+mod survey;
+mod twin;
 
-pub use assembly::{Assembly, Bodies, Jointed, RapierApp, WhileSwapped, wake};
+pub use assembly::{Assembly, Bodies, Jointed, RapierApp};
+pub(crate) use parking::is_idle;
+pub use parking::wake;
+pub use plugin::SurrogatePlugin;
+
+pub use crate::props::WhileSwapped;

@@ -16,7 +16,7 @@ mod asset;
 mod backend;
 pub(crate) mod binding;
 mod diagnostics;
-mod dynamics;
+pub(crate) mod dynamics;
 mod learn;
 pub(crate) mod plugin;
 mod recorder;
@@ -25,6 +25,7 @@ mod stepping;
 mod swap;
 
 pub use asset::KoopmanModel;
+pub(crate) use backend::{Announcements, Clearance, Patience};
 pub use backend::{
     Backend, BackendChanged, NoFallback, OnPhysics, OnSurrogate, Reason, Surrogate, SurrogateStatus,
 };

@@ -24,6 +24,14 @@ pub const RAPIER_ENVIRONMENTS: u64 = 200_000;
 pub const EPISODE_STEPS: u64 = 100_000_000;
 /// Entries of a Q-table: cells times actions.
 pub const TABLE_ENTRIES: u64 = 1 << 25;
+/// Dynamic bodies in a prop that is baked.
+pub const PROP_BODIES: u64 = 64;
+/// Builds of prop in use at once. Props are of one build if they differ only in their numbers.
+pub const PROP_BUILDS: u64 = 64;
+/// Props of one build that differ from each other.
+pub const PROP_VARIANTS: u64 = 4_096;
+/// Models that are baked for one build.
+pub const BAKES_PER_BUILD: u64 = 8;
 /// Bytes in a file that is read.
 pub const FILE_BYTES: u64 = 2 << 30;
 

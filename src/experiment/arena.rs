@@ -18,6 +18,11 @@ use crate::prelude::*;
 #[derive(ScheduleLabel, Clone, Debug, PartialEq, Eq, Hash)]
 struct Step;
 
+#[derive(SystemSet, Clone, Debug, PartialEq, Eq, Hash)]
+struct InRapier;
+
+type Rapier = RapierPhysicsPlugin<NoUserData>;
+
 /// One of the systems that a scene can describe.
 pub(super) trait BuiltIn: Environment<Dynamics: Default> + Clone {
     /// Rapier bodies in one environment.
@@ -51,18 +56,19 @@ impl<E: BuiltIn> Arena<E> {
         ComputeTaskPool::get_or_init(TaskPool::new);
         let mut time = Time::<()>::default();
         time.advance_by(Duration::from_secs_f64(scene.time_step));
-        let in_use = |bodies: Query<(), With<RigidBody>>, sets: Query<&RapierRigidBodySet>| {
-            !bodies.is_empty() || sets.iter().any(|set| !set.bodies.is_empty())
-        };
         let mut app = App::new();
         app.insert_resource(time)
             .insert_resource(TimestepMode::Fixed { dt: scene.time_step as f32, substeps: scene.substeps })
             .add_plugins((
                 TransformPlugin,
                 KoopmanPlugin::new(Step),
-                RapierPhysicsPlugin::<NoUserData>::default().in_schedule(Step),
+                Rapier::default().in_schedule(Step).with_physics_sets_systems(default()),
             ))
-            .configure_sets(Step, KoopmanSystems::Physics.run_if(in_use))
+            // Rapier's systems cost more than a small crowd's whole tick, even with nothing to do.
+            .configure_sets(Step, InRapier.run_if(not(crate::rapier::is_idle)))
+            .add_systems(Step, Rapier::get_systems(PhysicsSet::SyncBackend).in_set(InRapier))
+            .add_systems(Step, Rapier::get_systems(PhysicsSet::StepSimulation).in_set(InRapier))
+            .add_systems(Step, Rapier::get_systems(PhysicsSet::Writeback).in_set(InRapier))
             .add_systems(Step, message_update_system.before(KoopmanSystems::Observe));
         task.install(&mut app, random.seed());
         // Threads cost more to wake than these systems take to run. And inside a game, waiting for its

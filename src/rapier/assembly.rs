@@ -1,16 +1,19 @@
-//! Jointed bodies whose state and inputs the game declares.
+//! Jointed bodies whose state and inputs the game declares, as an environment needs.
+//!
+//! Rapier must run in the step's schedule (`FixedUpdate` by default) with `TimestepMode::Fixed`.
 
+mod approval;
 mod clock;
 mod components;
 mod contacts;
 mod disturbance;
-mod parking;
+mod drift;
+mod gate;
 mod plugin;
-mod pose;
 mod rig;
 mod survey;
 mod sync;
 
-pub use components::{Assembly, Bodies, Jointed, WhileSwapped};
-pub use parking::wake;
+pub use components::{Assembly, Bodies, Jointed};
 pub use plugin::RapierApp;
+pub(super) use rig::InAssembly;

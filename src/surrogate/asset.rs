@@ -33,6 +33,11 @@ impl KoopmanModel {
     pub fn model(&self) -> &Model {
         &self.0.model
     }
+
+    /// Whether they are copies of one asset, not merely equal.
+    pub(crate) fn is(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
 }
 
 impl From<Model> for KoopmanModel {
@@ -70,7 +75,13 @@ struct LoaderRegistered;
 pub(super) fn register(app: &mut App) {
     let world = app.world();
     if world.contains_resource::<AssetServer>() && !world.contains_resource::<LoaderRegistered>() {
+        let earlier = app.world_mut().remove_resource::<Assets<KoopmanModel>>();
         app.init_asset::<KoopmanModel>().init_asset_loader::<ModelLoader>().insert_resource(LoaderRegistered);
+        // Bevy starts an empty store. Models that were added before the asset plugin keep theirs.
+        if let Some(earlier) = earlier.filter(|earlier| !earlier.is_empty()) {
+            app.world().resource::<AssetServer>().register_asset(&earlier);
+            app.insert_resource(earlier);
+        }
     } else {
         app.init_resource::<Assets<KoopmanModel>>();
     }

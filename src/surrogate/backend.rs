@@ -8,9 +8,22 @@ use super::asset::KoopmanModel;
 use super::binding::Slot;
 use crate::koopman::step::lifted_kernel::LiftedState;
 
-/// Calm ticks on physics before an entity returns to the surrogate.
-const LEAST_PATIENCE: u32 = 16;
 const MOST_PATIENCE: u32 = 1_024;
+
+/// How long an entity waits on physics after falling back, in calm ticks.
+#[derive(Clone, Copy)]
+pub(crate) struct Patience {
+    pub least: u32,
+    /// A shorter spell on the surrogate than this doubles the next wait.
+    pub worthwhile: u32,
+}
+
+impl Patience {
+    /// A push is the game's affair, but drifting out of the region again is the model's.
+    pub fn after(reason: &Reason) -> Self {
+        Self { least: 16, worthwhile: if *reason == Reason::OutsideRegion { MOST_PATIENCE / 2 } else { 0 } }
+    }
+}
 
 /// Which backend should step this entity. It can change at any tick; the state carries over.
 ///
@@ -80,6 +93,8 @@ pub enum Reason {
     Disturbed,
     /// It fell back to physics, and has been safe for long enough since.
     SafeAgain,
+    /// The engine has it asleep away from its rest, where a model would set it moving.
+    Asleep,
 }
 
 impl std::fmt::Display for Reason {
@@ -94,6 +109,7 @@ impl std::fmt::Display for Reason {
             Self::Contact => "in contact",
             Self::Disturbed => "pushed, moved or paused by the game",
             Self::SafeAgain => "safe again",
+            Self::Asleep => "asleep on physics",
         })
     }
 }
@@ -108,6 +124,23 @@ pub struct BackendChanged {
     pub backend: Backend,
     /// Why.
     pub reason: Reason,
+}
+
+/// Changes that wait to be triggered until the game's observers may safely edit the world.
+#[derive(Resource, Default)]
+pub(crate) struct Announcements(Vec<BackendChanged>);
+
+impl Announcements {
+    pub fn trigger(world: &mut World) {
+        let Some(mut pending) = world.get_resource_mut::<Self>().filter(|pending| !pending.0.is_empty())
+        else {
+            return;
+        };
+        for change in std::mem::take(&mut pending.0) {
+            world.trigger(change);
+        }
+        world.flush();
+    }
 }
 
 /// Says why an entity is on its backend. Every [`Dynamics`](super::Dynamics) entity has one.
@@ -125,7 +158,18 @@ pub struct SurrogateStatus {
     /// Something other than the input acts on it this tick, so the step teaches nothing.
     pub(crate) disturbed: bool,
     #[reflect(ignore)]
+    pub(crate) clearance: Clearance,
+    #[reflect(ignore)]
     pub(super) lifted: Option<Box<LiftedMemory>>,
+}
+
+/// An entity with bodies swaps only with its engine's adapter's leave, given in that same tick.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) enum Clearance {
+    #[default]
+    NotNeeded,
+    Needed,
+    Given,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -147,7 +191,7 @@ impl SurrogateStatus {
         self.disturbed = true;
         if !slot.is_blocked() {
             self.reason = reason;
-            self.patience = self.patience.max(LEAST_PATIENCE);
+            self.patience = self.patience.max(Patience::after(&self.reason).least);
             self.wait = self.patience;
             slot.interrupt();
         }
@@ -161,12 +205,78 @@ impl SurrogateStatus {
     }
 
     pub(super) fn fall_back(&mut self, reason: Reason, now: u32) {
-        // A push is the game's affair, but drifting out of the region again is the model's.
-        let grace = if reason == Reason::OutsideRegion { MOST_PATIENCE / 2 } else { 0 };
-        let relapsed = self.reentered && now.wrapping_sub(self.swapped_at) < grace.max(4 * self.patience);
-        self.patience = if relapsed { (2 * self.patience).min(MOST_PATIENCE) } else { LEAST_PATIENCE };
+        self.fall_back_with(Patience::after(&reason), reason, now);
+    }
+
+    fn fall_back_with(&mut self, patience: Patience, reason: Reason, now: u32) {
+        let spell = self.spell(now);
+        let relapsed =
+            self.reentered && spell < patience.worthwhile.max((4 * self.patience).min(MOST_PATIENCE / 4));
+        self.patience = if relapsed { (2 * self.patience).min(MOST_PATIENCE) } else { patience.least };
         self.wait = self.patience;
         self.reason = reason;
+    }
+
+    /// Whether it has waited long enough to swap.
+    pub(crate) fn is_calm(&self) -> bool {
+        self.wait == 0
+    }
+
+    /// The ticks since it last swapped.
+    pub(crate) fn spell(&self, now: u32) -> u32 {
+        now.wrapping_sub(self.swapped_at)
+    }
+
+    pub(super) fn note_entry(&mut self, now: u32) {
+        (self.swapped_at, self.reentered) = (now, self.patience > 0);
+        if self.reentered {
+            self.reason = Reason::SafeAgain;
+        } else if self.reason != Reason::Requested {
+            self.reason = Reason::Ready;
+        }
+    }
+
+    /// Sets the reason, and counts as a change only if it is one.
+    pub(crate) fn note(mut status: Mut<Self>, reason: &Reason) {
+        if status.reason != *reason {
+            status.reason = reason.clone();
+        }
+    }
+
+    /// Puts an entity on the surrogate at once.
+    pub(crate) fn enter(world: &mut World, entity: Entity, now: u32) {
+        if let Some(mut status) = world.get_mut::<Self>(entity) {
+            status.note_entry(now);
+            let reason = status.reason.clone();
+            world.entity_mut(entity).insert(OnSurrogate);
+            world.get_resource_or_init::<Announcements>().0.push(BackendChanged {
+                entity,
+                backend: Backend::Surrogate,
+                reason,
+            });
+        }
+    }
+
+    /// Puts an entity on physics at once. Returns the ticks that it should stay there.
+    pub(crate) fn leave(
+        world: &mut World,
+        entity: Entity,
+        reason: Reason,
+        now: u32,
+        patience: Patience,
+    ) -> u32 {
+        let Some(mut status) = world.get_mut::<Self>(entity) else { return 0 };
+        status.lifted = None;
+        status.fall_back_with(patience, reason.clone(), now);
+        let wait = status.wait;
+        if world.entity_mut(entity).take::<OnSurrogate>().is_some() {
+            world.get_resource_or_init::<Announcements>().0.push(BackendChanged {
+                entity,
+                backend: Backend::Physics,
+                reason,
+            });
+        }
+        wait
     }
 
     /// Moves the entity to a backend, for the reason already noted, and announces it.

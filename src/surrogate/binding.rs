@@ -55,6 +55,11 @@ impl Slot {
         *self = Self::BLOCKED;
     }
 
+    /// Whether its model is known not to fit.
+    pub fn is_refused(self) -> bool {
+        self == Self::REFUSED
+    }
+
     pub fn release(&mut self) {
         *self = Self::UNBOUND;
     }
@@ -76,7 +81,7 @@ impl<D> Default for EngineClock<D> {
 
 /// The models in use by one kind.
 #[derive(Resource)]
-pub(super) struct Models<D> {
+pub(crate) struct Models<D> {
     entries: Vec<(AssetId<KoopmanModel>, Arc<Compiled>)>,
     /// The number of the first entry.
     first: u32,
@@ -101,7 +106,7 @@ impl<D> Default for Models<D> {
 }
 
 impl<D: Dynamics> Models<D> {
-    pub fn get(&self, slot: Slot) -> Option<&Compiled> {
+    pub(super) fn get(&self, slot: Slot) -> Option<&Compiled> {
         self.entries.get(slot.0.wrapping_sub(self.first) as usize).map(|(_, compiled)| compiled.as_ref())
     }
 

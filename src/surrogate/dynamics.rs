@@ -48,7 +48,7 @@ pub trait Dynamics: Component<Mutability = Mutable> {
 
 /// An entity's state and input in f64, as recordings and models take them.
 #[derive(Clone, Debug, Default)]
-pub(super) struct Sample {
+pub(crate) struct Sample {
     pub state: Vec<f64>,
     /// The controls, or the action's index if there are none.
     pub input: Vec<f64>,

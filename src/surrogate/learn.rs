@@ -18,15 +18,20 @@ const MOST_PAIRS: usize = 200_000;
 /// A crowd is sampled, so that those steps come in runs long enough to judge a rollout by.
 const MOST_RECORDED_AT_ONCE: usize = 256;
 
+/// Fits on at least half that many steps are slow, and more of the same teaches little. After this many
+/// of them a kind stops learning.
+const MOST_LARGE_FITS: usize = 3;
+
 /// Makes an entity learn its own surrogate.
 ///
 /// It records while physics runs. In the background, a model is fitted to all that its kind has
 /// recorded, pruned, and checked on held-out rollouts. If the tolerance is met the entity swaps;
 /// if not, its [`SurrogateStatus`] says why, and it tries again with more data. What it meets after
-/// falling back to physics feeds a later refit.
+/// falling back to physics feeds a later refit. After three fits on 100,000 steps or more, its kind
+/// stops learning, until the time step or these settings change.
 ///
 /// Where entities of one kind differ in these settings, the strictest hold for all.
-#[derive(Component, Reflect, Clone, Copy, Debug)]
+#[derive(Component, Reflect, Clone, Copy, Debug, PartialEq)]
 #[reflect(Component)]
 pub struct Learn {
     tolerance: f32,
@@ -51,6 +56,10 @@ impl Learn {
     pub fn after_steps(mut self, steps: usize) -> Self {
         self.pairs = steps;
         self
+    }
+
+    pub(crate) fn tolerance(self) -> f32 {
+        self.tolerance
     }
 
     fn is_met_by(self, score: &Score) -> bool {
@@ -78,6 +87,9 @@ pub struct Learner<D> {
     due: Option<usize>,
     learned: Option<(Handle<KoopmanModel>, Score)>,
     failure: Option<String>,
+    /// The settings and time step of the last try, and how many large fits have had them.
+    tried: Option<(Learn, Option<f64>)>,
+    large_fits: usize,
     kind: PhantomData<D>,
 }
 
@@ -91,6 +103,8 @@ impl<D> Default for Learner<D> {
             due: None,
             learned: None,
             failure: None,
+            tried: None,
+            large_fits: 0,
             kind: PhantomData,
         }
     }
@@ -121,6 +135,11 @@ impl<D> Learner<D> {
     /// Whether a fit is running in the background.
     pub fn is_fitting(&self) -> bool {
         self.task.is_some()
+    }
+
+    /// Whether it still records.
+    fn is_learning(&self) -> bool {
+        self.large_fits < MOST_LARGE_FITS
     }
 
     fn start(&mut self, settings: Learn) {
@@ -154,22 +173,21 @@ impl<D: Dynamics> Recording for Learner<D> {
     }
 }
 
-pub(super) fn learn<D: Dynamics>(
-    mut commands: Commands,
-    learner: ResMut<Learner<D>>,
-    models: Res<Models<D>>,
-    mut assets: ResMut<Assets<KoopmanModel>>,
-    settings: Query<&Learn, With<D>>,
-    mut waiting: Query<(Entity, &Learn, &Slot, &mut SurrogateStatus), (With<D>, Without<Surrogate>)>,
-) {
-    let learner = learner.into_inner();
-    if let Some((data, outcome)) = learner.task.as_mut().and_then(check_ready) {
-        learner.task = None;
+impl<D> Learner<D> {
+    fn finish(
+        &mut self,
+        data: Trajectories,
+        outcome: crate::Result<(KoopmanModel, Score)>,
+        assets: &mut Assets<KoopmanModel>,
+    ) {
+        self.task = None;
         // Fits grow rarer as the data grows, so a kind that cannot be learned costs little.
-        learner.due = Some(data.pairs() / if outcome.is_ok() { 4 } else { 1 });
-        learner.failure =
-            outcome.as_ref().err().map(|error| format!("after {} steps, {error}", data.pairs()));
-        learner.data = Some(data);
+        self.due = Some(data.pairs() / if outcome.is_ok() { 4 } else { 1 });
+        self.large_fits += usize::from(2 * data.pairs() >= MOST_PAIRS);
+        let ending = if self.is_learning() { "" } else { "; it has stopped trying" };
+        self.failure =
+            outcome.as_ref().err().map(|error| format!("after {} steps, {error}{ending}", data.pairs()));
+        self.data = self.is_learning().then_some(data);
         if let Ok((model, score)) = outcome {
             info!(
                 "{} learned a model of {} terms, with an error of {:.1e}",
@@ -177,37 +195,72 @@ pub(super) fn learn<D: Dynamics>(
                 model.model().terms(),
                 score.relative
             );
-            let handle = learner.learned.take().map_or_else(|| assets.reserve_handle(), |(handle, _)| handle);
-            learner.learned = assets.insert(&handle, model).is_ok().then_some((handle, score));
-        } else if let Some(failure) = &learner.failure {
+            let handle = self.learned.take().map_or_else(|| assets.reserve_handle(), |(handle, _)| handle);
+            self.learned = assets.insert(&handle, model).is_ok().then_some((handle, score));
+        } else if let Some(failure) = &self.failure {
             warn!("{} learned no new model: {failure}", ShortName::of::<D>());
         }
     }
+
+    /// Starts a fit if one is due, and says how much may be recorded.
+    fn plan(&mut self, settings: &Query<Ref<Learn>, With<D>>, time_step: Option<f64>)
+    where
+        D: Component,
+    {
+        let strictest = || settings.iter().map(|settings| *settings).reduce(Learn::strictest);
+        let is_other = |&(_, step): &(Learn, Option<f64>)| {
+            step != time_step || settings.iter().any(|settings| settings.is_changed())
+        };
+        if !self.is_learning()
+            && self.tried.as_ref().is_some_and(is_other)
+            && self.tried != strictest().map(|now| (now, time_step))
+        {
+            (self.large_fits, self.due) = (0, None);
+        }
+        let Tapes { pairs, ticks, .. } = self.tapes;
+        let ready = |settings: &Learn| {
+            pairs >= MOST_PAIRS
+                || (pairs >= self.due.unwrap_or(settings.pairs) && ticks / 2 >= settings.horizon)
+        };
+        // The first entity's settings are a cheap test of whether all need to be looked at.
+        if self.task.is_none()
+            && self.is_learning()
+            && settings.iter().next().is_some_and(|first| ready(&first))
+            && let Some(strictest) = strictest().filter(ready)
+        {
+            self.tried = Some((strictest, time_step));
+            self.start(strictest);
+        }
+        let is_full = self.tapes.pairs >= MOST_PAIRS || !self.is_learning();
+        if !self.is_learning() {
+            self.tapes.take();
+        } else if is_full {
+            self.tapes.close();
+        }
+        self.tapes.most_open = Some(if is_full { 0 } else { MOST_RECORDED_AT_ONCE });
+    }
+}
+
+pub(super) fn learn<D: Dynamics>(
+    mut commands: Commands,
+    learner: ResMut<Learner<D>>,
+    models: Res<Models<D>>,
+    mut assets: ResMut<Assets<KoopmanModel>>,
+    settings: Query<Ref<Learn>, With<D>>,
+    mut waiting: Query<(Entity, &Learn, &Slot, &mut SurrogateStatus), (With<D>, Without<Surrogate>)>,
+) {
+    let learner = learner.into_inner();
+    if let Some((data, outcome)) = learner.task.as_mut().and_then(check_ready) {
+        learner.finish(data, outcome, &mut assets);
+    }
     let refusal = models.time_step.err().map(|problem| Reason::Refused(problem.into()));
     let obstacle = refusal.or_else(|| learner.failure.clone().map(Reason::NotLearned));
-    for (entity, wanted, slot, mut status) in &mut waiting {
+    for (entity, wanted, slot, status) in &mut waiting {
         if let Some((handle, _)) = learner.learned.as_ref().filter(|(_, score)| wanted.is_met_by(score)) {
             commands.entity(entity).try_insert(Surrogate(handle.clone()));
-        } else if let Some(reason) =
-            obstacle.as_ref().filter(|&reason| !slot.is_blocked() && *reason != status.reason)
-        {
-            status.reason = reason.clone();
+        } else if let Some(reason) = obstacle.as_ref().filter(|_| !slot.is_blocked()) {
+            SurrogateStatus::note(status, reason);
         }
     }
-    let Tapes { pairs, ticks, .. } = learner.tapes;
-    let ready = |settings: &Learn| {
-        pairs >= MOST_PAIRS
-            || (pairs >= learner.due.unwrap_or(settings.pairs) && ticks / 2 >= settings.horizon)
-    };
-    // The first entity's settings are a cheap test of whether all need to be looked at.
-    if learner.task.is_none()
-        && settings.iter().next().is_some_and(ready)
-        && let Some(strictest) = settings.iter().copied().reduce(Learn::strictest).filter(ready)
-    {
-        learner.start(strictest);
-    }
-    if learner.tapes.pairs >= MOST_PAIRS {
-        learner.tapes.close();
-    }
-    learner.tapes.most_open = Some(if learner.tapes.pairs >= MOST_PAIRS { 0 } else { MOST_RECORDED_AT_ONCE });
+    learner.plan(&settings, models.time_step.ok());
 }

@@ -78,7 +78,7 @@ pub(crate) enum InnerSystems {
 }
 
 #[derive(Resource)]
-struct StepSchedule(InternedScheduleLabel);
+pub(crate) struct StepSchedule(pub InternedScheduleLabel);
 
 impl Plugin for KoopmanPlugin {
     fn build(&self, app: &mut App) {

@@ -4,7 +4,9 @@ use bevy::ecs::query::QueryData;
 use bevy::prelude::*;
 
 use super::asset::KoopmanModel;
-use super::backend::{Backend, NoFallback, OnPhysics, OnSurrogate, Reason, Surrogate, SurrogateStatus};
+use super::backend::{
+    Backend, Clearance, NoFallback, OnPhysics, OnSurrogate, Reason, Surrogate, SurrogateStatus,
+};
 use super::binding::{EngineClock, Models, Slot};
 use super::dynamics::{Dynamics, Sample};
 
@@ -58,7 +60,7 @@ pub(super) fn swap<D: Dynamics>(
             item.slot.unbind();
         }
         if item.may_enter(&mut models, &assets, sample, features) {
-            (item.status.swapped_at, item.status.reentered) = (models.ticks, item.status.patience > 0);
+            item.status.note_entry(models.ticks);
             item.status.switch(&mut commands, item.entity, Backend::Surrogate);
         }
     }
@@ -66,9 +68,7 @@ pub(super) fn swap<D: Dynamics>(
 
 impl<D: Dynamics> SwappableItem<'_, '_, D> {
     fn note(&mut self, reason: Reason) {
-        if self.status.reason != reason {
-            self.status.reason = reason;
-        }
+        SurrogateStatus::note(self.status.reborrow(), &reason);
     }
 
     fn bind(&mut self, models: &mut Models<D>, assets: &Assets<KoopmanModel>) {
@@ -121,7 +121,9 @@ impl<D: Dynamics> SwappableItem<'_, '_, D> {
         let fell_back = self.status.patience > 0;
         sample.read(self.system);
         if !self.unguarded && !compiled.model.covers(&sample.state, &sample.input, !fell_back, features) {
-            self.status.bypass_change_detection().wait = self.status.patience;
+            // A wait spares an adapter the work of clearing it.
+            let least = u32::from(self.status.clearance != Clearance::NotNeeded);
+            self.status.bypass_change_detection().wait = self.status.patience.max(least);
             self.note(Reason::OutsideRegion);
             return false;
         }
@@ -129,12 +131,7 @@ impl<D: Dynamics> SwappableItem<'_, '_, D> {
             self.status.bypass_change_detection().wait -= 1;
             return false;
         }
-        if fell_back {
-            self.note(Reason::SafeAgain);
-        } else if self.status.reason != Reason::Requested {
-            self.note(Reason::Ready);
-        }
-        true
+        self.status.clearance != Clearance::Needed
     }
 }
 

@@ -1,7 +1,10 @@
+//! What a game puts on an assembly.
+
 use std::marker::PhantomData;
 
 use bevy::prelude::*;
 
+use crate::props::WhileSwapped;
 use crate::surrogate::Dynamics;
 use crate::trajectory::Signature;
 
@@ -28,22 +31,6 @@ impl std::ops::Deref for Bodies {
     fn deref(&self) -> &[Entity] {
         &self.0
     }
-}
-
-/// What an assembly's bodies do while the surrogate steps it.
-#[derive(Component, Reflect, Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[reflect(Component, Default)]
-#[non_exhaustive]
-pub enum WhileSwapped {
-    /// They follow the model, and other bodies pass through them.
-    #[default]
-    Posed,
-    /// They follow the model as kinematic bodies, and a coming contact hands the assembly back to
-    /// Rapier. This keeps part of Rapier's cost.
-    Collidable,
-    /// They stay where they were until Rapier takes over again. For what nobody looks at or moves:
-    /// an `ExternalImpulse` still works, but a new `Transform` or `Velocity` is overwritten.
-    Untouched,
 }
 
 /// A [`Dynamics`] component whose state is that of its [`Bodies`].

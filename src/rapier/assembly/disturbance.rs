@@ -1,4 +1,5 @@
-//! Notices what the game does to an assembly's bodies, which a model cannot know of.
+//! Notices what the game does to an assembly that is awake, which must not be learned as its motion.
+//! One that is parked is watched by `parking`.
 
 use std::marker::PhantomData;
 
@@ -8,10 +9,10 @@ use bevy::prelude::*;
 use bevy_rapier2d::prelude::*;
 
 use super::components::Jointed;
-use super::parking::{Kept, OwnEdit};
-use super::rig::{PartOf, Restructured, Rig};
+use super::rig::{InAssembly, PartOf, Restructured, Rig, Unsuitable};
+use crate::props::parked::Parked;
 use crate::surrogate::binding::{EngineClock, Slot};
-use crate::surrogate::{Reason, SurrogateStatus};
+use crate::surrogate::{Clearance, Reason, SurrogateStatus};
 
 /// Up to when all changes to a kind's bodies are accounted for.
 #[derive(Resource)]
@@ -28,8 +29,11 @@ pub(super) fn notice_edits<D: Jointed>(
     mut settled: ResMut<Settled<D>>,
     clock: Res<EngineClock<D>>,
     ticks: SystemChangeTick,
-    bodies: Query<(&PartOf<D>, Ref<Transform>, Ref<Velocity>, Option<&ExternalImpulse>)>,
-    mut assemblies: Query<(&mut Rig, &mut SurrogateStatus, &mut Slot)>,
+    bodies: Query<
+        (&PartOf<D>, Ref<Transform>, Ref<Velocity>, Option<&ExternalImpulse>),
+        With<RapierContextEntityLink>,
+    >,
+    mut assemblies: Query<(&mut SurrogateStatus, &mut Slot), With<Rig>>,
 ) {
     if matches!(clock.step, Some(Err(_))) {
         // Rapier's own writes would look like the game's, and hide the real reason.
@@ -47,9 +51,8 @@ pub(super) fn notice_edits<D: Jointed>(
         for (row, owner) in owners.iter().enumerate() {
             let pushed = impulses.is_some_and(|impulses| impulses[row] != ExternalImpulse::default());
             if (pushed || changes.iter().any(|ticks| is_edit(&ticks[row])))
-                && let Ok((mut rig, mut status, mut slot)) = assemblies.get_mut(owner.0)
+                && let Ok((mut status, mut slot)) = assemblies.get_mut(owner.0)
             {
-                rig.edited = true;
                 status.disturb(&mut slot, Reason::Disturbed);
             }
         }
@@ -60,7 +63,7 @@ pub(super) fn notice_edits<D: Jointed>(
 pub(super) fn notice_pauses<D: Jointed>(
     configurations: Query<(Entity, &RapierConfiguration)>,
     disabled: Query<&PartOf<D>, With<RigidBodyDisabled>>,
-    awake: Query<(&PartOf<D>, &RigidBody), Without<Kept<RigidBody>>>,
+    awake: Query<(&PartOf<D>, &RigidBody), With<RapierContextEntityLink>>,
     mut assemblies: Query<(&Rig, &mut SurrogateStatus, &mut Slot), With<D>>,
 ) {
     let held = awake.iter().filter(|(_, body)| **body != RigidBody::Dynamic).map(|(owner, _)| owner);
@@ -96,18 +99,18 @@ pub(super) fn notice_gravity<D: Jointed>(
     }
 }
 
-/// The game has put a `T` on, or taken one off, a body or something below it.
-pub(super) fn notice_restructuring<D: Jointed, E: EntityEvent, T: Component>(
-    event: On<E, T>,
+/// The game has put a body, collider or joint on, or taken one off, a body or something below it.
+pub(super) fn notice_restructuring<D: Jointed, E: EntityEvent, B: Bundle>(
+    event: On<E, B>,
     mut commands: Commands,
-    own_edit: Res<OwnEdit>,
     (parents, joints, parts): (Query<&ChildOf>, Query<&ImpulseJoint>, Query<&PartOf<D>>),
+    physical: Query<(), Or<(With<RigidBody>, With<Collider>, With<ImpulseJoint>)>>,
     mut assemblies: Query<(&mut SurrogateStatus, &mut Slot), With<Rig>>,
 ) {
-    if own_edit.0 {
+    let entity = event.event_target();
+    if !physical.contains(entity) {
         return;
     }
-    let entity = event.event_target();
     let touched = std::iter::once(entity)
         .chain(parents.iter_ancestors(entity))
         .chain(joints.get(entity).map(|joint| joint.parent));
@@ -115,8 +118,26 @@ pub(super) fn notice_restructuring<D: Jointed, E: EntityEvent, T: Component>(
         if let Ok((mut status, mut slot)) = assemblies.get_mut(owner.0) {
             status.disturb(&mut slot, Reason::Disturbed);
             commands.entity(owner.0).try_insert(Restructured);
-            // What the game has put there now must not be overwritten on waking.
-            commands.entity(entity).try_remove::<Kept<T>>();
         }
     }
+}
+
+/// Bodies outlive their assembly: when it goes, or gets other bodies, they return to Rapier.
+pub(super) fn release<D: Jointed, E: EntityEvent, B: Bundle>(
+    event: On<E, B>,
+    mut commands: Commands,
+    mut parked: ResMut<Parked>,
+    mut assemblies: Query<(Option<&Rig>, &mut SurrogateStatus, &mut Slot), With<D>>,
+) {
+    let Ok((rig, mut status, mut slot)) = assemblies.get_mut(event.event_target()) else { return };
+    slot.release();
+    status.disturb(&mut slot, Reason::Disturbed);
+    status.clearance = Clearance::NotNeeded;
+    if let Some(rig) = rig {
+        parked.summoned.extend(rig.parked.map(|id| (id, Reason::Disturbed)));
+        for link in &rig.links {
+            commands.entity(link.body).try_remove::<(PartOf<D>, InAssembly)>();
+        }
+    }
+    commands.entity(event.event_target()).try_remove::<(Rig, Unsuitable, Restructured)>();
 }

@@ -1,15 +1,19 @@
 use bevy::prelude::*;
-use bevy_rapier2d::plugin::systems::init_joints;
-use bevy_rapier2d::plugin::{PhysicsSet, RapierBevyComponentApply};
+use bevy_rapier2d::plugin::PhysicsSet;
 use bevy_rapier2d::prelude::{Collider, ImpulseJoint, RigidBody};
 
-use super::clock::{InOurSchedule, find_rapier, read_clock};
-use super::components::{Bodies, Jointed, WhileSwapped};
-use super::contacts::{foresee_hits, notice_contacts};
-use super::disturbance::{Settled, notice_edits, notice_gravity, notice_pauses, notice_restructuring};
-use super::parking::{Kept, OwnEdit, release, weigh_woken_bodies};
+use super::approval::Approvals;
+use super::clock::read_clock;
+use super::components::{Bodies, Jointed};
+use super::contacts::notice_contacts;
+use super::disturbance::{
+    Settled, notice_edits, notice_gravity, notice_pauses, notice_restructuring, release,
+};
+use super::gate::{clear, follow_swapped};
 use super::survey::{survey, survey_again};
-use super::sync::{prepare, read_back};
+use super::sync::{notice_skipped_step, pose, prepare, read_back};
+use crate::rapier::parking::{self, AfterStep, notice_early};
+use crate::surrogate::binding::EngineClock;
 use crate::surrogate::plugin::{InnerSystems, KoopmanPlugin};
 use crate::surrogate::{KoopmanSystems, SurrogateApp};
 
@@ -20,50 +24,53 @@ pub trait RapierApp: crate::base::Sealed {
     fn add_rapier_surrogate<D: Jointed>(&mut self) -> &mut Self;
 }
 
+/// Where the parked assemblies of all kinds are checked for edits and touches, before any is stepped.
+#[derive(SystemSet, Clone, Copy, Debug, PartialEq, Eq, Hash)]
+struct EarlyNotice;
+
+#[derive(Resource)]
+struct HasAssemblies;
+
 impl RapierApp for App {
     fn add_rapier_surrogate<D: Jointed>(&mut self) -> &mut Self {
         if self.world().contains_resource::<Settled<D>>() {
             return self;
         }
         let schedule = KoopmanPlugin::schedule(self);
-        if !self.world().contains_resource::<InOurSchedule>() {
+        if !parking::install(self).contains_resource::<HasAssemblies>() {
             let rapier = (PhysicsSet::SyncBackend, PhysicsSet::StepSimulation, PhysicsSet::Writeback);
-            self.insert_resource(InOurSchedule(true))
-                .init_resource::<OwnEdit>()
+            let any_bodies = |assemblies: Query<(), With<Bodies>>| !assemblies.is_empty();
+            self.insert_resource(HasAssemblies)
                 .register_type::<Bodies>()
-                .register_type::<WhileSwapped>()
                 .configure_sets(schedule, rapier.in_set(KoopmanSystems::Physics))
-                .add_systems(PreStartup, find_rapier(schedule));
+                .add_systems(
+                    schedule,
+                    notice_early.run_if(any_bodies).in_set(EarlyNotice).in_set(InnerSystems::Notice),
+                );
         }
+        // Where Rapier keeps another time, its own writes would look like the game's.
+        let keeps_time = |clock: Res<EngineClock<D>>| matches!(clock.step, Some(Ok(_)));
         let has_bodies = |assemblies: Query<(), (With<D>, With<Bodies>)>| !assemblies.is_empty();
-        let notice = (notice_edits::<D>, notice_pauses::<D>, notice_gravity::<D>, foresee_hits::<D>)
-            .chain()
-            .run_if(has_bodies);
+        let notice = (notice_edits::<D>, notice_pauses::<D>, notice_gravity::<D>, clear::<D>).chain();
         self.add_surrogate::<D>()
             .init_resource::<Settled<D>>()
+            .init_resource::<Approvals<D>>()
             .add_observer(release::<D, Discard, Bodies>)
             .add_observer(release::<D, Remove, D>)
-            .add_observer(notice_restructuring::<D, Insert, RigidBody>)
-            .add_observer(notice_restructuring::<D, Insert, Collider>)
-            .add_observer(notice_restructuring::<D, Insert, ImpulseJoint>)
-            .add_observer(notice_restructuring::<D, Remove, RigidBody>)
-            .add_observer(notice_restructuring::<D, Remove, Collider>)
-            .add_observer(notice_restructuring::<D, Remove, ImpulseJoint>)
-            .add_observer(notice_restructuring::<D, Despawn, Kept<RigidBody>>)
-            .add_observer(notice_restructuring::<D, Despawn, Kept<ImpulseJoint>>)
+            .add_observer(notice_restructuring::<D, Insert, (RigidBody, Collider, ImpulseJoint)>)
+            .add_observer(notice_restructuring::<D, Remove, (RigidBody, Collider, ImpulseJoint)>)
+            .add_observer(notice_restructuring::<D, Insert, ChildOf>)
             .add_systems(
                 schedule,
                 (
-                    (read_clock::<D>, notice).chain().in_set(InnerSystems::Notice),
+                    (read_clock::<D>, follow_swapped::<D>).before(EarlyNotice).in_set(InnerSystems::Notice),
+                    notice.run_if(has_bodies).after(EarlyNotice).in_set(InnerSystems::Notice),
                     (notice_edits::<D>, survey::<D>, survey_again::<D>, prepare::<D>)
                         .chain()
                         .run_if(has_bodies)
                         .in_set(InnerSystems::Prepare),
-                    weigh_woken_bodies::<D>
-                        .after(init_joints)
-                        .before(RapierBevyComponentApply)
-                        .in_set(KoopmanSystems::Physics),
-                    (read_back::<D>, notice_contacts::<D>)
+                    pose::<D>.run_if(has_bodies).before(AfterStep).in_set(PhysicsSet::Writeback),
+                    (notice_skipped_step::<D>.run_if(keeps_time), read_back::<D>, notice_contacts::<D>)
                         .chain()
                         .run_if(has_bodies)
                         .in_set(InnerSystems::ReadBack),

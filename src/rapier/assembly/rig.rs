@@ -4,8 +4,11 @@ use std::marker::PhantomData;
 
 use bevy::prelude::*;
 
-use super::components::WhileSwapped;
-use super::pose::{Motion, Pose, Turn};
+use super::approval::Audition;
+use crate::props::blueprint::Description;
+use crate::props::parked::ParkedId;
+use crate::props::plane::{BodyState, Pose, Turn};
+use crate::props::survey::Members;
 use crate::trajectory::Signature;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -27,11 +30,13 @@ pub(super) struct Link {
     pub in_body: Pose,
     /// Whether the joint lets x, y and the angle change.
     pub free: [bool; 3],
+    /// Whether a joint places it. If not, it moves along the world's axes from where it first stood.
+    pub is_jointed: bool,
     /// Rapier's velocities are those of this point.
     pub center_of_mass: Vec2,
 }
 
-#[derive(Component, Debug)]
+#[derive(Component, Clone, Debug, Default)]
 pub(super) struct Rig {
     /// Parents come before their children.
     pub links: Vec<Link>,
@@ -42,14 +47,51 @@ pub(super) struct Rig {
     pub context: Option<Entity>,
     pub gravity: Vec2,
     pub units_per_meter: f32,
-    /// The coordinates that the awake bodies have. A state that differs was set by the game.
+    /// The coordinates that the bodies have. A state that differs was set by the game.
     pub synced: Vec<f32>,
-    pub parked: Option<WhileSwapped>,
-    /// The game has changed a parked body, so the bodies are now right and the state is not.
-    pub edited: bool,
+    /// The game has set the state to `synced`, and the bodies have yet to be moved there.
+    pub misplaced: bool,
+    pub parked: Option<ParkedId>,
+    pub papers: Papers,
     /// Whether the centres of mass have been read from Rapier.
     pub weighed: bool,
 }
+
+/// What decides whether an assembly may swap.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Papers {
+    /// Its entities, as they were when it was last cleared.
+    pub members: Option<Members>,
+    pub description: Option<Description>,
+    pub audition: Option<Box<Audition>>,
+    /// The ticks until one that was turned down is looked at again.
+    pub wait: u32,
+    pub forces: Forces,
+    /// Its input in the last tick, folded into one number.
+    pub input: u64,
+    /// Whether Rapier may put it to sleep.
+    pub may_sleep: bool,
+    /// Whether it has ever been allowed to. If not, and it sleeps, the game has put it to sleep.
+    pub has_dozed: bool,
+}
+
+/// What is known of the forces on an assembly that has inputs. They are meant to be how its inputs act,
+/// and to be left alone while it is swapped.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(super) enum Forces {
+    #[default]
+    Declared,
+    /// They changed while it was swapped, so it must show that its model still holds.
+    Suspect,
+    /// It has shown that.
+    Cleared,
+    /// They changed again, with its input: the game applies its inputs on both backends.
+    FollowInput,
+}
+
+/// On each body of any assembly.
+#[derive(Component, Default)]
+pub(in crate::rapier) struct InAssembly;
 
 /// Marks an assembly that cannot be swapped, so that it is not surveyed again.
 #[derive(Component)]
@@ -61,9 +103,14 @@ pub(super) struct Restructured;
 
 /// On each body: the entity of kind `D` that it belongs to.
 #[derive(Component)]
+#[require(InAssembly)]
 pub(super) struct PartOf<D>(pub Entity, pub PhantomData<D>);
 
 impl Rig {
+    pub fn bodies(&self) -> impl Iterator<Item = Entity> {
+        self.links.iter().map(|link| link.body)
+    }
+
     /// Names such as `angle_0` and `angle_0_dot`, numbered by place in `bodies`.
     pub fn names(&self, bodies: &[Entity]) -> Signature {
         let mut positions = Vec::new();
@@ -171,9 +218,50 @@ impl Link {
         }
     }
 
-    /// From the body's origin to its centre of mass, in the world.
+    /// Its motion as Rapier has it, with the velocity of its centre of mass.
     #[inline]
-    pub fn arm_of_mass(&self, turn: Turn) -> Vec2 {
-        turn.apply(self.center_of_mass)
+    pub fn state(&self, motion: Motion) -> BodyState {
+        let Motion { pose, linear, angular } = motion;
+        BodyState { pose, linear: linear + angular * pose.turn.apply(self.center_of_mass).perp(), angular }
     }
+
+    #[inline]
+    pub fn motion(&self, state: BodyState) -> Motion {
+        let BodyState { pose, linear, angular } = state;
+        Motion { pose, linear: linear - angular * pose.turn.apply(self.center_of_mass).perp(), angular }
+    }
+}
+
+/// A body's pose and the velocity of its origin, in the world.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Motion {
+    pub pose: Pose,
+    pub linear: Vec2,
+    pub angular: f32,
+}
+
+impl Motion {
+    #[inline]
+    pub fn at_rest(pose: Pose) -> Self {
+        Self { pose, linear: Vec2::ZERO, angular: 0.0 }
+    }
+
+    #[inline]
+    pub fn velocity_at(&self, point: Vec2) -> Vec2 {
+        self.linear + self.angular * (point - self.pose.position).perp()
+    }
+}
+
+/// An entity's transform in the world, from its ancestors' `Transform`s. `GlobalTransform` would
+/// be stale for anything that has moved since the last frame.
+#[inline]
+pub(super) fn world_transform(
+    entity: Entity,
+    local: &impl Fn(Entity) -> Option<(Transform, Option<Entity>)>,
+) -> Option<Transform> {
+    let (mut transform, mut parent) = local(entity)?;
+    while let Some((outer, next)) = parent.and_then(local) {
+        (transform, parent) = (outer * transform, next);
+    }
+    Some(transform)
 }

@@ -8,8 +8,8 @@ use bevy::prelude::*;
 use bevy_rapier2d::prelude::*;
 
 use super::components::{Bodies, Jointed};
-use super::pose::{Pose, Turn, world_transform};
-use super::rig::{Link, Parent, PartOf, Restructured, Rig, Unsuitable};
+use super::rig::{Link, Parent, PartOf, Restructured, Rig, Unsuitable, world_transform};
+use crate::props::plane::{Pose, Turn};
 use crate::surrogate::binding::Slot;
 use crate::surrogate::{Reason, SurrogateStatus};
 
@@ -18,13 +18,9 @@ pub(super) struct Scenery<'w, 's> {
     bodies: Query<
         'w,
         's,
-        (
-            &'static RigidBody,
-            Option<&'static LockedAxes>,
-            Option<&'static AdditionalMassProperties>,
-            Option<&'static RapierContextEntityLink>,
-        ),
+        (&'static RigidBody, Option<&'static LockedAxes>, Option<&'static AdditionalMassProperties>),
     >,
+    links: Query<'w, 's, &'static RapierContextEntityLink>,
     impulse_joints: Query<'w, 's, (Entity, &'static ImpulseJoint)>,
     multibody_joints: Query<'w, 's, (Entity, &'static MultibodyJoint)>,
     configurations: Query<'w, 's, &'static RapierConfiguration>,
@@ -73,10 +69,9 @@ pub(super) fn survey<D: Jointed>(
         match checked {
             Ok(rig) => {
                 for &body in bodies.iter() {
-                    // A sleeping body would be recorded as standing still where it should not.
                     commands
                         .entity(body)
-                        .try_insert((PartOf::<D>(entity, PhantomData), Sleeping::disabled()))
+                        .try_insert(PartOf::<D>(entity, PhantomData))
                         .try_insert_if_new(Velocity::zero());
                 }
                 commands.entity(entity).try_insert(rig);
@@ -114,6 +109,12 @@ pub(super) fn survey_again<D: Jointed>(
                     == (rig.joints.len(), rig.width, rig.gravity) =>
             {
                 (rig.joints, rig.colliders, rig.weighed) = (fresh.joints, fresh.colliders, false);
+                for (link, fresh) in rig.links.iter_mut().zip(fresh.links) {
+                    if fresh.is_jointed && (link.body, link.free) == (fresh.body, fresh.free) {
+                        *link = fresh;
+                    }
+                }
+                rig.context = fresh.context;
                 slot.release();
                 status.disturb(&mut slot, Reason::Disturbed);
             }
@@ -234,13 +235,14 @@ impl Scenery<'_, '_> {
                     in_parent: hold.in_other,
                     in_body: hold.in_body,
                     free: hold.free?,
+                    is_jointed: true,
                     center_of_mass: Vec2::ZERO,
                 })
             });
             let mut link = usable
                 .min_by_key(|link| link.free.iter().filter(|&&free| free).count())
                 .unwrap_or_else(|| self.unjointed(first));
-            if let Ok((_, _, Some(AdditionalMassProperties::MassProperties(mass)), _)) =
+            if let Ok((_, _, Some(AdditionalMassProperties::MassProperties(mass)))) =
                 self.bodies.get(link.body)
             {
                 link.center_of_mass = mass.local_center_of_mass;
@@ -259,7 +261,12 @@ impl Scenery<'_, '_> {
         };
         let colliders =
             bodies.iter().flat_map(parts_of).filter(|&part| self.colliders.contains(part)).collect();
-        let linked = bodies.first().and_then(|&body| self.bodies.get(body).ok()?.3).map(|link| link.0);
+        // Rapier hands a link down to children only after this.
+        let lineage = bodies
+            .first()
+            .into_iter()
+            .flat_map(|&body| std::iter::once(body).chain(self.parents.iter_ancestors(body)));
+        let linked = self.links.iter_many(lineage).last().map(|link| link.0);
         let context = self
             .contexts
             .iter()
@@ -276,10 +283,7 @@ impl Scenery<'_, '_> {
                 .and_then(|(entity, ..)| self.configurations.get(entity).ok())
                 .map_or(Vec2::ZERO, |world| world.gravity),
             units_per_meter,
-            synced: Vec::new(),
-            parked: None,
-            edited: false,
-            weighed: false,
+            ..default()
         })
     }
 
@@ -306,6 +310,7 @@ impl Scenery<'_, '_> {
             in_parent: carrier.map_or(start, |(_, pose)| pose.inverse().then(start)),
             in_body: Pose { position: Vec2::ZERO, turn: pose.turn.inverse() },
             free,
+            is_jointed: false,
             center_of_mass: Vec2::ZERO,
         }
     }

@@ -4,12 +4,17 @@ use bevy::ecs::system::SystemParam;
 use bevy::prelude::*;
 use bevy_rapier2d::prelude::*;
 
-use super::components::{Jointed, WhileSwapped};
-use super::pose::{Motion, Pose, world_transform};
-use super::rig::{Rig, Unsuitable};
-use crate::surrogate::binding::Slot;
-use crate::surrogate::{OnPhysics, OnSurrogate, Reason, SurrogateStatus};
+use super::components::Jointed;
+use super::rig::{Forces, Motion, Rig, Unsuitable, world_transform};
+use crate::props::WhileSwapped;
+use crate::props::parked::{Parked, ParkedId, ParkedProp};
+use crate::props::plane::{BodyState, Pose};
+use crate::rapier::parking::{Lot, park};
+use crate::surrogate::binding::{Models, Slot};
+use crate::surrogate::{OnPhysics, OnSurrogate, Patience, Reason, SurrogateStatus};
 
+/// An assembly has no tolerance of its own to move its colliders by. This one is in metres.
+const TOLERANCE: f32 = 0.01;
 const BROKEN: &str = "one of its bodies or anchors is gone";
 
 type Parts<'w, 's> =
@@ -53,8 +58,7 @@ impl Placement<'_, '_> {
         rig.place(coordinates, &mut self.motions, |link, motion| {
             let (mut transform, velocity, parent) = parts.get_mut(link.body).ok()?;
             if let Some(mut velocity) = velocity {
-                let linear = motion.linear + motion.angular * link.arm_of_mass(motion.pose.turn).perp();
-                *velocity = Velocity { linear, angular: motion.angular };
+                *velocity = Velocity { linear: link.state(motion).linear, angular: motion.angular };
             }
             let transform = &mut *transform;
             (transform.translation.x, transform.translation.y) = motion.pose.position.into();
@@ -83,11 +87,7 @@ impl Placement<'_, '_> {
             let pose =
                 Pose::of(&if parent.is_some() { in_world(&self.parts, link.body)? } else { *transform });
             let Velocity { linear, angular } = velocity.copied().unwrap_or_default();
-            self.motions.push(Motion {
-                pose,
-                linear: linear - angular * link.arm_of_mass(pose.turn).perp(),
-                angular,
-            });
+            self.motions.push(link.motion(BodyState { pose, linear, angular }));
         }
         let mut coordinates = std::mem::take(&mut rig.synced);
         rig.read(&self.motions, &mut coordinates);
@@ -96,17 +96,44 @@ impl Placement<'_, '_> {
     }
 }
 
-fn give_up(
-    commands: &mut Commands,
-    entity: Entity,
-    rig: &Rig,
-    status: &mut SurrogateStatus,
-    slot: &mut Slot,
-) {
+fn give_up(commands: &mut Commands, entity: Entity, status: &mut SurrogateStatus, slot: &mut Slot) {
     warn!("the assembly {entity} stays on physics: {BROKEN}");
-    rig.wake(commands);
     status.block(slot, BROKEN.into());
     commands.entity(entity).try_remove::<Rig>().try_insert(Unsuitable);
+}
+
+impl Rig {
+    /// Notes a state that the game has set.
+    #[inline]
+    pub fn follow(&mut self, coordinates: &[f32]) {
+        if coordinates != self.synced
+            && coordinates.len() == self.width
+            && coordinates.iter().all(|value| value.is_finite())
+        {
+            coordinates.clone_into(&mut self.synced);
+            self.misplaced = true;
+        }
+    }
+
+    /// Sets a parked assembly's states to `synced`. Returns how far its colliders moved.
+    #[inline]
+    fn pose_parked(
+        &self,
+        id: ParkedId,
+        (parked, lot): (&mut Parked, &Lot),
+        motions: &mut Vec<Motion>,
+    ) -> f32 {
+        let (mut bodies, mut travel) = (parked.props[id].bodies.clone(), 0.0_f32);
+        self.place(&self.synced, motions, |link, motion| {
+            let body = bodies.next()?;
+            let before = std::mem::replace(&mut parked.states[body], link.state(motion));
+            travel = lot
+                .radius(body)
+                .map_or(travel, |radius| travel.max(before.pose.distance(motion.pose, radius)));
+            Some(())
+        });
+        travel
+    }
 }
 
 /// Before physics: parks or wakes each assembly, and moves its bodies if its state was set.
@@ -122,41 +149,126 @@ pub(super) fn prepare<D: Jointed>(
         Has<OnSurrogate>,
     )>,
     mut placement: Placement,
+    (mut parked, mut lot): (ResMut<Parked>, ResMut<Lot>),
 ) {
     for (entity, system, mut rig, &mode, mut status, mut slot, swapped) in &mut assemblies {
-        let (rig, wanted) = (rig.bypass_change_detection(), swapped.then_some(mode));
-        let was = rig.parked;
-        if was != wanted {
-            if rig.parked.take().is_some() {
-                rig.wake(&mut commands);
-            }
-            if let Some(mode) = wanted {
-                rig.park(&mut commands, mode);
-            }
+        let rig = rig.bypass_change_detection();
+        if !swapped {
+            rig.follow(system.coordinates().as_ref());
         }
-        let coordinates = system.coordinates();
-        let coordinates = coordinates.as_ref();
-        let keep_edit = rig.edited && was != Some(WhileSwapped::Untouched);
-        // An edit that came after the surrogate's step waits for the next tick's hand-back.
-        rig.edited &= swapped;
-        let moves = match (was, wanted) {
-            (_, Some(mode)) => mode != WhileSwapped::Untouched && !keep_edit,
-            (Some(_), None) => !keep_edit,
-            (None, None) => coordinates != rig.synced,
-        };
-        if moves && coordinates.len() == rig.width && coordinates.iter().all(|value| value.is_finite()) {
+        let misplaced = std::mem::take(&mut rig.misplaced);
+        if let Some(id) = rig.parked {
+            if misplaced {
+                rig.pose_parked(id, (&mut parked, &lot), &mut placement.motions);
+                lot.teleported(id);
+            }
+            let prop = &mut parked.props[id];
+            if swapped && (prop.mode == WhileSwapped::Collidable) == (mode == WhileSwapped::Collidable) {
+                prop.mode = mode;
+            } else {
+                parked.summoned.push((id, Reason::Requested));
+            }
+            continue;
+        }
+        if misplaced {
             match placement
                 .follow_anchors(rig)
-                .and_then(|moved| placement.write(rig, coordinates).map(|()| moved))
+                .and_then(|moved| placement.write(rig, &rig.synced).map(|()| moved))
             {
-                None => give_up(&mut commands, entity, rig, &mut status, &mut slot),
+                None => give_up(&mut commands, entity, &mut status, &mut slot),
                 Some(true) => status.disturb(&mut slot, Reason::Disturbed),
                 Some(false) => {}
             }
-        }
-        if (moves || was != wanted) && matches!(wanted, None | Some(WhileSwapped::Collidable)) {
             placement.announce(rig);
         }
+        if swapped {
+            let has_inputs = !system.signature().input_columns().is_empty();
+            let prop = ParkedProp {
+                has_inputs,
+                ..ParkedProp::new(entity, on_wake::<D>, mode, TOLERANCE * rig.units_per_meter)
+            };
+            commands.queue(move |world: &mut World| park_assembly::<D>(world, prop, misplaced));
+        }
+    }
+}
+
+/// If it cannot be parked after all, physics takes the step that the surrogate has just taken.
+fn park_assembly<D: Jointed>(world: &mut World, prop: ParkedProp, misplaced: bool) {
+    let entity = prop.owner;
+    let is_calm = world.get::<SurrogateStatus>(entity).is_some_and(|status| !status.disturbed);
+    let members =
+        world.get_mut::<Rig>(entity).and_then(|mut rig| rig.papers.members.take()).filter(|_| is_calm);
+    match members.map_or(Err(Reason::Disturbed), |members| park(world, &members, prop)) {
+        Err(reason) => hand_back::<D>(world, entity, reason),
+        Ok(id) => {
+            let Some(mut rig) = world.get_mut::<Rig>(entity) else { return };
+            rig.parked = Some(id);
+            if let Some(rig) = misplaced.then(|| rig.clone()) {
+                world.resource_scope(|world, mut parked: Mut<Parked>| {
+                    rig.pose_parked(id, (&mut parked, world.resource()), &mut Vec::new())
+                });
+                world.resource_mut::<Lot>().teleported(id);
+            }
+        }
+    }
+}
+
+fn hand_back<D: Jointed>(world: &mut World, entity: Entity, reason: Reason) {
+    if world.get::<OnSurrogate>(entity).is_some() {
+        let now = world.resource::<Models<D>>().ticks;
+        SurrogateStatus::leave(world, entity, reason.clone(), now, Patience::after(&reason));
+        world.get_mut::<SurrogateStatus>(entity).into_iter().for_each(|mut status| status.disturbed = true);
+    }
+}
+
+fn on_wake<D: Jointed>(world: &mut World, id: ParkedId, prop: &ParkedProp, reason: Reason) {
+    let now = world.resource::<Models<D>>().ticks;
+    let spell = world.get::<SurrogateStatus>(prop.owner).map_or(0, |status| status.spell(now));
+    // It may have been given other bodies since.
+    let Some(mut rig) = world.get_mut::<Rig>(prop.owner).filter(|rig| rig.parked == Some(id)) else { return };
+    rig.parked = None;
+    if prop.pushed && prop.has_inputs && !prop.expects_pushes {
+        let again_at_once = rig.papers.forces == Forces::Cleared && spell < 64;
+        rig.papers.forces = if again_at_once { Forces::FollowInput } else { Forces::Suspect };
+    }
+    hand_back::<D>(world, prop.owner, reason);
+}
+
+/// After Rapier's step: moves parked bodies to the state that the surrogate has come to.
+pub(super) fn pose<D: Jointed>(
+    mut assemblies: Query<(&D, &mut Rig), With<OnSurrogate>>,
+    (mut parked, lot): (ResMut<Parked>, Res<Lot>),
+    mut motions: Local<Vec<Motion>>,
+) {
+    if !lot.has_stepped() {
+        return;
+    }
+    let (parked, lot) = (&mut *parked, &*lot);
+    for (system, mut rig) in &mut assemblies {
+        let rig = rig.bypass_change_detection();
+        let Some(id) = rig.parked else { continue };
+        rig.follow(system.coordinates().as_ref());
+        let moved = std::mem::take(&mut rig.misplaced);
+        let travel = if moved { rig.pose_parked(id, (parked, lot), &mut motions) } else { 0.0 };
+        let prop = &mut parked.props[id];
+        (prop.travel, prop.moved, prop.pushed) = (travel, moved, false);
+    }
+}
+
+/// A run condition may have kept Rapier from stepping. Then the surrogate's step is taken back, and
+/// nothing is learned from the standing still.
+pub(super) fn notice_skipped_step<D: Jointed>(
+    lot: Res<Lot>,
+    mut assemblies: Query<(&mut D, &Rig, &mut SurrogateStatus, &mut Slot, Has<OnSurrogate>)>,
+) {
+    if lot.has_stepped() {
+        return;
+    }
+    for (mut system, rig, mut status, mut slot, swapped) in &mut assemblies {
+        if swapped && rig.synced.len() == rig.width {
+            system.set_coordinates(&rig.synced);
+        }
+        status.disturb(&mut slot, Reason::Disturbed);
     }
 }
 
@@ -166,22 +278,20 @@ pub(super) fn read_back<D: Jointed>(
     mut assemblies: Query<(Entity, &mut D, &mut Rig, &mut SurrogateStatus, &mut Slot), OnPhysics>,
     mut placement: Placement,
     handles: Query<(&RapierRigidBodyHandle, &RapierContextEntityLink)>,
-    sets: Query<&RapierRigidBodySet>,
+    mut sets: Query<&mut RapierRigidBodySet>,
+    models: Res<Models<D>>,
 ) {
     for (entity, mut system, mut rig, mut status, mut slot) in &mut assemblies {
         let rig = rig.bypass_change_detection();
-        if !rig.weighed {
-            let center_of = |body: Entity| {
-                let (handle, context) = handles.get(body).ok()?;
-                Some(sets.get(context.0).ok()?.bodies.get(handle.0)?.local_center_of_mass())
-            };
-            rig.weighed = rig
-                .links
-                .iter_mut()
-                .all(|link| center_of(link.body).map(|center| link.center_of_mass = center).is_some());
+        if rig.parked.is_some() {
+            continue;
+        }
+        // Rapier takes half a second to put a body to sleep.
+        if !rig.weighed || (!rig.papers.may_sleep && models.ticks.is_multiple_of(4)) {
+            rig.weighed = tend_bodies(rig, &handles, &mut sets).is_some();
         }
         let Some(moved) = placement.follow_anchors(rig).filter(|_| placement.read(rig).is_some()) else {
-            give_up(&mut commands, entity, rig, &mut status, &mut slot);
+            give_up(&mut commands, entity, &mut status, &mut slot);
             continue;
         };
         if moved {
@@ -191,4 +301,23 @@ pub(super) fn read_back<D: Jointed>(
         // A conversion that rounds must not look like the game's doing.
         system.coordinates().as_ref().clone_into(&mut rig.synced);
     }
+}
+
+/// Reads the centres of mass, and keeps the bodies from dozing off, which would be recorded as standing
+/// still where they should not.
+fn tend_bodies(
+    rig: &mut Rig,
+    handles: &Query<(&RapierRigidBodyHandle, &RapierContextEntityLink)>,
+    sets: &mut Query<&mut RapierRigidBodySet>,
+) -> Option<()> {
+    for link in &mut rig.links {
+        let (handle, context) = handles.get(link.body).ok()?;
+        let bodies = &mut sets.get_mut(context.0).ok()?.into_inner().bodies;
+        let body = bodies.get(handle.0)?;
+        link.center_of_mass = body.local_center_of_mass();
+        if !rig.papers.may_sleep && !body.is_sleeping() && body.activation().time_since_can_sleep > 0.1 {
+            bodies.get_mut(handle.0)?.wake_up(true);
+        }
+    }
+    Some(())
 }

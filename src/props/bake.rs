@@ -1,0 +1,229 @@
+//! Makes a prop's model by asking the engine: twin, excite, reduce, fit, verify.
+
+mod baked;
+mod excite;
+mod fit;
+mod reduce;
+mod specimen;
+mod variation;
+mod verify;
+
+use std::sync::Arc;
+
+pub(super) use baked::{Baked, Conditions, Encoded, Fitting};
+pub(super) use excite::STEPS_AFTER_KICK;
+use excite::{Recording, Shaker};
+use fit::{Fit, Role};
+use reduce::{Modes, find_modes, idle_angles};
+pub(super) use specimen::{Specimen, TwinMaker};
+use variation::{MOST_PARAMETERS, Response, Variation};
+use verify::{Release, Subject};
+
+use super::engine::Obstacle;
+use super::experience::Experience;
+use crate::base::{Progress, Random};
+use crate::koopman::algebra::Matrix;
+use crate::koopman::model::basis::Basis;
+use crate::trajectory::{Signature, Trajectories};
+
+/// The steps that are recorded to fit on, within a budget of steps of one body.
+const STEPS: (usize, usize) = (24_000, 48_000);
+const WORK: usize = 1_200_000;
+/// The engine's step may be off by this share in any case, since frame times jitter.
+const LEAST_LEEWAY: f32 = 0.05;
+
+/// One model for all of `specimens`. The first should be a typical one.
+pub(super) fn bake(
+    specimens: &[Arc<Specimen>],
+    met: &Experience,
+    seed: u64,
+    progress: &Progress,
+) -> Result<Baked, Obstacle> {
+    let started = std::time::Instant::now();
+    let log = |what: &str| {
+        if std::env::var_os("BAKE_LOG").is_some() {
+            eprintln!("{:.2} {what}", started.elapsed().as_secs_f32())
+        }
+    };
+    let (typical, mut random) = (&*specimens[0], Random::new(seed));
+    let idle = if met.spin > 0.0 { Vec::new() } else { idle_angles(typical) };
+    let steps = (WORK / typical.blueprint.bodies.len()).clamp(STEPS.0, STEPS.1);
+    let shakers: Vec<_> = specimens.iter().map(|specimen| Shaker::new(specimen, met, &idle)).collect();
+    let [training, choosing, held_out] =
+        record(&shakers, [steps, steps / 4, steps / 2], &mut random, progress)?;
+    log("recorded");
+
+    progress.begin("fitting", 1)?;
+    let mut modes = find_modes(typical, &training, &idle, MOST_PARAMETERS)?;
+    let respond = |specimen: &Arc<Specimen>| Response::of(specimen, met, &modes.basis.encoder, &idle);
+    let responses = specimens.iter().map(respond).collect::<Result<Vec<_>, _>>()?;
+    let variation = Variation::among(&responses)?;
+    let columns = modes.basis.readout.ncols() - MOST_PARAMETERS + variation.len();
+    modes.basis.readout.resize_horizontally_mut(columns, 0.0);
+    let parameters: Vec<_> = responses.iter().map(|response| variation.parameters(response)).collect();
+    let subjects: Vec<_> = specimens
+        .iter()
+        .zip(&parameters)
+        .map(|(specimen, parameters)| Subject { specimen, parameters })
+        .collect();
+    log(&format!(
+        "{} specimens, size {} freq {} reach {:?}, {} parameters, {:?}",
+        specimens.len(),
+        typical.skeleton.size,
+        typical.frequency(),
+        modes.reach,
+        variation.len(),
+        met.input_names()
+    ));
+
+    let signature = signature(&modes, typical, met, variation.len());
+    let [training_data, choosing_data] =
+        [&training, &choosing].map(|part| trajectories(&signature, &modes, &subjects, part));
+    let (training, choosing_data) = (training_data?, choosing_data?);
+    let fit = Fit {
+        specimen: typical,
+        modes: &modes,
+        parameters: variation.len(),
+        training: &training,
+        choosing: &choosing_data,
+        seed,
+    };
+    let (mut model, roles) = fit.run(progress)?;
+    model.basis = Some(modes.basis);
+    log(&format!("fitted {} terms", model.terms()));
+
+    progress.begin("checking", 1)?;
+    let (experience, turning) = (met.as_shaken(typical), typical.turning.clone());
+    let mut baked =
+        Baked::new(model, Conditions { experience, steps: (met.step, met.step), variation, turning, idle })?;
+    let bounding: Vec<bool> = roles.iter().map(|role| role.is_zero_at_rest()).collect();
+    let mut region = baked.model.region.clone();
+    for (feature, role) in roles.iter().enumerate() {
+        // Rest is always inside, and a prop may be a little unlike those that were shaken.
+        let reach = if role.is_zero_at_rest() { region.high[feature].max(-region.low[feature]) } else { 1.1 };
+        (region.low[feature], region.high[feature]) = (-reach, reach);
+    }
+    let region = region.shaped_by(&verify::runs(&baked, &subjects, &choosing), &bounding);
+    let runs = verify::runs(&baked, &subjects, &held_out);
+    baked.model.region = region.and_then(|region| region.sized_by(&runs)).ok_or(Obstacle::Inaccurate)?;
+    log(&format!(
+        "runs {} inside {}",
+        runs.len(),
+        runs.iter().filter(|run| baked.model.region.error_within(run).is_some()).count()
+    ));
+    let mut baked = Baked::new(baked.model, baked.conditions)?;
+    if !roles.contains(&Role::Phase) {
+        baked = trim_to_long_runs(baked, &subjects, &held_out, progress)?;
+    }
+    let leeway = Release::widest(&baked, &subjects, &held_out, 0.5)
+        .map_or(0.0, |release| release.leeway())
+        .max(LEAST_LEEWAY);
+    baked.conditions.steps = ((1.0 - leeway) * met.step, (1.0 + leeway.min(0.3)) * met.step);
+    log(&format!(
+        "long runs: inside {}, leeway {leeway}",
+        runs.iter().filter(|run| baked.model.region.error_within(run).is_some()).count()
+    ));
+    Ok(baked)
+}
+
+/// Checks a model against a specimen's own twin. `proven` skips that, for the only one that it was
+/// baked from.
+pub(super) fn fit_to(
+    baked: &Arc<Baked>,
+    specimen: Arc<Specimen>,
+    proven: bool,
+    seed: u64,
+) -> Option<Fitting> {
+    let Conditions { experience, variation, turning, idle, .. } = &baked.conditions;
+    let Basis { coordinates, encoder, .. } = baked.model.basis.as_ref()?;
+    if *turning != specimen.turning || *coordinates != specimen.skeleton.names() {
+        return None;
+    }
+    let parameters = match variation.len() {
+        0 => Vec::new(),
+        _ => variation.parameters(&Response::of(&specimen, experience, encoder, idle).ok()?),
+    };
+    let suits =
+        proven || verify::suits(baked, Subject { specimen: &specimen, parameters: &parameters }, !seed);
+    suits.then(|| Fitting { baked: baked.clone(), specimen, parameters })
+}
+
+/// Separate sets of episodes, each of about so many steps.
+fn record<const N: usize>(
+    shakers: &[Shaker],
+    steps: [usize; N],
+    random: &mut Random,
+    progress: &Progress,
+) -> Result<[Vec<Recording>; N], Obstacle> {
+    progress.begin("shaking", steps.iter().sum())?;
+    let (mut sets, mut done) = ([(); N].map(|()| Vec::new()), 0);
+    for (set, steps) in sets.iter_mut().zip(steps) {
+        let goal = done + steps;
+        for specimen in (0..shakers.len()).cycle() {
+            let episode = shakers[specimen].episode(Shaker::level(random), random);
+            // An episode that fell apart at once still counts, so that this ends.
+            done += episode.iter().map(|recording| recording.steps).sum::<usize>().max(32);
+            set.extend(episode.into_iter().map(|recording| Recording { specimen, ..recording }));
+            progress.reach(done)?;
+            if done >= goal {
+                break;
+            }
+        }
+        if set.is_empty() {
+            return Err(Obstacle::Inaccurate);
+        }
+    }
+    Ok(sets)
+}
+
+fn signature(modes: &Modes, specimen: &Specimen, met: &Experience, parameters: usize) -> Signature {
+    let angles: Vec<String> =
+        specimen.turning.iter().map(|&angle| modes.basis.coordinates[angle].clone()).collect();
+    let positions =
+        (0..modes.reach.len() - angles.len()).map(|mode| format!("mode_{mode}")).chain(angles.clone());
+    Signature::new(positions.clone().chain(positions.map(|name| format!("{name}_dot"))))
+        .with_angles(angles)
+        .with_controls(
+            met.input_names().into_iter().chain((0..parameters).map(|index| format!("variation_{index}"))),
+        )
+        .with_time_step(met.step.into())
+}
+
+fn trajectories(
+    signature: &Signature,
+    modes: &Modes,
+    subjects: &[Subject],
+    recordings: &[Recording],
+) -> crate::Result<Trajectories> {
+    let (mut data, encoder) = (Trajectories::new(signature.clone())?, &modes.basis.encoder);
+    for recording in recordings {
+        let rows = Matrix::from_fn(encoder.ncols(), recording.steps + 1, |row, column| {
+            recording.deviation(column)[row].into()
+        });
+        let inputs = (0..recording.steps)
+            .flat_map(|row| recording.input(row).iter().chain(subjects[recording.specimen].parameters));
+        data.push((encoder * rows).data.into(), inputs.map(|&input| input.into()).collect())?;
+    }
+    Ok(data)
+}
+
+/// Shrinks the trusted region until the swings in it keep their size.
+fn trim_to_long_runs(
+    mut baked: Baked,
+    subjects: &[Subject],
+    held_out: &[Recording],
+    progress: &Progress,
+) -> Result<Baked, Obstacle> {
+    for _ in 0..6 {
+        progress.check()?;
+        let releases = [1.0, 0.6, 0.3]
+            .into_iter()
+            .filter_map(|distance| Release::widest(&baked, subjects, held_out, distance));
+        let Some(failed) = releases.into_iter().find(|release| !release.keeps_its_size(&baked)) else {
+            return Ok(baked);
+        };
+        baked.model.region = baked.model.region.scaled(0.75 * failed.distance);
+        baked = Baked::new(baked.model, baked.conditions)?;
+    }
+    Err(Obstacle::Drifts)
+}

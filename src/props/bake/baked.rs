@@ -1,0 +1,185 @@
+//! What a bake leaves: a model, and what it takes to put a prop on it.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::specimen::Specimen;
+use super::variation::Variation;
+use crate::base::{Result, ensure};
+use crate::koopman::Model;
+use crate::koopman::algebra::Matrix;
+use crate::koopman::step::kernel::{Kernel, Readout, wrap};
+use crate::props::experience::Experience;
+use crate::props::skeleton::Placed;
+
+/// What the modes miss of a prop may be this share of the tolerance when it swaps.
+const UNSEEN: f32 = 0.6;
+/// The missing modes are fast, so their speed becomes distance within this many seconds.
+const UNSEEN_SECONDS: f32 = 0.03;
+
+/// The conditions under which a model was checked.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(in crate::props) struct Conditions {
+    pub experience: Experience,
+    /// The shortest and longest step of the engine's that it stands in for.
+    pub steps: (f32, f32),
+    pub variation: Variation,
+    /// The angles that a motor turns without end.
+    pub turning: Vec<usize>,
+    /// The angles that change nothing, and are held as they are.
+    pub idle: Vec<usize>,
+}
+
+pub(in crate::props) struct Baked {
+    pub model: Model,
+    pub conditions: Conditions,
+    pub kernel: Kernel,
+    pub readout: Readout,
+    /// The basis again, for one prop at a time.
+    encoder: Narrow,
+    decoder: Narrow,
+}
+
+/// A matrix in f32, by columns.
+struct Narrow(Vec<f32>, usize);
+
+impl Narrow {
+    fn new(matrix: &Matrix) -> Self {
+        Self(matrix.iter().map(|&value| value as f32).collect(), matrix.nrows())
+    }
+
+    fn apply(&self, vector: &[f32], product: &mut Vec<f32>) {
+        product.clear();
+        product.resize(self.1, 0.0);
+        for (column, factor) in self.0.chunks_exact(self.1).zip(vector) {
+            product.iter_mut().zip(column).for_each(|(sum, entry)| *sum += entry * factor);
+        }
+    }
+}
+
+/// One prop in a model's terms. Kept, for its buffers.
+#[derive(Default)]
+pub(in crate::props) struct Encoded {
+    /// The state, the drives, and the parameters.
+    pub variables: Vec<f32>,
+    /// The deviation from rest that the model reads out of them.
+    pub decoded: Vec<f32>,
+    placed: [Vec<Placed<1>>; 2],
+    wide: Vec<f64>,
+    features: Vec<f64>,
+}
+
+impl Baked {
+    pub fn new(model: Model, conditions: Conditions) -> Result<Self> {
+        let signature = model.signature();
+        let inputs = conditions.experience.input_names().len() + conditions.variation.len();
+        let Some(basis) = &model.basis else {
+            return Err(crate::Error::Invalid("the model has no basis".into()));
+        };
+        ensure!(
+            model.delays() == 0 && signature.controls().len() == inputs,
+            "the model has other inputs than its notes"
+        );
+        let positions = basis.coordinates.len() / 2;
+        let fits = conditions.turning.len() <= signature.state().len() / 2
+            && conditions.idle.iter().all(|&angle| angle < positions)
+            && conditions.experience.patterns.iter().all(|pattern| pattern.len() == positions);
+        ensure!(fits, "the model has other coordinates than its notes");
+        let (encoder, decoder) = (Narrow::new(&basis.encoder), Narrow::new(&basis.readout));
+        Ok(Self {
+            kernel: Kernel::new(&model),
+            readout: Readout::new(basis),
+            encoder,
+            decoder,
+            model,
+            conditions,
+        })
+    }
+
+    pub fn width(&self) -> usize {
+        self.encoder.1
+    }
+
+    pub fn coordinates(&self) -> usize {
+        self.decoder.1
+    }
+
+    pub fn is_angle(&self, variable: usize) -> bool {
+        (self.width() / 2 - self.conditions.turning.len()..self.width() / 2).contains(&variable)
+    }
+
+    /// `to − from`, the short way round for an angle.
+    pub fn change(&self, variable: usize, from: f32, to: f32) -> f32 {
+        if self.is_angle(variable) { wrap(to - from) } else { to - from }
+    }
+
+    pub fn step(&self) -> f32 {
+        self.conditions.experience.step
+    }
+
+    pub fn stands_in_at(&self, step: f32) -> bool {
+        (self.conditions.steps.0..=self.conditions.steps.1).contains(&step)
+    }
+
+    pub fn encode(&self, deviation: &[f32], drives: &[f32], parameters: &[f32], encoded: &mut Encoded) {
+        self.encoder.apply(deviation, &mut encoded.variables);
+        encoded.variables.extend(drives.iter().chain(parameters));
+    }
+
+    /// Whether the model may take over here.
+    pub fn covers(&self, encoded: &mut Encoded) -> bool {
+        encoded.wide.clear();
+        encoded.wide.extend(encoded.variables.iter().map(|&value| f64::from(value)));
+        let (state, input) = encoded.wide.split_at(self.width());
+        self.model.covers(state, input, false, &mut encoded.features)
+    }
+
+    /// The features of the encoded prop.
+    pub(super) fn features<'a>(&self, encoded: &'a mut Encoded) -> &'a [f64] {
+        self.covers(encoded);
+        &encoded.features
+    }
+
+    /// The farthest that any body is from where the model shows it, and the same with the speeds that
+    /// it misses counted in. Both are in tolerances.
+    pub(super) fn miss(&self, specimen: &Specimen, deviation: &[f32], encoded: &mut Encoded) -> (f32, f32) {
+        self.decoder.apply(&encoded.variables, &mut encoded.decoded);
+        self.conditions.idle.iter().for_each(|&angle| encoded.decoded[angle] = deviation[angle]);
+        let [ours, theirs] = &mut encoded.placed;
+        specimen.place(|index| encoded.decoded[index], ours);
+        specimen.place(|index| deviation[index], theirs);
+        let (mut farthest, mut with_speed) = (0.0, 0.0);
+        for (body, distance) in specimen.skeleton.distances(ours, theirs).enumerate() {
+            // An idle body's spin never dies down into the other modes.
+            let seconds = if self.conditions.idle.contains(&(3 * body + 2)) { 1.0 } else { UNSEEN_SECONDS };
+            let (ours, theirs) = (ours[body].get(0), theirs[body].get(0));
+            let spin = (ours.angular - theirs.angular).abs() * specimen.blueprint.bodies[body].radius;
+            let drift = ours.linear.distance(theirs.linear) * UNSEEN_SECONDS + spin * seconds;
+            // As a sum, so that a number that is not finite shows.
+            farthest += f32::max(distance - farthest, 0.0) + 0.0 * distance;
+            with_speed += f32::max(distance.hypot(drift) - with_speed, 0.0) + 0.0 * drift;
+        }
+        (farthest / specimen.tolerance, with_speed / specimen.tolerance)
+    }
+
+    /// Whether the modes hold all of the encoded prop that can be seen.
+    pub fn captures(&self, specimen: &Specimen, deviation: &[f32], encoded: &mut Encoded) -> bool {
+        self.miss(specimen, deviation, encoded).1 <= UNSEEN
+    }
+}
+
+/// A model that has been checked for one specimen.
+pub(in crate::props) struct Fitting {
+    pub baked: Arc<Baked>,
+    pub specimen: Arc<Specimen>,
+    pub parameters: Vec<f32>,
+}
+
+impl Fitting {
+    pub fn serves(&self, met: &Experience) -> bool {
+        self.baked.stands_in_at(met.step)
+            && self.baked.conditions.experience.covers(met, self.specimen.negligible_push())
+    }
+}

@@ -1,0 +1,201 @@
+//! Runs a model on the kernel beside its twin, on motion that it was not fitted to.
+
+use super::baked::{Baked, Encoded};
+use super::excite::{Recording, Shaker};
+use super::specimen::Specimen;
+use crate::base::Random;
+use crate::koopman::evaluate::trust::Run;
+use crate::koopman::model::region::TRUSTED_MARGIN;
+use crate::koopman::step::kernel::{Batch, LANES};
+
+/// The seconds for which an undamped swing must keep its size.
+const LONG_RUN: f32 = 600.0;
+/// The share of its size that it may be off by.
+const LONG_RUN_ERROR: f32 = 0.07;
+/// A long run of a large prop stops after this many steps of one body.
+const LONG_RUN_WORK: usize = 600_000;
+
+/// A specimen, and the numbers by which a model knows it.
+#[derive(Clone, Copy)]
+pub(super) struct Subject<'a> {
+    pub specimen: &'a Specimen,
+    pub parameters: &'a [f32],
+}
+
+/// Runs of up to a second, from each place in the recordings at which a prop could swap.
+pub(super) fn runs(baked: &Baked, subjects: &[Subject], recordings: &[Recording]) -> Vec<Run> {
+    let (second, mut encoded) = (subjects[0].specimen.steps_in(1.0), Encoded::default());
+    let mut starts = Vec::new();
+    for recording in recordings {
+        let Subject { specimen, parameters } = subjects[recording.specimen];
+        let mut row = 0;
+        while row + second / 2 < recording.steps {
+            baked.encode(recording.deviation(row), recording.input(row), parameters, &mut encoded);
+            if baked.captures(specimen, recording.deviation(row), &mut encoded) {
+                starts.push((recording, row, encoded.variables.clone()));
+                row += second / 5;
+            }
+            row += 2;
+        }
+    }
+    starts.chunks(LANES).flat_map(|starts| run_lanes(baked, subjects, starts, second)).collect()
+}
+
+fn run_lanes(
+    baked: &Baked,
+    subjects: &[Subject],
+    starts: &[(&Recording, usize, Vec<f32>)],
+    steps: usize,
+) -> Vec<Run> {
+    let (mut batch, mut encoded, width) = (Batch::default(), Encoded::default(), baked.width());
+    baked.kernel.prepare(&mut batch, 0);
+    let mut runs: Vec<Run> =
+        starts.iter().map(|_| Run { features: Vec::new(), errors: Vec::new() }).collect();
+    let mut variables: Vec<Vec<f32>> = starts.iter().map(|start| start.2.clone()).collect();
+    for step in 0..steps {
+        let running =
+            || starts.iter().enumerate().filter(|(_, (recording, row, _))| row + step < recording.steps);
+        for (lane, (recording, row, _)) in running() {
+            let drives = recording.input(row + step);
+            variables[lane][width..][..drives.len()].copy_from_slice(drives);
+            let targets = batch.state.iter_mut().chain(&mut batch.input);
+            targets.zip(&variables[lane]).for_each(|(lanes, &value)| lanes.0[lane] = value);
+            encoded.variables.clone_from(&variables[lane]);
+            runs[lane].features.extend(baked.features(&mut encoded));
+        }
+        baked.kernel.step(&mut batch, starts.len());
+        for (lane, (recording, row, _)) in running() {
+            variables[lane].iter_mut().zip(&batch.next).for_each(|(value, lanes)| *value = lanes.0[lane]);
+            encoded.variables.clone_from(&variables[lane]);
+            let specimen = subjects[recording.specimen].specimen;
+            runs[lane]
+                .errors
+                .push(baked.miss(specimen, recording.deviation(row + step + 1), &mut encoded).0.into());
+        }
+    }
+    runs
+}
+
+/// Whether a model that was made for other props, or in another run, meets the tolerance for this
+/// one throughout its trusted region.
+pub(super) fn suits(baked: &Baked, subject: Subject, seed: u64) -> bool {
+    const LEAST_LIVELY_RUNS: usize = 8;
+    let (conditions, region) = (&baked.conditions, &baked.model.region);
+    let shaker = Shaker::new(subject.specimen, &conditions.experience, &conditions.idle);
+    let (mut random, mut level, mut errors) = (Random::new(seed), 0.3, Vec::new());
+    for _ in 0..24 {
+        let runs = runs(baked, &[subject], &shaker.episode(level, &mut random));
+        let inside: Vec<_> = runs.iter().filter_map(|run| region.error_within(run)).collect();
+        let lively = inside.iter().filter(|(_, farthest)| *farthest > 0.4 * TRUSTED_MARGIN);
+        errors.extend(lively.map(|(mean_square, _)| *mean_square));
+        if errors.len() >= LEAST_LIVELY_RUNS {
+            let misses = errors.iter().filter(|&&mean_square| mean_square > 1.0).count();
+            return 10 * misses <= errors.len() && errors.iter().sum::<f64>() <= 0.36 * errors.len() as f64;
+        }
+        level = (level * if 2 * inside.len() > runs.len() { 1.6 } else { 0.6 }).min(1.0);
+    }
+    false
+}
+
+/// A deviation from which a prop is let go, and how far out in the trusted region it is.
+pub(super) struct Release<'a> {
+    pub subject: Subject<'a>,
+    pub deviation: &'a [f32],
+    pub distance: f64,
+}
+
+impl<'a> Release<'a> {
+    /// The widest swing in the recordings that lies within `distance`, without its drives.
+    pub fn widest(
+        baked: &Baked,
+        subjects: &[Subject<'a>],
+        recordings: &'a [Recording],
+        distance: f64,
+    ) -> Option<Self> {
+        let (mut encoded, mut best) = (Encoded::default(), None::<(f32, Self)>);
+        for (recording, row) in recordings
+            .iter()
+            .flat_map(|recording| (0..recording.steps).step_by(4).map(move |row| (recording, row)))
+        {
+            let (subject, deviation) = (subjects[recording.specimen], recording.deviation(row));
+            let release = Self { subject, deviation, distance: 0.0 };
+            release.encode(baked, &mut encoded);
+            let swing = encoded.variables[..baked.width() / 2].iter().map(|mode| mode * mode).sum::<f32>();
+            let own = baked.model.region.distance(baked.features(&mut encoded));
+            if own <= distance
+                && best.as_ref().is_none_or(|(widest, _)| swing > *widest)
+                && baked.covers(&mut encoded)
+                && baked.captures(subject.specimen, deviation, &mut encoded)
+            {
+                best = Some((swing, Self { distance: own, ..release }));
+            }
+        }
+        best.map(|(_, release)| release)
+    }
+
+    fn encode(&self, baked: &Baked, encoded: &mut Encoded) {
+        let drives = vec![0.0; baked.model.signature().controls().len() - self.subject.parameters.len()];
+        baked.encode(self.deviation, &drives, self.subject.parameters, encoded);
+    }
+
+    /// Whether the model's swing dies down as the twin's does, or lasts as long.
+    pub fn keeps_its_size(&self, baked: &Baked) -> bool {
+        let (specimen, width) = (self.subject.specimen, baked.width());
+        let mut bench = specimen.bench(specimen.step, |index| self.deviation[index]);
+        let (mut encoded, mut batch, mut deviation) = (Encoded::default(), Batch::default(), Vec::new());
+        self.encode(baked, &mut encoded);
+        baked.kernel.prepare(&mut batch, 0);
+        batch
+            .state
+            .iter_mut()
+            .chain(&mut batch.input)
+            .zip(&encoded.variables)
+            .for_each(|(lanes, &value)| lanes.0[0] = value);
+        // Whole swings, so that their phase does not matter.
+        let window = specimen.steps_in(25.0 / specimen.frequency());
+        let steps = specimen.steps_in(LONG_RUN).min(LONG_RUN_WORK / specimen.blueprint.bodies.len());
+        for _ in 0..steps.div_ceil(window) {
+            let (mut ours, mut theirs) = (0.0, 0.0);
+            for _ in 0..window {
+                baked.kernel.step(&mut batch, 1);
+                if !batch.all_trusted() {
+                    // The engine takes over from here.
+                    return true;
+                }
+                std::mem::swap(&mut batch.state, &mut batch.next);
+                bench.coast();
+                bench.deviation(&mut deviation);
+                baked.encode(&deviation, &[], &[], &mut encoded);
+                ours += batch.state[width / 2..].iter().map(|rate| rate.0[0].powi(2)).sum::<f32>();
+                theirs += encoded.variables[width / 2..].iter().map(|rate| rate * rate).sum::<f32>();
+            }
+            let swing = |squares: f32| {
+                (2.0 * squares / window as f32).sqrt() * specimen.skeleton.size / specimen.frequency()
+            };
+            let (ours, theirs) = (swing(ours), swing(theirs));
+            if (ours - theirs).abs() > LONG_RUN_ERROR * theirs + 0.25 * specimen.tolerance {
+                return false;
+            }
+            if ours.max(theirs) < 0.05 * specimen.tolerance {
+                break;
+            }
+        }
+        true
+    }
+
+    /// The share by which the engine's step may change before its own motion changes visibly.
+    pub fn leeway(&self) -> f32 {
+        let specimen = self.subject.specimen;
+        let [mut coarse, mut fine] =
+            [1.0, 0.5].map(|share| specimen.bench(share * specimen.step, |index| self.deviation[index]));
+        let steps = specimen.steps_in(1.0);
+        let step = |_| {
+            coarse.coast();
+            fine.coast();
+            fine.coast();
+            coarse.distance_from(&fine.states).powi(2)
+        };
+        let difference = ((0..steps).map(step).sum::<f32>() / steps as f32).sqrt() / specimen.tolerance;
+        (0.5 * 0.4 / difference).min(0.75)
+    }
+}

@@ -1,0 +1,288 @@
+//! Knows every build of prop in the game, and has models made for them, one build at a time.
+
+use std::sync::Arc;
+use std::thread::JoinHandle;
+
+use bevy::platform::collections::HashSet;
+use bevy::prelude::*;
+
+use super::bake::{Fitting, TwinMaker};
+use super::blueprint::{Blueprint, Description};
+use super::cache;
+use super::engine::{Engine, Obstacle};
+use super::experience::{Experience, Gauge};
+use super::order::{Order, Settings, Shelf, Variant};
+use super::plane::BodyState;
+use super::skeleton::Skeleton;
+use crate::base::{Progress, limits};
+
+/// A build's order waits this many ticks for more of its props to turn up, and at most the second.
+const PATIENCE: (u32, u32) = (2, 48);
+/// After this many frames without a tick, physics is taken to be paused.
+const PAUSED_FRAMES: u32 = 60;
+
+/// Makes the models of props that have [`Approximate`](super::Approximate), on a thread of its own.
+///
+/// A game need not wait for it, since props run on the engine meanwhile. One that wants its full
+/// speed from the first frame shows a loading screen while [`is_busy`](Self::is_busy).
+#[derive(Resource)]
+pub struct Bakery {
+    builds: Vec<Build>,
+    job: Option<Job>,
+    settings: Settings,
+    engine: (&'static str, TwinMaker),
+    /// Whether some prop has not been looked at yet.
+    pub(super) has_arrivals: bool,
+    ticks: u32,
+    frames_since_tick: u32,
+    /// The orders that were filled, and the most progress shown, since it was last idle.
+    filled: usize,
+    shown: f32,
+    warned: HashSet<String>,
+}
+
+struct Build {
+    form: Vec<u32>,
+    /// Props share models only if their tolerances are within a factor of two.
+    coarseness: i32,
+    variants: Vec<Arc<Variant>>,
+    experience: Experience,
+    shelf: Shelf,
+    waiting: Vec<Arc<Variant>>,
+    /// The ticks at which the first of those was ordered, and at which there was last any news.
+    ordered_at: (u32, u32),
+}
+
+struct Job {
+    variants: Vec<Arc<Variant>>,
+    progress: Progress,
+    // Bevy's async pool may have one thread, and compiles shaders on it.
+    thread: JoinHandle<Shelf>,
+}
+
+impl Drop for Bakery {
+    fn drop(&mut self) {
+        self.job.iter().for_each(|job| job.progress.cancel());
+    }
+}
+
+impl Build {
+    fn is_for(&self, description: &Description, tolerance: f32) -> bool {
+        self.coarseness == tolerance.log2().floor() as i32 && self.form == description.form
+    }
+}
+
+impl Bakery {
+    /// Whether any prop is waiting for a model, or for a first look.
+    pub fn is_busy(&self) -> bool {
+        self.has_arrivals || self.orders() > 0
+    }
+
+    /// How much of the work is done, from 0 to 1. It never falls while the bakery is busy.
+    pub fn progress(&self) -> f32 {
+        if self.is_busy() { self.shown } else { 1.0 }
+    }
+
+    /// How many bakes it has begun. A model that comes from the cache takes none.
+    pub fn bakes(&self) -> usize {
+        self.builds.iter().map(|build| build.shelf.bakes).sum()
+    }
+
+    pub(super) fn new<E: Engine>(settings: Settings) -> Self {
+        Self {
+            builds: Vec::new(),
+            job: None,
+            settings,
+            engine: (E::VERSION, E::twin),
+            has_arrivals: false,
+            ticks: 0,
+            frames_since_tick: 0,
+            filled: 0,
+            shown: 0.0,
+            warned: HashSet::new(),
+        }
+    }
+
+    fn orders(&self) -> usize {
+        self.builds.iter().filter(|build| !build.waiting.is_empty()).count() + usize::from(self.job.is_some())
+    }
+
+    pub(super) fn ticks(&self) -> u32 {
+        self.ticks
+    }
+
+    pub(super) fn count_tick(&mut self) {
+        (self.ticks, self.frames_since_tick) = (self.ticks.wrapping_add(1), 0);
+    }
+
+    pub(super) fn expect_arrival(&mut self) {
+        (self.has_arrivals, self.frames_since_tick) = (true, 0);
+    }
+
+    pub(super) fn warn_once(&mut self, entity: Entity, message: String) {
+        if self.warned.len() < 32 && self.warned.insert(message.clone()) {
+            warn!("the prop of {entity}, and any like it, stays on physics: {message}");
+        }
+    }
+
+    /// The variant that a prop is, whose bodies are now at `states`.
+    pub(super) fn variant(
+        &mut self,
+        blueprint: Blueprint,
+        description: &Description,
+        tolerance: f32,
+        (frame, states): (&BodyState, &[BodyState]),
+    ) -> Result<Arc<Variant>, Obstacle> {
+        let build = self.build(description, tolerance)?;
+        let same = |variant: &&Arc<Variant>| {
+            variant.tolerance == tolerance && variant.description.matches(description)
+        };
+        if let Some(known) = build.variants.iter().find(same) {
+            return Ok(known.clone());
+        }
+        if build.variants.len() as u64 >= limits::PROP_VARIANTS {
+            build.variants.retain(is_in_use);
+        }
+        if build.variants.len() as u64 >= limits::PROP_VARIANTS {
+            return Err(Obstacle::TooManyVariants);
+        }
+        let (skeleton, mut start) = (Skeleton::of(&blueprint), Vec::new());
+        skeleton.read(frame, states, &mut start);
+        if !(description.is_finite() && skeleton.size > 0.0 && start.iter().all(|value| value.is_finite())) {
+            return Err(Obstacle::NotFinite);
+        }
+        let (gauge, size) = (Gauge::new(&blueprint, skeleton.size), skeleton.size);
+        let (blueprint, description) = (Arc::new(blueprint), description.clone());
+        let variant =
+            Arc::new(Variant { blueprint, description, gauge, size, tolerance, start, standing: default() });
+        build.variants.push(variant.clone());
+        Ok(variant)
+    }
+
+    fn build(&mut self, description: &Description, tolerance: f32) -> Result<&mut Build, Obstacle> {
+        if let Some(index) = self.builds.iter().position(|build| build.is_for(description, tolerance)) {
+            return Ok(&mut self.builds[index]);
+        }
+        if self.builds.len() as u64 >= limits::PROP_BUILDS {
+            self.builds.retain(|build| build.variants.iter().any(is_in_use));
+        }
+        if self.builds.len() as u64 >= limits::PROP_BUILDS {
+            return Err(Obstacle::TooManyBuilds);
+        }
+        Ok(self.builds.push_mut(Build {
+            form: description.form.clone(),
+            coarseness: tolerance.log2().floor() as i32,
+            variants: Vec::new(),
+            experience: default(),
+            shelf: default(),
+            waiting: Vec::new(),
+            ordered_at: (0, 0),
+        }))
+    }
+
+    /// The newest model that serves a variant which meets this. `Ok(None)` while there may yet be one.
+    pub(super) fn fitting(variant: &Variant, met: &Experience) -> Result<Option<Arc<Fitting>>, Obstacle> {
+        let standing = variant.standing();
+        match (standing.fittings.iter().rfind(|fitting| fitting.serves(met)), &standing.refusal) {
+            (None, Some(obstacle)) => Err(obstacle.clone()),
+            (fitting, _) => Ok(fitting.cloned()),
+        }
+    }
+
+    /// Asks for a model that serves a variant which meets this.
+    pub(super) fn order(&mut self, variant: &Arc<Variant>, met: &Experience) -> Result<(), Obstacle> {
+        let now = self.ticks;
+        let build = self.build(&variant.description, variant.tolerance)?;
+        let mut is_news = !build.experience.covers(met, 0.0);
+        let mut widened = build.experience.clone();
+        if !widened.absorb(met) {
+            return Err(Obstacle::TooManyForces);
+        }
+        build.experience = widened;
+        if !std::mem::replace(&mut variant.standing().ordered, true) {
+            build.ordered_at.0 = if build.waiting.is_empty() { now } else { build.ordered_at.0 };
+            build.waiting.push(variant.clone());
+            is_news = true;
+        }
+        if is_news {
+            build.ordered_at.1 = now;
+        }
+        Ok(())
+    }
+
+    /// Once a frame: takes in finished work, and starts the next.
+    pub(super) fn tend(&mut self) {
+        self.frames_since_tick = self.frames_since_tick.saturating_add(1);
+        let is_paused = self.frames_since_tick > PAUSED_FRAMES;
+        self.has_arrivals &= !is_paused;
+        if let Some(job) = self.job.take_if(|job| job.thread.is_finished()) {
+            self.finish(job);
+        }
+        let age = |tick: u32| self.ticks.wrapping_sub(tick);
+        let is_ripe = |build: &Build| {
+            let is_quiet = age(build.ordered_at.1) >= PATIENCE.0 && !self.has_arrivals;
+            !build.waiting.is_empty() && (is_quiet || age(build.ordered_at.0) >= PATIENCE.1 || is_paused)
+        };
+        // Small props first, since they are done soonest.
+        let ripe = self.builds.iter().enumerate().filter(|(_, build)| self.job.is_none() && is_ripe(build));
+        if let Some((index, _)) = ripe.min_by_key(|(_, build)| build.form.len()) {
+            self.start(index);
+        }
+        match self.orders() {
+            0 => (self.filled, self.shown) = (0, 0.0),
+            orders => {
+                let current = self.job.as_ref().map_or(0.0, |job| share_done(&job.progress));
+                self.shown = self.shown.max((self.filled as f32 + current) / (self.filled + orders) as f32);
+            }
+        }
+    }
+
+    fn start(&mut self, index: usize) {
+        let (build, (engine, twin), progress) = (&mut self.builds[index], self.engine, Progress::default());
+        let variants = std::mem::take(&mut build.waiting);
+        let form: Vec<u8> = build.form.iter().flat_map(|word| word.to_le_bytes()).collect();
+        let order = Order {
+            name: cache::name_of(&[engine.as_bytes(), &build.coarseness.to_le_bytes(), &form]),
+            variants: variants.clone(),
+            experience: build.experience.clone(),
+            shelf: build.shelf.clone(),
+            settings: self.settings.clone(),
+            twin,
+            progress: progress.clone(),
+        };
+        match std::thread::Builder::new().name("bakery".into()).spawn(|| order.fill()) {
+            Ok(thread) => self.job = Some(Job { variants, progress, thread }),
+            Err(error) => fail(&variants, format!("there is no thread for it: {error}")),
+        }
+    }
+
+    fn finish(&mut self, job: Job) {
+        self.filled += 1;
+        let Ok(shelf) = job.thread.join() else { return fail(&job.variants, "the engine panicked".into()) };
+        let variant = &job.variants[0];
+        if let Some(build) =
+            self.builds.iter_mut().find(|build| build.is_for(&variant.description, variant.tolerance))
+        {
+            build.shelf = shelf;
+        }
+    }
+}
+
+fn is_in_use(variant: &Arc<Variant>) -> bool {
+    Arc::strong_count(variant) > 1
+}
+
+fn fail(variants: &[Arc<Variant>], why: String) {
+    let unsettled = variants.iter().filter(|variant| variant.standing().ordered);
+    unsettled.for_each(|variant| variant.settle(Err(Obstacle::Failed(why.clone()))));
+}
+
+fn share_done(progress: &Progress) -> f32 {
+    match progress.stage() {
+        "" => 0.0,
+        "shaking" => 0.3 * progress.fraction(),
+        "fitting" => 0.3,
+        "fitting on rollouts" => 0.35 + 0.5 * progress.fraction(),
+        _ => 0.9,
+    }
+}

@@ -1,0 +1,60 @@
+//! What is remembered of a prop that has `Approximate`, between looks at it.
+
+use std::sync::Arc;
+
+use bevy::prelude::*;
+
+use super::blueprint::Description;
+use super::order::Variant;
+use super::parked::WhileSwapped;
+use super::plane::{Force, Pose};
+use super::survey::{Members, Mount};
+
+/// A prop on physics is left alone until it is due, so that it costs next to nothing.
+#[derive(Component, Default)]
+pub(crate) struct Candidate {
+    /// The ticks until the next look.
+    pub(super) wait: i32,
+    /// How many looks in a row have come to nothing.
+    pub(super) failures: u32,
+    pub(super) looks: u8,
+    pub(super) known: Option<Box<Known>>,
+}
+
+impl Candidate {
+    /// Whether the bakery has yet to hear what it needs.
+    pub(super) fn is_new(&self) -> bool {
+        let is_unsettled =
+            |known: &Known| known.variant.is_none() && !known.wishes.physics && self.failures < 8;
+        self.looks < 2 || (self.looks < 16 && self.known.as_deref().is_some_and(is_unsettled))
+    }
+}
+
+/// The last survey of a prop. Of several marked bodies, only the first has one.
+pub(super) struct Known {
+    pub members: Members,
+    pub mount: Mount,
+    pub description: Description,
+    /// `None` until the description has stayed the same for a while.
+    pub variant: Option<Arc<Variant>>,
+    /// The bodies that have `Approximate`.
+    pub marks: Vec<Entity>,
+    pub wishes: Wishes,
+    pub surveyed_at: u32,
+    pub is_stale: bool,
+    /// The forces at that time, and those that count as part of the prop.
+    pub forces: Vec<Force>,
+    pub loads: Vec<Force>,
+    /// Where its frame was, and at which tick.
+    pub last_frame: Option<(Pose, u32)>,
+    /// How many looks in a row have found it meeting what none of its models knows.
+    pub unserved: u32,
+}
+
+/// What a prop's marks ask for, together.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct Wishes {
+    pub tolerance: f32,
+    pub mode: WhileSwapped,
+    pub physics: bool,
+}

@@ -1,0 +1,119 @@
+//! Steps the props that are on baked models, 64 at a time, and poses their bodies.
+//!
+//! A step is planned before the engine's, so that a prop which is turned down gets the engine's
+//! step in the same tick. It is committed afterwards, and only if the engine did step.
+
+mod block;
+
+use std::sync::Arc;
+
+use bevy::prelude::*;
+use block::{Block, Scratch};
+pub(super) use block::{Entry, Member};
+
+use super::bake::Baked;
+use super::parked::{Pace, Parked, ParkedId};
+use super::skeleton::Link;
+use crate::koopman::step::kernel::LANES;
+use crate::surrogate::Reason;
+
+/// Rounding must not make a fixed step look uneven.
+const IN_STEP: f32 = 1e-3;
+
+#[derive(Resource, Default)]
+pub(crate) struct Crowds {
+    crowds: Vec<Crowd>,
+    /// For each parked prop, its crowd and its place in that.
+    seats: Vec<Option<(usize, usize)>>,
+    scratch: Scratch,
+}
+
+/// The props on one model.
+struct Crowd {
+    baked: Arc<Baked>,
+    links: Vec<Link>,
+    blocks: Vec<Block>,
+    clock: Clock,
+    planned: Clock,
+}
+
+/// A model keeps to its own step. It runs just ahead of the engine, and poses are interpolated.
+#[derive(Clone, Copy)]
+struct Clock {
+    /// The model's steps in the last tick.
+    steps: usize,
+    /// How far the engine is through the last of those, above 0 and at most 1.
+    share: f32,
+}
+
+impl Clock {
+    fn after(self, steps: f32) -> Self {
+        let ahead = self.share - 1.0 + steps;
+        let steps = (ahead - IN_STEP).ceil().max(0.0);
+        let share = 1.0 + ahead - steps;
+        Self { steps: steps as usize, share: if share > 1.0 - IN_STEP { 1.0 } else { share } }
+    }
+}
+
+impl Crowds {
+    pub(super) fn seat(&mut self, member: Member, entry: &Entry) {
+        let baked = &member.fitting.baked;
+        let known = self.crowds.iter().position(|crowd| Arc::ptr_eq(&crowd.baked, baked));
+        let index = known.unwrap_or_else(|| {
+            let clock = Clock { steps: 0, share: 1.0 };
+            let links = member.fitting.specimen.skeleton.links.clone();
+            let crowd = Crowd { baked: baked.clone(), links, blocks: Vec::new(), clock, planned: clock };
+            let unused = self.crowds.iter().position(|crowd| crowd.blocks.is_empty());
+            self.crowds.push(crowd);
+            unused.inspect(|&unused| _ = self.crowds.swap_remove(unused)).unwrap_or(self.crowds.len() - 1)
+        });
+        let crowd = &mut self.crowds[index];
+        let block = crowd.blocks.iter().position(|block| !block.is_full()).unwrap_or_else(|| {
+            crowd.blocks.push(Block::new(&crowd.baked));
+            crowd.blocks.len() - 1
+        });
+        let id = member.id;
+        let lane = crowd.blocks[block].seat(member, entry, crowd.clock.share, &mut self.scratch);
+        self.seats.resize(self.seats.len().max(id + 1), None);
+        self.seats[id] = Some((index, block * LANES + lane));
+    }
+
+    pub(super) fn unseat(&mut self, id: ParkedId) {
+        if let Some((crowd, place)) = self.seats.get_mut(id).and_then(Option::take) {
+            let blocks = &mut self.crowds[crowd].blocks;
+            blocks[place / LANES].unseat(place % LANES);
+            while blocks.pop_if(|block| block.is_empty()).is_some() {}
+        }
+    }
+
+    /// Works out the coming step, and summons the props for which it cannot be trusted.
+    pub fn plan(&mut self, pace: Pace, parked: &mut Parked) {
+        for crowd in &mut self.crowds {
+            crowd.planned = crowd.clock.after(pace.elapsed / crowd.baked.step());
+            for block in &mut crowd.blocks {
+                block.feel(&crowd.baked, pace.elapsed, parked, &mut self.scratch);
+                let (lanes, reason) = match crowd.baked.stands_in_at(pace.step) {
+                    true => (
+                        block.plan(&crowd.baked, crowd.planned.steps, &mut self.scratch),
+                        Reason::OutsideRegion,
+                    ),
+                    false => (block.moving(), Reason::NoModel),
+                };
+                parked.summoned.extend(block.ids(lanes).map(|id| (id, reason.clone())));
+            }
+        }
+    }
+
+    pub fn commit(&mut self, pace: Pace, parked: &mut Parked) {
+        for crowd in &mut self.crowds {
+            crowd.clock = crowd.planned;
+            for block in crowd.blocks.iter_mut().filter(|block| block.moving() != 0) {
+                if crowd.clock.steps > 0 {
+                    block.take_planned_step();
+                }
+                block.pose(&crowd.baked, &crowd.links, (crowd.clock.share, pace.elapsed), &mut self.scratch);
+                block.publish(pace.elapsed, parked, &self.scratch);
+            }
+        }
+    }
+}

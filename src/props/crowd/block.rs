@@ -1,0 +1,370 @@
+//! Up to 64 props on one model, one to a SIMD lane.
+
+use std::sync::Arc;
+
+use pulp::{Simd, WithSimd};
+
+use crate::koopman::step::kernel::{Batch, LANES, Lanes, ZERO};
+use crate::props::bake::{Baked, Encoded, Fitting};
+use crate::props::parked::{Parked, ParkedId};
+use crate::props::plane::BodyState;
+use crate::props::skeleton::{Bone, Link, Placed, rows_of};
+use crate::props::survey::Mount;
+use crate::surrogate::Reason;
+
+/// What the modes missed at the swap dies away at this rate a second, and is gone after the second.
+const FADING: (f32, f32) = (8.0, 1.25);
+/// A prop that is slower than this many tolerances a second is calm. One that is also near its rest
+/// is eased into it.
+const CALM: f32 = 0.5;
+const NEAR_REST: f32 = 0.1;
+const EASING: std::ops::Range<f32> = 0.4..0.8;
+/// Away from its rest, as in a steady wind, a prop must be this slow for so many seconds to stop.
+const STILL: (f32, f32) = (0.01, 2.0);
+
+pub(in crate::props) struct Member {
+    pub id: ParkedId,
+    pub fitting: Arc<Fitting>,
+    pub mount: Mount,
+    /// Its frame now, and after the planned tick.
+    frame: BodyState,
+    next_frame: BodyState,
+    /// The frame's velocities as the model last knew them.
+    felt: BodyState,
+    /// The seconds for which it has been calm, and still.
+    calm: f32,
+    still: f32,
+}
+
+impl Member {
+    pub fn new(id: ParkedId, fitting: Arc<Fitting>, mount: Mount, frame: BodyState) -> Self {
+        Self { id, fitting, mount, frame, next_frame: frame, felt: frame, calm: 0.0, still: 0.0 }
+    }
+}
+
+/// A prop as it leaves the engine.
+pub(in crate::props) struct Entry<'a> {
+    pub encoded: &'a Encoded,
+    pub deviation: &'a [f32],
+    pub states: &'a [BodyState],
+    pub asleep: bool,
+}
+
+pub(super) struct Scratch {
+    batch: Batch,
+    forces: Vec<f32>,
+    variables: Vec<Lanes>,
+    coordinates: Vec<Lanes>,
+    /// How far each lane's prop has just moved.
+    travel: Lanes,
+}
+
+impl Default for Scratch {
+    fn default() -> Self {
+        Self {
+            batch: Batch::default(),
+            forces: Vec::new(),
+            variables: Vec::new(),
+            coordinates: Vec::new(),
+            travel: ZERO,
+        }
+    }
+}
+
+pub(super) struct Block {
+    members: Vec<Option<Member>>,
+    /// One bit a lane.
+    occupied: u64,
+    moving: u64,
+    /// The state before and after the model's last step, and the same for its planned one.
+    states: [Vec<Lanes>; 2],
+    planned: [Vec<Lanes>; 2],
+    inputs: Vec<Lanes>,
+    rest: Vec<Lanes>,
+    /// What the modes missed at the swap. It is added to the poses, so that they do not jump.
+    residual: Vec<Lanes>,
+    /// The seconds for which some residual still matters.
+    fading: f32,
+    bones: Vec<Bone<LANES>>,
+    frames: Box<Placed<LANES>>,
+    placed: Vec<Placed<LANES>>,
+}
+
+fn lanes_in(mut bits: u64) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let lane = (bits != 0).then(|| bits.trailing_zeros() as usize)?;
+        bits &= bits - 1;
+        Some(lane)
+    })
+}
+
+fn set_lane(rows: &mut [Lanes], lane: usize, values: impl IntoIterator<Item = f32>) {
+    rows.iter_mut().zip(values).for_each(|(row, value)| row.0[lane] = value);
+}
+
+impl Block {
+    pub fn new(baked: &Baked) -> Self {
+        let (state, coordinates) = (vec![ZERO; baked.width()], baked.coordinates());
+        Self {
+            members: (0..LANES).map(|_| None).collect(),
+            occupied: 0,
+            moving: 0,
+            states: [state.clone(), state.clone()],
+            planned: [state.clone(), state],
+            inputs: vec![ZERO; baked.model.signature().controls().len()],
+            rest: vec![ZERO; coordinates],
+            residual: vec![ZERO; coordinates],
+            fading: 0.0,
+            bones: vec![Bone::ZERO; coordinates / 6],
+            frames: Box::new(Placed::ZERO),
+            placed: vec![Placed::ZERO; coordinates / 6],
+        }
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.occupied == u64::MAX
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.occupied == 0
+    }
+
+    pub fn moving(&self) -> u64 {
+        self.moving
+    }
+
+    pub fn ids(&self, lanes: u64) -> impl Iterator<Item = ParkedId> {
+        lanes_in(lanes).filter_map(|lane| self.members[lane].as_ref().map(|member| member.id))
+    }
+
+    /// `share` is how far the engine is through the model's step.
+    pub fn seat(&mut self, member: Member, entry: &Entry, share: f32, scratch: &mut Scratch) -> usize {
+        let lane = self.occupied.trailing_ones() as usize;
+        let Fitting { baked, specimen, .. } = &*member.fitting;
+        let (state, inputs) = entry.encoded.variables.split_at(baked.width());
+        self.states.iter_mut().for_each(|rows| set_lane(rows, lane, state.iter().copied()));
+        set_lane(&mut self.inputs, lane, inputs.iter().copied());
+        if share < 1.0 {
+            // It joins in the middle of a step, whose ends are found from the step that starts here.
+            self.load(baked, &mut scratch.batch);
+            baked.kernel.step(&mut scratch.batch, lane + 1);
+            for (rows, part) in self.states.iter_mut().zip([-share, 1.0 - share]) {
+                let shifted = |(variable, (&now, next)): (usize, (&f32, &Lanes))| {
+                    now + part * baked.change(variable, now, next.0[lane])
+                };
+                set_lane(rows, lane, state.iter().zip(&scratch.batch.next).enumerate().map(shifted));
+            }
+        }
+        set_lane(&mut self.rest, lane, specimen.rest.iter().copied());
+        baked.conditions.idle.iter().for_each(|&angle| self.rest[angle].0[lane] += entry.deviation[angle]);
+        set_lane(
+            &mut self.residual,
+            lane,
+            entry.deviation.iter().zip(&entry.encoded.decoded).map(|(truth, shown)| truth - shown),
+        );
+        for (body, state) in entry.states.iter().enumerate() {
+            self.bones[body].set(lane, &specimen.skeleton.bones[body]);
+            self.placed[body].set(lane, state);
+        }
+        self.frames.set(lane, &member.frame);
+        self.fading = FADING.1;
+        self.occupied |= 1 << lane;
+        self.moving |= u64::from(!entry.asleep) << lane;
+        self.members[lane] = Some(member);
+        lane
+    }
+
+    pub fn unseat(&mut self, lane: usize) {
+        self.members[lane] = None;
+        self.occupied &= !(1 << lane);
+        self.moving &= !(1 << lane);
+    }
+
+    /// Takes the coming tick's inputs from the anchors and forces, and summons any prop that meets
+    /// what the model has no input for.
+    pub fn feel(&mut self, baked: &Baked, elapsed: f32, parked: &mut Parked, scratch: &mut Scratch) {
+        let experience = &baked.conditions.experience;
+        for lane in lanes_in(self.occupied) {
+            let Some(member) = &mut self.members[lane] else { continue };
+            let prop = &mut parked.props[member.id];
+            if !prop.pushed && !prop.follows_anchor {
+                continue;
+            }
+            let (specimen, mut known, mut stirred) = (&member.fitting.specimen, true, prop.pushed);
+            let mut set = |input: usize, value: f32| self.inputs[input].0[lane] = value;
+            if prop.follows_anchor {
+                member.next_frame =
+                    BodyState::between(member.frame.pose, member.mount.frame(prop.anchor), elapsed);
+                member.felt.pose = member.frame.pose;
+                stirred |= member.next_frame != member.felt;
+                known = experience.anchor_inputs(&specimen.gauge, &member.felt, &member.next_frame, &mut set);
+            }
+            if prop.pushed || member.frame.angular != 0.0 {
+                specimen.gauge.list(
+                    member.frame.pose.turn,
+                    &parked.forces[prop.bodies.clone()],
+                    &mut scratch.forces,
+                );
+                known &= experience.force_inputs(&mut scratch.forces, specimen.negligible_push(), set);
+            }
+            if !known {
+                parked.summoned.push((member.id, Reason::Disturbed));
+            } else if stirred {
+                (member.calm, member.still, prop.pushed) = (0.0, 0.0, false);
+                if self.moving & 1 << lane == 0 {
+                    (self.moving, self.fading) = (self.moving | 1 << lane, FADING.1);
+                }
+            }
+        }
+    }
+
+    fn load(&self, baked: &Baked, batch: &mut Batch) {
+        baked.kernel.prepare(batch, 0);
+        batch.state.copy_from_slice(&self.states[1]);
+        batch.input[..self.inputs.len()].copy_from_slice(&self.inputs);
+    }
+
+    /// Returns the lanes whose steps cannot be trusted.
+    pub fn plan(&mut self, baked: &Baked, steps: usize, scratch: &mut Scratch) -> u64 {
+        if self.moving == 0 || steps == 0 {
+            return 0;
+        }
+        let (batch, mut untrusted) = (&mut scratch.batch, 0);
+        self.load(baked, batch);
+        for step in 0..steps {
+            if step > 0 {
+                std::mem::swap(&mut batch.state, &mut batch.next);
+                baked.conditions.experience.sudden_inputs().for_each(|input| batch.input[input] = ZERO);
+            }
+            baked.kernel.step(batch, LANES - self.moving.leading_zeros() as usize);
+            untrusted |= batch.untrusted();
+        }
+        std::mem::swap(&mut self.planned[0], &mut batch.state);
+        std::mem::swap(&mut self.planned[1], &mut batch.next);
+        untrusted & self.moving
+    }
+
+    pub fn take_planned_step(&mut self) {
+        std::mem::swap(&mut self.states, &mut self.planned);
+        for (rows, kept) in self.states.iter_mut().flatten().zip(self.planned.iter().flatten()) {
+            lanes_in(self.occupied & !self.moving).for_each(|lane| rows.0[lane] = kept.0[lane]);
+            // What an empty lane runs into could be slow to compute with.
+            lanes_in(!self.occupied).for_each(|lane| rows.0[lane] = 0.0);
+        }
+        lanes_in(self.moving).for_each(|lane| {
+            self.members[lane].iter_mut().for_each(|member| member.felt = member.next_frame)
+        });
+    }
+
+    /// Reads the coordinates out of the state, `share` of the way through its last step, and places
+    /// the bodies.
+    pub fn pose(
+        &mut self,
+        baked: &Baked,
+        links: &[Link],
+        (share, elapsed): (f32, f32),
+        scratch: &mut Scratch,
+    ) {
+        struct Posing<'a>(&'a mut Block, &'a Baked, &'a [Link], f32, &'a mut Scratch);
+        impl WithSimd for Posing<'_> {
+            type Output = ();
+            #[inline(always)]
+            fn with_simd<S: Simd>(self, simd: S) {
+                let Self(block, baked, links, elapsed, scratch) = self;
+                baked.readout.apply(simd, &scratch.variables, &mut scratch.coordinates);
+                block.add_residual(&mut scratch.coordinates, elapsed);
+                scratch.travel = block.place(links, &scratch.coordinates);
+            }
+        }
+        for lane in lanes_in(self.moving) {
+            if let Some(member) =
+                self.members[lane].as_mut().filter(|member| member.frame != member.next_frame)
+            {
+                member.frame = member.next_frame;
+                self.frames.set(lane, &member.frame);
+            }
+        }
+        scratch.variables.clear();
+        scratch.variables.extend(self.states[1].iter().chain(&self.inputs));
+        if share < 1.0 {
+            for (variable, (shown, earlier)) in scratch.variables.iter_mut().zip(&self.states[0]).enumerate()
+            {
+                for (shown, earlier) in shown.0.iter_mut().zip(earlier.0) {
+                    *shown = earlier + share * baked.change(variable, earlier, *shown);
+                }
+            }
+        }
+        baked.kernel.arch.dispatch(Posing(self, baked, links, elapsed, scratch));
+    }
+
+    #[inline(always)]
+    fn add_residual(&mut self, coordinates: &mut [Lanes], elapsed: f32) {
+        if self.fading <= 0.0 {
+            return;
+        }
+        self.fading -= elapsed;
+        let kept = if self.fading > 0.0 { (-FADING.0 * elapsed).exp() } else { 0.0 };
+        let kept: [f32; LANES] =
+            std::array::from_fn(|lane| if self.moving >> lane & 1 == 1 { kept } else { 1.0 });
+        for (coordinate, residual) in coordinates.iter_mut().zip(&mut self.residual) {
+            for ((coordinate, residual), kept) in coordinate.0.iter_mut().zip(&mut residual.0).zip(kept) {
+                // Cut off before it becomes subnormal.
+                *residual = if residual.abs() > 1e-9 { *residual * kept } else { 0.0 };
+                *coordinate += *residual;
+            }
+        }
+    }
+
+    /// Returns how far each prop moved.
+    #[inline(always)]
+    fn place(&mut self, links: &[Link], deviations: &[Lanes]) -> Lanes {
+        let mut travel = ZERO;
+        for (body, (link, bone)) in links.iter().zip(&self.bones).enumerate() {
+            let mut values = [ZERO.0; 6];
+            for (values, row) in values.iter_mut().zip(rows_of(body, links.len())) {
+                let parts = deviations[row].0.iter().zip(&self.rest[row].0);
+                values.iter_mut().zip(parts).for_each(|(value, (deviation, rest))| *value = deviation + rest);
+            }
+            let (placed, before) =
+                (link.place(bone, values, &self.frames, &self.placed), &mut self.placed[body]);
+            for (lane, travel) in travel.0.iter_mut().enumerate() {
+                let distance = placed.pose(lane).distance(before.pose(lane), bone.radius[lane]);
+                *travel = if distance > *travel { distance } else { *travel };
+            }
+            *before = placed;
+        }
+        travel
+    }
+
+    /// Hands the bodies' states to the parked props, and stops those that have come to rest.
+    pub fn publish(&mut self, elapsed: f32, parked: &mut Parked, scratch: &Scratch) {
+        for lane in lanes_in(self.moving) {
+            let Some(member) = &mut self.members[lane] else { continue };
+            let (prop, travel) = (&mut parked.props[member.id], scratch.travel.0[lane]);
+            let states = &mut parked.states[prop.bodies.clone()];
+            states.iter_mut().zip(&self.placed).for_each(|(state, placed)| *state = placed.get(lane));
+            let (speed, was_eased) = (travel / (elapsed * prop.tolerance), member.calm > EASING.end);
+            member.still = if speed < STILL.0 { member.still + elapsed } else { 0.0 };
+            let is_easing = member.calm > EASING.start;
+            let is_calm =
+                is_easing || (speed < CALM && is_near_rest(member, &self.states[1], &self.inputs, lane));
+            member.calm = if is_calm { member.calm + elapsed } else { 0.0 };
+            if is_easing {
+                let kept = if member.calm > EASING.end { 0.0 } else { (-FADING.0 * elapsed).exp() };
+                self.states.iter_mut().flatten().for_each(|row| row.0[lane] *= kept);
+            }
+            let stops = was_eased || member.still > STILL.1;
+            self.moving &= !(u64::from(stops) << lane);
+            (prop.travel, prop.moved, prop.resting) = (if stops { 0.0 } else { travel }, true, stops);
+        }
+    }
+}
+
+/// Whether nothing drives it, and its modes are all but zero.
+fn is_near_rest(member: &Member, state: &[Lanes], inputs: &[Lanes], lane: usize) -> bool {
+    let Fitting { specimen, parameters, .. } = &*member.fitting;
+    let squares = |rows: &[Lanes]| rows.iter().map(|row| row.0[lane].powi(2)).sum::<f32>();
+    specimen.turning.is_empty()
+        && squares(&inputs[..inputs.len() - parameters.len()]) == 0.0
+        && squares(&state[..state.len() / 2]).sqrt() * specimen.skeleton.size < NEAR_REST * specimen.tolerance
+}

@@ -1,0 +1,203 @@
+//! What acts on a prop from outside, and how that becomes a model's inputs.
+
+use bevy::prelude::*;
+use serde::{Deserialize, Serialize};
+
+use super::blueprint::Blueprint;
+use super::plane::{BodyState, Force, Turn};
+
+const MOST_PATTERNS: usize = 8;
+/// A force is of a known pattern if no more than this share of it is left over.
+const LEFT_OVER: f32 = 0.02;
+/// Slower than this, in sizes or radians a second, an anchor only shivers from rounding.
+const STILL: f32 = 2e-3;
+
+/// What props have met, or what a model was made for. Lengths are shares of the prop's size.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Experience {
+    /// The seconds in one of the engine's steps.
+    pub step: f32,
+    /// The anchor's highest speed; zero if it stays put.
+    pub speed: f32,
+    /// Its highest angular speed; zero if it keeps its angle.
+    pub spin: f32,
+    /// The strongest force, as an acceleration.
+    pub push: f32,
+    /// The ways in which forces are spread over the bodies. They are orthonormal.
+    pub patterns: Vec<Vec<f32>>,
+}
+
+/// Turns one prop's forces and anchor motion into numbers that do not depend on its size or mass.
+#[derive(Clone, Debug)]
+pub(super) struct Gauge {
+    size: f32,
+    /// The force that counts as 1.
+    unit: f32,
+    tilt: Turn,
+    /// The direction of gravity, or zero.
+    down: Vec2,
+    loads: Vec<Force>,
+    /// A torque counts as a force at this distance from each body's centre.
+    arms: Vec<f32>,
+}
+
+fn dot(first: &[f32], second: &[f32]) -> f32 {
+    first.iter().zip(second).map(|(first, second)| first * second).sum()
+}
+
+impl Gauge {
+    pub fn new(blueprint: &Blueprint, size: f32) -> Self {
+        Self {
+            size,
+            unit: blueprint.mean_mass() * size * (blueprint.bodies.len() as f32).sqrt(),
+            tilt: Turn::by(blueprint.tilt),
+            down: blueprint.gravity.normalize_or_zero(),
+            loads: blueprint.bodies.iter().map(|body| body.load).collect(),
+            arms: blueprint.bodies.iter().map(|body| body.radius).collect(),
+        }
+    }
+
+    /// All the forces beyond the steady loads, in the prop's frame, as one list.
+    #[inline]
+    pub fn list(&self, frame: Turn, forces: &[Force], list: &mut Vec<f32>) {
+        let (inverse, factor) = (frame.inverse().heading(), self.unit.recip());
+        list.resize(3 * forces.len(), 0.0);
+        let bodies = forces.iter().zip(&self.loads).zip(&self.arms);
+        for (target, ((force, load), arm)) in list.as_chunks_mut().0.iter_mut().zip(bodies) {
+            let linear = (inverse.rotate(force.linear) - load.linear) * factor;
+            *target = [linear.x, linear.y, (force.torque - load.torque) * factor / arm];
+        }
+    }
+
+    /// The inverse of [`list`](Self::list).
+    pub fn forces(&self, frame: Turn, list: &[f32]) -> impl Iterator<Item = Force> {
+        let bodies = list.as_chunks().0.iter().zip(&self.loads).zip(&self.arms);
+        bodies.map(move |((&[x, y, torque], load), arm)| Force {
+            linear: frame.apply(Vec2::new(x, y) * self.unit + load.linear),
+            torque: torque * self.unit * arm + load.torque,
+        })
+    }
+
+    /// How far gravity, seen from the prop, is from where the blueprint has it.
+    fn lean(&self, frame: Turn) -> Vec2 {
+        frame.inverse().apply(self.down) - self.tilt.inverse().apply(self.down)
+    }
+
+    /// What a prop is meeting now.
+    pub fn experience(&self, step: f32, frame: &BodyState, forces: &[Force]) -> Experience {
+        let mut pattern = Vec::new();
+        self.list(frame.pose.turn, forces, &mut pattern);
+        let push = dot(&pattern, &pattern).sqrt();
+        pattern.iter_mut().for_each(|share| *share /= push);
+        let noticed = |speed: f32| if speed > STILL { speed } else { 0.0 };
+        Experience {
+            step,
+            speed: noticed(frame.linear.length() / self.size),
+            spin: noticed(frame.angular.abs().max(self.lean(frame.pose.turn).length())),
+            push,
+            patterns: if push > 0.0 { vec![pattern] } else { Vec::new() },
+        }
+    }
+}
+
+impl Experience {
+    pub fn input_names(&self) -> Vec<String> {
+        let moving = ["anchor_x_dot", "anchor_y_dot", "anchor_x_dot_change", "anchor_y_dot_change"];
+        let turning = ["anchor_angle_dot", "anchor_angle_dot_change", "lean_x", "lean_y"];
+        let anchor = [(self.speed, moving), (self.spin, turning)].into_iter().filter(|(most, _)| *most > 0.0);
+        let forces = (0..self.patterns.len()).map(|pattern| format!("force_{pattern}"));
+        anchor.flat_map(|(_, names)| names.map(String::from)).chain(forces).collect()
+    }
+
+    pub fn first_force_input(&self) -> usize {
+        4 * (usize::from(self.speed > 0.0) + usize::from(self.spin > 0.0))
+    }
+
+    /// The inputs that hold a change of the anchor's speed, which acts for one step alone.
+    pub fn sudden_inputs(&self) -> impl Iterator<Item = usize> {
+        let moving = (self.speed > 0.0).then_some([2, 3]).into_iter().flatten();
+        moving.chain((self.spin > 0.0).then(|| self.first_force_input() - 3))
+    }
+
+    /// Hands out the inputs of a step over which the prop's frame goes from `before` to `after`.
+    /// Returns false if it moves in a way that has no input.
+    #[inline]
+    pub fn anchor_inputs(
+        &self,
+        gauge: &Gauge,
+        before: &BodyState,
+        after: &BodyState,
+        mut set: impl FnMut(usize, f32),
+    ) -> bool {
+        let in_frame = |velocity: Vec2| before.pose.turn.inverse().apply(velocity) / gauge.size;
+        let (velocity, change) = (in_frame(after.linear), in_frame(after.linear - before.linear));
+        let lean = gauge.lean(before.pose.turn);
+        let moving = [velocity.x, velocity.y, change.x, change.y];
+        let turning = [after.angular, after.angular - before.angular, lean.x, lean.y];
+        let (mut next, mut known) = (0, true);
+        for (most, values) in [(self.speed, moving), (self.spin, turning)] {
+            if most > 0.0 {
+                values.into_iter().enumerate().for_each(|(index, value)| set(next + index, value));
+                next += values.len();
+            } else {
+                known &= values.iter().all(|value| value.abs() <= 2.0 * STILL);
+            }
+        }
+        known
+    }
+
+    /// Hands out the inputs for a list of forces, and leaves in it what no pattern explains. Returns
+    /// false if that is more than a trifle, and more than `negligible`.
+    #[inline]
+    pub fn force_inputs(&self, list: &mut [f32], negligible: f32, mut set: impl FnMut(usize, f32)) -> bool {
+        let mut explained = 0.0;
+        for (index, pattern) in self.patterns.iter().enumerate() {
+            let strength = dot(pattern, list);
+            list.iter_mut().zip(pattern).for_each(|(left, share)| *left -= strength * share);
+            explained += strength * strength;
+            set(self.first_force_input() + index, strength);
+        }
+        dot(list, list) <= (negligible * negligible).max(LEFT_OVER * LEFT_OVER * explained)
+    }
+
+    /// Whether a model made for this has inputs for all of `met`, at whatever step.
+    pub fn covers(&self, met: &Self, negligible: f32) -> bool {
+        let known = |pattern: &Vec<f32>| {
+            let mut list: Vec<f32> = pattern.iter().map(|share| share * met.push).collect();
+            self.force_inputs(&mut list, negligible, |_, _| {})
+        };
+        met.speed <= self.speed
+            && met.spin <= self.spin
+            && met.push <= self.push.max(negligible)
+            && met.patterns.iter().all(known)
+    }
+
+    /// Widens this to cover `met`. Returns false if that takes too many patterns.
+    pub fn absorb(&mut self, met: &Self) -> bool {
+        // With room to spare, and in coarse steps, so that a little more is nothing new.
+        let roomy = |value: f32| (1.25 * value).log2().ceil().exp2();
+        self.step = met.step;
+        for (own, met) in
+            [(&mut self.speed, met.speed), (&mut self.spin, met.spin), (&mut self.push, met.push)]
+        {
+            if met > *own {
+                *own = roomy(met);
+            }
+        }
+        // A wind that blows along x now may blow along y later.
+        let turned =
+            |pattern: &Vec<f32>| pattern.as_chunks().0.iter().flat_map(|&[x, y, _]| [-y, x, 0.0]).collect();
+        for mut pattern in met.patterns.iter().flat_map(|pattern| [pattern.clone(), turned(pattern)]) {
+            if self.force_inputs(&mut pattern, 0.5 * LEFT_OVER, |_, _| {}) {
+                continue;
+            }
+            if self.patterns.len() == MOST_PATTERNS {
+                return false;
+            }
+            let length = dot(&pattern, &pattern).sqrt();
+            self.patterns.push(pattern.into_iter().map(|share| share / length).collect());
+        }
+        true
+    }
+}

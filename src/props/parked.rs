@@ -1,0 +1,157 @@
+//! The props that are out of the engine. Whatever steps them writes their bodies' states here, and
+//! the engine's adapter carries those to entities and colliders.
+
+use std::ops::Range;
+
+use bevy::platform::collections::HashMap;
+use bevy::prelude::*;
+use slab::Slab;
+
+use super::plane::{BodyState, Force, Pose};
+use crate::surrogate::Reason;
+
+/// What a prop's bodies do while the surrogate steps it.
+///
+/// The default is `Collidable` beside [`Approximate`](super::Approximate), and `Posed` otherwise.
+#[derive(Component, Reflect, Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[reflect(Component, Default)]
+#[non_exhaustive]
+pub enum WhileSwapped {
+    /// They follow the model. Other bodies, rays and sensors pass through them, but nearing a fixed
+    /// collider hands the prop back to the engine.
+    #[default]
+    Posed,
+    /// They follow the model, and so do their colliders: rays and sensors meet them, and a coming
+    /// contact hands the prop back to the engine.
+    Collidable,
+    /// As `Posed`, but their `Transform` and `Velocity` stay as they were until the engine takes
+    /// over again. For what nobody looks at.
+    Untouched,
+}
+
+impl WhileSwapped {
+    /// Of two modes, the one that a game can tell less from the engine.
+    pub(super) fn strictest(self, other: Self) -> Self {
+        if self == Self::Collidable || other == Self::Untouched { self } else { other }
+    }
+}
+
+/// On each entity that is, or once was, part of a parked prop. It stays, since removing it would move
+/// the entity between tables once more.
+#[derive(Component, Clone, Copy, Debug)]
+pub(crate) struct Part {
+    prop: u32,
+    body: u32,
+}
+
+impl Part {
+    pub const AWAKE: Self = Self { prop: u32::MAX, body: u32::MAX };
+
+    /// `body` is its place in [`Parked::states`], if it is one of the prop's bodies.
+    pub fn new(prop: ParkedId, body: Option<usize>) -> Self {
+        Self { prop: prop as u32, body: body.map_or(u32::MAX, |body| body as u32) }
+    }
+
+    #[inline]
+    pub fn prop(self) -> Option<ParkedId> {
+        (self.prop != u32::MAX).then_some(self.prop as usize)
+    }
+
+    #[inline]
+    pub fn body(self) -> Option<usize> {
+        (self.body != u32::MAX).then_some(self.body as usize)
+    }
+}
+
+pub(crate) type ParkedId = usize;
+
+/// Tells whatever stepped a prop that it is back in the engine.
+pub(crate) type OnWake = fn(&mut World, ParkedId, &ParkedProp, Reason);
+
+pub(crate) struct ParkedProp {
+    pub owner: Entity,
+    /// The entities that show its status.
+    pub marks: Vec<Entity>,
+    pub on_wake: OnWake,
+    pub mode: WhileSwapped,
+    /// The error that nobody sees. Colliders may lag by half of it.
+    pub tolerance: f32,
+    /// Its places in [`Parked::states`] and [`Parked::forces`].
+    pub bodies: Range<usize>,
+    /// Where its first anchor will be after this tick.
+    pub anchor: Pose,
+    /// Whether its model knows of anchors that move. If not, their moving wakes it.
+    pub follows_anchor: bool,
+    /// Whether it has declared inputs, which may act through forces or the targets of motors.
+    pub has_inputs: bool,
+    /// Set when the game changes a force on it, or such a target.
+    pub pushed: bool,
+    /// Whether its model accounts for that. If not, it wakes.
+    pub expects_pushes: bool,
+    /// How far any point of it moved in the last tick.
+    pub travel: f32,
+    /// Set when its states are new.
+    pub moved: bool,
+    pub resting: bool,
+}
+
+impl ParkedProp {
+    pub fn new(owner: Entity, on_wake: OnWake, mode: WhileSwapped, tolerance: f32) -> Self {
+        Self {
+            owner,
+            marks: Vec::new(),
+            on_wake,
+            mode,
+            tolerance,
+            bodies: 0..0,
+            anchor: Pose::ORIGIN,
+            follows_anchor: false,
+            has_inputs: false,
+            pushed: false,
+            expects_pushes: false,
+            travel: 0.0,
+            moved: false,
+            resting: false,
+        }
+    }
+}
+
+#[derive(Resource, Default)]
+pub(crate) struct Parked {
+    pub props: Slab<ParkedProp>,
+    pub states: Vec<BodyState>,
+    pub forces: Vec<Force>,
+    /// Props to be woken at the next chance, by those who cannot do it themselves.
+    pub summoned: Vec<(ParkedId, Reason)>,
+    /// The starts of unused runs of places, by their length.
+    gaps: HashMap<usize, Vec<usize>>,
+}
+
+impl Parked {
+    pub fn insert(&mut self, prop: ParkedProp, states: &[BodyState], forces: &[Force]) -> ParkedId {
+        let start = self.gaps.get_mut(&states.len()).and_then(Vec::pop).unwrap_or(self.states.len());
+        let bodies = start..start + states.len();
+        self.states.resize(self.states.len().max(bodies.end), BodyState::default());
+        self.forces.resize(self.states.len(), Force::default());
+        self.states[bodies.clone()].copy_from_slice(states);
+        self.forces[bodies.clone()].copy_from_slice(forces);
+        self.props.insert(ParkedProp { bodies, ..prop })
+    }
+
+    /// Its states and forces stay readable until the next [`insert`](Self::insert).
+    pub fn remove(&mut self, id: ParkedId) -> Option<ParkedProp> {
+        let prop = self.props.try_remove(id)?;
+        self.gaps.entry(prop.bodies.len()).or_default().push(prop.bodies.start);
+        self.summoned.retain(|(summoned, _)| *summoned != id);
+        Some(prop)
+    }
+}
+
+/// How far the engine goes in one tick.
+#[derive(Resource, Clone, Copy, Debug, Default)]
+pub(crate) struct Pace {
+    /// The simulated seconds. Zero if the engine does not step.
+    pub elapsed: f32,
+    /// The usual length of one of the engine's steps.
+    pub step: f32,
+}

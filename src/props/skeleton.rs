@@ -1,0 +1,305 @@
+//! The map between a prop's bodies and its coordinates.
+//!
+//! Each body has three coordinates: two for where its end of its joint is, seen from the other end,
+//! and its angle. Their rates follow them all. No joint is taken to be ideal, so the map is exact for
+//! stretched joints, springs and closed loops alike. Lengths are shares of the prop's size.
+
+use bevy::prelude::*;
+
+use super::blueprint::{Blueprint, Joint};
+use super::plane::{BodyState, Pose, Turn};
+
+/// One number of `N` props. Loops over rows are left to the compiler to vectorise.
+pub(super) type Row<const N: usize> = [f32; N];
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Pairs<const N: usize>(Row<N>, Row<N>);
+
+impl<const N: usize> Pairs<N> {
+    const ZERO: Self = Self([0.0; N], [0.0; N]);
+
+    #[inline(always)]
+    pub fn get(&self, lane: usize) -> Vec2 {
+        Vec2::new(self.0[lane], self.1[lane])
+    }
+
+    #[inline(always)]
+    fn set(&mut self, lane: usize, value: Vec2) {
+        (self.0[lane], self.1[lane]) = (value.x, value.y);
+    }
+}
+
+/// How the gap between a joint's ends is measured.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Gap {
+    AlongJoint,
+    /// For a joint that holds no axis, and so does not care how its first end is turned.
+    AlongFrame,
+    /// As a length and a direction, for a rope or a spring with a length of its own.
+    Polar,
+}
+
+/// What props of one build share.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) struct Link {
+    parent: Option<usize>,
+    gap: Gap,
+    /// A free angle is measured from the prop's frame, and a held one from the parent.
+    turns_freely: bool,
+}
+
+/// The measures of one link of `N` props.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Bone<const N: usize> {
+    in_parent: Pairs<N>,
+    joint_heading: Pairs<N>,
+    in_body: Pairs<N>,
+    center_of_mass: Pairs<N>,
+    pub radius: Row<N>,
+    size: Row<N>,
+}
+
+impl<const N: usize> Bone<N> {
+    pub const ZERO: Self = Self {
+        in_parent: Pairs::ZERO,
+        joint_heading: Pairs::ZERO,
+        in_body: Pairs::ZERO,
+        center_of_mass: Pairs::ZERO,
+        radius: [0.0; N],
+        size: [0.0; N],
+    };
+
+    pub fn set(&mut self, lane: usize, bone: &Bone<1>) {
+        self.in_parent.set(lane, bone.in_parent.get(0));
+        self.joint_heading.set(lane, bone.joint_heading.get(0));
+        self.in_body.set(lane, bone.in_body.get(0));
+        self.center_of_mass.set(lane, bone.center_of_mass.get(0));
+        (self.radius[lane], self.size[lane]) = (bone.radius[0], bone.size[0]);
+    }
+}
+
+/// One body, or the frame, of `N` props.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Placed<const N: usize> {
+    position: Pairs<N>,
+    turn: Pairs<N>,
+    /// Of the origin.
+    linear: Pairs<N>,
+    /// Of the centre of mass.
+    linear_of_mass: Pairs<N>,
+    angular: Row<N>,
+}
+
+impl<const N: usize> Placed<N> {
+    pub const ZERO: Self = Self {
+        position: Pairs::ZERO,
+        turn: Pairs::ZERO,
+        linear: Pairs::ZERO,
+        linear_of_mass: Pairs::ZERO,
+        angular: [0.0; N],
+    };
+
+    #[inline(always)]
+    pub fn pose(&self, lane: usize) -> Pose {
+        Pose { position: self.position.get(lane), turn: Turn::from_half(self.turn.get(lane)) }
+    }
+
+    #[inline(always)]
+    pub fn get(&self, lane: usize) -> BodyState {
+        BodyState {
+            pose: self.pose(lane),
+            linear: self.linear_of_mass.get(lane),
+            angular: self.angular[lane],
+        }
+    }
+
+    /// For a frame, whose centre of mass is its origin.
+    pub fn set(&mut self, lane: usize, state: &BodyState) {
+        self.position.set(lane, state.pose.position);
+        self.turn.set(lane, state.pose.turn.half());
+        self.linear.set(lane, state.linear);
+        self.angular[lane] = state.angular;
+    }
+}
+
+impl Link {
+    /// `values` are the link's three coordinates and their rates.
+    #[inline(always)]
+    pub fn place<const N: usize>(
+        &self,
+        bone: &Bone<N>,
+        values: [Row<N>; 6],
+        frame: &Placed<N>,
+        earlier: &[Placed<N>],
+    ) -> Placed<N> {
+        let parent = self.parent.map_or(frame, |parent| &earlier[parent]);
+        let [mut x, mut y, angle, mut x_rate, mut y_rate, angle_rate] = values;
+        if self.gap == Gap::Polar {
+            for lane in 0..N {
+                let heading = Turn::by(y[lane]).heading();
+                let rate = heading.rotate(Vec2::new(x_rate[lane], x[lane] * y_rate[lane]));
+                (x[lane], y[lane]) = (x[lane] * heading).into();
+                (x_rate[lane], y_rate[lane]) = rate.into();
+            }
+        }
+        let carrier = if self.gap == Gap::AlongJoint { parent } else { frame };
+        let base = if self.turns_freely { frame } else { parent };
+        let mut placed = Placed::ZERO;
+        for lane in 0..N {
+            let axes = carrier.pose(lane).turn.apply(bone.joint_heading.get(lane)) * bone.size[lane];
+            let gap = axes.rotate(Vec2::new(x[lane], y[lane]));
+            let to_joint = parent.pose(lane).turn.apply(bone.in_parent.get(lane));
+            let turn = base.pose(lane).turn.then(Turn::by(angle[lane]));
+            let (arm, angular) = (turn.apply(bone.in_body.get(lane)), base.angular[lane] + angle_rate[lane]);
+            let sweep = parent.angular[lane] * to_joint + carrier.angular[lane] * gap - angular * arm;
+            let linear =
+                parent.linear.get(lane) + sweep.perp() + axes.rotate(Vec2::new(x_rate[lane], y_rate[lane]));
+            placed.position.set(lane, parent.position.get(lane) + (to_joint + gap - arm));
+            placed.turn.set(lane, turn.half());
+            placed.linear.set(lane, linear);
+            placed
+                .linear_of_mass
+                .set(lane, linear + angular * turn.apply(bone.center_of_mass.get(lane)).perp());
+            placed.angular[lane] = angular;
+        }
+        placed
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Skeleton {
+    pub links: Vec<Link>,
+    pub bones: Vec<Bone<1>>,
+    /// From the anchor to the farthest point, along the joints.
+    pub size: f32,
+}
+
+impl Skeleton {
+    /// For a blueprint whose joint `i` holds body `i`.
+    pub fn of(blueprint: &Blueprint) -> Self {
+        let (mut links, mut bones) = (Vec::new(), Vec::<Bone<1>>::new());
+        let mut depths: Vec<f32> = Vec::new();
+        let mut size: f32 = 0.0;
+        for (index, (body, joint)) in blueprint.bodies.iter().zip(&blueprint.joints).enumerate() {
+            let (own, other) = joint.ends_from(index).unwrap_or((joint.ends[1], joint.ends[0]));
+            let (parent, length) = (other.holder.body(), play(joint, body.radius));
+            let gap = match (joint.axes[0].locked || joint.axes[1].locked, joint.by_distance) {
+                (false, true) if length > 0.0 => Gap::Polar,
+                (false, true) => Gap::AlongFrame,
+                _ => Gap::AlongJoint,
+            };
+            links.push(Link { parent, gap, turns_freely: !joint.axes[2].locked });
+            let mut bone = Bone { radius: [body.radius], ..Bone::ZERO };
+            bone.in_parent.set(0, other.frame.position);
+            bone.joint_heading
+                .set(0, if gap == Gap::AlongJoint { other.frame.turn.heading() } else { Vec2::X });
+            bone.in_body.set(0, own.frame.position);
+            bone.center_of_mass.set(0, body.center_of_mass);
+            let above =
+                |parent: usize| depths[parent] + bones[parent].in_body.get(0).distance(other.frame.position);
+            depths.push(parent.map_or(0.0, above) + length);
+            size = size.max(depths[index] + own.frame.position.length() + body.radius);
+            bones.push(bone);
+        }
+        bones.iter_mut().for_each(|bone| bone.size = [size]);
+        Self { links, bones, size }
+    }
+
+    /// The number of coordinates, without their rates.
+    pub fn positions(&self) -> usize {
+        3 * self.links.len()
+    }
+
+    pub fn is_angle(&self, coordinate: usize) -> bool {
+        let is_polar = |link: &Link| link.gap == Gap::Polar;
+        coordinate < self.positions()
+            && (coordinate % 3 == 2 || (coordinate % 3 == 1 && is_polar(&self.links[coordinate / 3])))
+    }
+
+    pub fn names(&self) -> Vec<String> {
+        let axes = |link: &Link| {
+            if link.gap == Gap::Polar { ["length", "direction", "angle"] } else { ["x", "y", "angle"] }
+        };
+        let positions = self
+            .links
+            .iter()
+            .enumerate()
+            .flat_map(|(body, link)| axes(link).map(|axis| format!("{axis}_{body}")));
+        positions.clone().chain(positions.map(|name| format!("{name}_dot"))).collect()
+    }
+
+    pub fn read(&self, frame: &BodyState, states: &[BodyState], coordinates: &mut Vec<f32>) {
+        coordinates.resize(2 * self.positions(), 0.0);
+        let (positions, rates) = coordinates.split_at_mut(self.positions());
+        let velocity_at = |body: Option<usize>, arm: Vec2| {
+            let (state, center) = body
+                .map_or((frame, Vec2::ZERO), |body| (&states[body], self.bones[body].center_of_mass.get(0)));
+            state.linear + state.angular * state.pose.turn.apply(arm - center).perp()
+        };
+        for (body, ((link, bone), state)) in self.links.iter().zip(&self.bones).zip(states).enumerate() {
+            let parent = link.parent.map_or(frame, |parent| &states[parent]);
+            let carrier = if link.gap == Gap::AlongJoint { parent } else { frame };
+            let base = if link.turns_freely { frame } else { parent };
+            let (in_parent, in_body) = (bone.in_parent.get(0), bone.in_body.get(0));
+            let gap = state.pose.position - parent.pose.position + state.pose.turn.apply(in_body)
+                - parent.pose.turn.apply(in_parent);
+            let slide = velocity_at(Some(body), in_body)
+                - velocity_at(link.parent, in_parent)
+                - carrier.angular * gap.perp();
+            let inverse =
+                carrier.pose.turn.apply(bone.joint_heading.get(0)) * Vec2::new(1.0, -1.0) / self.size;
+            let (mut gap, mut slide) = (inverse.rotate(gap), inverse.rotate(slide));
+            if link.gap == Gap::Polar {
+                let (length, heading) = (gap.length().max(1e-6), gap.normalize_or(Vec2::X));
+                slide = Vec2::new(heading.dot(slide), heading.perp_dot(slide) / length);
+                gap = Vec2::new(length, heading.to_angle());
+            }
+            let angle = base.pose.turn.inverse().then(state.pose.turn).angle();
+            positions[3 * body..][..3].copy_from_slice(&[gap.x, gap.y, angle]);
+            rates[3 * body..][..3].copy_from_slice(&[slide.x, slide.y, state.angular - base.angular]);
+        }
+    }
+
+    /// Places one prop's bodies.
+    pub fn place(&self, frame: &BodyState, coordinate: impl Fn(usize) -> f32, placed: &mut Vec<Placed<1>>) {
+        let mut root = Placed::ZERO;
+        root.set(0, frame);
+        placed.clear();
+        for (body, (link, bone)) in self.links.iter().zip(&self.bones).enumerate() {
+            let values = rows_of(body, self.links.len()).map(|row| [coordinate(row)]);
+            placed.push(link.place(bone, values, &root, placed));
+        }
+    }
+
+    /// How far each body of one placing is from itself in another.
+    pub fn distances<'a>(
+        &'a self,
+        first: &'a [Placed<1>],
+        second: &'a [Placed<1>],
+    ) -> impl Iterator<Item = f32> {
+        let bodies = first.iter().zip(second).zip(&self.bones);
+        bodies.map(|((first, second), bone)| first.pose(0).distance(second.pose(0), bone.radius[0]))
+    }
+}
+
+/// Where one body's coordinates and rates are among those of `count` bodies.
+#[inline(always)]
+pub(super) fn rows_of(body: usize, count: usize) -> [usize; 6] {
+    let (position, rate) = (3 * body, 3 * (count + body));
+    [position, position + 1, position + 2, rate, rate + 1, rate + 2]
+}
+
+/// How far apart a joint's ends are meant to get.
+fn play(joint: &Joint, radius: f32) -> f32 {
+    let along = |axis: &super::blueprint::Axis| {
+        let limit =
+            axis.limits.map(|[low, high]| low.abs().max(high.abs())).filter(|limit| *limit < 1e3 * radius);
+        let target = axis.motor.map_or(0.0, |motor| motor.position.abs());
+        match (axis.locked, joint.by_distance) {
+            (true, _) => 0.0,
+            (false, true) => limit.unwrap_or(target),
+            (false, false) => limit.unwrap_or(target + 2.0 * radius),
+        }
+    };
+    if joint.by_distance { along(&joint.axes[0]) } else { along(&joint.axes[0]).max(along(&joint.axes[1])) }
+}

@@ -1,0 +1,224 @@
+//! Decides when props with `Approximate` go to their models, and keeps their status.
+//!
+//! An adapter calls [`notice`] before its engine reads the game's edits, [`plan`] just before the
+//! engine's step, and [`commit`] and [`swap_in`] after it.
+
+mod look;
+
+use bevy::prelude::*;
+use look::{Look, Verdict};
+
+use super::approximate::Approximate;
+use super::bake::STEPS_AFTER_KICK;
+use super::bakery::Bakery;
+use super::candidate::{Candidate, Wishes};
+use super::crowd::Crowds;
+use super::engine::Engine;
+use super::order::Settings;
+use super::parked::{Pace, Parked, ParkedProp, Part, WhileSwapped};
+use crate::surrogate::{Backend, OnPhysics, OnSurrogate, Patience, Reason, SurrogateStatus};
+
+/// A swap and its return cost about as much as a few ticks in the engine, and must not come oftener.
+const PATIENCE: Patience = Patience { least: STEPS_AFTER_KICK as u32, worthwhile: 24 };
+/// The bodies that are looked at in one tick: this many, or this share of those that wait.
+const BUDGET: (usize, usize) = (192, 24);
+
+type Marks = (Entity, Ref<'static, Approximate>, Ref<'static, Backend>, Ref<'static, WhileSwapped>);
+
+#[derive(Resource)]
+pub(crate) struct Swapping {
+    candidates: QueryState<(Entity, &'static mut Candidate), (With<Approximate>, OnPhysics)>,
+    marks: QueryState<Marks>,
+    due: Vec<(i32, Entity, usize)>,
+    look: Look,
+    /// A step of the engine's, and the ticks for which it has hardly changed.
+    steady: Option<(f32, u32)>,
+}
+
+pub(crate) fn install<E: Engine>(app: &mut App, settings: Settings) {
+    let world = app.world_mut();
+    let swapping = Swapping {
+        candidates: world.query_filtered(),
+        marks: world.query(),
+        due: Vec::new(),
+        look: default(),
+        steady: None,
+    };
+    app.insert_resource(swapping)
+        .insert_resource(Bakery::new::<E>(settings))
+        .init_resource::<Crowds>()
+        .register_type::<Approximate>()
+        .register_type::<Backend>()
+        .register_type::<OnSurrogate>()
+        .register_type::<SurrogateStatus>()
+        .add_observer(|_: On<Add, Approximate>, mut bakery: ResMut<Bakery>| bakery.expect_arrival())
+        .add_observer(unmark)
+        .add_systems(Last, |mut bakery: ResMut<Bakery>| bakery.tend());
+}
+
+fn unmark(
+    event: On<Remove, Approximate>,
+    mut commands: Commands,
+    parts: Query<&Part>,
+    mut parked: ResMut<Parked>,
+) {
+    parked
+        .summoned
+        .extend(parts.get(event.entity).ok().and_then(|part| part.prop()).map(|id| (id, Reason::Requested)));
+    commands.entity(event.entity).try_remove::<(OnSurrogate, Candidate, SurrogateStatus)>();
+}
+
+/// What the marked ones among `bodies` ask for.
+fn wishes(world: &World, bodies: &[Entity]) -> Option<Wishes> {
+    let of = |&body: &Entity| {
+        let body = world.get_entity(body).ok()?;
+        Some(Wishes {
+            tolerance: body.get::<Approximate>()?.distance(),
+            mode: body.get().copied().unwrap_or(WhileSwapped::Collidable),
+            physics: body.get() == Some(&Backend::Physics),
+        })
+    };
+    bodies.iter().filter_map(of).reduce(|first, second| Wishes {
+        tolerance: first.tolerance.min(second.tolerance),
+        mode: first.mode.strictest(second.mode),
+        physics: first.physics || second.physics,
+    })
+}
+
+/// Acts on the marks that the game has changed since this last ran.
+pub(crate) fn notice(
+    world: &mut World,
+    is_new: impl Fn(&[bevy::ecs::change_detection::Tick], &mut dyn FnMut(usize)),
+) {
+    let mut changed = Vec::new();
+    world.try_resource_scope(|world, mut swapping: Mut<Swapping>| {
+        for (entities, approximate, backend, mode) in
+            swapping.marks.query(world).contiguous_iter_inner().into_iter().flatten()
+        {
+            for ticks in
+                [approximate.changed_ticks_slice(), backend.changed_ticks_slice(), mode.changed_ticks_slice()]
+            {
+                is_new(ticks, &mut |row| changed.push(entities[row]));
+            }
+        }
+    });
+    for entity in changed {
+        let id = world.get::<Part>(entity).and_then(|part| part.prop());
+        let leader = id.map_or(entity, |id| world.resource::<Parked>().props[id].owner);
+        let known = world.get::<Candidate>(leader).and_then(|candidate| candidate.known.as_ref());
+        if known.is_some_and(|known| {
+            known.marks.contains(&entity) && wishes(world, &known.marks) == Some(known.wishes)
+        }) {
+            continue;
+        }
+        world.resource_mut::<Parked>().summoned.extend(id.map(|id| (id, Reason::Requested)));
+        if let Some(mut candidate) = world.get_mut::<Candidate>(leader) {
+            candidate.wait = 0;
+            candidate.known.iter_mut().for_each(|known| known.is_stale = true);
+        }
+    }
+}
+
+pub(crate) fn plan(world: &mut World, pace: Pace) {
+    world.try_resource_scope(|world, mut crowds: Mut<Crowds>| crowds.plan(pace, &mut world.resource_mut()));
+}
+
+pub(crate) fn commit(world: &mut World, pace: Pace) {
+    world.try_resource_scope(|world, mut crowds: Mut<Crowds>| crowds.commit(pace, &mut world.resource_mut()));
+}
+
+/// Looks at the props that are due, and parks those that a model can take. `pace.elapsed` is zero
+/// if the engine did not step, and then they are only surveyed.
+pub(crate) fn swap_in<E: Engine>(world: &mut World, pace: Pace) {
+    world.try_resource_scope(|world, swapping: Mut<Swapping>| {
+        let Swapping { candidates, due, look, steady, .. } = swapping.into_inner();
+        world.resource_mut::<Bakery>().count_tick();
+        due.clear();
+        let mut has_arrivals = false;
+        for (entity, mut candidate) in candidates.iter_mut(world) {
+            let candidate = candidate.bypass_change_detection();
+            candidate.wait = candidate.wait.saturating_sub(1);
+            has_arrivals |= candidate.wait > 0 && candidate.is_new();
+            if candidate.wait <= 0 {
+                due.push((
+                    candidate.wait,
+                    entity,
+                    candidate.known.as_ref().map_or(4, |known| known.members.bodies.len()),
+                ));
+            }
+        }
+        let mut budget = BUDGET.0.max(due.iter().map(|(.., bodies)| bodies).sum::<usize>() / BUDGET.1);
+        due.sort_unstable_by_key(|&(wait, entity, _)| (wait, entity.index_u32()));
+        look.begin(pace, is_steady(steady, pace.step), world.resource::<Bakery>().ticks());
+        for &(_, entity, _) in due.iter() {
+            let Some(mut candidate) = world.get_mut::<Candidate>(entity) else { continue };
+            if budget == 0 {
+                has_arrivals |= candidate.is_new();
+                continue;
+            }
+            let mut candidate = std::mem::take(candidate.bypass_change_detection());
+            let verdict = look.at::<E>(world, entity, &mut candidate);
+            budget = budget.saturating_sub(look.take_effort());
+            apply(world, entity, &mut candidate, verdict);
+            candidate.looks = candidate.looks.saturating_add(1);
+            has_arrivals |= candidate.is_new();
+            world.get_mut::<Candidate>(entity).map(|mut place| std::mem::replace(&mut *place, candidate));
+        }
+        world.resource_mut::<Bakery>().has_arrivals = has_arrivals;
+    });
+}
+
+/// A step that is still changing, as while slow motion sets in, is not worth a bake.
+fn is_steady(steady: &mut Option<(f32, u32)>, step: f32) -> bool {
+    const TICKS: u32 = 24;
+    *steady = match *steady {
+        None => (step > 0.0).then_some((step, TICKS)),
+        Some((known, ticks)) if (step - known).abs() <= 0.04 * known => {
+            Some((known, ticks.saturating_add(1)))
+        }
+        Some(_) => Some((step, 0)),
+    };
+    steady.is_some_and(|(_, ticks)| ticks >= TICKS)
+}
+
+fn apply(world: &mut World, entity: Entity, candidate: &mut Candidate, verdict: Verdict) {
+    let marks = candidate.known.as_ref().map_or(std::slice::from_ref(&entity), |known| &known.marks);
+    let now = world.resource::<Bakery>().ticks();
+    let (reason, longest) = match verdict {
+        Verdict::Parked => {
+            candidate.failures = 0;
+            return marks.iter().for_each(|&mark| SurrogateStatus::enter(world, mark, now));
+        }
+        Verdict::Again => return candidate.wait = 1,
+        Verdict::Follows => (None, 64),
+        Verdict::NotNow(reason) => (Some(reason), 12),
+        Verdict::Never(obstacle) => {
+            // A prop may take a few frames to be put together.
+            if candidate.failures == 8 {
+                world.resource_mut::<Bakery>().warn_once(entity, obstacle.to_string());
+            }
+            (Some(Reason::Refused(obstacle.to_string())), 256)
+        }
+    };
+    candidate.failures = candidate.failures.saturating_add(1);
+    // Spread out, so that props which were spawned together are not all looked at together.
+    let wait = (1 + candidate.failures.min(64).pow(2) / 4).min(longest);
+    candidate.wait = (wait + entity.index_u32() % (1 + wait / 3)) as i32;
+    for (&mark, reason) in marks.iter().flat_map(|mark| reason.iter().map(move |reason| (mark, reason))) {
+        world
+            .get_mut::<SurrogateStatus>(mark)
+            .into_iter()
+            .for_each(|status| SurrogateStatus::note(status, reason));
+    }
+}
+
+fn on_wake(world: &mut World, id: usize, prop: &ParkedProp, reason: Reason) {
+    world.resource_mut::<Crowds>().unseat(id);
+    let (now, mut wait) = (world.resource::<Bakery>().ticks(), 0);
+    for &mark in &prop.marks {
+        wait = wait.max(SurrogateStatus::leave(world, mark, reason.clone(), now, PATIENCE));
+    }
+    if let Some(mut candidate) = world.get_mut::<Candidate>(prop.owner) {
+        candidate.wait = wait as i32;
+    }
+}

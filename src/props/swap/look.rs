@@ -1,0 +1,300 @@
+//! One look at a prop that is on physics: what is it, is there a model for it, and may it swap?
+
+use std::sync::Arc;
+
+use bevy::prelude::*;
+
+use super::{on_wake, wishes};
+use crate::props::approximate::Approximate;
+use crate::props::bake::{Encoded, Fitting};
+use crate::props::bakery::Bakery;
+use crate::props::blueprint::{Blueprint, Mobility};
+use crate::props::candidate::{Candidate, Known};
+use crate::props::crowd::{Crowds, Entry, Member};
+use crate::props::engine::{Engine, Observation, Obstacle};
+use crate::props::order::Variant;
+use crate::props::parked::{Pace, ParkedProp};
+use crate::props::plane::{BodyState, Force};
+use crate::props::survey::{Members, Mount};
+use crate::surrogate::Reason;
+
+/// A prop that does not swap is surveyed again after this many ticks, in case it has been edited.
+const SURVEY_PERIOD: u32 = 64;
+/// The engine's steps that are worth a model, in seconds.
+const STEPS: std::ops::RangeInclusive<f32> = 0.0009..=0.11;
+/// A sleeping prop that is more than this many tolerances from its rest was put there on purpose.
+const ASLEEP_NEAR_REST: f32 = 3.0;
+
+pub(super) enum Verdict {
+    Parked,
+    /// It must be seen again on the next tick.
+    Again,
+    /// Another of its marked bodies speaks for it.
+    Follows,
+    NotNow(Reason),
+    Never(Obstacle),
+}
+
+impl From<Obstacle> for Verdict {
+    fn from(obstacle: Obstacle) -> Self {
+        Self::Never(obstacle)
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Look {
+    pace: Pace,
+    pace_is_steady: bool,
+    now: u32,
+    /// The work done, in bodies.
+    effort: usize,
+    seen: Observation,
+    deviation: Vec<f32>,
+    drives: Vec<f32>,
+    forces: Vec<f32>,
+    encoded: Encoded,
+}
+
+impl Look {
+    pub fn begin(&mut self, pace: Pace, pace_is_steady: bool, now: u32) {
+        (self.pace, self.pace_is_steady, self.now) = (pace, pace_is_steady, now);
+    }
+
+    pub fn take_effort(&mut self) -> usize {
+        std::mem::take(&mut self.effort)
+    }
+
+    pub fn at<E: Engine>(&mut self, world: &mut World, entity: Entity, candidate: &mut Candidate) -> Verdict {
+        self.attempt::<E>(world, entity, &mut candidate.known)
+            .map_or_else(|verdict| verdict, |()| Verdict::Parked)
+    }
+
+    fn attempt<E: Engine>(
+        &mut self,
+        world: &mut World,
+        entity: Entity,
+        memory: &mut Option<Box<Known>>,
+    ) -> Result<(), Verdict> {
+        let age = |known: &Known| self.now.wrapping_sub(known.surveyed_at);
+        let is_fresh = |known: &Known| {
+            !known.is_stale && age(known) < if known.variant.is_some() { SURVEY_PERIOD } else { 8 }
+        };
+        let known = match memory {
+            Some(known) if is_fresh(known) => known,
+            _ => {
+                let earlier = memory.take();
+                memory.insert(self.survey::<E>(world, entity, earlier)?)
+            }
+        };
+        if known.wishes.physics {
+            return Err(Verdict::NotNow(Reason::Requested));
+        }
+        let variant = known.variant.clone().ok_or(Verdict::NotNow(Reason::Disturbed))?;
+        if known.unserved > 0 && variant.standing().is_awaited() {
+            return Err(Verdict::NotNow(Reason::NoModel));
+        }
+        self.effort += 1 + known.members.bodies.len() / 4;
+        if E::observe(world, &known.members, &mut self.seen).is_none() {
+            known.is_stale = true;
+            return Err(Verdict::Again);
+        }
+        let frame = self.frame(known, &variant)?;
+        let fitting = self.fitting(world, known, &variant, &frame)?;
+        self.encode(&fitting, &frame)?;
+        if self.pace.elapsed == 0.0 {
+            return Err(Verdict::NotNow(Reason::Disturbed));
+        }
+        self.check_unchanged::<E>(world, entity, known)?;
+        self.park::<E>(world, entity, known, fitting, frame)
+    }
+
+    fn read_blueprint<E: Engine>(
+        &mut self,
+        world: &World,
+        entity: Entity,
+    ) -> Result<(Blueprint, Mount, Members), Obstacle> {
+        let survey = E::survey(world, entity)?;
+        self.effort += survey.bodies.len();
+        Ok(survey.into_tree().ok_or(Obstacle::NoAnchor)?.into_blueprint())
+    }
+
+    fn survey<E: Engine>(
+        &mut self,
+        world: &mut World,
+        entity: Entity,
+        earlier: Option<Box<Known>>,
+    ) -> Result<Box<Known>, Verdict> {
+        let (mut blueprint, mount, members) = self.read_blueprint::<E>(world, entity)?;
+        let marks = marks_among(world, &members);
+        let wishes = wishes(world, &marks).filter(|_| marks[0] == entity).ok_or(Verdict::Follows)?;
+        if !(wishes.tolerance > 0.0 && wishes.tolerance.is_finite()) {
+            return Err(Obstacle::BadTolerance.into());
+        }
+        E::observe(world, &members, &mut self.seen).ok_or(Verdict::Again)?;
+        let frame = BodyState { pose: mount.frame(self.seen.anchor), ..default() };
+
+        // A force that outweighs half a body, and stays, decides where the prop rests.
+        let forces = &self.seen.forces;
+        let outweighs = |(force, body): (&Force, &crate::props::blueprint::Body)| {
+            force.linear.length() > 0.5 * body.mass * (blueprint.gravity * body.gravity_scale).length()
+        };
+        let is_loaded = forces.iter().zip(&blueprint.bodies).any(outweighs);
+        let is_steady = is_loaded && earlier.as_ref().is_some_and(|earlier| earlier.forces == *forces);
+        let in_frame =
+            |force: &Force| Force { linear: frame.pose.turn.inverse().apply(force.linear), ..*force };
+        let loads: Vec<Force> = forces.iter().filter(|_| is_steady).map(in_frame).collect();
+        blueprint.bodies.iter_mut().zip(&loads).for_each(|(body, &load)| body.load = load);
+
+        // One that is edited all the time is not worth a bake for each edit.
+        let description = blueprint.description();
+        let has_settled =
+            earlier.as_ref().map_or(!is_loaded, |earlier| earlier.description.matches(&description));
+        let earlier = earlier.filter(|earlier| has_settled && earlier.wishes.tolerance == wishes.tolerance);
+        let (last_frame, unserved) =
+            earlier.as_ref().map_or((None, 0), |earlier| (earlier.last_frame, earlier.unserved));
+        let variant = match earlier.and_then(|earlier| earlier.variant) {
+            None if has_settled && !wishes.physics => {
+                let mut bakery = world.resource_mut::<Bakery>();
+                Some(bakery.variant(
+                    blueprint,
+                    &description,
+                    wishes.tolerance,
+                    (&frame, &self.seen.states),
+                )?)
+            }
+            variant => variant,
+        };
+        let (forces, surveyed_at) = (forces.clone(), self.now);
+        Ok(Box::new(Known {
+            members,
+            mount,
+            description,
+            variant,
+            marks,
+            wishes,
+            surveyed_at,
+            is_stale: false,
+            forces,
+            loads,
+            last_frame,
+            unserved,
+        }))
+    }
+
+    /// The prop's frame. The speed of one that can move takes two looks in a row.
+    fn frame(&self, known: &mut Known, variant: &Variant) -> Result<BodyState, Verdict> {
+        let pose = known.mount.frame(self.seen.anchor);
+        if variant.blueprint.anchor == Mobility::Fixed || self.pace.elapsed == 0.0 {
+            return Ok(BodyState { pose, ..default() });
+        }
+        let last =
+            known.last_frame.replace((pose, self.now)).filter(|(_, tick)| tick.wrapping_add(1) == self.now);
+        last.map(|(last, _)| BodyState::between(last, pose, self.pace.elapsed)).ok_or(Verdict::Again)
+    }
+
+    /// A model for what the prop is meeting. If there is none, one is ordered.
+    fn fitting(
+        &self,
+        world: &mut World,
+        known: &mut Known,
+        variant: &Arc<Variant>,
+        frame: &BodyState,
+    ) -> Result<Arc<Fitting>, Verdict> {
+        let mut met = variant.gauge.experience(self.pace.step, frame, &self.seen.forces);
+        if variant.blueprint.anchor != Mobility::Fixed {
+            // A kinematic body is there to be moved.
+            met.speed = met.speed.max(1e-3);
+        }
+        if !(met.push + met.speed + met.spin).is_finite() {
+            return Err(Obstacle::NotFinite.into());
+        }
+        if let Some(fitting) = Bakery::fitting(variant, &met)? {
+            known.unserved = 0;
+            return Ok(fitting);
+        }
+        if !STEPS.contains(&met.step) {
+            return Err(if met.step > 0.0 {
+                Obstacle::OddStep.into()
+            } else {
+                Verdict::NotNow(Reason::NoModel)
+            });
+        }
+        // One blast is not worth a new model.
+        let is_lasting = known.unserved >= 4 || variant.standing().fittings.is_empty();
+        known.unserved += 1;
+        if is_lasting && self.pace_is_steady {
+            world.resource_mut::<Bakery>().order(variant, &met)?;
+        }
+        Err(Verdict::NotNow(Reason::NoModel))
+    }
+
+    fn encode(&mut self, fitting: &Fitting, frame: &BodyState) -> Result<(), Verdict> {
+        let Fitting { baked, specimen, parameters } = fitting;
+        let (experience, drives) = (&baked.conditions.experience, &mut self.drives);
+        drives.resize(experience.first_force_input() + experience.patterns.len(), 0.0);
+        experience.anchor_inputs(&specimen.gauge, frame, frame, |input, value| drives[input] = value);
+        specimen.gauge.list(frame.pose.turn, &self.seen.forces, &mut self.forces);
+        experience.force_inputs(&mut self.forces, 0.0, |input, value| drives[input] = value);
+        specimen.deviation(frame, &self.seen.states, &mut self.deviation);
+        baked.encode(&self.deviation, drives, parameters, &mut self.encoded);
+        let modes = self.encoded.variables[..baked.width() / 2].iter();
+        let from_rest = modes.map(|mode| mode * mode).sum::<f32>().sqrt() * specimen.skeleton.size;
+        if self.seen.asleep && from_rest > ASLEEP_NEAR_REST * specimen.tolerance {
+            return Err(Verdict::NotNow(Reason::Asleep));
+        }
+        let is_trusted =
+            baked.covers(&mut self.encoded) && baked.captures(specimen, &self.deviation, &mut self.encoded);
+        is_trusted.then_some(()).ok_or(Verdict::NotNow(Reason::OutsideRegion))
+    }
+
+    /// Nobody watches a prop that is on physics, so it may have been edited since its survey.
+    fn check_unchanged<E: Engine>(
+        &mut self,
+        world: &World,
+        entity: Entity,
+        known: &mut Known,
+    ) -> Result<(), Verdict> {
+        if known.surveyed_at == self.now {
+            return Ok(());
+        }
+        known.is_stale = true;
+        let (mut blueprint, _, members) = self.read_blueprint::<E>(world, entity)?;
+        blueprint.bodies.iter_mut().zip(&known.loads).for_each(|(body, &load)| body.load = load);
+        known.is_stale = members != known.members
+            || marks_among(world, &members) != known.marks
+            || wishes(world, &known.marks) != Some(known.wishes)
+            || !blueprint.description().matches(&known.description);
+        if known.is_stale { Err(Verdict::Again) } else { Ok(()) }
+    }
+
+    fn park<E: Engine>(
+        &mut self,
+        world: &mut World,
+        entity: Entity,
+        known: &Known,
+        fitting: Arc<Fitting>,
+        frame: BodyState,
+    ) -> Result<(), Verdict> {
+        let prop = ParkedProp {
+            marks: known.marks.clone(),
+            follows_anchor: fitting.specimen.blueprint.anchor != Mobility::Fixed,
+            expects_pushes: true,
+            resting: self.seen.asleep,
+            ..ParkedProp::new(entity, on_wake, known.wishes.mode, known.wishes.tolerance)
+        };
+        self.effort += known.members.bodies.len();
+        let id = E::park(world, &known.members, prop).map_err(Verdict::NotNow)?;
+        let entry = Entry {
+            encoded: &self.encoded,
+            deviation: &self.deviation,
+            states: &self.seen.states,
+            asleep: self.seen.asleep,
+        };
+        world.resource_mut::<Crowds>().seat(Member::new(id, fitting, known.mount, frame), &entry);
+        Ok(())
+    }
+}
+
+fn marks_among(world: &World, members: &Members) -> Vec<Entity> {
+    members.bodies.iter().copied().filter(|&body| world.get::<Approximate>(body).is_some()).collect()
+}

@@ -1,0 +1,79 @@
+//! Whether a model keeps an undamped assembly's swing at the size that Rapier does.
+
+use super::rig::Rig;
+use crate::koopman::Model;
+use crate::koopman::step::rollout::Rollout;
+use crate::props::blueprint::Blueprint;
+use crate::props::engine::Twin;
+use crate::props::plane::{BodyState, Force, Pose};
+use crate::rapier::twin::RapierTwin;
+
+/// The seconds for which the swing must keep its size, within this share of it.
+const LONG_RUN: (f32, f64) = (600.0, 0.08);
+/// The seconds over which its size is measured.
+const WINDOW: f32 = 20.0;
+/// A large assembly's run stops after this many steps of one body.
+const MOST_WORK: usize = 400_000;
+
+/// An assembly without inputs, at some moment.
+pub(super) struct Swing {
+    pub rig: Rig,
+    pub blueprint: Blueprint,
+    pub frame: Pose,
+    pub states: Vec<BodyState>,
+    pub forces: Vec<Force>,
+}
+
+impl Blueprint {
+    pub(super) fn is_undamped(&self) -> bool {
+        let mut motors = self.joints.iter().flat_map(|joint| joint.axes).filter_map(|axis| axis.motor);
+        self.bodies.iter().all(|body| body.linear_damping + body.angular_damping == 0.0)
+            && motors.all(|motor| motor.damping == 0.0)
+    }
+}
+
+impl Swing {
+    pub fn keeps_its_size(mut self, model: &Model, step: f32) -> bool {
+        let mut twin = RapierTwin::new(&self.blueprint, step, self.frame, &self.states);
+        let (mut rollout, width, window) =
+            (Rollout::new(model), self.rig.width, (WINDOW / step) as usize + 1);
+        let mut ours: Vec<f64> = self.rig.synced.iter().map(|&value| value.into()).collect();
+        let (mut coordinates, mut scratch, mut first) = (Vec::new(), Vec::new(), None);
+        for _ in 0..((LONG_RUN.0 / step) as usize).min(MOST_WORK / self.states.len()).div_ceil(window) {
+            let predicted = rollout.run(&ours, &[], window);
+            if predicted.len() < window * width
+                || !predicted.chunks(width).all(|state| model.covers(state, &[], true, &mut scratch))
+            {
+                // Rapier takes over from here.
+                return true;
+            }
+            ours = predicted[predicted.len() - width..].into();
+            let mut squares = 0.0;
+            for _ in 0..window {
+                twin.step(self.frame, &self.forces);
+                twin.read(&mut self.states);
+                let motions: Vec<_> = self
+                    .rig
+                    .links
+                    .iter()
+                    .zip(&self.states)
+                    .map(|(link, &state)| link.motion(state))
+                    .collect();
+                self.rig.read(&motions, &mut coordinates);
+                squares += coordinates[width / 2..].iter().map(|&rate| f64::from(rate * rate)).sum::<f64>();
+            }
+            let speed = predicted
+                .chunks(width)
+                .flat_map(|state| &state[width / 2..])
+                .map(|rate| rate * rate)
+                .sum::<f64>()
+                .sqrt();
+            // Rapier's own swing dies down in the end, and what is left of it then does not matter.
+            let allowed = LONG_RUN.1 * squares.sqrt().max(0.1 * *first.get_or_insert(squares.sqrt()));
+            if (speed - squares.sqrt()).abs() > allowed + 1e-3 * (window as f64).sqrt() {
+                return false;
+            }
+        }
+        true
+    }
+}

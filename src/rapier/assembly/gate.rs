@@ -1,0 +1,284 @@
+//! Clears an assembly for its swap: it must touch nothing, and its model must be known to hold for it.
+
+use bevy::prelude::*;
+use bevy::tasks::futures::check_ready;
+use bevy::tasks::{AsyncComputeTaskPool, TaskPool};
+
+use super::approval::{Approvals, Audition, Misfit, TOLERANCE, Verdicts};
+use super::components::{Bodies, Jointed};
+use super::drift::Swing;
+use super::rig::{Forces, Restructured, Rig};
+use crate::props::blueprint::{Blueprint, Description};
+use crate::props::engine::{Observation, Obstacle};
+use crate::props::parked::Parked;
+use crate::props::survey::Members;
+use crate::rapier::parking::is_clear;
+use crate::rapier::survey::{observe, survey};
+use crate::surrogate::binding::{EngineClock, Slot};
+use crate::surrogate::dynamics::Sample;
+use crate::surrogate::{
+    Backend, Clearance, KoopmanModel, Learn, Learner, OnPhysics, OnSurrogate, Reason, Record, Surrogate,
+    SurrogateStatus,
+};
+
+const BEING_CHECKED: &str =
+    "it is unlike those that its model was made for, and is being compared with the model";
+/// The ticks after which one that was turned down is looked at again.
+const RETRY: u32 = 32;
+
+/// Before anything is stepped: notes the states and inputs that the game has given swapped assemblies.
+pub(super) fn follow_swapped<D: Jointed>(
+    mut assemblies: Query<(&D, &mut Rig), With<OnSurrogate>>,
+    mut parked: ResMut<Parked>,
+) {
+    for (system, mut rig) in &mut assemblies {
+        let rig = rig.bypass_change_detection();
+        rig.follow(system.coordinates().as_ref());
+        if let Some(id) = rig.parked.filter(|_| rig.papers.forces == Forces::FollowInput) {
+            let controls = system.controls();
+            let input = controls
+                .as_ref()
+                .iter()
+                .fold(system.action() as u64, |all, one| all.rotate_left(23) ^ u64::from(one.to_bits()));
+            parked.props[id].expects_pushes = std::mem::replace(&mut rig.papers.input, input) != input;
+        }
+    }
+}
+
+type Waiting<D> = (
+    Entity,
+    &'static D,
+    Option<&'static mut Rig>,
+    &'static mut SurrogateStatus,
+    &'static Slot,
+    (&'static Backend, Option<&'static Surrogate>, Option<&'static Learn>, Has<Record>),
+);
+
+pub(super) fn clear<D: Jointed>(
+    mut commands: Commands,
+    mut waiting: Query<Waiting<D>, (With<Bodies>, OnPhysics)>,
+    (assets, learner, clock): (Res<Assets<KoopmanModel>>, Res<Learner<D>>, Res<EngineClock<D>>),
+    mut approvals: ResMut<Approvals<D>>,
+    mut sample: Local<Sample>,
+) {
+    approvals.0.retain(|&id, _| assets.contains(id));
+    for (&id, verdicts) in &mut approvals.0 {
+        assets
+            .get(id)
+            .filter(|model| !model.is(&verdicts.model))
+            .into_iter()
+            .for_each(|model| verdicts.renew(model.clone()));
+        if let Some(keeps_its_size) = verdicts.long_run.as_mut().and_then(check_ready) {
+            (verdicts.long_run, verdicts.drifts) = (None, !keeps_its_size);
+            commands.queue(move |world: &mut World| revoke::<D>(world, id, !keeps_its_size));
+        }
+    }
+    let mut due = Vec::new();
+    for (entity, system, rig, mut status, slot, (backend, surrogate, learn, is_recorded)) in &mut waiting {
+        status.bypass_change_detection().clearance = Clearance::Needed;
+        let Some(rig) = rig.map(Mut::into_inner) else { continue };
+        let model = surrogate.and_then(|surrogate| Some((surrogate.0.id(), assets.get(&surrogate.0)?)));
+        let is_hopeless = slot.is_blocked()
+            || slot.is_refused()
+            || rig.papers.wait > 0
+            || !matches!(clock.step, Some(Ok(_)));
+        let has_failed = learn.is_some() && surrogate.is_none() && learner.failure().is_some();
+        rig.papers.may_sleep =
+            !is_recorded && (is_hopeless || has_failed || *status.reason() == Reason::Contact);
+        rig.papers.has_dozed |= rig.papers.may_sleep;
+        rig.papers.wait = rig.papers.wait.saturating_sub(1);
+        let wants_to_swap =
+            *backend == Backend::Surrogate && !is_hopeless && status.is_calm() && rig.parked.is_none();
+        let Some((id, model)) = model.filter(|_| wants_to_swap && !rig.synced.is_empty()) else {
+            rig.papers.audition = None;
+            continue;
+        };
+        rig.follow(system.coordinates().as_ref());
+        let Some(audition) = rig.papers.audition.as_mut().filter(|_| !rig.misplaced) else {
+            due.push((entity, id));
+            continue;
+        };
+        sample.read(system);
+        let tolerance = learn.map_or(TOLERANCE, |learn| learn.tolerance());
+        let Some(holds) = audition.hear(model.model(), (&sample.state, &sample.input), tolerance) else {
+            continue;
+        };
+        let description = std::mem::take(&mut audition.description);
+        rig.papers.audition = None;
+        match (rig.papers.forces, approvals.0.get_mut(&id)) {
+            (Forces::Suspect, _) if holds => rig.papers.forces = Forces::Cleared,
+            (Forces::Suspect, _) | (_, None) => turn_down(rig, status, Misfit::Differs.to_string()),
+            (_, Some(verdicts)) => {
+                verdicts.add(description, if holds { Ok(()) } else { Err(Misfit::Differs) })
+            }
+        }
+    }
+    if !due.is_empty() {
+        commands.queue(|world: &mut World| examine::<D>(world, due));
+    }
+}
+
+fn turn_down(rig: &mut Rig, status: Mut<SurrogateStatus>, why: String) {
+    rig.papers.wait = RETRY;
+    SurrogateStatus::note(status, &Reason::Refused(why));
+}
+
+fn revoke<D: Jointed>(world: &mut World, model: AssetId<KoopmanModel>, drifts: bool) {
+    let mut swapped =
+        world.query_filtered::<(&Surrogate, &mut SurrogateStatus, &mut Slot), (With<D>, With<Rig>)>();
+    for (_, mut status, mut slot) in
+        swapped.iter_mut(world).filter(|(surrogate, ..)| drifts && surrogate.0.id() == model)
+    {
+        status.disturb(&mut slot, Reason::Refused(Misfit::Drifts.to_string()));
+    }
+}
+
+/// An assembly as Rapier has it now.
+struct Examined {
+    blueprint: Blueprint,
+    description: Description,
+    members: Members,
+    seen: Observation,
+    frame: crate::props::plane::Pose,
+}
+
+impl Examined {
+    fn of<D: Jointed>(world: &World, entity: Entity) -> Result<Self, Obstacle> {
+        let (rig, system) =
+            world.get::<Rig>(entity).zip(world.get::<D>(entity)).ok_or(Obstacle::NotInEngine)?;
+        let bodies: Vec<Entity> = rig.bodies().collect();
+        let (mut blueprint, mount, members) = survey(world, &bodies, usize::MAX)?.into_blueprint();
+        let mut seen = Observation::default();
+        observe(world, &members, &mut seen)
+            .filter(|()| members.bodies == bodies)
+            .ok_or(Obstacle::NotInEngine)?;
+        let mut compared = blueprint.clone();
+        compared.joints.iter_mut().for_each(|joint| joint.rank = 0);
+        compared.joints.sort_by_key(|joint| joint.ends.map(|end| end.holder.body()));
+        if system.signature().input_columns().is_empty() {
+            compared.bodies.iter_mut().zip(&seen.forces).for_each(|(body, &force)| body.load = force);
+        } else {
+            // Forces and targets are how its inputs act.
+            let motors = compared
+                .joints
+                .iter_mut()
+                .flat_map(|joint| &mut joint.axes)
+                .filter_map(|axis| axis.motor.as_mut());
+            motors.for_each(|motor| (motor.position, motor.velocity) = (0.0, 0.0));
+            blueprint.bodies.clear();
+        }
+        Ok(Self {
+            blueprint,
+            description: compared.description(),
+            members,
+            frame: mount.frame(seen.anchor),
+            seen,
+        })
+    }
+}
+
+fn examine<D: Jointed>(world: &mut World, due: Vec<(Entity, AssetId<KoopmanModel>)>) {
+    let examined: Vec<_> =
+        due.into_iter().map(|(entity, id)| (entity, id, Examined::of::<D>(world, entity))).collect();
+    world.resource_scope(|world, mut approvals: Mut<Approvals<D>>| {
+        for &(_, id, ref outcome) in &examined {
+            let Some(model) = world.resource::<Assets<KoopmanModel>>().get(id).filter(|_| outcome.is_ok())
+            else {
+                continue;
+            };
+            let alike = || {
+                examined
+                    .iter()
+                    .filter(|(_, other, _)| *other == id)
+                    .filter_map(|(entity, _, outcome)| Some((*entity, outcome.as_ref().ok()?)))
+            };
+            let verdicts = approvals.0.entry(id).or_insert_with(|| {
+                Verdicts::new(model.clone(), alike().map(|(_, first)| &first.description))
+            });
+            if !std::mem::replace(&mut verdicts.is_long_run_tried, true) {
+                start_long_run::<D>(world, verdicts, alike());
+            }
+        }
+        for (entity, id, outcome) in examined {
+            let verdict =
+                outcome.as_ref().ok().and_then(|examined| approvals.0.get(&id)?.on(&examined.description));
+            decide(world, entity, outcome, verdict);
+        }
+    });
+}
+
+fn decide(
+    world: &mut World,
+    entity: Entity,
+    outcome: Result<Examined, Obstacle>,
+    verdict: Option<Result<(), Misfit>>,
+) {
+    let is_clear = outcome
+        .as_ref()
+        .is_ok_and(|examined| is_clear(world, examined.members.world, &examined.members.bodies, 6.0));
+    let mut entity = world.entity_mut(entity);
+    let Ok((mut rig, mut status, mut slot)) =
+        entity.get_components_mut::<(&mut Rig, &mut SurrogateStatus, &mut Slot)>()
+    else {
+        return;
+    };
+    let examined = match outcome {
+        Ok(examined) => examined,
+        Err(Obstacle::NotInEngine) => return,
+        Err(obstacle) => return turn_down(&mut rig, status, obstacle.to_string()),
+    };
+    if rig
+        .papers
+        .description
+        .replace(examined.description.clone())
+        .is_some_and(|known| !known.matches(&examined.description))
+    {
+        // A joint that was edited in place may hold its bodies elsewhere now.
+        entity.insert(Restructured);
+    } else if let Some(Err(misfit)) = verdict {
+        turn_down(&mut rig, status, misfit.to_string());
+    } else if !is_clear {
+        status.disturb(&mut slot, Reason::Contact);
+    } else if examined.seen.asleep && !rig.papers.has_dozed {
+        rig.papers.wait = RETRY;
+        SurrogateStatus::note(status, &Reason::Asleep);
+    } else if verdict.is_none() || rig.papers.forces == Forces::Suspect {
+        rig.papers.audition = Some(Box::new(Audition::new(examined.description)));
+        SurrogateStatus::note(status, &Reason::NotLearned(BEING_CHECKED.into()));
+    } else {
+        (status.clearance, rig.papers.members) = (Clearance::Given, Some(examined.members));
+    }
+}
+
+/// An undamped assembly swaps at once, since drift takes minutes, and is called back if this fails.
+fn start_long_run<'a, D: Jointed>(
+    world: &World,
+    verdicts: &mut Verdicts,
+    alike: impl Iterator<Item = (Entity, &'a Examined)>,
+) {
+    let swing = |(entity, examined): (Entity, &Examined)| {
+        let (rig, system) = (world.get::<Rig>(entity)?, world.get::<D>(entity)?);
+        let Examined { blueprint, description, seen, frame, .. } = examined;
+        let can_be_run =
+            !blueprint.bodies.is_empty() && blueprint.is_undamped() && system.state().as_ref() == rig.synced;
+        (can_be_run && verdicts.on(description) == Some(Ok(()))).then(|| Swing {
+            rig: rig.clone(),
+            blueprint: blueprint.clone(),
+            frame: *frame,
+            states: seen.states.clone(),
+            forces: seen.forces.clone(),
+        })
+    };
+    let mut swings: Vec<Swing> = alike.filter_map(swing).collect();
+    let Some(Ok(step)) = world.resource::<EngineClock<D>>().step.filter(|_| !swings.is_empty()) else {
+        return;
+    };
+    // A few, from the calmest to the liveliest.
+    let size = |swing: &Swing| swing.rig.synced.iter().map(|value| value * value).sum::<f32>();
+    swings.sort_by(|first, second| size(second).total_cmp(&size(first)));
+    let (model, stride) = (verdicts.model.clone(), swings.len().div_ceil(6));
+    let run = async move {
+        swings.into_iter().step_by(stride).all(|swing| swing.keeps_its_size(model.model(), step as f32))
+    };
+    verdicts.long_run = Some(AsyncComputeTaskPool::get_or_init(TaskPool::new).spawn(run));
+}

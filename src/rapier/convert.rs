@@ -1,0 +1,189 @@
+//! Rapier's own types to ours, and back.
+
+use bevy::prelude::*;
+use bevy_rapier2d::prelude as bevy_rapier;
+use bevy_rapier2d::rapier::prelude as raw;
+
+use crate::props::plane::{BodyState, Force, Pose, Turn};
+
+#[inline]
+pub(super) fn pose_of(pose: &raw::Pose) -> Pose {
+    Pose { position: pose.translation, turn: Turn::towards(Vec2::new(pose.rotation.re, pose.rotation.im)) }
+}
+
+#[inline]
+pub(super) fn raw_pose(pose: Pose) -> raw::Pose {
+    let heading = pose.turn.heading();
+    raw::Pose::from_parts(pose.position, raw::Rotation::from_cos_sin_unchecked(heading.x, heading.y))
+}
+
+pub(super) fn state_of(body: &raw::RigidBody) -> BodyState {
+    BodyState { pose: pose_of(body.position()), linear: body.linvel(), angular: body.angvel() }
+}
+
+pub(super) fn force_on(body: &raw::RigidBody) -> Force {
+    Force { linear: body.user_force(), torque: body.user_torque() }
+}
+
+pub(super) fn set_force(body: &mut raw::RigidBody, force: Force) {
+    body.reset_forces(false);
+    body.reset_torques(false);
+    body.add_force(force.linear, false);
+    body.add_torque(force.torque, false);
+}
+
+/// bevy_rapier keeps each body's and collider's entity in its user data.
+#[inline]
+pub(super) fn entity_of(user_data: u128) -> Entity {
+    Entity::try_from_bits(user_data as u64).unwrap_or(Entity::PLACEHOLDER)
+}
+
+/// One of Rapier's contexts, to read.
+#[derive(Clone, Copy)]
+pub(super) struct Sets<'w> {
+    pub simulation: &'w bevy_rapier::RapierContextSimulation,
+    pub configuration: &'w bevy_rapier::RapierConfiguration,
+    pub bodies: &'w raw::RigidBodySet,
+    pub colliders: &'w raw::ColliderSet,
+    pub joints: &'w bevy_rapier::RapierContextJoints,
+}
+
+impl<'w> Sets<'w> {
+    pub fn of(world: &'w World, context: Entity) -> Option<Self> {
+        let context = world.get_entity(context).ok()?;
+        Some(Self {
+            simulation: context.get()?,
+            configuration: context.get()?,
+            bodies: &context.get::<bevy_rapier::RapierRigidBodySet>()?.bodies,
+            colliders: &context.get::<bevy_rapier::RapierContextColliders>()?.colliders,
+            joints: context.get()?,
+        })
+    }
+
+    pub fn body(&self, world: &World, entity: Entity) -> Option<(raw::RigidBodyHandle, &'w raw::RigidBody)> {
+        let handle = world.get::<bevy_rapier::RapierRigidBodyHandle>(entity)?.0;
+        self.bodies.get(handle).filter(|body| entity_of(body.user_data) == entity).map(|body| (handle, body))
+    }
+
+    /// Whether Rapier would push these two colliders apart. `first` is on a dynamic body.
+    pub fn collide(
+        &self,
+        first: (&raw::Collider, raw::InteractionGroups),
+        second: (&raw::Collider, raw::InteractionGroups),
+    ) -> bool {
+        let ((first, first_solver), (second, second_solver)) = (first, second);
+        if first.is_sensor() || second.is_sensor() || first.parent() == second.parent() {
+            return false;
+        }
+        let other = second
+            .parent()
+            .and_then(|body| self.bodies.get(body))
+            .map_or(raw::RigidBodyType::Fixed, raw::RigidBody::body_type);
+        let is_unjointed = |(first, second)| {
+            self.joints
+                .impulse_joints
+                .joints_between(first, second)
+                .all(|(_, joint)| joint.data.contacts_enabled)
+        };
+        first.collision_groups().test(second.collision_groups())
+            && first_solver.test(second_solver)
+            && (first.active_collision_types() | second.active_collision_types())
+                .test(raw::RigidBodyType::Dynamic, other)
+            && first.parent().zip(second.parent()).is_none_or(is_unjointed)
+    }
+}
+
+/// The substeps, and all of Rapier's settings that a twin needs, as numbers.
+pub(super) fn solver_settings(substeps: usize, settings: &raw::IntegrationParameters) -> [f32; 16] {
+    [
+        substeps as f32,
+        settings.length_unit,
+        settings.num_solver_iterations as f32,
+        settings.num_internal_pgs_iterations as f32,
+        settings.num_internal_stabilization_iterations as f32,
+        settings.contact_softness.natural_frequency,
+        settings.contact_softness.damping_ratio,
+        settings.warmstart_coefficient,
+        settings.normalized_allowed_linear_error,
+        settings.normalized_max_corrective_velocity,
+        settings.normalized_prediction_distance,
+        settings.normalized_max_linear_velocity,
+        settings.normalized_contact_recycle_distance,
+        settings.contact_recycling.into(),
+        settings.friction_in_bias_pass.into(),
+        settings.warmstart_joints.into(),
+    ]
+}
+
+/// The inverse of [`solver_settings`], for a step of so many seconds.
+pub(super) fn solver_of(numbers: &[f32], step: f32) -> (usize, raw::IntegrationParameters) {
+    let mut numbers = numbers.iter().copied();
+    let mut next = || numbers.next().unwrap_or_default();
+    let substeps = (next() as usize).max(1);
+    let settings = raw::IntegrationParameters {
+        dt: step / substeps as f32,
+        length_unit: next(),
+        num_solver_iterations: next() as usize,
+        num_internal_pgs_iterations: next() as usize,
+        num_internal_stabilization_iterations: next() as usize,
+        contact_softness: raw::SpringCoefficients::new(next(), next()),
+        warmstart_coefficient: next(),
+        normalized_allowed_linear_error: next(),
+        normalized_max_corrective_velocity: next(),
+        normalized_prediction_distance: next(),
+        normalized_max_linear_velocity: next(),
+        normalized_contact_recycle_distance: next(),
+        contact_recycling: next() != 0.0,
+        friction_in_bias_pass: next() != 0.0,
+        warmstart_joints: next() != 0.0,
+        ..default()
+    };
+    (substeps, settings)
+}
+
+pub(super) fn substeps_of(mode: bevy_rapier::TimestepMode) -> usize {
+    use bevy_rapier::TimestepMode::{Fixed, Interpolated, Variable};
+    let (Fixed { substeps, .. } | Variable { substeps, .. } | Interpolated { substeps, .. }) = mode;
+    substeps
+}
+
+/// The order of `Joint::axes` and `Body::locked`.
+pub(super) const JOINT_AXES: [raw::JointAxesMask; 3] =
+    [raw::JointAxesMask::LIN_X, raw::JointAxesMask::LIN_Y, raw::JointAxesMask::ANG_X];
+pub(super) const BODY_AXES: [raw::LockedAxes; 3] = [
+    raw::LockedAxes::TRANSLATION_LOCKED_X,
+    raw::LockedAxes::TRANSLATION_LOCKED_Y,
+    raw::LockedAxes::ROTATION_LOCKED_Z,
+];
+
+/// What a collider touches, and how, as numbers.
+pub(super) fn filter_of(collider: &raw::Collider) -> Vec<u32> {
+    let groups = |groups: raw::InteractionGroups| {
+        [groups.memberships.bits(), groups.filter.bits(), groups.test_mode as u32]
+    };
+    let rules = [collider.friction_combine_rule() as u32, collider.restitution_combine_rule() as u32];
+    let types = [collider.active_collision_types().bits().into()];
+    [&groups(collider.collision_groups())[..], &groups(collider.solver_groups()), &rules, &types].concat()
+}
+
+/// The inverse of [`filter_of`].
+pub(super) fn filtered(builder: raw::ColliderBuilder, filter: &[u32]) -> raw::ColliderBuilder {
+    use raw::CoefficientCombineRule::{Average, ClampedSum, GeometricMean, Max, Min, Multiply};
+    let groups = |words: &[u32]| {
+        let mode = if words[2] == 0 { raw::InteractionTestMode::And } else { raw::InteractionTestMode::Or };
+        raw::InteractionGroups::new(
+            raw::Group::from_bits_retain(words[0]),
+            raw::Group::from_bits_retain(words[1]),
+            mode,
+        )
+    };
+    let rule = |word: u32| {
+        [Average, Min, Multiply, Max, ClampedSum, GeometricMean].into_iter().find(|&rule| rule as u32 == word)
+    };
+    builder
+        .collision_groups(groups(filter))
+        .solver_groups(groups(&filter[3..]))
+        .friction_combine_rule(rule(filter[6]).unwrap_or_default())
+        .restitution_combine_rule(rule(filter[7]).unwrap_or_default())
+        .active_collision_types(raw::ActiveCollisionTypes::from_bits_retain(filter[8] as u16))
+}

@@ -1,0 +1,165 @@
+//! Takes props out of Rapier, keeps them in touch with the game, and puts them back.
+//!
+//! A parked body stays in Rapier's own sets, disabled, so that it comes back exactly as it was. Its
+//! entity keeps every component but `RapierContextEntityLink`. Without that, none of bevy_rapier's
+//! systems look at it, and [`edits`] looks in their place.
+//!
+//! Three systems run inside Rapier's sets, so they follow its schedule and its run conditions:
+//!
+//! | When | What |
+//! |---|---|
+//! | first in `SyncBackend` | props that the game has edited wake, in time for Rapier to see the edit |
+//! | last in `SyncBackend` | props that are about to be touched, or whose step cannot be trusted, wake |
+//! | last in `Writeback` | the others are posed, and new ones are parked |
+
+mod clock;
+mod edits;
+mod lot;
+mod posing;
+mod surroundings;
+mod touch;
+mod transit;
+
+use bevy::ecs::schedule::{InternedScheduleLabel, IntoSystemSet};
+use bevy::ecs::system::SystemState;
+use bevy::prelude::*;
+use bevy_rapier2d::plugin::systems as rapier;
+use bevy_rapier2d::prelude::{PhysicsSet, RapierRigidBodySet, RigidBody};
+use clock::Clock;
+use edits::Edits;
+pub(super) use lot::Lot;
+use posing::Posing;
+use surroundings::Surroundings;
+pub(super) use touch::is_clear;
+pub(super) use transit::park;
+
+use crate::props::parked::{Pace, Parked, Part, WhileSwapped};
+use crate::props::swap;
+use crate::surrogate::{Announcements, Reason};
+
+/// Whatever poses parked props runs after Rapier's step and before this.
+#[derive(SystemSet, Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct AfterStep;
+
+/// The schedule that Rapier's systems were found in.
+#[derive(Resource, Default)]
+pub(super) struct RapierSchedule(pub Option<InternedScheduleLabel>);
+
+pub(super) fn install(app: &mut App) -> &mut World {
+    if !app.world().contains_resource::<Lot>() {
+        app.init_resource::<Lot>()
+            .init_resource::<Parked>()
+            .init_resource::<RapierSchedule>()
+            .register_type::<WhileSwapped>()
+            .add_systems(PreStartup, join_rapier);
+        edits::observe(app);
+    }
+    app.world_mut()
+}
+
+/// This waits for start-up, so that plugins can come in any order.
+fn join_rapier(mut schedules: ResMut<Schedules>, mut found: ResMut<RapierSchedule>) {
+    let writeback = rapier::writeback_rigid_bodies.into_system_set();
+    let Some((_, schedule)) =
+        schedules.iter_mut().find(|(_, schedule)| schedule.graph().system_sets.contains(writeback))
+    else {
+        return;
+    };
+    found.0 = Some(schedule.label());
+    schedule.add_systems((
+        before_sync.before(rapier::update_character_controls).in_set(PhysicsSet::SyncBackend),
+        before_step.after(rapier::apply_rigid_body_user_changes).in_set(PhysicsSet::SyncBackend),
+        (|mut lot: ResMut<Lot>| lot.stepped = true).in_set(PhysicsSet::StepSimulation),
+        (after_step.after(rapier::writeback_rigid_bodies).after(rapier::writeback_mass_properties))
+            .in_set(PhysicsSet::Writeback)
+            .in_set(AfterStep),
+    ));
+}
+
+fn is_empty(world: &World) -> bool {
+    world.resource::<Parked>().props.is_empty()
+}
+
+fn before_sync(world: &mut World, edits: &mut SystemState<Edits>) {
+    world.resource_mut::<Lot>().stepped = false;
+    transit::finish_leaving(world, false);
+    let since = edits::notice(world, edits);
+    swap::notice(world, |ticks, found| since.find(ticks, found));
+    transit::wake_summoned(world);
+}
+
+fn before_step(
+    world: &mut World,
+    clock: &mut SystemState<Clock>,
+    surroundings: &mut SystemState<Surroundings>,
+) {
+    let Ok(pace) = clock.get_mut(world).map(Clock::read) else { return };
+    transit::restore_interpolation(world);
+    if is_empty(world) {
+        return;
+    }
+    surroundings::notice(world, surroundings);
+    transit::wake_summoned(world);
+    if pace.elapsed > 0.0 {
+        swap::plan(world, pace);
+        transit::wake_summoned(world);
+        transit::begin_leaving(world);
+    }
+}
+
+fn after_step(world: &mut World, posing: &mut SystemState<Posing>) {
+    let lot = world.resource::<Lot>();
+    let (swap_in, pace) =
+        (lot.swap_in, if lot.stepped { lot.pace } else { Pace { elapsed: 0.0, ..lot.pace } });
+    transit::finish_leaving(world, pace.elapsed > 0.0);
+    if pace.elapsed > 0.0 && !is_empty(world) {
+        swap::commit(world, pace);
+    }
+    swap_in.inspect(|swap_in| swap_in(world, pace));
+    if !is_empty(world) {
+        transit::unlink_arrivals(world);
+        posing::write(world, posing);
+    }
+    Announcements::trigger(world);
+}
+
+/// Does the noticing of the first two systems ahead of time, for those who step a prop before Rapier
+/// runs and must know by then whether it stays parked.
+pub(super) fn notice_early(
+    world: &mut World,
+    edits: &mut SystemState<Edits>,
+    surroundings: &mut SystemState<Surroundings>,
+) {
+    world.resource_mut::<Lot>().stepped = false;
+    // Whoever is parked in this tick is checked for edits made from now on.
+    let since = edits::notice(world, edits);
+    swap::notice(world, |ticks, found| since.find(ticks, found));
+    if !is_empty(world) {
+        surroundings::foresee(world, surroundings);
+        transit::wake_summoned(world);
+    }
+}
+
+/// A run condition: whether Rapier has nothing to step, because all its bodies are parked.
+pub(crate) fn is_idle(
+    lot: Res<Lot>,
+    sets: Query<&RapierRigidBodySet>,
+    bodies: Query<(), With<RigidBody>>,
+) -> bool {
+    let in_sets: usize = sets.iter().map(|set| set.bodies.len()).sum();
+    lot.leaving.is_empty() && in_sets == lot.unlinked_bodies && bodies.count() == in_sets
+}
+
+/// A command that hands a swapped prop back to Rapier at once. It swaps again when it is safe.
+///
+/// Queue it on an `Assembly`, or on any body of a prop. Editing components never needs it, since that
+/// wakes the prop by itself. Use it before reading or writing the prop in Rapier's own sets.
+pub fn wake(entity: EntityWorldMut) {
+    let (id, part) = (entity.id(), entity.get::<Part>().and_then(|part| part.prop()));
+    let world = entity.into_world_mut();
+    let Some(mut parked) = world.get_resource_mut::<Parked>() else { return };
+    let owned = || parked.props.iter().find_map(|(prop, parked)| (parked.owner == id).then_some(prop));
+    let prop = part.or_else(owned);
+    parked.summoned.extend(prop.map(|prop| (prop, Reason::Disturbed)));
+    transit::wake_summoned(world);
+}

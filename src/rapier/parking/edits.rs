@@ -1,0 +1,314 @@
+//! Notices what the game does to the components of parked entities.
+
+use std::any::TypeId;
+
+use bevy::ecs::change_detection::Tick;
+use bevy::ecs::entity_disabling::Disabled;
+use bevy::ecs::system::{SystemParam, SystemState};
+use bevy::prelude::*;
+use bevy_rapier2d::parry::bounding_volume::BoundingVolume;
+use bevy_rapier2d::prelude::*;
+use bevy_rapier2d::rapier::prelude as raw;
+
+use super::lot::{Berth, Lot, Shown};
+use super::touch;
+use crate::props::parked::{Parked, ParkedId, Part};
+use crate::props::plane::Force;
+use crate::rapier::convert::{Sets, entity_of};
+use crate::surrogate::Reason;
+
+/// The changes that have not been looked at, and are not our own.
+#[derive(Clone, Copy)]
+pub(super) struct Since {
+    first: u32,
+    count: u32,
+    own: u32,
+}
+
+impl Since {
+    #[inline]
+    fn is_new(self, tick: Tick) -> bool {
+        (tick.get().wrapping_sub(self.first) < self.count) & (tick.get() != self.own)
+    }
+
+    /// Whole runs of ticks are scanned without a branch, since few hold anything.
+    #[inline]
+    pub fn find(self, ticks: &[Tick], mut found: impl FnMut(usize)) {
+        const RUN: usize = 256;
+        for (index, run) in ticks.chunks(RUN).enumerate() {
+            if run.iter().fold(0, |any, &tick| any | u32::from(self.is_new(tick))) != 0 {
+                (0..run.len()).filter(|&row| self.is_new(run[row])).for_each(|row| found(index * RUN + row));
+            }
+        }
+    }
+}
+
+/// A change to one component of a parked entity.
+#[derive(Clone, Copy)]
+struct Change {
+    entity: Entity,
+    prop: ParkedId,
+    body: Option<usize>,
+}
+
+#[derive(SystemParam)]
+pub(in crate::rapier) struct Watch<'w, 's, T: Component>(
+    Query<'w, 's, (Entity, &'static Part, Ref<'static, T>)>,
+);
+
+struct Scan {
+    since: Since,
+    edits: Vec<(Change, TypeId)>,
+}
+
+impl Scan {
+    /// `is_edit` may excuse a write that changed nothing.
+    #[inline]
+    fn of<T: Component>(&mut self, watch: &Watch<T>, mut is_edit: impl FnMut(Change, &T) -> bool) {
+        for (entities, parts, values) in watch.0.contiguous_iter().into_iter().flatten() {
+            self.since.find(values.changed_ticks_slice(), |row| {
+                let Some(prop) = parts[row].prop() else { return };
+                let change = Change { entity: entities[row], prop, body: parts[row].body() };
+                if is_edit(change, &values[row]) {
+                    self.edits.push((change, TypeId::of::<T>()));
+                }
+            });
+        }
+    }
+}
+
+macro_rules! any_change_of {
+    ($name:ident: $($field:ident: $component:ty),*) => {
+        #[derive(SystemParam)]
+        pub(in crate::rapier) struct $name<'w, 's> {
+            $($field: Watch<'w, 's, $component>),*
+        }
+
+        impl $name<'_, '_> {
+            fn scan(&self, scan: &mut Scan) {
+                $(scan.of(&self.$field, |_, _| true);)*
+            }
+        }
+    };
+}
+
+any_change_of!(OfBodies: kind: RigidBody, mass: AdditionalMassProperties, locks: LockedAxes, ccd: Ccd, soft_ccd: SoftCcd,
+    dominance: Dominance, disabled: RigidBodyDisabled, iterations: AdditionalSolverIterations, multibody: MultibodyJoint,
+    controller: KinematicCharacterController, parent: ChildOf, children: Children);
+any_change_of!(OfColliders: shape: Collider, scale: ColliderScale, mass: ColliderMassProperties, events: ActiveEvents,
+    hooks: ActiveHooks, types: ActiveCollisionTypes, friction: Friction, restitution: Restitution, skin: ContactSkin,
+    groups: CollisionGroups, solver_groups: SolverGroups, sensor: Sensor, disabled: ColliderDisabled,
+    threshold: ContactForceEventThreshold);
+
+/// Every component that bevy_rapier reads. Games often write those that are named here without
+/// changing them, so their values are compared.
+#[derive(SystemParam)]
+pub(in crate::rapier) struct Edits<'w, 's> {
+    world: &'w World,
+    transforms: Watch<'w, 's, Transform>,
+    velocities: Watch<'w, 's, Velocity>,
+    forces: Watch<'w, 's, ExternalForce>,
+    impulses: Watch<'w, 's, ExternalImpulse>,
+    damping: Watch<'w, 's, Damping>,
+    gravity: Watch<'w, 's, GravityScale>,
+    sleeping: Watch<'w, 's, Sleeping>,
+    joints: Watch<'w, 's, ImpulseJoint>,
+    bodies: OfBodies<'w, 's>,
+    colliders: OfColliders<'w, 's>,
+    characters:
+        Query<'w, 's, (Entity, &'static KinematicCharacterController, &'static RapierContextEntityLink)>,
+}
+
+/// Summons the props that have been edited, and takes in the forces on the others.
+pub(super) fn notice(world: &mut World, state: &mut SystemState<Edits>) -> Since {
+    let now = world.increment_change_tick();
+    let mut lot = world.resource_mut::<Lot>();
+    let first = std::mem::replace(&mut lot.scanned, now).get().wrapping_add(1);
+    let since = Since { first, count: now.get().wrapping_sub(first).wrapping_add(1), own: lot.wrote.get() };
+    if world.resource::<Parked>().props.is_empty() {
+        return since;
+    }
+    // Out of the world for the moment, so that it can be written while the world is read.
+    let (mut parked, mut scan) =
+        (std::mem::take(&mut *world.resource_mut::<Parked>()), Scan { since, edits: Vec::new() });
+    if let Ok(edits) = state.get(world) {
+        edits.scan(&mut scan, &mut parked);
+        edits.foresee_characters(&mut parked);
+    }
+    for (change, component) in scan.edits {
+        parked.summoned.push((change.prop, Reason::Disturbed));
+        // The edit may be older than bevy_rapier's last look, which passed this entity by.
+        let component =
+            world.components().get_id(component).and_then(|id| world.get_mut_by_id(change.entity, id));
+        component.into_iter().for_each(|mut component| component.set_changed());
+    }
+    *world.resource_mut() = parked;
+    since
+}
+
+impl Edits<'_, '_> {
+    fn scan(&self, scan: &mut Scan, parked: &mut Parked) {
+        let lot = self.world.resource::<Lot>();
+        let sets_of = |change: Change| Sets::of(self.world, lot.berth(change.prop)?.context);
+        let body_of = |change: Change| Some(sets_of(change)?.body(self.world, change.entity)?.1);
+        scan.of(&self.transforms, |change, transform| {
+            lot.berth(change.prop)
+                .is_some_and(|berth| has_moved(lot, berth, change.entity, change.body, transform))
+        });
+        scan.of(&self.velocities, |change, velocity| {
+            change.body.is_some_and(|body| lot.shown[body].velocity != *velocity)
+        });
+        scan.of(&self.impulses, |_, impulse| *impulse != ExternalImpulse::default());
+        scan.of(&self.forces, |change, force| {
+            let force = Force { linear: force.force, torque: force.torque };
+            let Some(known) =
+                change.body.map(|body| &mut parked.forces[body]).filter(|known| **known != force)
+            else {
+                return false;
+            };
+            let prop = &mut parked.props[change.prop];
+            (*known, prop.pushed) = (force, true);
+            !prop.expects_pushes
+        });
+        scan.of(&self.damping, |change, damping| {
+            let is_same = |body: &raw::RigidBody| {
+                (body.linear_damping(), body.angular_damping())
+                    == (damping.linear_damping, damping.angular_damping)
+            };
+            !body_of(change).is_some_and(is_same)
+        });
+        scan.of(&self.gravity, |change, scale| {
+            body_of(change).is_none_or(|body| body.gravity_scale() != scale.0)
+        });
+        scan.of(&self.sleeping, |change, sleeping| {
+            let thresholds = (sleeping.normalized_linear_threshold, sleeping.angular_threshold);
+            let is_same = |known: &raw::RigidBodyActivation| {
+                (known.normalized_linear_threshold, known.angular_threshold) == thresholds
+            };
+            let shows_sleep =
+                lot.berth(change.prop).is_some_and(|berth| berth.shows_sleep) && can_sleep(sleeping);
+            sleeping.sleeping != shows_sleep
+                || !body_of(change).map(raw::RigidBody::activation).is_some_and(is_same)
+        });
+        scan.of(&self.joints, |change, joint| {
+            let handle = self.world.get::<RapierImpulseJointHandle>(change.entity);
+            let known = sets_of(change)
+                .zip(handle)
+                .and_then(|(sets, handle)| sets.joints.impulse_joints.get(handle.0));
+            let Some(known) = known.map(|known| settings_of(known.data)) else { return true };
+            let (wanted, prop) = (settings_of(joint.data.as_ref().raw), &mut parked.props[change.prop]);
+            if known != wanted && prop.has_inputs && without_targets(known) == without_targets(wanted) {
+                // A motor may be how an input acts, which only its owner can tell.
+                prop.pushed = true;
+                return !prop.expects_pushes;
+            }
+            known != wanted
+        });
+        self.bodies.scan(scan);
+        self.colliders.scan(scan);
+    }
+
+    /// A character controller moves, and pushes what it meets, before Rapier reads anything else.
+    fn foresee_characters(&self, parked: &mut Parked) {
+        let lot = self.world.resource::<Lot>();
+        for (entity, controller, link) in &self.characters {
+            let (Some(movement), Some(sets)) = (controller.translation, Sets::of(self.world, link.0)) else {
+                continue;
+            };
+            let own = self
+                .world
+                .get::<RapierColliderHandle>(entity)
+                .and_then(|handle| sets.colliders.get(handle.0));
+            let origin = self
+                .world
+                .get::<GlobalTransform>(entity)
+                .map_or(Vec2::ZERO, |global| global.translation().xy());
+            let custom = controller.custom_shape.as_ref().map(|(shape, offset, _)| {
+                let sphere = shape.raw.compute_local_bounding_sphere();
+                raw::Aabb::from_half_extents(
+                    origin,
+                    Vec2::splat(offset.length() + sphere.center.length() + sphere.radius),
+                )
+            });
+            let Some(bounds) = custom.or(own.map(raw::Collider::compute_aabb)) else { continue };
+            let length = |length: CharacterLength| match length {
+                CharacterLength::Relative(share) => share * bounds.extents().max_element(),
+                CharacterLength::Absolute(length) => length,
+            };
+            let extras = [
+                Some(controller.offset),
+                controller.snap_to_ground,
+                controller.autostep.map(|step| step.max_height),
+            ];
+            let reach = movement.length() + extras.into_iter().flatten().map(length).sum::<f32>();
+            let filter = raw::QueryFilter {
+                flags: controller.filter_flags,
+                groups: controller.filter_groups.map(Into::into),
+                ..default()
+            };
+            touch::summon_within(lot, parked, (link.0, sets), bounds.loosened(reach.max(0.0)), filter);
+        }
+    }
+}
+
+pub(super) fn can_sleep(sleeping: &Sleeping) -> bool {
+    sleeping.normalized_linear_threshold >= 0.0 && sleeping.angular_threshold >= 0.0
+}
+
+/// Whether a part's `Transform` differs from what it was left with. Its z is the game's to sort by.
+fn has_moved(lot: &Lot, berth: &Berth, entity: Entity, body: Option<usize>, transform: &Transform) -> bool {
+    let Some((_, parked)) = berth.parts.iter().find(|(part, _)| *part == entity) else { return true };
+    let shown = body.map_or_else(|| Shown::of(parked, default()), |body| lot.shown[body]);
+    parked.scale != transform.scale || !shown.has_pose_of(transform)
+}
+
+/// A joint without what Rapier itself writes into it.
+fn settings_of(mut joint: raw::GenericJoint) -> raw::GenericJoint {
+    joint.limits.iter_mut().for_each(|limits| limits.impulse = 0.0);
+    joint.motors.iter_mut().for_each(|motor| motor.impulse = 0.0);
+    if joint.enabled == raw::JointEnabled::DisabledByAttachedBody {
+        joint.enabled = raw::JointEnabled::Enabled;
+    }
+    joint
+}
+
+fn without_targets(mut joint: raw::GenericJoint) -> raw::GenericJoint {
+    joint.motors.iter_mut().for_each(|motor| (motor.target_pos, motor.target_vel) = (0.0, 0.0));
+    joint
+}
+
+/// Removals leave no tick to find.
+pub(super) fn observe(app: &mut App) {
+    type Handles = (RapierRigidBodyHandle, RapierColliderHandle, RapierImpulseJointHandle);
+    type Definitions = (RigidBody, Collider, ImpulseJoint, Transform, ChildOf, Part);
+    type Exemptions = (Sensor, ColliderDisabled, RigidBodyDisabled);
+    app.add_observer(summon::<Remove, (Handles, Definitions, Exemptions)>)
+        .add_observer(summon::<Insert, (RapierContextEntityLink, Disabled)>)
+        .add_observer(notice_cut)
+        .add_observer(|event: On<Remove, Exemptions>, mut lot: If<ResMut<Lot>>| {
+            if !lot.owners.is_empty() {
+                lot.appeared.push(event.entity);
+            }
+        });
+}
+
+fn summon<E: EntityEvent, B: Bundle>(event: On<E, B>, lot: If<Res<Lot>>, mut parked: If<ResMut<Parked>>) {
+    if let Some(&prop) = lot.owners.get(&event.event_target()) {
+        parked.summoned.push((prop, Reason::Disturbed));
+    }
+}
+
+/// A joint may hold a parked body and belong to an entity that is not parked, such as its anchor.
+fn notice_cut(
+    event: On<Remove, (ImpulseJoint, RapierImpulseJointHandle)>,
+    joints: Query<(&RapierImpulseJointHandle, &RapierContextEntityLink)>,
+    contexts: Query<(&RapierContextJoints, &RapierRigidBodySet)>,
+    (lot, mut parked): (If<Res<Lot>>, If<ResMut<Parked>>),
+) {
+    let Ok((handle, link)) = joints.get(event.entity) else { return };
+    let Ok((joints, bodies)) = contexts.get(link.0) else { return };
+    let ends =
+        joints.impulse_joints.get(handle.0).into_iter().flat_map(|joint| [joint.body1(), joint.body2()]);
+    let owners = ends.filter_map(|end| lot.owners.get(&entity_of(bodies.bodies.get(end)?.user_data)));
+    parked.summoned.extend(owners.map(|&prop| (prop, Reason::Disturbed)));
+}

@@ -1,0 +1,176 @@
+//! What is kept of each parked prop, on Rapier's side.
+
+use bevy::ecs::change_detection::Tick;
+use bevy::ecs::entity::EntityHashMap;
+use bevy::prelude::*;
+use bevy_rapier2d::parry::bounding_volume::Aabb;
+use bevy_rapier2d::parry::partitioning::{Bvh, BvhBuildStrategy};
+use bevy_rapier2d::prelude::Velocity;
+use bevy_rapier2d::rapier::prelude as raw;
+
+use crate::props::parked::{Pace, ParkedId};
+use crate::props::plane::Pose;
+
+#[derive(Resource, Default)]
+pub(crate) struct Lot {
+    /// By parked prop.
+    pub(super) berths: Vec<Option<Berth>>,
+    /// Beside `Parked::states`.
+    pub(super) shown: Vec<Shown>,
+    pub(super) placed: Vec<Placed>,
+    /// The prop that each parked entity is part of.
+    pub(super) owners: EntityHashMap<ParkedId>,
+    /// The props that are still linked, and those that Rapier still holds as enabled.
+    pub(super) arrivals: Vec<ParkedId>,
+    pub(super) leaving: Vec<ParkedId>,
+    pub(super) is_leaving_now: bool,
+    /// Those that left in this tick.
+    pub(super) relisted: Vec<ParkedId>,
+    pub(super) unlinked_bodies: usize,
+    pub(super) roaming: Roaming,
+    /// The contexts that hold parked props, with their gravity and solver as they were.
+    pub(super) contexts: Vec<(Entity, Vec2, [f32; 16])>,
+    /// The contexts that go at `pace` in this tick.
+    pub(super) in_step: Vec<Entity>,
+    /// Colliders and bodies that may have become solid without moving.
+    pub(super) appeared: Vec<Entity>,
+    /// Woken bodies, with the poses between which they were being shown.
+    pub(super) interpolated: Vec<(Entity, Pose, Pose)>,
+    /// When edits were last looked for, and when poses were last written.
+    pub(super) scanned: Tick,
+    pub(super) wrote: Tick,
+    /// Where between its last two poses an interpolated body is shown.
+    pub(super) blend: Option<f32>,
+    pub pace: Pace,
+    /// Whether `PhysicsSet::StepSimulation` ran in this tick.
+    pub(super) stepped: bool,
+    /// Parks the props that have `Approximate`, if the game uses that.
+    pub swap_in: Option<fn(&mut World, Pace)>,
+}
+
+pub(super) struct Berth {
+    pub context: Entity,
+    pub bodies: Vec<(Entity, raw::RigidBodyHandle)>,
+    /// Those that were enabled.
+    pub colliders: Vec<ParkedCollider>,
+    /// Every entity that loses its link, with its `Transform` as it was parked.
+    pub parts: Vec<(Entity, Transform)>,
+    /// The anchors that stay linked, and where each is: the first in the world, and the rest from it.
+    pub anchors: Vec<(raw::RigidBodyHandle, raw::RigidBodyType, Pose)>,
+    /// How many anchors are among the parts instead.
+    pub own_anchors: usize,
+    /// The parents of its bodies, as they were.
+    pub carriers: Vec<(Entity, GlobalTransform)>,
+    /// Whether others still meet its colliders.
+    pub is_solid: bool,
+    /// Whether its `Sleeping` components say that it sleeps.
+    pub shows_sleep: bool,
+    /// How far it may move before its surroundings are looked at again.
+    pub slack: f32,
+    /// The room that this tick's moving colliders leave it. Rapier's tree may not have them yet, so a
+    /// look could overlook them.
+    pub newcomer: f32,
+    /// How far it has moved since its colliders were last compared with its bodies.
+    pub lag: f32,
+}
+
+pub(super) struct ParkedCollider {
+    pub handle: raw::ColliderHandle,
+    /// Which of the prop's bodies it is on, and where.
+    pub body: usize,
+    pub offset: raw::Pose,
+    pub solver_groups: raw::InteractionGroups,
+}
+
+/// What a body's components were last set to. If they differ from this, the game has edited them.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Shown {
+    pub translation: Vec2,
+    /// The z and w of its rotation.
+    pub rotation: Vec2,
+    pub velocity: Velocity,
+    /// Whether they are yet to be set to the body's state.
+    pub is_behind: bool,
+}
+
+impl Shown {
+    #[inline]
+    pub fn of(transform: &Transform, velocity: Velocity) -> Self {
+        let rotation = Vec2::new(transform.rotation.z, transform.rotation.w);
+        Self { translation: transform.translation.xy(), rotation, velocity, is_behind: false }
+    }
+
+    pub fn has_pose_of(&self, transform: &Transform) -> bool {
+        let other = Self::of(transform, self.velocity);
+        (self.translation, self.rotation) == (other.translation, other.rotation)
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Placed {
+    /// Where a body's colliders have it, and how far they reach.
+    pub pose: Pose,
+    pub radius: f32,
+    /// Its pose before the last step, for interpolation.
+    pub earlier: Pose,
+    pub latest: Pose,
+    pub is_child: bool,
+}
+
+impl Lot {
+    pub(super) fn berth(&self, id: ParkedId) -> Option<&Berth> {
+        self.berths.get(id)?.as_ref()
+    }
+
+    pub(super) fn berth_mut(&mut self, id: ParkedId) -> Option<&mut Berth> {
+        self.berths.get_mut(id)?.as_mut()
+    }
+
+    pub fn has_stepped(&self) -> bool {
+        self.stepped && self.pace.elapsed > 0.0
+    }
+
+    /// Says that a prop's states have been set, and did not get there by moving.
+    pub fn teleported(&mut self, id: ParkedId) {
+        self.berth_mut(id).into_iter().for_each(|berth| (berth.slack, berth.lag) = (0.0, f32::INFINITY));
+    }
+
+    /// How far one of a prop's bodies reaches, or `None` if it has no collider to mind.
+    pub fn radius(&self, body: usize) -> Option<f32> {
+        Some(self.placed[body].radius).filter(|&radius| radius > 0.0)
+    }
+}
+
+/// For each parked prop, a box that it stays in until its surroundings are looked at again.
+#[derive(Default)]
+pub(super) struct Roaming {
+    boxes: Vec<Option<Aabb>>,
+    tree: Bvh,
+    /// The edits since the tree was built. They only ever widen its nodes.
+    edits: usize,
+    /// How far around itself a prop looks. It is the same for all, so that two which could meet have
+    /// each seen the other.
+    pub range: Option<f32>,
+}
+
+impl Roaming {
+    pub fn set(&mut self, id: ParkedId, bounds: Option<Aabb>) {
+        self.boxes.resize(self.boxes.len().max(id + 1), None);
+        self.boxes[id] = bounds.filter(|bounds| bounds.mins.is_finite() && bounds.maxs.is_finite());
+        self.edits += 1;
+        if self.edits > 64 + 2 * self.boxes.len() {
+            let boxes = self.boxes.iter().enumerate().filter_map(|(id, bounds)| Some((id, (*bounds)?)));
+            (self.tree, self.edits) = (Bvh::from_iter(BvhBuildStrategy::Binned, boxes), 0);
+        } else if let Some(bounds) = self.boxes[id] {
+            self.tree.insert(bounds, id as u32);
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.tree.is_empty()
+    }
+
+    pub fn meeting<'a>(&'a self, bounds: &'a Aabb) -> impl Iterator<Item = ParkedId> {
+        self.tree.intersect_aabb(bounds).map(|id| id as usize).filter(|&id| self.boxes[id].is_some())
+    }
+}

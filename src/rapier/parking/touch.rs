@@ -1,0 +1,267 @@
+//! How near a parked prop is to anything that it would collide with.
+//!
+//! A prop measures the gap to its surroundings, and then moves unchecked until it has used that up.
+//! Whatever moves in Rapier meanwhile narrows the gaps of the props that it comes near.
+
+use bevy::prelude::*;
+use bevy_rapier2d::parry::bounding_volume::{Aabb, BoundingVolume};
+use bevy_rapier2d::rapier::prelude as raw;
+
+use super::lot::{Berth, Lot, ParkedCollider};
+use crate::props::parked::{Parked, ParkedId, ParkedProp};
+use crate::props::plane::BodyState;
+use crate::rapier::convert::{Sets, entity_of, raw_pose, state_of};
+use crate::rapier::survey::reach;
+use crate::surrogate::Reason;
+
+/// A prop wakes this many ticks before it could be touched, and swaps only with twice the room.
+const TICKS_AHEAD: f32 = 2.0;
+
+/// A collider where it really is, which for a parked or a teleported one is not where Rapier has it.
+#[derive(Clone, Copy)]
+pub(super) struct Solid<'a> {
+    collider: &'a raw::Collider,
+    solver_groups: raw::InteractionGroups,
+    pose: raw::Pose,
+    pub bounds: Aabb,
+    /// How far it may get before it is looked at again.
+    pub reach: f32,
+}
+
+impl<'a> Solid<'a> {
+    fn at(
+        collider: &'a raw::Collider,
+        solver_groups: raw::InteractionGroups,
+        pose: raw::Pose,
+        reach: f32,
+    ) -> Self {
+        let reach = collider.contact_skin() + if reach.is_finite() { reach } else { 0.0 };
+        Self { collider, solver_groups, pose, bounds: collider.shape().compute_aabb(&pose), reach }
+    }
+
+    fn parked(sets: Sets<'a>, own: &ParkedCollider, states: &[BodyState]) -> Option<Self> {
+        let collider = sets.colliders.get(own.handle).filter(|collider| !collider.is_sensor())?;
+        Some(Self::at(collider, own.solver_groups, raw_pose(states[own.body].pose) * own.offset, 0.0))
+    }
+
+    /// One that Rapier steps, or that stands still.
+    pub fn in_rapier(sets: Sets<'a>, collider: &'a raw::Collider, elapsed: f32) -> Self {
+        let (Some(body), Some(offset)) =
+            (collider.parent().and_then(|body| sets.bodies.get(body)), collider.position_wrt_parent())
+        else {
+            return Self::at(collider, collider.solver_groups(), *collider.position(), 0.0);
+        };
+        let mut solid = Self::at(collider, collider.solver_groups(), *body.position() * *offset, 0.0);
+        if !body.is_fixed() && !body.is_sleeping() {
+            let arm =
+                solid.bounds.center().distance(body.center_of_mass()) + solid.bounds.half_extents().length();
+            let pull = (sets.configuration.gravity * body.gravity_scale()
+                + body.user_force() * body.mass_properties().effective_inv_mass)
+                .length();
+            let speed = body.linvel().length()
+                + body.angvel().abs() * arm
+                + if body.is_dynamic() { pull * elapsed } else { 0.0 };
+            let sent = body.next_position().translation.distance(body.translation())
+                + arm
+                    * (body.next_position().rotation.re - body.rotation().re)
+                        .hypot(body.next_position().rotation.im - body.rotation().im);
+            let reach = TICKS_AHEAD * (speed * elapsed).max(sent);
+            solid.reach += if reach.is_finite() { reach } else { 0.0 };
+        }
+        solid
+    }
+
+    pub fn is_fixed(&self, sets: Sets) -> bool {
+        self.collider.parent().and_then(|body| sets.bodies.get(body)).is_none_or(raw::RigidBody::is_fixed)
+    }
+
+    /// How far a parked collider may move before `other` could touch it, up to about `enough`.
+    fn room(&self, other: &Self, sets: Sets, enough: f32) -> f32 {
+        let apart = (self.bounds.mins - other.bounds.maxs)
+            .max(other.bounds.mins - self.bounds.maxs)
+            .max(Vec2::ZERO)
+            .length();
+        let margin = self.reach + other.reach;
+        if apart - margin >= enough
+            || !sets.collide((self.collider, self.solver_groups), (other.collider, other.solver_groups))
+        {
+            return enough;
+        }
+        if apart - margin >= 0.5 * enough {
+            return apart - margin;
+        }
+        let exact = bevy_rapier2d::parry::query::distance(
+            &self.pose,
+            self.collider.shape(),
+            &other.pose,
+            other.collider.shape(),
+        );
+        // Not every pair of shapes has a distance, but every shape has one from a point.
+        let rough = |_| {
+            other.collider.shape().distance_to_point(&other.pose, self.bounds.center(), true)
+                - self.bounds.half_extents().length()
+        };
+        (exact.unwrap_or_else(rough).max(apart) - margin).min(enough)
+    }
+}
+
+/// The room that a prop needs for the coming tick.
+pub(super) fn margin(prop: &ParkedProp) -> f32 {
+    TICKS_AHEAD * prop.travel + 0.25 * prop.tolerance
+}
+
+/// What a look around a prop found.
+pub(super) struct Clearance {
+    pub slack: f32,
+    pub bounds: Option<Aabb>,
+    /// The parked props that are near, and how far each may move.
+    pub neighbours: Vec<(ParkedId, f32)>,
+}
+
+pub(super) struct Lookout<'a> {
+    pub lot: &'a Lot,
+    pub parked: &'a Parked,
+    pub sets: Sets<'a>,
+}
+
+impl<'a> Lookout<'a> {
+    fn solids(
+        &self,
+        colliders: &'a [ParkedCollider],
+        states: &'a [BodyState],
+    ) -> impl Iterator<Item = Solid<'a>> + use<'a> {
+        let sets = self.sets;
+        colliders.iter().filter_map(move |own| Solid::parked(sets, own, states))
+    }
+
+    /// Measures the room around a prop's colliders, up to `range`. `only_fixed` overlooks all that moves.
+    pub fn around(
+        &self,
+        colliders: &'a [ParkedCollider],
+        states: &'a [BodyState],
+        range: f32,
+        only_fixed: bool,
+        own: &mut Vec<Solid<'a>>,
+    ) -> Clearance {
+        let (lot, sets) = (self.lot, self.sets);
+        own.clear();
+        own.extend(self.solids(colliders, states));
+        let Some(bounds) = own.iter().map(|solid| solid.bounds).reduce(|all, one| all.merged(&one)) else {
+            return Clearance { slack: f32::INFINITY, bounds: None, neighbours: Vec::new() };
+        };
+        // Half, since a parked neighbour that is out of range may come the other half of the way.
+        let mut clearance = Clearance { slack: 0.5 * range, bounds: Some(bounds), neighbours: Vec::new() };
+        let simulation = sets.simulation;
+        let nearby = simulation.broad_phase.as_query_pipeline(
+            simulation.narrow_phase.query_dispatcher(),
+            sets.bodies,
+            sets.colliders,
+            default(),
+        );
+        let room = |other: &Solid, enough: f32| {
+            own.iter().fold(enough, |room, own| own.room(other, sets, enough).min(room))
+        };
+        for (handle, other) in nearby.intersect_aabb_conservative(bounds.loosened(range)) {
+            if other.is_sensor() || colliders.iter().any(|own| own.handle == handle) {
+                continue;
+            }
+            let neighbour =
+                lot.owners.get(&entity_of(other.user_data)).and_then(|&id| Some((id, lot.berth(id)?)));
+            let Some((id, berth)) = neighbour else {
+                let other = Solid::in_rapier(sets, other, lot.pace.elapsed);
+                if other.collider.is_enabled() && (!only_fixed || other.is_fixed(sets)) {
+                    clearance.slack = room(&other, clearance.slack);
+                }
+                continue;
+            };
+            let theirs = berth
+                .colliders
+                .iter()
+                .find(|theirs| theirs.handle == handle && berth.is_solid && !only_fixed);
+            let states = &self.parked.states[self.parked.props[id].bodies.clone()];
+            let half = theirs
+                .and_then(|theirs| Solid::parked(sets, theirs, states))
+                .map(|other| 0.5 * room(&other, range));
+            if let Some(half) = half.filter(|&half| half < 0.5 * range) {
+                clearance.slack = clearance.slack.min(half);
+                clearance.neighbours.push((id, half));
+            }
+        }
+        clearance
+    }
+
+    /// The room between a parked prop and one collider, up to the prop's slack.
+    pub fn room_from(&self, id: ParkedId, berth: &'a Berth, other: &Solid) -> f32 {
+        let own = self.solids(&berth.colliders, &self.parked.states[self.parked.props[id].bodies.clone()]);
+        own.fold(berth.slack, |room, own| own.room(other, self.sets, berth.slack.max(0.0)).min(room))
+    }
+}
+
+/// The enabled colliders of some bodies.
+pub(super) fn colliders_of<'a>(
+    sets: Sets,
+    bodies: impl Iterator<Item = &'a raw::RigidBody>,
+) -> Vec<ParkedCollider> {
+    let handles =
+        bodies.enumerate().flat_map(|(body, raw)| raw.colliders().iter().map(move |&handle| (body, handle)));
+    let parked = |(body, handle)| {
+        let collider = sets.colliders.get(handle).filter(|collider| collider.is_enabled())?;
+        Some(ParkedCollider {
+            handle,
+            body,
+            offset: *collider.position_wrt_parent()?,
+            solver_groups: collider.solver_groups(),
+        })
+    };
+    handles.filter_map(parked).collect()
+}
+
+/// How far the fastest point of some bodies moves in a tick.
+pub(super) fn travel_of(sets: Sets, colliders: &[ParkedCollider], states: &[BodyState], elapsed: f32) -> f32 {
+    let speed =
+        |own: &ParkedCollider| states[own.body].speed(sets.colliders.get(own.handle).map_or(0.0, reach));
+    // One that is at the top of its bounce is about to move.
+    (colliders.iter().map(speed).fold(0.0, f32::max) + 0.25 * sets.configuration.gravity.length() * elapsed)
+        * elapsed
+}
+
+/// Whether awake bodies are more than so many ticks of their own motion from touching anything else.
+pub(in crate::rapier) fn is_clear(world: &World, context: Entity, bodies: &[Entity], ticks: f32) -> bool {
+    let (lot, parked) = (world.resource::<Lot>(), world.resource::<Parked>());
+    let Some(sets) = Sets::of(world, context) else { return false };
+    let bodies = || bodies.iter().filter_map(|&body| Some(sets.body(world, body)?.1));
+    let colliders = colliders_of(sets, bodies());
+    if colliders.is_empty() {
+        return true;
+    }
+    let states: Vec<_> = bodies().map(state_of).collect();
+    let needed = ticks * travel_of(sets, &colliders, &states, lot.pace.elapsed)
+        + sets.simulation.integration_parameters.allowed_linear_error();
+    Lookout { lot, parked, sets }.around(&colliders, &states, 4.0 * needed, false, &mut Vec::new()).slack
+        > needed
+}
+
+/// Summons the solid props that have a collider in `bounds` which passes `filter`.
+pub(super) fn summon_within(
+    lot: &Lot,
+    parked: &mut Parked,
+    (context, sets): (Entity, Sets),
+    bounds: Aabb,
+    filter: raw::QueryFilter,
+) {
+    for id in lot.roaming.meeting(&bounds) {
+        let Some(berth) = lot.berth(id).filter(|berth| berth.is_solid && berth.context == context) else {
+            continue;
+        };
+        let states = &parked.states[parked.props[id].bodies.clone()];
+        let is_met = |own: &ParkedCollider| {
+            let solid = Solid::parked(sets, own, states);
+            solid.is_some_and(|solid| {
+                solid.bounds.intersects(&bounds) && filter.test(sets.bodies, own.handle, solid.collider)
+            })
+        };
+        if berth.colliders.iter().any(is_met) {
+            parked.summoned.push((id, Reason::Contact));
+        }
+    }
+}

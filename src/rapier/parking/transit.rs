@@ -1,0 +1,438 @@
+//! Parks a prop, and wakes it.
+
+use bevy::prelude::*;
+use bevy_rapier2d::prelude::*;
+use bevy_rapier2d::rapier::prelude as raw;
+
+use super::lot::{Berth, Lot, Placed, Shown};
+use super::posing::{local_pose, show_sleep};
+use super::touch::{Clearance, Lookout, colliders_of, margin, travel_of};
+use crate::props::parked::{Parked, ParkedId, ParkedProp, Part, WhileSwapped};
+use crate::props::plane::{BodyState, Force, Pose, Turn};
+use crate::props::survey::Members;
+use crate::rapier::convert::{
+    Sets, entity_of, force_on, pose_of, raw_pose, set_force, solver_settings, state_of, substeps_of,
+};
+use crate::rapier::survey::reach;
+use crate::surrogate::{Announcements, Reason};
+
+/// A prop that is ready to be parked.
+struct Arrival {
+    berth: Berth,
+    states: Vec<BodyState>,
+    forces: Vec<Force>,
+    radii: Vec<f32>,
+    clearance: Clearance,
+    range: f32,
+}
+
+/// From now on the prop's edits are watched and its states are ours. Rapier lets go of it at its next
+/// step, and its entities are unlinked once Rapier has written to them.
+pub(in crate::rapier) fn park(
+    world: &mut World,
+    members: &Members,
+    mut prop: ParkedProp,
+) -> Result<ParkedId, Reason> {
+    let arrival = Arrival::of(world, members, &mut prop).ok_or(Reason::Disturbed)?;
+    let margin = margin(&prop);
+    if arrival.clearance.slack < 2.0 * margin {
+        return Err(Reason::Contact);
+    }
+    let Arrival { berth, states, forces, radii, clearance, range } = arrival;
+    let id = world.resource_mut::<Parked>().insert(prop, &states, &forces);
+    let first = world.resource::<Parked>().props[id].bodies.start;
+    let mut shown = Vec::new();
+    for (index, &(entity, transform)) in berth.parts.iter().enumerate() {
+        let (mut entity, body) = (world.entity_mut(entity), (index < states.len()).then_some(first + index));
+        shown.extend(body.map(|_| {
+            (Shown::of(&transform, entity.get().copied().unwrap_or_default()), entity.contains::<ChildOf>())
+        }));
+        entity.insert(Part::new(id, body));
+    }
+    let sets = Sets::of(world, berth.context).ok_or(Reason::Disturbed)?;
+    let context = (
+        berth.context,
+        sets.configuration.gravity,
+        solver_settings(substeps_of(*world.resource()), &sets.simulation.integration_parameters),
+    );
+
+    let lot = &mut *world.resource_mut::<Lot>();
+    lot.shown.resize(lot.shown.len().max(first + states.len()), default());
+    lot.placed.resize(lot.shown.len(), default());
+    for (index, (state, radius)) in states.iter().zip(radii).enumerate() {
+        let ((shown, is_child), pose) = (shown[index], state.pose);
+        // Only interpolation needs it, and a step back is near enough.
+        let earlier = Pose {
+            position: pose.position - state.linear * lot.pace.step,
+            turn: pose.turn.then(Turn::by(-state.angular * lot.pace.step)),
+        };
+        lot.shown[first + index] = shown;
+        lot.placed[first + index] = Placed { pose, radius, earlier, latest: pose, is_child };
+    }
+    if !lot.contexts.iter().any(|known| known.0 == context.0) {
+        lot.contexts.push(context);
+    }
+    if clearance.bounds.is_some() && lot.roaming.range.replace(range).is_some_and(|known| known != range) {
+        lot.berths.iter_mut().flatten().for_each(|berth| berth.slack = berth.slack.min(0.5 * range));
+    }
+    lot.owners.extend(berth.parts.iter().map(|&(entity, _)| (entity, id)));
+    lot.berths.resize_with(lot.berths.len().max(id + 1), || None);
+    lot.berths[id] = Some(berth);
+    lot.note_clearance(id, &clearance, margin);
+    lot.arrivals.push(id);
+    lot.leaving.push(id);
+    Ok(id)
+}
+
+impl Arrival {
+    fn of(world: &World, members: &Members, prop: &mut ParkedProp) -> Option<Self> {
+        let (lot, parked, sets) =
+            (world.resource::<Lot>(), world.resource::<Parked>(), Sets::of(world, members.world)?);
+        lot.in_step.contains(&members.world).then_some(())?;
+        let bodies: Vec<_> =
+            members.bodies.iter().map(|&body| sets.body(world, body)).collect::<Option<_>>()?;
+        let states: Vec<_> = bodies.iter().map(|(_, body)| state_of(body)).collect();
+        let colliders = colliders_of(sets, bodies.iter().map(|(_, body)| *body));
+        let mut radii = vec![0.0_f32; bodies.len()];
+        colliders
+            .iter()
+            .for_each(|own| radii[own.body] = radii[own.body].max(reach(&sets.colliders[own.handle])));
+        prop.travel = if prop.resting { 0.0 } else { travel_of(sets, &colliders, &states, lot.pace.elapsed) };
+
+        // About the size of the smallest prop.
+        let size = (2.0 * radii.iter().sum::<f32>()).max(16.0 * prop.tolerance);
+        let range = lot.roaming.range.filter(|&known| known < 4.0 * size).unwrap_or(size);
+        let clearance = Lookout { lot, parked, sets }.around(
+            &colliders,
+            &states,
+            range.max(8.0 * margin(prop)),
+            false,
+            &mut Vec::new(),
+        );
+        let parent_of = |&body: &Entity| Some(world.get::<ChildOf>(body)?.parent());
+        let mut carriers: Vec<_> = members
+            .bodies
+            .iter()
+            .filter_map(parent_of)
+            .filter_map(|parent| Some((parent, *world.get(parent)?)))
+            .collect();
+        carriers.dedup();
+        let mut berth = Berth {
+            context: members.world,
+            bodies: members.bodies.iter().copied().zip(bodies.iter().map(|(handle, _)| *handle)).collect(),
+            colliders,
+            parts: parts_of(world, sets, members)?,
+            anchors: Vec::new(),
+            own_anchors: 0,
+            carriers,
+            is_solid: prop.mode == WhileSwapped::Collidable,
+            shows_sleep: prop.resting,
+            slack: 0.0,
+            newcomer: f32::INFINITY,
+            lag: 0.0,
+        };
+        prop.anchor = berth.take_anchors(world, sets, members)?;
+        let forces = bodies.iter().map(|(_, body)| force_on(body)).collect();
+        berth.parts.iter().all(|(part, _)| !lot.owners.contains_key(part)).then_some(Self {
+            berth,
+            states,
+            forces,
+            radii,
+            clearance,
+            range,
+        })
+    }
+}
+
+/// The bodies, and then their colliders and joints, and whatever lies between those and the bodies.
+fn parts_of(world: &World, sets: Sets, members: &Members) -> Option<Vec<(Entity, Transform)>> {
+    fn descend(world: &World, entity: Entity, parts: &mut Vec<Entity>) -> bool {
+        let mut holds_a_part = false;
+        for &child in world.get::<Children>(entity).map_or(&[][..], |children| children) {
+            let Some(child) = world.get_entity(child).ok().filter(|child| !child.contains::<RigidBody>())
+            else {
+                continue;
+            };
+            if descend(world, child.id(), parts)
+                || child.contains::<Collider>()
+                || child.contains::<ImpulseJoint>()
+            {
+                parts.push(child.id());
+                holds_a_part = true;
+            }
+        }
+        holds_a_part
+    }
+    let mut parts = members.bodies.clone();
+    for &body in &members.bodies {
+        descend(world, body, &mut parts);
+        // One that has been given another parent since is still this body's.
+        for &collider in sets.body(world, body)?.1.colliders() {
+            let entity = entity_of(sets.colliders.get(collider)?.user_data);
+            parts.extend((entity != body && !parts.contains(&entity)).then_some(entity));
+        }
+    }
+    let with_transform = |part: Entity| {
+        let entity = world.get_entity(part).ok()?;
+        // Rapier has yet to see it, or has yet to see it go.
+        let is_settled = entity.contains::<Collider>() == entity.contains::<RapierColliderHandle>()
+            && entity.contains::<ImpulseJoint>() == entity.contains::<RapierImpulseJointHandle>()
+            && entity.contains::<RigidBody>() == entity.contains::<RapierRigidBodyHandle>();
+        is_settled.then(|| (part, entity.get().copied().unwrap_or_default()))
+    };
+    parts.into_iter().map(with_transform).collect()
+}
+
+impl Berth {
+    /// Even a fixed body costs bevy_rapier time, so anchors that serve nothing else are parked too.
+    /// Returns the pose of the first.
+    fn take_anchors(&mut self, world: &World, sets: Sets, members: &Members) -> Option<Pose> {
+        let anchors: Vec<_> =
+            members.anchors.iter().map(|&anchor| sets.body(world, anchor)).collect::<Option<_>>()?;
+        let first = anchors.first().map_or(Pose::ORIGIN, |(_, body)| pose_of(body.position()));
+        let is_own = |(&entity, &(handle, body)): (&Entity, &(raw::RigidBodyHandle, &raw::RigidBody))| {
+            let is_ours =
+                |end: raw::RigidBodyHandle| end == handle || self.bodies.iter().any(|&(_, own)| own == end);
+            let entity = world.entity(entity);
+            body.is_fixed()
+                && body.colliders().is_empty()
+                && entity.contains::<RapierContextEntityLink>()
+                && !(entity.contains::<ChildOf>() || entity.contains::<Children>())
+                && sets
+                    .joints
+                    .impulse_joints
+                    .attached_joints(handle)
+                    .all(|(first, second, ..)| is_ours(first) && is_ours(second))
+        };
+        if members.anchors.iter().zip(&anchors).all(is_own) {
+            self.own_anchors = anchors.len();
+            self.parts.extend(
+                members
+                    .anchors
+                    .iter()
+                    .map(|&anchor| (anchor, world.get(anchor).copied().unwrap_or_default())),
+            );
+        } else {
+            let known = |(index, &(handle, body)): (usize, &(raw::RigidBodyHandle, &raw::RigidBody))| {
+                (
+                    handle,
+                    body.body_type(),
+                    if index == 0 { first } else { first.inverse().then(pose_of(body.position())) },
+                )
+            };
+            self.anchors = anchors.iter().enumerate().map(known).collect();
+        }
+        Some(first)
+    }
+
+    fn unlinked_bodies(&self) -> usize {
+        self.bodies.len() + self.own_anchors
+    }
+}
+
+fn is_in_rapier(part: &EntityWorldMut) -> bool {
+    part.contains::<RapierRigidBodyHandle>()
+        || part.contains::<RapierColliderHandle>()
+        || part.contains::<RapierImpulseJointHandle>()
+}
+
+pub(super) fn unlink_arrivals(world: &mut World) {
+    for id in std::mem::take(&mut world.resource_mut::<Lot>().arrivals) {
+        let Some(berth) = world.resource_mut::<Lot>().berths[id].take() else { continue };
+        for &(part, _) in &berth.parts {
+            world
+                .get_entity_mut(part)
+                .into_iter()
+                .filter(is_in_rapier)
+                .for_each(|mut part| _ = part.remove::<RapierContextEntityLink>());
+        }
+        let mut lot = world.resource_mut::<Lot>();
+        lot.unlinked_bodies += berth.unlinked_bodies();
+        lot.berths[id] = Some(berth);
+    }
+}
+
+fn edit_sets(
+    world: &mut World,
+    context: Entity,
+    edit: impl FnOnce(&mut raw::RigidBodySet, &mut raw::ColliderSet),
+) {
+    if let Ok(mut context) = world.get_entity_mut(context)
+        && let Ok((mut bodies, mut colliders)) =
+            context.get_components_mut::<(&mut RapierRigidBodySet, &mut RapierContextColliders)>()
+    {
+        edit(&mut bodies.bodies, &mut colliders.colliders);
+    }
+}
+
+fn for_each_leaving(world: &mut World, edit: impl Fn(&Berth, &mut raw::RigidBodySet, &mut raw::ColliderSet)) {
+    let lot = std::mem::take(&mut *world.resource_mut::<Lot>());
+    for berth in lot.leaving.iter().filter_map(|&id| lot.berth(id)) {
+        edit_sets(world, berth.context, |bodies, colliders| edit(berth, bodies, colliders));
+    }
+    *world.resource_mut() = lot;
+}
+
+/// Just before Rapier's step: disables the bodies of newly parked props.
+///
+/// In that step Rapier disables the colliders that each body lists. Those that are to stay solid are
+/// off the list for just that long, while they go on naming the body as their parent. So queries and
+/// sensors see a dynamic body's colliders throughout, and Rapier solves nothing for them.
+pub(super) fn begin_leaving(world: &mut World) {
+    let mut lot = world.resource_mut::<Lot>();
+    lot.is_leaving_now = !lot.leaving.is_empty();
+    if !lot.is_leaving_now {
+        return;
+    }
+    for_each_leaving(world, |berth, bodies, colliders| {
+        for own in berth.colliders.iter().filter(|_| berth.is_solid) {
+            colliders.set_parent(own.handle, None, bodies);
+            colliders.set_parent(own.handle, Some(berth.bodies[own.body].1), &mut raw::RigidBodySet::new());
+            let Some(collider) = colliders.get_mut(own.handle) else { continue };
+            collider.set_position_wrt_parent(own.offset);
+            collider.set_solver_groups(raw::InteractionGroups::none());
+        }
+        berth
+            .bodies
+            .iter()
+            .for_each(|&(_, body)| bodies.get_mut(body).into_iter().for_each(|body| body.set_enabled(false)));
+    });
+}
+
+/// Puts the colliders back on their bodies' lists. If Rapier did not step, leaving starts over.
+pub(super) fn finish_leaving(world: &mut World, stepped: bool) {
+    if !std::mem::take(&mut world.resource_mut::<Lot>().is_leaving_now) {
+        return;
+    }
+    for_each_leaving(world, |berth, bodies, colliders| {
+        for own in berth.colliders.iter().filter(|_| berth.is_solid) {
+            colliders.set_parent(own.handle, None, &mut raw::RigidBodySet::new());
+            colliders.set_parent(
+                own.handle,
+                Some(berth.bodies[own.body].1).filter(|&body| bodies.contains(body)),
+                bodies,
+            );
+            colliders
+                .get_mut(own.handle)
+                .into_iter()
+                .for_each(|collider| collider.set_position_wrt_parent(own.offset));
+        }
+        for body in berth.bodies.iter().filter(|_| berth.is_solid || !stepped) {
+            let Some(body) = bodies.get_mut(body.1) else { continue };
+            body.recompute_mass_properties_from_colliders(colliders);
+            body.set_enabled(!stepped);
+        }
+    });
+    let mut lot = world.resource_mut::<Lot>();
+    if stepped {
+        lot.relisted = std::mem::take(&mut lot.leaving);
+    }
+}
+
+pub(super) fn wake_summoned(world: &mut World) {
+    if world.resource::<Parked>().summoned.is_empty() {
+        return;
+    }
+    finish_leaving(world, false);
+    // Nothing is parked meanwhile, so an id that comes twice cannot be another prop's.
+    for (id, reason) in std::mem::take(&mut world.resource_mut::<Parked>().summoned) {
+        wake(world, id, reason);
+    }
+    Announcements::trigger(world);
+}
+
+fn wake(world: &mut World, id: ParkedId, reason: Reason) {
+    let Some(prop) = world.resource_mut::<Parked>().remove(id) else { return };
+    let lot = &mut *world.resource_mut::<Lot>();
+    let Some(berth) = lot.berths[id].take() else { return };
+    berth.parts.iter().for_each(|(part, _)| _ = lot.owners.remove(part));
+    lot.unlinked_bodies -= if lot.arrivals.contains(&id) { 0 } else { berth.unlinked_bodies() };
+    lot.arrivals.retain(|&other| other != id);
+    lot.leaving.retain(|&other| other != id);
+    if !berth.colliders.is_empty() {
+        lot.roaming.set(id, None);
+    }
+
+    let forces = world.resource::<Parked>().forces[prop.bodies.clone()].to_vec();
+    let states: Vec<_> = (berth.bodies.iter().zip(prop.bodies.clone()))
+        .map(|(&(entity, _), body)| hand_over(world, &berth, entity, body))
+        .collect();
+    edit_sets(world, berth.context, |bodies, colliders| {
+        for ((&(_, handle), state), force) in berth.bodies.iter().zip(&states).zip(forces) {
+            let Some(body) = bodies.get_mut(handle) else { continue };
+            body.set_enabled(true);
+            body.set_position(raw_pose(state.pose), false);
+            body.set_linvel(state.linear, false);
+            body.set_angvel(state.angular, false);
+            set_force(body, force);
+            body.wake_up(true);
+        }
+        for own in berth.colliders.iter().filter(|_| berth.is_solid) {
+            let Some(collider) = colliders.get_mut(own.handle) else { continue };
+            collider.set_solver_groups(own.solver_groups);
+            // A character controller looks at it before Rapier would move it.
+            collider.set_position(raw_pose(states[own.body].pose) * own.offset);
+        }
+    });
+    if berth.shows_sleep {
+        show_sleep(world, &berth, false);
+    }
+    for &(part, _) in &berth.parts {
+        let Ok(mut part) = world.get_entity_mut(part) else { continue };
+        part.get_mut::<Part>().into_iter().for_each(|mut part| *part = Part::AWAKE);
+        if is_in_rapier(&part) {
+            part.insert_if_new(RapierContextEntityLink(berth.context));
+        }
+        // A motor's target that was taken for an input has not reached Rapier.
+        part.get_mut::<ImpulseJoint>()
+            .filter(|_| prop.has_inputs)
+            .into_iter()
+            .for_each(|mut joint| joint.set_changed());
+    }
+    (prop.on_wake)(world, id, &prop, reason);
+}
+
+/// Brings a body's components up to date, except those that the game has edited. Returns the state
+/// that Rapier is to have.
+fn hand_over(world: &mut World, berth: &Berth, entity: Entity, body: usize) -> BodyState {
+    let (lot, mut state) = (world.resource::<Lot>(), world.resource::<Parked>().states[body]);
+    let Some(mut transform) = world.get::<Transform>(entity).copied() else { return state };
+    let (shown, placed, is_interpolated) = (lot.shown[body], lot.placed[body], lot.blend.is_some());
+    let parent = world.get::<ChildOf>(entity).map(ChildOf::parent);
+    let carrier = berth.carriers.iter().find(|(known, _)| Some(*known) == parent).map(|(_, then)| *then);
+    let now = parent.and_then(|parent| world.get::<GlobalTransform>(parent)).copied();
+
+    let mut entity = world.entity_mut(entity);
+    if let Some(mut velocity) = entity.get_mut::<Velocity>().filter(|velocity| **velocity == shown.velocity) {
+        *velocity = Velocity { linear: state.linear, angular: state.angular };
+    }
+    if !shown.has_pose_of(&transform) {
+        // Rapier would overlook a return to the pose in which the body was parked.
+        return BodyState { pose: if parent.is_none() { Pose::of(&transform) } else { state.pose }, ..state };
+    }
+    if carrier.is_some() != now.is_some() || (placed.is_child && parent.is_none()) {
+        // It has another parent, and Rapier will take its `Transform` as it stands.
+        return state;
+    }
+    local_pose(state.pose, carrier.as_ref(), &mut transform);
+    let global = now.map_or(transform.into(), |parent| parent.mul_transform(transform));
+    if carrier != now {
+        // Rapier takes a body along with its parent.
+        state.pose = Pose::of(&global.compute_transform());
+    }
+    entity.insert((transform, global));
+    if is_interpolated && carrier == now {
+        let entity = entity.id();
+        world.resource_mut::<Lot>().interpolated.push((entity, placed.earlier, state.pose));
+    }
+    state
+}
+
+/// bevy_rapier takes a woken body for teleported, and forgets how it was being shown.
+pub(super) fn restore_interpolation(world: &mut World) {
+    while let Some((entity, start, end)) = world.resource_mut::<Lot>().interpolated.pop() {
+        if let Some(mut shown) = world.get_mut::<TransformInterpolation>(entity) {
+            *shown = TransformInterpolation { start: Some(raw_pose(start)), end: Some(raw_pose(end)) };
+        }
+    }
+}

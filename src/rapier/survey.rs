@@ -1,0 +1,260 @@
+//! Reads a prop out of Rapier's own sets. They, not the components, are what Rapier steps: a removed
+//! `Damping`, for one, goes on acting.
+
+use bevy::prelude::*;
+use bevy_rapier2d::parry::shape::{Shape as RawShape, TypedShape};
+use bevy_rapier2d::prelude::{RapierContextEntityLink, RigidBody, TimestepMode};
+use bevy_rapier2d::rapier::prelude as raw;
+
+use super::convert::{
+    BODY_AXES, JOINT_AXES, Sets, entity_of, filter_of, force_on, pose_of, solver_settings, state_of,
+    substeps_of,
+};
+use crate::props::blueprint::{Axis, Body, Holder, Joint, JointEnd, Mobility, Motor, Shape};
+use crate::props::engine::{Observation, Obstacle};
+use crate::props::plane::Force;
+use crate::props::survey::{Anchor, Members, Survey};
+
+/// The dynamic bodies that joints connect to `seeds`, which come first.
+pub(super) fn survey(world: &World, seeds: &[Entity], most_bodies: usize) -> Result<Survey, Obstacle> {
+    let first = *seeds.first().ok_or(Obstacle::NotDynamic)?;
+    if seeds.iter().any(|&seed| world.get::<RigidBody>(seed) != Some(&RigidBody::Dynamic)) {
+        return Err(Obstacle::NotDynamic);
+    }
+    let context = world.get::<RapierContextEntityLink>(first).ok_or(Obstacle::NotInEngine)?.0;
+    let sets = Sets::of(world, context).ok_or(Obstacle::NotInEngine)?;
+    let seeds = seeds.iter().map(|&seed| sets.body(world, seed).map(|(handle, _)| handle));
+    let graph =
+        Graph::explore(sets, seeds.collect::<Option<_>>().ok_or(Obstacle::NotInEngine)?, most_bodies)?;
+    let entities = |handles: &[raw::RigidBodyHandle]| {
+        handles.iter().map(|&handle| entity_of(sets.bodies[handle].user_data)).collect()
+    };
+    let members =
+        Members { world: context, bodies: entities(&graph.bodies), anchors: entities(&graph.anchors) };
+    check_entities(world, &members)?;
+
+    let joints: Vec<Joint> =
+        graph.joints.iter().enumerate().map(|(rank, joint)| graph.joint(joint, rank)).collect();
+    let bodies =
+        (0..graph.bodies.len()).map(|body| graph.body(sets, body, &joints)).collect::<Result<_, _>>()?;
+    let anchor = |&handle: &raw::RigidBodyHandle| {
+        let mobility = match sets.bodies[handle].body_type() {
+            raw::RigidBodyType::KinematicPositionBased => Mobility::ByPosition,
+            raw::RigidBodyType::KinematicVelocityBased => Mobility::ByVelocity,
+            _ => Mobility::Fixed,
+        };
+        Anchor { pose: pose_of(sets.bodies[handle].position()), mobility }
+    };
+    let substeps = substeps_of(world.get_resource().copied().unwrap_or(TimestepMode::default()));
+    let solver = solver_settings(substeps, &sets.simulation.integration_parameters).into();
+    let anchors = graph.anchors.iter().map(anchor).collect();
+    Ok(Survey { members, bodies, joints, anchors, gravity: sets.configuration.gravity, solver })
+}
+
+pub(super) fn observe(world: &World, members: &Members, seen: &mut Observation) -> Option<()> {
+    let sets = Sets::of(world, members.world)?;
+    seen.states.clear();
+    seen.forces.clear();
+    seen.asleep = false;
+    for &entity in &members.bodies {
+        let (_, body) = sets.body(world, entity)?;
+        seen.states.push(state_of(body));
+        seen.forces.push(force_on(body));
+        seen.asleep |= body.is_sleeping();
+    }
+    seen.anchor = members
+        .anchors
+        .first()
+        .map_or(Some(default()), |&anchor| Some(pose_of(sets.body(world, anchor)?.1.position())))?;
+    Some(())
+}
+
+fn check_entities(world: &World, members: &Members) -> Result<(), Obstacle> {
+    let parent_of = |entity: &Entity| world.get::<ChildOf>(*entity).map(ChildOf::parent);
+    for &body in &members.bodies {
+        let entity = world.get_entity(body).map_err(|_| Obstacle::NotInEngine)?;
+        if !entity.contains::<RapierContextEntityLink>() || !entity.contains::<Transform>() {
+            return Err(Obstacle::NotInEngine);
+        }
+        if entity.contains::<bevy::ecs::entity_disabling::Disabled>() {
+            return Err(Obstacle::Disabled);
+        }
+        if std::iter::successors(parent_of(&body), parent_of)
+            .any(|ancestor| members.bodies.contains(&ancestor))
+        {
+            return Err(Obstacle::Nested);
+        }
+    }
+    Ok(())
+}
+
+struct Graph<'w> {
+    bodies: Vec<raw::RigidBodyHandle>,
+    anchors: Vec<raw::RigidBodyHandle>,
+    /// In the order in which Rapier solves them.
+    joints: Vec<&'w raw::ImpulseJoint>,
+}
+
+impl<'w> Graph<'w> {
+    fn explore(
+        sets: Sets<'w>,
+        bodies: Vec<raw::RigidBodyHandle>,
+        most_bodies: usize,
+    ) -> Result<Self, Obstacle> {
+        let mut graph = Self { bodies, anchors: Vec::new(), joints: Vec::new() };
+        let mut next = 0;
+        while let Some(&handle) = graph.bodies.get(next) {
+            next += 1;
+            if !sets.bodies[handle].is_enabled() {
+                return Err(Obstacle::Disabled);
+            }
+            if sets.joints.multibody_joints.rigid_body_link(handle).is_some() {
+                return Err(Obstacle::Multibody);
+            }
+            for (first, second, _, joint) in sets.joints.impulse_joints.attached_enabled_joints(handle) {
+                let other = if first == handle { second } else { first };
+                let list =
+                    if sets.bodies[other].is_dynamic() { &mut graph.bodies } else { &mut graph.anchors };
+                if !list.contains(&other) {
+                    list.push(other);
+                }
+                graph.joints.push(joint);
+            }
+            if graph.bodies.len() > most_bodies {
+                return Err(Obstacle::TooManyBodies);
+            }
+        }
+        // They are all in one list, and solved in its order.
+        graph.joints.sort_by_key(|&joint| std::ptr::from_ref(joint));
+        graph.joints.dedup_by_key(|joint| std::ptr::from_ref(*joint));
+        Ok(graph)
+    }
+
+    fn joint(&self, joint: &raw::ImpulseJoint, rank: usize) -> Joint {
+        let data = &joint.data;
+        let end = |handle: raw::RigidBodyHandle, frame: &raw::Pose| {
+            let place = |list: &[raw::RigidBodyHandle]| list.iter().position(|&known| known == handle);
+            let holder = place(&self.bodies)
+                .map_or_else(|| Holder::Anchor(place(&self.anchors).unwrap_or(0)), Holder::Body);
+            JointEnd { holder, frame: pose_of(frame) }
+        };
+        let axis = |index: usize| {
+            let (mask, limits, motor) = (JOINT_AXES[index], data.limits[index], data.motors[index]);
+            Axis {
+                locked: data.locked_axes.contains(mask),
+                limits: data.limit_axes.contains(mask).then_some([limits.min, limits.max]),
+                motor: data.motor_axes.contains(mask).then_some(Motor {
+                    position: motor.target_pos,
+                    velocity: motor.target_vel,
+                    stiffness: motor.stiffness,
+                    damping: motor.damping,
+                    most_force: motor.max_force,
+                    by_force: motor.model == raw::MotorModel::ForceBased,
+                }),
+            }
+        };
+        Joint {
+            ends: [end(joint.body1(), &data.local_frame1), end(joint.body2(), &data.local_frame2)],
+            axes: std::array::from_fn(axis),
+            by_distance: data.coupled_axes.contains(raw::JointAxesMask::LIN_AXES),
+            contacts: data.contacts_enabled,
+            frequency: data.softness.natural_frequency,
+            damping_ratio: data.softness.damping_ratio,
+            rank,
+        }
+    }
+
+    fn body(&self, sets: Sets, index: usize, joints: &[Joint]) -> Result<Body, Obstacle> {
+        // Rapier weighs a changed body only as it steps.
+        let mut body = sets.bodies[self.bodies[index]].clone();
+        body.recompute_mass_properties_from_colliders(sets.colliders);
+        let properties = body.mass_properties().local_mprops;
+        let (mass, inertia) = (properties.mass(), properties.principal_inertia());
+        if !(mass > 0.0 && mass.is_finite()) {
+            return Err(Obstacle::Massless);
+        }
+        let mut locked = BODY_AXES.map(|axis| body.locked_axes().contains(axis));
+        locked[2] |= inertia == 0.0;
+        let enabled = |body: raw::RigidBodyHandle| {
+            sets.bodies[body]
+                .colliders()
+                .iter()
+                .filter_map(|&handle| sets.colliders.get(handle))
+                .filter(|collider| collider.is_enabled())
+        };
+        let mut shapes = Vec::new();
+        for own in enabled(self.bodies[index]) {
+            let mut others = self.bodies.iter().flat_map(|&other| enabled(other));
+            if others.any(|other| sets.collide((own, own.solver_groups()), (other, other.solver_groups()))) {
+                add_shapes(
+                    own,
+                    own.shape(),
+                    own.position_wrt_parent().copied().unwrap_or_default(),
+                    &mut shapes,
+                );
+            }
+        }
+        let to_joints = joints
+            .iter()
+            .filter_map(|joint| joint.ends_from(index))
+            .map(|(own, _)| own.frame.position.length());
+        let seen = enabled(self.bodies[index])
+            .map(reach)
+            .reduce(f32::max)
+            .unwrap_or_else(|| to_joints.fold(0.0, f32::max));
+        let gyration = (inertia / mass).sqrt() + properties.local_com.length();
+        Ok(Body {
+            mass,
+            inertia,
+            center_of_mass: properties.local_com,
+            linear_damping: body.linear_damping(),
+            angular_damping: body.angular_damping(),
+            gravity_scale: body.gravity_scale(),
+            locked,
+            dominance: body.dominance_group(),
+            extra_iterations: body.additional_solver_iterations(),
+            load: Force::default(),
+            radius: seen.max(gyration).max(0.01 * sets.simulation.integration_parameters.length_unit),
+            shapes,
+        })
+    }
+}
+
+/// How far a collider reaches from its body's origin.
+pub(super) fn reach(collider: &raw::Collider) -> f32 {
+    let sphere = collider.shape().compute_local_bounding_sphere();
+    collider.position_wrt_parent().map_or(sphere.center, |pose| *pose * sphere.center).length()
+        + sphere.radius
+}
+
+/// A shape that is not convex counts as its box, which can only make the twin touch itself sooner.
+fn add_shapes(collider: &raw::Collider, shape: &dyn RawShape, pose: raw::Pose, shapes: &mut Vec<Shape>) {
+    let corners = |half: Vec2| vec![-half, Vec2::new(half.x, -half.y), half, Vec2::new(-half.x, half.y)];
+    let (points, border) = match shape.as_typed_shape() {
+        TypedShape::Ball(ball) => (vec![Vec2::ZERO], ball.radius),
+        TypedShape::Capsule(capsule) => (vec![capsule.segment.a, capsule.segment.b], capsule.radius),
+        TypedShape::Segment(segment) => (vec![segment.a, segment.b], 0.0),
+        TypedShape::Triangle(triangle) => (triangle.vertices().into(), 0.0),
+        TypedShape::ConvexPolygon(polygon) => (polygon.points().into(), 0.0),
+        TypedShape::RoundCuboid(round) => (corners(round.inner_shape.half_extents), round.border_radius),
+        TypedShape::RoundTriangle(round) => (round.inner_shape.vertices().into(), round.border_radius),
+        TypedShape::RoundConvexPolygon(round) => (round.inner_shape.points().into(), round.border_radius),
+        TypedShape::Compound(compound) => {
+            return compound
+                .shapes()
+                .iter()
+                .for_each(|(inner, part)| add_shapes(collider, &**part, pose * *inner, shapes));
+        }
+        _ => {
+            let bounds = shape.compute_local_aabb();
+            (corners(bounds.half_extents()).into_iter().map(|corner| corner + bounds.center()).collect(), 0.0)
+        }
+    };
+    shapes.push(Shape {
+        points: points.into_iter().map(|point| pose * point).collect(),
+        border: border + collider.contact_skin(),
+        friction: collider.friction(),
+        restitution: collider.restitution(),
+        filter: filter_of(collider),
+    });
+}
