@@ -137,6 +137,11 @@ pub(crate) fn parse_ron<T: DeserializeOwned>(text: &str, format: &str, newest: u
             "this {format} has format version {version}, and this release reads up to version {newest}: update bevy_koopman"
         );
     }
+    let edition = header
+        .version
+        .filter(|&version| version > 1)
+        .map(|version| format!(" of format version {version}"))
+        .unwrap_or_default();
     ron_options().from_str(text).map_err(|error| {
         let (line, column) = (error.span.start.line, error.span.start.col);
         let unclosed = text.matches('(').count() > text.matches(')').count();
@@ -150,7 +155,7 @@ pub(crate) fn parse_ron<T: DeserializeOwned>(text: &str, format: &str, newest: u
             .map(|source| format!(" (`{}`)", source.replace(char::is_control, " ")))
             .unwrap_or_default();
         Error::Invalid(format!(
-            "not a valid {format}: line {line}, column {column}{quote}: {}{hint}",
+            "not a valid {format}{edition}: line {line}, column {column}{quote}: {}{hint}",
             error.code
         ))
     })

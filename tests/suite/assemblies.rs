@@ -192,7 +192,7 @@ fn bodies_return_to_rapier_when_their_assembly_goes_or_breaks() {
     let (first, _) = twins(&mut app, Vec2::ZERO, 1.0, ());
     let (second, _) = twins(&mut app, Vec2::X * 9.0, 1.0, ());
     app.tick(10);
-    assert_eq!(app.count::<ImpulseJoint>(), 4);
+    assert_eq!((app.count::<ImpulseJoint>(), app.count::<OnSurrogate>()), (8, 2));
     app.world_mut().despawn(first.crane);
     app.world_mut().despawn(second.rail);
     app.tick(3);

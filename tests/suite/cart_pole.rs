@@ -81,7 +81,7 @@ fn a_thousand_swaps_each_way_leave_no_jump() {
 }
 
 #[test]
-fn rapier_holds_nothing_of_a_swapped_cart_pole() {
+fn rapier_steps_nothing_of_a_swapped_cart_pole() {
     let mut app = cart_app();
     let surrogate = app.model(&asset("cart_pole.model.ron"));
     let entity = app.world_mut().spawn((CartPole::default(), surrogate.clone(), Backend::Physics)).id();
@@ -92,7 +92,8 @@ fn rapier_holds_nothing_of_a_swapped_cart_pole() {
             .query::<(&RapierRigidBodySet, &RapierContextJoints)>()
             .single(app.world())
             .unwrap();
-        (bodies.bodies.len(), joints.impulse_joints.len())
+        let joints = joints.impulse_joints.iter().filter(|(_, joint)| joint.data.is_enabled());
+        (bodies.bodies.iter().filter(|(_, body)| body.is_enabled()).count(), joints.count())
     };
     for (backend, expected) in
         [(Backend::Physics, (2, 1)), (Backend::Surrogate, (0, 0)), (Backend::Physics, (2, 1))]

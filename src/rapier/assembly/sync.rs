@@ -224,10 +224,11 @@ fn hand_back<D: Jointed>(world: &mut World, entity: Entity, reason: Reason) {
 fn on_wake<D: Jointed>(world: &mut World, id: ParkedId, prop: &ParkedProp, reason: Reason) {
     let now = world.resource::<Models<D>>().ticks;
     let spell = world.get::<SurrogateStatus>(prop.owner).map_or(0, |status| status.spell(now));
+    let was_swapped = world.get::<OnSurrogate>(prop.owner).is_some();
     // It may have been given other bodies since.
     let Some(mut rig) = world.get_mut::<Rig>(prop.owner).filter(|rig| rig.parked == Some(id)) else { return };
     rig.parked = None;
-    if prop.pushed && prop.has_inputs && !prop.expects_pushes {
+    if was_swapped && prop.pushed && prop.has_inputs && !prop.expects_pushes {
         let again_at_once = rig.papers.forces == Forces::Cleared && spell < 64;
         rig.papers.forces = if again_at_once { Forces::FollowInput } else { Forces::Suspect };
     }

@@ -158,9 +158,10 @@ impl Roaming {
         self.boxes.resize(self.boxes.len().max(id + 1), None);
         self.boxes[id] = bounds.filter(|bounds| bounds.mins.is_finite() && bounds.maxs.is_finite());
         self.edits += 1;
-        if self.edits > 64 + 2 * self.boxes.len() {
-            let boxes = self.boxes.iter().enumerate().filter_map(|(id, bounds)| Some((id, (*bounds)?)));
-            (self.tree, self.edits) = (Bvh::from_iter(BvhBuildStrategy::Binned, boxes), 0);
+        let boxes = || self.boxes.iter().enumerate().filter_map(|(id, bounds)| Some((id, (*bounds)?)));
+        // parry builds a tree of fewer than three leaves only if they are numbered from zero.
+        if self.edits > 64 + 2 * self.boxes.len() && boxes().nth(2).is_some() {
+            (self.tree, self.edits) = (Bvh::from_iter(BvhBuildStrategy::Binned, boxes()), 0);
         } else if let Some(bounds) = self.boxes[id] {
             self.tree.insert(bounds, id as u32);
         }

@@ -1,0 +1,236 @@
+//! Small games that run with the plugin and without it. The tests and the frame benchmark share them.
+//!
+//! Lengths are in pixels, 100 to the metre, and a tick is 1/64 s.
+
+#![allow(dead_code, reason = "the tests and the benchmark each use a part")]
+
+pub mod parts;
+pub mod scenes;
+
+use std::time::Duration;
+
+use bevy::ecs::schedule::SingleThreadedExecutor;
+use bevy::prelude::*;
+use bevy::time::TimeUpdateStrategy;
+use bevy_koopman::prelude::*;
+use bevy_koopman::rapier::SurrogatePlugin;
+use bevy_rapier2d::prelude::*;
+use parts::Prop;
+
+pub const HZ: u32 = 64;
+pub const STEP: f32 = 1.0 / HZ as f32;
+pub const TOLERANCE: f32 = 2.0;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Role {
+    /// With the plugin, and `Approximate` on each prop.
+    Ours,
+    /// Without it: the game as it was, and the rival for time.
+    Plain,
+    /// Without it and without sleeping: the reference for error.
+    Awake,
+}
+
+/// Where and how Rapier steps.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Stepping {
+    Fixed {
+        substeps: usize,
+    },
+    /// In `PostUpdate`, as it does by default.
+    Variable,
+    Interpolated,
+}
+
+/// The tick that is about to run.
+#[derive(Resource, Default)]
+pub struct Tick(pub u32);
+
+#[derive(Clone, Copy)]
+pub struct Scene {
+    pub count: usize,
+    pub build: fn(&mut World, usize) -> Prop,
+    /// What the game does before each frame.
+    pub script: fn(&mut Game),
+    pub setup: fn(&mut App),
+    pub stepping: Stepping,
+    pub mode: WhileSwapped,
+    pub multi_threaded: bool,
+}
+
+impl Scene {
+    pub const fn of(count: usize, build: fn(&mut World, usize) -> Prop, script: fn(&mut Game)) -> Self {
+        let stepping = Stepping::Fixed { substeps: 1 };
+        Self {
+            count,
+            build,
+            script,
+            setup: |_| {},
+            stepping,
+            mode: WhileSwapped::Collidable,
+            multi_threaded: false,
+        }
+    }
+}
+
+pub struct Game {
+    pub app: App,
+    pub role: Role,
+    pub scene: Scene,
+    pub props: Vec<Prop>,
+    pub tick: u32,
+}
+
+impl Game {
+    pub fn new(scene: Scene, role: Role) -> Self {
+        Self::with(scene, role, SurrogatePlugin::default())
+    }
+
+    pub fn with(scene: Scene, role: Role, plugin: SurrogatePlugin) -> Self {
+        let mut app = App::new();
+        app.add_plugins((MinimalPlugins, TransformPlugin))
+            .insert_resource(TimeUpdateStrategy::ManualDuration(Duration::from_secs_f32(STEP)))
+            .init_resource::<Tick>();
+        if role == Role::Ours {
+            app.add_plugins(plugin);
+        }
+        let rapier = RapierPhysicsPlugin::<NoUserData>::pixels_per_meter(100.0);
+        match scene.stepping {
+            Stepping::Fixed { substeps } => app
+                .insert_resource(TimestepMode::Fixed { dt: STEP, substeps })
+                .add_plugins(rapier.in_fixed_schedule()),
+            Stepping::Variable => app.add_plugins(rapier),
+            Stepping::Interpolated => app
+                .insert_resource(TimestepMode::Interpolated { dt: 0.02, time_scale: 1.0, substeps: 1 })
+                .add_plugins(rapier),
+        };
+        (scene.setup)(&mut app);
+        app.finish();
+        app.cleanup();
+        for (_, schedule) in
+            app.world_mut().resource_mut::<Schedules>().iter_mut().filter(|_| !scene.multi_threaded)
+        {
+            schedule.set_executor(SingleThreadedExecutor::new());
+        }
+        app.update();
+        let mut game = Self { app, role, scene, props: Vec::new(), tick: 0 };
+        for index in 0..scene.count {
+            let prop = (scene.build)(game.world(), index);
+            game.add(prop);
+        }
+        game
+    }
+
+    pub fn world(&mut self) -> &mut World {
+        self.app.world_mut()
+    }
+
+    pub fn add(&mut self, prop: Prop) {
+        self.mark(&prop);
+        self.props.push(prop);
+    }
+
+    pub fn mark(&mut self, prop: &Prop) {
+        let world = self.app.world_mut();
+        match self.role {
+            Role::Ours => {
+                _ = world.entity_mut(prop.bodies[0]).insert((Approximate::within(TOLERANCE), self.scene.mode))
+            }
+            Role::Awake => world.insert_batch(prop.bodies.iter().map(|&body| (body, Sleeping::disabled()))),
+            Role::Plain => {}
+        }
+    }
+
+    /// Does what the game does before a frame.
+    pub fn play(&mut self) {
+        (self.scene.script)(self);
+        self.app.world_mut().resource_mut::<Tick>().0 = self.tick;
+        self.tick += 1;
+    }
+
+    /// Plays, and holds the clock while the bakery works, so that every run is the same.
+    pub fn run(&mut self, ticks: u32) {
+        for _ in 0..ticks {
+            self.play();
+            self.app.update();
+            if self.tick.is_multiple_of(4) {
+                self.finish_baking();
+            }
+        }
+    }
+
+    pub fn is_baking(&self) -> bool {
+        self.app.world().get_resource().is_some_and(Bakery::is_busy)
+    }
+
+    pub fn finish_baking(&mut self) {
+        for round in 0.. {
+            if !self.is_baking() {
+                return;
+            }
+            self.world().run_schedule(Last);
+            std::thread::sleep(Duration::from_millis(if round < 100 { 0 } else { 2 }));
+        }
+    }
+
+    pub fn is_swapped(&self, index: usize) -> bool {
+        self.app.world().get::<OnSurrogate>(self.props[index].bodies[0]).is_some()
+    }
+
+    pub fn reason(&self, index: usize) -> String {
+        let status = self.app.world().get::<SurrogateStatus>(self.props[index].bodies[0]);
+        status.map_or_else(String::new, |status| status.reason().to_string())
+    }
+
+    /// A point of a body, in the world.
+    pub fn point(&self, body: Entity, local: Vec2) -> Option<Vec2> {
+        Some(self.app.world().get::<GlobalTransform>(body)?.transform_point(local.extend(0.0)).xy())
+    }
+
+    pub fn tip(&self, index: usize) -> Vec2 {
+        let (body, local) = self.props[index].tip;
+        self.point(body, local).unwrap_or_default()
+    }
+}
+
+/// How a game with the plugin went beside the same game on Rapier with sleeping off.
+#[derive(Debug, Default)]
+pub struct Comparison {
+    squares: f64,
+    swapped: u64,
+    samples: u64,
+    pub worst: f32,
+}
+
+impl Comparison {
+    pub fn add(&mut self, ours: &Game, awake: &Game) {
+        for index in 0..ours.props.len() {
+            let error = ours.tip(index).distance(awake.tip(index));
+            self.squares += f64::from(error).powi(2);
+            self.worst = self.worst.max(error);
+            self.swapped += u64::from(ours.is_swapped(index));
+            self.samples += 1;
+        }
+    }
+
+    /// Runs both games for so many ticks.
+    pub fn over(ticks: u32, ours: &mut Game, awake: &mut Game) -> Self {
+        let mut comparison = Self::default();
+        for _ in 0..ticks {
+            ours.run(1);
+            awake.run(1);
+            comparison.add(ours, awake);
+        }
+        comparison
+    }
+
+    /// The RMS distance between the props' tips.
+    pub fn error(&self) -> f64 {
+        (self.squares / self.samples as f64).sqrt()
+    }
+
+    /// The share of the props' ticks that were on the surrogate.
+    pub fn share(&self) -> f64 {
+        self.swapped as f64 / self.samples as f64
+    }
+}

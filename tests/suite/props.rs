@@ -1,0 +1,262 @@
+//! Props with `Approximate`, each beside the same game on plain Rapier.
+
+use std::time::Duration;
+
+use bevy::prelude::*;
+use bevy::time::TimeUpdateStrategy;
+use bevy_koopman::prelude::*;
+use bevy_rapier2d::prelude::*;
+
+use crate::game::parts::*;
+use crate::game::scenes::{self, LAMPS};
+use crate::game::{Comparison, Game, HZ, Role, Scene, Stepping, TOLERANCE};
+
+pub fn pair(scene: Scene) -> (Game, Game) {
+    (Game::new(scene, Role::Ours), Game::new(scene, Role::Awake))
+}
+
+/// Lamps that have swapped and are still swinging, and their twins.
+pub fn swapped(scene: Scene) -> (Game, Game) {
+    let (mut ours, mut awake) = pair(scene);
+    Comparison::over(40, &mut ours, &mut awake);
+    (0..scene.count).for_each(|index| assert!(ours.is_swapped(index), "{}", ours.reason(index)));
+    (ours, awake)
+}
+
+pub const CALM_LAMP: Scene = Scene {
+    count: 1,
+    script: |_| {},
+    build: |world, index| Chain { angle: 0.3, ..Chain::lamp(0) }.spawn(world, place(index)),
+    ..LAMPS
+};
+
+#[track_caller]
+fn assert_swaps_and_follows(scene: Scene) -> Game {
+    let (mut ours, mut awake) = pair(scene);
+    Comparison::over(2 * HZ, &mut ours, &mut awake);
+    let comparison = Comparison::over(20 * HZ, &mut ours, &mut awake);
+    let (error, share) = (comparison.error(), comparison.share());
+    assert!(
+        error < f64::from(TOLERANCE) && share > 0.8,
+        "{error} px off, {share} swapped: {}",
+        ours.reason(0)
+    );
+    ours
+}
+
+macro_rules! scenes_swap {
+    ($($scene:ident),*) => {
+        $(
+            #[test]
+            fn $scene() {
+                assert_swaps_and_follows(Scene { count: 12, ..scenes::named(stringify!($scene)).unwrap() });
+            }
+        )*
+    };
+}
+
+mod swap_and_stay_within_the_tolerance {
+    use super::*;
+
+    scenes_swap!(
+        default_setup,
+        lamps,
+        chains5,
+        chains12,
+        bridge,
+        spring,
+        rope_joint,
+        limits,
+        grass,
+        cape,
+        vines
+    );
+    scenes_swap!(mobile, hanging_sign, lift, fish_tail, ferris_wheel, balloon);
+}
+
+#[test]
+fn a_hundred_sizes_share_a_bake_or_two() {
+    let game = assert_swaps_and_follows(Scene { count: 100, ..scenes::named("random_lamps").unwrap() });
+    assert!(game.app.world().resource::<Bakery>().bakes() <= 2);
+}
+
+#[test]
+fn stretched_joints_do_not_jump_at_a_swap_and_come_to_rapiers_rest() {
+    let script = |game: &mut Game| {
+        let (body, backend) = (
+            game.props[0].bodies[0],
+            if game.tick / 40 % 2 == 1 && game.tick < 600 { Backend::Physics } else { Backend::Surrogate },
+        );
+        game.world().get_mut::<Backend>(body).into_iter().for_each(|mut asked| *asked = backend);
+    };
+    let build =
+        |world: &mut World, index| Chain { angle: 0.15, ..Chain::of(30, 10.0) }.spawn(world, place(index));
+    let (mut ours, mut awake) = pair(Scene::of(1, build, script));
+    let (mut swaps, mut offset) = (0, Vec2::ZERO);
+    for _ in 0..30 * HZ {
+        let was_swapped = ours.is_swapped(0);
+        Comparison::over(1, &mut ours, &mut awake);
+        let jump = std::mem::replace(&mut offset, ours.tip(0) - awake.tip(0)).distance(offset);
+        swaps += usize::from(ours.is_swapped(0) != was_swapped);
+        assert!(jump < 0.25, "{jump} px at tick {}", ours.tick);
+    }
+    assert!(swaps >= 10 && ours.is_swapped(0) && offset.length() < 0.05, "{swaps} swaps, {offset}");
+    assert!(awake.tip(0).distance(place(0)) > 303.0, "the chain should stretch");
+    let (body, tick) = (ours.props[0].bodies[9], ours.world().change_tick());
+    ours.run(5);
+    let pose = ours.app.world().entity(body).get_ref::<Transform>().unwrap();
+    assert!(
+        !pose.last_changed().is_newer_than(tick, ours.app.world().read_change_tick()),
+        "a resting prop is not written"
+    );
+}
+
+#[test]
+fn an_undamped_swing_keeps_its_size_for_ten_minutes() {
+    let build = |world: &mut World, index| {
+        Chain { damping: 0.0, angle: 0.2 + 0.35 * index as f32, ..Chain::of(1, 150.0) }
+            .spawn(world, place(index))
+    };
+    let (mut ours, mut awake) = pair(Scene::of(3, build, |_| {}));
+    assert!(Comparison::over(600 * HZ, &mut ours, &mut awake).share() > 0.95);
+    let [ours, theirs] = [ours, awake].map(|mut game| {
+        let mut widest = [0.0_f32; 3];
+        for _ in 0..3 * HZ {
+            game.run(1);
+            (0..3).for_each(|index| {
+                widest[index] = widest[index].max((game.tip(index) - place(index)).x.abs())
+            });
+        }
+        widest
+    });
+    assert!(
+        ours.iter().zip(theirs).all(|(ours, theirs)| (ours / theirs - 1.0).abs() < 0.1),
+        "{ours:?} and {theirs:?}"
+    );
+}
+
+#[test]
+fn interpolated_props_are_shown_where_rapier_shows_them() {
+    let build = |world: &mut World, index| {
+        let lamp = Chain::lamp(index).spawn(world, place(index));
+        world.insert_batch(lamp.bodies.iter().map(|&body| (body, TransformInterpolation::default())));
+        lamp
+    };
+    let (mut ours, mut awake) = pair(Scene { count: 8, build, stepping: Stepping::Interpolated, ..LAMPS });
+    for game in [&mut ours, &mut awake] {
+        game.app.insert_resource(TimeUpdateStrategy::ManualDuration(Duration::from_millis(7)));
+    }
+    let comparison = Comparison::over(2_000, &mut ours, &mut awake);
+    // A step's lag would be over a pixel.
+    assert!(comparison.error() < 0.3 && comparison.share() > 0.9, "{comparison:?}");
+}
+
+#[test]
+fn uneven_frames_and_slow_motion_are_followed() {
+    let script = |game: &mut Game| {
+        let frame = Duration::from_secs_f32(noise(0, game.tick, 0.8, 1.2) / 144.0);
+        let time_scale = if (600..900).contains(&game.tick) { 0.3 } else { 1.0 };
+        let mode = TimestepMode::Variable { max_dt: 1.0 / 60.0, time_scale, substeps: 1 };
+        game.app.insert_resource(TimeUpdateStrategy::ManualDuration(frame)).insert_resource(mode);
+    };
+    let (mut ours, mut awake) = pair(Scene { count: 8, script, stepping: Stepping::Variable, ..LAMPS });
+    let comparison = Comparison::over(1_500, &mut ours, &mut awake);
+    assert!(comparison.worst < TOLERANCE && comparison.share() > 0.8, "{comparison:?}");
+}
+
+#[test]
+fn a_second_context_in_metres_has_its_own_models_and_its_own_pause() {
+    let (mut ours, mut awake) = pair(CALM_LAMP);
+    let contexts = [&mut ours, &mut awake].map(|game| {
+        let world = game.world();
+        let context = world.spawn((RapierContextSimulation::default(), RapierConfiguration::new(1.0))).id();
+        let lamp = Chain { angle: 0.3, ..Chain::of(2, 0.8) }.spawn(world, Vec2::ZERO);
+        let level = world.spawn((Transform::default(), RapierContextEntityLink(context))).id();
+        world.entity_mut(level).add_children(&lamp.bodies).add_child(lamp.anchor);
+        game.add(lamp);
+        context
+    });
+    let small = ours.props[1].bodies[0];
+    ours.world().entity_mut(small).insert(Approximate::within(0.02));
+    for is_active in [true, false, true] {
+        for (game, context) in [&mut ours, &mut awake].into_iter().zip(contexts) {
+            game.world().get_mut::<RapierConfiguration>(context).unwrap().physics_pipeline_active = is_active;
+        }
+        Comparison::over(60, &mut ours, &mut awake);
+        assert_eq!((ours.is_swapped(0), ours.is_swapped(1)), (true, is_active), "{}", ours.reason(1));
+        assert!(ours.tip(0).distance(awake.tip(0)) < 0.5 && ours.tip(1).distance(awake.tip(1)) < 0.005);
+    }
+}
+
+#[test]
+fn a_pause_keeps_props_swapped_and_still() {
+    let (mut ours, _) = swapped(CALM_LAMP);
+    let (before, world) = (ours.tip(0), ours.world());
+    world.query::<&mut RapierConfiguration>().single_mut(world).unwrap().physics_pipeline_active = false;
+    ours.run(30);
+    assert_eq!((ours.tip(0), ours.is_swapped(0)), (before, true));
+}
+
+#[test]
+fn several_marks_on_one_prop_share_its_status_and_the_strictest_holds() {
+    let (mut ours, _) = swapped(CALM_LAMP);
+    let [upper, lower] = ours.props[0].bodies[..] else { panic!() };
+    let swapped =
+        |game: &Game| [upper, lower].map(|body| game.app.world().get::<OnSurrogate>(body).is_some());
+    ours.world().entity_mut(lower).insert(Approximate::within(3.0));
+    ours.run(20);
+    assert_eq!(swapped(&ours), [true, true]);
+    ours.world().entity_mut(lower).insert(Backend::Physics);
+    ours.run(1);
+    assert_eq!(swapped(&ours), [false, false]);
+    ours.world().entity_mut(lower).insert(Backend::Surrogate);
+    ours.world().entity_mut(upper).remove::<Approximate>();
+    ours.run(130);
+    assert_eq!(swapped(&ours), [false, true]);
+}
+
+#[test]
+fn a_lamp_that_the_game_put_to_sleep_stays_where_it_is() {
+    let mut ours = Game::new(CALM_LAMP, Role::Ours);
+    for body in ours.props[0].bodies.clone() {
+        ours.world().entity_mut(body).insert(Sleeping { sleeping: true, ..default() });
+    }
+    let mut plain = Game::new(CALM_LAMP, Role::Plain);
+    ours.run(1);
+    plain.run(1);
+    for game in [&mut ours, &mut plain] {
+        for body in game.props[0].bodies.clone() {
+            game.world().entity_mut(body).insert(Sleeping { sleeping: true, ..default() });
+        }
+        game.run(100);
+    }
+    assert!(ours.tip(0).distance(plain.tip(0)) < 1.0 && (ours.tip(0) - place(0)).x > 40.0);
+    assert_eq!(ours.reason(0), "asleep on physics");
+}
+
+#[test]
+fn a_prop_at_rest_says_that_it_sleeps() {
+    let (mut ours, _) = swapped(CALM_LAMP);
+    let body = ours.props[0].bodies[1];
+    ours.world().entity_mut(body).insert(Sleeping::default());
+    let state = |game: &Game| (game.is_swapped(0), game.app.world().get::<Sleeping>(body).unwrap().sleeping);
+    ours.run(HZ);
+    assert_eq!(state(&ours), (true, false));
+    ours.run(30 * HZ);
+    assert_eq!(state(&ours), (true, true));
+    ours.world().get_mut::<ExternalImpulse>(body).unwrap().impulse.x = 100.0;
+    ours.run(HZ);
+    assert_eq!(state(&ours), (true, false));
+}
+
+#[test]
+fn a_steady_tick_allocates_nothing_for_each_prop() {
+    let allocations = |count| {
+        let (mut ours, _) =
+            swapped(Scene { count, mode: WhileSwapped::Posed, ..scenes::named("grass").unwrap() });
+        ours.run(200);
+        allocation_counter::measure(|| ours.run(50)).count_total
+    };
+    let (few, many) = (allocations(10), allocations(400));
+    assert!(many < few + 390, "{few} and {many} in 50 ticks");
+}
