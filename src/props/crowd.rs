@@ -111,9 +111,23 @@ impl Crowds {
                 if crowd.clock.steps > 0 {
                     block.take_planned_step();
                 }
-                block.pose(&crowd.baked, &crowd.links, (crowd.clock.share, pace.elapsed), &mut self.scratch);
-                block.publish(pace.elapsed, parked, &self.scratch);
+                if block.pass(pace.elapsed) {
+                    block.catch_up(
+                        (&crowd.baked, &crowd.links, crowd.clock.share),
+                        parked,
+                        &mut self.scratch,
+                    );
+                }
             }
+        }
+    }
+
+    /// Brings the states of the summoned props up to date. Those that nobody sees may be behind.
+    pub fn catch_up(&mut self, parked: &mut Parked) {
+        for index in 0..parked.summoned.len() {
+            let Some(&Some((crowd, place))) = self.seats.get(parked.summoned[index].0) else { continue };
+            let Crowd { baked, links, blocks, clock, .. } = &mut self.crowds[crowd];
+            blocks[place / LANES].catch_up((baked, links, clock.share), parked, &mut self.scratch);
         }
     }
 }

@@ -38,12 +38,16 @@ pub(super) struct Gauge {
     /// The direction of gravity, or zero.
     down: Vec2,
     loads: Vec<Force>,
-    /// A torque counts as a force at this distance from each body's centre.
-    arms: Vec<f32>,
+    /// A torque counts as a force at each body's edge: one over its radius.
+    leverage: Vec<f32>,
 }
 
+#[inline]
 fn dot(first: &[f32], second: &[f32]) -> f32 {
-    first.iter().zip(second).map(|(first, second)| first * second).sum()
+    let ((first, first_rest), (second, second_rest)) = (first.as_chunks::<4>(), second.as_chunks::<4>());
+    let whole = first.iter().zip(second).map(|(&first, &second)| Vec4::from(first) * Vec4::from(second));
+    whole.sum::<Vec4>().element_sum()
+        + first_rest.iter().zip(second_rest).map(|(first, second)| first * second).sum::<f32>()
 }
 
 impl Gauge {
@@ -54,7 +58,7 @@ impl Gauge {
             tilt: Turn::by(blueprint.tilt),
             down: blueprint.gravity.normalize_or_zero(),
             loads: blueprint.bodies.iter().map(|body| body.load).collect(),
-            arms: blueprint.bodies.iter().map(|body| body.radius).collect(),
+            leverage: blueprint.bodies.iter().map(|body| body.radius.recip()).collect(),
         }
     }
 
@@ -63,19 +67,19 @@ impl Gauge {
     pub fn list(&self, frame: Turn, forces: &[Force], list: &mut Vec<f32>) {
         let (inverse, factor) = (frame.inverse().heading(), self.unit.recip());
         list.resize(3 * forces.len(), 0.0);
-        let bodies = forces.iter().zip(&self.loads).zip(&self.arms);
-        for (target, ((force, load), arm)) in list.as_chunks_mut().0.iter_mut().zip(bodies) {
+        let bodies = forces.iter().zip(&self.loads).zip(&self.leverage);
+        for (target, ((force, load), leverage)) in list.as_chunks_mut().0.iter_mut().zip(bodies) {
             let linear = (inverse.rotate(force.linear) - load.linear) * factor;
-            *target = [linear.x, linear.y, (force.torque - load.torque) * factor / arm];
+            *target = [linear.x, linear.y, (force.torque - load.torque) * factor * leverage];
         }
     }
 
     /// The inverse of [`list`](Self::list).
     pub fn forces(&self, frame: Turn, list: &[f32]) -> impl Iterator<Item = Force> {
-        let bodies = list.as_chunks().0.iter().zip(&self.loads).zip(&self.arms);
-        bodies.map(move |((&[x, y, torque], load), arm)| Force {
+        let bodies = list.as_chunks().0.iter().zip(&self.loads).zip(&self.leverage);
+        bodies.map(move |((&[x, y, torque], load), leverage)| Force {
             linear: frame.apply(Vec2::new(x, y) * self.unit + load.linear),
-            torque: torque * self.unit * arm + load.torque,
+            torque: torque * self.unit / leverage + load.torque,
         })
     }
 
@@ -147,25 +151,24 @@ impl Experience {
         known
     }
 
-    /// Hands out the inputs for a list of forces, and leaves in it what no pattern explains. Returns
-    /// false if that is more than a trifle, and more than `negligible`.
+    /// Hands out the inputs for a list of forces. Returns false if what no pattern explains is more than
+    /// a trifle, and more than `negligible`.
     #[inline]
-    pub fn force_inputs(&self, list: &mut [f32], negligible: f32, mut set: impl FnMut(usize, f32)) -> bool {
+    pub fn force_inputs(&self, list: &[f32], negligible: f32, mut set: impl FnMut(usize, f32)) -> bool {
         let mut explained = 0.0;
         for (index, pattern) in self.patterns.iter().enumerate() {
             let strength = dot(pattern, list);
-            list.iter_mut().zip(pattern).for_each(|(left, share)| *left -= strength * share);
             explained += strength * strength;
             set(self.first_force_input() + index, strength);
         }
-        dot(list, list) <= (negligible * negligible).max(LEFT_OVER * LEFT_OVER * explained)
+        dot(list, list) - explained <= (negligible * negligible).max(LEFT_OVER * LEFT_OVER * explained)
     }
 
     /// Whether a model made for this has inputs for all of `met`, at whatever step.
     pub fn covers(&self, met: &Self, negligible: f32) -> bool {
         let known = |pattern: &Vec<f32>| {
-            let mut list: Vec<f32> = pattern.iter().map(|share| share * met.push).collect();
-            self.force_inputs(&mut list, negligible, |_, _| {})
+            let list: Vec<f32> = pattern.iter().map(|share| share * met.push).collect();
+            self.force_inputs(&list, negligible, |_, _| {})
         };
         met.speed <= self.speed
             && met.spin <= self.spin
@@ -189,11 +192,15 @@ impl Experience {
         let turned =
             |pattern: &Vec<f32>| pattern.as_chunks().0.iter().flat_map(|&[x, y, _]| [-y, x, 0.0]).collect();
         for mut pattern in met.patterns.iter().flat_map(|pattern| [pattern.clone(), turned(pattern)]) {
-            if self.force_inputs(&mut pattern, 0.5 * LEFT_OVER, |_, _| {}) {
+            if self.force_inputs(&pattern, 0.5 * LEFT_OVER, |_, _| {}) {
                 continue;
             }
             if self.patterns.len() == MOST_PATTERNS {
                 return false;
+            }
+            for known in &self.patterns {
+                let strength = dot(known, &pattern);
+                pattern.iter_mut().zip(known).for_each(|(left, share)| *left -= strength * share);
             }
             let length = dot(&pattern, &pattern).sqrt();
             self.patterns.push(pattern.into_iter().map(|share| share / length).collect());

@@ -127,6 +127,10 @@ pub(crate) fn commit(world: &mut World, pace: Pace) {
     world.try_resource_scope(|world, mut crowds: Mut<Crowds>| crowds.commit(pace, &mut world.resource_mut()));
 }
 
+pub(crate) fn catch_up(world: &mut World) {
+    world.try_resource_scope(|world, mut crowds: Mut<Crowds>| crowds.catch_up(&mut world.resource_mut()));
+}
+
 /// Looks at the props that are due, and parks those that a model can take. `pace.elapsed` is zero
 /// if the engine did not step, and then they are only surveyed.
 pub(crate) fn swap_in<E: Engine>(world: &mut World, pace: Pace) {

@@ -13,7 +13,9 @@
 //! | last in `Writeback` | the others are posed, and new ones are parked |
 
 mod clock;
+mod colliders;
 mod edits;
+mod leaving;
 mod lot;
 mod posing;
 mod surroundings;
@@ -82,8 +84,10 @@ fn is_empty(world: &World) -> bool {
 
 fn before_sync(world: &mut World, edits: &mut SystemState<Edits>) {
     world.resource_mut::<Lot>().stepped = false;
-    transit::finish_leaving(world, false);
+    leaving::finish_leaving(world, false);
+    leaving::finish_returning(world, false);
     let since = edits::notice(world, edits);
+    world.resource_mut::<Lot>().scanned = since.last();
     swap::notice(world, |ticks, found| since.find(ticks, found));
     transit::wake_summoned(world);
 }
@@ -95,23 +99,24 @@ fn before_step(
 ) {
     let Ok(pace) = clock.get_mut(world).map(Clock::read) else { return };
     transit::restore_interpolation(world);
-    if is_empty(world) {
-        return;
+    if !is_empty(world) {
+        surroundings::notice(world, surroundings);
+        transit::wake_summoned(world);
     }
-    surroundings::notice(world, surroundings);
-    transit::wake_summoned(world);
-    if pace.elapsed > 0.0 {
+    if pace.elapsed > 0.0 && !is_empty(world) {
         swap::plan(world, pace);
         transit::wake_summoned(world);
-        transit::begin_leaving(world);
+        leaving::begin_leaving(world);
     }
+    leaving::begin_returning(world);
 }
 
 fn after_step(world: &mut World, posing: &mut SystemState<Posing>) {
     let lot = world.resource::<Lot>();
     let (swap_in, pace) =
         (lot.swap_in, if lot.stepped { lot.pace } else { Pace { elapsed: 0.0, ..lot.pace } });
-    transit::finish_leaving(world, pace.elapsed > 0.0);
+    leaving::finish_leaving(world, pace.elapsed > 0.0);
+    leaving::finish_returning(world, pace.elapsed > 0.0);
     if pace.elapsed > 0.0 && !is_empty(world) {
         swap::commit(world, pace);
     }
@@ -131,10 +136,9 @@ pub(super) fn notice_early(
     surroundings: &mut SystemState<Surroundings>,
 ) {
     world.resource_mut::<Lot>().stepped = false;
-    // Whoever is parked in this tick is checked for edits made from now on.
-    let since = edits::notice(world, edits);
-    swap::notice(world, |ticks, found| since.find(ticks, found));
     if !is_empty(world) {
+        // The same edits are looked at again later, for the sake of those parked in between.
+        edits::notice(world, edits);
         surroundings::foresee(world, surroundings);
         transit::wake_summoned(world);
     }

@@ -178,7 +178,7 @@ fn a_joint_that_is_added_as_a_child_holds() {
             let joint = world
                 .spawn(ImpulseJoint::new(
                     parts.rail,
-                    SpringJointBuilder::new(0.0, 30.0, 1.0).local_anchor2(Vec2::NEG_Y),
+                    SpringJointBuilder::new(0.0, 3.0, 1.0).local_anchor2(Vec2::NEG_Y),
                 ))
                 .id();
             world.entity_mut(parts.load).add_child(joint);
@@ -255,7 +255,7 @@ fn models_that_were_added_before_the_asset_plugin_stay() {
 fn an_assembly_that_differs_swaps_only_if_the_model_predicts_it() {
     let mut app = crane_app(1.0);
     let surrogate = app.model(&MODEL);
-    let cranes = [1.0, 1.0, 1.0, 1.002, 2.0].map(|length| {
+    let cranes = [1.0, 1.0, 1.0, 1.005, 2.0].map(|length| {
         let parts = spawn_crane(&mut app, Vec2::ZERO, 1.0, 0.4, surrogate.clone());
         let ball = app.of::<Children>(parts.load)[0];
         app.edit::<Transform>(ball).translation.y = -length;

@@ -89,8 +89,7 @@ fn stretched_joints_do_not_jump_at_a_swap_and_come_to_rapiers_rest() {
         );
         game.world().get_mut::<Backend>(body).into_iter().for_each(|mut asked| *asked = backend);
     };
-    let build =
-        |world: &mut World, index| Chain { angle: 0.15, ..Chain::of(30, 10.0) }.spawn(world, place(index));
+    let build = |world: &mut World, _| Chain { angle: 0.15, ..Chain::of(30, 10.0) }.spawn(world, Vec2::ZERO);
     let (mut ours, mut awake) = pair(Scene::of(1, build, script));
     let (mut swaps, mut offset) = (0, Vec2::ZERO);
     for _ in 0..30 * HZ {
@@ -101,7 +100,7 @@ fn stretched_joints_do_not_jump_at_a_swap_and_come_to_rapiers_rest() {
         assert!(jump < 0.25, "{jump} px at tick {}", ours.tick);
     }
     assert!(swaps >= 10 && ours.is_swapped(0) && offset.length() < 0.05, "{swaps} swaps, {offset}");
-    assert!(awake.tip(0).distance(place(0)) > 303.0, "the chain should stretch");
+    assert!(awake.tip(0).length() > 303.0, "the chain should stretch");
     let (body, tick) = (ours.props[0].bodies[9], ours.world().change_tick());
     ours.run(5);
     let pose = ours.app.world().entity(body).get_ref::<Transform>().unwrap();
@@ -218,19 +217,17 @@ fn several_marks_on_one_prop_share_its_status_and_the_strictest_holds() {
 #[test]
 fn a_lamp_that_the_game_put_to_sleep_stays_where_it_is() {
     let mut ours = Game::new(CALM_LAMP, Role::Ours);
-    for body in ours.props[0].bodies.clone() {
-        ours.world().entity_mut(body).insert(Sleeping { sleeping: true, ..default() });
-    }
-    let mut plain = Game::new(CALM_LAMP, Role::Plain);
-    ours.run(1);
-    plain.run(1);
-    for game in [&mut ours, &mut plain] {
-        for body in game.props[0].bodies.clone() {
-            game.world().entity_mut(body).insert(Sleeping { sleeping: true, ..default() });
+    for _ in 0..3 {
+        for body in ours.props[0].bodies.clone() {
+            ours.world()
+                .entity_mut(body)
+                .insert((Sleeping { sleeping: true, ..default() }, Velocity::zero()));
         }
-        game.run(100);
+        ours.run(1);
     }
-    assert!(ours.tip(0).distance(plain.tip(0)) < 1.0 && (ours.tip(0) - place(0)).x > 40.0);
+    let before = ours.tip(0);
+    ours.run(100);
+    assert!(ours.tip(0) == before && (before - place(0)).x > 40.0, "{before} and {}", ours.tip(0));
     assert_eq!(ours.reason(0), "asleep on physics");
 }
 

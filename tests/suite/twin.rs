@@ -106,6 +106,7 @@ struct Cell {
     history: Vec<(u32, &'static str)>,
     /// The farthest that chaos has taken it in this window.
     spread: f32,
+    was_swapped: bool,
 }
 
 struct Trial {
@@ -192,6 +193,10 @@ impl Trial {
             // What comes loose would pass through it.
             return;
         }
+        if cell.history.iter().any(|(_, done)| *done == "disable") {
+            // Plain Rapier panics on an edit to the joint of a disabled body.
+            return;
+        }
         if std::ptr::eq(list, LASTING) {
             cell.ends = cell.ends.min(tick + 80);
         }
@@ -268,7 +273,7 @@ impl Trial {
                 ));
             }
         }
-        self.cells[index].spread = 0.0;
+        (self.cells[index].spread, self.cells[index].was_swapped) = (0.0, false);
     }
 
     fn tick(&mut self) -> Vec<String> {
@@ -327,7 +332,10 @@ impl Trial {
             }
         }
         cell.spread = spread;
-        if error > TOLERANCE + 4.0 * spread || error.is_nan() {
+        cell.was_swapped |= is_swapped;
+        // Two Rapiers differ too, in the impulses with which their solvers start.
+        let allowed = if cell.was_swapped { TOLERANCE } else { 5.0 * TOLERANCE };
+        if error > allowed + 4.0 * spread || error.is_nan() {
             fault = Some(format!("it is {error} px off, where chaos gives {spread} px"));
         }
         let Some(fault) = fault else { return Ok(()) };

@@ -4,7 +4,9 @@ use crate::koopman::algebra::{Matrix, second_moments};
 use crate::koopman::model::region::{Region, TRUSTED_MARGIN};
 
 /// The share of the rollouts near a region's edge that may miss the tolerance.
-const MOST_MISSES: f64 = 0.02;
+const MOST_MISSES: f64 = 0.005;
+/// A state that is handed back this many tolerances off, its speed included, counts as a miss.
+const WORST_HANDOVER: f64 = 1.5;
 /// The RMS error of those rollouts, as a share of the tolerance. The rest is left for the drift
 /// that builds up over several rollouts' time.
 const TYPICAL_ERROR: f64 = 0.35;
@@ -13,11 +15,14 @@ const LEAST_ROLLOUTS: usize = 24;
 const SHRINK: f64 = 0.94;
 
 /// A run of the model beside the truth.
+#[derive(Default)]
 pub(crate) struct Run {
     /// The features from which each step was taken, one step after another.
     pub features: Vec<f64>,
     /// The error after each step, as a share of the tolerance.
     pub errors: Vec<f64>,
+    /// The same with the error in speed counted too, which matters once the truth takes over.
+    pub handover_errors: Vec<f64>,
 }
 
 impl Run {
@@ -67,7 +72,9 @@ impl Region {
                 if distances[..steps].iter().any(|&distance| distance >= 0.6 * edge) {
                     let mean_square = run.mean_square(steps);
                     count += 1;
-                    misses += usize::from(mean_square > 1.0);
+                    let leaves_badly =
+                        steps < distances.len() && run.handover_errors[steps - 1] > WORST_HANDOVER;
+                    misses += usize::from(mean_square > 1.0 || leaves_badly);
                     squares += mean_square.min(16.0);
                 }
             }

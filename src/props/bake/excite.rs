@@ -184,7 +184,7 @@ impl<'a> Shaker<'a> {
                 self.experience.anchor_inputs(&specimen.gauge, &before, &bench.frame, |index, value| {
                     inputs[index] = value
                 });
-                self.experience.force_inputs(&mut forces, 0.0, |index, value| inputs[index] = value);
+                self.experience.force_inputs(&forces, 0.0, |index, value| inputs[index] = value);
                 current.inputs.extend(&inputs);
                 current.steps += 1;
             }

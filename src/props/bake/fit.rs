@@ -18,7 +18,7 @@ const FLOOR: f32 = 0.02;
 /// The seconds over which an error in a rate counts as one in position.
 const RATE_SECONDS: f32 = 0.05;
 /// A smaller model may be this much worse.
-const WORTH_FEWER_TERMS: f32 = 1.03;
+const WORTH_FEWER_TERMS: f32 = 1.1;
 
 /// What a feature stands for.
 #[derive(Clone, Copy, PartialEq)]

@@ -65,8 +65,8 @@ pub(super) fn find_modes(
     let seen = |mode: usize| 0.1 * reduction.spreads[mode] as f32 * reaches[mode];
     let free = free_axes(specimen).saturating_sub(idle.len() + turning.len()).min(USUAL_MODES);
     let count =
-        (0..reaches.len()).take_while(|&mode| seen(mode) > if mode < free { 2e-3 } else { 0.12 }).count();
-    if count + turning.len() == 0 {
+        (0..reaches.len()).take_while(|&mode| seen(mode) > if mode < free { 2e-3 } else { 0.5 }).count();
+    if count + turning.len() == 0 || free_axes(specimen) == 0 {
         return Err(Obstacle::Rigid);
     }
     reaches.truncate(count);

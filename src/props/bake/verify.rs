@@ -49,8 +49,7 @@ fn run_lanes(
 ) -> Vec<Run> {
     let (mut batch, mut encoded, width) = (Batch::default(), Encoded::default(), baked.width());
     baked.kernel.prepare(&mut batch, 0);
-    let mut runs: Vec<Run> =
-        starts.iter().map(|_| Run { features: Vec::new(), errors: Vec::new() }).collect();
+    let mut runs: Vec<Run> = starts.iter().map(|_| Run::default()).collect();
     let mut variables: Vec<Vec<f32>> = starts.iter().map(|start| start.2.clone()).collect();
     for step in 0..steps {
         let running =
@@ -68,9 +67,9 @@ fn run_lanes(
             variables[lane].iter_mut().zip(&batch.next).for_each(|(value, lanes)| *value = lanes.0[lane]);
             encoded.variables.clone_from(&variables[lane]);
             let specimen = subjects[recording.specimen].specimen;
-            runs[lane]
-                .errors
-                .push(baked.miss(specimen, recording.deviation(row + step + 1), &mut encoded).0.into());
+            let (error, handover) = baked.miss(specimen, recording.deviation(row + step + 1), &mut encoded);
+            runs[lane].errors.push(error.into());
+            runs[lane].handover_errors.push(handover.into());
         }
     }
     runs

@@ -21,6 +21,8 @@ const NEAR_REST: f32 = 0.1;
 const EASING: std::ops::Range<f32> = 0.4..0.8;
 /// Away from its rest, as in a steady wind, a prop must be this slow for so many seconds to stop.
 const STILL: (f32, f32) = (0.01, 2.0);
+/// Bodies that nobody sees are placed only this often, in seconds, to keep them out of the fixed world.
+const UNSEEN: f32 = 0.09;
 
 pub(in crate::props) struct Member {
     pub id: ParkedId,
@@ -48,6 +50,7 @@ pub(in crate::props) struct Entry<'a> {
     pub deviation: &'a [f32],
     pub states: &'a [BodyState],
     pub asleep: bool,
+    pub is_shown: bool,
 }
 
 pub(super) struct Scratch {
@@ -76,10 +79,16 @@ pub(super) struct Block {
     /// One bit a lane.
     occupied: u64,
     moving: u64,
+    /// The lanes whose bodies the game sees.
+    shown: u64,
+    /// The seconds by which its bodies' states are behind.
+    unposed: f32,
     /// The state before and after the model's last step, and the same for its planned one.
     states: [Vec<Lanes>; 2],
     planned: [Vec<Lanes>; 2],
+    /// The inputs of the coming tick, and of the last.
     inputs: Vec<Lanes>,
+    last_inputs: Vec<Lanes>,
     rest: Vec<Lanes>,
     /// What the modes missed at the swap. It is added to the poses, so that they do not jump.
     residual: Vec<Lanes>,
@@ -105,13 +114,17 @@ fn set_lane(rows: &mut [Lanes], lane: usize, values: impl IntoIterator<Item = f3
 impl Block {
     pub fn new(baked: &Baked) -> Self {
         let (state, coordinates) = (vec![ZERO; baked.width()], baked.coordinates());
+        let inputs = vec![ZERO; baked.model.signature().controls().len()];
         Self {
             members: (0..LANES).map(|_| None).collect(),
             occupied: 0,
             moving: 0,
+            shown: 0,
+            unposed: 0.0,
             states: [state.clone(), state.clone()],
             planned: [state.clone(), state],
-            inputs: vec![ZERO; baked.model.signature().controls().len()],
+            last_inputs: inputs.clone(),
+            inputs,
             rest: vec![ZERO; coordinates],
             residual: vec![ZERO; coordinates],
             fading: 0.0,
@@ -144,6 +157,7 @@ impl Block {
         let (state, inputs) = entry.encoded.variables.split_at(baked.width());
         self.states.iter_mut().for_each(|rows| set_lane(rows, lane, state.iter().copied()));
         set_lane(&mut self.inputs, lane, inputs.iter().copied());
+        set_lane(&mut self.last_inputs, lane, inputs.iter().copied());
         if share < 1.0 {
             // It joins in the middle of a step, whose ends are found from the step that starts here.
             self.load(baked, &mut scratch.batch);
@@ -169,6 +183,7 @@ impl Block {
         self.frames.set(lane, &member.frame);
         self.fading = FADING.1;
         self.occupied |= 1 << lane;
+        self.shown = self.shown & !(1 << lane) | u64::from(entry.is_shown) << lane;
         self.moving |= u64::from(!entry.asleep) << lane;
         self.members[lane] = Some(member);
         lane
@@ -205,7 +220,7 @@ impl Block {
                     &parked.forces[prop.bodies.clone()],
                     &mut scratch.forces,
                 );
-                known &= experience.force_inputs(&mut scratch.forces, specimen.negligible_push(), set);
+                known &= experience.force_inputs(&scratch.forces, specimen.negligible_push(), set);
             }
             if !known {
                 parked.summoned.push((member.id, Reason::Disturbed));
@@ -256,15 +271,39 @@ impl Block {
         });
     }
 
-    /// Reads the coordinates out of the state, `share` of the way through its last step, and places
-    /// the bodies.
-    pub fn pose(
+    /// Lets a tick pass, and returns whether the bodies should be placed now.
+    pub fn pass(&mut self, elapsed: f32) -> bool {
+        let mut is_carried = false;
+        for lane in lanes_in(self.moving) {
+            if let Some(member) =
+                self.members[lane].as_mut().filter(|member| member.frame != member.next_frame)
+            {
+                member.frame = member.next_frame;
+                self.frames.set(lane, &member.frame);
+                is_carried = true;
+            }
+        }
+        self.last_inputs.copy_from_slice(&self.inputs);
+        self.unposed += elapsed;
+        is_carried || self.moving & self.shown != 0 || self.unposed > UNSEEN
+    }
+
+    /// Brings the parked props' states up to `share` of the way through the model's last step.
+    pub fn catch_up(
         &mut self,
-        baked: &Baked,
-        links: &[Link],
-        (share, elapsed): (f32, f32),
+        (baked, links, share): (&Baked, &[Link], f32),
+        parked: &mut Parked,
         scratch: &mut Scratch,
     ) {
+        let elapsed = std::mem::take(&mut self.unposed);
+        if elapsed > 0.0 {
+            self.pose(baked, links, (share, elapsed), scratch);
+            self.publish(elapsed, parked, scratch);
+        }
+    }
+
+    /// Reads the coordinates out of the state, and places the bodies.
+    fn pose(&mut self, baked: &Baked, links: &[Link], (share, elapsed): (f32, f32), scratch: &mut Scratch) {
         struct Posing<'a>(&'a mut Block, &'a Baked, &'a [Link], f32, &'a mut Scratch);
         impl WithSimd for Posing<'_> {
             type Output = ();
@@ -276,16 +315,8 @@ impl Block {
                 scratch.travel = block.place(links, &scratch.coordinates);
             }
         }
-        for lane in lanes_in(self.moving) {
-            if let Some(member) =
-                self.members[lane].as_mut().filter(|member| member.frame != member.next_frame)
-            {
-                member.frame = member.next_frame;
-                self.frames.set(lane, &member.frame);
-            }
-        }
         scratch.variables.clear();
-        scratch.variables.extend(self.states[1].iter().chain(&self.inputs));
+        scratch.variables.extend(self.states[1].iter().chain(&self.last_inputs));
         if share < 1.0 {
             for (variable, (shown, earlier)) in scratch.variables.iter_mut().zip(&self.states[0]).enumerate()
             {
@@ -337,7 +368,7 @@ impl Block {
     }
 
     /// Hands the bodies' states to the parked props, and stops those that have come to rest.
-    pub fn publish(&mut self, elapsed: f32, parked: &mut Parked, scratch: &Scratch) {
+    fn publish(&mut self, elapsed: f32, parked: &mut Parked, scratch: &Scratch) {
         for lane in lanes_in(self.moving) {
             let Some(member) = &mut self.members[lane] else { continue };
             let (prop, travel) = (&mut parked.props[member.id], scratch.travel.0[lane]);
@@ -355,6 +386,7 @@ impl Block {
             }
             let stops = was_eased || member.still > STILL.1;
             self.moving &= !(u64::from(stops) << lane);
+            let travel = if prop.moved { prop.travel + travel } else { travel };
             (prop.travel, prop.moved, prop.resting) = (if stops { 0.0 } else { travel }, true, stops);
         }
     }

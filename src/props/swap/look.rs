@@ -13,7 +13,7 @@ use crate::props::candidate::{Candidate, Known};
 use crate::props::crowd::{Crowds, Entry, Member};
 use crate::props::engine::{Engine, Observation, Obstacle};
 use crate::props::order::Variant;
-use crate::props::parked::{Pace, ParkedProp};
+use crate::props::parked::{Pace, ParkedProp, WhileSwapped};
 use crate::props::plane::{BodyState, Force};
 use crate::props::survey::{Members, Mount};
 use crate::surrogate::Reason;
@@ -234,7 +234,7 @@ impl Look {
         drives.resize(experience.first_force_input() + experience.patterns.len(), 0.0);
         experience.anchor_inputs(&specimen.gauge, frame, frame, |input, value| drives[input] = value);
         specimen.gauge.list(frame.pose.turn, &self.seen.forces, &mut self.forces);
-        experience.force_inputs(&mut self.forces, 0.0, |input, value| drives[input] = value);
+        experience.force_inputs(&self.forces, 0.0, |input, value| drives[input] = value);
         specimen.deviation(frame, &self.seen.states, &mut self.deviation);
         baked.encode(&self.deviation, drives, parameters, &mut self.encoded);
         let modes = self.encoded.variables[..baked.width() / 2].iter();
@@ -289,6 +289,7 @@ impl Look {
             deviation: &self.deviation,
             states: &self.seen.states,
             asleep: self.seen.asleep,
+            is_shown: known.wishes.mode != WhileSwapped::Untouched,
         };
         world.resource_mut::<Crowds>().seat(Member::new(id, fitting, known.mount, frame), &entry);
         Ok(())

@@ -26,6 +26,10 @@ pub(super) struct Since {
 }
 
 impl Since {
+    pub fn last(self) -> Tick {
+        Tick::new(self.first.wrapping_add(self.count).wrapping_sub(1))
+    }
+
     #[inline]
     fn is_new(self, tick: Tick) -> bool {
         (tick.get().wrapping_sub(self.first) < self.count) & (tick.get() != self.own)
@@ -122,8 +126,8 @@ pub(in crate::rapier) struct Edits<'w, 's> {
 /// Summons the props that have been edited, and takes in the forces on the others.
 pub(super) fn notice(world: &mut World, state: &mut SystemState<Edits>) -> Since {
     let now = world.increment_change_tick();
-    let mut lot = world.resource_mut::<Lot>();
-    let first = std::mem::replace(&mut lot.scanned, now).get().wrapping_add(1);
+    let lot = world.resource::<Lot>();
+    let first = lot.scanned.get().wrapping_add(1);
     let since = Since { first, count: now.get().wrapping_sub(first).wrapping_add(1), own: lot.wrote.get() };
     if world.resource::<Parked>().props.is_empty() {
         return since;
@@ -159,17 +163,7 @@ impl Edits<'_, '_> {
             change.body.is_some_and(|body| lot.shown[body].velocity != *velocity)
         });
         scan.of(&self.impulses, |_, impulse| *impulse != ExternalImpulse::default());
-        scan.of(&self.forces, |change, force| {
-            let force = Force { linear: force.force, torque: force.torque };
-            let Some(known) =
-                change.body.map(|body| &mut parked.forces[body]).filter(|known| **known != force)
-            else {
-                return false;
-            };
-            let prop = &mut parked.props[change.prop];
-            (*known, prop.pushed) = (force, true);
-            !prop.expects_pushes
-        });
+        self.take_forces(scan, parked);
         scan.of(&self.damping, |change, damping| {
             let is_same = |body: &raw::RigidBody| {
                 (body.linear_damping(), body.angular_damping())
@@ -206,6 +200,30 @@ impl Edits<'_, '_> {
         });
         self.bodies.scan(scan);
         self.colliders.scan(scan);
+    }
+
+    /// Wind changes every force on every tick, so this has a loop of its own.
+    fn take_forces(&self, scan: &mut Scan, parked: &mut Parked) {
+        for (entities, parts, forces) in self.forces.0.contiguous_iter().into_iter().flatten() {
+            let mut last = None;
+            for (row, (part, &tick)) in parts.iter().zip(forces.changed_ticks_slice()).enumerate() {
+                let Some(body) = part.body().filter(|_| scan.since.is_new(tick)) else { continue };
+                let force = Force { linear: forces[row].force, torque: forces[row].torque };
+                if std::mem::replace(&mut parked.forces[body], force) == force
+                    || std::mem::replace(&mut last, part.prop()) == part.prop()
+                {
+                    continue;
+                }
+                let Some((id, prop)) = last.map(|id| (id, &mut parked.props[id])) else { continue };
+                prop.pushed = true;
+                if !prop.expects_pushes {
+                    scan.edits.push((
+                        Change { entity: entities[row], prop: id, body: Some(body) },
+                        TypeId::of::<ExternalForce>(),
+                    ));
+                }
+            }
+        }
     }
 
     /// A character controller moves, and pushes what it meets, before Rapier reads anything else.

@@ -18,12 +18,19 @@ pub(crate) struct Lot {
     /// Beside `Parked::states`.
     pub(super) shown: Vec<Shown>,
     pub(super) placed: Vec<Placed>,
+    pub(super) extras: Vec<Extras>,
+    /// Whether a body's components are yet to be set to its state.
+    pub(super) behind: Vec<bool>,
     /// The prop that each parked entity is part of.
     pub(super) owners: EntityHashMap<ParkedId>,
     /// The props that are still linked, and those that Rapier still holds as enabled.
     pub(super) arrivals: Vec<ParkedId>,
     pub(super) leaving: Vec<ParkedId>,
     pub(super) is_leaving_now: bool,
+    /// The woken bodies that Rapier has yet to take back, by context.
+    pub(super) returning: Vec<(Entity, raw::RigidBodyHandle)>,
+    /// The joints that are switched off while it does.
+    pub(super) held: Vec<(Entity, raw::ImpulseJointHandle)>,
     /// Those that left in this tick.
     pub(super) relisted: Vec<ParkedId>,
     pub(super) unlinked_bodies: usize,
@@ -63,6 +70,10 @@ pub(super) struct Berth {
     pub carriers: Vec<(Entity, GlobalTransform)>,
     /// Whether others still meet its colliders.
     pub is_solid: bool,
+    /// Whether a sensor, or anything else that only reports contacts, is within its reach; and whether
+    /// one has come in this tick.
+    pub is_heard: bool,
+    pub is_newly_heard: bool,
     /// Whether its `Sleeping` components say that it sleeps.
     pub shows_sleep: bool,
     /// How far it may move before its surroundings are looked at again.
@@ -80,6 +91,8 @@ pub(super) struct ParkedCollider {
     pub body: usize,
     pub offset: raw::Pose,
     pub solver_groups: raw::InteractionGroups,
+    /// Whether it has been moved without Rapier being told.
+    pub is_quiet: bool,
 }
 
 /// What a body's components were last set to. If they differ from this, the game has edited them.
@@ -89,15 +102,13 @@ pub(super) struct Shown {
     /// The z and w of its rotation.
     pub rotation: Vec2,
     pub velocity: Velocity,
-    /// Whether they are yet to be set to the body's state.
-    pub is_behind: bool,
 }
 
 impl Shown {
     #[inline]
     pub fn of(transform: &Transform, velocity: Velocity) -> Self {
         let rotation = Vec2::new(transform.rotation.z, transform.rotation.w);
-        Self { translation: transform.translation.xy(), rotation, velocity, is_behind: false }
+        Self { translation: transform.translation.xy(), rotation, velocity }
     }
 
     pub fn has_pose_of(&self, transform: &Transform) -> bool {
@@ -111,7 +122,14 @@ pub(super) struct Placed {
     /// Where a body's colliders have it, and how far they reach.
     pub pose: Pose,
     pub radius: f32,
-    /// Its pose before the last step, for interpolation.
+    /// How much farther they may move within their boxes in Rapier's tree.
+    pub room: f32,
+}
+
+/// What only some bodies need.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Extras {
+    /// Its poses before and after the last step, for interpolation.
     pub earlier: Pose,
     pub latest: Pose,
     pub is_child: bool,

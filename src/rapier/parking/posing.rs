@@ -5,11 +5,12 @@ use bevy::ecs::system::{SystemChangeTick, SystemParam, SystemState};
 use bevy::prelude::*;
 use bevy_rapier2d::prelude::*;
 
+use super::colliders;
 use super::edits::can_sleep;
-use super::lot::{Berth, Lot, Placed, Shown};
-use crate::props::parked::{Parked, ParkedId, ParkedProp, Part, WhileSwapped};
+use super::lot::{Berth, Extras, Lot, Shown};
+use crate::props::parked::{Parked, ParkedId, Part, WhileSwapped};
 use crate::props::plane::{BodyState, Pose};
-use crate::rapier::convert::{pose_of, raw_pose};
+use crate::rapier::convert::raw_pose;
 
 type Body = (
     &'static Part,
@@ -23,9 +24,19 @@ type Body = (
 pub(super) struct Posing<'w, 's> {
     lot: ResMut<'w, Lot>,
     parked: ResMut<'w, Parked>,
-    contexts: Query<'w, 's, (&'static mut RapierRigidBodySet, &'static mut RapierContextColliders)>,
+    contexts: Query<
+        'w,
+        's,
+        (
+            &'static mut RapierRigidBodySet,
+            &'static mut RapierContextColliders,
+            &'static mut RapierContextSimulation,
+        ),
+    >,
     bodies: Query<'w, 's, Body, (With<RapierRigidBodyHandle>, Without<RapierContextEntityLink>)>,
     ticks: SystemChangeTick,
+    /// The props that have moved, if there is more to do for them.
+    moved: Local<'s, Vec<ParkedId>>,
 }
 
 pub(super) fn write(world: &mut World, state: &mut SystemState<Posing>) {
@@ -34,6 +45,7 @@ pub(super) fn write(world: &mut World, state: &mut SystemState<Posing>) {
     if posing.take_moves(&mut dozing) {
         posing.write_components();
     }
+    posing.move_colliders();
     for id in dozing {
         let Some(berth) = world.resource_mut::<Lot>().berths[id].take() else { continue };
         show_sleep(world, &berth, berth.shows_sleep);
@@ -42,17 +54,48 @@ pub(super) fn write(world: &mut World, state: &mut SystemState<Posing>) {
 }
 
 impl Posing<'_, '_> {
-    /// Moves the colliders, and marks the bodies whose components are behind. Returns whether any is.
-    /// `dozing` gets the props that have come to rest, or left it.
+    /// Marks the bodies whose components are behind, and returns whether any is. `dozing` gets the props
+    /// that have come to rest, or left it.
     fn take_moves(&mut self, dozing: &mut Vec<ParkedId>) -> bool {
-        let (lot, parked, mut is_any_behind) = (&mut *self.lot, &mut *self.parked, false);
-        let relisted = std::mem::take(&mut lot.relisted);
-        for &(context, ..) in &lot.contexts {
-            let Ok((mut bodies, mut colliders)) = self.contexts.get_mut(context) else { continue };
-            for &id in &relisted {
+        let (lot, mut is_any_behind) = (&mut *self.lot, false);
+        self.moved.clear();
+        for (id, prop) in &mut self.parked.props {
+            let (moved, is_interpolated) =
+                (std::mem::take(&mut prop.moved), lot.blend.is_some() && !prop.resting);
+            if prop.mode != WhileSwapped::Untouched && (moved || is_interpolated) {
+                lot.behind[prop.bodies.clone()].fill(true);
+                is_any_behind = true;
+            }
+            let Some(berth) = lot.berths[id].as_mut().filter(|_| moved) else { continue };
+            (berth.slack, berth.lag) = (berth.slack - prop.travel, berth.lag + prop.travel);
+            if std::mem::replace(&mut berth.shows_sleep, prop.resting) != prop.resting {
+                dozing.push(id);
+            }
+            if berth.is_solid || lot.blend.is_some() {
+                self.moved.push(id);
+            }
+        }
+        for &id in self.moved.iter().filter(|_| lot.blend.is_some()) {
+            let bodies = self.parked.props[id].bodies.clone();
+            note_step(
+                &mut lot.extras[bodies.clone()],
+                &self.parked.states[bodies],
+                lot.pace.step / lot.pace.elapsed,
+            );
+        }
+        is_any_behind
+    }
+
+    fn move_colliders(&mut self) {
+        let (Lot { contexts, berths, placed, relisted, .. }, parked) = (&mut *self.lot, &*self.parked);
+        for &(context, ..) in &*contexts {
+            let Ok((mut bodies, mut colliders, mut simulation)) = self.contexts.get_mut(context) else {
+                continue;
+            };
+            for &id in &*relisted {
                 // Rapier will put their colliders where it has their bodies, once more.
                 let Some(berth) =
-                    lot.berths[id].as_mut().filter(|berth| berth.context == context && berth.is_solid)
+                    berths[id].as_mut().filter(|berth| berth.context == context && berth.is_solid)
                 else {
                     continue;
                 };
@@ -65,41 +108,26 @@ impl Posing<'_, '_> {
                 }
                 berth.lag = f32::INFINITY;
             }
-            for (id, prop) in &mut parked.props {
-                let is_interpolated = lot.blend.is_some() && !prop.resting;
-                if !(prop.moved || is_interpolated || prop.follows_anchor) {
-                    continue;
+            let mut follow = |colliders: &mut _, mut simulation: Option<&mut _>| {
+                for &id in self.moved.iter() {
+                    let is_quiet = |berth: &Berth| !berth.is_heard && berth.lag != f32::INFINITY;
+                    let is_due = |berth: &&mut Berth| {
+                        berth.context == context && berth.is_solid && is_quiet(berth) == simulation.is_some()
+                    };
+                    let Some(berth) = berths[id].as_mut().filter(is_due) else { continue };
+                    let (prop, bodies) = (&parked.props[id], parked.props[id].bodies.clone());
+                    let bodies = (&parked.states[bodies.clone()], &mut placed[bodies]);
+                    colliders::follow((berth, prop), bodies, colliders, simulation.as_deref_mut());
                 }
-                let Some(berth) = lot.berths[id].as_mut().filter(|berth| berth.context == context) else {
-                    continue;
-                };
-                if let Some((anchor, _, known)) =
-                    berth.anchors.first_mut().filter(|_| prop.follows_anchor && lot.stepped)
-                {
-                    *known = bodies.bodies.get(*anchor).map_or(*known, |anchor| pose_of(anchor.position()));
-                }
-                let (states, placed) =
-                    (&parked.states[prop.bodies.clone()], &mut lot.placed[prop.bodies.clone()]);
-                if prop.mode != WhileSwapped::Untouched && (prop.moved || is_interpolated) {
-                    lot.shown[prop.bodies.clone()].iter_mut().for_each(|shown| shown.is_behind = true);
-                    is_any_behind = true;
-                }
-                if !std::mem::take(&mut prop.moved) {
-                    continue;
-                }
-                if lot.blend.is_some() {
-                    note_step(placed, states, lot.pace.step / lot.pace.elapsed);
-                }
-                (berth.slack, berth.lag) = (berth.slack - prop.travel, berth.lag + prop.travel);
-                if berth.is_solid {
-                    move_colliders(berth, prop, states, placed, &mut colliders);
-                }
-                dozing.extend(
-                    (std::mem::replace(&mut berth.shows_sleep, prop.resting) != prop.resting).then_some(id),
-                );
+            };
+            if !self.moved.is_empty() {
+                colliders::quietly(&mut colliders.colliders, |colliders| {
+                    follow(colliders, Some(&mut *simulation))
+                });
+                follow(&mut colliders.colliders, None);
             }
         }
-        is_any_behind
+        relisted.clear();
     }
 
     fn write_components(&mut self) {
@@ -113,13 +141,15 @@ impl Posing<'_, '_> {
             let (blend, transform_ticks) =
                 (lot.blend.filter(|_| is_interpolated), transform_ticks.changed_mut());
             for (row, (part, transform)) in parts.iter().zip(transforms).enumerate() {
-                let Some(body) = part.body().filter(|&body| lot.shown[body].is_behind) else { continue };
+                let Some(body) = part.body().filter(|&body| std::mem::take(&mut lot.behind[body])) else {
+                    continue;
+                };
                 let (state, mut velocity) = (&states[body], Velocity::zero());
                 if blend.is_none() && parents.is_none() {
                     local_pose(state.pose, None, transform);
                 } else {
                     let pose =
-                        blend.map_or(state.pose, |blend| lot.placed[body].earlier.lerp(state.pose, blend));
+                        blend.map_or(state.pose, |blend| lot.extras[body].earlier.lerp(state.pose, blend));
                     let carriers =
                         part.prop().and_then(|id| lot.berth(id)).map_or(&[][..], |berth| &berth.carriers);
                     let parent = parents.map(|parents| parents[row].parent());
@@ -141,42 +171,9 @@ impl Posing<'_, '_> {
 }
 
 /// `share` of the way that the bodies have just come was their last step.
-fn note_step(placed: &mut [Placed], states: &[BodyState], share: f32) {
-    for (placed, state) in placed.iter_mut().zip(states) {
-        (placed.earlier, placed.latest) = (state.pose.lerp(placed.latest, share.min(1.0)), state.pose);
-    }
-}
-
-/// Moving a collider costs Rapier more than all else that a parked body takes, so each is moved only
-/// when it is off by a share of the tolerance.
-fn move_colliders(
-    berth: &mut Berth,
-    prop: &ParkedProp,
-    states: &[BodyState],
-    placed: &mut [Placed],
-    colliders: &mut RapierContextColliders,
-) {
-    const LAG: f32 = 0.5;
-    let allowed = if prop.resting || berth.lag == f32::INFINITY { 0.0 } else { LAG * prop.tolerance };
-    if berth.lag < allowed {
-        return;
-    }
-    berth.lag = 0.0;
-    for own in berth.colliders.chunk_by(|first, second| first.body == second.body) {
-        let (pose, placed) = (states[own[0].body].pose, &mut placed[own[0].body]);
-        let lag = pose.distance(placed.pose, placed.radius);
-        if lag < allowed {
-            berth.lag = berth.lag.max(lag);
-            continue;
-        }
-        placed.pose = pose;
-        for own in own {
-            colliders
-                .colliders
-                .get_mut(own.handle)
-                .into_iter()
-                .for_each(|collider| collider.set_position(raw_pose(pose) * own.offset));
-        }
+fn note_step(extras: &mut [Extras], states: &[BodyState], share: f32) {
+    for (extras, state) in extras.iter_mut().zip(states) {
+        (extras.earlier, extras.latest) = (state.pose.lerp(extras.latest, share.min(1.0)), state.pose);
     }
 }
 

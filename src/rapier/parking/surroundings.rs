@@ -230,10 +230,13 @@ fn follow(sets: Sets, berth: &mut Berth, prop: &mut ParkedProp, elapsed: f32) ->
         let (arm, rounding) = (100.0 * prop.tolerance, 0.02 * prop.tolerance);
         let Some(first) = first else {
             first = Some(next);
-            // One that is not where its last step left it has been teleported.
-            let moves = next.distance(now, arm);
-            (now.distance(*known, arm) <= rounding && (prop.follows_anchor || moves == 0.0)).then_some(())?;
-            (prop.anchor, prop.travel) = (next, prop.travel.max(next.position.distance(now.position)));
+            // One that is not where it was, or was going, has been teleported.
+            let is_teleported = now.distance(*known, arm).min(now.distance(prop.anchor, arm)) > rounding;
+            (!is_teleported && (prop.follows_anchor || next == now)).then_some(())?;
+            if prop.follows_anchor {
+                (*known, prop.anchor) = (now, next);
+                prop.travel = prop.travel.max(next.position.distance(now.position));
+            }
             continue;
         };
         (first.then(*known).distance(next, arm) <= rounding).then_some(())?;
@@ -243,9 +246,6 @@ fn follow(sets: Sets, berth: &mut Berth, prop: &mut ParkedProp, elapsed: f32) ->
 
 /// Narrows the slack of the props that a collider in Rapier may reach.
 fn approach(lot: &mut Lot, parked: &Parked, (context, sets): (Entity, Sets), collider: &raw::Collider) {
-    if collider.is_sensor() {
-        return;
-    }
     let other = Solid::in_rapier(sets, collider, lot.pace.elapsed);
     let (swept, mut narrowed) = (other.bounds.loosened(other.reach), Vec::new());
     for id in lot.roaming.meeting(&swept) {
@@ -253,13 +253,18 @@ fn approach(lot: &mut Lot, parked: &Parked, (context, sets): (Entity, Sets), col
         if let Some(berth) = lot.berth(id).filter(minds)
             && !lot.owners.contains_key(&entity_of(collider.user_data))
         {
-            let room = Lookout { lot, parked, sets }.room_from(id, berth, &other);
-            narrowed.extend((room < berth.slack).then_some((id, room)));
+            let lookout = Lookout { lot, parked, sets };
+            let room = if collider.is_sensor() { berth.slack } else { lookout.room_from(id, berth, &other) };
+            let is_heard = lookout.is_heard_by(berth, collider);
+            narrowed.extend((room < berth.slack || is_heard).then_some((id, room, is_heard)));
         }
     }
-    for (id, room) in narrowed {
+    for (id, room, is_heard) in narrowed {
         let Some(berth) = lot.berth_mut(id) else { continue };
-        (berth.slack, berth.newcomer) = (room, room);
+        if room < berth.slack {
+            (berth.slack, berth.newcomer) = (room, room);
+        }
+        berth.is_newly_heard |= is_heard;
     }
 }
 
@@ -268,6 +273,8 @@ fn look_around(lot: &mut Lot, parked: &mut Parked, (context, sets): (Entity, Set
     for id in 0..lot.berths.len() {
         let Some(berth) = lot.berths[id].as_mut().filter(|berth| berth.context == context) else { continue };
         let (prop, newcomer) = (&parked.props[id], std::mem::replace(&mut berth.newcomer, f32::INFINITY));
+        let is_newly_heard = std::mem::take(&mut berth.is_newly_heard);
+        berth.is_heard |= is_newly_heard;
         if berth.slack >= margin(prop) {
             continue;
         }
@@ -281,7 +288,8 @@ fn look_around(lot: &mut Lot, parked: &mut Parked, (context, sets): (Entity, Set
             !berth.is_solid,
             &mut Vec::new(),
         );
-        clearance.slack = clearance.slack.min(newcomer);
+        (clearance.slack, clearance.is_heard) =
+            (clearance.slack.min(newcomer), clearance.is_heard || is_newly_heard);
         let crowded = clearance.neighbours.iter().copied().chain([(id, clearance.slack)]);
         let crowded: Vec<_> = crowded.filter(|&(id, slack)| slack < margin(&parked.props[id])).collect();
         parked.summoned.extend(crowded.into_iter().map(|(id, _)| (id, Reason::Contact)));
@@ -294,7 +302,9 @@ impl Lot {
         for &(id, slack) in &clearance.neighbours {
             self.berth_mut(id).into_iter().for_each(|berth| berth.slack = berth.slack.min(slack));
         }
-        self.berth_mut(id).into_iter().for_each(|berth| berth.slack = clearance.slack);
+        self.berth_mut(id)
+            .into_iter()
+            .for_each(|berth| (berth.slack, berth.is_heard) = (clearance.slack, clearance.is_heard));
         if let Some(bounds) = clearance.bounds {
             self.roaming.set(id, Some(bounds.loosened(clearance.slack.max(0.0) + margin)));
         }

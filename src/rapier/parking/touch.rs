@@ -75,6 +75,13 @@ impl<'a> Solid<'a> {
         self.collider.parent().and_then(|body| sets.bodies.get(body)).is_none_or(raw::RigidBody::is_fixed)
     }
 
+    /// Whether Rapier may report `other` touching this, without pushing them apart.
+    fn is_heard_by(&self, other: &raw::Collider) -> bool {
+        let is_reported = !(self.collider.active_events() | other.active_events()).is_empty();
+        self.collider.collision_groups().test(other.collision_groups())
+            && (other.is_sensor() || (is_reported && !self.solver_groups.test(other.solver_groups())))
+    }
+
     /// How far a parked collider may move before `other` could touch it, up to about `enough`.
     fn room(&self, other: &Self, sets: Sets, enough: f32) -> f32 {
         let apart = (self.bounds.mins - other.bounds.maxs)
@@ -114,6 +121,7 @@ pub(super) fn margin(prop: &ParkedProp) -> f32 {
 pub(super) struct Clearance {
     pub slack: f32,
     pub bounds: Option<Aabb>,
+    pub is_heard: bool,
     /// The parked props that are near, and how far each may move.
     pub neighbours: Vec<(ParkedId, f32)>,
 }
@@ -147,10 +155,15 @@ impl<'a> Lookout<'a> {
         own.clear();
         own.extend(self.solids(colliders, states));
         let Some(bounds) = own.iter().map(|solid| solid.bounds).reduce(|all, one| all.merged(&one)) else {
-            return Clearance { slack: f32::INFINITY, bounds: None, neighbours: Vec::new() };
+            return Clearance { slack: f32::INFINITY, bounds: None, is_heard: true, neighbours: Vec::new() };
         };
         // Half, since a parked neighbour that is out of range may come the other half of the way.
-        let mut clearance = Clearance { slack: 0.5 * range, bounds: Some(bounds), neighbours: Vec::new() };
+        let mut clearance = Clearance {
+            slack: 0.5 * range,
+            bounds: Some(bounds),
+            is_heard: own.len() < colliders.len(),
+            neighbours: Vec::new(),
+        };
         let simulation = sets.simulation;
         let nearby = simulation.broad_phase.as_query_pipeline(
             simulation.narrow_phase.query_dispatcher(),
@@ -162,7 +175,11 @@ impl<'a> Lookout<'a> {
             own.iter().fold(enough, |room, own| own.room(other, sets, enough).min(room))
         };
         for (handle, other) in nearby.intersect_aabb_conservative(bounds.loosened(range)) {
-            if other.is_sensor() || colliders.iter().any(|own| own.handle == handle) {
+            if colliders.iter().any(|own| own.handle == handle) {
+                continue;
+            }
+            clearance.is_heard |= own.iter().any(|own| own.is_heard_by(other));
+            if other.is_sensor() {
                 continue;
             }
             let neighbour =
@@ -190,6 +207,13 @@ impl<'a> Lookout<'a> {
         clearance
     }
 
+    pub fn is_heard_by(&self, berth: &Berth, other: &raw::Collider) -> bool {
+        let solid = |own: &ParkedCollider| {
+            Some(Solid::at(self.sets.colliders.get(own.handle)?, own.solver_groups, own.offset, 0.0))
+        };
+        berth.colliders.iter().filter_map(solid).any(|own| own.is_heard_by(other))
+    }
+
     /// The room between a parked prop and one collider, up to the prop's slack.
     pub fn room_from(&self, id: ParkedId, berth: &'a Berth, other: &Solid) -> f32 {
         let own = self.solids(&berth.colliders, &self.parked.states[self.parked.props[id].bodies.clone()]);
@@ -211,6 +235,7 @@ pub(super) fn colliders_of<'a>(
             body,
             offset: *collider.position_wrt_parent()?,
             solver_groups: collider.solver_groups(),
+            is_quiet: false,
         })
     };
     handles.filter_map(parked).collect()

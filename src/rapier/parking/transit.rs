@@ -4,12 +4,14 @@ use bevy::prelude::*;
 use bevy_rapier2d::prelude::*;
 use bevy_rapier2d::rapier::prelude as raw;
 
-use super::lot::{Berth, Lot, Placed, Shown};
+use super::leaving::{edit_sets, finish_leaving};
+use super::lot::{Berth, Extras, Lot, Placed, Shown};
 use super::posing::{local_pose, show_sleep};
 use super::touch::{Clearance, Lookout, colliders_of, margin, travel_of};
 use crate::props::parked::{Parked, ParkedId, ParkedProp, Part, WhileSwapped};
 use crate::props::plane::{BodyState, Force, Pose, Turn};
 use crate::props::survey::Members;
+use crate::props::swap;
 use crate::rapier::convert::{
     Sets, entity_of, force_on, pose_of, raw_pose, set_force, solver_settings, state_of, substeps_of,
 };
@@ -59,6 +61,8 @@ pub(in crate::rapier) fn park(
     let lot = &mut *world.resource_mut::<Lot>();
     lot.shown.resize(lot.shown.len().max(first + states.len()), default());
     lot.placed.resize(lot.shown.len(), default());
+    lot.extras.resize(lot.shown.len(), default());
+    lot.behind.resize(lot.shown.len(), false);
     for (index, (state, radius)) in states.iter().zip(radii).enumerate() {
         let ((shown, is_child), pose) = (shown[index], state.pose);
         // Only interpolation needs it, and a step back is near enough.
@@ -67,7 +71,9 @@ pub(in crate::rapier) fn park(
             turn: pose.turn.then(Turn::by(-state.angular * lot.pace.step)),
         };
         lot.shown[first + index] = shown;
-        lot.placed[first + index] = Placed { pose, radius, earlier, latest: pose, is_child };
+        lot.placed[first + index] = Placed { pose, radius, room: 0.0 };
+        lot.extras[first + index] = Extras { earlier, latest: pose, is_child };
+        lot.behind[first + index] = false;
     }
     if !lot.contexts.iter().any(|known| known.0 == context.0) {
         lot.contexts.push(context);
@@ -91,6 +97,9 @@ impl Arrival {
         lot.in_step.contains(&members.world).then_some(())?;
         let bodies: Vec<_> =
             members.bodies.iter().map(|&body| sets.body(world, body)).collect::<Option<_>>()?;
+        let is_returning =
+            |&(handle, _): &(raw::RigidBodyHandle, _)| lot.returning.contains(&(members.world, handle));
+        (!bodies.first().is_some_and(is_returning)).then_some(())?;
         let states: Vec<_> = bodies.iter().map(|(_, body)| state_of(body)).collect();
         let colliders = colliders_of(sets, bodies.iter().map(|(_, body)| *body));
         let mut radii = vec![0.0_f32; bodies.len()];
@@ -127,6 +136,8 @@ impl Arrival {
             carriers,
             is_solid: prop.mode == WhileSwapped::Collidable,
             shows_sleep: prop.resting,
+            is_heard: true,
+            is_newly_heard: false,
             slack: 0.0,
             newcomer: f32::INFINITY,
             lag: 0.0,
@@ -252,88 +263,12 @@ pub(super) fn unlink_arrivals(world: &mut World) {
     }
 }
 
-fn edit_sets(
-    world: &mut World,
-    context: Entity,
-    edit: impl FnOnce(&mut raw::RigidBodySet, &mut raw::ColliderSet),
-) {
-    if let Ok(mut context) = world.get_entity_mut(context)
-        && let Ok((mut bodies, mut colliders)) =
-            context.get_components_mut::<(&mut RapierRigidBodySet, &mut RapierContextColliders)>()
-    {
-        edit(&mut bodies.bodies, &mut colliders.colliders);
-    }
-}
-
-fn for_each_leaving(world: &mut World, edit: impl Fn(&Berth, &mut raw::RigidBodySet, &mut raw::ColliderSet)) {
-    let lot = std::mem::take(&mut *world.resource_mut::<Lot>());
-    for berth in lot.leaving.iter().filter_map(|&id| lot.berth(id)) {
-        edit_sets(world, berth.context, |bodies, colliders| edit(berth, bodies, colliders));
-    }
-    *world.resource_mut() = lot;
-}
-
-/// Just before Rapier's step: disables the bodies of newly parked props.
-///
-/// In that step Rapier disables the colliders that each body lists. Those that are to stay solid are
-/// off the list for just that long, while they go on naming the body as their parent. So queries and
-/// sensors see a dynamic body's colliders throughout, and Rapier solves nothing for them.
-pub(super) fn begin_leaving(world: &mut World) {
-    let mut lot = world.resource_mut::<Lot>();
-    lot.is_leaving_now = !lot.leaving.is_empty();
-    if !lot.is_leaving_now {
-        return;
-    }
-    for_each_leaving(world, |berth, bodies, colliders| {
-        for own in berth.colliders.iter().filter(|_| berth.is_solid) {
-            colliders.set_parent(own.handle, None, bodies);
-            colliders.set_parent(own.handle, Some(berth.bodies[own.body].1), &mut raw::RigidBodySet::new());
-            let Some(collider) = colliders.get_mut(own.handle) else { continue };
-            collider.set_position_wrt_parent(own.offset);
-            collider.set_solver_groups(raw::InteractionGroups::none());
-        }
-        berth
-            .bodies
-            .iter()
-            .for_each(|&(_, body)| bodies.get_mut(body).into_iter().for_each(|body| body.set_enabled(false)));
-    });
-}
-
-/// Puts the colliders back on their bodies' lists. If Rapier did not step, leaving starts over.
-pub(super) fn finish_leaving(world: &mut World, stepped: bool) {
-    if !std::mem::take(&mut world.resource_mut::<Lot>().is_leaving_now) {
-        return;
-    }
-    for_each_leaving(world, |berth, bodies, colliders| {
-        for own in berth.colliders.iter().filter(|_| berth.is_solid) {
-            colliders.set_parent(own.handle, None, &mut raw::RigidBodySet::new());
-            colliders.set_parent(
-                own.handle,
-                Some(berth.bodies[own.body].1).filter(|&body| bodies.contains(body)),
-                bodies,
-            );
-            colliders
-                .get_mut(own.handle)
-                .into_iter()
-                .for_each(|collider| collider.set_position_wrt_parent(own.offset));
-        }
-        for body in berth.bodies.iter().filter(|_| berth.is_solid || !stepped) {
-            let Some(body) = bodies.get_mut(body.1) else { continue };
-            body.recompute_mass_properties_from_colliders(colliders);
-            body.set_enabled(!stepped);
-        }
-    });
-    let mut lot = world.resource_mut::<Lot>();
-    if stepped {
-        lot.relisted = std::mem::take(&mut lot.leaving);
-    }
-}
-
 pub(super) fn wake_summoned(world: &mut World) {
     if world.resource::<Parked>().summoned.is_empty() {
         return;
     }
     finish_leaving(world, false);
+    swap::catch_up(world);
     // Nothing is parked meanwhile, so an id that comes twice cannot be another prop's.
     for (id, reason) in std::mem::take(&mut world.resource_mut::<Parked>().summoned) {
         wake(world, id, reason);
@@ -344,7 +279,10 @@ pub(super) fn wake_summoned(world: &mut World) {
 fn wake(world: &mut World, id: ParkedId, reason: Reason) {
     let Some(prop) = world.resource_mut::<Parked>().remove(id) else { return };
     let lot = &mut *world.resource_mut::<Lot>();
-    let Some(berth) = lot.berths[id].take() else { return };
+    let Some(mut berth) = lot.berths[id].take() else { return };
+    if !lot.leaving.contains(&id) {
+        lot.returning.extend(berth.bodies.iter().map(|&(_, body)| (berth.context, body)));
+    }
     berth.parts.iter().for_each(|(part, _)| _ = lot.owners.remove(part));
     lot.unlinked_bodies -= if lot.arrivals.contains(&id) { 0 } else { berth.unlinked_bodies() };
     lot.arrivals.retain(|&other| other != id);
@@ -367,8 +305,8 @@ fn wake(world: &mut World, id: ParkedId, reason: Reason) {
             set_force(body, force);
             body.wake_up(true);
         }
-        for own in berth.colliders.iter().filter(|_| berth.is_solid) {
-            let Some(collider) = colliders.get_mut(own.handle) else { continue };
+        for own in berth.colliders.iter_mut().filter(|_| berth.is_solid) {
+            let Some(collider) = own.reported(colliders) else { continue };
             collider.set_solver_groups(own.solver_groups);
             // A character controller looks at it before Rapier would move it.
             collider.set_position(raw_pose(states[own.body].pose) * own.offset);
@@ -397,7 +335,7 @@ fn wake(world: &mut World, id: ParkedId, reason: Reason) {
 fn hand_over(world: &mut World, berth: &Berth, entity: Entity, body: usize) -> BodyState {
     let (lot, mut state) = (world.resource::<Lot>(), world.resource::<Parked>().states[body]);
     let Some(mut transform) = world.get::<Transform>(entity).copied() else { return state };
-    let (shown, placed, is_interpolated) = (lot.shown[body], lot.placed[body], lot.blend.is_some());
+    let (shown, extras, is_interpolated) = (lot.shown[body], lot.extras[body], lot.blend.is_some());
     let parent = world.get::<ChildOf>(entity).map(ChildOf::parent);
     let carrier = berth.carriers.iter().find(|(known, _)| Some(*known) == parent).map(|(_, then)| *then);
     let now = parent.and_then(|parent| world.get::<GlobalTransform>(parent)).copied();
@@ -410,7 +348,7 @@ fn hand_over(world: &mut World, berth: &Berth, entity: Entity, body: usize) -> B
         // Rapier would overlook a return to the pose in which the body was parked.
         return BodyState { pose: if parent.is_none() { Pose::of(&transform) } else { state.pose }, ..state };
     }
-    if carrier.is_some() != now.is_some() || (placed.is_child && parent.is_none()) {
+    if carrier.is_some() != now.is_some() || (extras.is_child && parent.is_none()) {
         // It has another parent, and Rapier will take its `Transform` as it stands.
         return state;
     }
@@ -423,7 +361,7 @@ fn hand_over(world: &mut World, berth: &Berth, entity: Entity, body: usize) -> B
     entity.insert((transform, global));
     if is_interpolated && carrier == now {
         let entity = entity.id();
-        world.resource_mut::<Lot>().interpolated.push((entity, placed.earlier, state.pose));
+        world.resource_mut::<Lot>().interpolated.push((entity, extras.earlier, state.pose));
     }
     state
 }
