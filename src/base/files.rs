@@ -38,6 +38,7 @@ pub(crate) fn save(path: &Path, write: impl FnOnce(&mut dyn Write) -> io::Result
             // A device or pipe must be written to, not replaced.
             return buffered(&File::options().write(true).open(path)?);
         }
+        check_not_read_only(path)?;
         let target = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
         let folder = folder_of(&target);
         fs::create_dir_all(folder)?;
@@ -51,6 +52,14 @@ pub(crate) fn save(path: &Path, write: impl FnOnce(&mut dyn Write) -> io::Result
         temporary.persist(&target).map(drop).map_err(|failure| failure.error)
     };
     attempt().map_err(|source| Error::io("write", path, source))
+}
+
+/// Renaming would replace a read-only file without asking.
+pub(crate) fn check_not_read_only(path: &Path) -> io::Result<()> {
+    match fs::metadata(path).is_ok_and(|metadata| metadata.permissions().readonly()) {
+        true => Err(io::Error::new(io::ErrorKind::PermissionDenied, "it is read-only")),
+        false => Ok(()),
+    }
 }
 
 pub(crate) fn folder_of(path: &Path) -> &Path {

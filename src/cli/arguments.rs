@@ -143,11 +143,12 @@ pub struct Record {
 }
 
 #[derive(Args)]
+#[command(group = ArgGroup::new("input").args(["action", "control"]).multiple(true))]
 pub struct Fit {
     /// The data; each file starts a new episode
     #[arg(required = true, value_name = "CSV")]
     pub files: Vec<PathBuf>,
-    /// The columns that hold the state
+    /// The columns that hold the state; without a header, their numbers from 1
     #[arg(long, required = true, value_name = "A,B", value_delimiter = ',', value_parser = name)]
     pub state: Vec<String>,
     /// The column of a discrete action
@@ -159,12 +160,18 @@ pub struct Fit {
     /// The column that tells episodes apart [default: `episode`, if there is one]
     #[arg(long, value_name = "COL", value_parser = name)]
     pub episode: Option<String>,
-    /// The column of time in seconds [default: `t` or `time`, if there is one]
+    /// The column of time, in seconds or as dates [default: `t` or `time`, if there is one]
     #[arg(long, value_name = "COL", value_parser = name)]
     pub time: Option<String>,
     /// State columns that are angles in radians
     #[arg(long, value_name = "A", value_delimiter = ',', value_parser = name)]
     pub angle: Vec<String>,
+    /// State columns that are angles in degrees; one that wraps at ±180 or 360 is found by itself
+    #[arg(long, value_name = "A", value_delimiter = ',', value_parser = name)]
+    pub degrees: Vec<String>,
+    /// A row's input has already acted on that row's state. Not for inputs from feedback
+    #[arg(long, requires = "input")]
+    pub same_row_input: bool,
     /// Use all monomials up to this degree
     #[arg(long, value_name = "N", value_parser = count)]
     pub degree: Option<usize>,

@@ -3,14 +3,12 @@ use serde_json::json;
 use super::Context;
 use super::arguments::{Compress, FormName, LinkageName, StepName};
 use super::chart::{Panel, Series, save_panels};
-use super::report::{Report, check_output, error_text, size_json, size_text, table};
+use super::report::{Report, check_outputs, error_text, in_file_units, size_json, size_text, table};
 use crate::base::Result;
 use crate::koopman::{Candidate, ClusteredStep, Form, Hierarchy, Linkage, Model, Relift, Tolerance};
 
 pub fn compress(arguments: &Compress, context: &Context) -> Result<Report> {
-    for out in std::iter::once(&arguments.out).chain(&arguments.plot) {
-        check_output(out, &arguments.data)?;
-    }
+    check_outputs(std::iter::once(&arguments.out).chain(&arguments.plot), &Vec::from_iter(&arguments.data))?;
     context.progress.begin("reading", 1)?;
     let original = Model::load(&arguments.model)?;
     let relift = arguments.relift.unwrap_or(original.relift());
@@ -76,7 +74,8 @@ pub fn compress(arguments: &Compress, context: &Context) -> Result<Report> {
     }
     text += &format!("Wrote {}\n", arguments.out.display());
     let mut json = size_json(&model);
-    (json["score"], json["curve"]) = (json!(score), json!(curve));
+    (json["score"], json["curve"]) =
+        (json!(score.as_ref().map(|score| in_file_units(score, &model))), json!(curve));
     let trouble = match &score {
         Some(score) if score.diverged > 0 => Some(format!(
             "the model diverges within {} steps on {} of {} runs",

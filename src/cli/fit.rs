@@ -2,7 +2,7 @@ use serde_json::json;
 
 use super::Context;
 use super::arguments::Fit;
-use super::report::{Report, check_output, error_text, size_json, size_text, table};
+use super::report::{Report, check_output, error_text, in_file_units, size_json, size_text, table};
 use crate::base::Result;
 use crate::koopman::{Regularization, Relift, Search};
 use crate::trajectory::Columns;
@@ -15,16 +15,18 @@ fn with<B, T>(builder: B, value: Option<T>, set: impl FnOnce(B, T) -> B) -> B {
     }
 }
 
-pub fn fit(arguments: &Fit, context: &Context) -> Result<Report> {
-    check_output(&arguments.out, &arguments.files)?;
-    let mut columns = Columns::new(&arguments.state).angles(&arguments.angle).controls(&arguments.control);
+fn columns(arguments: &Fit) -> Columns {
+    let mut columns = Columns::new(&arguments.state)
+        .angles(&arguments.angle)
+        .degrees(&arguments.degrees)
+        .controls(&arguments.control);
     columns = with(columns, arguments.action.clone(), Columns::action);
     columns = with(columns, arguments.episode.clone(), Columns::episode);
     columns = with(columns, arguments.time.clone(), Columns::time);
-    context.progress.begin("reading", 1)?;
-    let loaded = columns.read(&arguments.files)?;
-    let data = &loaded.trajectories;
+    if arguments.same_row_input { columns.same_row_input() } else { columns }
+}
 
+fn search(arguments: &Fit, context: &Context) -> Search {
     let regularization = arguments
         .pseudo_inverse
         .then_some(Regularization::PseudoInverse)
@@ -35,8 +37,15 @@ pub fn fit(arguments: &Fit, context: &Context) -> Result<Report> {
     search = with(search, arguments.radial, Search::radial_functions);
     search = with(search, arguments.prune, Search::prune);
     search = with(search, regularization, Search::regularization);
-    search = with(search, arguments.unscaled.then_some(()), |search, ()| search.unscaled());
-    let fitted = search.fit(data).inspect_err(|_| {
+    if arguments.unscaled { search.unscaled() } else { search }
+}
+
+pub fn fit(arguments: &Fit, context: &Context) -> Result<Report> {
+    check_output(&arguments.out, &arguments.files)?;
+    context.progress.begin("reading", 1)?;
+    let loaded = columns(arguments).read(&arguments.files)?;
+    let data = &loaded.trajectories;
+    let mut fitted = search(arguments, context).fit(data).inspect_err(|_| {
         loaded.warnings.iter().for_each(|warning| super::terminal::say("warning", warning))
     })?;
     // A full matrix is large, so it is copied only when there is something to compare.
@@ -44,6 +53,11 @@ pub fn fit(arguments: &Fit, context: &Context) -> Result<Report> {
     let model = fitted.model.with_relift(arguments.relift.unwrap_or(Relift::EVERY_STEP))?;
     context.progress.check()?;
     model.save(&arguments.out)?;
+    for score in
+        fitted.held_out.iter_mut().flat_map(|comparison| [&mut comparison.model, &mut comparison.linear])
+    {
+        *score = in_file_units(score, &model);
+    }
 
     let ridge = match fitted.regularization {
         Regularization::Ridge(ridge) => Some(ridge),

@@ -32,11 +32,15 @@ fn describe_model(model: &Model) -> Result<Report> {
         Relift::Every(period) => Some(period.get()),
         Relift::Never => None,
     };
-    let variable =
-        |name: &String| if angles.contains(&name) { format!("{name} (angle)") } else { name.clone() };
+    let variable = |name: &String| match (angles.contains(&name), model.layout.degrees.contains(name)) {
+        (_, true) => format!("{name} (angle; degrees in files, radians here)"),
+        (true, false) => format!("{name} (angle)"),
+        (false, false) => name.clone(),
+    };
+    let row = if model.layout.same_row_input { ", from the row that a step leads to" } else { "" };
     let facts = [
         ("State", signature.state().iter().map(variable).collect::<Vec<_>>().join(", ")),
-        ("Input", signature.input.to_string()),
+        ("Input", format!("{}{row}", signature.input)),
         ("Time step", signature.time_step().map_or("unknown".into(), |step| format!("{} s", step as f32))),
         ("Delays", model.delays().to_string()),
         ("Lifted", period.map_or("only at the start".into(), |period| format!("every {period} step(s)"))),
@@ -82,6 +86,8 @@ fn describe_model(model: &Model) -> Result<Report> {
         ("kind", json!("model")),
         ("state", json!(signature.state())),
         ("angles", json!(angles)),
+        ("degrees", json!(model.layout.degrees)),
+        ("same_row_input", json!(model.layout.same_row_input)),
         ("actions", json!(signature.actions())),
         ("controls", json!(signature.controls())),
         ("time_step", json!(signature.time_step())),

@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::Context;
 use super::arguments::{self, BackendArguments, BackendName, SceneArgument};
-use super::report::{Report, check_folder, check_output, error_text, save_json, table};
+use super::report::{Report, check_files_in, check_output, error_text, save_json, table};
 use crate::base::{Error, Result, limits};
 use crate::experiment::{BackendResult, Experiment, Scene};
 use crate::koopman::Model;
@@ -45,9 +45,10 @@ impl BackendArguments {
 #[cfg(feature = "viewer")]
 pub fn play(arguments: &arguments::Play, context: &Context) -> Result<Report> {
     let scene = arguments.scene.load()?;
-    for path in [&arguments.screenshot, &arguments.status].into_iter().flatten() {
-        check_output(path, &arguments.scene.scene)?;
-    }
+    super::report::check_outputs(
+        arguments.screenshot.iter().chain(&arguments.status),
+        &Vec::from_iter(&arguments.scene.scene),
+    )?;
     crate::viewer::play(scene, context.seed, arguments.screenshot.clone(), arguments.status.clone())?;
     Ok(Report::new(
         String::new(),
@@ -65,7 +66,8 @@ pub fn play(_: &arguments::Play, _: &Context) -> Result<Report> {
 
 pub fn run(arguments: &arguments::Run, context: &Context) -> Result<Report> {
     let (scene, out) = (arguments.scene.load()?, &arguments.out);
-    check_folder(out)?;
+    let written = ["policy.ron", "trajectories.csv", "model.ron", "full_model.ron", "report.json"];
+    check_files_in(out, written, &arguments.scene.scene)?;
     let (started, (_, tolerance, horizon)) = (Instant::now(), scene.model_targets());
     let best_return = f64::from(scene.time_limit());
     let run = context.experiment(scene).run()?;

@@ -5,7 +5,7 @@ use std::path::Path;
 use serde_json::json;
 
 use super::chart::{Panel, Series, save_panels};
-use super::report::{Report, check_folder, error_text, save_json, table};
+use super::report::{Report, check_files_in, error_text, save_json, table};
 use super::{Context, arguments, matrix_figure};
 use crate::base::{Result, files};
 use crate::experiment::paper::{Entry, Errors, Results, TIMED_RATIOS, reproduce};
@@ -16,7 +16,10 @@ const EQUAL_MEMORY: [&str; 5] = ["full", "clustered 0.3x0.3", "svd 50", "cluster
 
 pub fn paper(arguments: &arguments::Paper, context: &Context) -> Result<Report> {
     let out = &arguments.out;
-    check_folder(out)?;
+    let figures = ["paper", "per_action", "unregularised"]
+        .into_iter()
+        .flat_map(|name| [format!("errors_{name}.svg"), format!("svd_{name}.svg")]);
+    check_files_in(out, figures.chain(["results.json", "matrix.svg", "tables.md"].map(String::from)), None)?;
     let results = reproduce(context.seed, arguments.degree.into(), &context.progress)?;
     save_json(&out.join("results.json"), &results)?;
     let groups = [

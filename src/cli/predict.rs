@@ -4,7 +4,7 @@ use serde_json::json;
 
 use super::arguments::Predict;
 use super::chart::{Panel, Series, save_panels};
-use super::report::{Report, check_output, error_text, table};
+use super::report::{Report, check_outputs, error_text, in_file_units, table};
 use crate::base::{Result, files};
 use crate::koopman::Model;
 use crate::trajectory::writer::{as_text, number_text, time_stamp, unused_name};
@@ -15,22 +15,22 @@ const PLOTTED_VARIABLES: usize = 16;
 const PLOTTED_POINTS: usize = 4_000;
 
 pub fn predict(arguments: &Predict) -> Result<Report> {
-    for out in arguments.out.iter().chain(&arguments.plot) {
-        check_output(out, [&arguments.csv, &arguments.model])?;
-    }
+    check_outputs(arguments.out.iter().chain(&arguments.plot), &[&arguments.csv, &arguments.model])?;
     let model = Model::load(&arguments.model)?;
     let loaded = model.columns().read([&arguments.csv])?;
     let data = &loaded.trajectories;
     let longest = data.episodes().iter().map(|episode| episode.steps()).max().unwrap_or(0).max(1);
-    let score = model.score(data, arguments.horizon.unwrap_or(longest))?;
+    let score = in_file_units(&model.score(data, arguments.horizon.unwrap_or(longest))?, &model);
     if arguments.out.is_some() || arguments.plot.is_some() {
         let mut predicted = model.predict(data, arguments.horizon)?;
         match_turns(&mut predicted, data);
+        let units = model.layout.units(model.signature());
+        predicted.iter_mut().flatten().zip(units.iter().cycle()).for_each(|(value, unit)| *value *= unit);
         if let Some(path) = &arguments.out {
             files::save(path, |file| write_rows(file, &predicted, &loaded))?;
         }
         if let Some(path) = &arguments.plot {
-            save_panels(path, &panels(&predicted, data))?;
+            save_panels(path, &panels(&predicted, data, &units))?;
         }
     }
 
@@ -97,7 +97,7 @@ fn write_rows(file: &mut dyn Write, predicted: &[Vec<f64>], loaded: &Loaded) -> 
 }
 
 /// The first episodes, laid end to end.
-fn panels(predicted: &[Vec<f64>], data: &Trajectories) -> Vec<Panel> {
+fn panels(predicted: &[Vec<f64>], data: &Trajectories, units: &[f64]) -> Vec<Panel> {
     let (names, step) = (data.signature().state(), data.signature().time_step());
     let shown = || data.episodes().iter().zip(predicted).take(PLOTTED_EPISODES);
     let stride = shown().map(|(episode, _)| episode.steps()).sum::<usize>().div_ceil(PLOTTED_POINTS).max(1);
@@ -106,7 +106,7 @@ fn panels(predicted: &[Vec<f64>], data: &Trajectories) -> Vec<Panel> {
         for (episode, states) in shown() {
             for row in (0..=episode.steps()).step_by(stride) {
                 let time = (offset + row) as f64 * step.unwrap_or(1.0);
-                truth.push((time, episode.state(row)[variable]));
+                truth.push((time, episode.state(row)[variable] * units[variable]));
                 model.push((time, states[row * names.len() + variable]));
             }
             offset += episode.steps() + 1;

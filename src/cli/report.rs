@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use serde_json::Value;
 
 use crate::base::{Error, Result, ensure, files};
-use crate::koopman::{Form, Model};
+use crate::koopman::{Form, Model, Score};
 
 #[derive(Default)]
 pub struct Report {
@@ -56,6 +56,15 @@ pub fn size_json(model: &Model) -> Value {
     serde_json::json!({ "form": model.form(), "terms": model.terms(), "elements": model.elements(), "delays": model.delays() })
 }
 
+/// A score with its angles in the unit of the model's files.
+pub fn in_file_units(score: &Score, model: &Model) -> Score {
+    let (mut score, units) = (score.clone(), model.layout.units(model.signature()));
+    for errors in [&mut score.rmse, &mut score.rmse_unchanged] {
+        errors.iter_mut().zip(&units).for_each(|(error, unit)| *error *= unit);
+    }
+    score
+}
+
 pub fn save_json(path: &Path, value: &impl serde::Serialize) -> Result<()> {
     files::save(path, |file| {
         serde_json::to_writer_pretty(&mut *file, value)?;
@@ -69,11 +78,41 @@ pub fn check_output<'a>(out: &Path, inputs: impl IntoIterator<Item = &'a PathBuf
     let Ok(target) = out.canonicalize() else { return check_folder(files::folder_of(out)) };
     let is_input = inputs.into_iter().any(|input| input.canonicalize().is_ok_and(|input| input == target));
     ensure!(!is_input, "{} is also an input, and would be overwritten", out.display());
+    files::check_not_read_only(&target).map_err(|source| Error::io("write", out, source))?;
+    // A file is replaced by a new one from beside it. A device or pipe is written to.
+    if target.is_file() { check_folder(files::folder_of(&target)) } else { Ok(()) }
+}
+
+/// The same for each of several outputs, which must also differ.
+pub fn check_outputs<'a>(outs: impl IntoIterator<Item = &'a PathBuf>, inputs: &[&PathBuf]) -> Result<()> {
+    let mut seen = Vec::new();
+    for out in outs {
+        check_output(out, inputs.iter().copied())?;
+        let whole = std::path::absolute(out).unwrap_or_else(|_| out.clone());
+        let is_device = out.exists() && !out.is_file();
+        ensure!(is_device || !seen.contains(&whole), "{} is named for two outputs", out.display());
+        seen.push(whole);
+    }
     Ok(())
 }
 
-pub fn check_folder(folder: &Path) -> Result<()> {
+/// The same for the files that a command writes into a folder.
+pub fn check_files_in<'a>(
+    folder: &Path,
+    names: impl IntoIterator<Item: AsRef<Path>>,
+    inputs: impl IntoIterator<Item = &'a PathBuf> + Clone,
+) -> Result<()> {
+    check_folder(folder)?;
+    names.into_iter().try_for_each(|name| check_output(&folder.join(name), inputs.clone()))
+}
+
+fn check_folder(folder: &Path) -> Result<()> {
     ensure!(folder.is_dir() || !folder.exists(), "{} is a file, and a folder is needed", folder.display());
     let existing = folder.ancestors().find(|folder| folder.exists()).unwrap_or(Path::new("."));
-    tempfile::tempfile_in(existing).map(drop).map_err(|source| Error::io("write", folder, source))
+    // Windows marks many a writable folder as read-only.
+    let marked = if cfg!(unix) { files::check_not_read_only(existing) } else { Ok(()) };
+    marked
+        .and_then(|()| tempfile::tempfile_in(existing))
+        .map(drop)
+        .map_err(|source| Error::io("write", folder, source))
 }

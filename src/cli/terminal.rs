@@ -2,12 +2,15 @@
 
 use std::io::Write;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::mpsc::{RecvTimeoutError, channel};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, channel};
 use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressStyle};
 
 use crate::base::Progress;
+
+/// In a pipe or a log there is no bar, and a line is written this often instead.
+const LINE_PERIOD: Duration = Duration::from_secs(2);
 
 pub fn say(kind: &str, message: &str) {
     // With standard error gone there is nobody to tell.
@@ -27,18 +30,27 @@ pub fn watch<T>(progress: &Progress, work: impl FnOnce() -> T) -> T {
     });
     let (running, finished) = channel::<()>();
     std::thread::scope(|scope| {
-        scope.spawn(move || {
-            let style = ProgressStyle::with_template("{msg:24} {bar:32} {percent:>3} %  {elapsed}");
-            let bar =
-                ProgressBar::new(1_000).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
-            while finished.recv_timeout(Duration::from_millis(100)) == Err(RecvTimeoutError::Timeout) {
-                bar.set_message(progress.stage());
-                bar.set_position((progress.fraction() * 1_000.0) as u64);
-            }
-            bar.finish_and_clear();
-        });
+        scope.spawn(move || show(progress, &finished));
         let result = work();
         drop(running);
         result
     })
+}
+
+fn show(progress: &Progress, finished: &Receiver<()>) {
+    let style = ProgressStyle::with_template("{msg:24} {bar:32} {percent:>3} %  {elapsed}");
+    let bar = ProgressBar::new(1_000).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
+    let period = if bar.is_hidden() { LINE_PERIOD } else { Duration::from_millis(100) };
+    while finished.recv_timeout(period) == Err(RecvTimeoutError::Timeout) {
+        let (stage, fraction) = (progress.stage(), progress.fraction());
+        if bar.is_hidden() && !stage.is_empty() {
+            say(
+                "progress",
+                &format!("{stage}, {:.0} %, after {} s", 100.0 * fraction, bar.elapsed().as_secs()),
+            );
+        }
+        bar.set_message(stage);
+        bar.set_position((fraction * 1_000.0) as u64);
+    }
+    bar.finish_and_clear();
 }

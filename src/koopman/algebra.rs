@@ -17,7 +17,7 @@ pub(crate) fn owned(matrix: MatRef<f64>) -> Matrix {
 }
 
 /// Adds the dot products of all pairs of `vectors`' rows to the lower triangle of `sum`.
-pub(super) fn add_gram(sum: &mut Mat<f64>, vectors: MatRef<f64>, threads: faer::Par) {
+pub(crate) fn add_gram(sum: &mut Mat<f64>, vectors: MatRef<f64>, threads: faer::Par) {
     let (lower, whole) = (BlockStructure::TriangularLower, BlockStructure::Rectangular);
     triangular::matmul(
         sum.as_mut(),

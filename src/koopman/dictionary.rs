@@ -43,6 +43,16 @@ impl Term {
             }
         }
     }
+
+    /// Adds `factor` times a radial term's slope in each feature. Monomials are nodes, and bounded terms
+    /// are fitted by descent, which has slopes of its own.
+    fn add_slopes(&self, features: &[f64], factor: f64, slopes: &mut [f64]) {
+        let Self::Radial { center, width } = self else { return };
+        let factor = -2.0 * factor * (self.value(features) / width).powi(2);
+        for ((slope, feature), center) in slopes.iter_mut().zip(features).zip(center) {
+            *slope += factor * (feature - center);
+        }
+    }
 }
 
 /// One step of evaluation. Values start as 1 and the features, and each node appends one.
@@ -179,6 +189,27 @@ impl Dictionary {
         }
         for (value, &slot) in lifted.iter_mut().zip(&self.slots) {
             *value = scratch[slot];
+        }
+    }
+
+    /// The slope of a weighted sum of the terms in each of the `values` that [`lift`](Self::lift) left
+    /// in its scratch. The features' come after the constant's.
+    pub fn slopes(&self, values: &[f64], weights: impl Iterator<Item = f64>, slopes: &mut Vec<f64>) {
+        let basic = self.basic_len();
+        slopes.clear();
+        slopes.resize(values.len(), 0.0);
+        self.slots.iter().zip(weights).for_each(|(&slot, weight)| slopes[slot] += weight);
+        for (index, node) in self.nodes.iter().enumerate().rev() {
+            let slope = slopes[basic + index];
+            match *node {
+                Node::Product(left, right) => {
+                    slopes[left] += slope * values[right];
+                    slopes[right] += slope * values[left];
+                }
+                Node::Term(term) => {
+                    self.terms[term].add_slopes(&values[1..basic], slope, &mut slopes[1..basic])
+                }
+            }
         }
     }
 

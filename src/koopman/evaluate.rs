@@ -1,6 +1,8 @@
 //! Says how good a model is: its error on held-out data, and its spectrum.
 
+pub(crate) mod folds;
 pub(crate) mod held_out;
+pub(crate) mod ladder;
 mod sanity;
 pub(crate) mod score;
 pub(crate) mod spectrum;

@@ -1,11 +1,15 @@
 //! Makes a model from data, and chooses among the models that the data allows.
 
 mod advice;
+mod contest;
 pub(crate) mod edmd;
+mod gauss_newton;
 pub(crate) mod moments;
 pub(crate) mod pruning;
+mod recipe;
 pub(crate) mod reduction;
 pub(crate) mod robust;
 pub(crate) mod rollouts;
+mod rounds;
 pub(crate) mod search;
-mod selection;
+mod shapes;

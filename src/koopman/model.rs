@@ -16,7 +16,7 @@ use super::algebra::Matrix;
 use super::dictionary::Dictionary;
 use super::dictionary::features::Window;
 use crate::base::{Result, ensure};
-use crate::trajectory::{Columns, Signature, Trajectories};
+use crate::trajectory::{Columns, Layout, Signature, Trajectories};
 use basis::Basis;
 use clustered::Clustered;
 use region::{Bounds, Region, TRUSTED_MARGIN};
@@ -25,8 +25,7 @@ use region::{Bounds, Region, TRUSTED_MARGIN};
 #[derive(Clone, Debug, PartialEq)]
 pub struct Model {
     pub(super) signature: Signature,
-    pub(super) episode_column: Option<String>,
-    pub(super) time_column: Option<String>,
+    pub(crate) layout: Layout,
     pub(crate) dictionary: Dictionary,
     pub(crate) region: Region,
     /// For each action, the change of state as a matrix times ψ: all that lifting every step needs.
@@ -100,8 +99,7 @@ impl Model {
     ) -> Self {
         Self {
             signature: data.signature().clone(),
-            episode_column: data.episode_column.clone(),
-            time_column: data.time_column.clone(),
+            layout: data.layout.clone(),
             dictionary,
             region,
             increments,
@@ -118,7 +116,7 @@ impl Model {
 
     /// A reader for CSV files with the columns that the model was fitted from.
     pub fn columns(&self) -> Columns {
-        Columns::of_model(&self.signature, self.episode_column.clone(), self.time_column.clone())
+        Columns::of_model(&self.signature, &self.layout)
     }
 
     /// How the operator is stored.

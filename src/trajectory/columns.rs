@@ -1,16 +1,16 @@
-use std::f64::consts::{PI, TAU};
 use std::path::Path;
 
 use super::grouping::Grouping;
 use super::rows::{Labels, Rows};
 use super::signature::strings;
-use super::{Input, Signature, Trajectories};
-use crate::base::{Error, Result, ensure, files};
+use super::{Input, Layout, Signature, Trajectories, angles, resets};
+use crate::base::{Result, ensure, files};
 
 /// Says which columns of a CSV file hold what, and reads such files.
 ///
-/// Encodings, separators, decimal marks and titles are detected. Columns named `episode` and
-/// `t` or `time` are used without being asked for.
+/// Encodings, separators, decimal marks and titles are detected. Columns named `episode`, `done` and
+/// `t` or `time` are used without being asked for. In a file without a header, the columns are named
+/// `"1"`, `"2"` and so on.
 ///
 /// ```no_run
 /// # use bevy_koopman::trajectory::Columns;
@@ -24,8 +24,7 @@ pub struct Columns {
     angles: Vec<String>,
     pub(super) action: Option<String>,
     controls: Vec<String>,
-    pub(super) episode: Option<String>,
-    pub(super) time: Option<String>,
+    pub(super) layout: Layout,
     action_labels: Vec<String>,
     /// A model's actions and angles are settled, and its episode and time columns are optional.
     pub(super) from_model: bool,
@@ -55,6 +54,18 @@ impl Columns {
         self
     }
 
+    /// These state columns are angles in degrees. They are read as radians, and a model remembers it.
+    pub fn degrees(mut self, names: impl IntoIterator<Item: Into<String>>) -> Self {
+        self.layout.degrees = strings(names);
+        self
+    }
+
+    /// A row's input has already acted on that row's state. Under feedback this would leak the answer.
+    pub fn same_row_input(mut self) -> Self {
+        self.layout.same_row_input = true;
+        self
+    }
+
     /// The input is a discrete action in this column, as numbers or words.
     pub fn action(mut self, name: impl Into<String>) -> Self {
         self.action = Some(name.into());
@@ -69,17 +80,17 @@ impl Columns {
 
     /// A change in this column starts a new episode.
     pub fn episode(mut self, name: impl Into<String>) -> Self {
-        self.episode = Some(name.into());
+        self.layout.episode_column = Some(name.into());
         self
     }
 
-    /// This column holds the time in seconds. A gap in it starts a new episode.
+    /// This column holds the time, in seconds or as dates. A gap in it starts a new episode.
     pub fn time(mut self, name: impl Into<String>) -> Self {
-        self.time = Some(name.into());
+        self.layout.time_column = Some(name.into());
         self
     }
 
-    pub(crate) fn of_model(signature: &Signature, episode: Option<String>, time: Option<String>) -> Self {
+    pub(crate) fn of_model(signature: &Signature, layout: &Layout) -> Self {
         let angles = (signature.state().iter().enumerate()).filter(|(index, _)| signature.is_angle(*index));
         let mut columns =
             Self::new(signature.state()).angles(angles.map(|(_, name)| name)).controls(signature.controls());
@@ -87,7 +98,7 @@ impl Columns {
             columns.action = Some(column.clone());
             columns.action_labels = labels.clone();
         }
-        Self { episode, time, from_model: true, ..columns }
+        Self { layout: layout.clone(), from_model: true, ..columns }
     }
 
     pub(super) fn variables(&self) -> impl Iterator<Item = &String> {
@@ -100,33 +111,55 @@ impl Columns {
             self.action.is_none() || self.controls.is_empty(),
             "the input is an action or controls, not both"
         );
-        let mut signature =
-            Signature::new(&self.state).with_angles(&self.angles).with_controls(&self.controls);
+        let in_degrees = self.layout.degrees.iter().filter(|name| !self.angles.contains(name));
+        let mut signature = Signature::new(&self.state)
+            .with_angles(self.angles.iter().chain(in_degrees))
+            .with_controls(&self.controls);
         signature.validate()?;
         let mut labels = Labels { known: self.action_labels.clone(), closed: self.from_model };
-        let mut warnings = Vec::new();
-        let mut parsed = Vec::new();
+        let (mut parsed, mut warnings) = (Vec::new(), Vec::new());
         for path in paths {
             let path = path.as_ref();
-            let rows = files::load(path, |text| Rows::parse(text, self, &mut labels))?;
-            let grouping = Grouping::of(&rows, self.state.len()).map_err(|error| error.in_file(path))?;
-            if grouping.episodes.is_empty() {
-                return Err(
-                    Error::Invalid("every row has a missing value in a used column".into()).in_file(path)
-                );
-            }
+            let (rows, grouping) =
+                files::load(path, |text| self.parse(text, &mut labels, signature.time_step))?;
             warnings.extend(remarks(&rows, &grouping).map(|remark| format!("{}: {remark}", path.display())));
-            if let (Some(first), Some(step)) = (signature.time_step, grouping.time_step)
-                && (step / first - 1.0).abs() > 0.05
-            {
-                let problem =
-                    format!("its time step is {step} s, and that of the files before it is {first} s");
-                return Err(Error::Invalid(problem).in_file(path));
-            }
             signature.time_step = signature.time_step.or(grouping.time_step);
             parsed.push((rows, grouping));
         }
         ensure!(!parsed.is_empty(), "no CSV file was given");
+        let renumbered = self.settle_actions(&labels, &mut signature);
+        self.layout.validate(&signature)?;
+        let mut loaded = Loaded { trajectories: Trajectories::new(signature)?, warnings, rows: Vec::new() };
+        loaded.trajectories.layout =
+            Layout { episode_column: None, time_column: None, ..self.layout.clone() };
+        for (rows, grouping) in parsed {
+            self.append(&mut loaded, rows, &grouping, &renumbered)?;
+        }
+        if !self.from_model {
+            angles::notice(&mut loaded);
+        }
+        loaded.trajectories.convert_degrees();
+        if loaded.trajectories.layout.episode_column.is_none() {
+            loaded.cut_at_resets()?;
+        }
+        Ok(loaded)
+    }
+
+    fn parse(&self, text: &str, labels: &mut Labels, earlier_step: Option<f64>) -> Result<(Rows, Grouping)> {
+        let rows = Rows::parse(text, self, labels)?;
+        let grouping = Grouping::of(&rows, self.state.len(), self.layout.same_row_input)?;
+        ensure!(!grouping.episodes.is_empty(), "every row has a missing value in a used column");
+        if let (Some(first), Some(step)) = (earlier_step, grouping.time_step) {
+            ensure!(
+                (step / first - 1.0).abs() <= 0.05,
+                "its time step is {step} s, and that of the files before it is {first} s"
+            );
+        }
+        Ok((rows, grouping))
+    }
+
+    /// Puts the actions in order, and returns the new number of each in the order met.
+    fn settle_actions(&self, labels: &Labels, signature: &mut Signature) -> Vec<f64> {
         let mut sorted = labels.known.clone();
         if let Some(column) = &self.action {
             if !self.from_model {
@@ -135,68 +168,61 @@ impl Columns {
             }
             signature.input = Input::Actions { column: column.clone(), labels: sorted.clone() };
         }
-        let renumbered: Vec<f64> = (labels.known.iter())
+        labels
+            .known
+            .iter()
             .map(|label| sorted.iter().take_while(|other| *other != label).count() as f64)
-            .collect();
-
-        let mut loaded = Loaded { trajectories: Trajectories::new(signature)?, warnings, rows: Vec::new() };
-        for (rows, grouping) in parsed {
-            self.append(&mut loaded, rows, &grouping, &renumbered)?;
-        }
-
-        if !self.from_model {
-            self.notice_angles(&mut loaded);
-        }
-        Ok(loaded)
+            .collect()
     }
 
     fn append(&self, loaded: &mut Loaded, rows: Rows, grouping: &Grouping, actions: &[f64]) -> Result<()> {
         let width = self.variables().count();
         let first_row = loaded.rows.len();
+        let parts = |row: usize| rows.values[row * width..][..width].split_at(self.state.len());
+        let input = |&value: &f64| if self.action.is_some() { actions[value as usize] } else { value };
         loaded.rows.resize(first_row + rows.episodes.len(), None);
         for episode in &grouping.episodes {
-            let (mut states, mut inputs) = (Vec::new(), Vec::new());
             for (place, &row) in episode.iter().enumerate() {
                 loaded.rows[first_row + row] = Some((loaded.trajectories.episodes().len(), place));
-                let (state, input) = rows.values[row * width..][..width].split_at(self.state.len());
-                states.extend(state);
-                if place + 1 < episode.len() {
-                    inputs.extend(
-                        input.iter().map(
-                            |&value| if self.action.is_some() { actions[value as usize] } else { value },
-                        ),
-                    );
-                }
             }
-            loaded.trajectories.push(states, inputs)?;
+            let inputs =
+                episode.windows(2).flat_map(|pair| parts(pair[usize::from(self.layout.same_row_input)]).1);
+            let states = episode.iter().flat_map(|&row| parts(row).0).copied().collect();
+            loaded.trajectories.push(states, inputs.map(input).collect())?;
         }
-        let data = &mut loaded.trajectories;
-        data.episode_column = data.episode_column.take().or(rows.episode_column);
-        data.time_column = data.time_column.take().or(rows.time_column);
+        let layout = &mut loaded.trajectories.layout;
+        layout.episode_column = layout.episode_column.take().or(rows.episode_column);
+        layout.time_column = layout.time_column.take().or(rows.time_column);
         Ok(())
     }
+}
 
-    /// A column that spans one turn and jumps from end to end is an angle, declared or not.
-    fn notice_angles(&self, loaded: &mut Loaded) {
-        let mut angles = self.angles.clone();
-        for (variable, name) in self.state.iter().enumerate().filter(|(_, name)| !self.angles.contains(name))
-        {
-            let (mut low, mut high, mut jumps, mut unclear) = (f64::MAX, f64::MIN, 0, 0);
-            for episode in loaded.trajectories.episodes() {
-                for row in 0..episode.steps() {
-                    let (value, next) = (episode.state(row)[variable], episode.state(row + 1)[variable]);
-                    (low, high) = (low.min(value), high.max(value));
-                    jumps += usize::from((next - value).abs() > 1.5 * PI);
-                    unclear += usize::from(((next - value).abs() - PI).abs() < 0.15 * PI);
-                }
-            }
-            let spans_a_turn = [-PI, 0.0].iter().any(|start| low > start - 1e-3 && high < start + TAU + 1e-3);
-            if spans_a_turn && high - low > 0.95 * TAU && jumps > 4 * unclear {
-                loaded.warnings.push(format!("`{name}` jumps by a full turn, so it is taken as an angle"));
-                angles.push(name.clone());
+impl Loaded {
+    fn cut_at_resets(&mut self) -> Result<()> {
+        let (whole, resets) = (&self.trajectories, resets::find(&self.trajectories));
+        if resets.is_empty() {
+            return Ok(());
+        }
+        let mut cut = whole.with_episodes(Vec::new());
+        for (number, episode) in whole.episodes().iter().enumerate() {
+            let own = resets.iter().filter(|(of, _)| *of == number).map(|&(_, step)| step);
+            let mut start = 0;
+            for end in own.chain([episode.steps()]) {
+                cut.push_steps(episode, start..end)?;
+                start = end + 1;
             }
         }
-        loaded.trajectories.mark_angles(angles);
+        for (episode, place) in self.rows.iter_mut().flatten() {
+            let earlier = &resets[..resets.partition_point(|&reset| reset < (*episode, *place))];
+            *place -= earlier.last().filter(|(of, _)| of == episode).map_or(0, |(_, step)| step + 1);
+            *episode += earlier.len();
+        }
+        self.trajectories = cut;
+        self.warnings.push(format!(
+            "{} jump(s) in the state look like resets, and an episode ends at each; if they are none, add an `episode` column",
+            resets.len()
+        ));
+        Ok(())
     }
 }
 
@@ -223,5 +249,5 @@ fn remarks(rows: &Rows, grouping: &Grouping) -> impl Iterator<Item = String> {
             ),
         ),
     ];
-    remarks.into_iter().filter(|(applies, _)| *applies).map(|(_, remark)| remark)
+    remarks.into_iter().filter(|(applies, _)| *applies).map(|(_, remark)| remark).chain(rows.remarks.clone())
 }

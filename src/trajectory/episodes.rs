@@ -1,6 +1,6 @@
 use std::ops::Range;
 
-use super::{Input, Signature};
+use super::{Input, Layout, Signature};
 use crate::base::{Result, ensure};
 
 /// An unbroken run of states, with the input that was applied from each but the last.
@@ -51,16 +51,14 @@ impl Episode {
 pub struct Trajectories {
     signature: Signature,
     episodes: Vec<Episode>,
-    /// The columns that told episodes apart and held the time, for a model to remember.
-    pub(crate) episode_column: Option<String>,
-    pub(crate) time_column: Option<String>,
+    pub(crate) layout: Layout,
 }
 
 impl Trajectories {
     /// An empty set. Fails if the signature names a variable twice or is past a limit.
     pub fn new(signature: Signature) -> Result<Self> {
         signature.validate()?;
-        Ok(Self { signature, episodes: Vec::new(), episode_column: None, time_column: None })
+        Ok(Self { signature, episodes: Vec::new(), layout: Layout::default() })
     }
 
     /// Adds an episode. `states` holds its states one after another, and `inputs` the input
@@ -110,7 +108,7 @@ impl Trajectories {
     /// The same motion with its input forgotten, so that the controller counts as dynamics.
     pub fn without_input(&self) -> Self {
         let mut stripped = self.clone();
-        stripped.signature.input = Input::None;
+        (stripped.signature.input, stripped.layout.same_row_input) = (Input::None, false);
         stripped.episodes.iter_mut().for_each(|episode| episode.inputs = Vec::new());
         stripped
     }
@@ -125,11 +123,31 @@ impl Trajectories {
     }
 
     pub(crate) fn with_episodes(&self, episodes: Vec<Episode>) -> Self {
-        Self {
-            signature: self.signature.clone(),
-            episodes,
-            episode_column: self.episode_column.clone(),
-            time_column: self.time_column.clone(),
+        Self { signature: self.signature.clone(), episodes, layout: self.layout.clone() }
+    }
+
+    /// Adds some steps of another episode as an episode of their own.
+    pub(crate) fn push_steps(&mut self, episode: &Episode, steps: Range<usize>) -> Result<()> {
+        self.push(episode.states_in(steps.start..steps.end + 1).to_vec(), episode.inputs_in(steps).to_vec())
+    }
+
+    /// As if each step's input were that of the step after it.
+    pub(crate) fn with_inputs_a_row_earlier(&self) -> Result<Self> {
+        let mut shifted = self.with_episodes(Vec::new());
+        for episode in self.episodes.iter().filter(|episode| episode.steps() > 1) {
+            shifted.push(
+                episode.states_in(0..episode.steps()).to_vec(),
+                episode.inputs_in(1..episode.steps()).to_vec(),
+            )?;
+        }
+        Ok(shifted)
+    }
+
+    /// Turns the angles that files hold in degrees into radians.
+    pub(super) fn convert_degrees(&mut self) {
+        let units = self.layout.units(&self.signature);
+        for episode in &mut self.episodes {
+            episode.states.iter_mut().zip(units.iter().cycle()).for_each(|(value, unit)| *value /= unit);
         }
     }
 

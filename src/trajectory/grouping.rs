@@ -14,7 +14,7 @@ pub(super) struct Grouping {
 }
 
 impl Grouping {
-    pub fn of(rows: &Rows, state_width: usize) -> Result<Self> {
+    pub fn of(rows: &Rows, state_width: usize, same_row_input: bool) -> Result<Self> {
         let width = rows.values.len() / rows.episodes.len();
         let lacks = |row: usize, slots: std::ops::Range<usize>| {
             rows.values[row * width..][slots].iter().any(|value| value.is_nan())
@@ -42,7 +42,8 @@ impl Grouping {
                 let last = index + 1 == run.len();
                 let gap = !last && cadence.as_ref().is_some_and(|cadence| cadence.breaks_at(steps, index));
                 // An episode's last row has no input by design.
-                let missing = unusable || (!last && !gap && lacks(row, state_width..width));
+                let missing = unusable
+                    || (!last && !gap && lacks(run[index + usize::from(same_row_input)], state_width..width));
                 grouping.missing_values += usize::from(missing);
                 grouping.time_gaps += usize::from(gap);
                 episode.extend((!unusable).then_some(row));

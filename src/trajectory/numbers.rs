@@ -90,16 +90,4 @@ impl Marks {
             }
         }
     }
-
-    /// Seconds, from a number or from a time of day such as `2026-01-31 12:00:01.25`.
-    pub fn parse_time(self, cell: &str) -> Result<Option<f64>, String> {
-        let time_of_day = || {
-            let clock = cell.split([' ', 'T']).find(|part| part.contains(':'))?;
-            let clock = clock.split(['Z', '+', '-']).next()?.replace(',', ".");
-            let seconds =
-                clock.split(':').try_fold(0.0, |sum, part| Some(sum * 60.0 + part.parse::<f64>().ok()?));
-            seconds.filter(|seconds| seconds.is_finite() && clock.matches(':').count() <= 2)
-        };
-        self.parse(cell).or_else(|problem| time_of_day().map(Some).ok_or(problem))
-    }
 }

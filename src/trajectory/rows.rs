@@ -3,27 +3,11 @@
 use std::collections::HashMap;
 
 use super::Columns;
+use super::dates::{Stamp, Timeline};
 use super::numbers::{Marks, is_missing};
+use super::places::Places;
 use super::table::Table;
 use crate::base::{Error, Result, ensure, limits};
-
-/// Names that are taken for the time without being asked for. `t` is last, as `T` may be a temperature.
-const TIME_NAMES: [&str; 14] = [
-    "time",
-    "time (s)",
-    "time [s]",
-    "time_s",
-    "time (ms)",
-    "time [ms]",
-    "time_ms",
-    "timestamp",
-    "t (s)",
-    "t [s]",
-    "t (ms)",
-    "t [ms]",
-    "t_ms",
-    "t",
-];
 
 /// A missing value is NaN here.
 #[derive(Default)]
@@ -38,6 +22,8 @@ pub(super) struct Rows {
     pub blank_stretches: usize,
     pub episode_column: Option<String>,
     pub time_column: Option<String>,
+    /// What was assumed or left out.
+    pub remarks: Vec<String>,
 }
 
 /// The spellings of actions, in the order met.
@@ -75,126 +61,202 @@ impl Labels {
 
 impl Rows {
     pub fn parse(text: &str, columns: &Columns, labels: &mut Labels) -> Result<Self> {
-        let variables: Vec<&String> = columns.variables().collect();
-        let named = [&columns.episode, &columns.time].into_iter().flatten().filter(|_| !columns.from_model);
-        let table = Table::find(text, &variables.iter().copied().chain(named).collect::<Vec<_>>())?;
-        let mut used = Vec::new();
-        for name in &variables {
-            let column = table.column(name)?.unwrap_or_default();
-            ensure!(!used.contains(&column), "the column `{name}` is asked for twice");
-            used.push(column);
-        }
-        let optional = |named: &Option<String>, usual: &[&str]| -> Result<Option<(String, usize)>> {
-            for name in named.as_deref().into_iter().chain(usual.iter().copied()) {
-                if let Some(column) = table
-                    .column(name)?
-                    .filter(|column| named.as_deref() == Some(name) || !used.contains(column))
-                {
-                    return Ok(Some((name.to_owned(), column)));
-                }
-            }
-            Ok(None)
-        };
-        let (episode_column, episode_at) = optional(&columns.episode, &["episode", "episode_"])?.unzip();
-        let (time_column, time_at) = optional(&columns.time, &TIME_NAMES)?.unzip();
-        let marks = decimal_marks(&table, used.iter().copied().chain(time_at).collect())?;
-        let action_at = columns.action.as_ref().map(|_| columns.state.len());
-
-        let in_milliseconds = time_column.as_ref().is_some_and(|name| {
-            ["(ms)", "[ms]", "_ms"].iter().any(|unit| name.to_lowercase().ends_with(unit))
-        });
-        let seconds_per_unit = if in_milliseconds { 1e-3 } else { 1.0 };
-        let mut last_line = 0;
-        let mut rows = Self { episode_column, time_column, ..Self::default() };
-        let mut ids: HashMap<(usize, String), usize> = HashMap::new();
-        let (mut headers, mut episode) = (0, String::new());
-        let mut time_fault = None;
-        table.for_each_row(|line, cells| {
-            let cell = |column: usize| cells.get(column).copied().unwrap_or("");
-            let has_no_number = |slot: usize| !matches!(marks[slot].parse(cell(used[slot])), Ok(Some(_)));
-            let timeless = || {
-                time_at
-                    .is_none_or(|column| !matches!(marks[used.len()].parse_time(cell(column)), Ok(Some(_))))
-            };
-            let is_ambiguous = |slot: usize| {
-                cell(used[slot])
-                    .trim_start_matches(['-', '+'])
-                    .split([',', '.'])
-                    .all(|part| part.parse::<u64>().is_ok())
-            };
-            let units = || {
-                timeless() && (0..columns.state.len()).all(|slot| has_no_number(slot) && !is_ambiguous(slot))
-            };
-            if (rows.episodes.is_empty() && units()) || table.is_header(cells) {
-                headers += 1;
-                return Ok(());
-            }
-            for (slot, &column) in used.iter().enumerate() {
-                let value = if Some(slot) == action_at {
-                    labels.index_of(cell(column), marks[slot])
-                } else {
-                    marks[slot].parse(cell(column))
-                };
-                rows.values
-                    .push(value.map_err(|problem| table.fault(line, column, &problem))?.unwrap_or(f64::NAN));
-            }
-            if let Some(column) = time_at {
-                let time = marks[used.len()].parse_time(cell(column)).unwrap_or_else(|problem| {
-                    time_fault.get_or_insert_with(|| table.fault(line, column, &problem));
-                    None
-                });
-                rows.times.push(time.map_or(f64::NAN, |time| time * seconds_per_unit));
-            }
-            // Spreadsheets often name an episode on its first row only.
-            if let Some(name) = episode_at.map(cell).filter(|name| !is_missing(name)) {
-                let whole =
-                    name.split_once(['.', ',']).filter(|(_, zeros)| zeros.bytes().all(|digit| digit == b'0'));
-                episode = whole.map_or(name, |(whole, _)| whole).to_lowercase();
-            }
-            let next_id = ids.len();
-            let id = *ids.entry((headers, episode.clone())).or_insert(next_id);
-            rows.blank_stretches += usize::from(
-                std::mem::replace(&mut last_line, line) + 1 < line && rows.episodes.last() == Some(&id),
-            );
-            rows.episodes.push(id);
-            Ok(())
-        })?;
-        ensure!(!rows.episodes.is_empty(), "there are no rows of numbers below the header");
-        for (slot, name) in variables.iter().enumerate() {
-            let mut values = rows.values.iter().skip(slot).step_by(variables.len());
-            ensure!(values.any(|value| !value.is_nan()), "the column `{name}` holds no values");
-        }
-        rows.settle_time(columns.time.is_some(), time_fault)
+        let layout = &columns.layout;
+        let named = [&layout.episode_column, &layout.time_column]
+            .into_iter()
+            .flatten()
+            .filter(|_| !columns.from_model);
+        let table = Table::find(text, &columns.variables().chain(named).collect::<Vec<_>>())?;
+        let mut reader = Reader::new(&table, columns)?;
+        table.for_each_row(|line, cells| reader.take(line, cells, labels))?;
+        reader.finish()
     }
 
-    /// A column that was only guessed to be time is dropped unless it mostly moves forward.
-    fn settle_time(mut self, named: bool, fault: Option<Error>) -> Result<Self> {
-        let within_episodes = || {
-            self.times
-                .windows(2)
-                .zip(self.episodes.windows(2))
-                .filter(|(_, ids)| ids[0] == ids[1])
-                .map(|(times, _)| times[1] - times[0])
-        };
-        let backwards = 5 * within_episodes().filter(|&step| step < 0.0).count() > within_episodes().count();
-        if !named && (backwards || self.times.iter().all(|time| time.is_nan())) {
-            self.times.clear();
-            self.time_column = None;
-            return Ok(self);
-        }
-        fault.map_or(Ok(self), Err)
+    /// Whether time mostly moves forward within episodes.
+    fn has_time(&self) -> bool {
+        let pairs = self.times.windows(2).zip(self.episodes.windows(2));
+        let steps = pairs.filter(|(_, ids)| ids[0] == ids[1]).map(|(times, _)| times[1] - times[0]);
+        5 * steps.clone().filter(|&step| step < 0.0).count() <= steps.count()
+            && self.times.iter().any(|time| !time.is_nan())
     }
 }
 
-fn decimal_marks(table: &Table, columns: Vec<usize>) -> Result<Vec<Marks>> {
-    let mut marks = vec![Marks::default(); columns.len()];
-    if table.may_have_commas_in_cells() {
-        table.for_each_row(|_, cells| {
-            for (marks, &column) in marks.iter_mut().zip(&columns) {
-                marks.observe(cells.get(column).unwrap_or(&""));
-            }
-            Ok(())
-        })?;
+struct Reader<'a> {
+    table: &'a Table<'a>,
+    columns: &'a Columns,
+    places: Places,
+    rows: Rows,
+    /// By how many headers came before, and by name.
+    ids: HashMap<(usize, String), usize>,
+    headers: usize,
+    episode: String,
+    last_line: u64,
+    /// Beside the rows' times, where those are not numbers.
+    stamps: Vec<Option<Stamp>>,
+    time_fault: Option<Error>,
+    /// For each column that may say that an episode is done, the rows on which it does.
+    done: Vec<Option<Vec<usize>>>,
+}
+
+impl<'a> Reader<'a> {
+    fn new(table: &'a Table, columns: &'a Columns) -> Result<Self> {
+        let places = Places::of(table, columns)?;
+        let name = |place: &Option<(String, usize)>| place.as_ref().map(|(name, _)| name.clone());
+        Ok(Self {
+            table,
+            columns,
+            rows: Rows {
+                episode_column: name(&places.episode),
+                time_column: name(&places.time),
+                ..Rows::default()
+            },
+            done: vec![Some(Vec::new()); places.done.len()],
+            places,
+            ids: HashMap::new(),
+            headers: 0,
+            episode: String::new(),
+            last_line: 0,
+            stamps: Vec::new(),
+            time_fault: None,
+        })
     }
-    Ok(marks.iter().map(|own| own.or_from(&marks)).collect())
+
+    fn take(&mut self, line: u64, cells: &[&str], labels: &mut Labels) -> Result<()> {
+        if (self.rows.episodes.is_empty() && self.holds_units(cells)) || self.table.is_header(cells) {
+            self.headers += 1;
+            return Ok(());
+        }
+        let action_at = self.columns.action.as_ref().map(|_| self.columns.state.len());
+        for (slot, &(column, marks)) in self.places.variables.iter().enumerate() {
+            let cell = cell(cells, column);
+            let value =
+                if Some(slot) == action_at { labels.index_of(cell, marks) } else { marks.parse(cell) };
+            self.rows
+                .values
+                .push(value.map_err(|problem| self.table.fault(line, column, &problem))?.unwrap_or(f64::NAN));
+        }
+        self.take_time(line, cells);
+        for ((_, column), done) in self.places.done.iter().zip(&mut self.done) {
+            match cell(cells, *column).to_lowercase().as_str() {
+                "1" | "1.0" | "1,0" | "true" | "yes" => {
+                    done.iter_mut().for_each(|rows| rows.push(self.rows.episodes.len()))
+                }
+                "0" | "0.0" | "0,0" | "false" | "no" | "" => {}
+                _ => *done = None,
+            }
+        }
+        // Spreadsheets often name an episode on its first row only.
+        let name = self.places.episode.as_ref().map(|(_, column)| cell(cells, *column));
+        if let Some(name) = name.filter(|name| !is_missing(name)) {
+            let whole =
+                name.split_once(['.', ',']).filter(|(_, zeros)| zeros.bytes().all(|digit| digit == b'0'));
+            self.episode = whole.map_or(name, |(whole, _)| whole).to_lowercase();
+        }
+        let next_id = self.ids.len();
+        let id = *self.ids.entry((self.headers, self.episode.clone())).or_insert(next_id);
+        let follows_a_gap = std::mem::replace(&mut self.last_line, line) + 1 < line;
+        self.rows.blank_stretches += usize::from(follows_a_gap && self.rows.episodes.last() == Some(&id));
+        self.rows.episodes.push(id);
+        Ok(())
+    }
+
+    /// Whether a row has no time, and nothing that could be a number, in the state's columns.
+    fn holds_units(&self, cells: &[&str]) -> bool {
+        let is_text = |&(column, marks): &(usize, Marks)| {
+            let mut groups = cell(cells, column).trim_start_matches(['-', '+']).split([',', '.']);
+            !matches!(marks.parse(cell(cells, column)), Ok(Some(_)))
+                && !groups.all(|part| part.parse::<u64>().is_ok())
+        };
+        let is_time = |cell: &str| {
+            matches!(self.places.time_marks.parse(cell), Ok(Some(_))) || Stamp::parse(cell).is_some()
+        };
+        self.places.time.as_ref().is_none_or(|(_, column)| !is_time(cell(cells, *column)))
+            && self.places.variables[..self.columns.state.len()].iter().all(is_text)
+    }
+
+    fn take_time(&mut self, line: u64, cells: &[&str]) {
+        let Some((_, column)) = self.places.time else { return };
+        let own = cell(cells, column);
+        let time = self.places.time_marks.parse(own).unwrap_or_else(|_| {
+            let dated = self.places.date.and_then(|date| Stamp::parse(&format!("{} {own}", cell(cells, date))));
+            let stamp = dated.or_else(|| Stamp::parse(own));
+            if stamp.is_none() {
+                let shown: String = own.chars().take(40).collect();
+                let problem = format!("`{shown}` is not a number, a date or a time of day; write seconds, or 2026-01-31 12:00:00");
+                self.time_fault.get_or_insert_with(|| self.table.fault(line, column, &problem));
+            }
+            self.stamps.resize(self.rows.times.len(), None);
+            self.stamps.push(stamp);
+            None
+        });
+        self.rows.times.push(time.unwrap_or(f64::NAN));
+    }
+
+    fn finish(mut self) -> Result<Rows> {
+        ensure!(!self.rows.episodes.is_empty(), "there are no rows of numbers below the header");
+        for (slot, name) in self.columns.variables().enumerate() {
+            let mut values = self.rows.values.iter().skip(slot).step_by(self.places.variables.len());
+            ensure!(values.any(|value| !value.is_nan()), "the column `{name}` holds no values");
+        }
+        self.cut_where_done();
+        self.settle_time()?;
+        Ok(self.rows)
+    }
+
+    fn cut_where_done(&mut self) {
+        let (episodes, mut ends, mut names) = (&mut self.rows.episodes, Vec::new(), Vec::new());
+        for ((name, _), rows) in self.places.done.iter().zip(&self.done) {
+            let rows = rows.iter().flatten().filter(|&&row| row + 1 < episodes.len());
+            if (1..episodes.len() / 2).contains(&rows.clone().count()) {
+                ends.extend(rows);
+                names.push(format!("`{name}`"));
+            }
+        }
+        ends.sort_unstable();
+        ends.dedup();
+        for (row, id) in episodes.iter_mut().enumerate() {
+            *id += self.ids.len() * ends.partition_point(|&end: &usize| end < row);
+        }
+        let remark = format!(
+            "{} jump(s) to a new episode, each after a row where {} is true",
+            ends.len(),
+            names.join(" or ")
+        );
+        self.rows.remarks.extend((!ends.is_empty()).then_some(remark));
+    }
+
+    /// A column that was only guessed to be time is dropped unless it can be read, and mostly moves forward.
+    fn settle_time(&mut self) -> Result<()> {
+        let Some((name, _)) = &self.places.time else { return Ok(()) };
+        let (rows, is_named) = (&mut self.rows, self.columns.layout.time_column.is_some());
+        if ["(ms)", "[ms]", "_ms"].iter().any(|unit| name.to_lowercase().ends_with(unit)) {
+            rows.times.iter_mut().for_each(|time| *time *= 1e-3);
+        }
+        match Timeline::of(&self.stamps) {
+            Ok(Timeline { seconds, assumption }) => {
+                rows.times
+                    .iter_mut()
+                    .zip(seconds)
+                    .filter(|(time, _)| time.is_nan())
+                    .for_each(|(time, stamp)| *time = stamp);
+                let remark = |first| {
+                    format!(
+                        "the dates in `{name}` are ambiguous; the {first} is taken to come first, which leaves the smaller gaps"
+                    )
+                };
+                rows.remarks.extend(assumption.map(remark));
+            }
+            Err(problem) if is_named => return Err(Error::Invalid(format!("column `{name}`: {problem}"))),
+            Err(problem) => rows.remarks.push(format!("`{name}` is not used as the time, since {problem}")),
+        }
+        if !is_named && !rows.has_time() {
+            (rows.times, rows.time_column) = (Vec::new(), None);
+            return Ok(());
+        }
+        self.time_fault.take().map_or(Ok(()), Err)
+    }
+}
+
+fn cell<'c>(cells: &[&'c str], column: usize) -> &'c str {
+    cells.get(column).copied().unwrap_or("")
 }

@@ -1,5 +1,9 @@
 //! Finds the separator and the header of a text table, and walks its rows.
 
+use std::borrow::Cow;
+
+use super::dates::Stamp;
+use super::numbers::is_missing;
 use crate::base::{Error, Result, ensure};
 
 /// A title may push the header this far down.
@@ -13,11 +17,71 @@ pub(super) struct Table<'a> {
     lines_above: u64,
     separator: u8,
     header: Vec<String>,
+    /// Whether the names are only the columns' numbers, and the text starts with a row of data.
+    is_numbered: bool,
 }
 
 impl<'a> Table<'a> {
-    /// Takes as header the first line that has all the `required` names.
+    /// Takes as header the first line that has all the `required` names. If those are numbers from 1 up
+    /// that no header has, they are the columns' places.
     pub fn find(text: &'a str, required: &[&String]) -> Result<Self> {
+        let named = Self::named(text, required);
+        let place = |name: &&String| name.parse::<usize>().ok().filter(|place| place.to_string() == **name);
+        let Some(numbered) = Self::numbered(text) else { return named };
+        let Some(places) = required.iter().map(place).collect::<Option<Vec<_>>>() else {
+            let is_bare = numbered.lines_above == 0;
+            let hint =
+                |error| Error::Invalid(format!("{error}; without a header, give columns by number, from 1"));
+            return named.map_err(|error| if is_bare { hint(error) } else { error });
+        };
+        let width = numbered.header.len();
+        let beyond = places.iter().find(|place| !(1..=width).contains(place));
+        match (named, beyond) {
+            (Ok(table), _)
+                if table.lines_above < numbered.lines_above
+                    || (table.lines_above == numbered.lines_above
+                        && (beyond.is_some() || table.counts_up())) =>
+            {
+                Ok(table)
+            }
+            (_, Some(place)) => Err(Error::Invalid(format!(
+                "there is no column {place}: columns count from 1, and line {} has {width}",
+                numbered.lines_above + 1
+            ))),
+            _ => Ok(numbered),
+        }
+    }
+
+    /// Whether the header is 0, 1, 2 and so on, as pandas writes it, or the same from 1.
+    fn counts_up(&self) -> bool {
+        let names =
+            || self.header.iter().filter(|name| !name.is_empty()).map(|name| name.parse::<usize>().ok());
+        names().count() > 1 && (0..2).any(|first| names().eq((first..).map(Some).take(names().count())))
+    }
+
+    /// The table that starts at the first line that is mostly numbers.
+    fn numbered(text: &'a str) -> Option<Self> {
+        let is_value =
+            |cell: &&String| cell.replace(',', ".").parse::<f64>().is_ok() || Stamp::parse(cell).is_some();
+        let rank = |table: &Self| {
+            let values = table.header.iter().filter(is_value).count();
+            let others = table.header.iter().filter(|cell| !is_missing(cell)).count().saturating_sub(values);
+            (values > others).then_some((others == 0, table.header.len() > 1))
+        };
+        let mut offset = 0;
+        for (above, line) in text.split_inclusive('\n').take(HEADER_SEARCH_LINES).enumerate() {
+            let tables = SEPARATORS.map(|separator| Self::at(&text[offset..], line, above as u64, separator));
+            let best = tables.into_iter().rev().filter(|table| rank(table).is_some()).max_by_key(rank);
+            if let Some(table) = best.filter(|_| !line.starts_with(['#', '%'])) {
+                let header = (1..=table.header.len()).map(|place| place.to_string()).collect();
+                return Some(Self { header, is_numbered: true, ..table });
+            }
+            offset += line.len();
+        }
+        None
+    }
+
+    fn named(text: &'a str, required: &[&String]) -> Result<Self> {
         let found = |table: &Self| required.iter().filter(|name| table.has(name)).count();
         let rank = |table: &Self| (found(table), table.separator != b' ', table.header.len());
         let mut closest: Option<Self> = None;
@@ -48,7 +112,7 @@ impl<'a> Table<'a> {
     }
 
     fn at(text: &'a str, line: &str, lines_above: u64, separator: u8) -> Self {
-        let mut table = Self { text, lines_above, separator, header: Vec::new() };
+        let mut table = Self { text, lines_above, separator, header: Vec::new(), is_numbered: false };
         if let Some(Ok(record)) = table.reader(line).records().next() {
             table.header = table.cells(&record).into_iter().map(str::to_owned).collect();
         }
@@ -102,7 +166,9 @@ impl<'a> Table<'a> {
     }
 
     pub fn is_header(&self, cells: &[&str]) -> bool {
-        cells.len() == self.header.len() && self.header.iter().zip(cells).all(|(name, cell)| name == cell)
+        !self.is_numbered
+            && cells.len() == self.header.len()
+            && self.header.iter().zip(cells).all(|(name, cell)| name == cell)
     }
 
     pub fn may_have_commas_in_cells(&self) -> bool {
@@ -116,26 +182,31 @@ impl<'a> Table<'a> {
 
     /// Calls `visit` with the line number and cells of each row that is not blank or a comment.
     pub fn for_each_row(&self, mut visit: impl FnMut(u64, &[&str]) -> Result<()>) -> Result<()> {
-        let mut reader = self.reader(self.text);
+        let text = self.without_comments();
+        let mut reader = self.reader(&text);
         let mut record = csv::StringRecord::new();
         let mut next = |record: &mut csv::StringRecord| {
             reader.read_record(record).map_err(|error| Error::Invalid(error.to_string()))
         };
-        next(&mut record)?;
+        if !self.is_numbered {
+            next(&mut record)?;
+        }
         let width = self.header.iter().rposition(|name| !name.is_empty()).map_or(0, |last| last + 1);
         while next(&mut record)? {
-            let line = self.line_of(&record);
+            let line = self.line_of(&text, &record);
             let cells = self.cells(&record);
             let comment = cells.first().is_some_and(|cell| *cell == "#" || cell.starts_with("# "));
             if comment || cells.iter().all(|cell| cell.is_empty()) {
                 continue;
             }
             // An unclosed quote would swallow the rows below it without a word.
-            let swallowed = cells.iter().any(|cell| {
-                cell.lines()
-                    .skip(1)
-                    .any(|inner| width > 1 && inner.split(self.separator as char).count() >= width.max(3))
-            });
+            let is_row = |inner: &str| {
+                let mut parts = inner.split(self.separator as char);
+                let count = parts.clone().count();
+                (width > 1 && count >= width.max(3))
+                    || (count >= width && parts.any(|part| part.trim().parse::<f64>().is_ok()))
+            };
+            let swallowed = cells.iter().any(|cell| cell.lines().skip(1).any(is_row));
             ensure!(!swallowed, "line {line}: a quote is opened and not closed");
             let extra = cells.iter().skip(self.header.len()).position(|cell| !cell.is_empty());
             ensure!(
@@ -149,10 +220,26 @@ impl<'a> Table<'a> {
         Ok(())
     }
 
+    /// With comment lines emptied, since a quote in one would open a cell.
+    fn without_comments(&self) -> Cow<'a, str> {
+        let is_comment = |line: &str| {
+            let first = line.trim_start().split([self.separator as char, '\n']).next().unwrap_or("");
+            let is_lone = self.header.len() > 1 && !line.contains(self.separator as char);
+            first.starts_with('#')
+                && !is_missing(first)
+                && (is_lone || first == "#" || first.starts_with("# ") || line.matches('"').count() % 2 == 1)
+        };
+        if !self.text.contains('#') {
+            return Cow::Borrowed(self.text);
+        }
+        let kept = |(index, line): (usize, &'a str)| if index > 0 && is_comment(line) { "\n" } else { line };
+        Cow::Owned(self.text.split_inclusive('\n').enumerate().map(kept).collect())
+    }
+
     /// The reader's position is where it started to look, before any empty lines.
-    fn line_of(&self, record: &csv::StringRecord) -> u64 {
+    fn line_of(&self, text: &str, record: &csv::StringRecord) -> u64 {
         record.position().map_or(0, |position| {
-            let rest = &self.text.as_bytes()[position.byte() as usize..];
+            let rest = &text.as_bytes()[position.byte() as usize..];
             self.lines_above + position.line() + rest.iter().take_while(|&&byte| byte == b'\n').count() as u64
         })
     }

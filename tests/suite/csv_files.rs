@@ -171,3 +171,95 @@ fn only_what_behaves_like_time_is_taken_for_it() {
     );
     assert!(read_with(Columns::new(["x"]), "x\n1\n2\n\n4\n").unwrap().warnings[0].contains("blank rows"));
 }
+
+/// The episodes' lengths and the time step of a file with these stamps, and its warnings.
+fn timed(header: &str, stamps: &[&str]) -> Result<(Vec<usize>, Option<f64>, String)> {
+    let rows: String = stamps.iter().enumerate().map(|(row, stamp)| format!("{row}.5;{stamp}\n")).collect();
+    let loaded = read_with(Columns::new(["x"]).time("time"), format!("x;{header}\n{rows}"))?;
+    Ok((lengths(&loaded), loaded.trajectories.signature().time_step(), loaded.warnings.concat()))
+}
+
+#[test]
+fn full_dates_are_read_in_their_usual_spellings_and_zones() {
+    let hours = [
+        ["2024-02-28T23:00:00Z", "2024-02-29T00:00:00Z", "2024-02-29T01:00:00.000Z"],
+        ["2021/12/31 23:00", "2022/01/01 00:00", "2022/01/01 01:00"],
+        ["31.03.2021 23:00:00,0", "01.04.2021 00:00:00,0", "01.04.2021 01:00:00,0"],
+        ["3/31/2021 11:00:00 PM", "4/1/2021 12:00:00 AM", "4/1/2021 1:00:00 AM"],
+        ["31/03/21 23:00", "01/04/21 00:00", "01/04/21 01:00"],
+        ["31-Mar-2021 23:00:00", "01-Apr-2021 00:00:00", "01-Apr-2021 01:00:00"],
+        ["Wed, 31 Mar 2021 23:00:00 GMT", "Thu, 01 Apr 2021 00:00:00 GMT", "Thu, 01 Apr 2021 03:00:00 +0200"],
+        ["Wed Mar 31 23:00:00 2021", "April 1, 2021 00:00", "Thu Apr  1 01:00:00 UTC 2021"],
+        ["20210331T230000Z", "20210401T000000Z", "20210401T010000Z"],
+        ["2021-03-28T01:00:00+01:00", "2021-03-28T03:00:00+02:00", "2021-03-27 21:00:00-05:00"],
+        ["2021-10-31 02:00:00 CEST", "2021-10-31 02:00:00 CET", "2021-10-31 03:00:00 CET"],
+        ["23:00:00", "00:00:00", "01:00:00"],
+    ];
+    for stamps in hours {
+        assert_eq!(timed("time", &stamps).unwrap(), (vec![3], Some(3_600.0), String::new()), "{stamps:?}");
+    }
+    let apart = ["2021-03-01;23:00:00", "2021-03-02;00:00:00", "2021-03-02;01:00:00", "2021-03-03;02:00:00"];
+    assert_eq!(timed("Date;Time", &apart).unwrap().0, [3, 1]);
+}
+
+#[test]
+fn an_ambiguous_or_impossible_date_is_named() {
+    let error = |stamps: &[&str]| timed("time", stamps).unwrap_err().to_string();
+    assert!(
+        error(&["01/03/2021", "02/03/2021", "03/03/2021"]).contains("the day could come first, or the month")
+    );
+    assert!(error(&["13/03/2021", "03/14/2021"]).contains("some dates have the day first"));
+    assert!(error(&["2021-02-28", "2021-02-30"]).contains("line 3, column 2 (`time`): `2021-02-30` is not"));
+    let (lengths, _, warning) =
+        timed("time", &["03/01/2021 23:00", "03/02/2021 00:00", "03/02/2021 01:00"]).unwrap();
+    assert!(lengths == [3] && warning.contains("the month is taken to come first"), "{warning}");
+}
+
+#[test]
+fn columns_go_by_number_unless_numbers_are_their_names() {
+    let second = |text: &str| {
+        let data = read_with(Columns::new(["2"]), text).unwrap().trajectories;
+        data.episodes()[0].states().collect::<Vec<_>>().concat()
+    };
+    for text in [
+        "7,2\n1,0.5\n",
+        "  7.0e0   2\n  1   .5\n",
+        "7;2,0\n1;0,5\n",
+        "% rig 4\n7\t2\n1\t0.5\n",
+        "u,y\n7,2\n1,0.5\n",
+    ] {
+        assert_eq!(second(text), [2.0, 0.5], "{text}");
+    }
+    assert_eq!(second("0,1,2\n9,9,2\n9,9,0.5\n"), [2.0, 0.5]);
+}
+
+#[test]
+fn what_only_looks_like_a_reset_is_left_whole() {
+    let episodes = |columns: Columns, header: &str, row: &mut dyn FnMut(f64) -> String| {
+        let rows: String = (0..600).map(|index| row(index.into()) + "\n").collect();
+        lengths(&read_with(columns, format!("{header}\n{rows}")).unwrap()).len()
+    };
+    let wave = |row: f64| (0.05 * row).sin();
+    assert_eq!(episodes(Columns::new(["x"]), "x", &mut |row| wave(row % 200.0).to_string()), 3);
+    assert_eq!(
+        episodes(Columns::new(["x"]), "x", &mut |row| (wave(row) + f64::from(row == 300.0)).to_string()),
+        1
+    );
+    let bounce =
+        &mut |row: f64| format!("{},{}", (row % 100.0) * (100.0 - row % 100.0), 100.0 - 2.0 * (row % 100.0));
+    assert_eq!(episodes(Columns::new(["x", "v"]), "x,v", bounce), 1);
+    let valve = |row: f64| (row / 70.0).floor() % 2.0;
+    let quick = &mut |row: f64| format!("{},{}", valve(row - 3.0) + 0.01 * wave(row), valve(row));
+    assert_eq!(episodes(Columns::new(["x"]).controls(["u"]), "x,u", quick), 1);
+}
+
+#[test]
+fn a_rows_own_input_is_the_one_that_led_to_it() {
+    let columns = Columns::new(["x"]).controls(["u"]).same_row_input();
+    let loaded = read_with(columns, "x,u\n1,\n2,20\n3,30\n4,\n5,50\n").unwrap();
+    let inputs = |episode: &bevy_koopman::trajectory::Episode| episode.inputs().collect::<Vec<_>>().concat();
+    assert_eq!(
+        loaded.trajectories.episodes().iter().map(inputs).collect::<Vec<_>>(),
+        [vec![20.0, 30.0], vec![50.0]]
+    );
+}

@@ -12,6 +12,7 @@ mod fixtures;
 #[path = "../game/mod.rs"]
 mod game;
 mod layers;
+mod noisy;
 mod own_system;
 mod properties;
 mod props;

@@ -4,6 +4,7 @@ use serde::Serialize;
 use super::clustering::Hierarchy;
 use crate::base::{Error, Progress, Result, ensure};
 use crate::koopman::dendrogram::Linkage;
+use crate::koopman::dictionary::Dictionary;
 use crate::koopman::evaluate::held_out::HeldOut;
 use crate::koopman::evaluate::score::{Score, Trial, worst_variable};
 use crate::koopman::fit::moments::Regularization;
@@ -128,7 +129,7 @@ impl Tolerance {
         let trial = Trial::new(&split.validation, self.horizon, model.delays(), MOST_STEPS);
         let mut candidates = match self.only {
             Some(Form::Clustered) => Vec::new(),
-            _ => self.pruned(model, &split.training, &trial)?,
+            _ => self.pruned(model.dictionary.clone(), &split.training, &trial)?,
         };
         let closest = candidates.iter().map(|(_, score)| score.relative).fold(f64::INFINITY, f64::min);
         let allowed = if self.settle && closest > self.error { 1.2 * closest } else { self.error };
@@ -162,9 +163,14 @@ impl Tolerance {
         RATIOS.into_iter().enumerate().map(cut).collect()
     }
 
-    fn pruned(&self, model: &Model, training: &Trajectories, trial: &Trial) -> Result<Vec<(Model, Score)>> {
+    fn pruned(
+        &self,
+        dictionary: Dictionary,
+        training: &Trajectories,
+        trial: &Trial,
+    ) -> Result<Vec<(Model, Score)>> {
         check_actions(training, 1)?;
-        let family = Family::new(training, model.dictionary.clone(), &self.progress)?;
+        let family = Family::new(training, dictionary, &self.progress)?;
         let all = family.all_terms();
         let error_with = |ridge: f64| {
             family
@@ -195,9 +201,9 @@ impl Tolerance {
             inner.training.pairs().min(inner.validation.pairs()).min(outer.validation.pairs()) > 0,
             "there is too little data to hold some out"
         );
-        let large = Search::new().prune(false).progress(&self.progress).best(&inner, 0)?.model;
+        let large = Search::new().prune(false).progress(&self.progress).dictionary_for(&inner)?;
         let trial = Trial::new(&inner.validation, self.horizon, 0, MOST_STEPS);
-        let mut candidates = self.pruned(&large, &inner.training, &trial)?;
+        let mut candidates = self.pruned(large, &inner.training, &trial)?;
         let closest = self.miss(&candidates, &inner.validation);
         // The candidates do not depend on the tolerance, and a looser one only lets more of them
         // through, so it never fails where a stricter one passes.

@@ -101,14 +101,20 @@ impl Features {
         Self::new(list, choice.delays, signature)
     }
 
-    /// Brings each feature within ±½, so that high powers are small and a ridge can tame them.
-    pub fn scale_to(&mut self, data: &Trajectories) {
+    /// The least and the greatest value of each feature.
+    pub fn ranges(&self, data: &Trajectories) -> Vec<(f64, f64)> {
         let mut ranges = vec![(f64::MAX, f64::MIN); self.list.len()];
         self.for_each_row(data, |values| {
             for (range, &value) in ranges.iter_mut().zip(values) {
                 *range = (range.0.min(value), range.1.max(value));
             }
         });
+        ranges
+    }
+
+    /// Brings each feature within ±½, so that high powers are small and a ridge can tame them.
+    pub fn scale_to(&mut self, data: &Trajectories) {
+        let ranges = self.ranges(data);
         for (feature, (low, high)) in self.list.iter_mut().zip(ranges) {
             let middle = low / 2.0 + high / 2.0;
             // Zero is kept as the centre where it can be: symmetry about it makes terms vanish.

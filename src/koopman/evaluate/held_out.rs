@@ -73,6 +73,6 @@ impl HeldOut {
 
     fn push(&mut self, held_out: bool, episode: &Episode, steps: Range<usize>) -> Result<()> {
         let part = if held_out { &mut self.validation } else { &mut self.training };
-        part.push(episode.states_in(steps.start..steps.end + 1).to_vec(), episode.inputs_in(steps).to_vec())
+        part.push_steps(episode, steps)
     }
 }

@@ -1,5 +1,7 @@
 //! The error of rollouts against recorded motion.
 
+use std::ops::Range;
+
 use serde::Serialize;
 
 use crate::base::{Result, ensure};
@@ -33,7 +35,7 @@ pub struct Score {
 pub struct Comparison {
     /// The chosen model.
     pub model: Score,
-    /// A model of degree 1 with the same delays.
+    /// The best model of degree 1.
     pub linear: Score,
 }
 
@@ -48,54 +50,88 @@ impl Model {
     }
 }
 
+/// One run, and the steps of it that count.
+#[derive(Clone)]
+pub(crate) struct Span<'a> {
+    pub episode: &'a Episode,
+    /// It starts this many steps before them.
+    pub lead_in: usize,
+    pub steps: Range<usize>,
+}
+
 /// A fixed set of runs, on which many models are compared.
 pub(crate) struct Trial<'a> {
     pub horizon: usize,
-    starts: Vec<(&'a Episode, usize)>,
+    spans: Vec<Span<'a>>,
     deviations: Vec<f64>,
 }
 
 impl<'a> Trial<'a> {
     /// Takes runs evenly from the data until they hold about `most_steps`.
     pub fn new(data: &'a Trajectories, horizon: usize, delays: usize, most_steps: usize) -> Self {
-        let starts = data
-            .episodes()
-            .iter()
-            .flat_map(|episode| (delays..episode.steps()).step_by(horizon).map(move |row| (episode, row)));
+        let spans = data.episodes().iter().flat_map(|episode| {
+            let span = move |row: usize| Span {
+                episode,
+                lead_in: 0,
+                steps: row..episode.steps().min(row.saturating_add(horizon)),
+            };
+            (delays..episode.steps()).step_by(horizon).map(span)
+        });
         let stride = data.pairs().div_ceil(most_steps.max(horizon.saturating_mul(4))).max(1);
-        Self { horizon, starts: starts.step_by(stride).collect(), deviations: deviations(data) }
+        Self::of(horizon, spans.step_by(stride).collect(), deviations(data))
+    }
+
+    pub fn of(horizon: usize, spans: Vec<Span<'a>>, deviations: Vec<f64>) -> Self {
+        Self { horizon, spans, deviations }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.spans.is_empty()
     }
 
     pub fn score(&self, model: &Model) -> Score {
-        let (features, width) = (&model.dictionary.features, self.deviations.len());
-        let mut rollout = Rollout::new(model);
-        let (mut squares, mut squares_unchanged) = (vec![0.0; width], vec![0.0; width]);
-        let (mut total, mut diverged) = (0, 0);
-        for &(episode, row) in &self.starts {
-            let steps = self.horizon.min(episode.steps() - row);
-            let predicted = rollout.replay(episode, row, steps);
-            total += steps;
-            diverged += usize::from(predicted.len() < steps * width);
-            for (index, &truth) in episode.states_in(row + 1..row + 1 + steps).iter().enumerate() {
-                let variable = index % width;
-                let squared_error = |&value: &f64| features.difference(variable, value, truth).powi(2);
-                squares[variable] += predicted.get(index).map_or(f64::INFINITY, squared_error);
-                squares_unchanged[variable] += squared_error(&episode.state(row)[variable]);
+        Self::pooled([(self, model)])
+    }
+
+    /// One score for several trials of one system and horizon, each with its own model.
+    pub fn pooled<'t>(trials: impl IntoIterator<Item = (&'t Self, &'t Model)>) -> Score
+    where
+        'a: 't,
+    {
+        let (mut squares, mut squares_unchanged) = (Vec::new(), Vec::new());
+        let (mut total, mut runs, mut diverged, mut last) = (0, 0, 0, None);
+        for (trial, model) in trials {
+            let (features, width) = (&model.dictionary.features, trial.deviations.len());
+            let mut rollout = Rollout::new(model);
+            squares.resize(width, 0.0);
+            squares_unchanged.resize(width, 0.0);
+            for &Span { episode, lead_in, ref steps } in &trial.spans {
+                let start = steps.start - lead_in;
+                let predicted = rollout.replay(episode, start, steps.end - start);
+                diverged += usize::from(predicted.len() < (steps.end - start) * width);
+                for (index, &truth) in episode.states_in(steps.start + 1..steps.end + 1).iter().enumerate() {
+                    let variable = index % width;
+                    let squared_error = |&value: &f64| features.difference(variable, value, truth).powi(2);
+                    squares[variable] +=
+                        predicted.get(lead_in * width + index).map_or(f64::INFINITY, squared_error);
+                    squares_unchanged[variable] += squared_error(&episode.state(start)[variable]);
+                }
+                total += steps.len();
             }
+            (runs, last) = (runs + trial.spans.len(), Some(trial));
         }
         let root_mean = |sums: Vec<f64>| {
             sums.into_iter().map(|sum| (sum / total.max(1) as f64).sqrt()).collect::<Vec<_>>()
         };
         let rmse = root_mean(squares);
-        let relative = self.relative(&rmse);
-        Score {
-            horizon: self.horizon,
-            rmse,
-            rmse_unchanged: root_mean(squares_unchanged),
-            relative,
-            runs: self.starts.len(),
-            diverged,
-        }
+        let (horizon, relative) = last.map_or((0, 0.0), |trial| (trial.horizon, trial.relative(&rmse)));
+        Score { horizon, rmse, rmse_unchanged: root_mean(squares_unchanged), relative, runs, diverged }
+    }
+
+    /// The RMS of the variables' relative errors.
+    pub fn overall(&self, rmse: &[f64]) -> f64 {
+        let squares = relative_errors(rmse, &self.deviations).map(|error| error * error);
+        (squares.sum::<f64>() / rmse.len() as f64).sqrt()
     }
 
     pub fn relative(&self, rmse: &[f64]) -> f64 {

@@ -1,13 +1,21 @@
-//! Warnings about data that a good model cannot be had from.
+//! Warnings about data that a good model cannot be had from, and about the model that came of it.
 
-use crate::koopman::evaluate::score::Comparison;
+use super::contest::Contest;
+use crate::koopman::evaluate::score::{Comparison, Trial};
 use crate::koopman::model::Model;
 use crate::trajectory::{Episode, Trajectories};
 
 /// Fewer pairs than this for each term invite overfitting.
 const PAIRS_PER_TERM: usize = 10;
 
-pub(crate) fn about(data: &Trajectories, model: &Model, held_out: &[Comparison]) -> Vec<String> {
+/// A relative error above this is no better than the mean's.
+const AS_THE_MEAN: f64 = 0.9;
+
+pub(super) const SAME_ROW_INPUT: &str = "each row's input tells much about that same row's state. If the input acts before \
+    the state is measured, fit with --same-row-input; if it is computed from the state, as under feedback, do not, \
+    since that would leak the answer";
+
+pub(super) fn about_data(data: &Trajectories, model: &Model) -> Vec<String> {
     let signature = data.signature();
     let mut warnings = Vec::new();
     let states: Vec<&[f64]> =
@@ -35,7 +43,7 @@ pub(crate) fn about(data: &Trajectories, model: &Model, held_out: &[Comparison])
         let (largest, mean) = (steps().fold(0.0, f64::max), steps().sum::<f64>() / data.pairs() as f64);
         if signature.is_angle(variable) && largest > 4.0 * std::f64::consts::PI {
             warnings.push(format!(
-                "the angle `{name}` moves by {largest:.0} in one step; angles must be in radians"
+                "the angle `{name}` moves by {largest:.0} in one step; angles must be in radians, unless --degrees names them"
             ));
         } else if !signature.is_angle(variable)
             && largest > 100.0 * mean
@@ -59,15 +67,59 @@ pub(crate) fn about(data: &Trajectories, model: &Model, held_out: &[Comparison])
             model.terms()
         ));
     }
-    if let Some(Comparison { model: score, .. }) = held_out.iter().take(3).next_back()
-        && score.relative > 0.5
-    {
-        warnings.push(format!(
-            "the model predicts poorly over {} steps; check that the state is complete and that every input is named",
-            score.horizon
-        ));
-    }
     warnings
+}
+
+/// The worst that can be said of a model's runs, with what to try.
+pub(super) fn about_model(
+    data: &Trajectories,
+    model: &Model,
+    held_out: &[Comparison],
+    contest: &Contest,
+) -> Option<String> {
+    let free = Trial::new(data, usize::MAX / 8, model.delays(), usize::MAX).score(model);
+    let followed = held_out.iter().map(|comparison| &comparison.model).rfind(|score| score.relative < 0.2);
+    let short = &held_out.iter().take(3).next_back()?.model;
+    let cure = match (followed.filter(|score| score.horizon >= short.horizon), short_range_rival(contest)) {
+        (Some(score), _) => format!(
+            "it follows held-out runs of {0} steps, so the system itself may be unstable or chaotic: use it over short runs, and judge it with `predict --horizon {0}`",
+            score.horizon
+        ),
+        (None, Some(delays)) => format!(
+            "the system may drift or be unstable without its feedback: for short predictions try --delays {delays}, and judge it with `predict --horizon {}`",
+            short.horizon
+        ),
+        (None, None) => "check that the state is complete and that every input is named, or record more and livelier motion".into(),
+    };
+    let longest = &held_out[contest.rung().min(held_out.len() - 1)].model;
+    let fault = if free.diverged > 0 || free.relative > 3.0 {
+        "the model diverges when it runs free on its own data".into()
+    } else if short.relative > 0.5 {
+        format!("the model predicts poorly over {} steps", short.horizon)
+    } else if free.relative.max(longest.relative) > AS_THE_MEAN {
+        "running free, the model does no better than the mean".to_owned()
+    } else {
+        return None;
+    };
+    let as_the_mean = if short.relative > 0.5
+        && free.relative.max(longest.relative) > AS_THE_MEAN
+        && free.relative <= 3.0
+    {
+        ", and running free does no better than the mean"
+    } else {
+        ""
+    };
+    Some(format!("{fault}{as_the_mean}; {cure}"))
+}
+
+/// The delays of a candidate that lost on long runs, and is much better on short ones.
+fn short_range_rival(contest: &Contest) -> Option<usize> {
+    let (rung, chosen) = ((contest.ladder.horizons().len() - 1).min(2), contest.choose(|_| true)?);
+    let best =
+        contest.entries.iter().min_by(|first, second| first.error(rung).total_cmp(&second.error(rung)))?;
+    let is_better =
+        best.error(rung) < 0.6 * chosen.error(rung) && best.recipe.delays() > chosen.recipe.delays();
+    is_better.then(|| best.recipe.delays())
 }
 
 fn correlation(states: &[&[f64]], first: usize, second: usize) -> f64 {

@@ -1,5 +1,6 @@
 use super::moments::{Moments, Regularization, Targets};
 use crate::base::{Progress, Result, ensure};
+use crate::koopman::algebra::Matrix;
 use crate::koopman::dictionary::Dictionary;
 use crate::koopman::dictionary::features::FeatureChoice;
 use crate::koopman::model::region::Region;
@@ -90,17 +91,7 @@ pub(crate) fn fit_full(
             (solution.rows(0, width).into_owned(), solution.rows(width, terms).into_owned());
         if regularization != Regularization::PseudoInverse {
             // A ridge should pull the state towards standing still, not towards zero.
-            matrix.row_mut(0).fill(0.0);
-            matrix[(0, 0)] = 1.0;
-            for variable in 0..width {
-                if let Some(feature) = dictionary.features.of_variable(variable) {
-                    matrix.set_row(
-                        feature + 1,
-                        &(increment.row(variable) / dictionary.features.list[feature].scale),
-                    );
-                    matrix[(feature + 1, feature + 1)] += 1.0;
-                }
-            }
+            set_state_rows(&mut matrix, &increment, &dictionary);
         }
         increments.push(increment);
         matrices.push(matrix);
@@ -109,4 +100,29 @@ pub(crate) fn fit_full(
     let mut model = Model::new(data, dictionary, region, increments, Operator::Full(matrices));
     model.derive_increments();
     Ok(model)
+}
+
+fn set_state_rows(matrix: &mut Matrix, increment: &Matrix, dictionary: &Dictionary) {
+    matrix.row_mut(0).fill(0.0);
+    matrix[(0, 0)] = 1.0;
+    for variable in 0..increment.nrows() {
+        if let Some(feature) = dictionary.features.of_variable(variable) {
+            matrix.set_row(feature + 1, &(increment.row(variable) / dictionary.features.list[feature].scale));
+            matrix[(feature + 1, feature + 1)] += 1.0;
+        }
+    }
+}
+
+impl Model {
+    /// A full model with other rows for the state.
+    pub(super) fn with_increments(mut self, increments: Vec<Matrix>) -> Self {
+        if let Operator::Full(matrices) = &mut self.operator {
+            for (matrix, increment) in matrices.iter_mut().zip(&increments) {
+                set_state_rows(matrix, increment, &self.dictionary);
+            }
+        }
+        self.increments = increments;
+        self.derive_increments();
+        self
+    }
 }

@@ -9,7 +9,8 @@ use crate::base::{Error, Progress, Result, ensure};
 use crate::koopman::algebra::{Matrix, add_gram, owned, view};
 use crate::koopman::dictionary::Dictionary;
 use crate::koopman::dictionary::features::Window;
-use crate::trajectory::{Episode, Trajectories};
+use crate::koopman::evaluate::folds::Stretch;
+use crate::trajectory::{Episode, Signature, Trajectories};
 
 /// Pairs lifted at a time. Memory depends on this and the dictionary, not on the data.
 const CHUNK: usize = 512;
@@ -118,10 +119,47 @@ impl Moments {
     /// The state's rows from weighted pairs, on this thread alone. A `muted` term counts as zero,
     /// so that no fit uses it.
     pub fn weighted(pairs: &[WeightedPair], dictionary: &Dictionary, muted: &[bool]) -> Result<Self> {
-        let (terms, width) = (dictionary.len(), pairs.first().map_or(1, |pair| pair.episode.state(0).len()));
+        let width = pairs.first().map_or(1, |pair| pair.episode.state(0).len());
+        Self::on_this_thread(pairs, width, dictionary, muted, &Progress::default())
+    }
+
+    /// The state's rows for each action, from every so many of the stretches' pairs.
+    pub fn of_stretches(
+        signature: &Signature,
+        stretches: &[Stretch],
+        stride: usize,
+        dictionary: &Dictionary,
+        progress: &Progress,
+    ) -> Result<Vec<Self>> {
+        let of_action = |action: usize| {
+            let pairs = stretches.iter().flat_map(|stretch| {
+                let pair = |row| WeightedPair { episode: stretch.episode, row, weight: 1.0 };
+                stretch.after(dictionary.features.delays).map(pair)
+            });
+            let own = pairs.filter(|pair| signature.operator_for(pair.episode.input(pair.row)) == action);
+            Self::on_this_thread(
+                &own.step_by(stride).collect::<Vec<_>>(),
+                signature.state().len(),
+                dictionary,
+                &[],
+                progress,
+            )
+        };
+        (0..signature.operators()).map(of_action).collect()
+    }
+
+    fn on_this_thread(
+        pairs: &[WeightedPair],
+        width: usize,
+        dictionary: &Dictionary,
+        muted: &[bool],
+        progress: &Progress,
+    ) -> Result<Self> {
+        let terms = dictionary.len();
         let (mut lifted, mut wanted) = (vec![0.0; terms * CHUNK], vec![0.0; width * CHUNK]);
         let (mut sums, mut scratch) = (Self::zeros(terms, width, width), Vec::new());
         for chunk in pairs.chunks(CHUNK) {
+            progress.check()?;
             for ((pair, lifted), wanted) in
                 chunk.iter().zip(lifted.chunks_mut(terms)).zip(wanted.chunks_mut(width))
             {
@@ -132,6 +170,19 @@ impl Moments {
             sums.add(&lifted[..terms * chunk.len()], &wanted[..width * chunk.len()], chunk.len(), Par::Seq);
         }
         sums.into_means()
+    }
+
+    /// The means over the pairs of all `parts`, of which there is at least one.
+    pub fn pooled(parts: Vec<&Self>) -> Self {
+        let mut all = Self::zeros(parts[0].gram.nrows(), parts[0].cross.ncols(), parts[0].change_power.len());
+        all.pairs = parts.iter().map(|part| part.pairs).sum();
+        for part in parts {
+            let share = part.pairs as f64 / all.pairs.max(1) as f64;
+            all.gram += faer::Scale(share) * &part.gram;
+            all.cross += faer::Scale(share) * &part.cross;
+            all.change_power.iter_mut().zip(&part.change_power).for_each(|(sum, own)| *sum += share * own);
+        }
+        all
     }
 
     /// Makes a model's own steps the targets, so that a fit on fewer terms imitates that model.

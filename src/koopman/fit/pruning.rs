@@ -6,13 +6,14 @@
 //! error that dropping it would add.
 
 use faer::Mat;
+use rayon::prelude::*;
 
 use super::moments::{Moments, Regularization, Targets};
 use crate::base::{Progress, Result};
 use crate::koopman::algebra::Matrix;
 use crate::koopman::dendrogram::{Dendrogram, Linkage};
 use crate::koopman::dictionary::Dictionary;
-use crate::koopman::dictionary::features::FeatureChoice;
+use crate::koopman::evaluate::folds::{Folds, Stretch};
 use crate::koopman::model::region::Region;
 use crate::koopman::model::{Model, Operator};
 use crate::trajectory::Trajectories;
@@ -21,6 +22,9 @@ use crate::trajectory::Trajectories;
 const SHARE_PER_ROUND: f64 = 0.07;
 /// Choosing among dictionaries needs no more pairs than this.
 const MOST_PAIRS: usize = 200_000;
+/// Beyond a few pairs, nor more than so many for each term.
+const FEW_PAIRS: usize = 50_000;
+const PAIRS_PER_TERM: usize = 200;
 
 /// The sums of one large dictionary, from which any part of it is fitted without the data.
 pub(crate) struct Family<'a> {
@@ -46,9 +50,27 @@ impl<'a> Family<'a> {
         })
     }
 
-    pub fn linear(data: &'a Trajectories, choice: FeatureChoice, progress: &Progress) -> Result<Model> {
-        let family = Self::new(data, Dictionary::for_data(data, choice, 1, 0)?, progress)?;
-        family.fit(&family.all_terms(), Regularization::Ridge(1e-12))
+    /// A family for each fold's training parts, and one for the final model's. Their sums are taken once,
+    /// and their models' regions are only boxes.
+    pub fn for_folds(
+        folds: &Folds<'a>,
+        dictionary: Dictionary,
+        progress: &Progress,
+    ) -> Result<(Vec<Self>, Self)> {
+        let (data, region) = (folds.data, Region::boxing(&dictionary.features, folds.data));
+        let stride = data.pairs().div_ceil(MOST_PAIRS.min(PAIRS_PER_TERM * dictionary.len()).max(FEW_PAIRS));
+        let sum = |part: &Vec<Stretch>| {
+            Moments::of_stretches(data.signature(), part, stride, &dictionary, progress)
+        };
+        let parts = folds.parts.par_iter().map(sum).collect::<Result<Vec<_>>>()?;
+        let family = |fold: Option<usize>| {
+            let pooled = |action: usize| {
+                Moments::pooled(folds.training_parts(fold).map(|part| &parts[part][action]).collect())
+            };
+            let moments = (0..data.signature().operators()).map(pooled).collect();
+            Self { data, dictionary: dictionary.clone(), region: region.clone(), moments }
+        };
+        Ok(((0..folds.count).map(Some).map(family).collect(), family(None)))
     }
 
     pub fn all_terms(&self) -> Vec<usize> {
@@ -69,24 +91,33 @@ impl<'a> Family<'a> {
     }
 
     /// Ever smaller models, from the `kept` terms down to the linear ones.
-    pub fn prune(&self, mut kept: Vec<usize>, ridge: f64, progress: &Progress) -> Result<Vec<Model>> {
+    pub fn prune(&self, kept: Vec<usize>, ridge: f64, progress: &Progress) -> Result<Vec<Model>> {
+        let path = self.pruning_path(kept, ridge, progress)?;
+        path.iter().map(|kept| self.fit(kept, Regularization::Ridge(ridge))).collect()
+    }
+
+    /// The terms of those models.
+    pub fn pruning_path(
+        &self,
+        mut kept: Vec<usize>,
+        ridge: f64,
+        progress: &Progress,
+    ) -> Result<Vec<Vec<usize>>> {
         let (start, basic) = (kept.len(), self.dictionary.basic_len());
         progress.begin("pruning", start)?;
-        let mut models = Vec::new();
-        loop {
-            let model = self.fit(&kept, Regularization::Ridge(ridge))?;
-            if kept.len() == basic {
-                models.push(model);
-                return Ok(models);
-            }
-            let columns = self.weighted_columns(&kept, &model.increments, ridge)?;
+        let mut path = vec![kept.clone()];
+        while kept.len() > basic {
+            let solve = |moments: &Moments| moments.solve(&kept, Regularization::Ridge(ridge));
+            let increments = self.moments.iter().map(solve).collect::<Result<Vec<_>>>()?;
+            let columns = self.weighted_columns(&kept, &increments, ridge)?;
             let count = ((kept.len() - basic) as f64 * SHARE_PER_ROUND).ceil() as usize;
             let idle: Vec<usize> =
                 null_cluster(&columns, count)?.into_iter().map(|column| kept[basic + column]).collect();
             kept.retain(|term| !idle.contains(term));
-            models.push(model);
+            path.push(kept.clone());
             progress.reach(start - kept.len())?;
         }
+        Ok(path)
     }
 
     /// One column for each term that may go, and a zero column last.

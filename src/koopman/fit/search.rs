@@ -1,38 +1,38 @@
 use super::advice;
-use super::edmd::fit_full;
+use super::contest::{Contest, Entry};
 use super::moments::Regularization;
 use super::pruning::Family;
-use super::selection::{Judged, Ladder, choose, decisive_rung};
+use super::recipe::Recipe;
+use super::rounds::Rounds;
 use crate::base::{Error, Progress, Result, ensure};
-use crate::koopman::dictionary::features::{FeatureChoice, Features};
-use crate::koopman::dictionary::{Dictionary, monomial_count};
+use crate::koopman::dictionary::Dictionary;
+use crate::koopman::dictionary::features::FeatureChoice;
+use crate::koopman::evaluate::folds::{Folds, sample};
 use crate::koopman::evaluate::held_out::HeldOut;
 use crate::koopman::evaluate::score::{Comparison, Trial};
 use crate::koopman::model::Model;
 use crate::trajectory::Trajectories;
 
-const RIDGES: [f64; 6] = [1e-14, 1e-12, 1e-10, 1e-8, 1e-6, 1e-4];
-const DELAYS: [usize; 8] = [1, 2, 4, 8, 16, 32, 64, 128];
-/// Delays are tried until they make this many variables.
-const MOST_DELAYED_VARIABLES: usize = 400;
-const HIGHEST_DEGREE: usize = 9;
-const MOST_TERMS: usize = 1_200;
-const MOST_RADIAL_FUNCTIONS: usize = 200;
-/// Delays are tried if a model removes less than nine tenths of the error of standing still.
-const STATE_LOOKS_INCOMPLETE: f64 = 0.1;
-/// They are kept if they divide the error by this: they cost starting rows, and entities lack them.
-const WORTH_DELAYS: f64 = 2.0;
+/// The choice is made on about this many pairs.
+const SAMPLED_PAIRS: usize = 40_000;
+/// The steps for which a final model is run on its own data.
+const CHECKED_STEPS: usize = 200_000;
+/// It has gone wrong if its error there is this many times that on the held-out parts.
+const WORSE_THAN_HELD_OUT: f64 = 2.5;
+const MOST_REFITS: usize = 12;
+/// A row's own input is worth a mention if it leaves at most this share of the error.
+const SAME_ROW_HELPS: f64 = 0.6;
 
-/// Fits a model, choosing what the caller leaves open by multi-step rollouts on held-out data.
+/// Fits a model, choosing what the caller leaves open by free runs on five held-out parts in turn.
 #[derive(Clone, Debug, Default)]
 pub struct Search {
-    degree: Option<usize>,
-    delays: Option<usize>,
-    radial_functions: Option<usize>,
-    regularization: Option<Regularization>,
-    prune: Option<bool>,
+    pub(super) degree: Option<usize>,
+    pub(super) delays: Option<usize>,
+    pub(super) radial_functions: Option<usize>,
+    pub(super) regularization: Option<Regularization>,
+    pub(super) prune: Option<bool>,
     unscaled: bool,
-    progress: Progress,
+    pub(super) progress: Progress,
 }
 
 /// What [`Search::fit`] found.
@@ -43,14 +43,12 @@ pub struct Fitted {
     pub model: Model,
     /// The chosen regularization.
     pub regularization: Regularization,
-    /// Errors at several horizons on the held-out part, from before the model saw it. That part
-    /// also made the choice, so new data is the stricter test.
+    /// Errors at several horizons on the held-out parts, each by a model that had not seen it. Those
+    /// parts also made the choice, so new data is the stricter test.
     pub held_out: Vec<Comparison>,
     /// What is wrong with the data, and what to do about it.
     pub warnings: Vec<String>,
 }
-
-type Winner = Judged<Regularization>;
 
 impl Search {
     /// A search that chooses everything.
@@ -111,165 +109,137 @@ impl Search {
             self.degree.unwrap_or(1),
             self.radial_functions.unwrap_or(0),
         )?;
-        let split = HeldOut::split(data)?;
-        let usable = |part: &Trajectories| part.episodes().iter().any(|episode| episode.steps() > delays);
+        let sampled = sample(data, SAMPLED_PAIRS)?;
+        let folds = Folds::of(sampled.as_ref().unwrap_or(data));
+        let usable =
+            folds.parts.iter().filter(|part| part.iter().any(|stretch| !stretch.after(delays).is_empty()));
         ensure!(
-            usable(&split.training) && usable(&split.validation),
+            usable.count() > 1,
             "{} pairs of rows are too few to fit a model and check it; record more",
             data.pairs()
         );
-        let winner = self.with_best_delays(&split)?;
-
-        let choice = self.choice(winner.model.delays(), false);
-        let linear = Family::linear(&split.training, choice, &self.progress)?;
-        let compare =
-            |trial: &Trial| Comparison { model: trial.score(&winner.model), linear: trial.score(&linear) };
-        let held_out: Vec<_> =
-            Ladder::new(&split.validation, choice.delays).trials.iter().map(compare).collect();
-        let model = fit_full(data, winner.model.dictionary, winner.recipe, &self.progress)?;
-        let warnings = advice::about(data, &model, &held_out);
-        Ok(Fitted { model, regularization: winner.recipe, held_out, warnings })
+        let mut contest = Rounds { search: self, folds: &folds }.run()?;
+        let (winner, model) = self.refit_best(&mut contest, data)?;
+        let held_out = self.beside_linear(&contest, &folds, &winner)?;
+        let mut warnings = advice::about_data(data, &model);
+        warnings.extend(advice::about_model(data, &model, &held_out, &contest));
+        if self.same_row_input_helps(&folds, &contest, &winner)? {
+            warnings.push(advice::SAME_ROW_INPUT.into());
+        }
+        Ok(Fitted { model, regularization: winner.recipe.regularization, held_out, warnings })
     }
 
-    fn choice(&self, delays: usize, always_trigonometric: bool) -> FeatureChoice {
+    pub(super) fn choice(&self, delays: usize, always_trigonometric: bool) -> FeatureChoice {
         FeatureChoice { delays, always_trigonometric, scaled: !self.unscaled }
     }
 
-    fn with_best_delays(&self, split: &HeldOut) -> Result<Winner> {
-        let plain = self.best(split, self.delays.unwrap_or(0))?;
-        let trial = Trial::new(&split.validation, 20, plain.model.delays(), 6_000);
-        let score = trial.score(&plain.model);
-        if self.delays.is_some()
-            || score.relative <= STATE_LOOKS_INCOMPLETE * trial.relative(&score.rmse_unchanged)
-        {
-            return Ok(plain);
-        }
-        let typical = |part: &Trajectories| part.pairs() / part.episodes().len();
-        let room = typical(&split.training).min(typical(&split.validation)) / 3;
-        let signature = split.training.signature();
-        let room =
-            room.min(MOST_DELAYED_VARIABLES / (signature.state().len() + signature.input_columns().len()));
-        let mut best = plain;
-        for delays in DELAYS.into_iter().take_while(|&delays| delays <= room) {
-            let rival = match self.best(split, delays) {
-                Ok(rival) => rival,
-                Err(Error::Interrupted) => return Err(Error::Interrupted),
-                Err(_) => break,
-            };
-            let mut pair = [best, rival];
-            let rung = decisive_rung(&pair);
-            let exact = pair[0].errors[rung] < 1e-5;
-            if !exact && WORTH_DELAYS * pair[1].errors[rung] < pair[0].errors[rung] {
-                pair.swap(0, 1);
-            }
-            [best, _] = pair;
-            if exact {
-                break;
-            }
-        }
-        Ok(best)
+    /// Whether the caller has left the kinds of term to the search.
+    pub(super) fn is_open(&self) -> bool {
+        self.degree.is_none() && self.radial_functions.is_none() && !self.unscaled
     }
 
-    /// The best model with these delays, over both ways to hold angles.
-    pub(crate) fn best(&self, split: &HeldOut, delays: usize) -> Result<Winner> {
-        let ladder = Ladder::new(&split.validation, delays);
-        let mut choices = vec![self.choice(delays, false), self.choice(delays, true)];
-        choices.dedup_by_key(|choice| Features::plan(&split.training, *choice).list.len());
-        let mut finalists = Vec::new();
-        let mut failure = None;
-        for choice in choices {
-            match self.best_with(&split.training, &ladder, choice) {
-                Ok(finalist) => finalists.extend(finalist),
-                Err(Error::Interrupted) => return Err(Error::Interrupted),
-                Err(error) => failure = Some(error),
-            }
-        }
-        choose(finalists).ok_or_else(|| {
-            failure.unwrap_or(Error::Numerical(
-                "every candidate diverges on held-out data; record more, or lower the degree".into(),
-            ))
-        })
+    /// The best dictionary without delays, by one held-out part.
+    pub(crate) fn dictionary_for(&self, split: &HeldOut) -> Result<Dictionary> {
+        let folds = Folds::holding_out(split);
+        let mut contest = Rounds { search: self, folds: &folds }.with_delays_of(0)?;
+        let chosen = contest.choose(|_| true).map(|entry| entry.recipe.dictionary.clone());
+        chosen.ok_or_else(|| failure(&mut contest))
     }
 
-    fn best_with(
-        &self,
-        training: &Trajectories,
-        ladder: &Ladder,
-        choice: FeatureChoice,
-    ) -> Result<Option<Winner>> {
-        let (family, subsets) = self.family(training, choice)?;
-        let regularizations = self
-            .regularization
-            .map_or_else(|| RIDGES.map(Regularization::Ridge).to_vec(), |fixed| vec![fixed]);
-        let mut judged = Vec::new();
-        let mut failure = None;
-        self.progress.begin("choosing a model", subsets.len())?;
-        for (index, kept) in subsets.iter().enumerate() {
-            let fit = |&regularization| {
-                family
-                    .fit(kept, regularization)
-                    .map(|model| (model, (regularization, index)))
-                    .map_err(|error| failure = Some(error))
-                    .ok()
+    /// The first choice whose refit on all the data runs as well as its folds did. Failing that, the
+    /// refit that runs best.
+    fn refit_best(&self, contest: &mut Contest, data: &Trajectories) -> Result<(Entry, Model)> {
+        let (rung, horizons) = (contest.rung(), contest.ladder.horizons());
+        let horizon = if rung + 1 == horizons.len() { CHECKED_STEPS } else { horizons[rung] };
+        let (mut failed, mut fallback) = (Vec::<Recipe>::new(), None::<(f64, Entry, Model)>);
+        for attempt in 0..MOST_REFITS {
+            // A dictionary that has failed is likely to fail at the next ridge too.
+            let is_eligible = |recipe: &Recipe| {
+                let is_like = |other: &Recipe| {
+                    (&other.dictionary, other.polish) == (&recipe.dictionary, recipe.polish)
+                        && other.ridge() * 1e3 > recipe.ridge()
+                };
+                !failed.iter().any(is_like) && (2 * attempt < MOST_REFITS || recipe.is_linear())
             };
-            judged.extend(ladder.judge(regularizations.iter().filter_map(fit).collect(), &self.progress)?);
-            self.progress.reach(index + 1)?;
+            let Some(entry) = contest.choose(is_eligible).cloned() else { break };
+            failed.push(entry.recipe.clone());
+            let model = match entry.recipe.follow(data, &self.progress) {
+                Err(error @ Error::Numerical(_)) => {
+                    contest.failure = Some(error);
+                    continue;
+                }
+                model => model?,
+            };
+            let trial = Trial::new(data, horizon, model.delays(), CHECKED_STEPS);
+            let (error, expected) = (trial.overall(&trial.score(&model).rmse), entry.error(rung));
+            if std::env::var_os("BAKE_LOG").is_some() {
+                contest.log();
+                eprintln!("refit {} own {error} expected {expected}", entry.recipe.log());
+            }
+            // Clean data is followed ever more loosely as runs grow longer, and that is no fault.
+            let allowed = if contest.is_clean() { 0.5 } else { (1.25 * expected).max(1.25) };
+            if error <= (WORSE_THAN_HELD_OUT * expected).min(allowed.max(expected))
+                || (contest.is_clean() && error < allowed)
+            {
+                return Ok((entry, model));
+            }
+            fallback = fallback.filter(|(least, ..)| *least <= error).or(Some((error, entry, model)));
         }
-        if let (true, Some(error)) = (judged.is_empty(), failure) {
-            return Err(error);
-        }
-        let Some(Judged { model, recipe: (regularization, index), errors }) = choose(judged) else {
-            return Ok(None);
+        fallback.map(|(_, entry, model)| (entry, model)).ok_or_else(|| failure(contest))
+    }
+
+    /// The winner's scores, beside those of the best linear model.
+    fn beside_linear(&self, contest: &Contest, folds: &Folds, winner: &Entry) -> Result<Vec<Comparison>> {
+        let linear = match contest.choose(Recipe::is_linear) {
+            Some(entry) => entry.models.clone(),
+            None => {
+                let dictionary =
+                    Dictionary::for_data(folds.data, self.choice(winner.recipe.delays(), false), 1, 0)?;
+                let fit = |family: &Family| family.fit(&family.all_terms(), Regularization::Ridge(1e-12));
+                Family::for_folds(folds, dictionary, &self.progress)?
+                    .0
+                    .iter()
+                    .map(fit)
+                    .collect::<Result<_>>()?
+            }
         };
-        let mut finalists = vec![Judged { model, recipe: regularization, errors }];
-        if let (true, Regularization::Ridge(ridge)) =
-            (self.prune.unwrap_or(self.degree.is_none()), regularization)
+        let scores = contest.ladder.scores(&winner.models).into_iter().zip(contest.ladder.scores(&linear));
+        Ok(scores.map(|(model, linear)| Comparison { model, linear }).collect())
+    }
+
+    /// Whether models do much better if each step sees the input of the row that it leads to.
+    fn same_row_input_helps(&self, folds: &Folds, contest: &Contest, winner: &Entry) -> Result<bool> {
+        let (data, rung) = (folds.data, contest.rung());
+        if data.layout.same_row_input
+            || data.signature().input_columns().is_empty()
+            || winner.error(rung) < 1e-3
         {
-            let smaller = family.prune(subsets[index].clone(), ridge, &self.progress)?;
-            finalists.extend(ladder.judge(
-                smaller.into_iter().skip(1).map(|model| (model, regularization)).collect(),
-                &self.progress,
-            )?);
+            return Ok(false);
         }
-        Ok(choose(finalists))
-    }
-
-    /// The largest dictionary that the data can support, and the parts of it worth trying.
-    fn family<'a>(
-        &self,
-        training: &'a Trajectories,
-        choice: FeatureChoice,
-    ) -> Result<(Family<'a>, Vec<Vec<usize>>)> {
-        let variables = Features::plan(training, choice).list.len();
-        let operators = training.signature().operators();
-        let share = if choice.delays > 0 { 3 } else { 1 };
-        let budget = (training.pairs() / operators / 5).min(MOST_TERMS / share / operators.isqrt());
-        let affordable = (2..=HIGHEST_DEGREE)
-            .take_while(|&degree| monomial_count(variables, degree) <= budget as u64)
-            .last();
-        let top = self.degree.or(affordable).unwrap_or(1);
-        let radial = self.radial_functions.unwrap_or(if self.degree.is_none() {
-            (budget / 3).min(MOST_RADIAL_FUNCTIONS)
-        } else {
-            0
-        });
-        let family =
-            Family::new(training, Dictionary::for_data(training, choice, top, radial)?, &self.progress)?;
-
-        let mut subsets = Vec::new();
-        for degree in self.degree.unwrap_or(1)..=top {
-            let part = |with_radial: bool| {
-                let terms = family.dictionary.terms.iter().enumerate();
-                terms
-                    .filter(|(_, term)| term.degree().map_or(with_radial, |own| own <= degree))
-                    .map(|(index, _)| index)
-                    .collect()
-            };
-            subsets.push(part(self.radial_functions.is_some()));
-            if self.radial_functions.is_none() && radial > 0 && degree <= 3 {
-                subsets.push(part(true));
-            }
+        self.progress.begin("checking the inputs' rows", 1)?;
+        let shifted = data.with_inputs_a_row_earlier()?;
+        let (folds, search) =
+            (Folds::of(&shifted), Self { progress: self.progress.clone(), ..Self::default() });
+        if folds.count < 2 {
+            return Ok(false);
         }
-        Ok((family, subsets))
+        let rounds = Rounds { search: &search, folds: &folds };
+        let most = rounds.delays().last().map_or(0, |&most| most).max(winner.recipe.delays());
+        let mut rivals = Contest::new(&folds, most, &self.progress);
+        if rounds.linear_and(&winner.recipe, &mut rivals).is_err() {
+            return self.progress.check().map(|()| false);
+        }
+        let last = rivals.ladder.horizons().len() - 1;
+        let helps = |rival: &Entry| {
+            [0, rung].iter().all(|&rung| rival.error(rung.min(last)) < SAME_ROW_HELPS * winner.error(rung))
+        };
+        Ok(rivals.entries.iter().any(helps))
     }
+}
+
+fn failure(contest: &mut Contest) -> Error {
+    let diverges = || {
+        Error::Numerical("every candidate diverges on held-out data; record more, or lower the degree".into())
+    };
+    contest.failure.take().unwrap_or_else(diverges)
 }

@@ -12,10 +12,11 @@ use crate::base::{Result, ensure, files, limits};
 use crate::koopman::algebra::{Matrix, rows_of};
 use crate::koopman::dictionary::features::{Feature, Features};
 use crate::koopman::dictionary::{Dictionary, Term, check_size};
-use crate::trajectory::Signature;
+use crate::trajectory::{Layout, Signature};
 
 const FORMAT: &str = "model";
-/// Version 2 adds bounded terms and the basis. Version 1 reads as a version 2 without them.
+/// Version 2 adds bounded terms, the basis, `same_row_input` and `degrees`. Version 1 reads as a version 2
+/// without them.
 const VERSION: u32 = 2;
 
 /// For each action, the rows of a matrix.
@@ -29,6 +30,10 @@ struct ModelFile {
     signature: Signature,
     episode_column: Option<String>,
     time_column: Option<String>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    same_row_input: bool,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    degrees: Vec<String>,
     delays: usize,
     relift: Relift,
     features: Vec<Feature>,
@@ -77,13 +82,19 @@ impl Model {
         let stored = |matrices: &[Matrix]| -> Matrices { matrices.iter().map(rows_of).collect() };
         let is_bounded = |term: &Term| matches!(term, Term::Bounded { .. });
         // The oldest version that holds the model, so that earlier releases read all that they can.
-        let needs_newest = self.basis.is_some() || self.dictionary.terms.iter().any(is_bounded);
+        let Layout { episode_column, time_column, same_row_input, degrees } = self.layout.clone();
+        let needs_newest = same_row_input
+            || !degrees.is_empty()
+            || self.basis.is_some()
+            || self.dictionary.terms.iter().any(is_bounded);
         let file = ModelFile {
             format: FORMAT.into(),
             version: if needs_newest { VERSION } else { 1 },
             signature: self.signature.clone(),
-            episode_column: self.episode_column.clone(),
-            time_column: self.time_column.clone(),
+            episode_column,
+            time_column,
+            same_row_input,
+            degrees,
             delays: self.delays(),
             relift: self.relift,
             features: self.dictionary.features.list.clone(),
@@ -161,11 +172,12 @@ impl ModelFile {
             OperatorFile::Pruned => Operator::Pruned,
         };
         let basis = self.basis.map(|basis| basis.into_basis(&signature)).transpose()?;
-        let (episode_column, time_column) = (self.episode_column, self.time_column);
+        let Self { episode_column, time_column, same_row_input, degrees, .. } = self;
+        let layout = Layout { episode_column, time_column, same_row_input, degrees };
+        layout.validate(&signature)?;
         let model = Model {
             signature,
-            episode_column,
-            time_column,
+            layout,
             dictionary,
             region: self.region,
             increments,

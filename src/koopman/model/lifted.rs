@@ -49,8 +49,7 @@ impl Model {
     pub(crate) fn with_operator(&self, operator: Operator) -> Self {
         let mut model = Self {
             signature: self.signature.clone(),
-            episode_column: self.episode_column.clone(),
-            time_column: self.time_column.clone(),
+            layout: self.layout.clone(),
             dictionary: self.dictionary.clone(),
             region: self.region.clone(),
             increments: self.increments.clone(),

@@ -85,6 +85,12 @@ impl Region {
         Ok(region)
     }
 
+    /// Only the box, which is all that a run needs to tell that it has diverged.
+    pub fn boxing(features: &Features, data: &Trajectories) -> Self {
+        let (low, high) = features.ranges(data).into_iter().unzip();
+        Self { low, high, mean: Vec::new(), whitening: Vec::new() }
+    }
+
     pub fn distance(&self, values: &[f64]) -> f64 {
         let along = |row: &Vec<f64>| {
             row.iter()

@@ -1,0 +1,111 @@
+//! Cuts data into parts that are held out in turn.
+
+use std::ops::Range;
+
+use super::held_out::HeldOut;
+use crate::base::Result;
+use crate::trajectory::{Episode, Trajectories};
+
+const FOLDS: usize = 5;
+/// A sample of long episodes is made of stretches of this many steps.
+const SAMPLED_STRETCH: usize = 4_000;
+
+/// Some steps of an episode. The rows before them serve as their history.
+#[derive(Clone)]
+pub(crate) struct Stretch<'a> {
+    pub episode: &'a Episode,
+    pub steps: Range<usize>,
+}
+
+impl<'a> Stretch<'a> {
+    pub fn all_of(data: &'a Trajectories) -> Vec<Self> {
+        let whole = |episode: &'a Episode| Self { episode, steps: 0..episode.steps() };
+        data.episodes().iter().map(whole).filter(|stretch| !stretch.steps.is_empty()).collect()
+    }
+
+    /// Those of its steps that have so many rows before them.
+    pub fn after(&self, delays: usize) -> Range<usize> {
+        self.steps.start.max(delays).min(self.steps.end)..self.steps.end
+    }
+
+    fn pieces(&self, longest: usize) -> impl Iterator<Item = Self> + use<'a> {
+        let (episode, length) = (self.episode, self.steps.len());
+        let (start, count) = (self.steps.start, length.div_ceil(longest.max(1)));
+        let edge = move |index: usize| start + length * index / count;
+        (0..count).map(move |index| Self { episode, steps: edge(index)..edge(index + 1) })
+    }
+}
+
+pub(crate) struct Folds<'a> {
+    /// What the final model is fitted to.
+    pub data: &'a Trajectories,
+    pub parts: Vec<Vec<Stretch<'a>>>,
+    /// The first so many parts are held out in turn.
+    pub count: usize,
+}
+
+impl<'a> Folds<'a> {
+    /// Whole episodes, where they are many enough. Otherwise each part has stretches from two places,
+    /// so that a slow change in the motion does not set one part apart.
+    pub fn of(data: &'a Trajectories) -> Self {
+        let mut stretches = Stretch::all_of(data);
+        if stretches.iter().any(|stretch| 3 * stretch.steps.len() >= data.pairs()) {
+            let longest = data.pairs().div_ceil(2 * FOLDS);
+            stretches = stretches.iter().flat_map(|stretch| stretch.pieces(longest)).collect();
+        }
+        let count = FOLDS.min(stretches.len());
+        let part = |first: usize| stretches.iter().skip(first).step_by(count).cloned().collect();
+        Self { data, parts: (0..count).map(part).collect(), count }
+    }
+
+    /// One fold, whose held-out part stays out of the final model too.
+    pub fn holding_out(split: &'a HeldOut) -> Self {
+        let parts = [&split.validation, &split.training].map(Stretch::all_of).into();
+        Self { data: &split.training, parts, count: 1 }
+    }
+
+    /// The parts that a model is fitted to, for a fold or for good.
+    pub fn training_parts(&self, fold: Option<usize>) -> impl Iterator<Item = usize> + use<> {
+        let left_out = fold.or((self.count == 1).then_some(0));
+        (0..self.parts.len()).filter(move |&part| Some(part) != left_out)
+    }
+
+    /// A copy of the data without one fold's part.
+    pub fn training(&self, fold: usize) -> Result<Trajectories> {
+        let mut training = self.data.with_episodes(Vec::new());
+        for episode in self.data.episodes() {
+            let held_out = self.parts[fold].iter().filter(|stretch| std::ptr::eq(stretch.episode, episode));
+            let mut start = 0;
+            for gap in held_out.map(|stretch| stretch.steps.clone()).chain(Some(episode.steps()..0)) {
+                if start < gap.start {
+                    training.push_steps(episode, start..gap.start)?;
+                }
+                start = gap.end;
+            }
+        }
+        Ok(training)
+    }
+
+    /// The steps in an episode of the usual length.
+    pub fn typical_steps(&self) -> usize {
+        self.data.pairs() / Stretch::all_of(self.data).len().max(1)
+    }
+}
+
+/// About `most_pairs` of the data, from all over it. `None` if it has hardly more than that.
+pub(crate) fn sample(data: &Trajectories, most_pairs: usize) -> Result<Option<Trajectories>> {
+    if 4 * data.pairs() <= 5 * most_pairs {
+        return Ok(None);
+    }
+    let (share, mut owed) = (most_pairs as f64 / data.pairs() as f64, 0.0);
+    let mut sample = data.with_episodes(Vec::new());
+    for piece in Stretch::all_of(data).iter().flat_map(|stretch| stretch.pieces(SAMPLED_STRETCH)) {
+        let steps = piece.steps.len() as f64;
+        owed += share * steps;
+        if owed > 0.5 * steps {
+            sample.push_steps(piece.episode, piece.steps)?;
+            owed -= steps;
+        }
+    }
+    Ok(Some(sample))
+}

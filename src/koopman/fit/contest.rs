@@ -1,0 +1,242 @@
+//! Lets ways of fitting compete, by their models' free runs on the parts that they did not see.
+
+use rayon::prelude::*;
+
+use super::recipe::Recipe;
+use crate::base::{Error, Progress, Result};
+use crate::koopman::evaluate::folds::Folds;
+use crate::koopman::evaluate::ladder::Ladder;
+use crate::koopman::model::Model;
+
+/// Errors below the first are the rounding of the data. A run that diverges counts as the second.
+const ERRORS: (f64, f64) = (1e-7, 10.0);
+/// Data is clean if a model leaves less than this share of one step's change unexplained.
+const CLEAN: f64 = 0.1;
+/// On clean data a horizon tells models apart only while the best still follows the truth this well.
+/// Past it, chaos or instability swamps any difference.
+const STILL_PREDICTABLE: f64 = 0.15;
+/// A larger model must be better by its noise over the folds, but by a factor within these.
+const WORTH_MORE_TERMS: (f64, f64) = (1.04, 1.15);
+const WORTH_MORE_DELAYS: (f64, f64) = (1.01, 1.03);
+/// Among rivals on clean data, staying bounded on the longest runs is worth this factor.
+const WORTH_ENDURANCE: f64 = 3.0;
+/// After each fold, a candidate that is this many times behind at every horizon is dropped.
+const HOPELESS: [f64; 2] = [3.0, 1.5];
+
+/// A recipe, with its model and its errors at each horizon for each fold so far.
+#[derive(Clone)]
+pub(super) struct Entry {
+    pub recipe: Recipe,
+    pub models: Vec<Model>,
+    errors: Vec<Vec<f64>>,
+}
+
+impl Entry {
+    fn logarithms(&self, rung: usize) -> impl ExactSizeIterator<Item = f64> {
+        self.errors.iter().map(move |errors| errors[rung].clamp(ERRORS.0, ERRORS.1).ln())
+    }
+
+    /// The geometric mean over the first `folds`, so that no one fold decides.
+    fn error_over(&self, folds: usize, rung: usize) -> f64 {
+        let logarithms = self.logarithms(rung).take(folds);
+        let count = logarithms.len().max(1) as f64;
+        (logarithms.sum::<f64>() / count).exp()
+    }
+
+    pub fn error(&self, rung: usize) -> f64 {
+        self.error_over(usize::MAX, rung)
+    }
+
+    fn share_diverged(&self) -> f64 {
+        let diverged = self.errors.iter().filter(|errors| errors.iter().any(|error| error.is_infinite()));
+        diverged.count() as f64 / self.errors.len().max(1) as f64
+    }
+
+    /// The standard error of the logarithm by which it trails `other`. Infinite from one fold.
+    fn noise_beside(&self, other: &Self, rung: usize) -> f64 {
+        let gaps: Vec<f64> = self.logarithms(rung).zip(other.logarithms(rung)).map(|(a, b)| a - b).collect();
+        let (count, mean) = (gaps.len() as f64, gaps.iter().sum::<f64>() / gaps.len() as f64);
+        let squares: f64 = gaps.iter().map(|gap| (gap - mean).powi(2)).sum();
+        if count < 2.0 { f64::INFINITY } else { (squares / (count - 1.0) / count).sqrt() }
+    }
+}
+
+pub(super) struct Contest<'a> {
+    pub ladder: Ladder<'a>,
+    pub entries: Vec<Entry>,
+    /// Why the last candidate that could not be fitted could not.
+    pub failure: Option<Error>,
+    folds: usize,
+    progress: &'a Progress,
+    /// The error of "nothing changes" over one step, once there is a model to ask.
+    change: Option<f64>,
+}
+
+impl<'a> Contest<'a> {
+    /// For models with at most `delays`.
+    pub fn new(folds: &Folds<'a>, delays: usize, progress: &'a Progress) -> Self {
+        let ladder = Ladder::new(folds, delays);
+        Self { ladder, entries: Vec::new(), failure: None, folds: folds.count, progress, change: None }
+    }
+
+    /// Fits and judges the recipes fold by fold, and drops the hopeless ones on the way. `fit` takes a
+    /// recipe's index and a fold.
+    pub fn race(
+        &mut self,
+        stage: &'static str,
+        recipes: Vec<Recipe>,
+        fit: impl Fn(usize, usize) -> Result<Model> + Sync,
+    ) -> Result<()> {
+        self.progress.begin(stage, self.folds)?;
+        let entry = |recipe| Entry { recipe, models: Vec::new(), errors: Vec::new() };
+        let mut runners: Vec<(usize, Entry)> = recipes.into_iter().map(entry).enumerate().collect();
+        for fold in 0..self.folds {
+            let run = |(index, mut entry): (usize, Entry)| {
+                self.progress.check()?;
+                let model = fit(index, fold)?;
+                entry.errors.extend(self.ladder.judges(fold).then(|| self.ladder.errors(fold, &model)));
+                entry.models.push(model);
+                Ok((index, entry))
+            };
+            let results: Vec<Result<_>> = std::mem::take(&mut runners).into_par_iter().map(run).collect();
+            self.progress.reach(fold + 1)?;
+            for result in results {
+                result.map_or_else(|error| self.failure = Some(error), |runner| runners.push(runner));
+            }
+            if fold + 1 < self.folds {
+                self.drop_hopeless(&mut runners, HOPELESS[fold.min(1)]);
+            }
+        }
+        self.entries
+            .extend(runners.into_iter().map(|(_, entry)| entry).filter(|entry| !entry.errors.is_empty()));
+        if let (None, Some(entry)) = (self.change, self.entries.first()) {
+            let folds = (0..self.folds).filter(|&fold| self.ladder.judges(fold));
+            let changes = folds.map(|fold| vec![self.ladder.one_step_change(fold, &entry.models[fold])]);
+            self.change = Some(Entry { errors: changes.collect(), ..entry.clone() }.error(0));
+        }
+        Ok(())
+    }
+
+    /// Judges entries of another contest on this one's runs.
+    pub fn admit(&mut self, entries: &[&Entry]) -> Result<()> {
+        let recipes = entries.iter().map(|entry| entry.recipe.clone()).collect();
+        self.race("trying delays", recipes, |index, fold| Ok(entries[index].models[fold].clone()))
+    }
+
+    /// Linear models always stay, since they are the yardstick and the last resort.
+    fn drop_hopeless(&self, runners: &mut Vec<(usize, Entry)>, factor: f64) {
+        let Some(folds) = runners.first().map(|(_, entry)| entry.errors.len()) else { return };
+        let all = || self.entries.iter().chain(runners.iter().map(|(_, entry)| entry));
+        let leader = |rung| all().map(|entry| entry.error_over(folds, rung)).fold(f64::INFINITY, f64::min);
+        let leaders: Vec<f64> = (0..self.ladder.horizons().len()).map(leader).collect();
+        runners.retain(|(_, entry)| {
+            let is_close = |(rung, leader): (usize, &f64)| entry.error(rung) <= factor * leader;
+            entry.recipe.is_linear() || leaders.iter().enumerate().skip(self.first_rung()).any(is_close)
+        });
+    }
+
+    /// One step, or five, says little about a run.
+    fn first_rung(&self) -> usize {
+        (self.ladder.horizons().len() - 1).min(2)
+    }
+
+    fn least_error(&self, rung: usize) -> f64 {
+        self.entries.iter().map(|entry| entry.error(rung)).fold(f64::INFINITY, f64::min)
+    }
+
+    /// Whether some model explains nearly all of each step. If not, there is noise, or the state lacks
+    /// something.
+    pub fn is_clean(&self) -> bool {
+        self.least_error(0) <= (CLEAN * self.change.unwrap_or(0.0)).max(1.01 * ERRORS.0)
+    }
+
+    /// The horizon that decides: the longest, unless the data is clean and still cannot be followed so far.
+    pub fn rung(&self) -> usize {
+        let (first, last) = (self.first_rung(), self.ladder.horizons().len() - 1);
+        let is_followed = |&rung: &usize| self.least_error(rung) < STILL_PREDICTABLE;
+        if self.is_clean() { (first..=last).rfind(is_followed).unwrap_or(first) } else { last }
+    }
+
+    /// The entry with the least error, however narrowly.
+    pub fn leader(&self, is_eligible: impl Fn(&Recipe) -> bool) -> Option<&Entry> {
+        let cost = self.cost();
+        let eligible = self.entries.iter().filter(|entry| is_eligible(&entry.recipe));
+        eligible.min_by(|first, second| cost(first).total_cmp(&cost(second)))
+    }
+
+    fn cost(&self) -> impl Fn(&Entry) -> f64 {
+        let (rung, endurance) = (self.rung(), if self.is_clean() { WORTH_ENDURANCE } else { 1.0 });
+        move |entry| entry.error(rung) * endurance.powf(entry.share_diverged())
+    }
+
+    /// The smallest entry that the leader does not beat by more than the noise.
+    pub fn choose(&self, is_eligible: impl Fn(&Recipe) -> bool) -> Option<&Entry> {
+        let chosen = self.smallest_near(self.leader(&is_eligible)?, WORTH_MORE_TERMS, &is_eligible);
+        if !chosen.recipe.is_linear() {
+            return Some(chosen);
+        }
+        // A delay costs a linear model little, and one too few can cost it much.
+        let is_linear = |recipe: &Recipe| recipe.is_linear() && is_eligible(recipe);
+        Some(self.smallest_near(self.leader(is_linear)?, WORTH_MORE_DELAYS, is_linear))
+    }
+
+    fn smallest_near<'e>(
+        &'e self,
+        leader: &'e Entry,
+        (least, most): (f64, f64),
+        is_eligible: impl Fn(&Recipe) -> bool,
+    ) -> &'e Entry {
+        let (rung, cost, is_clean) = (self.rung(), self.cost(), self.is_clean());
+        let is_near = |entry: &&Entry| {
+            is_eligible(&entry.recipe)
+                && cost(entry) <= cost(leader) * entry.noise_beside(leader, rung).exp().clamp(least, most)
+        };
+        // On clean data the largest ridge that does is the best conditioned, and the most compressible.
+        let tie = |entry: &Entry| if is_clean { -entry.recipe.ridge() } else { cost(entry) };
+        let order = |first: &&Entry, second: &&Entry| {
+            first.recipe.size().cmp(&second.recipe.size()).then(tie(first).total_cmp(&tie(second)))
+        };
+        self.entries.iter().filter(is_near).min_by(order).unwrap_or(leader)
+    }
+}
+
+// BAKE_LOG
+impl Recipe {
+    pub fn log(&self) -> String {
+        format!(
+            "d{} t{} b{} r{:e} {:?}",
+            self.delays(),
+            self.dictionary.len(),
+            self.dictionary.basic_len(),
+            self.ridge(),
+            self.polish
+        )
+    }
+}
+impl Contest<'_> {
+    pub fn log(&self) {
+        let rung = self.rung();
+        let mut all: Vec<_> = self.entries.iter().collect();
+        all.sort_by(|a, b| a.error(rung).total_cmp(&b.error(rung)));
+        eprintln!(
+            "clean {} rung {rung} of {:?} entries {} change {:?}",
+            self.is_clean(),
+            self.ladder.horizons(),
+            all.len(),
+            self.change
+        );
+        for e in all
+            .iter()
+            .take(6)
+            .chain(all.iter().filter(|e| e.recipe.polish != super::recipe::Polish::None))
+            .chain(all.iter().filter(|e| e.recipe.is_linear()).take(3))
+        {
+            eprintln!(
+                "  {} {:.4?} folds {:.4?}",
+                e.recipe.log(),
+                (0..self.ladder.horizons().len()).map(|r| e.error(r)).collect::<Vec<_>>(),
+                e.errors.iter().map(|e| e[rung]).collect::<Vec<_>>()
+            );
+        }
+    }
+}

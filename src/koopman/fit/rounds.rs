@@ -1,0 +1,307 @@
+//! Which candidates enter the search, and in what order. Each round builds on the leaders so far.
+
+use super::contest::{Contest, Entry};
+use super::gauss_newton::MOST_WEIGHTS;
+use super::moments::Regularization;
+use super::pruning::Family;
+use super::recipe::{Polish, Recipe};
+use super::search::Search;
+use super::shapes::Shape;
+use crate::base::{Error, Result};
+use crate::koopman::dictionary::features::{FeatureChoice, Features};
+use crate::koopman::dictionary::{Dictionary, Term, monomial_count};
+use crate::koopman::evaluate::folds::Folds;
+
+const RIDGES: [f64; 8] = [1e-14, 1e-12, 1e-10, 1e-8, 1e-6, 1e-5, 1e-4, 1e-3];
+const DELAYS: [usize; 14] = [1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128];
+/// Delays are tried until they make this many variables.
+const MOST_DELAYED_VARIABLES: usize = 260;
+const HIGHEST_DEGREE: usize = 9;
+const MOST_TERMS: usize = 1_200;
+const MOST_SHAPED_TERMS: usize = 250;
+const MOST_RADIAL_FUNCTIONS: usize = 200;
+const PAIRS_PER_TERM: usize = 5;
+/// With more pairs than this, one order of pruning serves all folds without flattering any.
+const PRUNED_TOGETHER: usize = 5_000;
+/// A model with a smaller error has nothing left to learn from delays, or from rollouts.
+const EXACT: f64 = 1e-5;
+const NEARLY_EXACT: f64 = 1e-3;
+/// Where each step follows from the state alone, delays must divide the error by this: they cost
+/// starting rows, and entities lack them.
+const WORTH_DELAYS_ON_A_WHOLE_STATE: f64 = 2.0;
+const LONGEST_REFINED_RUN: usize = 1_000;
+
+pub(super) struct Rounds<'a> {
+    pub search: &'a Search,
+    pub folds: &'a Folds<'a>,
+}
+
+impl<'a> Rounds<'a> {
+    pub fn run(&self) -> Result<Contest<'a>> {
+        let (fixed, progress) = (self.search.delays, &self.search.progress);
+        let mut contest = self.with_delays_of(fixed.unwrap_or(0))?;
+        let rung = contest.rung();
+        let is_exact = contest.leader(|_| true).is_some_and(|leader| leader.error(rung) < EXACT);
+        if let (None, false, Some(&most)) = (fixed, is_exact, self.delays().last()) {
+            let mut wider = Contest::new(self.folds, most, progress);
+            let finalists = [contest.choose(|_| true), contest.choose(Recipe::is_linear)];
+            wider.admit(&finalists.into_iter().flatten().collect::<Vec<_>>())?;
+            if self.delays_help(&mut wider, contest.is_clean())? {
+                contest = wider;
+            }
+        }
+        self.polish(&mut contest)?;
+        Ok(contest)
+    }
+
+    /// Every degree with these delays, over both ways to hold angles.
+    pub fn with_delays_of(&self, delays: usize) -> Result<Contest<'a>> {
+        let mut contest = Contest::new(self.folds, delays, &self.search.progress);
+        for choice in self.choices(delays) {
+            match self.degrees(&mut contest, choice) {
+                Err(Error::Interrupted) => return Err(Error::Interrupted),
+                outcome => contest.failure = outcome.err().or(contest.failure),
+            }
+        }
+        if delays > 0 && self.search.is_open() {
+            self.shapes(&mut contest, delays, &Shape::all(delays))?;
+        }
+        Ok(contest)
+    }
+
+    /// Linear models at every delay, and `recipe` beside them.
+    pub fn linear_and(&self, recipe: &Recipe, contest: &mut Contest) -> Result<()> {
+        for delays in [0].into_iter().chain(self.delays()) {
+            self.whole(contest, delays, 1)?;
+        }
+        self.enter(contest, recipe.dictionary.clone(), vec![(0..recipe.dictionary.len()).collect()]).map(drop)
+    }
+
+    /// The delays that the data has room for.
+    pub fn delays(&self) -> Vec<usize> {
+        let data = self.folds.data;
+        let per_lag = data.signature().state().len() + data.signature().input_columns().len();
+        let variables = MOST_DELAYED_VARIABLES.min(self.pairs_per_action() / PAIRS_PER_TERM);
+        let room = (self.folds.typical_steps() / 4).min((variables / per_lag).saturating_sub(1));
+        DELAYS.into_iter().take_while(|&delays| delays <= room).collect()
+    }
+
+    fn pairs_per_action(&self) -> usize {
+        self.folds.data.pairs() / self.folds.data.signature().operators()
+    }
+
+    fn choices(&self, delays: usize) -> Vec<FeatureChoice> {
+        let mut choices = vec![self.search.choice(delays, false), self.search.choice(delays, true)];
+        choices.dedup_by_key(|choice| Features::plan(self.folds.data, *choice).list.len());
+        choices
+    }
+
+    fn delays_help(&self, contest: &mut Contest, state_is_whole: bool) -> Result<bool> {
+        let all = self.delays();
+        for &delays in &all {
+            self.whole(contest, delays, self.search.degree.unwrap_or(1))?;
+        }
+        // The best error with delays, as a share of the best without.
+        let share = |contest: &Contest| {
+            let error = |delayed: bool| {
+                let leader = contest.leader(|recipe| (recipe.delays() > 0) == delayed);
+                leader.map_or(f64::MAX, |leader| leader.error(contest.rung()))
+            };
+            (error(true) / error(false), error(false))
+        };
+        let (linear_share, plain_error) = share(contest);
+        if self.search.degree.is_none() && (!state_is_whole || linear_share < 1.0 || plain_error > 0.05) {
+            self.nonlinear_with_delays(contest, &all)?;
+        }
+        Ok(!state_is_whole || WORTH_DELAYS_ON_A_WHOLE_STATE * share(contest).0 < 1.0)
+    }
+
+    fn nonlinear_with_delays(&self, contest: &mut Contest, all: &[usize]) -> Result<()> {
+        for delays in [1, 2].into_iter().filter(|delays| all.contains(delays)) {
+            self.choices(delays).into_iter().try_for_each(|choice| self.degrees(contest, choice))?;
+        }
+        if !self.search.is_open() {
+            return Ok(());
+        }
+        let linear = contest.choose(Recipe::is_linear).map_or(0, |entry| entry.recipe.delays());
+        let start = linear.max(all[all.len().min(4) - 1]).min(all[all.len().min(10) - 1]);
+        let Some(shape) = self.shapes(contest, start, &Shape::all(start))? else { return Ok(()) };
+        // What a linear model cannot explain hides the worth of delays from it.
+        for &delays in all.iter().filter(|&&delays| delays != start && delays <= 4 * start.max(8)) {
+            self.shapes(contest, delays, &[shape])?;
+        }
+        Ok(())
+    }
+
+    /// All monomials of one degree, unless they are too many.
+    fn whole(&self, contest: &mut Contest, delays: usize, degree: usize) -> Result<()> {
+        let (data, choice) = (self.folds.data, self.search.choice(delays, false));
+        if monomial_count(Features::plan(data, choice).list.len(), degree) > MOST_TERMS as u64 {
+            return Ok(());
+        }
+        let dictionary =
+            Dictionary::for_data(data, choice, degree, self.search.radial_functions.unwrap_or(0))?;
+        let all = (0..dictionary.len()).collect();
+        self.enter(contest, dictionary, vec![all]).map(drop)
+    }
+
+    /// The largest dictionary that the data can support, each degree of it, and the best of those pruned.
+    fn degrees(&self, contest: &mut Contest, choice: FeatureChoice) -> Result<()> {
+        let (search, data) = (self.search, self.folds.data);
+        let variables = Features::plan(data, choice).list.len();
+        let most = MOST_TERMS / if choice.delays > 0 { 3 } else { 1 } / data.signature().operators().isqrt();
+        let budget = (self.pairs_per_action() / PAIRS_PER_TERM).min(most);
+        let affordable =
+            (2..=HIGHEST_DEGREE).take_while(|&degree| monomial_count(variables, degree) <= budget as u64);
+        let top = search.degree.or(affordable.last()).unwrap_or(1);
+        let usual_radial = if search.degree.is_none() { (budget / 3).min(MOST_RADIAL_FUNCTIONS) } else { 0 };
+        let radial = search.radial_functions.unwrap_or(usual_radial);
+        let dictionary = Dictionary::for_data(data, choice, top, radial)?;
+        let mut subsets = Vec::new();
+        for degree in search.degree.unwrap_or(1)..=top {
+            let part = |with_radial: bool| {
+                let is_in = |term: &Term| term.degree().map_or(with_radial, |own| own <= degree);
+                (0..dictionary.len()).filter(|&index| is_in(&dictionary.terms[index])).collect()
+            };
+            subsets.push(part(search.radial_functions.is_some()));
+            subsets
+                .extend((search.radial_functions.is_none() && radial > 0 && degree <= 3).then(|| part(true)));
+        }
+        self.enter(contest, dictionary, subsets)?.prune(self, contest)
+    }
+
+    /// A linear memory with each of these shapes. Returns the best of them.
+    fn shapes(&self, contest: &mut Contest, delays: usize, shapes: &[Shape]) -> Result<Option<Shape>> {
+        let linear = Dictionary::for_data(self.folds.data, self.search.choice(delays, false), 1, 0)?;
+        let most =
+            (self.pairs_per_action() / PAIRS_PER_TERM).saturating_sub(linear.len()).min(MOST_SHAPED_TERMS);
+        let (mut terms, mut subsets, mut tried) =
+            (linear.terms.clone(), Vec::<Vec<usize>>::new(), Vec::new());
+        for &shape in shapes {
+            let Some(own) = shape.terms(&linear.features, most) else { continue };
+            let mut kept: Vec<usize> = (0..linear.len()).collect();
+            for term in own {
+                let known = terms.iter().position(|known| *known == term);
+                kept.push(known.unwrap_or(terms.len()));
+                terms.extend(known.is_none().then_some(term));
+            }
+            kept.sort_unstable();
+            if !subsets.contains(&kept) {
+                subsets.push(kept);
+                tried.push(shape);
+            }
+        }
+        if tried.is_empty() {
+            return Ok(None);
+        }
+        let entered = self.enter(contest, Dictionary::new(linear.features, terms)?, subsets)?;
+        entered.prune(self, contest)?;
+        Ok(entered.best.map(|(subset, _)| tried[subset]))
+    }
+
+    /// Races parts of a dictionary at each ridge, all from one set of sums for each fold.
+    fn enter(
+        &self,
+        contest: &mut Contest,
+        dictionary: Dictionary,
+        subsets: Vec<Vec<usize>>,
+    ) -> Result<Entered<'a>> {
+        let (families, whole) = Family::for_folds(self.folds, dictionary, &self.search.progress)?;
+        let ridges = RIDGES.map(Regularization::Ridge).to_vec();
+        let regularizations = self.search.regularization.map_or(ridges, |fixed| vec![fixed]);
+        let (mut recipes, mut origins) = (Vec::new(), Vec::new());
+        for (subset, kept) in subsets.iter().enumerate() {
+            let dictionary = whole.dictionary.subset(kept)?;
+            for &regularization in &regularizations {
+                recipes.push(Recipe { dictionary: dictionary.clone(), regularization, polish: Polish::None });
+                origins.push((subset, regularization));
+            }
+        }
+        let stage = if whole.dictionary.features.delays > 0 { "trying delays" } else { "trying degrees" };
+        contest.race(stage, recipes.clone(), |index, fold| {
+            families[fold].fit(&subsets[origins[index].0], origins[index].1)
+        })?;
+        let is_nonlinear = |recipe: &Recipe| !recipe.is_linear() && recipes.contains(recipe);
+        let best = contest
+            .choose(is_nonlinear)
+            .and_then(|best| recipes.iter().position(|recipe| *recipe == best.recipe));
+        Ok(Entered { families, whole, subsets, best: best.map(|index| origins[index]) })
+    }
+
+    /// Lets the best small models be fitted to rollouts.
+    fn polish(&self, contest: &mut Contest) -> Result<()> {
+        let (rung, signature) = (contest.rung(), self.folds.data.signature());
+        let is_noisy = contest.leader(|_| true).is_some_and(|leader| leader.error(rung) > NEARLY_EXACT);
+        if !(is_noisy && self.search.is_open() && self.search.regularization.is_none()) {
+            return Ok(());
+        }
+        let horizon = contest.ladder.horizons()[rung].min(LONGEST_REFINED_RUN);
+        let is_small =
+            |recipe: &Recipe| recipe.size() * signature.state().len() * signature.operators() <= MOST_WEIGHTS;
+        let is_plain = |recipe: &Recipe| recipe.dictionary.terms.iter().all(|term| term.degree().is_some());
+        let linear_within =
+            |most: usize| contest.choose(|recipe| recipe.is_linear() && recipe.delays() <= most);
+        let refined = [
+            contest.choose(is_small),
+            contest.choose(|recipe| recipe.is_linear() && is_small(recipe)),
+            linear_within(4),
+        ];
+        let widened = [contest.choose(|recipe| is_plain(recipe) && is_small(recipe)), linear_within(3)];
+        let refined = refined.map(|entry| (entry, Polish::Rollouts(horizon)));
+        let widened = widened.map(|entry| (entry.filter(|_| signature.actions() == 0), Polish::Bounded));
+        let (mut bases, mut recipes) = (Vec::<Entry>::new(), Vec::new());
+        for (entry, polish) in refined.into_iter().chain(widened) {
+            let Some(entry) = entry.filter(|entry| is_small(&entry.recipe)) else { continue };
+            let recipe = Recipe { polish, ..entry.recipe.clone() };
+            if !recipes.contains(&recipe) {
+                bases.push(entry.clone());
+                recipes.push(recipe);
+            }
+        }
+        let (progress, folds) = (&self.search.progress, 0..self.folds.count);
+        let training = folds.map(|fold| self.folds.training(fold)).collect::<Result<Vec<_>>>()?;
+        contest.race("fitting on rollouts", recipes.clone(), |index, fold| {
+            recipes[index].polished(&bases[index].models[fold], &training[fold], progress)
+        })
+    }
+}
+
+/// A dictionary's sums for each fold and for all the data, and the best of its parts that is not linear.
+struct Entered<'a> {
+    families: Vec<Family<'a>>,
+    whole: Family<'a>,
+    subsets: Vec<Vec<usize>>,
+    best: Option<(usize, Regularization)>,
+}
+
+impl Entered<'_> {
+    /// Races that part after each round of pruning.
+    fn prune(&self, rounds: &Rounds, contest: &mut Contest) -> Result<()> {
+        let search = rounds.search;
+        let wanted = search.prune.unwrap_or(search.degree.is_none());
+        let Some((subset, regularization @ Regularization::Ridge(ridge))) = self.best.filter(|_| wanted)
+        else {
+            return Ok(());
+        };
+        let path =
+            |family: &Family| family.pruning_path(self.subsets[subset].clone(), ridge, &search.progress);
+        let shared = path(&self.whole)?;
+        let own = |family| {
+            if rounds.folds.data.pairs() > PRUNED_TOGETHER { Ok(shared.clone()) } else { path(family) }
+        };
+        let paths = self.families.iter().map(own).collect::<Result<Vec<_>>>()?;
+        // The first round is the part itself, and the last is linear.
+        let rounds = paths.iter().map(Vec::len).min().unwrap_or(0).min(shared.len()).saturating_sub(1);
+        let recipe = |kept: &Vec<usize>| {
+            Ok(Recipe {
+                dictionary: self.whole.dictionary.subset(kept)?,
+                regularization,
+                polish: Polish::None,
+            })
+        };
+        let recipes = shared[..rounds].iter().skip(1).map(recipe).collect::<Result<_>>()?;
+        contest.race("judging pruned models", recipes, |index, fold| {
+            self.families[fold].fit(&paths[fold][index + 1], regularization)
+        })
+    }
+}

@@ -1,0 +1,91 @@
+//! Where in a table the used columns are, and those that are used without being asked for.
+
+use super::Columns;
+use super::dates::Stamp;
+use super::numbers::Marks;
+use super::table::Table;
+use crate::base::{Result, ensure};
+
+/// Names that are taken for the time. `t` is last but for `date`, as `T` may be a temperature.
+const TIME_NAMES: [&str; 18] = [
+    "time",
+    "time (s)",
+    "time [s]",
+    "time_s",
+    "time (ms)",
+    "time [ms]",
+    "time_ms",
+    "timestamp",
+    "datetime",
+    "date_time",
+    "date/time",
+    "t (s)",
+    "t [s]",
+    "t (ms)",
+    "t [ms]",
+    "t_ms",
+    "t",
+    "date",
+];
+/// Names of columns that are true on an episode's last row.
+const DONE_NAMES: [&str; 6] = ["done", "dones", "is_done", "terminated", "truncated", "terminal"];
+
+pub(super) struct Places {
+    /// The state's columns and then the input's, with their decimal marks.
+    pub variables: Vec<(usize, Marks)>,
+    pub episode: Option<(String, usize)>,
+    pub time: Option<(String, usize)>,
+    pub time_marks: Marks,
+    /// A column of dates that goes with one of times of day.
+    pub date: Option<usize>,
+    pub done: Vec<(String, usize)>,
+}
+
+impl Places {
+    pub fn of(table: &Table, columns: &Columns) -> Result<Self> {
+        let mut used = Vec::new();
+        for name in columns.variables() {
+            let column = table.column(name)?.unwrap_or_default();
+            ensure!(!used.contains(&column), "the column `{name}` is asked for twice");
+            used.push(column);
+        }
+        let optional = |named: Option<&str>, usual: &[&str]| -> Result<Option<(String, usize)>> {
+            for name in named.into_iter().chain(usual.iter().copied()) {
+                if let Some(column) =
+                    table.column(name)?.filter(|column| named == Some(name) || !used.contains(column))
+                {
+                    return Ok(Some((name.to_owned(), column)));
+                }
+            }
+            Ok(None)
+        };
+        let episode = optional(columns.layout.episode_column.as_deref(), &["episode", "episode_"])?;
+        let time = optional(columns.layout.time_column.as_deref(), &TIME_NAMES)?;
+        let time_at = time.as_ref().map(|(_, column)| *column);
+        let unasked = |name: &str| optional(None, &[name]).ok().flatten();
+        let date = unasked("date").map(|(_, column)| column).filter(|&column| Some(column) != time_at);
+        let done = DONE_NAMES.into_iter().filter(|_| episode.is_none()).filter_map(unasked).collect();
+        let marks = decimal_marks(table, used.iter().copied().chain(time_at).collect())?;
+        let time_marks = marks.get(used.len()).copied().unwrap_or_default();
+        Ok(Self { variables: used.into_iter().zip(marks).collect(), episode, time, time_marks, date, done })
+    }
+}
+
+fn decimal_marks(table: &Table, columns: Vec<usize>) -> Result<Vec<Marks>> {
+    let mut marks = vec![Marks::default(); columns.len()];
+    // The dots of a date say nothing of decimal marks.
+    let is_date = |cell: &str| cell.matches('.').count() > 1 && Stamp::parse(cell).is_some();
+    if table.may_have_commas_in_cells() {
+        table.for_each_row(|_, cells| {
+            for (marks, &column) in marks.iter_mut().zip(&columns) {
+                cells
+                    .get(column)
+                    .filter(|cell| !is_date(cell))
+                    .into_iter()
+                    .for_each(|cell| marks.observe(cell));
+            }
+            Ok(())
+        })?;
+    }
+    Ok(marks.iter().map(|own| own.or_from(&marks)).collect())
+}
