@@ -16,9 +16,11 @@ mod episodes;
 #[cfg(feature = "cli")]
 pub(crate) mod paper;
 mod pipeline;
+pub(crate) mod planner;
 pub(crate) mod scene;
 pub(crate) mod timing;
 pub(crate) mod training;
+mod whole_circle;
 
 pub use bench::Bench;
 pub use episodes::Evaluation;

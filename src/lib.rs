@@ -28,7 +28,9 @@ pub mod prelude {
     pub use crate::props::{Approximate, Bakery, WhileSwapped};
     #[cfg(feature = "rapier")]
     pub use crate::rapier::{Assembly, Bodies, Jointed, RapierApp};
-    pub use crate::rl::{Agent, Bins, Environment, Episode, EpisodeEnded, Outcome, Policy, QLearning, RlApp};
+    pub use crate::rl::{
+        Agent, Bins, Environment, Episode, EpisodeEnded, Outcome, Planner, Planning, Policy, QLearning, RlApp,
+    };
     pub use crate::surrogate::{
         Backend, BackendChanged, Dynamics, KoopmanModel, KoopmanPlugin, KoopmanSystems, Learn, Learner,
         NoFallback, OnPhysics, OnSurrogate, Reason, Record, Recorder, Shadow, Surrogate, SurrogateApp,

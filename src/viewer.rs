@@ -6,10 +6,12 @@ mod duel;
 mod game;
 mod input;
 mod interface;
+mod level;
 mod matrix_view;
 mod plots;
 mod side_panel;
 mod stage;
+mod swing_up;
 mod theme;
 mod workshop;
 
@@ -20,6 +22,7 @@ use bevy::log::{Level, LogPlugin};
 use bevy::prelude::*;
 use bevy::window::WindowResizeConstraints;
 use bevy_egui::EguiPlugin;
+pub(crate) use game::View;
 
 use crate::base::{Error, Result};
 use crate::experiment::Scene;
@@ -30,6 +33,7 @@ const HEADLESS_HINT: &str = "`koopman run --out out` does the whole job without 
 pub(crate) fn play(
     scene: Scene,
     seed: u64,
+    view: Option<View>,
     screenshot: Option<PathBuf>,
     status: Option<PathBuf>,
 ) -> Result<()> {
@@ -38,7 +42,8 @@ pub(crate) fn play(
     {
         return Err(Error::Invalid(format!("there is no display to open the game on; {HEADLESS_HINT}")));
     }
-    let game = game::Game::new(scene, seed);
+    let mut game = game::Game::new(scene, seed);
+    game.view = view.unwrap_or(game.view);
     let workshop = workshop::Workshop::new(&game)?;
     let capture = capture::Capture::new(screenshot, status);
     let failure = capture.failure.clone();
@@ -77,6 +82,8 @@ pub(crate) fn play(
                 duel::plugin,
                 crowd::plugin,
                 workshop::plugin,
+                swing_up::plugin,
+                level::plugin,
                 input::plugin,
                 stage::plugin,
                 interface::plugin,

@@ -29,7 +29,7 @@ pub enum Command {
     Run(Run),
     /// Train a Q-learning policy
     Train(Train),
-    /// Score a policy
+    /// Score a policy or a planner
     Evaluate(Evaluate),
     /// Record physics as CSV
     Record(Record),
@@ -79,12 +79,25 @@ pub enum BackendName {
 pub struct Play {
     #[command(flatten)]
     pub scene: SceneArgument,
+    /// The view to open with [default: the one that suits the scene]
+    #[arg(long, value_enum)]
+    pub view: Option<ViewName>,
     /// Run for a few seconds, save a picture, and exit
     #[arg(long, value_name = "PNG")]
     pub screenshot: Option<PathBuf>,
     /// Keep this JSON file up to date with what the game shows, for scripts and tests
     #[arg(long, value_name = "FILE")]
     pub status: Option<PathBuf>,
+}
+
+#[derive(ValueEnum, Clone, Copy)]
+pub enum ViewName {
+    Compare,
+    Crowd,
+    Ropes,
+    Matrix,
+    SwingUp,
+    Level,
 }
 
 #[derive(Args)]
@@ -115,8 +128,11 @@ pub struct Evaluate {
     #[command(flatten)]
     pub scene: SceneArgument,
     /// The policy to score
-    #[arg(long, value_name = "FILE")]
-    pub policy: PathBuf,
+    #[arg(long, value_name = "FILE", required_unless_present = "planner")]
+    pub policy: Option<PathBuf>,
+    /// Score a planner instead. It looks ahead on --model, and acts on physics unless --backend says otherwise
+    #[arg(long, conflicts_with = "policy")]
+    pub planner: bool,
     #[command(flatten)]
     pub backend: BackendArguments,
     /// How many episodes to play
@@ -125,14 +141,21 @@ pub struct Evaluate {
 }
 
 #[derive(Args)]
+#[command(group = ArgGroup::new("pilot").args(["policy", "planner"]))]
 pub struct Record {
     #[command(flatten)]
     pub scene: SceneArgument,
     /// The policy that acts [default: random actions]
     #[arg(long, value_name = "FILE")]
     pub policy: Option<PathBuf>,
-    /// The share of the policy's actions that are made random [default: the scene's]
-    #[arg(long, value_name = "SHARE", value_parser = share, requires = "policy")]
+    /// A planner acts instead
+    #[arg(long)]
+    pub planner: bool,
+    /// The model on which the planner looks ahead [default: the built-in one, or one learned on the spot]
+    #[arg(long, value_name = "FILE", requires = "planner", conflicts_with = "policy")]
+    pub model: Option<PathBuf>,
+    /// The share of the policy's or the planner's actions that are made random [default: the scene's]
+    #[arg(long, value_name = "SHARE", value_parser = share, requires = "pilot")]
     pub exploration: Option<f64>,
     /// How many episodes to record [default: the scene's]
     #[arg(long, value_name = "N", value_parser = count)]
@@ -307,6 +330,9 @@ pub struct Bench {
     /// The surrogate's model [default: the built-in one, or one learned on the spot]
     #[arg(long, value_name = "FILE")]
     pub model: Option<PathBuf>,
+    /// Time a planner's decision instead, beside the same steps on Rapier
+    #[arg(long, conflicts_with = "envs")]
+    pub planner: bool,
     /// The threads of Bevy's compute pool, for both sides
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = threads)]
     pub threads: usize,

@@ -1,5 +1,6 @@
 //! The commands that take a scene.
 
+use std::path::PathBuf;
 use std::time::Instant;
 
 use serde_json::json;
@@ -25,12 +26,15 @@ impl Context {
     }
 }
 
+fn find_model(file: Option<&PathBuf>, experiment: &Experiment) -> Result<Model> {
+    file.map_or_else(|| experiment.model(), Model::load)
+}
+
 impl BackendArguments {
     fn apply(&self, experiment: Experiment) -> Result<(Experiment, &'static str)> {
         let model = match (self.backend, &self.model) {
             (Some(BackendName::Physics), _) | (None, None) => return Ok((experiment, "physics")),
-            (_, Some(path)) => Model::load(path)?,
-            (_, None) => experiment.model()?,
+            (_, file) => find_model(file.as_ref(), &experiment)?,
         };
         if model.signature().actions() == 0 {
             super::terminal::say(
@@ -49,7 +53,8 @@ pub fn play(arguments: &arguments::Play, context: &Context) -> Result<Report> {
         arguments.screenshot.iter().chain(&arguments.status),
         &Vec::from_iter(&arguments.scene.scene),
     )?;
-    crate::viewer::play(scene, context.seed, arguments.screenshot.clone(), arguments.status.clone())?;
+    let view = arguments.view.map(|name| crate::viewer::View::ALL[name as usize]);
+    crate::viewer::play(scene, context.seed, view, arguments.screenshot.clone(), arguments.status.clone())?;
     Ok(Report::new(
         String::new(),
         json!({ "screenshot": arguments.screenshot.as_ref().map(|path| path.to_string_lossy()) }),
@@ -163,10 +168,21 @@ pub fn train(arguments: &arguments::Train, context: &Context) -> Result<Report> 
 }
 
 pub fn evaluate(arguments: &arguments::Evaluate, context: &Context) -> Result<Report> {
-    let (scene, policy) = (arguments.scene.load()?, Policy::load(&arguments.policy)?);
-    scene.agent()?;
-    let (experiment, backend) = arguments.backend.apply(context.experiment(scene))?;
-    let score = experiment.evaluate(&policy, arguments.episodes)?;
+    let scene = arguments.scene.load()?;
+    let (score, backend) = if let Some(policy) = arguments.policy.as_ref().map(Policy::load).transpose()? {
+        scene.agent()?;
+        let (experiment, backend) = arguments.backend.apply(context.experiment(scene))?;
+        (experiment.evaluate(&policy, arguments.episodes)?, backend)
+    } else {
+        scene.cart_pole_task()?;
+        let physics = context.experiment(scene);
+        let model = find_model(arguments.backend.model.as_ref(), &physics)?;
+        let (experiment, backend) = match arguments.backend.backend {
+            Some(BackendName::Surrogate) => (physics.on_surrogate(model.clone()), "surrogate"),
+            _ => (physics, "physics"),
+        };
+        (experiment.evaluate_planner(&model, arguments.episodes)?, backend)
+    };
     let text = format!(
         "Mean return {:.1} over {} episodes on {backend} (from {} to {})\n",
         score.mean_return, score.episodes, score.min_return, score.max_return
@@ -178,12 +194,25 @@ pub fn evaluate(arguments: &arguments::Evaluate, context: &Context) -> Result<Re
 
 pub fn record(arguments: &arguments::Record, context: &Context) -> Result<Report> {
     let mut scene = arguments.scene.load()?;
-    check_output(&arguments.out, arguments.scene.scene.iter().chain(&arguments.policy))?;
+    check_output(
+        &arguments.out,
+        arguments.scene.scene.iter().chain(&arguments.policy).chain(&arguments.model),
+    )?;
     let policy = arguments.policy.as_ref().map(Policy::load).transpose()?;
+    // A model that is learned on the spot must not depend on how the planner is to be recorded.
+    let find = || {
+        scene
+            .cart_pole_task()
+            .and_then(|_| find_model(arguments.model.as_ref(), &context.experiment(scene.clone())))
+    };
+    let model = arguments.planner.then(find).transpose()?;
     scene.recording.exploration =
         arguments.exploration.map_or(scene.recording.exploration, |share| share as f32);
     let episodes = arguments.episodes.unwrap_or(scene.recording.episodes);
-    let data = context.experiment(scene).record(policy.as_ref(), episodes)?;
+    let data = match &model {
+        Some(model) => context.experiment(scene).record_planner(model, episodes)?,
+        None => context.experiment(scene).record(policy.as_ref(), episodes)?,
+    };
     data.save(&arguments.out)?;
     let (episodes, pairs) = (data.episodes().len(), data.pairs());
     Ok(Report::new(
@@ -195,7 +224,18 @@ pub fn record(arguments: &arguments::Record, context: &Context) -> Result<Report
 pub fn bench(arguments: &arguments::Bench, context: &Context) -> Result<Report> {
     limits::check("environments", arguments.envs, limits::ENVIRONMENTS)?;
     let experiment = context.experiment(arguments.scene.load()?);
-    let model = arguments.model.as_ref().map_or_else(|| experiment.model(), Model::load)?;
+    let model = find_model(arguments.model.as_ref(), &experiment)?;
+    if arguments.planner {
+        let bench = experiment.bench_planner(&model)?;
+        let text = format!(
+            "A decision of {} steps takes {:.0} µs, and those steps take {:.0} µs on Rapier: {:.0}x\n",
+            bench.steps,
+            bench.decision_us,
+            bench.physics_us,
+            bench.physics_us / bench.decision_us
+        );
+        return Ok(Report::new(text, json!(bench)));
+    }
     let bench = experiment.bench(&model, arguments.envs)?;
     let rows = [
         ("Rapier, whole tick", bench.physics_envs, bench.physics_ns),

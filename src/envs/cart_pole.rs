@@ -1,3 +1,5 @@
+use std::f32::consts::{PI, TAU};
+
 use bevy::prelude::*;
 use bevy_rapier2d::prelude::*;
 use serde::{Deserialize, Serialize};
@@ -75,12 +77,28 @@ pub struct CartPoleTask {
     pub force: f32,
     /// An episode terminates once the cart is farther than this from the middle, in metres.
     pub track_limit: f32,
-    /// An episode terminates once the pole leans more than this, in degrees.
+    /// An episode terminates once the pole leans more than this, in degrees. Above 180 it never does.
     pub fall_degrees: f32,
     /// An episode is truncated after this many steps.
     pub time_limit: u32,
     /// Each state variable starts evenly within plus or minus this.
     pub start_spread: (f32, f32, f32, f32),
+    /// The lean about which the pole starts, in degrees. At 180 it hangs down.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub start_degrees: f32,
+    /// A step earns 1 while the pole leans at most this, in degrees, and otherwise 0. `None` is any lean.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reward_degrees: Option<f32>,
+}
+
+fn is_zero(value: &f32) -> bool {
+    *value == 0.0
+}
+
+/// The same angle between −π and π.
+#[inline]
+fn wrapped(angle: f32) -> f32 {
+    if angle.abs() > PI { (angle + PI).rem_euclid(TAU) - PI } else { angle }
 }
 
 impl Default for CartPoleTask {
@@ -95,6 +113,8 @@ impl Default for CartPoleTask {
             fall_degrees: 12.0,
             time_limit: 500,
             start_spread: (0.05, 0.05, 0.05, 0.05),
+            start_degrees: 0.0,
+            reward_degrees: None,
         }
     }
 }
@@ -119,18 +139,32 @@ impl Environment for CartPoleTask {
     fn judge(&self, cart: &CartPole) -> Outcome {
         let within =
             (cart.x.abs() <= self.track_limit) & (cart.theta.abs() <= self.fall_degrees.to_radians());
-        Outcome::new(1.0, !within)
+        let is_off = cart.theta.abs() > self.reward_degrees.map_or(f32::INFINITY, f32::to_radians);
+        Outcome::new(f32::from(!is_off), !within)
     }
 
     #[inline]
     fn reset(&self, cart: &mut CartPole, random: &mut Random) {
         cart.set_state(&<[f32; 4]>::from(self.start_spread).map(|spread| random.between(-spread, spread)));
+        cart.theta = wrapped(cart.theta + self.start_degrees.to_radians());
     }
 
     /// A table that starts at zero is then optimistic, which makes it explore.
     #[inline]
     fn learning_signal(&self, outcome: Outcome) -> f32 {
         -f32::from(outcome.terminated)
+    }
+
+    /// Most for a pole that is up and still, over the middle of the track; and always worth going on for.
+    #[inline]
+    fn planning_signal(&self, cart: &CartPole, _: Outcome) -> f32 {
+        let lean = cart.theta.abs() * PI.recip();
+        let height = 1.0 - lean * lean * (3.0 - 2.0 * lean);
+        let (place, speed) = (cart.x * self.track_limit.recip(), cart.x_dot * cart.x_dot);
+        let centred = 1.0 - 0.5 * place * place - 0.01 * if speed < 25.0 { speed } else { 25.0 };
+        // As a share of the pole's own pace.
+        let spin = cart.theta_dot * cart.theta_dot * (self.pole_length / (1.5 * self.gravity.max(1.0)));
+        0.25 + height * centred * (0.5 + 0.5 / (1.0 + spin * height))
     }
 }
 

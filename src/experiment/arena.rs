@@ -9,8 +9,9 @@ use bevy::prelude::*;
 use bevy::tasks::{ComputeTaskPool, TaskPool};
 use bevy_rapier2d::prelude::*;
 
+use super::episodes::Pilot;
 use super::scene::Scene;
-use crate::base::{Random, Result};
+use crate::base::{Random, Result, ensure};
 use crate::envs::{CartPolePlugin, CartPoleTask, RopePlugin, RopeTask};
 use crate::koopman::Model;
 use crate::prelude::*;
@@ -113,6 +114,25 @@ impl<E: BuiltIn> Arena<E> {
         let actions = self.app.world().resource::<E>().actions();
         q_learning.policy().check_fits(E::Dynamics::default().signature().state(), actions)?;
         self.app.add_q_learning(q_learning.seed(self.random.seed()));
+        Ok(())
+    }
+
+    /// Lets `pilot` drive the entities that have its component, with this share of random actions.
+    pub fn add_pilot(&mut self, scene: &Scene, pilot: Pilot, exploration: f32) -> Result<()> {
+        match pilot {
+            Pilot::Chance => self.add_random_actions(),
+            Pilot::Policy(policy) => {
+                self.add_agent(QLearning::playing(policy.clone()).exploration(exploration, exploration, 0))?
+            }
+            Pilot::Planner(model) => {
+                ensure!(
+                    model.signature().actions() > 0,
+                    "the model has no actions, so all plans are alike to it; fit it with --action"
+                );
+                let planning = Planning::<E>::on(self.surrogate(scene, model)?.0).exploration(exploration);
+                self.app.add_planning(planning.seed(self.random.seed()));
+            }
+        }
         Ok(())
     }
 

@@ -102,7 +102,7 @@ impl Experiment {
     }
 
     /// A world that has run long enough for its episodes to be out of step with each other.
-    fn crowd<E: BuiltIn>(
+    pub(super) fn crowd<E: BuiltIn>(
         &self,
         task: &E,
         envs: usize,
@@ -136,7 +136,7 @@ impl Experiment {
     }
 }
 
-fn ticks<E>(arena: &mut Arena<E>, envs: usize) -> Work<'_> {
+pub(super) fn ticks<E>(arena: &mut Arena<E>, envs: usize) -> Work<'_> {
     Box::new(move || {
         arena.app.update();
         envs

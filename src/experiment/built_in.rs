@@ -19,6 +19,11 @@ impl Scene {
         scene(include_str!("../../scenes/rope.ron"))
     }
 
+    /// The cart-pole with its pole hanging down, for a planner: `scenes/swing_up.ron`.
+    pub fn swing_up() -> Self {
+        scene(include_str!("../../scenes/swing_up.ron"))
+    }
+
     #[cfg(feature = "viewer")]
     pub(crate) fn crowd() -> Self {
         scene(include_str!("../../scenes/crowd.ron"))
@@ -32,6 +37,21 @@ impl Scene {
 
     /// The pruned model that ships for this scene's physics, if one does.
     pub fn built_in_model(&self) -> Result<Option<Model>> {
+        let physics = |scene: &Self| {
+            let task = scene.cart_pole_task().ok().filter(|task| task.needs_whole_circle())?;
+            let sizes = [
+                task.gravity,
+                task.cart_mass,
+                task.pole_mass,
+                task.pole_length,
+                task.force,
+                task.track_limit,
+            ];
+            Some((scene.time_step, scene.substeps, sizes))
+        };
+        if physics(self) == physics(&Self::swing_up()) {
+            return Model::from_ron(include_str!("../../assets/cart_pole_circle.model.ron")).map(Some);
+        }
         let text = match self.task {
             Task::CartPole(_) => include_str!("../../assets/cart_pole.model.ron"),
             Task::Rope(_) => include_str!("../../assets/rope.model.ron"),

@@ -9,13 +9,40 @@ use super::scene::Task;
 use super::{Experiment, Stream};
 use crate::base::{Error, Progress, Result, ensure};
 use crate::envs::CartPoleTask;
+use crate::koopman::Model;
 use crate::prelude::*;
 use crate::trajectory::Trajectories;
 
 /// Past this, more environments a tick make a step no cheaper.
 const MOST_SIDE_BY_SIDE: usize = 1_024;
 
-/// A policy's returns over fresh episodes, with no random actions.
+/// What chooses the actions.
+#[derive(Clone, Copy)]
+pub(super) enum Pilot<'a> {
+    Chance,
+    Policy(&'a Policy),
+    Planner(&'a Model),
+}
+
+impl<'a> From<Option<&'a Policy>> for Pilot<'a> {
+    fn from(policy: Option<&'a Policy>) -> Self {
+        policy.map_or(Self::Chance, Self::Policy)
+    }
+}
+
+impl Pilot<'_> {
+    /// The components of each sort of pilot. An arena has the systems of only one.
+    fn seat() -> (Agent, Planner) {
+        default()
+    }
+
+    /// A planner's tick is long, so few side by side keep the progress moving.
+    fn side_by_side(self, episodes: usize) -> usize {
+        episodes.min(if matches!(self, Self::Planner(_)) { 8 } else { MOST_SIDE_BY_SIDE })
+    }
+}
+
+/// A policy's or a planner's returns over fresh episodes, with no random actions.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Evaluation {
@@ -61,23 +88,23 @@ impl Experiment {
         self.progress.begin("evaluating", episodes)?;
         let mut arena =
             Arena::new(&self.scene, self.scene.agent()?.0.clone(), self.random(Stream::Evaluation));
-        self.evaluate_in(&mut arena, policy, episodes, &self.progress)
+        self.evaluate_in(&mut arena, Pilot::Policy(policy), episodes, &self.progress)
     }
 
     /// The arena is left empty, and can be used again.
     pub(super) fn evaluate_in(
         &self,
         arena: &mut Arena<CartPoleTask>,
-        policy: &Policy,
+        pilot: Pilot,
         episodes: usize,
         progress: &Progress,
     ) -> Result<Evaluation> {
-        arena.add_agent(QLearning::playing(policy.clone()))?;
+        arena.add_pilot(&self.scene, pilot, 0.0)?;
         let players = arena.spawn_on(
             &self.scene,
             self.surrogate.as_ref(),
-            episodes.min(MOST_SIDE_BY_SIDE),
-            Agent::default(),
+            pilot.side_by_side(episodes),
+            Pilot::seat(),
         )?;
         let returns = arena.play(&players, episodes, progress)?;
         Ok(Evaluation {
@@ -91,23 +118,27 @@ impl Experiment {
     /// Records physics. Actions come from `policy`, mixed with the scene's share of random ones,
     /// or are all random without one.
     pub fn record(&self, policy: Option<&Policy>, episodes: usize) -> Result<Trajectories> {
-        self.record_from(Stream::Recording, &self.scene.task, policy, episodes)
+        self.record_from(Stream::Recording, &self.scene.task, policy.into(), episodes)
     }
 
     pub(super) fn record_from(
         &self,
         stream: Stream,
         task: &Task,
-        policy: Option<&Policy>,
+        pilot: Pilot,
         episodes: usize,
     ) -> Result<Trajectories> {
         self.scene.check_episodes(episodes)?;
         self.progress.begin("recording", episodes)?;
         match task {
-            Task::CartPole(task) => self.record_task(stream, task.clone(), policy, episodes),
+            Task::CartPole(task) => {
+                let mut data = self.record_task(stream, task.clone(), pilot, episodes)?;
+                data.mark_angles(task.needs_whole_circle().then(|| "theta".into()).into_iter().collect());
+                Ok(data)
+            }
             Task::Rope(task) => {
-                ensure!(policy.is_none(), "a rope has no actions, so it takes no policy");
-                self.record_task(stream, task.clone(), None, episodes)
+                ensure!(matches!(pilot, Pilot::Chance), "a rope has no actions, so it takes no policy");
+                self.record_task(stream, task.clone(), pilot, episodes)
             }
         }
     }
@@ -116,20 +147,12 @@ impl Experiment {
         &self,
         stream: Stream,
         task: E,
-        policy: Option<&Policy>,
+        pilot: Pilot,
         episodes: usize,
     ) -> Result<Trajectories> {
         let mut arena = Arena::new(&self.scene, task, self.random(stream));
-        let exploration = self.scene.recording.exploration;
-        match policy {
-            Some(policy) => arena.add_agent(QLearning::playing(policy.clone()).exploration(
-                exploration,
-                exploration,
-                0,
-            ))?,
-            None => arena.add_random_actions(),
-        }
-        let players = arena.spawn(episodes.min(MOST_SIDE_BY_SIDE), (Agent::default(), Record));
+        arena.add_pilot(&self.scene, pilot, self.scene.recording.exploration)?;
+        let players = arena.spawn(pilot.side_by_side(episodes), (Pilot::seat(), Record));
         arena.play(&players, episodes, &self.progress)?;
         let recorded = arena.app.world_mut().resource_mut::<Recorder<E::Dynamics>>().take();
         recorded.ok_or_else(|| {

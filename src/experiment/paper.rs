@@ -156,7 +156,8 @@ fn record(seed: u64, progress: &Progress) -> Result<(Trajectories, Trajectories,
     let policy = experiment.train(None)?.policy;
     let mut discarded = 0;
     let mut whole_episodes = |stream: Stream| {
-        let data = experiment.record_from(stream, &experiment.scene.task, Some(&policy), 2 * TRAJECTORIES)?;
+        let data =
+            experiment.record_from(stream, &experiment.scene.task, Some(&policy).into(), 2 * TRAJECTORIES)?;
         let (whole, short): (Vec<_>, Vec<_>) =
             data.episodes().iter().cloned().partition(|episode| episode.steps() == STEPS);
         discarded += short.len();

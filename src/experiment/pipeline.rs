@@ -4,9 +4,12 @@ use std::time::Instant;
 
 use serde::Serialize;
 
+use super::episodes::Pilot;
 use super::scene::Task;
-use super::{Experiment, Stream};
+use super::{Experiment, Stream, whole_circle};
 use crate::base::Result;
+use crate::koopman::evaluate::score::deviations;
+use crate::koopman::fit::edmd::fit_full;
 use crate::koopman::{
     ClusteredStep, Edmd, Form, Hierarchy, Linkage, Model, Regularization, Score, Tolerance,
 };
@@ -14,6 +17,7 @@ use crate::rl::Policy;
 use crate::trajectory::Trajectories;
 
 const EVALUATION_EPISODES: usize = 100;
+const EPISODES_ROUND_THE_CIRCLE: usize = 4_000;
 const TIMED_ENVIRONMENTS: usize = 1_024;
 
 /// All that [`Experiment::run`] made.
@@ -113,10 +117,15 @@ impl Experiment {
     /// short random episodes from all over the track are added.
     pub(crate) fn record_for_model(&self, policy: Option<&Policy>) -> Result<Trajectories> {
         let episodes = self.scene.recording.episodes;
-        let usual = self.record_from(Stream::ModelData, &self.scene.task, policy, episodes)?;
+        let usual = self.record_from(Stream::ModelData, &self.scene.task, policy.into(), episodes)?;
         let Task::CartPole(mut wide) = self.scene.task.clone() else { return Ok(usual) };
-        wide.start_spread = (wide.track_limit, wide.fall_degrees.to_radians(), 3.0, 3.0);
-        let wide = self.record_from(Stream::WideModelData, &Task::CartPole(wide), None, 10 * episodes)?;
+        let mut count = 10 * episodes;
+        if wide.needs_whole_circle() {
+            (wide, count) = (wide.all_over_the_circle(), count.max(EPISODES_ROUND_THE_CIRCLE));
+        } else {
+            wide.start_spread = (wide.track_limit, wide.fall_degrees.to_radians(), 3.0, 3.0);
+        }
+        let wide = self.record_from(Stream::WideModelData, &Task::CartPole(wide), Pilot::Chance, count)?;
         Ok(usual.with_episodes([usual.episodes(), wide.episodes()].concat()))
     }
 
@@ -124,18 +133,24 @@ impl Experiment {
         self.record_from(
             Stream::TestData,
             &self.scene.task,
-            policy,
+            policy.into(),
             self.scene.recording.episodes.div_ceil(4),
         )
     }
 
     pub(crate) fn fit_and_prune(&self, data: &Trajectories) -> Result<(Model, Model)> {
         let (degree, tolerance, horizon) = self.scene.model_targets();
-        let full = Edmd::new(degree)
-            .regularization(Regularization::Ridge(self.scene.model.ridge))
-            .progress(&self.progress)
-            .fit(data)?;
-        let pruned = Tolerance::new(tolerance)
+        let ridge = Regularization::Ridge(self.scene.model.ridge);
+        let full = match self.scene.is_whole_circle() {
+            true => fit_full(data, whole_circle::dictionary(data, degree)?, ridge, &self.progress)?,
+            false => Edmd::new(degree).regularization(ridge).progress(&self.progress).fit(data)?,
+        };
+        // The tolerance is a share of the scene's own spread, and the whole circle's is wider.
+        let usual =
+            data.with_episodes(data.episodes().iter().take(self.scene.recording.episodes).cloned().collect());
+        let shares = deviations(&usual).into_iter().zip(deviations(data)).map(|(usual, all)| usual / all);
+        let narrowing = if self.scene.is_whole_circle() { shares.fold(1.0, f64::min).max(1e-3) } else { 1.0 };
+        let pruned = Tolerance::new(tolerance * narrowing)
             .horizon(horizon)
             .only(Form::Pruned)
             .or_closest()

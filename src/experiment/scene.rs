@@ -1,15 +1,16 @@
+mod ranges;
+
 use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
 use crate::base::{Error, Result, ensure, files, limits};
-use crate::envs::{CartPole, CartPoleTask, RopeTask};
-use crate::rl::{Bins, Environment, Policy};
-use crate::surrogate::Dynamics;
+use crate::envs::{CartPoleTask, RopeTask};
+use crate::rl::{Bins, Environment};
 
 const FORMAT: &str = "scene";
-const VERSION: u32 = 1;
-const MOST_SUBSTEPS: u64 = 1_000;
+/// Version 2 adds `start_degrees` and `reward_degrees`. Version 1 reads as a version 2 without them.
+const VERSION: u32 = 2;
 
 /// A system to simulate, and how to train, record and fit on it. `docs/formats.md` lists the fields.
 #[derive(Clone, Debug, PartialEq)]
@@ -135,9 +136,12 @@ impl Scene {
             Task::CartPole(task) => (Some(task), None),
             Task::Rope(task) => (None, Some(task)),
         };
+        // The oldest version that holds the scene, so that earlier releases read all that they can.
+        let needs_newest =
+            cart_pole.as_ref().is_some_and(|task| task.start_degrees != 0.0 || task.reward_degrees.is_some());
         let file = SceneFile {
             format: Some(FORMAT.into()),
-            version: VERSION,
+            version: if needs_newest { VERSION } else { 1 },
             time_step: Some(self.time_step),
             substeps: Some(self.substeps),
             count: Some(self.count),
@@ -166,6 +170,7 @@ impl Scene {
     /// The degree, tolerance and horizon of the model, with the system's own defaults.
     pub(crate) fn model_targets(&self) -> (usize, f64, usize) {
         let (degree, tolerance, horizon) = match self.task {
+            Task::CartPole(_) if self.is_whole_circle() => (5, 2e-3, 20),
             Task::CartPole(_) => (5, 2.5e-4, 20),
             Task::Rope(_) => (3, 0.05, 300),
         };
@@ -174,6 +179,17 @@ impl Scene {
             self.model.tolerance.unwrap_or(tolerance),
             self.model.horizon.unwrap_or(horizon),
         )
+    }
+
+    pub(crate) fn is_whole_circle(&self) -> bool {
+        matches!(&self.task, Task::CartPole(task) if task.needs_whole_circle())
+    }
+
+    pub(crate) fn cart_pole_task(&self) -> Result<&CartPoleTask> {
+        match &self.task {
+            Task::CartPole(task) => Ok(task),
+            Task::Rope(_) => Err(Error::Invalid("a rope has no actions, so there is nothing to plan".into())),
+        }
     }
 
     pub(crate) fn time_limit(&self) -> u32 {
@@ -197,101 +213,5 @@ impl Scene {
                 "this scene has no agent; a cart-pole scene gets one from `agent: ()`".into(),
             )),
         }
-    }
-
-    fn validate(&self) -> Result<()> {
-        let (degree, tolerance, horizon) = self.model_targets();
-        let mut positive = vec![
-            ("time_step", self.time_step),
-            ("substeps", self.substeps as f64),
-            ("count", self.count as f64),
-        ];
-        positive.extend([("degree", degree as f64), ("tolerance", tolerance), ("horizon", horizon as f64)]);
-        positive.extend([
-            ("ratio", self.model.ratio.0.min(self.model.ratio.1)),
-            ("time_limit", self.time_limit().into()),
-        ]);
-        let mut shares = vec![
-            ("exploration", f64::from(self.recording.exploration)),
-            ("ratio", self.model.ratio.0),
-            ("ratio", self.model.ratio.1),
-        ];
-        let mut magnitudes = vec![("ridge", self.model.ridge)];
-        let wide = |(name, value): (&'static str, f32)| (name, f64::from(value));
-        match &self.task {
-            Task::CartPole(task) => {
-                let sizes = [
-                    ("cart_mass", task.cart_mass),
-                    ("pole_mass", task.pole_mass),
-                    ("pole_length", task.pole_length),
-                ];
-                positive.extend(
-                    sizes
-                        .into_iter()
-                        .chain([
-                            ("force", task.force),
-                            ("track_limit", task.track_limit),
-                            ("fall_degrees", task.fall_degrees),
-                        ])
-                        .map(wide),
-                );
-                let spreads = <[f32; 4]>::from(task.start_spread).map(|spread| ("start_spread", spread));
-                magnitudes.extend(spreads.into_iter().chain([("gravity", task.gravity)]).map(wide));
-            }
-            Task::Rope(task) => {
-                ensure!(self.agent.is_none(), "a rope has no actions, so its scene cannot have an `agent`");
-                let sizes = [
-                    ("link_length", task.link_length),
-                    ("link_mass", task.link_mass),
-                    ("gravity", task.gravity),
-                ];
-                positive.extend(
-                    sizes
-                        .into_iter()
-                        .chain([("gust_interval", task.gust_interval), ("gust_rise", task.gust_rise)])
-                        .map(wide),
-                );
-                magnitudes.extend([("drag", task.drag), ("wind", task.wind)].map(wide));
-            }
-        }
-        if let Some(agent) = &self.agent {
-            positive.extend([
-                ("environments", agent.environments as f64),
-                ("most_steps", agent.most_steps.min(1) as f64),
-            ]);
-            shares.extend(
-                [
-                    ("discount", agent.discount),
-                    ("exploration", agent.exploration.0),
-                    ("exploration", agent.exploration.1),
-                ]
-                .map(wide),
-            );
-            shares.push(("target", agent.target));
-            limits::check("environments on Rapier", agent.environments, limits::RAPIER_ENVIRONMENTS)?;
-            Policy::new(agent.bins.clone(), 2)?.check_fits(CartPole::default().signature().state(), 2)?;
-        }
-        limits::check("environments on Rapier", self.count, limits::RAPIER_ENVIRONMENTS)?;
-        limits::check("substeps", self.substeps, MOST_SUBSTEPS)?;
-        // Far outside these, Rapier's f32 arithmetic breaks down.
-        for (name, value) in positive {
-            ensure!(
-                (1e-9..=1e9).contains(&(value as f32)),
-                "`{name}` must be above 0 (from 1e-9 to 1e9), and is {}",
-                value as f32
-            );
-        }
-        for (name, value) in magnitudes {
-            ensure!((0.0..=1e9).contains(&value), "`{name}` must be from 0 to 1e9, and is {}", value as f32);
-        }
-        for (name, value) in shares {
-            ensure!((0.0..=1.0).contains(&value), "`{name}` must be from 0 to 1, and is {}", value as f32);
-        }
-        ensure!(
-            (1e-5..=10.0).contains(&self.time_step),
-            "`time_step` must be from 0.00001 to 10 seconds, and is {}",
-            self.time_step
-        );
-        self.check_episodes(self.recording.episodes)
     }
 }

@@ -70,8 +70,9 @@ impl Experiment {
             let mut mean_return = f64::INFINITY;
             for episodes in CHECK_EPISODES {
                 if mean_return >= target {
-                    mean_return =
-                        self.evaluate_in(&mut checks, policy, episodes, &Progress::default())?.mean_return;
+                    mean_return = self
+                        .evaluate_in(&mut checks, Some(policy).into(), episodes, &Progress::default())?
+                        .mean_return;
                 }
             }
             trained.curve.push((policy.steps_trained(), mean_return));

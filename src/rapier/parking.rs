@@ -51,6 +51,7 @@ pub(super) fn install(app: &mut App) -> &mut World {
     if !app.world().contains_resource::<Lot>() {
         app.init_resource::<Lot>()
             .init_resource::<Parked>()
+            .init_resource::<Announcements>()
             .init_resource::<RapierSchedule>()
             .register_type::<WhileSwapped>()
             .add_systems(PreStartup, join_rapier);

@@ -29,6 +29,12 @@ pub trait Environment: Resource {
     fn learning_signal(&self, outcome: Outcome) -> f32 {
         outcome.reward
     }
+
+    /// What a planner adds up over a plan, for the state after each step. A plan is short, so this should
+    /// grow on the way to a distant reward. A plan that terminates earns nothing more.
+    fn planning_signal(&self, _system: &Self::Dynamics, outcome: Outcome) -> f32 {
+        outcome.reward
+    }
 }
 
 /// What one step earned.

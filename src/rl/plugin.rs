@@ -3,6 +3,7 @@ use std::marker::PhantomData;
 use bevy::prelude::*;
 
 use super::environment::{Environment, Episode, EpisodeEnded, Starts, judge, reset, start};
+use super::planning::{self, Planner, Planning};
 use super::q_learning::{Agent, QLearning, decide, learn};
 use crate::base::Random;
 use crate::surrogate::KoopmanPlugin;
@@ -18,10 +19,16 @@ pub trait RlApp: crate::base::Sealed {
     ///
     /// To change the policy later, insert another [`QLearning`] as a resource.
     fn add_q_learning<E: Environment>(&mut self, q_learning: QLearning<E>) -> &mut Self;
+
+    /// Drives the environment's entities that have a [`Planner`].
+    ///
+    /// To change the model or the effort later, insert another [`Planning`] as a resource.
+    fn add_planning<E: Environment>(&mut self, planning: Planning<E>) -> &mut Self;
 }
 
+/// Says that the systems for a `T` have been added.
 #[derive(Resource)]
-struct AgentsAdded<E>(PhantomData<E>);
+struct Installed<T>(PhantomData<T>);
 
 impl RlApp for App {
     fn add_environment<E: Environment>(&mut self, environment: E, seed: u64) -> &mut Self {
@@ -40,13 +47,25 @@ impl RlApp for App {
     }
 
     fn add_q_learning<E: Environment>(&mut self, q_learning: QLearning<E>) -> &mut Self {
-        if !self.world().contains_resource::<AgentsAdded<E>>() {
+        if !self.world().contains_resource::<Installed<QLearning<E>>>() {
             let schedule = KoopmanPlugin::schedule(self);
-            self.insert_resource(AgentsAdded::<E>(PhantomData)).register_type::<Agent>().add_systems(
-                schedule,
-                (decide::<E>.in_set(KoopmanSystems::Decide), learn::<E>.in_set(KoopmanSystems::Learn)),
-            );
+            self.insert_resource(Installed::<QLearning<E>>(PhantomData))
+                .register_type::<Agent>()
+                .add_systems(
+                    schedule,
+                    (decide::<E>.in_set(KoopmanSystems::Decide), learn::<E>.in_set(KoopmanSystems::Learn)),
+                );
         }
         self.insert_resource(q_learning)
+    }
+
+    fn add_planning<E: Environment>(&mut self, planning: Planning<E>) -> &mut Self {
+        if !self.world().contains_resource::<Installed<Planning<E>>>() {
+            let schedule = KoopmanPlugin::schedule(self);
+            self.insert_resource(Installed::<Planning<E>>(PhantomData))
+                .register_type::<Planner>()
+                .add_systems(schedule, planning::decide::<E>.in_set(KoopmanSystems::Decide));
+        }
+        self.insert_resource(planning)
     }
 }

@@ -160,7 +160,7 @@ impl<D: Dynamics> Models<D> {
         Some(Reason::Refused(message))
     }
 
-    fn check(&self, system: &D, asset: &KoopmanModel) -> Result<(), String> {
+    pub fn check(&self, system: &D, asset: &KoopmanModel) -> Result<(), String> {
         let signature = checked_signature(system, self.time_step?);
         signature
             .and_then(|signature| asset.model().check_can_step(&signature))

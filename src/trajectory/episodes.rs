@@ -155,7 +155,7 @@ impl Trajectories {
         self.episodes
     }
 
-    pub(super) fn mark_angles(&mut self, names: Vec<String>) {
+    pub(crate) fn mark_angles(&mut self, names: Vec<String>) {
         self.signature = std::mem::take(&mut self.signature).with_angles(names);
     }
 }

@@ -12,15 +12,19 @@ use serde_json::json;
 use super::duel::{Driver, Duel};
 use super::game::Game;
 use super::interface::Backends;
+use super::level::{Ball, Hero};
 use super::stage::Figure;
+use super::swing_up::{SwingUp, Swinger};
 use super::theme;
 use super::workshop::Workshop;
 use crate::base::{Result, files};
 use crate::envs::CartPole;
+use crate::props::Bakery;
 
 const SCREENSHOT_AFTER_SECONDS: f32 = 5.0;
 /// Shaders compile during the first frames, however long those take.
 const SCREENSHOT_AFTER_FRAMES: u32 = 20;
+const LONGEST_WAIT_FOR_BAKING: f32 = 300.0;
 const STATUS_EVERY_SECONDS: f32 = 0.1;
 
 #[derive(Resource)]
@@ -44,11 +48,15 @@ pub fn plugin(app: &mut App) {
 fn take_screenshot(
     mut commands: Commands,
     mut capture: ResMut<Capture>,
-    time: Res<Time<Real>>,
+    (time, bakery): (Res<Time<Real>>, Res<Bakery>),
+    mut baked_at: Local<f32>,
     mut frames: Local<u32>,
 ) {
     *frames = frames.saturating_add(1);
-    let due = time.elapsed_secs() > SCREENSHOT_AFTER_SECONDS && *frames > SCREENSHOT_AFTER_FRAMES;
+    if bakery.is_busy() && time.elapsed_secs() < LONGEST_WAIT_FOR_BAKING {
+        *baked_at = time.elapsed_secs();
+    }
+    let due = time.elapsed_secs() > *baked_at + SCREENSHOT_AFTER_SECONDS && *frames > SCREENSHOT_AFTER_FRAMES;
     if let Some(path) = capture.screenshot.take_if(|_| due) {
         let save = move |captured: On<ScreenshotCaptured>,
                          capture: Res<Capture>,
@@ -75,9 +83,13 @@ fn save_png(path: &Path, image: &Image) -> Result<()> {
 fn write_status(
     mut capture: ResMut<Capture>,
     time: Res<Time<Real>>,
-    (game, duel, workshop): (Res<Game>, Res<Duel>, Res<Workshop>),
+    (game, duel, workshop, swing, bakery): (Res<Game>, Res<Duel>, Res<Workshop>, Res<SwingUp>, Res<Bakery>),
     backends: Backends,
-    driver: Query<&CartPole, With<Driver>>,
+    (driver, hero, balls): (
+        Query<&CartPole, Or<(With<Driver>, With<Swinger>)>>,
+        Query<&Transform, With<Hero>>,
+        Query<&Ball>,
+    ),
     figures: Query<&ViewVisibility, With<Figure>>,
     mut written_at: Local<f32>,
 ) {
@@ -102,6 +114,12 @@ fn write_status(
         "surrogate_tick_us": game.typical_times[1],
         "terms": workshop.results.card.as_ref().map(|card| card.model.terms()),
         "busy": workshop.running.is_some(),
+        "decision_us": swing.typical_decision_us(),
+        "rapier_decision_us": workshop.results.planner_bench.map(|bench| bench.physics_us),
+        "population": game.population(),
+        "baking": bakery.is_busy().then(|| bakery.progress()),
+        "hero": hero.single().ok().map(|pose| pose.translation.xy().to_array()),
+        "balls": balls.iter().len(),
         "message": workshop.message,
     });
     if let Err(error) = files::save(path, |file| writeln!(file, "{status:#}")) {

@@ -44,7 +44,7 @@ fn spawn(enter: On<Enter>, mut commands: Commands, game: Res<Game>, workshop: Re
             commands.insert_resource(task);
             commands.spawn_batch(seats.map(move |seat| (seat, rope.clone())));
         }
-        View::Compare | View::Matrix => {}
+        _ => {}
     }
 }
 

@@ -9,8 +9,6 @@ use super::workshop::Workshop;
 use crate::envs::{CartPole, CartPoleTask};
 use crate::prelude::*;
 
-/// A person needs more room than the 12° that the agent is allowed.
-const PLAYER_FALL_DEGREES: f32 = 50.0;
 /// In rad/s.
 const SHOVE: f32 = 0.5;
 
@@ -56,6 +54,7 @@ pub fn plugin(app: &mut App) {
         FixedUpdate,
         (
             arrange.in_set(KoopmanSystems::Observe),
+            choose_model.in_set(KoopmanSystems::Observe),
             act.after(KoopmanSystems::Decide).before(KoopmanSystems::Surrogate),
             note.in_set(KoopmanSystems::Record),
         ),
@@ -89,7 +88,7 @@ fn arrange(
     let (entity, mut ghost, mut previous, mut ghost_backend, has_agent) = ghost.into_inner();
     (*backend, *ghost_backend) = (game.backend, other(backend_of(swapped)));
     (task.fall_degrees, task.time_limit) = match duel.player_drives {
-        true => (PLAYER_FALL_DEGREES.max(game.cart_task.fall_degrees), u32::MAX),
+        true => (f32::INFINITY, u32::MAX),
         false => (game.cart_task.fall_degrees, game.cart_task.time_limit),
     };
     let shove = SHOVE * std::mem::take(&mut duel.shove);
@@ -108,6 +107,20 @@ fn arrange(
         commands.entity(entity).insert((Agent::default(), *episode)).insert(*cart);
     } else if has_agent && !duel.own_loop {
         commands.entity(entity).remove::<(Agent, Episode)>();
+    }
+}
+
+/// The agent keeps the pole up, so the small model will do. A player does not.
+fn choose_model(
+    duel: Res<Duel>,
+    workshop: Res<Workshop>,
+    mut commands: Commands,
+    carts: Query<(Entity, &Surrogate), Or<(With<Driver>, With<Ghost>)>>,
+) {
+    let is_wide = duel.player_drives && workshop.results.circle.is_some();
+    let model = if is_wide { &workshop.circle_model } else { &workshop.cart_model };
+    for (cart, _) in carts.iter().filter(|(_, surrogate)| surrogate.0 != *model) {
+        commands.entity(cart).insert(Surrogate(model.clone()));
     }
 }
 

@@ -24,10 +24,18 @@ pub enum View {
     Crowd,
     Ropes,
     Matrix,
+    #[serde(rename = "swing-up")]
+    SwingUp,
+    Level,
 }
 
 impl View {
-    pub const ALL: [Self; 4] = [Self::Compare, Self::Crowd, Self::Ropes, Self::Matrix];
+    pub const ALL: [Self; 6] =
+        [Self::Compare, Self::Crowd, Self::Ropes, Self::Matrix, Self::SwingUp, Self::Level];
+
+    pub fn title(self) -> &'static str {
+        ["Compare", "Crowd", "Ropes", "Matrix", "Swing-up", "Level"][self as usize]
+    }
 
     pub fn is_field(self) -> bool {
         matches!(self, Self::Crowd | Self::Ropes)
@@ -41,6 +49,9 @@ pub struct Game {
     pub crowd_size: usize,
     pub ropes: Scene,
     pub rope_task: RopeTask,
+    pub swing: Scene,
+    pub swing_task: CartPoleTask,
+    pub level_props: usize,
     pub seed: u64,
     pub view: View,
     /// The backend that the player has asked for.
@@ -65,7 +76,14 @@ impl Game {
         let (mut carts, mut ropes, mut crowd_size) =
             (Scene::cart_pole(), Scene::rope(), Scene::crowd().count);
         let (mut cart_task, mut rope_task) = (CartPoleTask::default(), RopeTask::default());
+        let mut swing = Scene::swing_up();
         let view = match scene.task.clone() {
+            Task::CartPole(task)
+                if task.start_degrees != 0.0 && scene.agent.is_none() && scene.count == 1 =>
+            {
+                swing = scene;
+                View::SwingUp
+            }
             Task::Rope(task) => {
                 (rope_task, ropes) = (task, scene);
                 View::Ropes
@@ -82,6 +100,9 @@ impl Game {
             crowd_size,
             ropes,
             rope_task,
+            swing_task: swing.cart_pole_task().cloned().unwrap_or_default(),
+            swing,
+            level_props: 0,
             seed,
             view,
             backend: Backend::Physics,
@@ -98,13 +119,33 @@ impl Game {
     }
 
     pub fn scene(&self) -> &Scene {
-        if self.view == View::Ropes { &self.ropes } else { &self.carts }
+        match self.view {
+            View::Ropes => &self.ropes,
+            View::SwingUp => &self.swing,
+            _ => &self.carts,
+        }
+    }
+
+    /// The cart-pole that is on show.
+    pub fn task(&self) -> &CartPoleTask {
+        if self.view == View::SwingUp { &self.swing_task } else { &self.cart_task }
+    }
+
+    /// The seconds in a tick, and Rapier's substeps.
+    pub fn pace(&self) -> (f64, usize) {
+        if self.view == View::Level {
+            (super::level::TIME_STEP, 1)
+        } else {
+            (self.scene().time_step, self.scene().substeps)
+        }
     }
 
     pub fn population(&self) -> usize {
         match self.view {
             View::Crowd => self.crowd_size,
             View::Ropes => self.ropes.count,
+            View::Level => self.level_props,
+            View::SwingUp => 1,
             View::Compare | View::Matrix => 2,
         }
     }
@@ -180,10 +221,10 @@ fn change_view(
         return;
     }
     old.iter().for_each(|entity| commands.entity(entity).despawn());
-    let scene = game.scene();
-    fixed.set_timestep_seconds(scene.time_step);
-    *mode = TimestepMode::Fixed { dt: scene.time_step as f32, substeps: scene.substeps };
-    commands.insert_resource(game.cart_task.clone());
+    let (time_step, substeps) = game.pace();
+    fixed.set_timestep_seconds(time_step);
+    *mode = TimestepMode::Fixed { dt: time_step as f32, substeps };
+    commands.insert_resource(game.task().clone());
     commands.trigger(Enter(game.view));
     game.tick_times.clear();
     (game.spawned, game.typical_times, game.starts) = (Some(game.view), [None; 2], game.starts + 1);
@@ -192,7 +233,11 @@ fn change_view(
 fn set_clock(game: Res<Game>, mut time: ResMut<Time<Virtual>>) {
     time.set_relative_speed(if game.paused { 0.0 } else { game.speed });
     // A field on Rapier may not keep up. It then runs slow, and the window stays alive.
-    time.set_max_delta(Duration::from_millis(if game.view.is_field() { 50 } else { 200 }));
+    time.set_max_delta(Duration::from_millis(if game.view.is_field() || game.view == View::Level {
+        50
+    } else {
+        200
+    }));
 }
 
 fn remember<D: Dynamics + Clone>(mut systems: Query<(&D, &mut Previous<D>)>) {

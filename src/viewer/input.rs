@@ -5,19 +5,29 @@ use bevy_egui::input::egui_wants_any_keyboard_input;
 
 use super::duel::Duel;
 use super::game::{Game, View};
+use super::level::Controls;
 
-/// Each key, what it does, and whether it is for the comparison alone.
-pub const KEYS: [(&str, &str, bool); 9] = [
-    ("Space", "swap", false),
-    ("Left/Right", "take over", true),
-    ("A", "agent", true),
-    ("Z/X", "shove", true),
-    ("M", "mode", true),
-    ("P", "pause", false),
-    ("N", "step", false),
-    ("Up/Down", "speed", false),
-    ("R", "reset", false),
-];
+/// A view's own keys, and then those of all that move, with what each does.
+pub fn keys_of(view: View) -> Vec<(&'static str, &'static str)> {
+    let own: &[_] = match view {
+        View::Compare => {
+            &[("Space", "swap"), ("Left/Right", "take over"), ("A", "agent"), ("Z/X", "shove"), ("M", "mode")]
+        }
+        View::SwingUp => &[("Z/X", "knock the pole"), ("Left/Right", "push the cart"), ("Space", "swap")],
+        View::Level => {
+            &[("Left/Right", "walk"), ("Up", "jump"), ("X/Click", "throw"), ("Space", "plugin off and on")]
+        }
+        View::Crowd | View::Ropes => &[("Space", "swap")],
+        View::Matrix => return vec![("1-6", "view")],
+    };
+    let speed = (view != View::Level).then_some(("Up/Down", "speed"));
+    own.iter()
+        .copied()
+        .chain([("P", "pause"), ("N", "step")])
+        .chain(speed)
+        .chain([("R", "reset"), ("1-6", "view")])
+        .collect()
+}
 
 pub fn plugin(app: &mut App) {
     // Before the fixed loop, so that a key acts in the frame that it arrives in.
@@ -32,11 +42,17 @@ pub fn plugin(app: &mut App) {
 fn read_keys(
     keys: Res<ButtonInput<KeyCode>>,
     mut game: ResMut<Game>,
-    mut duel: ResMut<Duel>,
+    (mut duel, mut controls): (ResMut<Duel>, ResMut<Controls>),
     mut fixed: ResMut<Time<Fixed>>,
 ) {
+    let in_level = game.view == View::Level;
     for key in keys.get_just_pressed() {
         match key {
+            KeyCode::ArrowUp | KeyCode::KeyW if in_level => {
+                (controls.jump, controls.is_played) = (true, true)
+            }
+            KeyCode::KeyX if in_level => (controls.throw, controls.is_played) = (Some(None), true),
+            KeyCode::ArrowDown | KeyCode::KeyZ if in_level => {}
             KeyCode::Space => game.swap(),
             KeyCode::KeyA => duel.player_drives = false,
             KeyCode::KeyZ => duel.shove = -1.0,
@@ -55,6 +71,8 @@ fn read_keys(
             KeyCode::Digit2 => game.view = View::Crowd,
             KeyCode::Digit3 => game.view = View::Ropes,
             KeyCode::Digit4 => game.view = View::Matrix,
+            KeyCode::Digit5 => game.view = View::SwingUp,
+            KeyCode::Digit6 => game.view = View::Level,
             _ => {}
         }
     }
@@ -62,4 +80,6 @@ fn read_keys(
     let (left, right) = (down(KeyCode::ArrowLeft), down(KeyCode::ArrowRight));
     duel.push = (left != right).then_some(u8::from(right));
     duel.player_drives |= (left || right) && game.view == View::Compare;
+    controls.walk = f32::from(right || down(KeyCode::KeyD)) - f32::from(left || down(KeyCode::KeyA));
+    controls.is_played |= controls.walk != 0.0;
 }

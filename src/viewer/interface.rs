@@ -8,10 +8,12 @@ use bevy_egui::{EguiContexts, EguiPrimaryContextPass};
 
 use super::duel::{Driver, Duel, Ghost};
 use super::game::{Game, View, backend_of};
-use super::input::KEYS;
+use super::input::keys_of;
 use super::stage::{Stage, lane_height};
+use super::swing_up::{SwingUp, paint_futures};
 use super::workshop::Workshop;
 use super::{matrix_view, plots, side_panel, theme};
+use crate::envs::CartPoleTask;
 use crate::experiment::timing::median;
 use crate::prelude::*;
 use crate::surrogate::KoopmanDiagnosticsPlugin;
@@ -57,7 +59,7 @@ fn draw(
     mut duel: ResMut<Duel>,
     mut workshop: ResMut<Workshop>,
     mut stage: ResMut<Stage>,
-    backends: Backends,
+    (backends, swing, planning, bakery): (Backends, Res<SwingUp>, Res<Planning<CartPoleTask>>, Res<Bakery>),
     mut pictures: Local<matrix_view::Pictures>,
     mut themed: Local<bool>,
 ) -> Result {
@@ -71,30 +73,36 @@ fn draw(
     let frame = egui::Frame::new().fill(theme::PANEL).inner_margin(egui::Margin::symmetric(14, 8));
     Panel::top("title").frame(frame).show(&mut ui, |ui| title_bar(ui, &mut game, &backends));
     Panel::bottom("keys").frame(frame).show(&mut ui, |ui| key_bar(ui, game.view));
-    Panel::right("controls").frame(frame).resizable(false).exact_size(300.0).show(&mut ui, |ui| {
-        egui::ScrollArea::vertical().show(ui, |ui| side_panel::show(ui, &mut game, &mut duel, &mut workshop));
-    });
+    if game.view != View::Level {
+        Panel::right("controls").frame(frame).resizable(false).exact_size(300.0).show(&mut ui, |ui| {
+            egui::ScrollArea::vertical()
+                .show(ui, |ui| side_panel::show(ui, &mut game, &mut duel, &mut workshop));
+        });
+    }
     if game.view == View::Matrix {
         egui::CentralPanel::default()
             .frame(frame.fill(theme::STAGE))
             .show(&mut ui, |ui| matrix_view::show(ui, &workshop, &mut pictures));
         return Ok(());
     }
-    let height = (0.27 * ui.available_height()).clamp(140.0, 260.0);
+    let share = if game.view == View::Level { 0.0 } else { 0.27 };
+    let height = (share * ui.available_height()).clamp(140.0, 260.0);
     Panel::bottom("plots").frame(frame).resizable(false).exact_size(height).show(&mut ui, |ui| {
         match game.view {
             View::Compare => plots::comparison(ui, &duel, &game),
+            View::SwingUp => plots::swing_up(ui, &swing, workshop.results.planner_bench, &game),
             _ => plots::tick_times(ui, &game),
         }
     });
-    Panel::top("caption")
-        .frame(frame.fill(theme::STAGE))
-        .show_separator_line(false)
-        .show(&mut ui, |ui| caption(ui, &game, &duel));
+    Panel::top("caption").frame(frame.fill(theme::STAGE)).show_separator_line(false).show(&mut ui, |ui| {
+        if game.view == View::Level { level_caption(ui, &game, &bakery) } else { caption(ui, &game, &duel) }
+    });
     let free = ui.available_rect_before_wrap();
     stage.screen = Rect::new(free.min.x, free.min.y, free.max.x, free.max.y);
-    if game.view == View::Compare {
-        label_lanes(&ui.painter_at(free), &stage, &game, &duel, &backends);
+    match game.view {
+        View::Compare => label_lanes(&ui.painter_at(free), &stage, &game, &duel, &backends),
+        View::SwingUp => paint_futures(&ui.painter_at(free), &stage, game.task(), &planning),
+        _ => {}
     }
     Ok(())
 }
@@ -108,7 +116,7 @@ fn title_bar(ui: &mut Ui, game: &mut Game, backends: &Backends) {
             ui.selectable_value(
                 &mut game.view,
                 view,
-                RichText::new(format!("{}  {view:?}", index + 1)).size(14.0),
+                RichText::new(format!("{}  {}", index + 1, view.title())).size(14.0),
             );
         }
         ui.with_layout(egui::Layout::right_to_left(egui::Align::Center), |ui| {
@@ -141,12 +149,9 @@ fn title_bar(ui: &mut Ui, game: &mut Game, backends: &Backends) {
 fn key_bar(ui: &mut Ui, view: View) {
     ui.horizontal_wrapped(|ui| {
         ui.spacing_mut().item_spacing.x = 5.0;
-        let keys = KEYS
-            .iter()
-            .filter(|(_, _, compare_only)| view == View::Compare || (view.is_field() && !compare_only));
-        for (key, meaning, _) in keys.chain(&[("1-4", "view", false)]) {
+        for (key, meaning) in keys_of(view) {
             ui.label(RichText::new(format!("\u{a0}{key}\u{a0}")).background_color(theme::LINE).strong());
-            ui.label(RichText::new(*meaning).color(theme::FAINT));
+            ui.label(RichText::new(meaning).color(theme::FAINT));
             ui.add_space(6.0);
         }
     });
@@ -156,12 +161,41 @@ fn caption(ui: &mut Ui, game: &Game, duel: &Duel) {
     let text = match game.view {
         View::Compare if duel.own_loop => "Each cart has its own agent. One runs on a physics engine, the other on a model learned from it.".into(),
         View::Compare => "Both carts get the same pushes. One runs on a physics engine, the other on a model learned from it. Space swaps them.".into(),
+        View::SwingUp => "A planner swings the pole up by imagining futures on the model. Knock it down with Z or X.".into(),
         view => {
             let (count, what) = (game.population(), if view == View::Crowd { "cart-poles" } else { "ropes in the wind" });
             format!("{count} {what}: {} on Rapier, {} on the surrogate. Space swaps them all.", count.saturating_sub(game.on_surrogate), game.on_surrogate)
         }
     };
     ui.label(RichText::new(text).size(15.0));
+}
+
+fn level_caption(ui: &mut Ui, game: &Game, bakery: &Bakery) {
+    ui.horizontal(|ui| {
+        let on_rapier = game.population().saturating_sub(game.on_surrogate);
+        for (backend, text) in [
+            (Backend::Surrogate, format!("{} props on the surrogate", game.on_surrogate)),
+            (Backend::Physics, format!("{on_rapier} on Rapier")),
+        ] {
+            ui.add_sized(
+                [190.0, 20.0],
+                egui::Label::new(RichText::new(text).size(15.0).color(theme::colour_of(backend))),
+            );
+        }
+        if game.backend == Backend::Physics {
+            ui.label(RichText::new("The plugin is off. Space turns it on.").size(15.0));
+        } else if bakery.is_busy() {
+            ui.add(
+                egui::ProgressBar::new(bakery.progress())
+                    .desired_width(260.0)
+                    .text("Baking the props' models"),
+            );
+        } else {
+            ui.label(
+                RichText::new("What you touch wakes, and goes back when it has calmed down.").size(15.0),
+            );
+        }
+    });
 }
 
 fn label_lanes(painter: &egui::Painter, stage: &Stage, game: &Game, duel: &Duel, backends: &Backends) {

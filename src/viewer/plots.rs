@@ -1,12 +1,15 @@
 //! The live plots.
 
-use bevy_egui::egui::{RichText, Ui};
+use bevy_egui::egui::{RichText, Sense, Ui};
 use egui_plot::{GridMark, Line, LineStyle, Plot, Points};
 
 use super::duel::{Duel, Moment};
 use super::game::{Game, HISTORY};
+use super::swing_up::SwingUp;
 use super::theme;
 use crate::envs::CartPole;
+use crate::experiment::planner::PlannerBench;
+use crate::koopman::step::kernel::wrap;
 use crate::surrogate::Backend;
 
 /// Below this, two f32 angles do not differ.
@@ -30,10 +33,10 @@ fn still<'a>(name: &'a str, x_label: &str) -> Plot<'a> {
 
 /// The last `HISTORY` ticks, with now at zero.
 fn recent<'a>(name: &'a str, game: &Game) -> Plot<'a> {
-    let span = HISTORY as f64 * game.scene().time_step;
+    let span = HISTORY as f64 * game.pace().0;
     let plot = still(name, "simulated time (s)").default_x_bounds(-1.04 * span, 0.04 * span);
     plot.x_grid_spacer(move |_| marks([-span, -span / 2.0, 0.0], span))
-        .x_axis_formatter(|mark, _| (mark.value as f32).to_string())
+        .x_axis_formatter(|mark, _| format!("{}", (mark.value * 10.0).round() / 10.0))
 }
 
 /// Marks that are always labelled, which egui's own are not on a plot this low.
@@ -80,13 +83,53 @@ pub fn comparison(ui: &mut Ui, duel: &Duel, game: &Game) {
         pair(second, "Pole angle θ (degrees)", 2.5, |cart| cart.theta.to_degrees());
         third.label("Error in θ (rad, log scale)");
         let error = |moment: &Moment| {
-            f64::from(moment.rapier.theta - moment.surrogate.theta).abs().max(LEAST_ERROR).log10()
+            f64::from(wrap(moment.rapier.theta - moment.surrogate.theta)).abs().max(LEAST_ERROR).log10()
         };
         let plot = recent("error", game)
             .default_y_bounds(-10.0, 1.0)
             .y_grid_spacer(|_| marks([-9.0, -6.0, -3.0, 0.0], 9.0));
         plot.y_axis_formatter(|mark, _| format!("1e{}", mark.value))
             .show(third, |plot| plot.line(Line::new("error", series(&error)).color(theme::TEXT)));
+    });
+}
+
+pub fn swing_up(ui: &mut Ui, swing: &SwingUp, bench: Option<PlannerBench>, game: &Game) {
+    ui.columns_const(|[first, second]| {
+        first.label("The pole's lean (degrees)");
+        let point = |(age, (cart, _)): (usize, &(CartPole, f64))| {
+            [-(age as f64) * game.pace().0, cart.theta.abs().to_degrees().into()]
+        };
+        let lean: Vec<[f64; 2]> = swing.history.iter().rev().enumerate().map(point).collect();
+        let plot = recent("lean", game)
+            .default_y_bounds(-20.0, 200.0)
+            .y_grid_spacer(|_| marks([0.0, 90.0, 180.0], 180.0));
+        plot.show(first, |plot| {
+            plot.line(Line::new("lean", lean).color(theme::colour_of(game.majority())).width(2.0_f32))
+        });
+
+        second.label(
+            bench.map_or("One decision".into(), |bench| {
+                format!("One decision: {} imagined steps", bench.steps)
+            }),
+        );
+        let (ours, theirs) = (swing.typical_decision_us(), bench.map(|bench| bench.physics_us));
+        let longest = ours.into_iter().chain(theirs).fold(1.0, f64::max);
+        for (backend, time, verb) in
+            [(Backend::Surrogate, ours, "takes"), (Backend::Physics, theirs, "would take")]
+        {
+            let text =
+                time.map_or("being timed".into(), |time| format!("{verb} {}", theme::duration_text(time)));
+            let colour = theme::colour_of(backend);
+            second
+                .label(RichText::new(format!("{} {text}", theme::name_of(backend))).size(16.0).color(colour));
+            let (bar, _) =
+                second.allocate_exact_size([second.available_width(), 12.0].into(), Sense::hover());
+            let length = bar.width() * (time.unwrap_or(0.0) / longest) as f32;
+            second.painter().rect_filled(bar.with_max_x(bar.min.x + length.max(2.0)), 2.0, colour);
+        }
+        if let Some((ours, theirs)) = ours.zip(theirs) {
+            second.label(RichText::new(format!("{:.0}× cheaper", theirs / ours)).size(16.0).strong());
+        }
     });
 }
 
@@ -102,7 +145,10 @@ pub fn tick_times(ui: &mut Ui, game: &Game) {
             );
         }
         if let [Some(physics), Some(surrogate)] = game.typical_times {
-            ui.label(RichText::new(format!("   {:.0}× faster", physics / surrogate)).size(16.0).strong());
+            let digits = usize::from(physics < 10.0 * surrogate);
+            ui.label(
+                RichText::new(format!("   {:.digits$}× the speed", physics / surrogate)).size(16.0).strong(),
+            );
         }
     });
     let top = (1.6e-3 * game.typical_times.into_iter().flatten().fold(1.0, f64::max)).log2().ceil().exp2();
@@ -113,9 +159,7 @@ pub fn tick_times(ui: &mut Ui, game: &Game) {
             for backend in [Backend::Physics, Backend::Surrogate] {
                 let ticks = game.tick_times.iter().rev().enumerate().filter(|(_, tick)| tick.1 == backend);
                 let points: Vec<[f64; 2]> = ticks
-                    .map(|(age, tick)| {
-                        [-(age as f64) * game.scene().time_step, (tick.0 / 1e3).min(1.1 * top)]
-                    })
+                    .map(|(age, tick)| [-(age as f64) * game.pace().0, (tick.0 / 1e3).min(1.1 * top)])
                     .collect();
                 plot.points(
                     Points::new(theme::name_of(backend), points)

@@ -27,7 +27,8 @@ pub fn show(ui: &mut Ui, game: &mut Game, duel: &mut Duel, workshop: &mut Worksh
             ui.add(Slider::new(&mut game.zoom, 1.0..=16.0).logarithmic(true).max_decimals(1).text("zoom"));
             ui.separator();
         }
-        View::Matrix => {}
+        View::SwingUp => return planner(ui, workshop, game),
+        View::Matrix | View::Level => {}
     }
     heading(ui, "Surrogate model");
     if game.view == View::Ropes {
@@ -43,6 +44,18 @@ pub fn show(ui: &mut Ui, game: &mut Game, duel: &mut Duel, workshop: &mut Worksh
         ui.separator();
         pipeline(ui, workshop);
     }
+    activity(ui, workshop, game);
+}
+
+fn planner(ui: &mut Ui, workshop: &Workshop, game: &Game) {
+    heading(ui, "The planner");
+    ui.label("Nothing was trained. On every tick it tries 256 plans of 60 pushes on the model, and plays the first push of the best.");
+    ui.weak("The faint lines are the pole's tip in a quarter of those futures. The bold one is the plan that it follows.");
+    ui.separator();
+    heading(ui, "Surrogate model");
+    let size =
+        workshop.results.swing.as_ref().map(|model| format!("The whole circle, in {} terms.", model.terms()));
+    ui.label(size.unwrap_or_else(|| "Not learned yet.".into()));
     activity(ui, workshop, game);
 }
 
@@ -127,7 +140,7 @@ fn activity(ui: &mut Ui, workshop: &Workshop, game: &Game) {
         ui.label(&workshop.message);
     }
     let curve = workshop.curve.lock().unwrap_or_else(PoisonError::into_inner).clone();
-    if !curve.is_empty() && game.view != View::Ropes {
+    if !curve.is_empty() && !matches!(game.view, View::Ropes | View::SwingUp) {
         plots::learning_curve(ui, &curve, game.cart_task.time_limit.into());
     }
 }

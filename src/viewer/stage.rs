@@ -5,8 +5,10 @@ use bevy::prelude::*;
 use super::crowd::Seat;
 use super::duel::{Driver, Ghost};
 use super::game::{Enter, Game, InView, Previous, View, backend_of};
+use super::level::Focus;
 use super::theme;
 use crate::envs::{CartPole, Rope};
+use crate::koopman::step::kernel::wrap;
 use crate::prelude::*;
 
 /// In metres, for a pole of 1 m.
@@ -19,7 +21,7 @@ const ROPE_LINKS: usize = 8;
 pub struct Stage {
     /// In logical pixels from the top left.
     pub screen: Rect,
-    world: Rect,
+    pub world: Rect,
     /// The columns of a field.
     columns: usize,
 }
@@ -31,6 +33,10 @@ impl Stage {
 
     pub fn to_screen(&self, point: Vec2) -> Vec2 {
         self.screen.center() + (point - self.world.center()) * Vec2::new(1.0, -1.0) * self.pixels_per_meter()
+    }
+
+    pub fn to_world(&self, point: Vec2) -> Vec2 {
+        self.world.center() + (point - self.screen.center()) * Vec2::new(1.0, -1.0) / self.pixels_per_meter()
     }
 
     fn seat(&self, seat: &Seat, cell: Vec2) -> Vec2 {
@@ -66,12 +72,17 @@ fn spawn_camera(mut commands: Commands) {
 
 /// The height of the hinge in the driver's lane (0) and the ghost's (1).
 pub fn lane_height(game: &Game, lane: usize) -> f32 {
-    -(lane as f32) * (game.cart_task.pole_length + 0.8)
+    -(lane as f32) * (game.task().pole_length + 0.8)
 }
 
 fn lay_tracks(enter: On<Enter>, mut commands: Commands, game: Res<Game>) {
-    let (limit, colour) = (game.cart_task.track_limit, theme::for_bevy(theme::LINE));
-    for lane in (0..2).filter(|_| enter.0 == View::Compare) {
+    let (limit, colour) = (game.task().track_limit, theme::for_bevy(theme::LINE));
+    let lanes = match enter.0 {
+        View::Compare => 2,
+        View::SwingUp => 1,
+        _ => 0,
+    };
+    for lane in 0..lanes {
         let ground = lane_height(&game, lane) - CART.y - WHEEL;
         let mut bar = |size: Vec2, x: f32, y: f32| {
             commands.spawn((
@@ -105,7 +116,7 @@ fn dress(
     for (entity, in_crowd) in &carts {
         let thickness = if in_crowd { 0.13 } else { 0.05 };
         let cart = commands.spawn(figure(entity, 0, CART)).id();
-        commands.spawn(figure(entity, 1, Vec2::new(thickness, game.cart_task.pole_length)));
+        commands.spawn(figure(entity, 1, Vec2::new(thickness, game.task().pole_length)));
         let discs = [(-0.15, -CART.y / 2.0, WHEEL), (0.15, -CART.y / 2.0, WHEEL), (0.0, CART.y / 2.0, 0.035)];
         for (x, y, radius) in discs.into_iter().filter(|_| !in_crowd) {
             let disc = (
@@ -124,13 +135,13 @@ fn dress(
 fn cell_size(game: &Game) -> Vec2 {
     match game.view {
         View::Ropes => Vec2::new(0.5, 1.15) * ROPE_LINKS as f32 * game.rope_task.link_length,
-        _ => Vec2::new(0.9, game.cart_task.pole_length + 0.5),
+        _ => Vec2::new(0.9, game.task().pole_length + 0.5),
     }
 }
 
 /// Fits the view into the stage.
 fn frame(
-    game: Res<Game>,
+    (game, focus): (Res<Game>, Res<Focus>),
     mut stage: ResMut<Stage>,
     window: Single<&Window>,
     camera: Single<(&mut Transform, &mut Projection), With<Camera2d>>,
@@ -145,10 +156,16 @@ fn frame(
             Vec2::new(size.x, -size.y) / 2.0,
             (size + Vec2::new(2.0, 0.3) * cell) * 1.02 / game.zoom,
         );
+    } else if game.view == View::Level {
+        stage.world = focus.shown(aspect);
+    } else if game.view == View::SwingUp {
+        stage.world = Rect::from_center_half_size(
+            Vec2::ZERO,
+            Vec2::new(game.task().track_limit + CART.x, 1.2 * game.task().pole_length),
+        );
     } else {
-        let reach = game.cart_task.track_limit + CART.x;
-        stage.world =
-            Rect::new(-reach, lane_height(&game, 1) - 0.42, reach, game.cart_task.pole_length + 0.4);
+        let reach = game.task().track_limit + CART.x;
+        stage.world = Rect::new(-reach, lane_height(&game, 1) - 0.42, reach, game.task().pole_length + 0.4);
     }
     let (mut transform, mut projection) = camera.into_inner();
     let scale = stage.pixels_per_meter().recip();
@@ -182,19 +199,21 @@ fn pose_carts(
     driver: Query<&Episode, With<Driver>>,
     mut figures: Query<(&Figure, &mut Transform, &mut Sprite)>,
 ) {
-    let (cell, length) = (cell_size(&game), game.cart_task.pole_length);
+    let (cell, length) = (cell_size(&game), game.task().pole_length);
     let just_reset = |episode: Option<&Episode>| {
         episode.or(driver.single().ok()).is_some_and(|episode| episode.steps() == 0)
     };
     for (figure, mut transform, mut sprite) in &mut figures {
         let Ok((cart, previous, episode, seat, ghost, swapped)) = carts.get(figure.of) else { continue };
         let blend = if just_reset(episode) { 1.0 } else { time.overstep_fraction().min(1.0) };
-        let (x, theta) = (previous.0.x.lerp(cart.x, blend), previous.0.theta.lerp(cart.theta, blend));
+        let (x, theta) = (
+            previous.0.x.lerp(cart.x, blend),
+            previous.0.theta + blend * wrap(cart.theta - previous.0.theta),
+        );
         let hinge = match seat {
             // A crowd's tracks are shortened, to leave room for all.
             Some(seat) => {
-                stage.seat(seat, cell)
-                    + Vec2::new(0.4 * x / game.cart_task.track_limit, (CART.y - length) / 2.0)
+                stage.seat(seat, cell) + Vec2::new(0.4 * x / game.task().track_limit, (CART.y - length) / 2.0)
             }
             None => Vec2::new(x, lane_height(&game, usize::from(ghost))),
         };

@@ -10,8 +10,10 @@ use bevy::tasks::{AsyncComputeTaskPool, Task};
 use super::game::Game;
 use crate::base::{Error, Progress, Result};
 use crate::envs::{CartPole, CartPoleTask};
+use crate::experiment::planner::PlannerBench;
+use crate::experiment::scene::Task as System;
 use crate::experiment::timing::{model_alone, race};
-use crate::experiment::{Experiment, built_in};
+use crate::experiment::{Experiment, Scene, built_in};
 use crate::koopman::compress::heat_map::HeatMap;
 use crate::koopman::{ClusteredStep, Form, Hierarchy, Linkage, Model};
 use crate::prelude::*;
@@ -32,6 +34,25 @@ pub enum Job {
     /// Only brings the chosen model up to date.
     Choose,
     LearnRopes,
+    /// The carts' model for a player, who may swing the pole all the way round.
+    LearnCircle,
+    LearnSwing,
+    TimePlanner,
+}
+
+impl Job {
+    fn scene(&self, game: &Game) -> Scene {
+        match self {
+            Self::LearnRopes => game.ropes.clone(),
+            Self::LearnSwing | Self::TimePlanner => game.swing.clone(),
+            Self::LearnCircle => Scene {
+                task: System::CartPole(game.cart_task.whole_circle()),
+                model: default(),
+                ..game.carts.clone()
+            },
+            _ => game.carts.clone(),
+        }
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -60,6 +81,9 @@ pub struct Results {
     test: Option<Arc<Trajectories>>,
     pub card: Option<Arc<Card>>,
     pub ropes: Option<Arc<Model>>,
+    pub circle: Option<Arc<Model>>,
+    pub swing: Option<Arc<Model>>,
+    pub planner_bench: Option<PlannerBench>,
 }
 
 #[derive(Resource)]
@@ -75,20 +99,27 @@ pub struct Workshop {
     pub folder: String,
     pub cart_model: Handle<KoopmanModel>,
     pub rope_model: Handle<KoopmanModel>,
+    pub circle_model: Handle<KoopmanModel>,
+    pub swing_model: Handle<KoopmanModel>,
     /// So that training or recording again gives something new.
     jobs_started: u64,
 }
 
 impl Workshop {
     pub fn new(game: &Game) -> Result<Self> {
-        let mut results = Results { ropes: game.ropes.built_in_model()?.map(Arc::new), ..default() };
-        let mut requests = vec![Job::Everything];
-        if let Some(pruned) = game.carts.built_in_model()? {
+        let built_in = |job: Job| Ok::<_, Error>(job.scene(game).built_in_model()?.map(Arc::new));
+        let (ropes, circle, swing) =
+            (built_in(Job::LearnRopes)?, built_in(Job::LearnCircle)?, built_in(Job::LearnSwing)?);
+        let mut results = Results { ropes, circle, swing, ..default() };
+        // The last is started first.
+        let mut requests = Vec::from_iter(results.circle.is_none().then_some(Job::LearnCircle));
+        if let Some(pruned) = game.carts.built_in_model()?.filter(|_| game.carts.has_built_in_physics()) {
             let (policy, full) = built_in::cart_pole_policy_and_full_model()?;
-            (results.policy, results.models, requests) =
-                (Some(Arc::new(policy)), Some(Arc::new((full, pruned))), vec![Job::Choose]);
+            (results.policy, results.models) = (Some(Arc::new(policy)), Some(Arc::new((full, pruned))));
         }
+        requests.push(if results.models.is_some() { Job::Choose } else { Job::Everything });
         requests.extend(results.ropes.is_none().then_some(Job::LearnRopes));
+        requests.extend(results.swing.is_none().then_some(Job::LearnSwing));
         Ok(Self {
             results,
             choice: Choice { form: Form::Pruned, ratio: game.carts.model.ratio },
@@ -99,6 +130,8 @@ impl Workshop {
             folder: "koopman_game".into(),
             cart_model: default(),
             rope_model: default(),
+            circle_model: default(),
+            swing_model: default(),
             jobs_started: 0,
         })
     }
@@ -107,7 +140,16 @@ impl Workshop {
         let results = &self.results;
         let carts =
             results.card.as_ref().map(|card| &card.model).or(results.models.as_ref().map(|models| &models.1));
-        for (handle, model) in [(&self.cart_model, carts), (&self.rope_model, results.ropes.as_deref())] {
+        let others = [
+            (&self.rope_model, &results.ropes),
+            (&self.circle_model, &results.circle),
+            (&self.swing_model, &results.swing),
+        ];
+        for (handle, model) in others
+            .map(|(handle, model)| (handle, model.as_deref()))
+            .into_iter()
+            .chain([(&self.cart_model, carts)])
+        {
             if let Some(Err(error)) = model.map(|model| models.insert(handle, model.clone().into())) {
                 warn!("a model could not be put to use: {error}");
             }
@@ -126,6 +168,7 @@ pub fn plugin(app: &mut App) {
     world.resource_scope(|world, mut workshop: Mut<Workshop>| {
         let mut models = world.resource_mut::<Assets<KoopmanModel>>();
         (workshop.cart_model, workshop.rope_model) = (models.reserve_handle(), models.reserve_handle());
+        (workshop.circle_model, workshop.swing_model) = (models.reserve_handle(), models.reserve_handle());
         workshop.publish(&mut models);
     });
     let policy = world.resource::<Workshop>().results.policy.as_deref().cloned();
@@ -170,7 +213,7 @@ fn start_job(mut workshop: ResMut<Workshop>, game: Res<Game>) {
     let Some(job) = workshop.requests.pop().or(outdated.then_some(Job::Choose)) else { return };
     workshop.jobs_started += 1;
     let (progress, seed) = (Progress::default(), game.seed.wrapping_add(workshop.jobs_started));
-    let scene = if job == Job::LearnRopes { &game.ropes } else { &game.carts };
+    let scene = job.scene(&game);
     let mut worker = Worker {
         experiment: Experiment::new(scene.clone()).seed(seed).progress(&progress),
         time_step: scene.time_step,
@@ -181,7 +224,7 @@ fn start_job(mut workshop: ResMut<Workshop>, game: Res<Game>) {
     let choice = workshop.choice;
     let task = AsyncComputeTaskPool::get().spawn(async move {
         let message = worker.run(&job)?;
-        if job != Job::LearnRopes {
+        if !matches!(job, Job::LearnRopes | Job::LearnCircle | Job::LearnSwing | Job::TimePlanner) {
             worker.measure(choice)?;
         }
         Ok((worker.results, message))
@@ -210,6 +253,17 @@ impl Worker {
             Job::LearnRopes => {
                 self.results.ropes = Some(Arc::new(self.experiment.model()?));
                 Ok("Learned the ropes.".into())
+            }
+            Job::LearnCircle | Job::LearnSwing => {
+                let model =
+                    if *job == Job::LearnCircle { &mut self.results.circle } else { &mut self.results.swing };
+                *model = Some(Arc::new(self.experiment.model()?));
+                Ok("Learned the whole circle.".into())
+            }
+            Job::TimePlanner => {
+                let bench = self.results.swing.as_ref().map(|model| self.experiment.bench_planner(model));
+                self.results.planner_bench = bench.transpose()?;
+                Ok(String::new())
             }
         }
     }

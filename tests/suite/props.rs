@@ -99,7 +99,11 @@ fn stretched_joints_do_not_jump_at_a_swap_and_come_to_rapiers_rest() {
         swaps += usize::from(ours.is_swapped(0) != was_swapped);
         assert!(jump < 0.25, "{jump} px at tick {}", ours.tick);
     }
-    assert!(swaps >= 10 && ours.is_swapped(0) && offset.length() < 0.05, "{swaps} swaps, {offset}");
+    assert!(
+        swaps >= 10 && ours.is_swapped(0) && offset.length() < 0.05,
+        "{swaps} swaps, {offset} {}",
+        awake.tip(0)
+    );
     assert!(awake.tip(0).length() > 303.0, "the chain should stretch");
     let (body, tick) = (ours.props[0].bodies[9], ours.world().change_tick());
     ours.run(5);

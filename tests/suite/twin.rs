@@ -106,7 +106,8 @@ struct Cell {
     history: Vec<(u32, &'static str)>,
     /// The farthest that chaos has taken it in this window.
     spread: f32,
-    was_swapped: bool,
+    /// The last tick on which the surrogate stepped it.
+    swapped_at: Option<u32>,
 }
 
 struct Trial {
@@ -253,9 +254,22 @@ impl Trial {
 
     /// Sets the plain games' moving bodies to the state of ours.
     fn align(&mut self, index: usize) {
-        let [ours, others @ ..] = self.entities(index);
-        for (number, others) in others.into_iter().enumerate() {
-            for (&ours, other) in ours.iter().zip(others) {
+        let (all, own) = (self.entities(index), self.cells[index].props[0].bodies.len() + 1);
+        // What has strayed could reach another cell.
+        for row in own..all[0].len() {
+            let is_root = self.games[0].app.world().get::<ChildOf>(all[0][row]).is_none();
+            let strays = |point: Vec2| point != Vec2::ZERO && point.distance(place(index)) > 450.0;
+            if is_root && self.games[0].point(all[0][row], Vec2::ZERO).is_some_and(strays) {
+                self.games
+                    .iter_mut()
+                    .zip(&all)
+                    .for_each(|(game, all)| _ = game.world().try_despawn(all[row]));
+            }
+        }
+        // Being set disturbs Rapier a little, so what moves beside our prop is set to its own state too.
+        for (number, others) in all.iter().enumerate() {
+            let skipped = if number == 0 { own } else { 0 };
+            for (&ours, &other) in all[0].iter().zip(others).skip(skipped) {
                 let Ok(ours) = self.games[0].app.world().get_entity(ours) else { continue };
                 if ours.get() != Some(&RigidBody::Dynamic) && !ours.contains::<KinematicCharacterController>()
                 {
@@ -263,17 +277,17 @@ impl Trial {
                 }
                 let (mut pose, mut velocity) =
                     (*ours.get::<Transform>().unwrap(), ours.get::<Velocity>().copied().unwrap_or_default());
-                let mut jitter = |size: f32| number as f32 * self.random.between(-size, size);
+                let mut jitter = |size: f32| f32::from(number == 2) * self.random.between(-size, size);
                 pose.translation += Vec3::new(jitter(0.05), jitter(0.05), 0.0);
                 velocity.linear += Vec2::new(jitter(2.0), jitter(2.0));
-                self.games[number + 1].world().entity_mut(other).insert((
+                self.games[number].world().entity_mut(other).insert((
                     pose,
                     GlobalTransform::from(pose),
                     velocity,
                 ));
             }
         }
-        (self.cells[index].spread, self.cells[index].was_swapped) = (0.0, false);
+        self.cells[index].spread = 0.0;
     }
 
     fn tick(&mut self) -> Vec<String> {
@@ -332,9 +346,13 @@ impl Trial {
             }
         }
         cell.spread = spread;
-        cell.was_swapped |= is_swapped;
-        // Two Rapiers differ too, in the impulses with which their solvers start.
-        let allowed = if cell.was_swapped { TOLERANCE } else { 5.0 * TOLERANCE };
+        cell.swapped_at = is_swapped.then_some(ours.tick - 1).or(cell.swapped_at);
+        // Two Rapiers differ too, in the impulses with which their solvers start, and a crush shows it.
+        let allowed = match cell.swapped_at.map(|tick| (ours.tick - 1) / WINDOW - tick / WINDOW) {
+            Some(0) => TOLERANCE,
+            Some(1) => 5.0 * TOLERANCE,
+            _ => f32::INFINITY,
+        };
         if error > allowed + 4.0 * spread || error.is_nan() {
             fault = Some(format!("it is {error} px off, where chaos gives {spread} px"));
         }

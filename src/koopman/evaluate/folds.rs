@@ -7,6 +7,8 @@ use crate::base::Result;
 use crate::trajectory::{Episode, Trajectories};
 
 const FOLDS: usize = 5;
+/// From the first so many pairs on, one fold is a fair guide. From the second, three folds will do.
+const PLENTY: (usize, usize) = (2_500, 15_000);
 /// A sample of long episodes is made of stretches of this many steps.
 const SAMPLED_STRETCH: usize = 4_000;
 
@@ -55,7 +57,12 @@ impl<'a> Folds<'a> {
         }
         let count = FOLDS.min(stretches.len());
         let part = |first: usize| stretches.iter().skip(first).step_by(count).cloned().collect();
-        Self { data, parts: (0..count).map(part).collect(), count }
+        let parts = (0..count).map(part).collect();
+        Self { data, parts, count: if data.pairs() < PLENTY.1 { count } else { count.min(3) } }
+    }
+
+    pub fn has_plenty(&self) -> bool {
+        self.data.pairs() >= PLENTY.0
     }
 
     /// One fold, whose held-out part stays out of the final model too.

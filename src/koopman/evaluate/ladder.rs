@@ -7,7 +7,7 @@ use crate::koopman::model::Model;
 const HORIZONS: [usize; 6] = [1, 5, 20, 100, 500, 2_500];
 const LONGEST_RUN: usize = 12_500;
 /// The steps that a model is run for at each horizon, over all folds; and at the longest.
-const STEPS: (usize, usize) = (6_000, 20_000);
+const STEPS: (usize, usize) = (3_000, 12_000);
 /// A short stretch is also run into from up to this many steps before it, which shows drift.
 const LEAD_IN: usize = 1_500;
 

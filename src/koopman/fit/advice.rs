@@ -115,8 +115,7 @@ pub(super) fn about_model(
 /// The delays of a candidate that lost on long runs, and is much better on short ones.
 fn short_range_rival(contest: &Contest) -> Option<usize> {
     let (rung, chosen) = ((contest.ladder.horizons().len() - 1).min(2), contest.choose(|_| true)?);
-    let best =
-        contest.entries.iter().min_by(|first, second| first.error(rung).total_cmp(&second.error(rung)))?;
+    let best = contest.short_range_leader()?;
     let is_better =
         best.error(rung) < 0.6 * chosen.error(rung) && best.recipe.delays() > chosen.recipe.delays();
     is_better.then(|| best.recipe.delays())

@@ -2,7 +2,7 @@
 
 use rayon::prelude::*;
 
-use super::recipe::Recipe;
+use super::recipe::{Polish, Recipe};
 use crate::base::{Error, Progress, Result};
 use crate::koopman::evaluate::folds::Folds;
 use crate::koopman::evaluate::ladder::Ladder;
@@ -21,7 +21,10 @@ const WORTH_MORE_DELAYS: (f64, f64) = (1.01, 1.03);
 /// Among rivals on clean data, staying bounded on the longest runs is worth this factor.
 const WORTH_ENDURANCE: f64 = 3.0;
 /// After each fold, a candidate that is this many times behind at every horizon is dropped.
-const HOPELESS: [f64; 2] = [3.0, 1.5];
+const HOPELESS: [f64; 2] = [3.0, 1.6];
+/// The same where the data is so plentiful that one fold tells much. A smaller candidate that is better
+/// then drops it too.
+const HOPELESS_WITH_PLENTY: [f64; 2] = [1.5, 1.2];
 
 /// A recipe, with its model and its errors at each horizon for each fold so far.
 #[derive(Clone)]
@@ -47,6 +50,12 @@ impl Entry {
         self.error_over(usize::MAX, rung)
     }
 
+    /// The RMS over the folds, which is what a long run on noisy data comes to.
+    fn pooled_error(&self, rung: usize) -> f64 {
+        let squares: f64 = self.logarithms(rung).map(|logarithm| (2.0 * logarithm).exp()).sum();
+        (squares / self.errors.len().max(1) as f64).sqrt()
+    }
+
     fn share_diverged(&self) -> f64 {
         let diverged = self.errors.iter().filter(|errors| errors.iter().any(|error| error.is_infinite()));
         diverged.count() as f64 / self.errors.len().max(1) as f64
@@ -67,6 +76,7 @@ pub(super) struct Contest<'a> {
     /// Why the last candidate that could not be fitted could not.
     pub failure: Option<Error>,
     folds: usize,
+    has_plenty: bool,
     progress: &'a Progress,
     /// The error of "nothing changes" over one step, once there is a model to ask.
     change: Option<f64>,
@@ -76,7 +86,15 @@ impl<'a> Contest<'a> {
     /// For models with at most `delays`.
     pub fn new(folds: &Folds<'a>, delays: usize, progress: &'a Progress) -> Self {
         let ladder = Ladder::new(folds, delays);
-        Self { ladder, entries: Vec::new(), failure: None, folds: folds.count, progress, change: None }
+        Self {
+            ladder,
+            entries: Vec::new(),
+            failure: None,
+            folds: folds.count,
+            has_plenty: folds.has_plenty(),
+            progress,
+            change: None,
+        }
     }
 
     /// Fits and judges the recipes fold by fold, and drops the hopeless ones on the way. `fit` takes a
@@ -90,6 +108,7 @@ impl<'a> Contest<'a> {
         self.progress.begin(stage, self.folds)?;
         let entry = |recipe| Entry { recipe, models: Vec::new(), errors: Vec::new() };
         let mut runners: Vec<(usize, Entry)> = recipes.into_iter().map(entry).enumerate().collect();
+        runners.retain(|(_, runner)| self.entries.iter().all(|entry| entry.recipe != runner.recipe));
         for fold in 0..self.folds {
             let run = |(index, mut entry): (usize, Entry)| {
                 self.progress.check()?;
@@ -104,7 +123,7 @@ impl<'a> Contest<'a> {
                 result.map_or_else(|error| self.failure = Some(error), |runner| runners.push(runner));
             }
             if fold + 1 < self.folds {
-                self.drop_hopeless(&mut runners, HOPELESS[fold.min(1)]);
+                self.drop_hopeless(&mut runners, fold);
             }
         }
         self.entries
@@ -123,16 +142,34 @@ impl<'a> Contest<'a> {
         self.race("trying delays", recipes, |index, fold| Ok(entries[index].models[fold].clone()))
     }
 
-    /// Linear models always stay, since they are the yardstick and the last resort.
-    fn drop_hopeless(&self, runners: &mut Vec<(usize, Entry)>, factor: f64) {
+    /// The best linear models always stay, since they are the yardstick and the last resort.
+    fn drop_hopeless(&self, runners: &mut Vec<(usize, Entry)>, fold: usize) {
         let Some(folds) = runners.first().map(|(_, entry)| entry.errors.len()) else { return };
+        let factor = if self.has_plenty { HOPELESS_WITH_PLENTY } else { HOPELESS }[fold.min(1)];
+        let last = self.ladder.horizons().len() - 1;
+        let first = if self.has_plenty && self.change.is_some() && !self.is_clean() {
+            last
+        } else {
+            self.first_rung()
+        };
         let all = || self.entries.iter().chain(runners.iter().map(|(_, entry)| entry));
-        let leader = |rung| all().map(|entry| entry.error_over(folds, rung)).fold(f64::INFINITY, f64::min);
-        let leaders: Vec<f64> = (0..self.ladder.horizons().len()).map(leader).collect();
-        runners.retain(|(_, entry)| {
-            let is_close = |(rung, leader): (usize, &f64)| entry.error(rung) <= factor * leader;
-            entry.recipe.is_linear() || leaders.iter().enumerate().skip(self.first_rung()).any(is_close)
-        });
+        let is_close = |entry: &Entry, rung: usize| {
+            let (own, size) = (entry.error(rung), entry.recipe.size());
+            let beats = |rival: &Entry| {
+                let theirs = rival.error_over(folds, rung);
+                factor * theirs < own
+                    || (self.has_plenty && rival.recipe.size() <= size && 1.02 * theirs < own)
+            };
+            !all().filter(|rival| rival.recipe.is_linear() || !entry.recipe.is_linear()).any(beats)
+        };
+        // With little data one fold is a poor guide, and the few models that were polished cost little.
+        let is_spared =
+            |recipe: &Recipe| !self.has_plenty && (recipe.is_linear() || recipe.polish != Polish::None);
+        let stays = |(_, entry): &(usize, Entry)| {
+            is_spared(&entry.recipe) || (first..=last).any(|rung| is_close(entry, rung))
+        };
+        let mut staying = runners.iter().map(stays).collect::<Vec<_>>().into_iter();
+        runners.retain(|_| staying.next() == Some(true));
     }
 
     /// One step, or five, says little about a run.
@@ -147,7 +184,11 @@ impl<'a> Contest<'a> {
     /// Whether some model explains nearly all of each step. If not, there is noise, or the state lacks
     /// something.
     pub fn is_clean(&self) -> bool {
-        self.least_error(0) <= (CLEAN * self.change.unwrap_or(0.0)).max(1.01 * ERRORS.0)
+        self.explains_all_but(CLEAN)
+    }
+
+    pub fn explains_all_but(&self, share: f64) -> bool {
+        self.least_error(0) <= (share * self.change.unwrap_or(0.0)).max(1.01 * ERRORS.0)
     }
 
     /// The horizon that decides: the longest, unless the data is clean and still cannot be followed so far.
@@ -165,8 +206,24 @@ impl<'a> Contest<'a> {
     }
 
     fn cost(&self) -> impl Fn(&Entry) -> f64 {
-        let (rung, endurance) = (self.rung(), if self.is_clean() { WORTH_ENDURANCE } else { 1.0 });
-        move |entry| entry.error(rung) * endurance.powf(entry.share_diverged())
+        let (rung, is_clean) = (self.rung(), self.is_clean());
+        move |entry| match is_clean {
+            true => entry.error(rung) * WORTH_ENDURANCE.powf(entry.share_diverged()),
+            false => entry.pooled_error(rung),
+        }
+    }
+
+    /// The linear model that is best over short runs, whatever it does over long ones.
+    pub fn short_range_leader(&self) -> Option<&Entry> {
+        let linear = self.entries.iter().filter(|entry| entry.recipe.is_linear());
+        // Each delay must earn a little.
+        let cost =
+            |entry: &Entry| entry.error(self.first_rung()) * (1.0 + 0.005 * entry.recipe.delays() as f64);
+        linear.min_by(|first, second| cost(first).total_cmp(&cost(second)))
+    }
+
+    pub fn has_error_below(&self, error: f64) -> bool {
+        self.least_error(self.rung()) < error
     }
 
     /// The smallest entry that the leader does not beat by more than the noise.

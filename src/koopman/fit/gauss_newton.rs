@@ -16,9 +16,9 @@ use crate::koopman::step::rollout::Rollout;
 use crate::trajectory::Trajectories;
 
 pub(super) const MOST_WEIGHTS: usize = 320;
-const ITERATIONS: usize = 10;
+const ITERATIONS: usize = 8;
 /// The steps of all runs together, unless that would make fewer runs than the second.
-const WORK: (usize, usize) = (8_000, 12);
+const WORK: (usize, usize) = (6_000, 10);
 /// An iteration that gains less than this share of the error is the last.
 const SETTLED: f64 = 0.003;
 

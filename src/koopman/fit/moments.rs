@@ -257,6 +257,21 @@ impl Moments {
         Ok(owned(solution.transpose()))
     }
 
+    /// The share of each variable's squared change that a solution leaves, summed over the variables.
+    pub fn unexplained(&self, kept: &[usize], solution: &Matrix, ridge: f64) -> f64 {
+        let share = |(variable, &power): (usize, &f64)| {
+            // The normal equations give wᵀ G w = wᵀ a − λ wᵀ w.
+            let gain =
+                |(&weight, &term): (&f64, &usize)| weight * (self.cross[(term, variable)] + ridge * weight);
+            if power > 0.0 {
+                1.0 - solution.row(variable).iter().zip(kept).map(gain).sum::<f64>() / power
+            } else {
+                0.0
+            }
+        };
+        self.change_power.iter().enumerate().map(share).sum()
+    }
+
     /// The RMS of the part of each kept term that the others cannot imitate.
     pub fn own_rms(&self, kept: &[usize], ridge: f64) -> Result<Vec<f64>> {
         let inverse = self.factor(kept, ridge)?.inverse();

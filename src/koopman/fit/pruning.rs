@@ -90,6 +90,29 @@ impl<'a> Family<'a> {
         ))
     }
 
+    /// Those of some falling ridges whose fits differ by more than the noise, and are not far too stiff.
+    pub fn distinct_ridges(&self, kept: &[usize], ridges: &[f64]) -> Vec<f64> {
+        /// Below this the sums' rounding hides what is left.
+        const UNKNOWN: f64 = 1e-9;
+        let left = |&ridge: &f64| {
+            let of = |moments: &Moments| {
+                Some(moments.unexplained(
+                    kept,
+                    &moments.solve(kept, Regularization::Ridge(ridge)).ok()?,
+                    ridge,
+                ))
+            };
+            Some((ridge, self.moments.iter().map(of).sum::<Option<f64>>()?))
+        };
+        let mut fits: Vec<(f64, f64)> = ridges.iter().filter_map(left).collect();
+        let least = fits.iter().map(|(_, left)| *left).fold(f64::INFINITY, f64::min);
+        fits.retain(|&(_, left)| left <= (9.0 * least).max(UNKNOWN));
+        fits.dedup_by(|(_, left), (_, before)| {
+            least > UNKNOWN && *before - *left < 0.1 * least / self.data.pairs() as f64
+        });
+        fits.into_iter().map(|(ridge, _)| ridge).collect()
+    }
+
     /// Ever smaller models, from the `kept` terms down to the linear ones.
     pub fn prune(&self, kept: Vec<usize>, ridge: f64, progress: &Progress) -> Result<Vec<Model>> {
         let path = self.pruning_path(kept, ridge, progress)?;

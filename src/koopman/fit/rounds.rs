@@ -12,13 +12,17 @@ use crate::koopman::dictionary::features::{FeatureChoice, Features};
 use crate::koopman::dictionary::{Dictionary, Term, monomial_count};
 use crate::koopman::evaluate::folds::Folds;
 
-const RIDGES: [f64; 8] = [1e-14, 1e-12, 1e-10, 1e-8, 1e-6, 1e-5, 1e-4, 1e-3];
+const RIDGES: [f64; 8] = [1e-3, 1e-4, 1e-5, 1e-6, 1e-8, 1e-10, 1e-12, 1e-14];
 const DELAYS: [usize; 14] = [1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128];
 /// Delays are tried until they make this many variables.
 const MOST_DELAYED_VARIABLES: usize = 260;
 const HIGHEST_DEGREE: usize = 9;
 const MOST_TERMS: usize = 1_200;
-const MOST_SHAPED_TERMS: usize = 250;
+const MOST_NOISY_TERMS: usize = 200;
+const MOST_SHAPED_TERMS: usize = 150;
+/// With plenty of noisy data, only every so many rounds of pruning are judged.
+const PRUNING_STRIDE: usize = 4;
+const MOST_GATED_FEATURES: usize = 40;
 const MOST_RADIAL_FUNCTIONS: usize = 200;
 const PAIRS_PER_TERM: usize = 5;
 /// With more pairs than this, one order of pruning serves all folds without flattering any.
@@ -26,6 +30,7 @@ const PRUNED_TOGETHER: usize = 5_000;
 /// A model with a smaller error has nothing left to learn from delays, or from rollouts.
 const EXACT: f64 = 1e-5;
 const NEARLY_EXACT: f64 = 1e-3;
+const GOOD: f64 = 0.05;
 /// Where each step follows from the state alone, delays must divide the error by this: they cost
 /// starting rows, and entities lack them.
 const WORTH_DELAYS_ON_A_WHOLE_STATE: f64 = 2.0;
@@ -40,9 +45,10 @@ impl<'a> Rounds<'a> {
     pub fn run(&self) -> Result<Contest<'a>> {
         let (fixed, progress) = (self.search.delays, &self.search.progress);
         let mut contest = self.with_delays_of(fixed.unwrap_or(0))?;
-        let rung = contest.rung();
-        let is_exact = contest.leader(|_| true).is_some_and(|leader| leader.error(rung) < EXACT);
-        if let (None, false, Some(&most)) = (fixed, is_exact, self.delays().last()) {
+        // Delays add a little even then, and multiply the terms of a fixed degree.
+        let is_settled = contest.has_error_below(EXACT)
+            || (self.search.degree > Some(1) && contest.is_clean() && contest.has_error_below(GOOD));
+        if let (None, false, Some(&most)) = (fixed, is_settled, self.delays().last()) {
             let mut wider = Contest::new(self.folds, most, progress);
             let finalists = [contest.choose(|_| true), contest.choose(Recipe::is_linear)];
             wider.admit(&finalists.into_iter().flatten().collect::<Vec<_>>())?;
@@ -69,9 +75,9 @@ impl<'a> Rounds<'a> {
         Ok(contest)
     }
 
-    /// Linear models at every delay, and `recipe` beside them.
+    /// `recipe` without its polish, and a few linear models.
     pub fn linear_and(&self, recipe: &Recipe, contest: &mut Contest) -> Result<()> {
-        for delays in [0].into_iter().chain(self.delays()) {
+        for delays in [0, 2, 8].into_iter().filter(|delays| *delays == 0 || self.delays().contains(delays)) {
             self.whole(contest, delays, 1)?;
         }
         self.enter(contest, recipe.dictionary.clone(), vec![(0..recipe.dictionary.len()).collect()]).map(drop)
@@ -100,6 +106,9 @@ impl<'a> Rounds<'a> {
         let all = self.delays();
         for &delays in &all {
             self.whole(contest, delays, self.search.degree.unwrap_or(1))?;
+            if contest.has_error_below(EXACT) {
+                return Ok(true);
+            }
         }
         // The best error with delays, as a share of the best without.
         let share = |contest: &Contest| {
@@ -110,7 +119,7 @@ impl<'a> Rounds<'a> {
             (error(true) / error(false), error(false))
         };
         let (linear_share, plain_error) = share(contest);
-        if self.search.degree.is_none() && (!state_is_whole || linear_share < 1.0 || plain_error > 0.05) {
+        if self.search.degree.is_none() && (!state_is_whole || linear_share < 1.0 || plain_error > GOOD) {
             self.nonlinear_with_delays(contest, &all)?;
         }
         Ok(!state_is_whole || WORTH_DELAYS_ON_A_WHOLE_STATE * share(contest).0 < 1.0)
@@ -149,7 +158,19 @@ impl<'a> Rounds<'a> {
     fn degrees(&self, contest: &mut Contest, choice: FeatureChoice) -> Result<()> {
         let (search, data) = (self.search, self.folds.data);
         let variables = Features::plan(data, choice).list.len();
-        let most = MOST_TERMS / if choice.delays > 0 { 3 } else { 1 } / data.signature().operators().isqrt();
+        if search.is_open() && choice.delays == 0 {
+            let fits = |&degree: &usize| {
+                monomial_count(variables, degree)
+                    <= (self.pairs_per_action() / PAIRS_PER_TERM).min(MOST_NOISY_TERMS) as u64
+            };
+            self.whole(contest, 0, (2..=3).rfind(fits).unwrap_or(1))?;
+        }
+        // What a cubic leaves largely unexplained is noise, or not in the state at all.
+        let most = match (contest.explains_all_but(0.3), choice.delays) {
+            (true, 0) => MOST_TERMS,
+            (true, _) => MOST_TERMS / 3,
+            (false, _) => MOST_NOISY_TERMS,
+        } / data.signature().operators().isqrt();
         let budget = (self.pairs_per_action() / PAIRS_PER_TERM).min(most);
         let affordable =
             (2..=HIGHEST_DEGREE).take_while(|&degree| monomial_count(variables, degree) <= budget as u64);
@@ -207,12 +228,12 @@ impl<'a> Rounds<'a> {
         subsets: Vec<Vec<usize>>,
     ) -> Result<Entered<'a>> {
         let (families, whole) = Family::for_folds(self.folds, dictionary, &self.search.progress)?;
-        let ridges = RIDGES.map(Regularization::Ridge).to_vec();
-        let regularizations = self.search.regularization.map_or(ridges, |fixed| vec![fixed]);
         let (mut recipes, mut origins) = (Vec::new(), Vec::new());
         for (subset, kept) in subsets.iter().enumerate() {
             let dictionary = whole.dictionary.subset(kept)?;
-            for &regularization in &regularizations {
+            let ridges =
+                || whole.distinct_ridges(kept, &RIDGES).into_iter().map(Regularization::Ridge).collect();
+            for regularization in self.search.regularization.map_or_else(ridges, |fixed| vec![fixed]) {
                 recipes.push(Recipe { dictionary: dictionary.clone(), regularization, polish: Polish::None });
                 origins.push((subset, regularization));
             }
@@ -231,22 +252,30 @@ impl<'a> Rounds<'a> {
     /// Lets the best small models be fitted to rollouts.
     fn polish(&self, contest: &mut Contest) -> Result<()> {
         let (rung, signature) = (contest.rung(), self.folds.data.signature());
-        let is_noisy = contest.leader(|_| true).is_some_and(|leader| leader.error(rung) > NEARLY_EXACT);
-        if !(is_noisy && self.search.is_open() && self.search.regularization.is_none()) {
+        if contest.has_error_below(NEARLY_EXACT)
+            || !self.search.is_open()
+            || self.search.regularization.is_some()
+        {
             return Ok(());
         }
         let horizon = contest.ladder.horizons()[rung].min(LONGEST_REFINED_RUN);
         let is_small =
             |recipe: &Recipe| recipe.size() * signature.state().len() * signature.operators() <= MOST_WEIGHTS;
-        let is_plain = |recipe: &Recipe| recipe.dictionary.terms.iter().all(|term| term.degree().is_some());
-        let linear_within =
-            |most: usize| contest.choose(|recipe| recipe.is_linear() && recipe.delays() <= most);
-        let refined = [
-            contest.choose(is_small),
-            contest.choose(|recipe| recipe.is_linear() && is_small(recipe)),
-            linear_within(4),
+        let can_widen = |recipe: &Recipe| {
+            recipe.dictionary.basic_len() <= MOST_GATED_FEATURES
+                && recipe.dictionary.terms.iter().all(|term| term.degree().is_some())
+        };
+        let linear_within = |most: usize| {
+            contest.choose(|recipe| recipe.is_linear() && is_small(recipe) && recipe.delays() <= most)
+        };
+        // Its runs may drift only because of the bias that a polish removes.
+        let sharpest = contest.short_range_leader().filter(|_| !self.folds.has_plenty());
+        let refined = [contest.choose(is_small), linear_within(usize::MAX), linear_within(4), sharpest];
+        let widened = [
+            contest.choose(|recipe| can_widen(recipe) && is_small(recipe)),
+            linear_within(3),
+            sharpest.filter(|entry| can_widen(&entry.recipe)),
         ];
-        let widened = [contest.choose(|recipe| is_plain(recipe) && is_small(recipe)), linear_within(3)];
         let refined = refined.map(|entry| (entry, Polish::Rollouts(horizon)));
         let widened = widened.map(|entry| (entry.filter(|_| signature.actions() == 0), Polish::Bounded));
         let (mut bases, mut recipes) = (Vec::<Entry>::new(), Vec::new());
@@ -291,17 +320,23 @@ impl Entered<'_> {
         };
         let paths = self.families.iter().map(own).collect::<Result<Vec<_>>>()?;
         // The first round is the part itself, and the last is linear.
-        let rounds = paths.iter().map(Vec::len).min().unwrap_or(0).min(shared.len()).saturating_sub(1);
-        let recipe = |kept: &Vec<usize>| {
+        let last = paths.iter().map(Vec::len).min().unwrap_or(0).min(shared.len()).saturating_sub(1);
+        let stride = if rounds.folds.has_plenty() && !contest.has_error_below(NEARLY_EXACT) {
+            PRUNING_STRIDE
+        } else {
+            1
+        };
+        let judged: Vec<usize> = (1..last).rev().step_by(stride).collect();
+        let recipe = |&round: &usize| {
             Ok(Recipe {
-                dictionary: self.whole.dictionary.subset(kept)?,
+                dictionary: self.whole.dictionary.subset(&shared[round])?,
                 regularization,
                 polish: Polish::None,
             })
         };
-        let recipes = shared[..rounds].iter().skip(1).map(recipe).collect::<Result<_>>()?;
+        let recipes = judged.iter().map(recipe).collect::<Result<_>>()?;
         contest.race("judging pruned models", recipes, |index, fold| {
-            self.families[fold].fit(&paths[fold][index + 1], regularization)
+            self.families[fold].fit(&paths[fold][judged[index]], regularization)
         })
     }
 }

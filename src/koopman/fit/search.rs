@@ -14,7 +14,7 @@ use crate::koopman::model::Model;
 use crate::trajectory::Trajectories;
 
 /// The choice is made on about this many pairs.
-const SAMPLED_PAIRS: usize = 40_000;
+const SAMPLED_PAIRS: usize = 24_000;
 /// The steps for which a final model is run on its own data.
 const CHECKED_STEPS: usize = 200_000;
 /// It has gone wrong if its error there is this many times that on the held-out parts.

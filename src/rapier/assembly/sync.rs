@@ -185,6 +185,7 @@ pub(super) fn prepare<D: Jointed>(
             let has_inputs = !system.signature().input_columns().is_empty();
             let prop = ParkedProp {
                 has_inputs,
+                expects_pushes: rig.papers.forces == Forces::FollowInput,
                 ..ParkedProp::new(entity, on_wake::<D>, mode, TOLERANCE * rig.units_per_meter)
             };
             commands.queue(move |world: &mut World| park_assembly::<D>(world, prop, misplaced));

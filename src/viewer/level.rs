@@ -1,0 +1,135 @@
+//! A level of a platform game, whose props have `Approximate` and nothing else of this crate's.
+
+mod art;
+mod hero;
+mod props;
+mod scenery;
+
+use bevy::prelude::*;
+use bevy_rapier2d::prelude::*;
+pub use hero::{Ball, Controls, Hero};
+
+use super::game::{Enter, Game, View, backend_of};
+use super::theme;
+use crate::prelude::*;
+use crate::rapier::SurrogatePlugin;
+
+/// In metres: about a pixel.
+const TOLERANCE: f32 = 0.02;
+/// The level reaches this far to either side.
+const REACH: f32 = 50.0;
+/// The heights that the camera shows.
+const SHOWN: (f32, f32) = (-1.9, 6.0);
+pub const TIME_STEP: f64 = 1.0 / 60.0;
+
+/// The collision groups. Props pass through each other and through the ground.
+const GROUND: Group = Group::GROUP_1;
+const BRIDGE: Group = Group::GROUP_2;
+const FOLIAGE: Group = Group::GROUP_3;
+const ACTORS: Group = Group::GROUP_4;
+
+/// The body of a prop that carries its `Approximate`.
+#[derive(Component)]
+pub struct Prop;
+
+/// A sprite that shows who steps a prop, in a shade of its own.
+#[derive(Component)]
+struct Tinted {
+    prop: Entity,
+    shade: f32,
+    /// From 0 for Rapier's colour to 1 for the surrogate's.
+    blend: f32,
+}
+
+/// The middle of what the camera shows.
+#[derive(Resource, Default)]
+pub struct Focus(f32);
+
+impl Focus {
+    /// The part of the level that fits a stage of this shape.
+    pub fn shown(&self, aspect: f32) -> Rect {
+        let half = aspect * (SHOWN.1 - SHOWN.0) / 2.0;
+        let middle = self.0.clamp((half - REACH).min(0.0), (REACH - half).max(0.0));
+        Rect::new(middle - half, SHOWN.0, middle + half, SHOWN.1)
+    }
+}
+
+pub fn plugin(app: &mut App) {
+    let in_level = |game: Res<Game>| game.spawned == Some(View::Level);
+    app.add_plugins(SurrogatePlugin::default())
+        .init_resource::<art::Art>()
+        .init_resource::<Controls>()
+        .init_resource::<Focus>()
+        .add_observer(spawn)
+        .add_systems(
+            FixedUpdate,
+            (hero::steer, hero::throw, props::blow).chain().before(PhysicsSet::SyncBackend).run_if(in_level),
+        )
+        .add_systems(
+            Update,
+            (follow_request, tint, hero::animate, hero::aim, follow_hero, scenery::drift)
+                .chain()
+                .run_if(in_level),
+        );
+}
+
+fn spawn(
+    enter: On<Enter>,
+    mut commands: Commands,
+    mut game: ResMut<Game>,
+    art: Res<art::Art>,
+    mut focus: ResMut<Focus>,
+) {
+    if enter.0 != View::Level {
+        return;
+    }
+    let mut builder = props::Builder::new(&mut commands, &art, game.seed);
+    let chasm = builder.bridge();
+    builder.forest(chasm);
+    hero::spawn(&mut builder);
+    game.level_props = builder.count;
+    scenery::spawn(&mut commands, &art, chasm, game.seed);
+    commands.insert_resource(Controls::default());
+    (game.backend, focus.0) = (Backend::Surrogate, hero::START.x);
+}
+
+/// Turning the plugin off takes its one component away, which leaves the game as it would be without it.
+fn follow_request(
+    mut commands: Commands,
+    game: Res<Game>,
+    props: Query<(Entity, Has<Approximate>), With<Prop>>,
+) {
+    let is_on = game.backend == Backend::Surrogate;
+    for (prop, _) in props.iter().filter(|(_, is_marked)| *is_marked != is_on) {
+        if is_on {
+            commands.entity(prop).try_insert(Approximate::within(TOLERANCE));
+        } else {
+            commands.entity(prop).try_remove::<Approximate>();
+        }
+    }
+}
+
+/// A prop turns blue at once when it wakes, and fades back.
+fn tint(
+    time: Res<Time<bevy::time::Real>>,
+    swapped: Query<(), With<OnSurrogate>>,
+    mut sprites: Query<(&mut Tinted, &mut Sprite)>,
+) {
+    let [rapier, surrogate] =
+        [false, true].map(|swapped| theme::for_bevy(theme::colour_of(backend_of(swapped))).to_linear());
+    for (mut tinted, mut sprite) in &mut sprites {
+        let blend = if swapped.contains(tinted.prop) {
+            (tinted.blend + 4.0 * time.delta_secs()).min(1.0)
+        } else {
+            0.0
+        };
+        if tinted.is_added() || blend != tinted.blend {
+            tinted.blend = blend;
+            sprite.color = (rapier.mix(&surrogate, blend) * tinted.shade).with_alpha(1.0).into();
+        }
+    }
+}
+
+fn follow_hero(time: Res<Time>, mut focus: ResMut<Focus>, hero: Single<&Transform, With<Hero>>) {
+    focus.0.smooth_nudge(&hero.translation.x, 4.0, time.delta_secs());
+}
