@@ -3,6 +3,8 @@
 // Some of the insides serve only the command or the game.
 #![cfg_attr(not(feature = "viewer"), allow(dead_code))]
 
+#[cfg(feature = "avian2d")]
+pub mod avian2d;
 mod base;
 #[cfg(feature = "cli")]
 #[doc(hidden)]

@@ -25,7 +25,9 @@ mod stepping;
 mod swap;
 
 pub use asset::KoopmanModel;
-pub(crate) use backend::{Announcements, Clearance, Patience};
+#[cfg(feature = "rapier")]
+pub(crate) use backend::Clearance;
+pub(crate) use backend::{Announcements, Patience};
 pub use backend::{
     Backend, BackendChanged, NoFallback, OnPhysics, OnSurrogate, Reason, Surrogate, SurrogateStatus,
 };

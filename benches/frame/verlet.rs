@@ -20,7 +20,7 @@ struct Rope {
     exposed_at: f32,
 }
 
-/// The scene of the vines, with nothing in Rapier.
+/// The scene of the vines, with nothing in the engine.
 pub fn game(vines: Scene) -> Game {
     Game::new(Scene { build, setup: |app| _ = app.add_systems(FixedUpdate, step), ..vines }, Role::Plain)
 }

@@ -51,7 +51,7 @@ pub(super) fn bake(
     let shakers: Vec<_> = specimens.iter().map(|specimen| Shaker::new(specimen, met, &idle)).collect();
     let [training, choosing, held_out] =
         record(&shakers, [steps, steps / 4, steps / 2], &mut random, progress)?;
-    log("recorded");
+    log(&format!("recorded rest {:?}", &typical.rest[..typical.rest.len().min(12)]));
 
     progress.begin("fitting", 1)?;
     let mut modes = find_modes(typical, &training, &idle, MOST_PARAMETERS)?;

@@ -69,8 +69,8 @@ pub(crate) struct Joint {
     pub by_distance: bool,
     /// Whether its two bodies may touch.
     pub contacts: bool,
-    pub frequency: f32,
-    pub damping_ratio: f32,
+    /// How it gives, which only the engine's adapter reads.
+    pub softness: Vec<f32>,
     /// Its place in the order of solving, which changes how far joints stretch.
     pub rank: usize,
 }
@@ -187,6 +187,13 @@ impl Blueprint {
         self.bodies.iter().map(pull).fold(0.0, f32::max)
     }
 
+    /// In the order in which the engine solves them.
+    pub fn joints_by_rank(&self) -> Vec<&Joint> {
+        let mut joints: Vec<&Joint> = self.joints.iter().collect();
+        joints.sort_by_key(|joint| joint.rank);
+        joints
+    }
+
     pub fn mean_mass(&self) -> f32 {
         self.bodies.iter().map(|body| body.mass).sum::<f32>() / self.bodies.len() as f32
     }
@@ -200,6 +207,17 @@ impl Blueprint {
 }
 
 impl Body {
+    /// From how far its colliders reach, if it has any, and else from its joints. `unit` is a metre.
+    pub fn set_radius(&mut self, colliders: Option<f32>, (index, joints): (usize, &[Joint]), unit: f32) {
+        let to_joints = joints
+            .iter()
+            .filter_map(|joint| joint.ends_from(index))
+            .map(|(own, _)| own.frame.position.length());
+        let gyration = (self.inertia / self.mass).sqrt() + self.center_of_mass.length();
+        self.radius =
+            colliders.unwrap_or_else(|| to_joints.fold(0.0, f32::max)).max(gyration).max(0.01 * unit);
+    }
+
     fn describe(&self, description: &mut Description, length: f32) {
         description.flags(self.locked);
         description.form.extend([self.dominance as u32, self.extra_iterations as u32]);
@@ -218,7 +236,7 @@ impl Body {
 impl Joint {
     fn describe(&self, description: &mut Description, length: f32) {
         description.flags([self.by_distance, self.contacts]);
-        description.add([self.frequency, self.damping_ratio, self.rank as f32], 0.0);
+        description.add(self.softness.iter().copied().chain([self.rank as f32]), 0.0);
         for end in self.ends {
             description.form.push(end.holder.body().map_or(u32::MAX, |body| body as u32));
             description.add(end.frame.position.to_array(), length);

@@ -3,10 +3,10 @@
 use bevy::prelude::*;
 
 use super::blueprint::Blueprint;
+pub(crate) use super::obstacle::Obstacle;
 use super::parked::{ParkedId, ParkedProp};
 use super::plane::{BodyState, Force, Pose};
 use super::survey::{Members, Survey};
-use crate::base::limits;
 use crate::surrogate::Reason;
 
 pub(crate) trait Engine: 'static {
@@ -43,60 +43,4 @@ pub(crate) struct Observation {
     /// The first anchor.
     pub anchor: Pose,
     pub asleep: bool,
-}
-
-/// Why a prop cannot be baked.
-#[derive(Clone, Debug, PartialEq, thiserror::Error)]
-pub(crate) enum Obstacle {
-    #[error("it is not a dynamic rigid body; put Approximate on one of the bodies that move")]
-    NotDynamic,
-    #[error("the physics engine does not have all of its bodies yet")]
-    NotInEngine,
-    #[error("one of its bodies is disabled")]
-    Disabled,
-    #[error("no joint holds it to a fixed or kinematic body, so contacts decide its motion")]
-    NoAnchor,
-    #[error("it has a multibody joint, which Rapier cannot safely take out; use an ImpulseJoint")]
-    Multibody,
-    #[error("one of its bodies is a child of another; give them a common parent, or none")]
-    Nested,
-    #[error("it has more than {} bodies", limits::PROP_BODIES)]
-    TooManyBodies,
-    #[error("one of its bodies has no mass; give it a collider or a mass")]
-    Massless,
-    #[error("one of its numbers is not finite")]
-    NotFinite,
-    #[error("the engine's step is under 1 ms or over 100 ms")]
-    OddStep,
-    #[error("its bodies belong to an Assembly")]
-    InAssembly,
-    #[error("the distance given to Approximate::within must be above zero")]
-    BadTolerance,
-    #[error("the game already has {} different builds of prop", limits::PROP_BUILDS)]
-    TooManyBuilds,
-    #[error("the game already has {} props of this build that differ", limits::PROP_VARIANTS)]
-    TooManyVariants,
-    #[error(
-        "props of this build differ too much, or change too often, to share {} models",
-        limits::BAKES_PER_BUILD
-    )]
-    TooManyBakes,
-    #[error("its bodies are pushed in too many different ways")]
-    TooManyForces,
-    #[error("it never comes to rest; if its links overlap, call set_contacts_enabled(false) on their joints")]
-    Restless,
-    #[error("its joints leave nothing free to move")]
-    Rigid,
-    #[error("no model follows even its gentle motion closely enough; allow a larger distance")]
-    Inaccurate,
-    #[error("no model keeps the size of its swing over minutes; add a little damping")]
-    Drifts,
-    #[error("its bake failed: {0}")]
-    Failed(String),
-}
-
-impl From<crate::Error> for Obstacle {
-    fn from(error: crate::Error) -> Self {
-        Self::Failed(error.to_string())
-    }
 }

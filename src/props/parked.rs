@@ -10,6 +10,9 @@ use slab::Slab;
 use super::plane::{BodyState, Force, Pose};
 use crate::surrogate::Reason;
 
+/// A prop wakes this many ticks before it could be touched, and swaps only with twice the room.
+pub(crate) const TICKS_AHEAD: f32 = 2.0;
+
 /// What a prop's bodies do while the surrogate steps it.
 ///
 /// The default is `Collidable` beside [`Approximate`](super::Approximate), and `Posed` otherwise.
@@ -112,6 +115,24 @@ impl ParkedProp {
             travel: 0.0,
             moved: false,
             resting: false,
+        }
+    }
+
+    /// The room that it needs for the coming tick.
+    pub fn margin(&self) -> f32 {
+        TICKS_AHEAD * self.travel + 0.25 * self.tolerance
+    }
+
+    /// Whether two poses of an anchor differ only by rounding.
+    pub fn is_same_place(&self, first: Pose, second: Pose) -> bool {
+        first.distance(second, 100.0 * self.tolerance) <= 0.02 * self.tolerance
+    }
+
+    /// Says where its first anchor will be after this tick.
+    pub fn send_anchor(&mut self, next: Pose) {
+        if self.follows_anchor {
+            self.travel = self.travel.max(next.position.distance(self.anchor.position));
+            self.anchor = next;
         }
     }
 }

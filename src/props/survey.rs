@@ -3,9 +3,11 @@
 
 use std::f32::consts::FRAC_PI_2;
 
+use bevy::ecs::entity_disabling::Disabled;
 use bevy::prelude::*;
 
 use super::blueprint::{Blueprint, Body, Holder, Joint, Mobility};
+use super::obstacle::Obstacle;
 use super::plane::{Pose, Turn};
 
 /// A prop as the engine has it. Holders count into `bodies` and `anchors`.
@@ -26,6 +28,29 @@ pub(crate) struct Members {
     pub bodies: Vec<Entity>,
     /// The first carries the prop's frame.
     pub anchors: Vec<Entity>,
+}
+
+impl Members {
+    /// Checks what every engine needs of the bodies' entities.
+    pub fn check_hierarchy(&self, world: &World) -> Result<(), Obstacle> {
+        let parent_of = |entity: &Entity| world.get::<ChildOf>(*entity).map(ChildOf::parent);
+        for body in &self.bodies {
+            let entity = world
+                .get_entity(*body)
+                .ok()
+                .filter(EntityRef::contains::<Transform>)
+                .ok_or(Obstacle::NotInEngine)?;
+            if entity.contains::<Disabled>() {
+                return Err(Obstacle::Disabled);
+            }
+            if std::iter::successors(parent_of(body), parent_of)
+                .any(|ancestor| self.bodies.contains(&ancestor))
+            {
+                return Err(Obstacle::Nested);
+            }
+        }
+        Ok(())
+    }
 }
 
 #[derive(Clone, Copy)]

@@ -12,6 +12,7 @@ use super::approximate::Approximate;
 use super::bake::STEPS_AFTER_KICK;
 use super::bakery::Bakery;
 use super::candidate::{Candidate, Wishes};
+use super::changes::Since;
 use super::crowd::Crowds;
 use super::engine::Engine;
 use super::order::Settings;
@@ -86,10 +87,7 @@ fn wishes(world: &World, bodies: &[Entity]) -> Option<Wishes> {
 }
 
 /// Acts on the marks that the game has changed since this last ran.
-pub(crate) fn notice(
-    world: &mut World,
-    is_new: impl Fn(&[bevy::ecs::change_detection::Tick], &mut dyn FnMut(usize)),
-) {
+pub(crate) fn notice(world: &mut World, since: Since) {
     let mut changed = Vec::new();
     world.try_resource_scope(|world, mut swapping: Mut<Swapping>| {
         for (entities, approximate, backend, mode) in
@@ -98,7 +96,7 @@ pub(crate) fn notice(
             for ticks in
                 [approximate.changed_ticks_slice(), backend.changed_ticks_slice(), mode.changed_ticks_slice()]
             {
-                is_new(ticks, &mut |row| changed.push(entities[row]));
+                since.find(ticks, |row| changed.push(entities[row]));
             }
         }
     });

@@ -89,7 +89,7 @@ fn before_sync(world: &mut World, edits: &mut SystemState<Edits>) {
     leaving::finish_returning(world, false);
     let since = edits::notice(world, edits);
     world.resource_mut::<Lot>().scanned = since.last();
-    swap::notice(world, |ticks, found| since.find(ticks, found));
+    swap::notice(world, since);
     transit::wake_summoned(world);
 }
 

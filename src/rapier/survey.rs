@@ -31,7 +31,10 @@ pub(super) fn survey(world: &World, seeds: &[Entity], most_bodies: usize) -> Res
     };
     let members =
         Members { world: context, bodies: entities(&graph.bodies), anchors: entities(&graph.anchors) };
-    check_entities(world, &members)?;
+    members.check_hierarchy(world)?;
+    if members.bodies.iter().any(|&body| world.get::<RapierContextEntityLink>(body).is_none()) {
+        return Err(Obstacle::NotInEngine);
+    }
 
     let joints: Vec<Joint> =
         graph.joints.iter().enumerate().map(|(rank, joint)| graph.joint(joint, rank)).collect();
@@ -67,25 +70,6 @@ pub(super) fn observe(world: &World, members: &Members, seen: &mut Observation) 
         .first()
         .map_or(Some(default()), |&anchor| Some(pose_of(sets.body(world, anchor)?.1.position())))?;
     Some(())
-}
-
-fn check_entities(world: &World, members: &Members) -> Result<(), Obstacle> {
-    let parent_of = |entity: &Entity| world.get::<ChildOf>(*entity).map(ChildOf::parent);
-    for &body in &members.bodies {
-        let entity = world.get_entity(body).map_err(|_| Obstacle::NotInEngine)?;
-        if !entity.contains::<RapierContextEntityLink>() || !entity.contains::<Transform>() {
-            return Err(Obstacle::NotInEngine);
-        }
-        if entity.contains::<bevy::ecs::entity_disabling::Disabled>() {
-            return Err(Obstacle::Disabled);
-        }
-        if std::iter::successors(parent_of(&body), parent_of)
-            .any(|ancestor| members.bodies.contains(&ancestor))
-        {
-            return Err(Obstacle::Nested);
-        }
-    }
-    Ok(())
 }
 
 struct Graph<'w> {
@@ -158,8 +142,7 @@ impl<'w> Graph<'w> {
             axes: std::array::from_fn(axis),
             by_distance: data.coupled_axes.contains(raw::JointAxesMask::LIN_AXES),
             contacts: data.contacts_enabled,
-            frequency: data.softness.natural_frequency,
-            damping_ratio: data.softness.damping_ratio,
+            softness: vec![data.softness.natural_frequency, data.softness.damping_ratio],
             rank,
         }
     }
@@ -194,16 +177,7 @@ impl<'w> Graph<'w> {
                 );
             }
         }
-        let to_joints = joints
-            .iter()
-            .filter_map(|joint| joint.ends_from(index))
-            .map(|(own, _)| own.frame.position.length());
-        let seen = enabled(self.bodies[index])
-            .map(reach)
-            .reduce(f32::max)
-            .unwrap_or_else(|| to_joints.fold(0.0, f32::max));
-        let gyration = (inertia / mass).sqrt() + properties.local_com.length();
-        Ok(Body {
+        let mut described = Body {
             mass,
             inertia,
             center_of_mass: properties.local_com,
@@ -214,9 +188,12 @@ impl<'w> Graph<'w> {
             dominance: body.dominance_group(),
             extra_iterations: body.additional_solver_iterations(),
             load: Force::default(),
-            radius: seen.max(gyration).max(0.01 * sets.simulation.integration_parameters.length_unit),
+            radius: 0.0,
             shapes,
-        })
+        };
+        let seen = enabled(self.bodies[index]).map(reach).reduce(f32::max);
+        described.set_radius(seen, (index, joints), sets.simulation.integration_parameters.length_unit);
+        Ok(described)
     }
 }
 

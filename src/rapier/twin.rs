@@ -35,9 +35,7 @@ impl RapierTwin {
             handle
         };
         let bodies: Vec<_> = blueprint.bodies.iter().zip(states).map(insert).collect();
-        let mut joints: Vec<&Joint> = blueprint.joints.iter().collect();
-        joints.sort_by_key(|joint| joint.rank);
-        for joint in joints {
+        for joint in blueprint.joints_by_rank() {
             let [first, second] = joint.ends.map(|end| end.holder.body().map_or(anchor, |body| bodies[body]));
             world.impulse_joints.insert(first, second, raw_joint(joint), true);
         }
@@ -122,7 +120,7 @@ fn raw_joint(joint: &Joint) -> raw::GenericJoint {
     let mut data = raw::GenericJoint {
         local_frame1: raw_pose(joint.ends[0].frame),
         local_frame2: raw_pose(joint.ends[1].frame),
-        softness: raw::SpringCoefficients::new(joint.frequency, joint.damping_ratio),
+        softness: raw::SpringCoefficients::new(joint.softness[0], joint.softness[1]),
         contacts_enabled: joint.contacts,
         ..default()
     };

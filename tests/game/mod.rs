@@ -13,9 +13,9 @@ use bevy::ecs::schedule::SingleThreadedExecutor;
 use bevy::prelude::*;
 use bevy::time::TimeUpdateStrategy;
 use bevy_koopman::prelude::*;
-use bevy_koopman::rapier::SurrogatePlugin;
-use bevy_rapier2d::prelude::*;
 use parts::Prop;
+
+use crate::engine::{self, SurrogatePlugin};
 
 pub const HZ: u32 = 64;
 pub const STEP: f32 = 1.0 / HZ as f32;
@@ -31,13 +31,13 @@ pub enum Role {
     Awake,
 }
 
-/// Where and how Rapier steps.
-#[derive(Clone, Copy, Debug, PartialEq)]
+/// Where and how the engine steps.
+#[derive(Resource, Clone, Copy, Debug, PartialEq)]
 pub enum Stepping {
     Fixed {
         substeps: usize,
     },
-    /// In `PostUpdate`, as it does by default.
+    /// In `PostUpdate`, as Rapier does by default.
     Variable,
     Interpolated,
 }
@@ -94,16 +94,7 @@ impl Game {
         if role == Role::Ours {
             app.add_plugins(plugin);
         }
-        let rapier = RapierPhysicsPlugin::<NoUserData>::pixels_per_meter(100.0);
-        match scene.stepping {
-            Stepping::Fixed { substeps } => app
-                .insert_resource(TimestepMode::Fixed { dt: STEP, substeps })
-                .add_plugins(rapier.in_fixed_schedule()),
-            Stepping::Variable => app.add_plugins(rapier),
-            Stepping::Interpolated => app
-                .insert_resource(TimestepMode::Interpolated { dt: 0.02, time_scale: 1.0, substeps: 1 })
-                .add_plugins(rapier),
-        };
+        engine::install(app.insert_resource(scene.stepping), scene.stepping);
         (scene.setup)(&mut app);
         app.finish();
         app.cleanup();
@@ -136,7 +127,7 @@ impl Game {
             Role::Ours => {
                 _ = world.entity_mut(prop.bodies[0]).insert((Approximate::within(TOLERANCE), self.scene.mode))
             }
-            Role::Awake => world.insert_batch(prop.bodies.iter().map(|&body| (body, Sleeping::disabled()))),
+            Role::Awake => world.insert_batch(prop.bodies.iter().map(|&body| (body, engine::sleepless()))),
             Role::Plain => {}
         }
     }
@@ -193,7 +184,7 @@ impl Game {
     }
 }
 
-/// How a game with the plugin went beside the same game on Rapier with sleeping off.
+/// How a game with the plugin went beside the same game on the engine with sleeping off.
 #[derive(Debug, Default)]
 pub struct Comparison {
     squares: f64,

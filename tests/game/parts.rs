@@ -1,10 +1,38 @@
-//! Plain Rapier contraptions, and what a game does to them.
+//! Plain contraptions, and what a game does to them.
 
 use bevy::prelude::*;
 use bevy_koopman::Random;
-use bevy_rapier2d::prelude::*;
 
 use super::{Game, HZ, STEP, Tick};
+use crate::engine::{self, Push, cuboid, pushing};
+pub use crate::engine::{body, join};
+
+#[derive(Clone, Copy)]
+pub enum Joint {
+    /// Its two bodies pass through each other.
+    Hinge {
+        limits: Option<[f32; 2]>,
+        motor: Option<Motor>,
+    },
+    /// Up and down, on a spring of this stiffness and damping.
+    Slider(f32, f32),
+    Spring {
+        length: f32,
+        stiffness: f32,
+        damping: f32,
+    },
+    Rope(f32),
+}
+
+#[derive(Clone, Copy)]
+pub enum Motor {
+    /// Towards straight, with this stiffness and damping.
+    Spring(f32, f32),
+    /// At this speed, and with this grip.
+    Turning(f32, f32),
+}
+
+pub const HINGE: Joint = Joint::Hinge { limits: None, motor: None };
 
 #[derive(Clone, Debug)]
 pub struct Prop {
@@ -29,27 +57,8 @@ pub fn at(point: Vec2, angle: f32) -> Transform {
     Transform::from_translation(point.extend(0.0)).with_rotation(Quat::from_rotation_z(angle))
 }
 
-pub fn body(collider: Collider, mass: f32, damping: f32, pose: Transform) -> impl Bundle {
-    let damping = Damping { linear_damping: damping, angular_damping: damping };
-    (
-        RigidBody::Dynamic,
-        collider,
-        ColliderMassProperties::Mass(mass),
-        pose,
-        damping,
-        Velocity::zero(),
-        ExternalImpulse::default(),
-    )
-}
-
-pub fn hinge(on_parent: Vec2, on_child: Vec2) -> RevoluteJoint {
-    let mut joint = RevoluteJointBuilder::new().local_anchor1(on_parent).local_anchor2(on_child).build();
-    joint.set_contacts_enabled(false);
-    joint
-}
-
 pub fn post(world: &mut World, point: Vec2) -> Entity {
-    world.spawn((RigidBody::Fixed, at(point, 0.0))).id()
+    world.spawn((engine::FIXED, at(point, 0.0))).id()
 }
 
 #[derive(Clone, Copy)]
@@ -60,14 +69,14 @@ pub struct Chain {
     pub damping: f32,
     /// From hanging straight down, at the start.
     pub angle: f32,
-    pub tune: fn(&mut RevoluteJoint),
+    pub joint: Joint,
     /// Whether the links are built upwards, as for grass.
     pub upright: bool,
 }
 
 impl Chain {
     pub const fn of(links: usize, length: f32) -> Self {
-        Self { links, length, mass: 1.0, damping: 1.0, angle: 0.0, tune: |_| {}, upright: false }
+        Self { links, length, mass: 1.0, damping: 1.0, angle: 0.0, joint: HINGE, upright: false }
     }
 
     /// A lamp on two arms, already swinging a little.
@@ -86,17 +95,13 @@ impl Chain {
         let mut bodies: Vec<Entity> = Vec::new();
         for link in 0..self.links {
             let (parent, on_parent) = bodies.last().map_or((anchor, on_anchor), |&above| (above, half));
-            let mut joint = hinge(on_parent, -half);
-            (self.tune)(&mut joint);
             let pose =
                 at(hook + Vec2::from_angle(self.angle).rotate(half) * (2 * link + 1) as f32, self.angle);
-            let link = body(
-                Collider::cuboid(self.length.min(20.0) / 10.0, self.length / 2.0),
-                self.mass,
-                self.damping,
-                pose,
-            );
-            bodies.push(world.spawn((link, ImpulseJoint::new(parent, joint))).id());
+            let link =
+                body(cuboid(self.length.min(20.0) / 10.0, self.length / 2.0), self.mass, self.damping, pose);
+            let link = world.spawn(link).id();
+            join(world, (parent, on_parent), (link, -half), self.joint);
+            bodies.push(link);
         }
         Prop { anchor, tip: (bodies[self.links - 1], half), bodies }
     }
@@ -106,11 +111,13 @@ impl Chain {
 pub fn kick(game: &mut Game, seconds: u32, impulse: Vec2) {
     for (index, prop) in game.props.iter().enumerate() {
         let mut random = Random::new((index as u64) << 32 | u64::from(game.tick) | 1 << 31);
-        if random.below((seconds * HZ) as usize) == 0
-            && let Some(mut push) =
-                game.app.world_mut().get_mut::<ExternalImpulse>(prop.bodies[random.below(prop.bodies.len())])
-        {
-            push.impulse = impulse * random.between(0.3, 1.0) * random.between(-1.0, 1.0).signum();
+        if random.below((seconds * HZ) as usize) == 0 {
+            let body = prop.bodies[random.below(prop.bodies.len())];
+            engine::kick(
+                game.app.world_mut(),
+                body,
+                impulse * random.between(0.3, 1.0) * random.between(-1.0, 1.0).signum(),
+            );
         }
     }
 }
@@ -126,9 +133,7 @@ pub struct Exposed(pub f32);
 
 pub fn expose(world: &mut World, prop: Prop, index: usize) -> Prop {
     world.insert_batch(
-        prop.bodies
-            .iter()
-            .map(|&body| (body, (ExternalForce::default(), Exposed(place(index).x + index as f32)))),
+        prop.bodies.iter().map(|&body| (body, (Push::default(), Exposed(place(index).x + index as f32)))),
     );
     prop
 }
@@ -139,14 +144,14 @@ pub fn wind(x: f32, tick: u32) -> f32 {
 }
 
 pub fn add_wind(app: &mut App) {
-    fn blow(tick: Res<Tick>, mut bodies: Query<(&Exposed, &mut ExternalForce)>) {
+    fn blow(tick: Res<Tick>, mut bodies: Query<(&Exposed, &mut Push)>) {
         let mut last = (f32::NAN, 0.0);
         for (exposed, mut push) in &mut bodies {
             if exposed.0 != last.0 {
                 last = (exposed.0, wind(exposed.0, tick.0));
             }
-            push.force.x = last.1;
+            *push = pushing(Vec2::X * last.1);
         }
     }
-    app.add_systems(FixedUpdate, blow.before(PhysicsSet::SyncBackend));
+    app.add_systems(FixedUpdate, blow.before(engine::STEP_BEGINS));
 }

@@ -100,7 +100,9 @@ fn what_cannot_be_baked_stays_on_rapier_and_says_why() {
             _ = world.entity_mut(lamp.bodies[0]).insert(RigidBody::Fixed)
         }),
         ("use an ImpulseJoint", |world, lamp| {
-            let joint = MultibodyJoint::new(lamp.bodies[0], hinge(Vec2::NEG_Y * 40.0, Vec2::Y * 40.0).into());
+            let hinge =
+                RevoluteJointBuilder::new().local_anchor1(Vec2::NEG_Y * 40.0).local_anchor2(Vec2::Y * 40.0);
+            let joint = MultibodyJoint::new(lamp.bodies[0], hinge.into());
             world.entity_mut(lamp.bodies[1]).remove::<ImpulseJoint>().insert(joint);
         }),
         ("has no mass", |world, lamp| _ = world.entity_mut(lamp.bodies[1]).remove::<Collider>()),

@@ -146,12 +146,7 @@ fn a_steady_tick_allocates_nothing_per_entity() {
         );
         app.tick(200);
         assert_eq!(app.count::<OnSurrogate>(), carts);
-        eprintln!("DBG {} {}", app.changes().len(), app.count::<Bodies>());
-        for _ in 0..50 {
-            eprint!("{} ", allocation_counter::measure(|| app.tick(1)).count_total);
-        }
-        eprintln!("DBG {}", app.changes().len());
-        allocation_counter::measure(|| app.tick(50)).count_total
+        fewest_allocations(|| app.tick(50))
     };
     let (few, many) = (allocations(64), allocations(8_192));
     assert!(many <= few + 50, "{few} allocations in 50 ticks of 64 carts, and {many} of 8,192");

@@ -5,14 +5,15 @@ use std::path::{Path, PathBuf};
 use crate::support::project_file;
 
 /// From the top down, each with the outside crates that it must not know.
-const LAYERS: [(&str, &[&str]); 11] = [
+const LAYERS: [(&str, &[&str]); 12] = [
     ("cli", &[]),
     ("viewer", &[]),
     ("experiment", &[]),
     ("envs", &[]),
     ("rl", &["bevy_rapier2d"]),
-    ("rapier", &[]),
-    ("props", &["bevy_rapier2d"]),
+    ("avian2d", &["bevy_rapier2d", "crate::rapier"]),
+    ("rapier", &["avian2d"]),
+    ("props", &["bevy_rapier2d", "avian2d"]),
     ("surrogate", &["bevy_rapier2d"]),
     ("koopman", &["bevy", "bevy_rapier2d"]),
     ("trajectory", &["bevy", "bevy_rapier2d"]),

@@ -6,6 +6,8 @@ mod baking;
 mod cart_pole;
 mod command;
 mod csv_files;
+#[path = "../game/rapier.rs"]
+mod engine;
 mod faults;
 mod fitting;
 mod fixtures;
@@ -18,9 +20,15 @@ mod properties;
 mod props;
 mod q_learning;
 mod rapier_traps;
+#[path = "../engines/props.rs"]
+mod scenes_swap;
 mod stress;
 mod support;
 mod touch;
+#[path = "../engines/twin.rs"]
 mod twin;
+mod twin_on_rapier;
 #[cfg(feature = "viewer")]
 mod window;
+
+use twin_on_rapier as twin_engine;

@@ -30,56 +30,6 @@ pub const CALM_LAMP: Scene = Scene {
     ..LAMPS
 };
 
-#[track_caller]
-fn assert_swaps_and_follows(scene: Scene) -> Game {
-    let (mut ours, mut awake) = pair(scene);
-    Comparison::over(2 * HZ, &mut ours, &mut awake);
-    let comparison = Comparison::over(20 * HZ, &mut ours, &mut awake);
-    let (error, share) = (comparison.error(), comparison.share());
-    assert!(
-        error < f64::from(TOLERANCE) && share > 0.8,
-        "{error} px off, {share} swapped: {}",
-        ours.reason(0)
-    );
-    ours
-}
-
-macro_rules! scenes_swap {
-    ($($scene:ident),*) => {
-        $(
-            #[test]
-            fn $scene() {
-                assert_swaps_and_follows(Scene { count: 12, ..scenes::named(stringify!($scene)).unwrap() });
-            }
-        )*
-    };
-}
-
-mod swap_and_stay_within_the_tolerance {
-    use super::*;
-
-    scenes_swap!(
-        default_setup,
-        lamps,
-        chains5,
-        chains12,
-        bridge,
-        spring,
-        rope_joint,
-        limits,
-        grass,
-        cape,
-        vines
-    );
-    scenes_swap!(mobile, hanging_sign, lift, fish_tail, ferris_wheel, balloon);
-}
-
-#[test]
-fn a_hundred_sizes_share_a_bake_or_two() {
-    let game = assert_swaps_and_follows(Scene { count: 100, ..scenes::named("random_lamps").unwrap() });
-    assert!(game.app.world().resource::<Bakery>().bakes() <= 2);
-}
-
 #[test]
 fn stretched_joints_do_not_jump_at_a_swap_and_come_to_rapiers_rest() {
     let script = |game: &mut Game| {
@@ -99,11 +49,7 @@ fn stretched_joints_do_not_jump_at_a_swap_and_come_to_rapiers_rest() {
         swaps += usize::from(ours.is_swapped(0) != was_swapped);
         assert!(jump < 0.25, "{jump} px at tick {}", ours.tick);
     }
-    assert!(
-        swaps >= 10 && ours.is_swapped(0) && offset.length() < 0.05,
-        "{swaps} swaps, {offset} {}",
-        awake.tip(0)
-    );
+    assert!(swaps >= 10 && ours.is_swapped(0) && offset.length() < 0.05, "{swaps} swaps, {offset}");
     assert!(awake.tip(0).length() > 303.0, "the chain should stretch");
     let (body, tick) = (ours.props[0].bodies[9], ours.world().change_tick());
     ours.run(5);
@@ -256,7 +202,7 @@ fn a_steady_tick_allocates_nothing_for_each_prop() {
         let (mut ours, _) =
             swapped(Scene { count, mode: WhileSwapped::Posed, ..scenes::named("grass").unwrap() });
         ours.run(200);
-        allocation_counter::measure(|| ours.run(50)).count_total
+        crate::support::fewest_allocations(|| ours.run(50))
     };
     let (few, many) = (allocations(10), allocations(400));
     assert!(many < few + 390, "{few} and {many} in 50 ticks");

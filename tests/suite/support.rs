@@ -138,6 +138,11 @@ pub fn assert_close(first: &[f32], second: &[f32], tolerance: f32) {
     );
 }
 
+/// The least of a few tries, since a thread that waits for the compute pool also runs other tests' tasks.
+pub fn fewest_allocations(mut work: impl FnMut()) -> u64 {
+    (0..5).map(|_| allocation_counter::measure(&mut work).count_total).min().unwrap()
+}
+
 pub fn project_file(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
 }

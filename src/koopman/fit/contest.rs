@@ -17,6 +17,7 @@ const CLEAN: f64 = 0.1;
 const STILL_PREDICTABLE: f64 = 0.15;
 /// A larger model must be better by its noise over the folds, but by a factor within these.
 const WORTH_MORE_TERMS: (f64, f64) = (1.04, 1.15);
+const WORTH_MORE_TERMS_WITH_PLENTY: (f64, f64) = (1.03, 1.07);
 const WORTH_MORE_DELAYS: (f64, f64) = (1.01, 1.03);
 /// Among rivals on clean data, staying bounded on the longest runs is worth this factor.
 const WORTH_ENDURANCE: f64 = 3.0;
@@ -165,8 +166,15 @@ impl<'a> Contest<'a> {
         // With little data one fold is a poor guide, and the few models that were polished cost little.
         let is_spared =
             |recipe: &Recipe| !self.has_plenty && (recipe.is_linear() || recipe.polish != Polish::None);
-        let stays = |(_, entry): &(usize, Entry)| {
-            is_spared(&entry.recipe) || (first..=last).any(|rung| is_close(entry, rung))
+        // Pruning may yet make a winner of the best that is not linear.
+        let others = runners.iter().filter(|(_, entry)| !entry.recipe.is_linear());
+        let best = others
+            .min_by(|(_, a), (_, b)| a.error(first).total_cmp(&b.error(first)))
+            .map(|(index, _)| *index);
+        let stays = |(index, entry): &(usize, Entry)| {
+            Some(*index) == best
+                || is_spared(&entry.recipe)
+                || (first..=last).any(|rung| is_close(entry, rung))
         };
         let mut staying = runners.iter().map(stays).collect::<Vec<_>>().into_iter();
         runners.retain(|_| staying.next() == Some(true));
@@ -228,7 +236,9 @@ impl<'a> Contest<'a> {
 
     /// The smallest entry that the leader does not beat by more than the noise.
     pub fn choose(&self, is_eligible: impl Fn(&Recipe) -> bool) -> Option<&Entry> {
-        let chosen = self.smallest_near(self.leader(&is_eligible)?, WORTH_MORE_TERMS, &is_eligible);
+        let worth =
+            if self.has_plenty && !self.is_clean() { WORTH_MORE_TERMS_WITH_PLENTY } else { WORTH_MORE_TERMS };
+        let chosen = self.smallest_near(self.leader(&is_eligible)?, worth, &is_eligible);
         if !chosen.recipe.is_linear() {
             return Some(chosen);
         }

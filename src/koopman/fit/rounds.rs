@@ -19,7 +19,7 @@ const MOST_DELAYED_VARIABLES: usize = 260;
 const HIGHEST_DEGREE: usize = 9;
 const MOST_TERMS: usize = 1_200;
 const MOST_NOISY_TERMS: usize = 200;
-const MOST_SHAPED_TERMS: usize = 150;
+const MOST_SHAPED_TERMS: usize = 250;
 /// With plenty of noisy data, only every so many rounds of pruning are judged.
 const PRUNING_STRIDE: usize = 4;
 const MOST_GATED_FEATURES: usize = 40;

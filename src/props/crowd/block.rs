@@ -377,8 +377,10 @@ impl Block {
             let (speed, was_eased) = (travel / (elapsed * prop.tolerance), member.calm > EASING.end);
             member.still = if speed < STILL.0 { member.still + elapsed } else { 0.0 };
             let is_easing = member.calm > EASING.start;
-            let is_calm =
-                is_easing || (speed < CALM && is_near_rest(member, &self.states[1], &self.inputs, lane));
+            // A model may have a rest of its own, a little off the true one.
+            let near = if member.still > 0.5 * STILL.1 { 1.0 } else { NEAR_REST };
+            let is_calm = is_easing
+                || (speed < CALM && is_near_rest(member, (&self.states[1], &self.inputs), lane, near));
             member.calm = if is_calm { member.calm + elapsed } else { 0.0 };
             if is_easing {
                 let kept = if member.calm > EASING.end { 0.0 } else { (-FADING.0 * elapsed).exp() };
@@ -392,11 +394,11 @@ impl Block {
     }
 }
 
-/// Whether nothing drives it, and its modes are all but zero.
-fn is_near_rest(member: &Member, state: &[Lanes], inputs: &[Lanes], lane: usize) -> bool {
+/// Whether nothing drives it, and its modes are within `near` tolerances of zero.
+fn is_near_rest(member: &Member, (state, inputs): (&[Lanes], &[Lanes]), lane: usize, near: f32) -> bool {
     let Fitting { specimen, parameters, .. } = &*member.fitting;
     let squares = |rows: &[Lanes]| rows.iter().map(|row| row.0[lane].powi(2)).sum::<f32>();
     specimen.turning.is_empty()
         && squares(&inputs[..inputs.len() - parameters.len()]) == 0.0
-        && squares(&state[..state.len() / 2]).sqrt() * specimen.skeleton.size < NEAR_REST * specimen.tolerance
+        && squares(&state[..state.len() / 2]).sqrt() * specimen.skeleton.size < near * specimen.tolerance
 }

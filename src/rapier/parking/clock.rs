@@ -5,12 +5,8 @@ use bevy::prelude::*;
 use bevy_rapier2d::prelude::*;
 
 use super::lot::Lot;
+use crate::props::pacing::UsualStep;
 use crate::props::parked::Pace;
-
-/// A variable step's usual length is rounded to one of this many in each doubling, so that a game
-/// gets the same models from run to run.
-const STEPS_PER_OCTAVE: f32 = 16.0;
-const SMOOTHING: f32 = 0.1;
 
 #[derive(SystemParam)]
 pub(in crate::rapier) struct Clock<'w, 's> {
@@ -18,7 +14,7 @@ pub(in crate::rapier) struct Clock<'w, 's> {
     mode: Res<'w, TimestepMode>,
     time: Res<'w, Time>,
     contexts: Query<'w, 's, (Entity, &'static RapierConfiguration, &'static SimulationToRenderTime)>,
-    usual_step: Local<'s, f32>,
+    usual_step: Local<'s, UsualStep>,
 }
 
 impl Clock<'_, '_> {
@@ -32,12 +28,7 @@ impl Clock<'_, '_> {
         lot.pace = match *self.mode {
             TimestepMode::Fixed { dt, .. } => Pace { elapsed: dt, step: dt },
             TimestepMode::Variable { max_dt, time_scale, .. } => {
-                let (elapsed, usual) = ((delta * time_scale).min(max_dt), &mut *self.usual_step);
-                if elapsed > 0.0 {
-                    *usual += (elapsed - *usual) * if *usual > 0.0 { SMOOTHING } else { 1.0 };
-                }
-                let octaves = ((60.0 * *usual).log2() * STEPS_PER_OCTAVE).round() / STEPS_PER_OCTAVE;
-                Pace { elapsed, step: if *usual > 0.99 * max_dt { max_dt } else { octaves.exp2() / 60.0 } }
+                self.usual_step.pace((delta * time_scale).min(max_dt), max_dt)
             }
             TimestepMode::Interpolated { dt, time_scale, .. } => {
                 let (mut left, mut steps) = (ahead.unwrap_or_default() + delta, 0.0);

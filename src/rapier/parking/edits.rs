@@ -2,7 +2,6 @@
 
 use std::any::TypeId;
 
-use bevy::ecs::change_detection::Tick;
 use bevy::ecs::entity_disabling::Disabled;
 use bevy::ecs::system::{SystemParam, SystemState};
 use bevy::prelude::*;
@@ -12,89 +11,11 @@ use bevy_rapier2d::rapier::prelude as raw;
 
 use super::lot::{Berth, Lot, Shown};
 use super::touch;
-use crate::props::parked::{Parked, ParkedId, Part};
+use crate::props::changes::{Change, Scan, Since, Watch, any_change_of};
+use crate::props::parked::{Parked, Part};
 use crate::props::plane::Force;
 use crate::rapier::convert::{Sets, entity_of};
 use crate::surrogate::Reason;
-
-/// The changes that have not been looked at, and are not our own.
-#[derive(Clone, Copy)]
-pub(super) struct Since {
-    first: u32,
-    count: u32,
-    own: u32,
-}
-
-impl Since {
-    pub fn last(self) -> Tick {
-        Tick::new(self.first.wrapping_add(self.count).wrapping_sub(1))
-    }
-
-    #[inline]
-    fn is_new(self, tick: Tick) -> bool {
-        (tick.get().wrapping_sub(self.first) < self.count) & (tick.get() != self.own)
-    }
-
-    /// Whole runs of ticks are scanned without a branch, since few hold anything.
-    #[inline]
-    pub fn find(self, ticks: &[Tick], mut found: impl FnMut(usize)) {
-        const RUN: usize = 256;
-        for (index, run) in ticks.chunks(RUN).enumerate() {
-            if run.iter().fold(0, |any, &tick| any | u32::from(self.is_new(tick))) != 0 {
-                (0..run.len()).filter(|&row| self.is_new(run[row])).for_each(|row| found(index * RUN + row));
-            }
-        }
-    }
-}
-
-/// A change to one component of a parked entity.
-#[derive(Clone, Copy)]
-struct Change {
-    entity: Entity,
-    prop: ParkedId,
-    body: Option<usize>,
-}
-
-#[derive(SystemParam)]
-pub(in crate::rapier) struct Watch<'w, 's, T: Component>(
-    Query<'w, 's, (Entity, &'static Part, Ref<'static, T>)>,
-);
-
-struct Scan {
-    since: Since,
-    edits: Vec<(Change, TypeId)>,
-}
-
-impl Scan {
-    /// `is_edit` may excuse a write that changed nothing.
-    #[inline]
-    fn of<T: Component>(&mut self, watch: &Watch<T>, mut is_edit: impl FnMut(Change, &T) -> bool) {
-        for (entities, parts, values) in watch.0.contiguous_iter().into_iter().flatten() {
-            self.since.find(values.changed_ticks_slice(), |row| {
-                let Some(prop) = parts[row].prop() else { return };
-                let change = Change { entity: entities[row], prop, body: parts[row].body() };
-                if is_edit(change, &values[row]) {
-                    self.edits.push((change, TypeId::of::<T>()));
-                }
-            });
-        }
-    }
-}
-
-macro_rules! any_change_of {
-    ($name:ident: $($field:ident: $component:ty),*) => {
-        #[derive(SystemParam)]
-        pub(in crate::rapier) struct $name<'w, 's> {
-            $($field: Watch<'w, 's, $component>),*
-        }
-
-        impl $name<'_, '_> {
-            fn scan(&self, scan: &mut Scan) {
-                $(scan.of(&self.$field, |_, _| true);)*
-            }
-        }
-    };
-}
 
 any_change_of!(OfBodies: kind: RigidBody, mass: AdditionalMassProperties, locks: LockedAxes, ccd: Ccd, soft_ccd: SoftCcd,
     dominance: Dominance, disabled: RigidBodyDisabled, iterations: AdditionalSolverIterations, multibody: MultibodyJoint,
@@ -127,8 +48,7 @@ pub(in crate::rapier) struct Edits<'w, 's> {
 pub(super) fn notice(world: &mut World, state: &mut SystemState<Edits>) -> Since {
     let now = world.increment_change_tick();
     let lot = world.resource::<Lot>();
-    let first = lot.scanned.get().wrapping_add(1);
-    let since = Since { first, count: now.get().wrapping_sub(first).wrapping_add(1), own: lot.wrote.get() };
+    let since = Since::new(lot.scanned, lot.wrote, now);
     if world.resource::<Parked>().props.is_empty() {
         return since;
     }

@@ -8,7 +8,7 @@ use bevy_rapier2d::prelude::*;
 use bevy_rapier2d::rapier::prelude as raw;
 
 use super::lot::{Berth, Lot};
-use super::touch::{Clearance, Lookout, Solid, margin};
+use super::touch::{Clearance, Lookout, Solid};
 use crate::props::parked::{Parked, ParkedId, ParkedProp};
 use crate::props::plane::{Pose, Turn};
 use crate::rapier::convert::{Sets, entity_of, pose_of, solver_settings, substeps_of};
@@ -226,20 +226,16 @@ fn follow(sets: Sets, berth: &mut Berth, prop: &mut ParkedProp, elapsed: f32) ->
             }
             _ => now,
         };
-        // A turn counts as at this distance, and less than this is rounding.
-        let (arm, rounding) = (100.0 * prop.tolerance, 0.02 * prop.tolerance);
         let Some(first) = first else {
             first = Some(next);
             // One that is not where it was, or was going, has been teleported.
-            let is_teleported = now.distance(*known, arm).min(now.distance(prop.anchor, arm)) > rounding;
-            (!is_teleported && (prop.follows_anchor || next == now)).then_some(())?;
-            if prop.follows_anchor {
-                (*known, prop.anchor) = (now, next);
-                prop.travel = prop.travel.max(next.position.distance(now.position));
-            }
+            let is_in_place = prop.is_same_place(now, *known) || prop.is_same_place(now, prop.anchor);
+            (is_in_place && (prop.follows_anchor || next == now)).then_some(())?;
+            *known = if prop.follows_anchor { now } else { *known };
+            prop.send_anchor(next);
             continue;
         };
-        (first.then(*known).distance(next, arm) <= rounding).then_some(())?;
+        prop.is_same_place(first.then(*known), next).then_some(())?;
     }
     Some(())
 }
@@ -275,11 +271,11 @@ fn look_around(lot: &mut Lot, parked: &mut Parked, (context, sets): (Entity, Set
         let (prop, newcomer) = (&parked.props[id], std::mem::replace(&mut berth.newcomer, f32::INFINITY));
         let is_newly_heard = std::mem::take(&mut berth.is_newly_heard);
         berth.is_heard |= is_newly_heard;
-        if berth.slack >= margin(prop) {
+        if berth.slack >= prop.margin() {
             continue;
         }
         let Some(berth) = lot.berth(id) else { continue };
-        let range = lot.roaming.range.unwrap_or_default().max(4.0 * margin(prop));
+        let range = lot.roaming.range.unwrap_or_default().max(4.0 * prop.margin());
         let states = &parked.states[prop.bodies.clone()];
         let mut clearance = Lookout { lot, parked, sets }.around(
             &berth.colliders,
@@ -291,9 +287,9 @@ fn look_around(lot: &mut Lot, parked: &mut Parked, (context, sets): (Entity, Set
         (clearance.slack, clearance.is_heard) =
             (clearance.slack.min(newcomer), clearance.is_heard || is_newly_heard);
         let crowded = clearance.neighbours.iter().copied().chain([(id, clearance.slack)]);
-        let crowded: Vec<_> = crowded.filter(|&(id, slack)| slack < margin(&parked.props[id])).collect();
+        let crowded: Vec<_> = crowded.filter(|&(id, slack)| slack < parked.props[id].margin()).collect();
         parked.summoned.extend(crowded.into_iter().map(|(id, _)| (id, Reason::Contact)));
-        lot.note_clearance(id, &clearance, margin(&parked.props[id]));
+        lot.note_clearance(id, &clearance, parked.props[id].margin());
     }
 }
 

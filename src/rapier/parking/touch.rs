@@ -8,14 +8,11 @@ use bevy_rapier2d::parry::bounding_volume::{Aabb, BoundingVolume};
 use bevy_rapier2d::rapier::prelude as raw;
 
 use super::lot::{Berth, Lot, ParkedCollider};
-use crate::props::parked::{Parked, ParkedId, ParkedProp};
+use crate::props::parked::{Parked, ParkedId, TICKS_AHEAD};
 use crate::props::plane::BodyState;
 use crate::rapier::convert::{Sets, entity_of, raw_pose, state_of};
 use crate::rapier::survey::reach;
 use crate::surrogate::Reason;
-
-/// A prop wakes this many ticks before it could be touched, and swaps only with twice the room.
-const TICKS_AHEAD: f32 = 2.0;
 
 /// A collider where it really is, which for a parked or a teleported one is not where Rapier has it.
 #[derive(Clone, Copy)]
@@ -110,11 +107,6 @@ impl<'a> Solid<'a> {
         };
         (exact.unwrap_or_else(rough).max(apart) - margin).min(enough)
     }
-}
-
-/// The room that a prop needs for the coming tick.
-pub(super) fn margin(prop: &ParkedProp) -> f32 {
-    TICKS_AHEAD * prop.travel + 0.25 * prop.tolerance
 }
 
 /// What a look around a prop found.

@@ -7,7 +7,7 @@ use bevy_rapier2d::rapier::prelude as raw;
 use super::leaving::{edit_sets, finish_leaving};
 use super::lot::{Berth, Extras, Lot, Placed, Shown};
 use super::posing::{local_pose, show_sleep};
-use super::touch::{Clearance, Lookout, colliders_of, margin, travel_of};
+use super::touch::{Clearance, Lookout, colliders_of, travel_of};
 use crate::props::parked::{Parked, ParkedId, ParkedProp, Part, WhileSwapped};
 use crate::props::plane::{BodyState, Force, Pose, Turn};
 use crate::props::survey::Members;
@@ -36,7 +36,7 @@ pub(in crate::rapier) fn park(
     mut prop: ParkedProp,
 ) -> Result<ParkedId, Reason> {
     let arrival = Arrival::of(world, members, &mut prop).ok_or(Reason::Disturbed)?;
-    let margin = margin(&prop);
+    let margin = prop.margin();
     if arrival.clearance.slack < 2.0 * margin {
         return Err(Reason::Contact);
     }
@@ -114,7 +114,7 @@ impl Arrival {
         let clearance = Lookout { lot, parked, sets }.around(
             &colliders,
             &states,
-            range.max(8.0 * margin(prop)),
+            range.max(8.0 * prop.margin()),
             false,
             &mut Vec::new(),
         );

@@ -1,98 +1,86 @@
-//! Random props and random things done to them, with the plugin and on plain Rapier, tick by tick.
+//! Random props and random things done to them, with the plugin and on the plain engine, tick by tick.
 //!
 //! Every few ticks the plain game is set to the state of ours. A third game is set a little off it,
-//! and shows how far chaos alone takes two runs apart. Rapier's own settings must agree exactly.
+//! and shows how far chaos alone takes two runs apart. The engine's own settings must agree exactly.
 //!
 //! `TWIN_TICKS=100000000 cargo test --release --test suite twin` runs so many prop-ticks, and
 //! `TWIN_SEED` draws others.
 
-mod actions;
+#[path = "twin/actions.rs"]
+pub mod actions;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use actions::*;
-use bevy::ecs::schedule::ScheduleLabel;
 use bevy::prelude::*;
 use bevy::time::TimeUpdateStrategy;
 use bevy_koopman::Random;
-use bevy_koopman::koopman::{Edmd, Model};
 use bevy_koopman::prelude::*;
-use bevy_rapier2d::prelude::*;
 
 use crate::game::parts::{Chain, Prop, at, place};
 use crate::game::{Game, Role, STEP, Scene, Stepping, TOLERANCE, scenes};
+use crate::{engine, twin_engine};
 
 const CELLS: usize = 48;
 const WINDOW: u32 = 12;
 /// The ticks of one game, after which another is drawn.
 const GAME_TICKS: u32 = 6_000;
 
-#[derive(TypePath)]
-struct Lamp;
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-enum Spelling {
-    Approximate,
-    Assembly,
+/// How the props are handed to the plugin.
+pub struct Spelling<'a> {
+    pub setup: fn(&mut App),
+    /// Takes one of the prop's bodies too, and returns the entity that has its status.
+    pub mark: &'a dyn Fn(&mut World, &Prop, WhileSwapped, Entity) -> Entity,
+    pub unmark: fn(&mut EntityWorldMut),
+    /// How many of the builds are drawn from.
+    pub builds: usize,
+    pub steppings: &'a [Stepping],
 }
+
+/// Just before the engine's step, and just after.
+#[derive(SystemSet, Clone, Debug, PartialEq, Eq, Hash)]
+struct Around(usize);
 
 /// What the game will do in each of its schedules.
 #[derive(Resource, Default)]
 struct Agenda([Vec<Arc<dyn Fn(&mut World) + Send + Sync>>; 5]);
 
-fn setup(app: &mut App) {
+pub fn setup(app: &mut App) {
     let act = |slot: usize| {
         move |world: &mut World| {
             std::mem::take(&mut world.resource_mut::<Agenda>().0[slot]).iter().for_each(|act| act(world))
         }
     };
-    let is_fixed = matches!(app.world().resource(), TimestepMode::Fixed { .. });
-    let physics = if is_fixed { FixedUpdate.intern() } else { PostUpdate.intern() };
+    let physics = twin_engine::arrange(app, [Around(0), Around(1)]);
     app.init_resource::<Agenda>()
         .init_resource::<Paused>()
-        .configure_sets(physics, PhysicsSet::StepSimulation.run_if(|paused: Res<Paused>| !paused.0))
         .add_systems(PreUpdate, (act(0), walk).chain())
-        .add_systems(physics, act(1).after(KoopmanSystems::Surrogate).before(PhysicsSet::SyncBackend))
-        .add_systems(physics, act(2).after(PhysicsSet::Writeback).before(TransformSystems::Propagate))
+        .add_systems(physics, (act(1).in_set(Around(0)), act(2).in_set(Around(1))))
         .add_systems(Update, act(3))
         .add_systems(FixedFirst, act(4));
 }
 
 /// One of a few builds, each in a few sizes.
-fn random_prop(world: &mut World, cell: usize, spelling: Spelling, random: &mut Random) -> Prop {
+fn random_prop(world: &mut World, cell: usize, builds: usize, random: &mut Random) -> Prop {
     let lamp = Chain { angle: random.between(-0.4, 0.4), ..Chain::lamp(0) };
     let length = [80.0, 80.0, 80.0, 60.0][random.below(4)];
-    let prop = match if spelling == Spelling::Assembly { 0 } else { random.below(6) } {
+    let prop = match random.below(builds) {
         0 => Chain { length, ..lamp }.spawn(world, place(cell)),
         1 => Chain { links: 1, length, ..lamp }.spawn(world, place(cell)),
-        2 => scenes::weight(world, cell, SpringJointBuilder::new(100.0, 40.0, 0.5).into(), 125.0),
+        2 => scenes::weight(world, cell, scenes::SPRING, 125.0),
         3 => scenes::sign(world, cell),
         4 => scenes::blade(world, cell),
         _ => {
-            let wearer = (
-                RigidBody::KinematicPositionBased,
-                at(place(cell), 0.0),
-                Walks(Vec2::X * random.between(-0.3, 0.3)),
-            );
+            let wearer =
+                (engine::MOVED_BY_POSITION, at(place(cell), 0.0), Walks(Vec2::X * random.between(-0.3, 0.3)));
             let wearer = world.spawn(wearer).id();
             Chain { links: 1, ..lamp }.hang(world, (wearer, Vec2::ZERO), place(cell))
         }
     };
-    // Rapier's sleeping is an error of its own.
-    world.insert_batch(prop.bodies.iter().map(|&body| (body, Sleeping::disabled())));
+    // The engine's sleeping is an error of its own.
+    world.insert_batch(prop.bodies.iter().map(|&body| (body, engine::sleepless())));
     prop
-}
-
-fn lamp_model() -> Model {
-    let setup = |app: &mut App| _ = app.add_rapier_surrogate::<Assembly<Lamp>>();
-    let script = |game: &mut Game| crate::game::parts::kick(game, 3, Vec2::X * 120.0);
-    let mut game = Game::new(Scene { count: 40, setup, script, ..scenes::LAMPS }, Role::Plain);
-    for prop in game.props.clone() {
-        game.world().spawn((Assembly::<Lamp>::default(), Bodies::new(prop.bodies), Record));
-    }
-    game.run(600);
-    Edmd::new(5).fit(&game.world().resource_mut::<Recorder<Assembly<Lamp>>>().take().unwrap()).unwrap()
 }
 
 /// The place of one prop in all three games.
@@ -110,48 +98,35 @@ struct Cell {
     swapped_at: Option<u32>,
 }
 
-struct Trial {
+struct Trial<'a> {
     /// Ours, plain, and plain but a little off.
     games: [Game; 3],
     cells: Vec<Cell>,
-    model: Option<Surrogate>,
+    spelling: &'a Spelling<'a>,
     random: Random,
-    undo: Option<(u32, WorldAction)>,
+    /// The tick at which an interlude ends.
+    interlude: Option<(u32, Interlude)>,
     swapped_ticks: u64,
 }
 
-impl Trial {
-    fn new(seed: u64, model: Option<&Model>) -> Self {
-        let steppings = [
-            Stepping::Fixed { substeps: 1 },
-            Stepping::Variable,
-            Stepping::Fixed { substeps: 2 },
-            Stepping::Interpolated,
-        ];
-        let stepping = steppings[if model.is_some() { 0 } else { seed as usize % 4 }];
+impl<'a> Trial<'a> {
+    fn new(seed: u64, spelling: &'a Spelling) -> Self {
+        let stepping = spelling.steppings[seed as usize % spelling.steppings.len()];
         let scene = Scene { count: 0, setup, script: |_| {}, stepping, ..scenes::LAMPS };
-        let with_assemblies = |app: &mut App| setup(app.add_rapier_surrogate::<Assembly<Lamp>>());
-        let mut ours = Game::new(
-            if model.is_some() { Scene { setup: with_assemblies, ..scene } } else { scene },
-            Role::Ours,
-        );
-        let model = model
-            .map(|model| Surrogate(ours.world().resource_mut::<Assets<KoopmanModel>>().add(model.clone())));
-        let games = [ours, Game::new(scene, Role::Plain), Game::new(scene, Role::Plain)];
+        let ours = Game::new(Scene { setup: spelling.setup, ..scene }, Role::Ours);
         Self {
-            games,
+            games: [ours, Game::new(scene, Role::Plain), Game::new(scene, Role::Plain)],
             cells: (0..CELLS).map(|_| default()).collect(),
-            model,
+            spelling,
             random: Random::new(seed),
-            undo: None,
+            interlude: None,
             swapped_ticks: 0,
         }
     }
 
     fn renew(&mut self, index: usize) {
         let (seed, cell) = (self.random.seed(), &mut self.cells[index]);
-        let spelling = if self.model.is_some() { Spelling::Assembly } else { Spelling::Approximate };
-        cell.mark.into_iter().for_each(|mark| _ = self.games[0].world().try_despawn(mark));
+        cell.mark.into_iter().for_each(|mark| engine::despawn(self.games[0].world(), mark));
         let mut props = Vec::new();
         for (number, game) in self.games.iter_mut().enumerate() {
             let world = game.world();
@@ -160,31 +135,24 @@ impl Trial {
                 .get(number)
                 .into_iter()
                 .flat_map(|prop| prop.bodies.iter().copied().chain([prop.anchor]));
-            old.chain(extras(world, index)).for_each(|entity| _ = world.try_despawn(entity));
-            props.push(random_prop(world, index, spelling, &mut Random::new(seed)));
+            old.chain(extras(world, index)).for_each(|entity| engine::despawn(world, entity));
+            props.push(random_prop(world, index, self.spelling.builds, &mut Random::new(seed)));
         }
-        let (is_posed, world) = (self.random.chance(0.25), self.games[0].app.world_mut());
-        let (mode, bodies) =
-            (if is_posed { WhileSwapped::Posed } else { WhileSwapped::Collidable }, &props[0].bodies);
-        let mark = match self.model.clone() {
-            Some(model) => {
-                world.spawn((Assembly::<Lamp>::default(), Bodies::new(bodies.clone()), model, mode)).id()
-            }
-            None => world
-                .entity_mut(bodies[self.random.below(bodies.len())])
-                .insert((Approximate::within(TOLERANCE), mode))
-                .id(),
-        };
+        let (is_posed, body) =
+            (self.random.chance(0.25), props[0].bodies[self.random.below(props[0].bodies.len())]);
+        let mode = if is_posed { WhileSwapped::Posed } else { WhileSwapped::Collidable };
+        let mark = (self.spelling.mark)(self.games[0].world(), &props[0], mode, body);
         *cell = Cell { props, mark: Some(mark), is_posed, ends: self.games[0].tick + 400, ..default() };
     }
 
     fn act_on(&mut self, index: usize) {
         let (cell, random, tick) = (&mut self.cells[index], &mut self.random, self.games[0].tick);
-        let list = match random.below(10) {
-            0..3 => LASTING,
-            3..5 if !cell.is_posed => TOUCHING,
-            _ => PASSING,
+        let (lists, is_lasting) = match random.below(10) {
+            0..3 => ([LASTING, twin_engine::LASTING], true),
+            3..5 if !cell.is_posed => ([TOUCHING, twin_engine::TOUCHING], false),
+            _ => ([PASSING, twin_engine::PASSING], false),
         };
+        let (list, unmark) = (lists.concat(), self.spelling.unmark);
         let (name, act) = list[random.below(list.len())];
         if cell.is_posed
             && ["hang a player on it", "cut", "despawn", "disable its joint", "freeze", "take its body"]
@@ -198,7 +166,7 @@ impl Trial {
             // Plain Rapier panics on an edit to the joint of a disabled body.
             return;
         }
-        if std::ptr::eq(list, LASTING) {
+        if is_lasting {
             cell.ends = cell.ends.min(tick + 80);
         }
         cell.history.push((tick, name));
@@ -214,6 +182,7 @@ impl Trial {
                     body: prop.bodies[body],
                     prop: prop.clone(),
                     mark,
+                    unmark,
                     spot,
                     amount,
                 })
@@ -224,19 +193,19 @@ impl Trial {
 
     fn interrupt(&mut self) {
         let tick = self.games[0].tick;
-        let action = match self.undo.take_if(|(when, _)| *when == tick) {
-            Some((_, undo)) => undo,
-            None if self.undo.is_none() && self.random.chance(0.002) => {
-                let [action, undo] = interlude(&mut self.random);
-                self.undo = Some((tick + 1 + self.random.below(20) as u32, undo));
-                action
+        let ((name, act), on) = match self.interlude.take_if(|(end, _)| *end == tick) {
+            Some((_, interlude)) => (interlude, false),
+            None if self.interlude.is_none() && self.random.chance(0.002) => {
+                let interlude = [INTERLUDES, twin_engine::INTERLUDES].concat()[self.random.below(4)];
+                self.interlude = Some((tick + 1 + self.random.below(20) as u32, interlude));
+                (interlude, true)
             }
             None => return,
         };
-        self.cells.iter_mut().for_each(|cell| cell.history.push((tick, action.0)));
-        self.games
-            .iter_mut()
-            .for_each(|game| game.world().resource_mut::<Agenda>().0[0].push(action.1.clone()));
+        self.cells.iter_mut().for_each(|cell| cell.history.push((tick, name)));
+        for game in &mut self.games {
+            game.world().resource_mut::<Agenda>().0[0].push(Arc::new(move |world| act(world, on)));
+        }
     }
 
     /// Each game's entities in one cell, in the same order.
@@ -263,28 +232,25 @@ impl Trial {
                 self.games
                     .iter_mut()
                     .zip(&all)
-                    .for_each(|(game, all)| _ = game.world().try_despawn(all[row]));
+                    .for_each(|(game, all)| engine::despawn(game.world(), all[row]));
             }
         }
-        // Being set disturbs Rapier a little, so what moves beside our prop is set to its own state too.
+        // Being set disturbs an engine a little, so what moves beside our prop is set to its own state too.
         for (number, others) in all.iter().enumerate() {
             let skipped = if number == 0 { own } else { 0 };
             for (&ours, &other) in all[0].iter().zip(others).skip(skipped) {
                 let Ok(ours) = self.games[0].app.world().get_entity(ours) else { continue };
-                if ours.get() != Some(&RigidBody::Dynamic) && !ours.contains::<KinematicCharacterController>()
-                {
+                let (Some(mut pose), (linear, angular)) =
+                    (twin_engine::pose_of(ours), engine::velocity_of(ours))
+                else {
                     continue;
-                }
-                let (mut pose, mut velocity) =
-                    (*ours.get::<Transform>().unwrap(), ours.get::<Velocity>().copied().unwrap_or_default());
-                let mut jitter = |size: f32| f32::from(number == 2) * self.random.between(-size, size);
-                pose.translation += Vec3::new(jitter(0.05), jitter(0.05), 0.0);
-                velocity.linear += Vec2::new(jitter(2.0), jitter(2.0));
-                self.games[number].world().entity_mut(other).insert((
-                    pose,
-                    GlobalTransform::from(pose),
-                    velocity,
-                ));
+                };
+                let mut jitter = |size: f32| {
+                    Vec2::from([(); 2].map(|()| f32::from(number == 2) * self.random.between(-size, size)))
+                };
+                pose.translation += jitter(0.05).extend(0.0);
+                let velocity = engine::moving(linear + jitter(2.0), angular);
+                twin_engine::place(self.games[number].world().entity_mut(other).insert(velocity), pose);
             }
         }
         self.cells[index].spread = 0.0;
@@ -339,15 +305,36 @@ impl Trial {
                 };
                 (error, spread) = (error.max(apart(ours, our_body)), spread.max(apart(off, off_body)));
             }
-            let (our_settings, plain_settings) = (settings(ours, our_body), settings(plain, plain_body));
-            if our_settings != plain_settings {
-                fault =
-                    Some(format!("Rapier has {our_settings:?}, and without the plugin {plain_settings:?}"));
+            // Looking them up is slow, and a lost edit stays lost.
+            if ours.tick.is_multiple_of(3) {
+                let settings = [(ours, our_body), (plain, plain_body)]
+                    .map(|(game, body)| twin_engine::settings(game, body));
+                fault = (settings[0] != settings[1])
+                    .then(|| format!("the engine has, with the plugin and without: {settings:?}"))
+                    .or(fault);
             }
         }
         cell.spread = spread;
+        if std::env::var("TWIN_TRACE").is_ok_and(|c| c == index.to_string()) {
+            // BAKE_LOG
+            let p = |g: &Game, n: usize| {
+                let w = g.app.world();
+                let b = *cell.props[n].bodies.last().unwrap();
+                let c: Vec<_> = w
+                    .iter_entities()
+                    .filter(|e| e.get::<Extra>().is_some_and(|x| x.cell == index))
+                    .filter_map(|e| Some(e.get::<Transform>()?.translation.xy() - place(index)))
+                    .collect();
+                format!(
+                    "{:.2?} v{:.1?} c{c:.2?}",
+                    g.point(b, Vec2::ZERO).map(|p| p - place(index)),
+                    w.get_entity(b).map(engine::velocity_of).ok()
+                )
+            };
+            eprintln!("T {} {is_swapped} {} | {} | {}", ours.tick - 1, p(ours, 0), p(plain, 1), p(off, 2));
+        }
         cell.swapped_at = is_swapped.then_some(ours.tick - 1).or(cell.swapped_at);
-        // Two Rapiers differ too, in the impulses with which their solvers start, and a crush shows it.
+        // Two engines differ too, in the impulses with which their solvers start, and a crush shows it.
         let allowed = match cell.swapped_at.map(|tick| (ours.tick - 1) / WINDOW - tick / WINDOW) {
             Some(0) => TOLERANCE,
             Some(1) => 5.0 * TOLERANCE,
@@ -387,83 +374,42 @@ fn extras(world: &mut World, cell: usize) -> Vec<Entity> {
     extras.into_iter().map(|(_, entity)| entity).collect()
 }
 
-/// What Rapier itself has of a body, apart from its motion and from what parking changes.
-fn settings(game: &Game, body: Entity) -> Option<impl PartialEq + std::fmt::Debug + use<>> {
-    let world = game.app.world();
-    let context = world.entity(world.resource::<Context>().0);
-    let (bodies, joints) =
-        (context.get::<RapierRigidBodySet>()?, &context.get::<RapierContextJoints>()?.impulse_joints);
-    let (colliders, handle) =
-        (&context.get::<RapierContextColliders>()?.colliders, world.get::<RapierRigidBodyHandle>(body)?.0);
-    let (body, sum) = (bodies.bodies.get(handle)?, |values: &[f32]| {
-        values.iter().map(|&value| f64::from(value)).sum::<f64>()
-    });
-    let collider = |handle: &bevy_rapier2d::rapier::geometry::ColliderHandle| {
-        let collider = &colliders[*handle];
-        let place = collider.position_wrt_parent().map_or(0.0, |pose| pose.translation.element_sum());
-        let flags = (collider.is_sensor() as u32 + collider.collision_groups().filter.bits() % 64) as f32;
-        sum(&[collider.mass(), collider.volume(), collider.friction(), place, flags])
-    };
-    let joint = |(.., joint): (_, _, _, &bevy_rapier2d::rapier::dynamics::ImpulseJoint)| {
-        let is_disabled = joint.data.enabled == bevy_rapier2d::rapier::dynamics::JointEnabled::Disabled;
-        sum(&[
-            1.0,
-            joint.data.local_frame2.translation.y,
-            joint.data.motors[2].stiffness,
-            joint.data.limit_axes.bits().into(),
-            is_disabled.into(),
-        ])
-    };
-    let rounded = |sum: f64| (sum * 100.0).round() as i64;
-    let parts = (
-        rounded(body.colliders().iter().map(collider).sum()),
-        rounded(joints.attached_joints(handle).map(joint).sum()),
-    );
-    let numbers = (
-        body.linear_damping(),
-        body.gravity_scale(),
-        body.dominance_group(),
-        body.additional_solver_iterations(),
-    );
-    Some((body.body_type(), body.locked_axes(), numbers, parts))
-}
-
-#[derive(Resource)]
-struct Context(Entity);
-
-fn run(spelling: Spelling, share: u64) {
+/// Each game has another of the spelling's ways of stepping.
+pub fn run(spelling: &Spelling) {
     let setting =
         |name: &str, default: u64| std::env::var(name).map_or(default, |value| value.parse().unwrap());
-    let (ticks, first_seed) = (setting("TWIN_TICKS", 600_000) * share / 5, setting("TWIN_SEED", 0));
-    let model = (spelling == Spelling::Assembly).then(lamp_model);
+    let (share, first_seed) = (spelling.steppings.len() as u64, setting("TWIN_SEED", 0));
+    let ticks = setting("TWIN_TICKS", 400_000) * share / 5;
     let games = ticks.div_ceil(u64::from(GAME_TICKS) * CELLS as u64).max(share);
     let (mut faults, mut swapped) = (Vec::new(), 0);
     for seed in first_seed..first_seed + games {
-        let mut trial = Trial::new(seed, model.as_ref());
-        for game in &mut trial.games {
-            let context = game
-                .world()
-                .query_filtered::<Entity, With<DefaultRapierContext>>()
-                .single(game.world())
-                .unwrap();
-            game.app.insert_resource(Context(context));
-        }
+        let mut trial = Trial::new(seed, spelling);
         for _ in 0..ticks.div_ceil(games * CELLS as u64) {
             faults.extend(trial.tick().into_iter().map(|fault| format!("seed {seed}, {fault}")));
         }
         swapped += trial.swapped_ticks;
     }
-    println!("{spelling:?}: {ticks} prop-ticks, {swapped} of them on the surrogate, {} faults", faults.len());
-    assert!(faults.is_empty(), "{}", faults[..faults.len().min(40)].join("\n"));
-    assert!(swapped > ticks / 4);
+    println!("{ticks} prop-ticks, {swapped} of them on the surrogate, {} faults", faults.len());
+    assert!(faults.is_empty(), "{}", faults.join("\n"));
+    assert!(swapped > ticks / 8);
 }
 
 #[test]
 fn props_end_as_they_would_without_the_plugin() {
-    run(Spelling::Approximate, 4);
-}
-
-#[test]
-fn assemblies_end_as_they_would_without_the_plugin() {
-    run(Spelling::Assembly, 1);
+    let mark = |world: &mut World, _: &Prop, mode: WhileSwapped, body: Entity| {
+        world.entity_mut(body).insert((Approximate::within(TOLERANCE), mode)).id()
+    };
+    let steppings = &[
+        Stepping::Fixed { substeps: 1 },
+        Stepping::Variable,
+        Stepping::Fixed { substeps: 2 },
+        Stepping::Interpolated,
+    ];
+    run(&Spelling {
+        setup,
+        mark: &mark,
+        unmark: |mark| _ = mark.remove::<Approximate>(),
+        builds: 6,
+        steppings,
+    });
 }

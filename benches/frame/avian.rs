@@ -1,0 +1,14 @@
+//! A game's whole frame with the plugin, beside the same game on plain Avian with sleeping on.
+//!
+//! `cargo bench --no-default-features --features avian2d --bench avian_frame -- [SCENE...] [verlet] [scaling] [--threads]`.
+
+#[path = "../../tests/game/avian.rs"]
+mod engine;
+#[path = "../../tests/game/mod.rs"]
+mod game;
+mod race;
+mod verlet;
+
+fn main() {
+    race::all_that_is_asked_for();
+}

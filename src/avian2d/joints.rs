@@ -1,0 +1,254 @@
+//! Avian's four joints as a blueprint's, and back.
+
+use avian2d::dynamics::solver::xpbd::joints::*;
+use avian2d::prelude::*;
+use bevy::prelude::*;
+
+use super::convert::rotation_of;
+use crate::props::blueprint::{Axis, Holder, Joint, JointEnd, Motor};
+use crate::props::plane::{Pose, Turn};
+
+/// What Avian solves a joint from. Without it, the joint stays where queries find it, and costs nothing.
+pub(super) type SolverData =
+    (RevoluteJointSolverData, PrismaticJointSolverData, DistanceJointSolverData, FixedJointSolverData);
+
+#[derive(Clone, Debug, PartialEq)]
+pub(super) enum AnyJoint {
+    Revolute(RevoluteJoint),
+    Prismatic(PrismaticJoint),
+    Distance(DistanceJoint),
+    Fixed(FixedJoint),
+}
+
+/// What a blueprint's `softness` holds for Avian.
+struct Softness {
+    kind: u8,
+    /// Of the position, the angle and the limits.
+    compliance: [f32; 3],
+    damping: JointDamping,
+    /// Whether the motor's two numbers are a frequency and a damping ratio.
+    is_spring: bool,
+}
+
+impl Softness {
+    fn numbers(&self) -> Vec<f32> {
+        let rest = [self.damping.linear, self.damping.angular, self.is_spring.into()];
+        [self.kind.into()].into_iter().chain(self.compliance).chain(rest).collect()
+    }
+
+    fn of(numbers: &[f32]) -> Option<Self> {
+        let &[kind, position, angle, limits, linear, angular, is_spring] = numbers else { return None };
+        let damping = JointDamping { linear, angular };
+        Some(Self {
+            kind: kind as u8,
+            compliance: [position, angle, limits],
+            damping,
+            is_spring: is_spring != 0.0,
+        })
+    }
+}
+
+/// `None` until Avian has turned a frame in the world into one on its body.
+fn pose_of(frame: JointFrame, axis: Vec2) -> Option<Pose> {
+    let (JointAnchor::Local(position), JointBasis::Local(basis)) = (frame.anchor, frame.basis) else {
+        return None;
+    };
+    Some(Pose {
+        position,
+        turn: Turn::towards(Vec2::new(basis.cos, basis.sin).rotate(axis).normalize_or(Vec2::X)),
+    })
+}
+
+fn motor_of(model: MotorModel, (position, velocity): (f32, f32), most_force: f32) -> Motor {
+    let (stiffness, damping, by_force) = match model {
+        MotorModel::SpringDamper { frequency, damping_ratio } => (frequency, damping_ratio, false),
+        MotorModel::ForceBased { stiffness, damping } => (stiffness, damping, true),
+        MotorModel::AccelerationBased { stiffness, damping } => (stiffness, damping, false),
+    };
+    Motor { position, velocity, stiffness, damping, most_force, by_force }
+}
+
+fn model_of(Motor { stiffness, damping, by_force, .. }: Motor, is_spring: bool) -> MotorModel {
+    match (is_spring, by_force) {
+        (true, _) => MotorModel::SpringDamper { frequency: stiffness, damping_ratio: damping },
+        (false, true) => MotorModel::ForceBased { stiffness, damping },
+        (false, false) => MotorModel::AccelerationBased { stiffness, damping },
+    }
+}
+
+impl AnyJoint {
+    pub fn on(entity: EntityRef) -> Option<Self> {
+        (entity.get().cloned().map(Self::Revolute))
+            .or_else(|| entity.get().cloned().map(Self::Prismatic))
+            .or_else(|| entity.get().cloned().map(Self::Distance))
+            .or_else(|| entity.get().cloned().map(Self::Fixed))
+    }
+
+    pub fn bodies(&self) -> [Entity; 2] {
+        match self {
+            Self::Revolute(joint) => [joint.body1, joint.body2],
+            Self::Prismatic(joint) => [joint.body1, joint.body2],
+            Self::Distance(joint) => [joint.body1, joint.body2],
+            Self::Fixed(joint) => [joint.body1, joint.body2],
+        }
+    }
+
+    /// Gives an entity what Avian solves its joint from.
+    pub fn restore_solver_data(entity: &mut EntityWorldMut) {
+        match Self::on(entity.as_readonly()) {
+            Some(Self::Revolute(_)) => entity.insert_if_new(RevoluteJointSolverData::default()),
+            Some(Self::Prismatic(_)) => entity.insert_if_new(PrismaticJointSolverData::default()),
+            Some(Self::Distance(_)) => entity.insert_if_new(DistanceJointSolverData::default()),
+            Some(Self::Fixed(_)) => entity.insert_if_new(FixedJointSolverData::default()),
+            None => entity,
+        };
+    }
+
+    /// A slider's frames are turned so that it slides along x.
+    fn frames(&self) -> Option<[Pose; 2]> {
+        let point = |anchor| JointFrame { anchor, ..default() };
+        let (frames, axis) = match self {
+            Self::Revolute(joint) => ([joint.frame1, joint.frame2], Vec2::X),
+            Self::Prismatic(joint) => ([joint.frame1, joint.frame2], joint.slider_axis),
+            Self::Distance(joint) => ([point(joint.anchor1), point(joint.anchor2)], Vec2::X),
+            Self::Fixed(joint) => ([joint.frame1, joint.frame2], Vec2::X),
+        };
+        Some([pose_of(frames[0], axis)?, pose_of(frames[1], axis)?])
+    }
+
+    /// Its axes, its kind, its compliances and its motor's model.
+    fn settings(&self) -> ([Axis; 3], u8, [f32; 3], Option<MotorModel>) {
+        let held = |compliance: f32| Axis { locked: compliance == 0.0, ..default() };
+        match self {
+            Self::Revolute(joint) => {
+                let AngularMotor { enabled, target_position, target_velocity, max_torque, motor_model } =
+                    joint.motor;
+                let motor =
+                    enabled.then(|| motor_of(motor_model, (target_position, target_velocity), max_torque));
+                let angle = Axis {
+                    locked: false,
+                    limits: joint.angle_limit.map(|limit| [limit.min, limit.max]),
+                    motor,
+                };
+                let compliance = [joint.point_compliance, 0.0, joint.limit_compliance];
+                (
+                    [held(compliance[0]), held(compliance[0]), angle],
+                    0,
+                    compliance,
+                    enabled.then_some(motor_model),
+                )
+            }
+            Self::Prismatic(joint) => {
+                let LinearMotor { enabled, target_position, target_velocity, max_force, motor_model } =
+                    joint.motor;
+                let motor =
+                    enabled.then(|| motor_of(motor_model, (target_position, target_velocity), max_force));
+                let along =
+                    Axis { locked: false, limits: joint.limits.map(|limit| [limit.min, limit.max]), motor };
+                let compliance = [joint.align_compliance, joint.angle_compliance, joint.limit_compliance];
+                (
+                    [along, held(compliance[0]), held(compliance[1])],
+                    1,
+                    compliance,
+                    enabled.then_some(motor_model),
+                )
+            }
+            Self::Distance(joint) => {
+                let along = Axis { limits: Some([joint.limits.min, joint.limits.max]), ..default() };
+                ([along, default(), default()], 2, [joint.compliance, 0.0, 0.0], None)
+            }
+            Self::Fixed(joint) => {
+                let compliance = [joint.point_compliance, joint.angle_compliance, 0.0];
+                ([held(compliance[0]), held(compliance[0]), held(compliance[1])], 3, compliance, None)
+            }
+        }
+    }
+
+    pub fn describe(&self, entity: EntityRef, holders: [Holder; 2], rank: usize) -> Option<Joint> {
+        let ((axes, kind, compliance, model), frames) = (self.settings(), self.frames()?);
+        let is_spring = matches!(model, Some(MotorModel::SpringDamper { .. }));
+        let softness =
+            Softness { kind, compliance, damping: entity.get().copied().unwrap_or_default(), is_spring };
+        Some(Joint {
+            ends: [0, 1].map(|end| JointEnd { holder: holders[end], frame: frames[end] }),
+            axes,
+            by_distance: matches!(self, Self::Distance(_)),
+            contacts: !entity.contains::<JointCollisionDisabled>(),
+            softness: softness.numbers(),
+            rank,
+        })
+    }
+}
+
+pub(super) fn spawn(world: &mut World, joint: &Joint, [body1, body2]: [Entity; 2]) -> Option<Entity> {
+    let Softness { kind, compliance: [first, second, limit_compliance], damping, is_spring } =
+        Softness::of(&joint.softness)?;
+    let [frame1, frame2] = joint.ends.map(|JointEnd { frame, .. }| JointFrame {
+        anchor: JointAnchor::Local(frame.position),
+        basis: JointBasis::Local(rotation_of(frame.turn)),
+    });
+    let ([along, _, angle], mut entity) = (joint.axes, world.spawn_empty());
+    if !joint.contacts {
+        entity.insert(JointCollisionDisabled);
+    }
+    if damping != JointDamping::default() {
+        entity.insert(damping);
+    }
+    let limits = along.limits.map(|[min, max]| DistanceLimit { min, max });
+    match kind {
+        0 => {
+            let driven = |motor: Motor| {
+                let model = AngularMotor::new(model_of(motor, is_spring)).with_max_torque(motor.most_force);
+                model.with_target_position(motor.position).with_target_velocity(motor.velocity)
+            };
+            let (angle_limit, plain) =
+                (angle.limits.map(|[min, max]| AngleLimit { min, max }), RevoluteJoint::new(body1, body2));
+            let (motor, point_compliance) = (angle.motor.map_or(plain.motor, driven), first);
+            entity.insert(RevoluteJoint {
+                frame1,
+                frame2,
+                angle_limit,
+                point_compliance,
+                limit_compliance,
+                motor,
+                ..plain
+            })
+        }
+        1 => {
+            let driven = |motor: Motor| {
+                let model = LinearMotor::new(model_of(motor, is_spring)).with_max_force(motor.most_force);
+                model.with_target_position(motor.position).with_target_velocity(motor.velocity)
+            };
+            let plain = PrismaticJoint::new(body1, body2).with_slider_axis(Vec2::X);
+            let (motor, align_compliance, angle_compliance) =
+                (along.motor.map_or(plain.motor, driven), first, second);
+            entity.insert(PrismaticJoint {
+                frame1,
+                frame2,
+                limits,
+                align_compliance,
+                angle_compliance,
+                limit_compliance,
+                motor,
+                ..plain
+            })
+        }
+        2 => entity.insert(DistanceJoint {
+            body1,
+            body2,
+            anchor1: frame1.anchor,
+            anchor2: frame2.anchor,
+            limits: limits?,
+            compliance: first,
+        }),
+        _ => entity.insert(FixedJoint {
+            body1,
+            body2,
+            frame1,
+            frame2,
+            point_compliance: first,
+            angle_compliance: second,
+        }),
+    };
+    Some(entity.id())
+}

@@ -1,0 +1,94 @@
+//! Takes props out of Avian's solver, keeps them in touch with the game, and puts them back.
+//!
+//! A parked body loses its `SolverBody`, and its joints what they are solved from. All else of Avian's
+//! goes on: masses, transforms, interpolation, spatial queries and contacts. `RigidBodyDisabled` would
+//! leave the joints being solved, and is the game's to use.
+//!
+//! Three systems run inside Avian's step, so they follow its schedule and its pauses:
+//!
+//! | When | What |
+//! |---|---|
+//! | first | props that were edited, or whose step cannot be trusted, wake |
+//! | between the narrow phase and the solver | props that are touched wake |
+//! | last | the others are posed, and new ones are parked |
+
+mod edits;
+mod forces;
+mod lot;
+mod posing;
+mod surroundings;
+mod transforms;
+mod transit;
+
+use avian2d::prelude::*;
+use bevy::ecs::system::SystemState;
+use bevy::prelude::*;
+use edits::Edits;
+pub(super) use forces::observe;
+pub(super) use lot::Lot;
+use posing::Posing;
+pub(super) use transit::park;
+
+use crate::props::changes::Since;
+use crate::props::parked::{Pace, Parked, WhileSwapped};
+use crate::props::swap;
+use crate::surrogate::Announcements;
+
+pub(super) fn install(app: &mut App, swap_in: fn(&mut World, Pace)) {
+    let after_step = move |world: &mut World, posing: &mut SystemState<Posing>| {
+        let pace = world.resource::<Lot>().pace;
+        // One that Avian has just woken with its island did not take this step, and must before it goes.
+        swap::commit(world, pace);
+        posing::write(world, posing);
+        transit::wake_summoned(world);
+        swap_in(world, pace);
+        Announcements::trigger(world);
+    };
+    // A loading screen may keep physics paused, and still wants its props baked.
+    let while_paused = move |world: &mut World| {
+        let speed = world.resource::<Time<Physics>>().relative_speed();
+        let fixed =
+            world.get_resource::<Time<Fixed>>().map_or(0.0, |time| time.timestep().as_secs_f32() * speed);
+        let step = Some(world.resource::<Lot>().pace.step).filter(|&step| step > 0.0).unwrap_or(fixed);
+        swap_in(world, Pace { elapsed: 0.0, step });
+    };
+    let is_paused = |time: Option<Res<Time<Physics>>>| time.is_some_and(|time| time.is_paused());
+    let before_solver =
+        before_solver.after(PhysicsStepSystems::NarrowPhase).before(PhysicsStepSystems::Solver);
+    app.init_resource::<Lot>()
+        .init_resource::<Parked>()
+        .init_resource::<Announcements>()
+        .register_type::<WhileSwapped>()
+        .add_systems(PhysicsSchedule, edits_first.before(PhysicsStepSystems::First).ambiguous_with_all())
+        .add_systems(PhysicsSchedule, before_solver.ambiguous_with_all())
+        .add_systems(PhysicsSchedule, after_step.in_set(PhysicsStepSystems::Last).ambiguous_with_all())
+        .add_systems(Last, while_paused.run_if(is_paused));
+    edits::observe(app);
+    transforms::install(app);
+}
+
+/// Avian has taken in the game's transforms and masses by now.
+fn edits_first(world: &mut World, edits: &mut SystemState<Edits>, pushes: &mut SystemState<forces::Pushes>) {
+    let (elapsed, now) = (world.resource::<Time>().delta_secs(), world.increment_change_tick());
+    let lot = &mut *world.resource_mut::<Lot>();
+    lot.pace = lot.usual_step.pace(elapsed, f32::INFINITY);
+    let (since, pace) = (Since::new(std::mem::replace(&mut lot.scanned, now), lot.wrote, now), lot.pace);
+    forces::take(world, pushes);
+    swap::notice(world, since);
+    if world.resource::<Parked>().props.is_empty() {
+        return;
+    }
+    edits::notice(world, edits, since);
+    surroundings::notice_settings(world);
+    surroundings::follow_anchors(world);
+    transit::wake_summoned(world);
+    swap::plan(world, pace);
+    transit::wake_summoned(world);
+}
+
+fn before_solver(world: &mut World) {
+    if !world.resource::<Parked>().props.is_empty() {
+        surroundings::notice_touches(world);
+        transit::wake_summoned(world);
+    }
+}

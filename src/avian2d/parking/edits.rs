@@ -1,0 +1,160 @@
+//! Notices what the game does to a parked prop's components.
+
+use avian2d::dynamics::solver::solver_body::SolverBody;
+use avian2d::prelude::*;
+use bevy::ecs::entity_disabling::Disabled;
+use bevy::ecs::system::{SystemParam, SystemState};
+use bevy::prelude::*;
+
+use super::lot::Lot;
+use crate::avian2d::convert::rotation_of;
+use crate::avian2d::joints::AnyJoint;
+use crate::props::changes::{Change, Scan, Since, Watch, any_change_of};
+use crate::props::parked::{Parked, Part};
+use crate::surrogate::Reason;
+
+any_change_of!(OfBodies: mass: ComputedMass, inertia: ComputedAngularInertia, center: ComputedCenterOfMass,
+    locks: LockedAxes, dominance: Dominance, colliders: RigidBodyColliders, damping: JointDamping);
+any_change_of!(OfColliders: shape: Collider, friction: Friction, restitution: Restitution, margin: CollisionMargin);
+
+#[derive(SystemParam)]
+pub(super) struct Edits<'w, 's> {
+    world: &'w World,
+    poses: (Watch<'w, 's, Position>, Watch<'w, 's, Rotation>, Watch<'w, 's, ColliderTransform>),
+    velocities: (Watch<'w, 's, LinearVelocity>, Watch<'w, 's, AngularVelocity>),
+    settings: (Watch<'w, 's, LinearDamping>, Watch<'w, 's, AngularDamping>, Watch<'w, 's, GravityScale>),
+    joints: (
+        Watch<'w, 's, RevoluteJoint>,
+        Watch<'w, 's, PrismaticJoint>,
+        Watch<'w, 's, DistanceJoint>,
+        Watch<'w, 's, FixedJoint>,
+    ),
+    /// Those that may have been pointed at a parked body.
+    others: Query<
+        'w,
+        's,
+        Entity,
+        (
+            Without<Part>,
+            Or<(
+                Changed<RevoluteJoint>,
+                Changed<PrismaticJoint>,
+                Changed<DistanceJoint>,
+                Changed<FixedJoint>,
+            )>,
+        ),
+    >,
+    bodies: OfBodies<'w, 's>,
+    colliders: OfColliders<'w, 's>,
+}
+
+pub(super) fn notice(world: &mut World, state: &mut SystemState<Edits>, since: Since) {
+    let (mut scan, mut summoned) = (Scan { since, edits: Vec::new() }, Vec::new());
+    if let Ok(edits) = state.get(world) {
+        edits.scan_motion(&mut scan);
+        edits.scan_settings(&mut scan);
+        let ends = edits
+            .others
+            .iter()
+            .filter_map(|joint| AnyJoint::on(world.entity(joint)))
+            .flat_map(|joint| joint.bodies());
+        summoned.extend(ends.filter_map(|body| world.resource::<Lot>().owners.get(&body).copied()));
+    }
+    let props = summoned.into_iter().chain(scan.edits.into_iter().map(|(change, _)| change.prop));
+    world.resource_mut::<Parked>().summoned.extend(props.map(|prop| (prop, Reason::Disturbed)));
+}
+
+impl Edits<'_, '_> {
+    fn scan_motion(&self, scan: &mut Scan) {
+        let (lot, parked) = (self.world.resource::<Lot>(), self.world.resource::<Parked>());
+        let body = |change: Change| change.body.map(|body| &lot.bodies[body]);
+        // A pose is rounded on its way through the `Transform` of a child.
+        let rounding = |change: Change| 0.02 * parked.props[change.prop].tolerance;
+        scan.of(&self.poses.0, |change, position| {
+            body(change).is_some_and(|body| body.shown.pose.position.distance(position.0) > rounding(change))
+        });
+        scan.of(&self.poses.1, |change, rotation| {
+            body(change).is_some_and(|body| rotation_of(body.shown.pose.turn) != *rotation)
+        });
+        scan.of(&self.poses.2, |change, _| change.body.is_none());
+        scan.of(&self.velocities.0, |change, velocity| {
+            body(change).is_some_and(|body| body.shown.linear != velocity.0)
+        });
+        scan.of(&self.velocities.1, |change, velocity| {
+            body(change).is_some_and(|body| body.shown.angular != velocity.0)
+        });
+    }
+
+    fn scan_settings(&self, scan: &mut Scan) {
+        let lot = self.world.resource::<Lot>();
+        let differs = |change: Change, index: usize, value: f32| {
+            change.body.is_some_and(|body| lot.bodies[body].settings[index] != value)
+        };
+        scan.of(&self.settings.0, |change, damping| differs(change, 0, damping.0));
+        scan.of(&self.settings.1, |change, damping| differs(change, 1, damping.0));
+        scan.of(&self.settings.2, |change, scale| differs(change, 2, scale.0));
+        let is_edit = |change: Change| {
+            let known = lot
+                .berth(change.prop)
+                .and_then(|berth| berth.joints.iter().find(|(joint, _)| *joint == change.entity));
+            known.map(|(_, joint)| joint) != AnyJoint::on(self.world.entity(change.entity)).as_ref()
+        };
+        scan.of(&self.joints.0, |change, _| is_edit(change));
+        scan.of(&self.joints.1, |change, _| is_edit(change));
+        scan.of(&self.joints.2, |change, _| is_edit(change));
+        scan.of(&self.joints.3, |change, _| is_edit(change));
+        self.bodies.scan(scan);
+        self.colliders.scan(scan);
+    }
+}
+
+/// Removals leave no tick behind, and markers are cheaper to observe than to scan.
+pub(super) fn observe(app: &mut App) {
+    type Joints = (RevoluteJoint, PrismaticJoint, DistanceJoint, FixedJoint);
+    type OfJoints = (JointDisabled, JointCollisionDisabled, JointForces);
+    type Markers =
+        (RigidBody, RigidBodyDisabled, Disabled, Sensor, CollisionLayers, ChildOf, ColliderOf, OfJoints);
+    type Limits = (MaxLinearSpeed, MaxAngularSpeed, CustomVelocityIntegration, CustomPositionIntegration);
+    type Settings =
+        (LinearDamping, AngularDamping, GravityScale, LockedAxes, Dominance, JointDamping, Collider);
+    app.add_observer(summon::<Insert, (Markers, Limits, Joints, SolverBody)>)
+        .add_observer(summon::<Remove, (Markers, Joints, Settings, ColliderDisabled, SleepingDisabled, Part)>)
+        .add_observer(summon_ends::<Insert, Joints>)
+        .add_observer(summon_ends::<Remove, (JointDisabled, Disabled)>)
+        .add_observer(cede::<ColliderDisabled>)
+        .add_observer(cede::<SleepingDisabled>)
+        .add_observer(|event: On<Remove, RigidBody>, mut lot: If<ResMut<Lot>>| {
+            _ = lot.driven.remove(&event.entity)
+        });
+}
+
+fn summon<E: EntityEvent, B: Bundle>(event: On<E, B>, lot: If<Res<Lot>>, mut parked: If<ResMut<Parked>>) {
+    parked.summoned.extend(
+        lot.owners.get(&event.event_target()).filter(|_| !lot.is_busy).map(|&prop| (prop, Reason::Disturbed)),
+    );
+}
+
+fn summon_ends<E: EntityEvent, B: Bundle>(event: On<E, B>, mut commands: Commands, lot: If<Res<Lot>>) {
+    let joint = event.event_target();
+    if lot.owners.is_empty() {
+        return;
+    }
+    commands.queue(move |world: &mut World| {
+        for body in world.get_entity(joint).ok().and_then(AnyJoint::on).iter().flat_map(AnyJoint::bodies) {
+            let prop = world.resource::<Lot>().owners.get(&body).copied();
+            world.resource_mut::<Parked>().summoned.extend(prop.map(|prop| (prop, Reason::Disturbed)));
+        }
+    });
+}
+
+/// A marker that the game inserts is the game's from then on, and stays when the prop wakes.
+fn cede<T: Component>(event: On<Insert, T>, mut lot: If<ResMut<Lot>>, mut parked: If<ResMut<Parked>>) {
+    let Some(&prop) = lot.owners.get(&event.entity).filter(|_| !lot.is_busy) else { return };
+    let Some(berth) = &mut lot.berths[prop] else { return };
+    if std::any::TypeId::of::<T>() == std::any::TypeId::of::<SleepingDisabled>() {
+        berth.is_kept_awake &= berth.bodies[0] != event.entity;
+    } else {
+        berth.hidden.retain(|&hidden| hidden != event.entity);
+    }
+    parked.summoned.push((prop, Reason::Disturbed));
+}

@@ -1,0 +1,128 @@
+//! Adds up what `Forces` and the `Constant…` components are about to do to a body.
+
+use avian2d::dynamics::integrator::VelocityIntegrationData;
+use avian2d::dynamics::rigid_body::forces::AccumulatedLocalAcceleration;
+use avian2d::dynamics::solver::solver_body::SolverBody;
+use avian2d::prelude::*;
+use bevy::ecs::system::{SystemParam, SystemState};
+use bevy::prelude::*;
+
+use super::lot::Lot;
+use crate::avian2d::convert::state_of;
+use crate::props::engine::Observation;
+use crate::props::parked::{Parked, Part};
+use crate::props::plane::Force;
+use crate::props::survey::Members;
+
+type Read<T> = &'static T;
+type Maybe<T> = Option<&'static T>;
+type Inertia = (Read<ComputedMass>, Read<ComputedAngularInertia>, Read<Rotation>);
+type Passing = (Read<VelocityIntegrationData>, Read<AccumulatedLocalAcceleration>);
+type Constants = (
+    (Maybe<ConstantForce>, Maybe<ConstantLinearAcceleration>),
+    (Maybe<ConstantLocalForce>, Maybe<ConstantLocalLinearAcceleration>),
+    (Maybe<ConstantTorque>, Maybe<ConstantAngularAcceleration>),
+);
+
+/// Forces and accelerations: in the world, in the body's frame, and about its centre.
+#[derive(Default)]
+struct Push {
+    world: (Vec2, Vec2),
+    local: (Vec2, Vec2),
+    angular: (f32, f32),
+}
+
+impl Push {
+    #[inline]
+    fn passing(pushes: &VelocityIntegrationData, local: &AccumulatedLocalAcceleration) -> Self {
+        Self {
+            world: (Vec2::ZERO, pushes.linear_increment),
+            local: (Vec2::ZERO, local.linear),
+            angular: (0.0, pushes.angular_increment),
+        }
+    }
+
+    #[inline]
+    fn and(
+        mut self,
+        (world, local, angular): <Constants as bevy::ecs::query::QueryData>::Item<'_, '_>,
+    ) -> Self {
+        self.world.0 += world.0.map_or(Vec2::ZERO, |force| force.0);
+        self.world.1 += world.1.map_or(Vec2::ZERO, |acceleration| acceleration.0);
+        self.local.0 += local.0.map_or(Vec2::ZERO, |force| force.0);
+        self.local.1 += local.1.map_or(Vec2::ZERO, |acceleration| acceleration.0);
+        self.angular.0 += angular.0.map_or(0.0, |torque| torque.0);
+        self.angular.1 += angular.1.map_or(0.0, |acceleration| acceleration.0);
+        self
+    }
+
+    #[inline]
+    fn force(&self, (mass, inertia, rotation): (&ComputedMass, &ComputedAngularInertia, &Rotation)) -> Force {
+        let (mut linear, mut torque) = (self.world.0, self.angular.0);
+        // Masses are kept as their inverses, and most bodies need no division.
+        if (self.world.1, self.local) != default() {
+            linear += mass.value() * self.world.1 + rotation * (self.local.0 + mass.value() * self.local.1);
+        }
+        if self.angular.1 != 0.0 {
+            torque += inertia.value() * self.angular.1;
+        }
+        Force { linear, torque }
+    }
+}
+
+#[derive(SystemParam)]
+pub(super) struct Pushes<'w, 's> {
+    lot: ResMut<'w, Lot>,
+    parked: ResMut<'w, Parked>,
+    swapped: Query<'w, 's, (Read<Part>, Inertia, Passing, Constants), Without<SolverBody>>,
+    awake: Query<
+        'w,
+        's,
+        (Entity, Read<RigidBody>, Inertia, Passing, Read<LinearVelocity>, Read<AngularVelocity>),
+        With<SolverBody>,
+    >,
+}
+
+/// Before the step: notes the forces on parked props, and what awake ones will not remember.
+pub(super) fn take(world: &mut World, state: &mut SystemState<Pushes>) {
+    let Ok(Pushes { lot, parked, swapped, awake }) = state.get_mut(world) else { return };
+    let (lot, parked) = (lot.into_inner(), parked.into_inner());
+    swapped.iter().for_each(|(part, inertia, (pushes, local), constants)| {
+        if let Some((prop, body)) = part.prop().zip(part.body()) {
+            let force = Push::passing(pushes, local).and(constants).force(inertia);
+            if std::mem::replace(&mut parked.forces[body], force) != force {
+                parked.props[prop].pushed = true;
+            }
+        }
+    });
+    lot.applied.clear();
+    awake.iter().for_each(|(entity, kind, inertia, (pushes, local), linear, angular)| {
+        let force = Push::passing(pushes, local).force(inertia);
+        if kind.is_dynamic() && force != Force::default() {
+            lot.applied.insert(entity, force);
+        } else if kind.is_kinematic() && (linear.0, angular.0) != default() {
+            lot.driven.insert(entity);
+        }
+    });
+}
+
+pub(in crate::avian2d) fn observe(world: &World, members: &Members, seen: &mut Observation) -> Option<()> {
+    seen.states.clear();
+    seen.forces.clear();
+    seen.asleep = false;
+    for &entity in &members.bodies {
+        let body = world.get_entity(entity).ok()?;
+        let constant = Push::default()
+            .and(body.get_components::<Constants>().ok()?)
+            .force(body.get_components::<Inertia>().ok()?);
+        let applied = world.resource::<Lot>().applied.get(&entity).copied().unwrap_or_default();
+        seen.states.push(state_of(body)?);
+        seen.forces.push(Force {
+            linear: constant.linear + applied.linear,
+            torque: constant.torque + applied.torque,
+        });
+        seen.asleep |= body.contains::<Sleeping>();
+    }
+    seen.anchor = state_of(world.get_entity(*members.anchors.first()?).ok()?)?.pose;
+    Some(())
+}

@@ -1,0 +1,93 @@
+//! What is kept of each parked prop, on Avian's side.
+
+use avian2d::prelude::*;
+use bevy::ecs::change_detection::Tick;
+use bevy::ecs::entity::{EntityHashMap, EntityHashSet};
+use bevy::prelude::*;
+
+use crate::avian2d::joints::AnyJoint;
+use crate::props::blueprint::Mobility;
+use crate::props::pacing::UsualStep;
+use crate::props::parked::{Pace, ParkedId};
+use crate::props::plane::{BodyState, Force, Pose};
+
+#[derive(Resource, Default)]
+pub(in crate::avian2d) struct Lot {
+    /// By parked prop.
+    pub(super) berths: Vec<Option<Berth>>,
+    /// Beside `Parked::states`.
+    pub(super) bodies: Vec<ParkedBody>,
+    /// The prop that each parked body, collider and joint is part of.
+    pub(super) owners: EntityHashMap<ParkedId>,
+    /// Gravity and the solver's settings, as the parked props know them.
+    pub(super) settings: Option<(Vec2, [f32; 10])>,
+    /// What `Forces` applied to awake bodies in this step. Avian forgets it when the step ends.
+    pub(super) applied: EntityHashMap<Force>,
+    /// The kinematic bodies that have been seen with a velocity.
+    pub driven: EntityHashSet,
+    /// Set while components are put on or taken off here, so that it is not taken for the game's doing.
+    pub(super) is_busy: bool,
+    /// When edits were last looked for, and when poses were last written.
+    pub(super) scanned: Tick,
+    pub(super) wrote: Tick,
+    pub(super) usual_step: UsualStep,
+    pub(super) pace: Pace,
+}
+
+pub(super) struct Berth {
+    pub bodies: Vec<Entity>,
+    /// As they were parked, in the order of solving.
+    pub joints: Vec<(Entity, AnyJoint)>,
+    pub colliders: Vec<ParkedCollider>,
+    /// Where each is: the first in the world, and the rest from it.
+    pub anchors: Vec<(Entity, Mobility, Pose)>,
+    /// Whether others still meet its colliders.
+    pub is_solid: bool,
+    /// The entities that were given `ColliderDisabled` here, and not by the game.
+    pub hidden: Vec<Entity>,
+    /// Whether the first body was given `SleepingDisabled` here. Its island would otherwise fall asleep,
+    /// and waking from that would put it back into the solver.
+    pub is_kept_awake: bool,
+    pub is_resting: bool,
+    /// If it is not solid: how far it may move before the fixed world is looked at again, the box that it
+    /// stays in until then, and the ticks until then where something fixed is near enough to creep up.
+    pub slack: f32,
+    pub bounds: ColliderAabb,
+    pub patience: u32,
+}
+
+pub(super) struct ParkedCollider {
+    pub entity: Entity,
+    /// Which of the prop's bodies it is on, and where.
+    pub body: usize,
+    pub offset: Pose,
+    pub is_solid: bool,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct ParkedBody {
+    /// What its components were last set to. If they differ from this, the game has edited them.
+    pub shown: BodyState,
+    /// Whether they are yet to be set to its state.
+    pub is_behind: bool,
+    /// Where its box in Avian's tree has it, how far it reaches, and how far it may be off.
+    pub boxed: Pose,
+    pub radius: f32,
+    pub lag: f32,
+    /// Its linear and angular damping and its gravity scale, which games often write without changing.
+    pub settings: [f32; 3],
+}
+
+impl Lot {
+    pub(super) fn berth(&self, id: ParkedId) -> Option<&Berth> {
+        self.berths.get(id)?.as_ref()
+    }
+
+    /// Lets `work` change components without it counting as an edit.
+    pub(super) fn quietly(world: &mut World, work: impl FnOnce(&mut World)) {
+        world.resource_mut::<Self>().is_busy = true;
+        work(world);
+        world.flush();
+        world.resource_mut::<Self>().is_busy = false;
+    }
+}

@@ -1,0 +1,125 @@
+//! Carries parked props' states to their components, and to Avian's tree of colliders.
+
+use avian2d::collider_tree::{ColliderTreeProxyKey, ColliderTrees, MovedProxies};
+use avian2d::collision::collider::EnlargedAabb;
+use avian2d::dynamics::integrator::VelocityIntegrationData;
+use avian2d::dynamics::solver::solver_body::SolverBody;
+use avian2d::prelude::*;
+use bevy::ecs::change_detection::ContiguousMut;
+use bevy::ecs::system::{SystemChangeTick, SystemParam, SystemState};
+use bevy::prelude::*;
+
+use super::lot::Lot;
+use super::transit::show_rest;
+use crate::avian2d::convert::rotation_of;
+use crate::props::parked::{Parked, ParkedId, Part, WhileSwapped};
+
+/// A box in the tree has this much room, in Avian's units of length, as Avian's own have.
+const ROOM: f32 = 0.05;
+
+type Write<T> = &'static mut T;
+type Motion = (Write<Position>, Write<Rotation>, Write<LinearVelocity>, Write<AngularVelocity>);
+type Boxes = (
+    &'static Collider,
+    &'static ColliderTreeProxyKey,
+    Write<ColliderAabb>,
+    Write<EnlargedAabb>,
+    Option<&'static CollisionMargin>,
+);
+
+#[derive(SystemParam)]
+pub(super) struct Posing<'w, 's> {
+    lot: ResMut<'w, Lot>,
+    parked: ResMut<'w, Parked>,
+    bodies: Query<'w, 's, (&'static Part, Motion, Write<VelocityIntegrationData>), Without<SolverBody>>,
+    colliders: Query<'w, 's, (&'static Part, Boxes), (Without<SolverBody>, Without<ColliderDisabled>)>,
+    trees: (ResMut<'w, ColliderTrees>, ResMut<'w, MovedProxies>),
+    settings: (Res<'w, PhysicsLengthUnit>, Res<'w, NarrowPhaseConfig>),
+    ticks: SystemChangeTick,
+}
+
+pub(super) fn write(world: &mut World, state: &mut SystemState<Posing>) {
+    let Ok(mut posing) = state.get_mut(world) else { return };
+    let mut dozing = Vec::new();
+    let is_any_solid = posing.take_moves(&mut dozing);
+    posing.write_components();
+    if is_any_solid {
+        posing.move_boxes();
+    }
+    dozing.into_iter().for_each(|id| show_rest(world, id));
+}
+
+impl Posing<'_, '_> {
+    /// Marks the bodies that are behind, and returns whether any of them is solid. `dozing` gets the props
+    /// that have come to rest, or left it.
+    fn take_moves(&mut self, dozing: &mut Vec<ParkedId>) -> bool {
+        let (lot, mut is_any_solid) = (&mut *self.lot, false);
+        for (id, prop) in &mut self.parked.props {
+            let Some(berth) = lot.berths[id].as_mut().filter(|_| std::mem::take(&mut prop.moved)) else {
+                continue;
+            };
+            berth.slack -= prop.travel;
+            is_any_solid |= berth.is_solid;
+            dozing.extend(
+                (std::mem::replace(&mut berth.is_resting, prop.resting) != prop.resting).then_some(id),
+            );
+            if prop.mode != WhileSwapped::Untouched {
+                lot.bodies[prop.bodies.clone()].iter_mut().for_each(|body| body.is_behind = true);
+            }
+        }
+        is_any_solid
+    }
+
+    fn write_components(&mut self) {
+        let (lot, states, now) = (&mut *self.lot, &self.parked.states[..], self.ticks.this_run());
+        lot.wrote = now;
+        for (parts, (positions, rotations, linear, angular), pushes) in
+            self.bodies.contiguous_iter_mut().into_iter().flatten()
+        {
+            let (positions, mut position_ticks) = ContiguousMut::bypass_change_detection_split(positions);
+            let (rotations, mut rotation_ticks) = ContiguousMut::bypass_change_detection_split(rotations);
+            let (linear, mut linear_ticks) = ContiguousMut::bypass_change_detection_split(linear);
+            let (angular, mut angular_ticks) = ContiguousMut::bypass_change_detection_split(angular);
+            let mut ticks = [&mut position_ticks, &mut rotation_ticks, &mut linear_ticks, &mut angular_ticks]
+                .map(|ticks| ticks.changed_mut());
+            let pushes = ContiguousMut::bypass_change_detection_split(pushes).0;
+            for (row, part) in parts.iter().enumerate() {
+                let Some(index) = part.body() else { continue };
+                // Avian adds gravity and the constant forces to this, and clears it only for its solver's bodies.
+                (pushes[row].linear_increment, pushes[row].angular_increment) = default();
+                let (body, state) = (&mut lot.bodies[index], states[index]);
+                if std::mem::take(&mut body.is_behind) {
+                    (positions[row].0, rotations[row]) = (state.pose.position, rotation_of(state.pose.turn));
+                    (linear[row].0, angular[row].0, body.shown) = (state.linear, state.angular, state);
+                    ticks.iter_mut().for_each(|ticks| ticks[row] = now);
+                }
+            }
+        }
+    }
+
+    /// For the colliders on the bodies themselves. Avian moves those on children at its next step, as it
+    /// always does.
+    fn move_boxes(&mut self) {
+        let (lot, (trees, moved), unit) = (&mut *self.lot, &mut self.trees, self.settings.0.0);
+        let (tolerance, mut is_any_moved) = (unit * self.settings.1.contact_tolerance, false);
+        self.colliders.iter_mut().for_each(|(part, (collider, &key, mut bounds, mut room, margin))| {
+            let Some(body) = part.body().map(|body| &mut lot.bodies[body]) else { return };
+            let pose = body.shown.pose;
+            if pose.distance(body.boxed, body.radius) <= body.lag {
+                return;
+            }
+            body.boxed = pose;
+            let growth = tolerance + body.lag + margin.map_or(0.0, |margin| margin.0);
+            *bounds = collider.aabb(pose.position, rotation_of(pose.turn)).grow(Vec2::splat(growth));
+            if key != ColliderTreeProxyKey::PLACEHOLDER && room.update(&bounds, unit * ROOM) {
+                let tree = trees.tree_for_type_mut(key.tree_type());
+                tree.set_proxy_aabb(key.id(), room.get().into());
+                tree.moved_proxies.extend(moved.insert(key).then_some(key.id()));
+                is_any_moved = true;
+            }
+        });
+        if is_any_moved {
+            trees.dynamic_tree.refit_all();
+        }
+    }
+}

@@ -1,0 +1,2 @@
+use bevy::prelude::*;
+pub(super) fn install(_: &mut App) {}

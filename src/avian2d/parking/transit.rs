@@ -1,0 +1,235 @@
+//! Parks a prop, and wakes it.
+
+use avian2d::collision::collider::EnlargedAabb;
+use avian2d::dynamics::solver::solver_body::SolverBody;
+use avian2d::prelude::*;
+use bevy::ecs::entity_disabling::Disabled;
+use bevy::prelude::*;
+
+use super::forces::observe;
+use super::lot::{Berth, Lot, ParkedBody, ParkedCollider};
+use super::surroundings::{is_outside_contact, look_around};
+use crate::avian2d::convert::{Attached, rotation_of, solver_settings, state_of};
+use crate::avian2d::joints::{AnyJoint, SolverData};
+use crate::avian2d::survey::joints_of;
+use crate::props::blueprint::Mobility;
+use crate::props::engine::Observation;
+use crate::props::parked::{Parked, ParkedId, ParkedProp, Part, WhileSwapped};
+use crate::props::plane::{BodyState, Pose};
+use crate::props::survey::Members;
+use crate::props::swap;
+use crate::surrogate::{Announcements, Reason};
+
+pub(in crate::avian2d) fn park(
+    world: &mut World,
+    members: &Members,
+    mut prop: ParkedProp,
+) -> Result<ParkedId, Reason> {
+    let mut seen = Observation::default();
+    observe(world, members, &mut seen).ok_or(Reason::Disturbed)?;
+    let mut berth = Berth::of(world, members, &prop, seen.anchor).ok_or(Reason::Disturbed)?;
+    let body =
+        |(&entity, &state): (&Entity, &BodyState)| ParkedBody::of(world, entity, state, 0.5 * prop.tolerance);
+    let bodies: Vec<ParkedBody> = members.bodies.iter().zip(&seen.states).map(body).collect();
+    let fastest = bodies.iter().map(|body| body.shown.speed(body.radius)).fold(0.0, f32::max);
+    (prop.anchor, prop.travel) = (seen.anchor, fastest * world.resource::<Lot>().pace.elapsed);
+    if !berth.is_solid {
+        look_around(world, &mut berth, &prop, &seen.states);
+    }
+    if berth.slack < 2.0 * prop.margin() || berth.is_touched(world) {
+        return Err(Reason::Contact);
+    }
+    let id = world.resource_mut::<Parked>().insert(prop, &seen.states, &seen.forces);
+    let places = world.resource::<Parked>().props[id].bodies.clone();
+    Lot::quietly(world, |world| berth.leave(world, id, places.start));
+    let settings = (world.resource::<Gravity>().0, solver_settings(world));
+    let lot = &mut *world.resource_mut::<Lot>();
+    lot.bodies.resize(lot.bodies.len().max(places.end), default());
+    lot.bodies[places].copy_from_slice(&bodies);
+    lot.owners.extend(berth.parts().map(|part| (part, id)));
+    lot.berths.resize_with(lot.berths.len().max(id + 1), || None);
+    (lot.berths[id], lot.settings) = (Some(berth), Some(settings));
+    show_rest(world, id);
+    Ok(id)
+}
+
+impl ParkedBody {
+    fn of(world: &World, entity: Entity, shown: BodyState, lag: f32) -> Self {
+        let radius = Attached::all_on(world, entity).map(|own| own.reach()).fold(0.0, f32::max);
+        let settings = [
+            world.get::<LinearDamping>(entity).map_or(0.0, |damping| damping.0),
+            world.get::<AngularDamping>(entity).map_or(0.0, |damping| damping.0),
+            world.get::<GravityScale>(entity).map_or(1.0, |scale| scale.0),
+        ];
+        // Far enough off for its box to be set again as soon as it moves.
+        let boxed = Pose { position: shown.pose.position + 4.0 * lag, ..shown.pose };
+        Self { shown, is_behind: false, boxed, radius, lag, settings }
+    }
+}
+
+impl Berth {
+    fn of(world: &World, members: &Members, prop: &ParkedProp, first_anchor: Pose) -> Option<Self> {
+        let lot = world.resource::<Lot>();
+        let joint = |entity: Entity| Some((entity, AnyJoint::on(world.get_entity(entity).ok()?)?));
+        let colliders = members.bodies.iter().enumerate().flat_map(|(body, &entity)| {
+            let parked = move |own: Attached| ParkedCollider {
+                entity: own.entity.id(),
+                body,
+                offset: own.offset,
+                is_solid: own.is_solid(),
+            };
+            Attached::all_on(world, entity).map(parked)
+        });
+        let anchor = |&entity: &Entity| {
+            let mobility = match world.get(entity)? {
+                RigidBody::Kinematic if lot.driven.contains(&entity) => Mobility::ByVelocity,
+                RigidBody::Kinematic => Mobility::ByPosition,
+                _ => Mobility::Fixed,
+            };
+            Some((entity, mobility, first_anchor.inverse().then(state_of(world.entity(entity))?.pose)))
+        };
+        let berth = Self {
+            bodies: members.bodies.clone(),
+            joints: joints_of(world, &members.bodies).into_iter().map(joint).collect::<Option<_>>()?,
+            colliders: colliders.collect(),
+            anchors: members.anchors.iter().map(anchor).collect::<Option<_>>()?,
+            is_solid: prop.mode == WhileSwapped::Collidable,
+            hidden: Vec::new(),
+            is_kept_awake: false,
+            is_resting: prop.resting,
+            slack: f32::INFINITY,
+            bounds: default(),
+            patience: 0,
+        };
+        let is_free = berth.parts().all(|part| !lot.owners.contains_key(&part));
+        is_free.then_some(berth)
+    }
+
+    /// A collider on a body itself comes twice.
+    fn parts(&self) -> impl Iterator<Item = Entity> {
+        let (joints, colliders) =
+            (self.joints.iter().map(|(joint, _)| *joint), self.colliders.iter().map(|own| own.entity));
+        self.bodies.iter().copied().chain(joints).chain(colliders)
+    }
+
+    fn is_touched(&self, world: &World) -> bool {
+        let is_ours = |collider: Entity| self.colliders.iter().any(|own| own.entity == collider);
+        let graph = world.resource::<ContactGraph>();
+        self.colliders
+            .iter()
+            .flat_map(|own| graph.contact_pairs_with(own.entity))
+            .any(|pair| is_outside_contact(pair, is_ours))
+    }
+
+    fn leave(&mut self, world: &mut World, id: ParkedId, first: usize) {
+        for part in self.parts() {
+            let body = self.bodies.iter().position(|&body| body == part).map(|body| first + body);
+            world.entity_mut(part).insert(Part::new(id, body));
+        }
+        self.bodies.iter().for_each(|&body| _ = world.entity_mut(body).remove::<SolverBody>());
+        self.joints.iter().for_each(|&(joint, _)| _ = world.entity_mut(joint).remove::<SolverData>());
+        self.hidden.extend(self.colliders.iter().filter(|_| !self.is_solid).map(|own| own.entity));
+        self.hidden.iter().for_each(|&collider| _ = world.entity_mut(collider).insert(ColliderDisabled));
+    }
+}
+
+/// A resting prop's island may fall asleep, since a game may wait for that. A moving one's may not.
+pub(super) fn show_rest(world: &mut World, id: ParkedId) {
+    let Some(mut berth) = world.resource_mut::<Lot>().berths[id].take() else { return };
+    Lot::quietly(world, |world| {
+        let Ok(mut first) = world.get_entity_mut(berth.bodies[0]) else { return };
+        if berth.is_resting {
+            if std::mem::take(&mut berth.is_kept_awake) {
+                first.remove::<SleepingDisabled>();
+            }
+            return;
+        }
+        berth.is_kept_awake |= !first.contains::<SleepingDisabled>();
+        if first.insert(SleepingDisabled).take::<Sleeping>().is_some() {
+            world.flush();
+            berth.bodies.iter().for_each(|&body| {
+                world.get_entity_mut(body).into_iter().for_each(|mut body| _ = body.remove::<SolverBody>())
+            });
+        }
+    });
+    world.resource_mut::<Lot>().berths[id] = Some(berth);
+}
+
+pub(super) fn wake_summoned(world: &mut World) {
+    if world.resource::<Parked>().summoned.is_empty() {
+        return;
+    }
+    swap::catch_up(world);
+    for (id, reason) in std::mem::take(&mut world.resource_mut::<Parked>().summoned) {
+        let Some(prop) = world.resource_mut::<Parked>().remove(id) else { continue };
+        let lot = &mut *world.resource_mut::<Lot>();
+        let Some(berth) = lot.berths[id].take() else { continue };
+        berth.parts().for_each(|part| _ = lot.owners.remove(&part));
+        Lot::quietly(world, |world| come_back(world, &berth, &prop));
+        (prop.on_wake)(world, id, &prop, reason);
+    }
+    Announcements::trigger(world);
+}
+
+fn come_back(world: &mut World, berth: &Berth, prop: &ParkedProp) {
+    let mut edit = |entity: Entity, edit: &dyn Fn(&mut EntityWorldMut)| {
+        world.get_entity_mut(entity).iter_mut().for_each(edit)
+    };
+    berth.parts().for_each(|part| {
+        edit(part, &|part| part.get_mut::<Part>().into_iter().for_each(|mut part| *part = Part::AWAKE))
+    });
+    berth.joints.iter().for_each(|&(joint, _)| edit(joint, &AnyJoint::restore_solver_data));
+    if berth.is_kept_awake {
+        edit(berth.bodies[0], &|body| _ = body.remove::<SleepingDisabled>());
+    }
+    for (&entity, place) in berth.bodies.iter().zip(prop.bodies.clone()) {
+        let (shown, state) =
+            (world.resource::<Lot>().bodies[place].shown, world.resource::<Parked>().states[place]);
+        world
+            .get_entity_mut(entity)
+            .iter_mut()
+            .for_each(|body| hand_over(body, (shown, state), prop.tolerance));
+    }
+    for own in berth.colliders.iter().filter(|own| berth.hidden.contains(&own.entity)) {
+        let pose = world
+            .get_entity(berth.bodies[own.body])
+            .ok()
+            .and_then(state_of)
+            .map(|state| state.pose.then(own.offset));
+        let Ok(mut entity) = world.get_entity_mut(own.entity) else { continue };
+        // It goes back into Avian's tree with this box.
+        let bounds = pose
+            .zip(entity.get::<Collider>())
+            .map(|(pose, collider)| collider.aabb(pose.position, rotation_of(pose.turn)));
+        bounds.into_iter().for_each(|bounds| {
+            _ = entity.insert((bounds, EnlargedAabb::new(bounds.grow(Vec2::splat(2.0 * prop.margin())))))
+        });
+        entity.remove::<ColliderDisabled>();
+    }
+}
+
+/// Gives a body the state that it has come to, but for what the game has set.
+fn hand_over(body: &mut EntityWorldMut, (shown, state): (BodyState, BodyState), tolerance: f32) {
+    let motion = body
+        .get_components_mut::<(&mut Position, &mut Rotation, &mut LinearVelocity, &mut AngularVelocity)>();
+    if let Ok((mut position, mut rotation, mut linear, mut angular)) = motion {
+        if position.0.distance(shown.pose.position) <= 0.02 * tolerance {
+            position.0 = state.pose.position;
+        }
+        if rotation.angle_between(rotation_of(shown.pose.turn)).abs() < 1e-5 {
+            *rotation = rotation_of(state.pose.turn);
+        }
+        // An impulse is added to the velocity that the body shows.
+        linear.0 += state.linear - shown.linear;
+        angular.0 += state.angular - shown.angular;
+    }
+    body.remove::<Sleeping>();
+    let is_moving = body.get::<RigidBody>().is_some_and(|kind| !kind.is_static());
+    if is_moving && !body.contains::<RigidBodyDisabled>() && !body.contains::<Disabled>() {
+        body.insert_if_new((
+            SolverBody::default(),
+            avian2d::dynamics::solver::solver_body::SolverBodyInertia::default(),
+        ));
+    }
+    body.get_mut::<SleepTimer>().into_iter().for_each(|mut timer| timer.0 = 0.0);
+}

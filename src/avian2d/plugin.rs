@@ -1,0 +1,64 @@
+use std::path::PathBuf;
+
+use bevy::prelude::*;
+
+use super::twin::AvianTwin;
+use super::{parking, survey};
+use crate::props::blueprint::Blueprint;
+use crate::props::engine::{Engine, Observation, Obstacle, Twin};
+use crate::props::parked::{ParkedId, ParkedProp};
+use crate::props::plane::{BodyState, Pose};
+use crate::props::survey::{Members, Survey};
+use crate::props::{Settings, swap};
+use crate::surrogate::Reason;
+
+/// Bakes and swaps the props that have [`Approximate`](crate::props::Approximate).
+///
+/// It runs inside Avian's own step, in whatever schedule the game has put that.
+#[derive(Clone, Debug, Default)]
+pub struct SurrogatePlugin {
+    settings: Settings,
+}
+
+impl SurrogatePlugin {
+    /// Keeps baked models in this folder, so that later runs swap in their first frames.
+    pub fn with_cache(mut self, folder: impl Into<PathBuf>) -> Self {
+        self.settings.cache = Some(folder.into());
+        self
+    }
+
+    /// Sets the seed of the shaking and fitting; 0 by default.
+    pub fn with_seed(mut self, seed: u64) -> Self {
+        self.settings.seed = seed;
+        self
+    }
+}
+
+impl Plugin for SurrogatePlugin {
+    fn build(&self, app: &mut App) {
+        swap::install::<Avian>(app, self.settings.clone());
+        parking::install(app, swap::swap_in::<Avian>);
+    }
+}
+
+struct Avian;
+
+impl Engine for Avian {
+    const VERSION: &'static str = "avian2d 0.7";
+
+    fn twin(blueprint: &Blueprint, step: f32, frame: Pose, states: &[BodyState]) -> Box<dyn Twin> {
+        Box::new(AvianTwin::new(blueprint, step, frame, states))
+    }
+
+    fn survey(world: &World, body: Entity) -> Result<Survey, Obstacle> {
+        survey::survey(world, body, |anchor| world.resource::<parking::Lot>().driven.contains(&anchor))
+    }
+
+    fn observe(world: &World, members: &Members, observation: &mut Observation) -> Option<()> {
+        parking::observe(world, members, observation)
+    }
+
+    fn park(world: &mut World, members: &Members, prop: ParkedProp) -> Result<ParkedId, Reason> {
+        parking::park(world, members, prop)
+    }
+}

@@ -1,0 +1,61 @@
+//! Why a prop stays on its engine for good, in the user's terms.
+
+use crate::base::limits;
+
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub(crate) enum Obstacle {
+    #[error("it is not a dynamic rigid body; put Approximate on one of the bodies that move")]
+    NotDynamic,
+    #[error("the physics engine does not have all of its bodies yet")]
+    NotInEngine,
+    #[error("one of its bodies is disabled")]
+    Disabled,
+    #[error("no joint holds it to a fixed or kinematic body, so contacts decide its motion")]
+    NoAnchor,
+    #[error("it has a multibody joint, which Rapier cannot safely take out; use an ImpulseJoint")]
+    Multibody,
+    #[error("one of its bodies is a child of another; give them a common parent, or none")]
+    Nested,
+    #[error("it has more than {} bodies", limits::PROP_BODIES)]
+    TooManyBodies,
+    #[error("one of its bodies has no mass; give it a collider or a mass")]
+    Massless,
+    #[error("one of its numbers is not finite")]
+    NotFinite,
+    #[error("the engine's step is under 1 ms or over 100 ms")]
+    OddStep,
+    #[error("its bodies belong to an Assembly")]
+    InAssembly,
+    #[error("the distance given to Approximate::within must be above zero")]
+    BadTolerance,
+    #[error("the game already has {} different builds of prop", limits::PROP_BUILDS)]
+    TooManyBuilds,
+    #[error("the game already has {} props of this build that differ", limits::PROP_VARIANTS)]
+    TooManyVariants,
+    #[error(
+        "props of this build differ too much, or change too often, to share {} models",
+        limits::BAKES_PER_BUILD
+    )]
+    TooManyBakes,
+    #[error("its bodies are pushed in too many different ways")]
+    TooManyForces,
+    #[error("it never comes to rest; if its links overlap, turn off the contacts between them")]
+    Restless,
+    #[error("its joints leave nothing free to move")]
+    Rigid,
+    #[error("no model follows even its gentle motion closely enough; allow a larger distance")]
+    Inaccurate,
+    #[error("no model keeps the size of its swing over minutes; add a little damping")]
+    Drifts,
+    #[cfg(feature = "avian2d")]
+    #[error("it has {0}, which a model cannot stand in for")]
+    Unsupported(&'static str),
+    #[error("its bake failed: {0}")]
+    Failed(String),
+}
+
+impl From<crate::Error> for Obstacle {
+    fn from(error: crate::Error) -> Self {
+        Self::Failed(error.to_string())
+    }
+}

@@ -1,0 +1,120 @@
+//! Avian's spatial queries, sensors, sleeping and interpolation, on props that are swapped.
+
+use std::time::Duration;
+
+use avian2d::prelude::*;
+use bevy::ecs::system::RunSystemOnce;
+use bevy::prelude::*;
+use bevy::time::TimeUpdateStrategy;
+use bevy_koopman::prelude::*;
+
+use crate::engine::{ball, body, cuboid, joints_of, kick, moving};
+use crate::game::parts::{Chain, at, place};
+use crate::game::scenes::LAMPS;
+use crate::game::{Comparison, Game, HZ, Role, Scene, Stepping};
+
+const LAMP: Scene =
+    Scene::of(1, |world, index| Chain { angle: 0.3, ..Chain::lamp(0) }.spawn(world, place(index)), |_| {});
+
+fn swapped(scene: Scene) -> (Game, Game) {
+    let (mut ours, mut awake) = (Game::new(scene, Role::Ours), Game::new(scene, Role::Awake));
+    Comparison::over(40, &mut ours, &mut awake);
+    assert!(ours.is_swapped(0), "{}", ours.reason(0));
+    (ours, awake)
+}
+
+#[test]
+fn rays_and_sensors_meet_a_prop_that_stays_swapped() {
+    let (ours, awake) = swapped(LAMP);
+    let [ours, awake] = [ours, awake].map(|mut game| {
+        let sensor =
+            (ball(6.0), Sensor, CollidingEntities::default(), at(place(0) + Vec2::new(25.0, -150.0), 0.0));
+        let (sensor, mut distances, mut overlaps) = (game.world().spawn(sensor).id(), Vec::new(), 0);
+        for _ in 0..3 * HZ {
+            game.run(1);
+            let cast = |space: SpatialQuery| {
+                space.cast_ray(place(0) + Vec2::new(-200.0, -120.0), Dir2::X, 400.0, true, &default())
+            };
+            distances.push(game.world().run_system_once(cast).unwrap().unwrap().distance);
+            overlaps += game.world().get::<CollidingEntities>(sensor).unwrap().len();
+        }
+        (distances, overlaps, game.is_swapped(0))
+    });
+    assert!(ours.0.iter().zip(&awake.0).all(|(ours, theirs)| (ours - theirs).abs() < 1.0));
+    assert!(ours.2 && awake.1 > 5 && ours.1.abs_diff(awake.1) <= 2, "{} and {}", ours.1, awake.1);
+}
+
+#[test]
+fn a_ball_hits_a_collidable_prop_and_passes_a_posed_one_and_a_wall_stops_both() {
+    for mode in [WhileSwapped::Collidable, WhileSwapped::Posed] {
+        let (mut ours, mut awake) = swapped(Scene { mode, ..LAMP });
+        let balls = [&mut ours, &mut awake].map(|game| {
+            let thrown = body(ball(6.0), 0.5, 0.0, at(place(0) + Vec2::new(-150.0, -120.0), 0.0));
+            game.world().spawn((thrown, GravityScale(0.0), moving(Vec2::X * 500.0, 0.0))).id()
+        });
+        Comparison::over(35, &mut ours, &mut awake);
+        let apart =
+            ours.point(balls[0], Vec2::ZERO).unwrap().distance(awake.point(balls[1], Vec2::ZERO).unwrap());
+        assert!(if mode == WhileSwapped::Posed { apart > 50.0 } else { apart < 3.0 }, "{mode:?}: {apart}");
+
+        let (mut ours, mut awake) = swapped(Scene { mode, ..LAMP });
+        for game in [&mut ours, &mut awake] {
+            game.world().spawn((
+                RigidBody::Static,
+                cuboid(5.0, 40.0),
+                at(place(0) + Vec2::new(30.0, -150.0), 0.0),
+            ));
+        }
+        assert!(Comparison::over(2 * HZ, &mut ours, &mut awake).worst < 4.0, "{mode:?}");
+    }
+}
+
+#[test]
+fn a_prop_at_rest_falls_asleep_and_a_kick_wakes_it() {
+    let (mut ours, _) = swapped(LAMP);
+    let lower = ours.props[0].bodies[1];
+    let state = |game: &Game| (game.is_swapped(0), game.app.world().get::<Sleeping>(lower).is_some());
+    assert_eq!(state(&ours), (true, false));
+    ours.run(30 * HZ);
+    assert_eq!(state(&ours), (true, true));
+    kick(ours.world(), lower, Vec2::X * 100.0);
+    ours.run(HZ / 4);
+    assert!(state(&ours) == (true, false) && (ours.tip(0) - place(0)).x > 5.0);
+    ours.run(30 * HZ);
+    let rest = ours.tip(0);
+    ours.world().entity_mut(lower).insert(ConstantForce(Vec2::X * 100.0));
+    ours.run(HZ);
+    assert!(!state(&ours).1 && (ours.tip(0) - rest).x > 5.0);
+}
+
+#[test]
+fn interpolated_props_are_shown_where_avian_shows_them() {
+    let scene = Scene { count: 8, stepping: Stepping::Interpolated, ..LAMPS };
+    let (mut ours, mut awake) = (Game::new(scene, Role::Ours), Game::new(scene, Role::Awake));
+    for game in [&mut ours, &mut awake] {
+        game.app.insert_resource(TimeUpdateStrategy::ManualDuration(Duration::from_millis(7)));
+    }
+    let comparison = Comparison::over(2_000, &mut ours, &mut awake);
+    // A step's lag would be over a pixel.
+    assert!(comparison.error() < 0.4 && comparison.share() > 0.9, "{comparison:?}");
+}
+
+#[test]
+fn a_joint_whose_forces_the_game_reads_stays_on_avian_and_says_so() {
+    let (mut ours, _) = swapped(LAMP);
+    let joint = joints_of(ours.app.world(), ours.props[0].bodies[1])[0];
+    ours.world().entity_mut(joint).insert(JointForces::new());
+    ours.run(100);
+    assert!(!ours.is_swapped(0) && ours.reason(0).contains("JointForces"), "{}", ours.reason(0));
+    assert!(ours.world().get::<JointForces>(joint).unwrap().force().length() > 500.0);
+}
+
+#[test]
+fn props_are_baked_behind_a_loading_screen_that_pauses_physics() {
+    let mut ours = Game::new(LAMP, Role::Ours);
+    ours.world().resource_mut::<Time<Physics>>().pause();
+    ours.run(12);
+    ours.world().resource_mut::<Time<Physics>>().unpause();
+    (0..16).for_each(|_| ours.app.update());
+    assert!(ours.is_swapped(0), "{}", ours.reason(0));
+}

@@ -1,0 +1,38 @@
+//! The scenes, made small, beside the same scenes without the plugin. Each engine runs these.
+
+use crate::game::scenes;
+use crate::game::{Comparison, Game, HZ, Role, Scene, TOLERANCE};
+
+#[track_caller]
+fn assert_swaps_and_follows(scene: Scene) -> Game {
+    let (mut ours, mut awake) = (Game::new(scene, Role::Ours), Game::new(scene, Role::Awake));
+    Comparison::over(2 * HZ, &mut ours, &mut awake);
+    let comparison = Comparison::over(20 * HZ, &mut ours, &mut awake);
+    let (error, share) = (comparison.error(), comparison.share());
+    assert!(
+        error < f64::from(TOLERANCE) && share > 0.8,
+        "{error} px off, {share} swapped: {}",
+        ours.reason(0)
+    );
+    ours
+}
+
+macro_rules! scenes_swap {
+    ($($scene:ident),*) => {
+        $(
+            #[test]
+            fn $scene() {
+                assert_swaps_and_follows(Scene { count: 12, ..scenes::named(stringify!($scene)).unwrap() });
+            }
+        )*
+    };
+}
+
+scenes_swap!(default_setup, lamps, chains5, chains12, bridge, spring, rope_joint, limits, grass, cape, vines);
+scenes_swap!(mobile, hanging_sign, lift, fish_tail, ferris_wheel, balloon);
+
+#[test]
+fn a_hundred_sizes_share_a_bake_or_two() {
+    let game = assert_swaps_and_follows(Scene { count: 100, ..scenes::named("random_lamps").unwrap() });
+    assert!(game.app.world().resource::<bevy_koopman::prelude::Bakery>().bakes() <= 2);
+}
