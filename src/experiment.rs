@@ -10,6 +10,7 @@
 //! ```
 
 mod arena;
+mod batch;
 mod bench;
 pub(crate) mod built_in;
 mod episodes;

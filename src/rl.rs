@@ -7,7 +7,9 @@
 //! 3. Spawn entities with the environment's component and an [`Agent`].
 //!
 //! With a model, [`RlApp::add_planning`] and a [`Planner`] take the place of the last two, and nothing is trained.
+//! A [`Batch`] hands the episodes to a learner outside the app.
 
+pub(crate) mod batch;
 mod environment;
 mod imagination;
 mod planning;
@@ -15,6 +17,7 @@ mod plugin;
 mod policy;
 mod q_learning;
 
+pub use batch::Batch;
 pub use environment::{Ending, Environment, Episode, EpisodeEnded, Outcome};
 pub use planning::{Planner, Planning};
 pub use plugin::RlApp;

@@ -3,10 +3,8 @@
 use std::marker::PhantomData;
 use std::time::Duration;
 
-use bevy::ecs::message::message_update_system;
-use bevy::ecs::schedule::{ScheduleLabel, SingleThreadedExecutor};
+use bevy::ecs::schedule::ScheduleLabel;
 use bevy::prelude::*;
-use bevy::tasks::{ComputeTaskPool, TaskPool};
 use bevy_rapier2d::prelude::*;
 
 use super::episodes::Pilot;
@@ -15,6 +13,7 @@ use crate::base::{Random, Result, ensure};
 use crate::envs::{CartPolePlugin, CartPoleTask, RopePlugin, RopeTask};
 use crate::koopman::Model;
 use crate::prelude::*;
+use crate::rl::batch::make_headless;
 
 #[derive(ScheduleLabel, Clone, Debug, PartialEq, Eq, Hash)]
 struct Step;
@@ -51,35 +50,28 @@ pub(super) struct Arena<E> {
     environment: PhantomData<E>,
 }
 
+/// An app with Rapier and the task, and no entities.
+pub(super) fn app_for(scene: &Scene, task: impl BuiltIn, seed: u64) -> App {
+    let mut app = App::new();
+    app.insert_resource(TimestepMode::Fixed { dt: scene.time_step as f32, substeps: scene.substeps })
+        .add_plugins((
+            TransformPlugin,
+            KoopmanPlugin::new(Step),
+            Rapier::default().in_schedule(Step).with_physics_sets_systems(default()),
+        ))
+        // Rapier's systems cost more than a small crowd's whole tick, even with nothing to do.
+        .configure_sets(Step, InRapier.run_if(not(crate::rapier::is_idle)))
+        .add_systems(Step, Rapier::get_systems(PhysicsSet::SyncBackend).in_set(InRapier))
+        .add_systems(Step, Rapier::get_systems(PhysicsSet::StepSimulation).in_set(InRapier))
+        .add_systems(Step, Rapier::get_systems(PhysicsSet::Writeback).in_set(InRapier));
+    task.install(&mut app, seed);
+    app
+}
+
 impl<E: BuiltIn> Arena<E> {
     pub fn new(scene: &Scene, task: E, mut random: Random) -> Self {
-        // Rapier's transform propagation needs the pool.
-        ComputeTaskPool::get_or_init(TaskPool::new);
-        let mut time = Time::<()>::default();
-        time.advance_by(Duration::from_secs_f64(scene.time_step));
-        let mut app = App::new();
-        app.insert_resource(time)
-            .insert_resource(TimestepMode::Fixed { dt: scene.time_step as f32, substeps: scene.substeps })
-            .add_plugins((
-                TransformPlugin,
-                KoopmanPlugin::new(Step),
-                Rapier::default().in_schedule(Step).with_physics_sets_systems(default()),
-            ))
-            // Rapier's systems cost more than a small crowd's whole tick, even with nothing to do.
-            .configure_sets(Step, InRapier.run_if(not(crate::rapier::is_idle)))
-            .add_systems(Step, Rapier::get_systems(PhysicsSet::SyncBackend).in_set(InRapier))
-            .add_systems(Step, Rapier::get_systems(PhysicsSet::StepSimulation).in_set(InRapier))
-            .add_systems(Step, Rapier::get_systems(PhysicsSet::Writeback).in_set(InRapier))
-            .add_systems(Step, message_update_system.before(KoopmanSystems::Observe));
-        task.install(&mut app, random.seed());
-        // Threads cost more to wake than these systems take to run. And inside a game, waiting for its
-        // compute pool from a background task could deadlock.
-        for (_, schedule) in app.world_mut().resource_mut::<Schedules>().iter_mut() {
-            schedule.set_executor(SingleThreadedExecutor::new());
-        }
-        app.finish();
-        app.cleanup();
-        app.update();
+        let mut app = app_for(scene, task, random.seed());
+        make_headless(&mut app, Duration::from_secs_f64(scene.time_step));
         app.main_mut().update_schedule = Some(Step.intern());
         Self { app, random, environment: PhantomData }
     }

@@ -185,11 +185,23 @@ impl Scene {
         matches!(&self.task, Task::CartPole(task) if task.needs_whole_circle())
     }
 
-    pub(crate) fn cart_pole_task(&self) -> Result<&CartPoleTask> {
+    /// The cart-pole's constants and rules, or an error for a scene of another system.
+    pub fn cart_pole_task(&self) -> Result<&CartPoleTask> {
         match &self.task {
             Task::CartPole(task) => Ok(task),
-            Task::Rope(_) => Err(Error::Invalid("a rope has no actions, so there is nothing to plan".into())),
+            Task::Rope(_) => {
+                Err(Error::Invalid("this needs a cart-pole scene; a rope has no actions".into()))
+            }
         }
+    }
+
+    /// The same scene, with episodes truncated after this many steps.
+    pub fn with_time_limit(mut self, steps: std::num::NonZeroU32) -> Self {
+        match &mut self.task {
+            Task::CartPole(task) => task.time_limit = steps.get(),
+            Task::Rope(task) => task.time_limit = steps.get(),
+        }
+        self
     }
 
     pub(crate) fn time_limit(&self) -> u32 {

@@ -96,6 +96,14 @@ impl Signature {
         }
     }
 
+    /// How files spell each action, in the order of their indices.
+    pub fn action_labels(&self) -> &[String] {
+        match &self.input {
+            Input::Actions { labels, .. } => labels,
+            _ => &[],
+        }
+    }
+
     /// The continuous controls, in order; none if the input is of another sort.
     pub fn controls(&self) -> &[String] {
         match &self.input {

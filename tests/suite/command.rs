@@ -1,6 +1,7 @@
 //! The `koopman` command, as scripts use it.
 
 use bevy_koopman::experiment::{Experiment, Scene};
+use bevy_koopman::trajectory::Columns;
 use serde_json::Value;
 
 use crate::support::*;
@@ -75,6 +76,28 @@ fn the_ropes_tip_stays_within_two_percent_over_six_seconds_of_new_wind() {
         data.pairs() == 20 * 300 && deviation > 0.3 && error <= 0.02 * deviation,
         "{error} m of {deviation} m"
     );
+}
+
+#[test]
+fn the_planner_swings_the_pole_up_and_holds_it_on_rapier() {
+    let folder = Folder::new();
+    folder.write("swing_up.ron", include_str!("../../scenes/swing_up.ron"));
+    folder.json("record swing_up.ron --planner --exploration 0 --out swings.csv");
+    let data = Columns::new(["theta"]).read([folder.path("swings.csv")]).unwrap().trajectories;
+    let heights = data.episodes().iter().map(|episode| episode.states().map(|state| state[0].cos()).collect());
+    let is_held = |heights: &Vec<f64>| {
+        heights.len() == 501 && heights[0] < -0.99 && heights[301..].iter().all(|&height| height > 12_f64.to_radians().cos())
+    };
+    assert!(data.episodes().len() == 20 && heights.filter(is_held).count() >= 19);
+}
+
+#[test]
+fn run_models_the_whole_circle_of_any_cart_pole() {
+    let folder = Folder::new();
+    folder.write("scene.ron", "(version: 1, cart_pole: (fall_degrees: 720.0, pole_mass: 0.3))");
+    folder.json("run scene.ron --out out");
+    folder.json("record scene.ron --seed 99 --episodes 30 --out fresh.csv");
+    assert!(number(&folder.json("predict out/model.ron fresh.csv --horizon 1")["relative"]) <= 1e-3);
 }
 
 #[test]

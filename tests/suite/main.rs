@@ -28,6 +28,7 @@ mod touch;
 #[path = "../engines/twin.rs"]
 mod twin;
 mod twin_on_rapier;
+mod walker;
 #[cfg(feature = "viewer")]
 mod window;
 

@@ -73,6 +73,13 @@ impl Model {
         files::parse_ron::<ModelFile>(text, FORMAT, VERSION)?.into_model()
     }
 
+    /// The text of a model file.
+    pub fn to_ron(&self) -> Result<String> {
+        let mut text = Vec::new();
+        self.write(&mut text).map_err(|error| Error::Invalid(error.to_string()))?;
+        Ok(String::from_utf8_lossy(&text).into_owned())
+    }
+
     /// Writes a model file, atomically.
     pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
         files::save(path.as_ref(), |writer| self.write(writer))

@@ -122,6 +122,51 @@ impl Model {
         Ok(data.episodes().iter().map(predict).collect())
     }
 
+    /// One step of many systems at once. Gives their next states one after another, with angles between −π and π.
+    ///
+    /// Each system has `delays() + 1` states in `states`, oldest first, and as many inputs in `inputs`, each
+    /// the one that acted on that state. An input is the controls, or the index of an action.
+    pub fn step(&self, states: &[f64], inputs: &[f64]) -> Result<Vec<f64>> {
+        let (signature, rows) = (&self.signature, self.delays() + 1);
+        let (width, input_width) = (signature.state().len(), signature.input_columns().len());
+        let count = states.len() / (rows * width);
+        ensure!(
+            states.len() == count * rows * width && inputs.len() == count * rows * input_width,
+            "each system needs {} numbers of state and {} of input, and there are {} and {} in all",
+            rows * width,
+            rows * input_width,
+            states.len(),
+            inputs.len()
+        );
+        ensure!(
+            states.iter().chain(inputs).all(|value| value.is_finite()),
+            "states and inputs must be finite"
+        );
+        let actions = signature.actions();
+        let is_action = |value: f64| value.fract() == 0.0 && (0.0..actions as f64).contains(&value);
+        if let Some(action) = inputs.iter().find(|&&value| actions > 0 && !is_action(value)) {
+            return Err(crate::Error::Invalid(format!(
+                "there is no action {action}; they are 0 to {}",
+                actions - 1
+            )));
+        }
+        let (mut rollout, mut next) = (Rollout::new(self), Vec::with_capacity(count * width));
+        for (system, history) in states.chunks(rows * width).enumerate() {
+            next.extend(rollout.run(
+                history,
+                &inputs[system * rows * input_width..][..rows * input_width],
+                1,
+            ));
+            next.resize((system + 1) * width, f64::NAN);
+        }
+        let angles = next
+            .iter_mut()
+            .zip(signature.angle_flags().into_iter().cycle())
+            .filter(|(_, is_angle)| *is_angle);
+        angles.for_each(|(angle, _)| *angle = crate::trajectory::wrap_angle(*angle));
+        Ok(next)
+    }
+
     /// The given action, or the mean of each control.
     pub(crate) fn typical_input(&self, action: usize) -> Vec<f64> {
         let mut input = vec![
