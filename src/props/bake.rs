@@ -39,19 +39,12 @@ pub(super) fn bake(
     seed: u64,
     progress: &Progress,
 ) -> Result<Baked, Obstacle> {
-    let started = std::time::Instant::now();
-    let log = |what: &str| {
-        if std::env::var_os("BAKE_LOG").is_some() {
-            eprintln!("{:.2} {what}", started.elapsed().as_secs_f32())
-        }
-    };
     let (typical, mut random) = (&*specimens[0], Random::new(seed));
     let idle = if met.spin > 0.0 { Vec::new() } else { idle_angles(typical) };
     let steps = (WORK / typical.blueprint.bodies.len()).clamp(STEPS.0, STEPS.1);
     let shakers: Vec<_> = specimens.iter().map(|specimen| Shaker::new(specimen, met, &idle)).collect();
     let [training, choosing, held_out] =
         record(&shakers, [steps, steps / 4, steps / 2], &mut random, progress)?;
-    log(&format!("recorded rest {:?}", &typical.rest[..typical.rest.len().min(12)]));
 
     progress.begin("fitting", 1)?;
     let mut modes = find_modes(typical, &training, &idle, MOST_PARAMETERS)?;
@@ -66,52 +59,23 @@ pub(super) fn bake(
         .zip(&parameters)
         .map(|(specimen, parameters)| Subject { specimen, parameters })
         .collect();
-    log(&format!(
-        "{} specimens, size {} freq {} reach {:?}, {} parameters, {:?}",
-        specimens.len(),
-        typical.skeleton.size,
-        typical.frequency(),
-        modes.reach,
-        variation.len(),
-        met.input_names()
-    ));
 
     let signature = signature(&modes, typical, met, variation.len());
-    let [training_data, choosing_data] =
-        [&training, &choosing].map(|part| trajectories(&signature, &modes, &subjects, part));
-    let (training, choosing_data) = (training_data?, choosing_data?);
     let fit = Fit {
         specimen: typical,
         modes: &modes,
         parameters: variation.len(),
-        training: &training,
-        choosing: &choosing_data,
+        training: &trajectories(&signature, &modes, &subjects, &training)?,
+        choosing: &trajectories(&signature, &modes, &subjects, &choosing)?,
         seed,
     };
     let (mut model, roles) = fit.run(progress)?;
     model.basis = Some(modes.basis);
-    log(&format!("fitted {} terms", model.terms()));
 
     progress.begin("checking", 1)?;
     let (experience, turning) = (met.as_shaken(typical), typical.turning.clone());
-    let mut baked =
-        Baked::new(model, Conditions { experience, steps: (met.step, met.step), variation, turning, idle })?;
-    let bounding: Vec<bool> = roles.iter().map(|role| role.is_zero_at_rest()).collect();
-    let mut region = baked.model.region.clone();
-    for (feature, role) in roles.iter().enumerate() {
-        // Rest is always inside, and a prop may be a little unlike those that were shaken.
-        let reach = if role.is_zero_at_rest() { region.high[feature].max(-region.low[feature]) } else { 1.1 };
-        (region.low[feature], region.high[feature]) = (-reach, reach);
-    }
-    let region = region.shaped_by(&verify::runs(&baked, &subjects, &choosing), &bounding);
-    let runs = verify::runs(&baked, &subjects, &held_out);
-    baked.model.region = region.and_then(|region| region.sized_by(&runs)).ok_or(Obstacle::Inaccurate)?;
-    log(&format!(
-        "runs {} inside {}",
-        runs.len(),
-        runs.iter().filter(|run| baked.model.region.error_within(run).is_some()).count()
-    ));
-    let mut baked = Baked::new(baked.model, baked.conditions)?;
+    let conditions = Conditions { experience, steps: (met.step, met.step), variation, turning, idle };
+    let mut baked = find_region(Baked::new(model, conditions)?, &roles, &subjects, &choosing, &held_out)?;
     if !roles.contains(&Role::Phase) {
         baked = trim_to_long_runs(baked, &subjects, &held_out, progress)?;
     }
@@ -119,10 +83,6 @@ pub(super) fn bake(
         .map_or(0.0, |release| release.leeway())
         .max(LEAST_LEEWAY);
     baked.conditions.steps = ((1.0 - leeway) * met.step, (1.0 + leeway.min(0.3)) * met.step);
-    log(&format!(
-        "long runs: inside {}, leeway {leeway}",
-        runs.iter().filter(|run| baked.model.region.error_within(run).is_some()).count()
-    ));
     Ok(baked)
 }
 
@@ -205,6 +165,22 @@ fn trajectories(
         data.push((encoder * rows).data.into(), inputs.map(|&input| input.into()).collect())?;
     }
     Ok(data)
+}
+
+/// Gives the model the region in which it meets the tolerance: its shape from `choosing`, and its size from
+/// `held_out`.
+fn find_region(mut baked: Baked, roles: &[Role], subjects: &[Subject], choosing: &[Recording], held_out: &[Recording]) -> Result<Baked, Obstacle> {
+    let bounding: Vec<bool> = roles.iter().map(|role| role.is_zero_at_rest()).collect();
+    let mut region = baked.model.region.clone();
+    for (feature, role) in roles.iter().enumerate() {
+        // Rest is always inside, and a prop may be a little unlike those that were shaken.
+        let reach = if role.is_zero_at_rest() { region.high[feature].max(-region.low[feature]) } else { 1.1 };
+        (region.low[feature], region.high[feature]) = (-reach, reach);
+    }
+    let region = region.shaped_by(&verify::runs(&baked, subjects, choosing), &bounding);
+    let runs = verify::runs(&baked, subjects, held_out);
+    baked.model.region = region.and_then(|region| region.sized_by(&runs)).ok_or(Obstacle::Inaccurate)?;
+    Ok(Baked::new(baked.model, baked.conditions)?)
 }
 
 /// Shrinks the trusted region until the swings in it keep their size.

@@ -172,10 +172,6 @@ impl Search {
             };
             let trial = Trial::new(data, horizon, model.delays(), CHECKED_STEPS);
             let (error, expected) = (trial.overall(&trial.score(&model).rmse), entry.error(rung));
-            if std::env::var_os("BAKE_LOG").is_some() {
-                contest.log();
-                eprintln!("refit {} own {error} expected {expected}", entry.recipe.log());
-            }
             // Clean data is followed ever more loosely as runs grow longer, and that is no fault.
             let allowed = if contest.is_clean() { 0.5 } else { (1.25 * expected).max(1.25) };
             if error <= (WORSE_THAN_HELD_OUT * expected).min(allowed.max(expected))

@@ -133,14 +133,6 @@ impl Fit<'_> {
         let linear = fit_with(terms(&roles, 1).unwrap_or_default())?;
         let polynomial = (3..=HIGHEST_DEGREE).rev().find_map(|degree| terms(&roles, degree));
         let mut best = judged(polynomial.map_or_else(|| Ok(linear.clone()), fit_with)?);
-        if std::env::var_os("BAKE_LOG").is_some() {
-            eprintln!(
-                "linear {} poly {} ({} terms)",
-                loss.of(&linear, self.choosing),
-                best.0,
-                best.1.terms()
-            );
-        }
         if best.0 > 1.5 * FLOOR {
             let descent = Descent {
                 bounded_terms: (8 * self.modes.reach.len()).clamp(24, 64),
@@ -151,9 +143,6 @@ impl Fit<'_> {
                 seed: self.seed,
             };
             let rival = judged(loss.descend(&linear, self.training, &descent, progress)?);
-            if std::env::var_os("BAKE_LOG").is_some() {
-                eprintln!("descent {}", rival.0);
-            }
             if rival.0 < best.0 {
                 best = rival;
             }
