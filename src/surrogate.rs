@@ -21,19 +21,20 @@ mod learn;
 pub(crate) mod plugin;
 mod recorder;
 mod shadow;
+mod status;
 mod stepping;
 mod swap;
 
 pub use asset::KoopmanModel;
-#[cfg(feature = "rapier")]
-pub(crate) use backend::Clearance;
-pub(crate) use backend::{Announcements, Patience};
-pub use backend::{
-    Backend, BackendChanged, NoFallback, OnPhysics, OnSurrogate, Reason, Surrogate, SurrogateStatus,
-};
+pub(crate) use backend::Announcements;
+pub use backend::{Backend, BackendChanged, NoFallback, OnPhysics, OnSurrogate, Reason, Surrogate};
 pub use diagnostics::KoopmanDiagnosticsPlugin;
 pub use dynamics::Dynamics;
 pub use learn::{Learn, Learner};
 pub use plugin::{KoopmanPlugin, KoopmanSystems, SurrogateApp};
 pub use recorder::{Record, Recorder};
 pub use shadow::Shadow;
+#[cfg(feature = "rapier")]
+pub(crate) use status::AdapterConsent;
+pub(crate) use status::Patience;
+pub use status::SurrogateStatus;

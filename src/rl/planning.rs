@@ -8,7 +8,7 @@ use super::environment::{Environment, Episode};
 use super::imagination::Imagination;
 use crate::base::Random;
 use crate::koopman::step::kernel::{Kernel, LANES};
-use crate::surrogate::binding::Models;
+use crate::surrogate::binding::{ClockFault, Models};
 use crate::surrogate::{Dynamics, KoopmanModel};
 
 const MOST_PLANS: usize = 1 << 16;
@@ -36,7 +36,7 @@ pub struct Planning<E> {
     exploration: f32,
     random: Random,
     /// The model and the time step that were last checked, and the kernel if they fitted.
-    checked: Option<(KoopmanModel, Result<f64, &'static str>, Option<Kernel>)>,
+    checked: Option<(KoopmanModel, Result<f64, ClockFault>, Option<Kernel>)>,
     pub(crate) imagination: Imagination,
     environment: PhantomData<E>,
 }

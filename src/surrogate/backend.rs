@@ -1,4 +1,4 @@
-//! The components that say which backend should step an entity, which one does, and why.
+//! The components that say which backend should step an entity and which one does, and the reasons.
 
 use bevy::ecs::lifecycle::HookContext;
 use bevy::ecs::world::DeferredWorld;
@@ -6,24 +6,7 @@ use bevy::prelude::*;
 
 use super::asset::KoopmanModel;
 use super::binding::Slot;
-use crate::koopman::step::lifted_kernel::LiftedState;
-
-const MOST_PATIENCE: u32 = 1_024;
-
-/// How long an entity waits on physics after falling back, in calm ticks.
-#[derive(Clone, Copy)]
-pub(crate) struct Patience {
-    pub least: u32,
-    /// A shorter spell on the surrogate than this doubles the next wait.
-    pub worthwhile: u32,
-}
-
-impl Patience {
-    /// A push is the game's affair, but drifting out of the region again is the model's.
-    pub fn after(reason: &Reason) -> Self {
-        Self { least: 16, worthwhile: if *reason == Reason::OutsideRegion { MOST_PATIENCE / 2 } else { 0 } }
-    }
-}
+use super::status::SurrogateStatus;
 
 /// Which backend should step this entity. It can change at any tick; the state carries over.
 ///
@@ -49,7 +32,10 @@ pub struct Surrogate(pub Handle<KoopmanModel>);
 
 fn unbind(mut world: DeferredWorld, context: HookContext) {
     if let Some(mut slot) = world.get_mut::<Slot>(context.entity) {
-        slot.unbind();
+        *slot = Slot::EMPTY;
+    }
+    if let Some(mut status) = world.get_mut::<SurrogateStatus>(context.entity) {
+        status.bypass_change_detection().reconsider();
     }
 }
 
@@ -128,7 +114,7 @@ pub struct BackendChanged {
 
 /// Changes that wait to be triggered until the game's observers may safely edit the world.
 #[derive(Resource, Default)]
-pub(crate) struct Announcements(Vec<BackendChanged>);
+pub(crate) struct Announcements(pub(super) Vec<BackendChanged>);
 
 impl Announcements {
     pub fn trigger(world: &mut World) {
@@ -140,152 +126,5 @@ impl Announcements {
             world.trigger(change);
         }
         world.flush();
-    }
-}
-
-/// Says why an entity is on its backend. Every [`Dynamics`](super::Dynamics) entity has one.
-#[derive(Component, Reflect, Clone, Debug, Default)]
-#[reflect(Component, Default)]
-pub struct SurrogateStatus {
-    pub(super) reason: Reason,
-    /// Calm ticks still needed before the surrogate may take over.
-    pub(super) wait: u32,
-    /// What `wait` restarts from. It doubles on each early relapse; 0 until the first fallback.
-    pub(super) patience: u32,
-    pub(super) swapped_at: u32,
-    /// Whether that swap was a return from a fallback.
-    pub(super) reentered: bool,
-    /// Something other than the input acts on it this tick, so the step teaches nothing.
-    pub(crate) disturbed: bool,
-    #[reflect(ignore)]
-    pub(crate) clearance: Clearance,
-    #[reflect(ignore)]
-    pub(super) lifted: Option<Box<LiftedMemory>>,
-}
-
-/// An entity with bodies swaps only with its engine's adapter's leave, given in that same tick.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) enum Clearance {
-    #[default]
-    NotNeeded,
-    Needed,
-    Given,
-}
-
-#[derive(Clone, Debug, Default)]
-pub(super) struct LiftedMemory {
-    pub lifted: LiftedState,
-    /// If the entity's state differs from this, someone else has set it.
-    pub written: Vec<f32>,
-}
-
-impl SurrogateStatus {
-    /// Why the entity is on its backend.
-    pub fn reason(&self) -> &Reason {
-        &self.reason
-    }
-
-    /// Sends the entity to physics, or keeps it there, until it has been left alone for a while.
-    #[cfg(feature = "rapier")]
-    pub(crate) fn disturb(&mut self, slot: &mut Slot, reason: Reason) {
-        self.disturbed = true;
-        if !slot.is_blocked() {
-            self.reason = reason;
-            self.patience = self.patience.max(Patience::after(&self.reason).least);
-            self.wait = self.patience;
-            slot.interrupt();
-        }
-    }
-
-    /// Keeps the entity on physics until [`Slot::release`].
-    #[cfg(feature = "rapier")]
-    pub(crate) fn block(&mut self, slot: &mut Slot, message: String) {
-        self.reason = Reason::Refused(message);
-        slot.block();
-    }
-
-    pub(super) fn fall_back(&mut self, reason: Reason, now: u32) {
-        self.fall_back_with(Patience::after(&reason), reason, now);
-    }
-
-    fn fall_back_with(&mut self, patience: Patience, reason: Reason, now: u32) {
-        let spell = self.spell(now);
-        let relapsed =
-            self.reentered && spell < patience.worthwhile.max((4 * self.patience).min(MOST_PATIENCE / 4));
-        self.patience = if relapsed { (2 * self.patience).min(MOST_PATIENCE) } else { patience.least };
-        self.wait = self.patience;
-        self.reason = reason;
-    }
-
-    /// Whether it has waited long enough to swap.
-    pub(crate) fn is_calm(&self) -> bool {
-        self.wait == 0
-    }
-
-    /// The ticks since it last swapped.
-    pub(crate) fn spell(&self, now: u32) -> u32 {
-        now.wrapping_sub(self.swapped_at)
-    }
-
-    pub(super) fn note_entry(&mut self, now: u32) {
-        (self.swapped_at, self.reentered) = (now, self.patience > 0);
-        if self.reentered {
-            self.reason = Reason::SafeAgain;
-        } else if self.reason != Reason::Requested {
-            self.reason = Reason::Ready;
-        }
-    }
-
-    /// Sets the reason, and counts as a change only if it is one.
-    pub(crate) fn note(mut status: Mut<Self>, reason: &Reason) {
-        if status.reason != *reason {
-            status.reason = reason.clone();
-        }
-    }
-
-    /// Puts an entity on the surrogate at once.
-    pub(crate) fn enter(world: &mut World, entity: Entity, now: u32) {
-        if let Some(mut status) = world.get_mut::<Self>(entity) {
-            status.note_entry(now);
-            let reason = status.reason.clone();
-            world.entity_mut(entity).insert(OnSurrogate);
-            world.get_resource_or_init::<Announcements>().0.push(BackendChanged {
-                entity,
-                backend: Backend::Surrogate,
-                reason,
-            });
-        }
-    }
-
-    /// Puts an entity on physics at once. Returns the ticks that it should stay there.
-    pub(crate) fn leave(
-        world: &mut World,
-        entity: Entity,
-        reason: Reason,
-        now: u32,
-        patience: Patience,
-    ) -> u32 {
-        let Some(mut status) = world.get_mut::<Self>(entity) else { return 0 };
-        status.lifted = None;
-        status.fall_back_with(patience, reason.clone(), now);
-        let wait = status.wait;
-        if world.entity_mut(entity).take::<OnSurrogate>().is_some() {
-            world.get_resource_or_init::<Announcements>().0.push(BackendChanged {
-                entity,
-                backend: Backend::Physics,
-                reason,
-            });
-        }
-        wait
-    }
-
-    /// Moves the entity to a backend, for the reason already noted, and announces it.
-    pub(super) fn switch(&mut self, commands: &mut Commands, entity: Entity, backend: Backend) {
-        self.lifted = None;
-        match backend {
-            Backend::Physics => commands.entity(entity).try_remove::<OnSurrogate>(),
-            Backend::Surrogate => commands.entity(entity).try_insert(OnSurrogate),
-        };
-        commands.trigger(BackendChanged { entity, backend, reason: self.reason.clone() });
     }
 }

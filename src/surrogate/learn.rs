@@ -5,10 +5,11 @@ use bevy::tasks::futures::check_ready;
 use bevy::tasks::{AsyncComputeTaskPool, Task, TaskPool};
 
 use super::asset::KoopmanModel;
-use super::backend::{Reason, Surrogate, SurrogateStatus};
-use super::binding::{Models, Slot};
+use super::backend::{Reason, Surrogate};
+use super::binding::Models;
 use super::dynamics::Dynamics;
 use super::recorder::{Recording, Tapes};
+use super::status::SurrogateStatus;
 use crate::base::Progress;
 use crate::koopman::{Score, Tolerance};
 use crate::trajectory::Trajectories;
@@ -247,18 +248,18 @@ pub(super) fn learn<D: Dynamics>(
     models: Res<Models<D>>,
     mut assets: ResMut<Assets<KoopmanModel>>,
     settings: Query<Ref<Learn>, With<D>>,
-    mut waiting: Query<(Entity, &Learn, &Slot, &mut SurrogateStatus), (With<D>, Without<Surrogate>)>,
+    mut waiting: Query<(Entity, &Learn, &mut SurrogateStatus), (With<D>, Without<Surrogate>)>,
 ) {
     let learner = learner.into_inner();
     if let Some((data, outcome)) = learner.task.as_mut().and_then(check_ready) {
         learner.finish(data, outcome, &mut assets);
     }
-    let refusal = models.time_step.err().map(|problem| Reason::Refused(problem.into()));
+    let refusal = models.time_step.err().map(|problem| Reason::Refused(problem.to_string()));
     let obstacle = refusal.or_else(|| learner.failure.clone().map(Reason::NotLearned));
-    for (entity, wanted, slot, status) in &mut waiting {
+    for (entity, wanted, status) in &mut waiting {
         if let Some((handle, _)) = learner.learned.as_ref().filter(|(_, score)| wanted.is_met_by(score)) {
             commands.entity(entity).try_insert(Surrogate(handle.clone()));
-        } else if let Some(reason) = obstacle.as_ref().filter(|_| !slot.is_blocked()) {
+        } else if let Some(reason) = obstacle.as_ref().filter(|_| !status.is_blocked()) {
             SurrogateStatus::note(status, reason);
         }
     }

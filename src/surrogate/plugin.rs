@@ -1,12 +1,13 @@
 use bevy::ecs::schedule::{InternedScheduleLabel, ScheduleLabel};
 use bevy::prelude::*;
 
-use super::backend::{Backend, NoFallback, OnPhysics, OnSurrogate, Surrogate, SurrogateStatus};
+use super::backend::{Backend, NoFallback, OnPhysics, OnSurrogate, Surrogate};
 use super::binding::{EngineClock, Models, Slot};
 use super::dynamics::Dynamics;
 use super::learn::{Learn, Learner, learn};
 use super::recorder::{Record, Recorder, after_step, before_step};
 use super::shadow::{self, Shadow};
+use super::status::SurrogateStatus;
 use super::{asset, stepping, swap};
 
 /// Sets up [`KoopmanSystems`] and the model asset.

@@ -3,9 +3,10 @@ use std::marker::PhantomData;
 
 use bevy::prelude::*;
 
-use super::backend::{OnPhysics, SurrogateStatus};
-use super::binding::{Models, Slot};
+use super::backend::OnPhysics;
+use super::binding::Models;
 use super::dynamics::{Dynamics, Sample, checked_signature};
+use super::status::SurrogateStatus;
 use crate::trajectory::{Signature, Trajectories};
 
 /// Records this entity's motion into its kind's [`Recorder`] while physics steps it.
@@ -115,26 +116,26 @@ fn finish(finished: &mut Option<Trajectories>, tape: Tape) {
 pub(super) fn before_step<D: Dynamics, R: Recording>(
     mut recording: ResMut<R>,
     mut models: ResMut<Models<D>>,
-    recorded: Query<(Entity, &D, &SurrogateStatus, &Slot), (With<R::Marker>, OnPhysics)>,
+    recorded: Query<(Entity, &D, &SurrogateStatus), (With<R::Marker>, OnPhysics)>,
     mut sample: Local<Sample>,
 ) {
     let tapes = recording.tapes();
     if std::mem::replace(&mut tapes.time_step, models.time_step.ok()) != tapes.time_step {
         if R::FOLLOWS_CLOCK || tapes.pairs == 0 { drop(tapes.take()) } else { tapes.close() }
     }
-    for (entity, system, status, slot) in &recorded {
+    for (entity, system, status) in &recorded {
         if tapes.most_open.is_some_and(|most| tapes.open.len() >= most) && !tapes.open.contains_key(&entity) {
             continue;
         }
         sample.read(system);
         let finite = sample.state.iter().chain(&sample.input).all(|value| value.is_finite());
-        if status.disturbed || slot.is_blocked() || sample.state.is_empty() || !finite {
+        if status.disturbed || status.is_blocked() || sample.state.is_empty() || !finite {
             continue;
         }
         if !tapes.open.get(&entity).is_some_and(|tape| tape.states.ends_with(&sample.state)) {
             let signature = models
                 .time_step
-                .map_err(|problem| crate::Error::Invalid(problem.into()))
+                .map_err(|problem| crate::Error::Invalid(problem.to_string()))
                 .and_then(|step| checked_signature(system, step));
             if let Err(error) = signature.and_then(|signature| tapes.admit(signature)) {
                 models.warn_once(&format!("it cannot be recorded: {error}"));

@@ -1,9 +1,10 @@
 use bevy::prelude::*;
 
 use super::asset::Engine;
-use super::backend::{OnSurrogate, SurrogateStatus};
+use super::backend::OnSurrogate;
 use super::binding::{Models, Slot};
 use super::dynamics::{Dynamics, Sample};
+use super::status::SurrogateStatus;
 use crate::koopman::step::kernel::{Batch, wrap};
 use crate::koopman::step::lifted_kernel::LiftedState;
 

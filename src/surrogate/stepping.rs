@@ -4,9 +4,10 @@ use bevy::prelude::*;
 use bevy::tasks::ComputeTaskPool;
 
 use super::asset::{Compiled, Engine};
-use super::backend::{Backend, NoFallback, OnSurrogate, Reason, SurrogateStatus};
+use super::backend::{Backend, NoFallback, OnSurrogate, Reason};
 use super::binding::{Models, Slot};
 use super::dynamics::{Dynamics, Sample};
+use super::status::SurrogateStatus;
 use crate::base::limits;
 use crate::koopman::Model;
 use crate::koopman::step::kernel::{Batch, Kernel, LANES, Verdict};

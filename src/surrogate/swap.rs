@@ -4,11 +4,10 @@ use bevy::ecs::query::QueryData;
 use bevy::prelude::*;
 
 use super::asset::KoopmanModel;
-use super::backend::{
-    Backend, Clearance, NoFallback, OnPhysics, OnSurrogate, Reason, Surrogate, SurrogateStatus,
-};
+use super::backend::{Backend, NoFallback, OnPhysics, OnSurrogate, Reason, Surrogate};
 use super::binding::{EngineClock, Models, Slot};
 use super::dynamics::{Dynamics, Sample};
+use super::status::SurrogateStatus;
 
 #[derive(QueryData)]
 #[query_data(mutable)]
@@ -47,7 +46,7 @@ pub(super) fn swap<D: Dynamics>(
     if stale || swapped.p0().contiguous_iter().map_or(true, |mut tables| tables.any(unsettled)) {
         for mut item in &mut swapped.p1() {
             if stale {
-                item.slot.unbind();
+                item.status.bypass_change_detection().reconsider();
             }
             if item.must_leave(&mut models, &assets) {
                 item.status.switch(&mut commands, item.entity, Backend::Physics);
@@ -57,7 +56,7 @@ pub(super) fn swap<D: Dynamics>(
     let (sample, features) = &mut *scratch;
     for mut item in &mut on_physics {
         if stale {
-            item.slot.unbind();
+            item.status.bypass_change_detection().reconsider();
         }
         if item.may_enter(&mut models, &assets, sample, features) {
             item.status.note_entry(models.ticks);
@@ -71,31 +70,31 @@ impl<D: Dynamics> SwappableItem<'_, '_, D> {
         SurrogateStatus::note(self.status.reborrow(), &reason);
     }
 
-    fn bind(&mut self, models: &mut Models<D>, assets: &Assets<KoopmanModel>) {
-        if self.slot.is_bound() && !models.holds(*self.slot) {
-            self.slot.unbind();
-        }
-        if *self.slot == Slot::UNBOUND {
+    /// Fills its slot if need be. Returns whether it has a model.
+    fn bind(&mut self, models: &mut Models<D>, assets: &Assets<KoopmanModel>) -> bool {
+        if !models.holds(*self.slot) && !self.status.is_ruled_out() {
             self.status.bypass_change_detection().lifted = None;
-            if let Some(reason) = models.bind(&mut self.slot, self.system, self.surrogate, assets) {
-                self.note(reason);
+            match models.bind(self.system, self.surrogate, assets) {
+                Ok(slot) => *self.slot = slot,
+                Err(Reason::Refused(message)) => self.status.refuse(message),
+                Err(reason) => self.note(reason),
             }
         }
+        models.holds(*self.slot)
     }
 
     fn must_leave(&mut self, models: &mut Models<D>, assets: &Assets<KoopmanModel>) -> bool {
-        if *self.slot == Slot::INTERRUPTED {
-            *self.slot = Slot::UNBOUND;
-            let reason = self.status.reason.clone();
+        if self.status.is_interrupted() {
+            let reason = self.status.reason().clone();
             self.status.fall_back(reason, models.ticks);
             return true;
         }
-        self.bind(models, assets);
+        let has_model = self.bind(models, assets);
         if *self.backend == Backend::Physics {
             self.note(Reason::Requested);
             return true;
         }
-        !self.slot.is_bound()
+        !has_model
     }
 
     fn may_enter(
@@ -105,40 +104,40 @@ impl<D: Dynamics> SwappableItem<'_, '_, D> {
         sample: &mut Sample,
         features: &mut Vec<f64>,
     ) -> bool {
-        if *self.slot == Slot::INTERRUPTED {
-            *self.slot = Slot::UNBOUND;
+        if self.status.is_interrupted() {
+            self.status.bypass_change_detection().sit_out();
             return false;
         }
         self.bind(models, assets);
         let Some(compiled) = models.get(*self.slot) else { return false };
         if *self.backend == Backend::Physics {
             self.note(Reason::Requested);
-            if self.status.patience > 0 {
-                (self.status.patience, self.status.wait) = (0, 0);
-            }
+            self.status.bypass_change_detection().forget_fallbacks();
             return false;
         }
-        let fell_back = self.status.patience > 0;
         sample.read(self.system);
-        if !self.unguarded && !compiled.model.covers(&sample.state, &sample.input, !fell_back, features) {
-            // A wait spares an adapter the work of clearing it.
-            let least = u32::from(self.status.clearance != Clearance::NotNeeded);
-            self.status.bypass_change_detection().wait = self.status.patience.max(least);
+        let widened = !self.status.has_fallen_back();
+        if !self.unguarded && !compiled.model.covers(&sample.state, &sample.input, widened, features) {
+            self.status.bypass_change_detection().restart_wait();
             self.note(Reason::OutsideRegion);
             return false;
         }
-        if self.status.wait > 0 {
-            self.status.bypass_change_detection().wait -= 1;
-            return false;
-        }
-        self.status.clearance != Clearance::Needed
+        let is_calm = self.status.is_calm();
+        self.status.bypass_change_detection().count_calm_tick();
+        is_calm && self.status.has_consent()
     }
 }
 
 /// Without its state an entity is stepped by nobody, and must not say otherwise.
-pub(super) fn forget<D: Dynamics>(event: On<Remove, D>, mut commands: Commands, mut slots: Query<&mut Slot>) {
-    if let Ok(mut slot) = slots.get_mut(event.entity) {
-        slot.unbind();
+pub(super) fn forget<D: Dynamics>(
+    event: On<Remove, D>,
+    mut commands: Commands,
+    mut entities: Query<(&mut Slot, &mut SurrogateStatus)>,
+) {
+    if let Ok((mut slot, mut status)) = entities.get_mut(event.entity) {
+        *slot = Slot::EMPTY;
+        status.note_exit();
+        status.reconsider();
     }
     commands.entity(event.entity).try_remove::<OnSurrogate>();
 }

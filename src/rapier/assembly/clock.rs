@@ -5,12 +5,15 @@ use bevy_rapier2d::prelude::*;
 
 use super::components::Jointed;
 use crate::rapier::parking::RapierSchedule;
-use crate::surrogate::binding::EngineClock;
+use crate::surrogate::binding::{ClockFault, EngineClock};
 use crate::surrogate::plugin::StepSchedule;
 
-const VARIABLE_STEP: &str =
-    "Rapier's step varies, and a model has one step: insert TimestepMode::Fixed { dt, substeps }";
-const OTHER_SCHEDULE: &str = "Rapier does not step in the surrogate's schedule: use RapierPhysicsPlugin::in_fixed_schedule(), or give both plugins the same schedule";
+const VARIABLE_STEP: ClockFault =
+    ClockFault::VariableStep { engine: "Rapier", remedy: "insert TimestepMode::Fixed { dt, substeps }" };
+const OTHER_SCHEDULE: ClockFault = ClockFault::OtherSchedule {
+    engine: "Rapier",
+    remedy: "use RapierPhysicsPlugin::in_fixed_schedule(), or give both plugins the same schedule",
+};
 
 pub(super) fn read_clock<D: Jointed>(
     mode: Option<Res<TimestepMode>>,

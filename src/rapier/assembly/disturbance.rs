@@ -12,7 +12,7 @@ use super::components::Jointed;
 use super::rig::{InAssembly, PartOf, Restructured, Rig, Unsuitable};
 use crate::props::parked::Parked;
 use crate::surrogate::binding::{EngineClock, Slot};
-use crate::surrogate::{Clearance, Reason, SurrogateStatus};
+use crate::surrogate::{AdapterConsent, Reason, SurrogateStatus};
 
 /// Up to when all changes to a kind's bodies are accounted for.
 #[derive(Resource)]
@@ -91,7 +91,7 @@ pub(super) fn notice_gravity<D: Jointed>(
     for (context, configuration) in &configurations {
         for (entity, rig, mut status, mut slot) in &mut assemblies {
             // One that is blocked may have just got its own gravity back.
-            if rig.context == Some(context) && (rig.gravity != configuration.gravity || slot.is_blocked()) {
+            if rig.context == Some(context) && (rig.gravity != configuration.gravity || status.is_blocked()) {
                 status.disturb(&mut slot, Reason::Disturbed);
                 commands.entity(entity).try_insert(Restructured);
             }
@@ -130,9 +130,8 @@ pub(super) fn release<D: Jointed, E: EntityEvent, B: Bundle>(
     mut assemblies: Query<(Option<&Rig>, &mut SurrogateStatus, &mut Slot), With<D>>,
 ) {
     let Ok((rig, mut status, mut slot)) = assemblies.get_mut(event.event_target()) else { return };
-    slot.release();
-    status.disturb(&mut slot, Reason::Disturbed);
-    status.clearance = Clearance::NotNeeded;
+    status.unblock(&mut slot);
+    status.consent = AdapterConsent::NotNeeded;
     if let Some(rig) = rig {
         parked.summoned.extend(rig.parked.map(|id| (id, Reason::Disturbed)));
         for link in &rig.links {

@@ -17,7 +17,7 @@ use crate::rapier::survey::{observe, survey};
 use crate::surrogate::binding::{EngineClock, Slot};
 use crate::surrogate::dynamics::Sample;
 use crate::surrogate::{
-    Backend, Clearance, KoopmanModel, Learn, Learner, OnPhysics, OnSurrogate, Reason, Record, Surrogate,
+    AdapterConsent, Backend, KoopmanModel, Learn, Learner, OnPhysics, OnSurrogate, Reason, Record, Surrogate,
     SurrogateStatus,
 };
 
@@ -50,7 +50,6 @@ type Waiting<D> = (
     &'static D,
     Option<&'static mut Rig>,
     &'static mut SurrogateStatus,
-    &'static Slot,
     (&'static Backend, Option<&'static Surrogate>, Option<&'static Learn>, Has<Record>),
 );
 
@@ -61,27 +60,13 @@ pub(super) fn clear<D: Jointed>(
     mut approvals: ResMut<Approvals<D>>,
     mut sample: Local<Sample>,
 ) {
-    approvals.0.retain(|&id, _| assets.contains(id));
-    for (&id, verdicts) in &mut approvals.0 {
-        assets
-            .get(id)
-            .filter(|model| !model.is(&verdicts.model))
-            .into_iter()
-            .for_each(|model| verdicts.renew(model.clone()));
-        if let Some(keeps_its_size) = verdicts.long_run.as_mut().and_then(check_ready) {
-            (verdicts.long_run, verdicts.drifts) = (None, !keeps_its_size);
-            commands.queue(move |world: &mut World| revoke::<D>(world, id, !keeps_its_size));
-        }
-    }
+    tend_approvals(&mut commands, &mut approvals, &assets);
     let mut due = Vec::new();
-    for (entity, system, rig, mut status, slot, (backend, surrogate, learn, is_recorded)) in &mut waiting {
-        status.bypass_change_detection().clearance = Clearance::Needed;
+    for (entity, system, rig, mut status, (backend, surrogate, learn, is_recorded)) in &mut waiting {
+        status.bypass_change_detection().consent = AdapterConsent::Needed;
         let Some(rig) = rig.map(Mut::into_inner) else { continue };
         let model = surrogate.and_then(|surrogate| Some((surrogate.0.id(), assets.get(&surrogate.0)?)));
-        let is_hopeless = slot.is_blocked()
-            || slot.is_refused()
-            || rig.papers.wait > 0
-            || !matches!(clock.step, Some(Ok(_)));
+        let is_hopeless = status.is_ruled_out() || rig.papers.wait > 0 || !matches!(clock.step, Some(Ok(_)));
         let has_failed = learn.is_some() && surrogate.is_none() && learner.failure().is_some();
         rig.papers.may_sleep =
             !is_recorded && (is_hopeless || has_failed || *status.reason() == Reason::Contact);
@@ -115,6 +100,26 @@ pub(super) fn clear<D: Jointed>(
     }
     if !due.is_empty() {
         commands.queue(|world: &mut World| examine::<D>(world, due));
+    }
+}
+
+/// Follows reloaded models, and acts on the long runs that have ended.
+fn tend_approvals<D: Jointed>(
+    commands: &mut Commands,
+    approvals: &mut Approvals<D>,
+    assets: &Assets<KoopmanModel>,
+) {
+    approvals.0.retain(|&id, _| assets.contains(id));
+    for (&id, verdicts) in &mut approvals.0 {
+        assets
+            .get(id)
+            .filter(|model| !model.is(&verdicts.model))
+            .into_iter()
+            .for_each(|model| verdicts.renew(model.clone()));
+        if let Some(keeps_its_size) = verdicts.long_run.as_mut().and_then(check_ready) {
+            (verdicts.long_run, verdicts.drifts) = (None, !keeps_its_size);
+            commands.queue(move |world: &mut World| revoke::<D>(world, id, !keeps_its_size));
+        }
     }
 }
 
@@ -246,7 +251,7 @@ fn decide(
         rig.papers.audition = Some(Box::new(Audition::new(examined.description)));
         SurrogateStatus::note(status, &Reason::NotLearned(BEING_CHECKED.into()));
     } else {
-        (status.clearance, rig.papers.members) = (Clearance::Given, Some(examined.members));
+        (status.consent, rig.papers.members) = (AdapterConsent::Given, Some(examined.members));
     }
 }
 

@@ -20,6 +20,25 @@ pub(super) enum Parent {
     World,
 }
 
+/// What a joint lets change, in its own frame.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) struct FreeAxes {
+    pub x: bool,
+    pub y: bool,
+    pub angle: bool,
+}
+
+impl FreeAxes {
+    /// Of three things that go with x, y and the angle, those that are free.
+    fn pick<T>(self, things: [T; 3]) -> impl Iterator<Item = T> {
+        things.into_iter().zip([self.x, self.y, self.angle]).filter_map(|(thing, free)| free.then_some(thing))
+    }
+
+    pub fn count(self) -> usize {
+        self.pick([(); 3]).count()
+    }
+}
+
 /// A body, and the joint that places it.
 #[derive(Clone, Debug)]
 pub(super) struct Link {
@@ -28,8 +47,7 @@ pub(super) struct Link {
     /// The joint's frame, in the parent and in the body.
     pub in_parent: Pose,
     pub in_body: Pose,
-    /// Whether the joint lets x, y and the angle change.
-    pub free: [bool; 3],
+    pub free: FreeAxes,
     /// Whether a joint places it. If not, it moves along the world's axes from where it first stood.
     pub is_jointed: bool,
     /// Rapier's velocities are those of this point.
@@ -116,13 +134,7 @@ impl Rig {
         let mut positions = Vec::new();
         for link in &self.links {
             let number = bodies.iter().position(|&body| body == link.body).unwrap_or_default();
-            positions.extend(
-                ["x", "y", "angle"]
-                    .iter()
-                    .zip(link.free)
-                    .filter(|(_, free)| *free)
-                    .map(|(axis, _)| format!("{axis}_{number}")),
-            );
+            positions.extend(link.free.pick(["x", "y", "angle"]).map(|axis| format!("{axis}_{number}")));
         }
         let rates = positions.iter().map(|name| format!("{name}_dot"));
         let angles = positions.iter().filter(|name| name.starts_with("angle"));
@@ -142,7 +154,7 @@ impl Rig {
                 in_joint(point - joint.position),
                 in_joint(motion.velocity_at(point) - parent.velocity_at(point)),
             );
-            for axis in (0..3).filter(|&axis| link.free[axis]) {
+            for axis in link.free.pick([0, 1, 2]) {
                 (coordinates[next], coordinates[half + next]) = if axis < 2 {
                     (offset[axis], speed[axis])
                 } else {
@@ -166,8 +178,8 @@ impl Rig {
         let mut pairs = positions.iter().zip(rates).map(|(&position, &rate)| (position, rate));
         motions.clear();
         for link in &self.links {
-            let mut take = |axis: usize| if link.free[axis] { pairs.next() } else { None };
-            let (x, y, angle) = (take(0), take(1), take(2));
+            let mut take = |is_free: bool| if is_free { pairs.next() } else { None };
+            let (x, y, angle) = (take(link.free.x), take(link.free.y), take(link.free.angle));
             let parent = link.parent_motion(motions);
             let joint_turn = || parent.pose.turn.then(link.in_parent.turn);
             let (mut point, mut slide) =

@@ -8,10 +8,10 @@ use bevy::prelude::*;
 use bevy_rapier2d::prelude::*;
 
 use super::components::{Bodies, Jointed};
-use super::rig::{Link, Parent, PartOf, Restructured, Rig, Unsuitable, world_transform};
+use super::rig::{FreeAxes, Link, Parent, PartOf, Restructured, Rig, Unsuitable, world_transform};
 use crate::props::plane::{Pose, Turn};
+use crate::surrogate::SurrogateStatus;
 use crate::surrogate::binding::Slot;
-use crate::surrogate::{Reason, SurrogateStatus};
 
 #[derive(SystemParam)]
 pub(super) struct Scenery<'w, 's> {
@@ -39,7 +39,7 @@ struct Hold {
     in_other: Pose,
     in_body: Pose,
     /// What it leaves free; `None` if it cannot place this body.
-    free: Option<[bool; 3]>,
+    free: Option<FreeAxes>,
     multibody: bool,
 }
 
@@ -115,8 +115,7 @@ pub(super) fn survey_again<D: Jointed>(
                     }
                 }
                 rig.context = fresh.context;
-                slot.release();
-                status.disturb(&mut slot, Reason::Disturbed);
+                status.unblock(&mut slot);
             }
             Ok(_) => status.block(
                 &mut slot,
@@ -157,8 +156,12 @@ impl Scenery<'_, '_> {
             let Some(second) = self.body_of(joint) else { continue };
             let in_first = Pose { position: data.local_anchor1(), turn: Turn::by(data.local_basis1()) };
             let in_second = Pose { position: data.local_anchor2(), turn: Turn::by(data.local_basis2()) };
-            let free = [JointAxesMask::LIN_X, JointAxesMask::LIN_Y, JointAxesMask::ANG_X]
-                .map(|axis| !data.locked_axes().contains(axis));
+            let is_free = |axis| !data.locked_axes().contains(axis);
+            let free = FreeAxes {
+                x: is_free(JointAxesMask::LIN_X),
+                y: is_free(JointAxesMask::LIN_Y),
+                angle: is_free(JointAxesMask::ANG_X),
+            };
             if let Some(holds) = holds.get_mut(&second) {
                 holds.push(Hold {
                     joint,
@@ -171,7 +174,7 @@ impl Scenery<'_, '_> {
             }
             if let Some(holds) = holds.get_mut(&first) {
                 // A pin in a slot is not the same joint from the pin's side.
-                let symmetric = !free[2] || free[0] == free[1];
+                let symmetric = !free.angle || free.x == free.y;
                 holds.push(Hold {
                     joint,
                     other: second,
@@ -215,32 +218,38 @@ impl Scenery<'_, '_> {
 
     fn rig(&self, bodies: &[Entity], holds: &EntityHashMap<Vec<Hold>>) -> Result<Rig, String> {
         self.check(bodies, holds)?;
+        let links = self.links_outwards(bodies, holds);
+        let mut joints: Vec<Entity> =
+            bodies.iter().flat_map(|body| &holds[body]).map(|hold| hold.joint).collect();
+        joints.sort();
+        joints.dedup();
+        let context = bodies.first().and_then(|&body| self.context_of(body));
+        let configuration = context.and_then(|(entity, _)| self.configurations.get(entity).ok());
+        Ok(Rig {
+            width: 2 * links.iter().map(|link| link.free.count()).sum::<usize>(),
+            links,
+            joints,
+            colliders: bodies.iter().flat_map(|&body| self.colliders_of(body)).collect(),
+            context: context.map(|(entity, _)| entity),
+            gravity: configuration.map_or(Vec2::ZERO, |configuration| configuration.gravity),
+            units_per_meter: context
+                .map_or(1.0, |(_, simulation)| simulation.integration_parameters.length_unit),
+            ..default()
+        })
+    }
+
+    /// Places the bodies one by one. Of the joints that reach a new body, the one that leaves it least free
+    /// places it.
+    fn links_outwards(&self, bodies: &[Entity], holds: &EntityHashMap<Vec<Hold>>) -> Vec<Link> {
         let mut links: Vec<Link> = Vec::new();
         let mut left = bodies.to_vec();
         while let Some(&first) = left.first() {
-            // Of the joints that reach a new body, the one that leaves it least free places it.
-            let reaching = left.iter().flat_map(|&body| {
-                holds[&body].iter().filter(|hold| !left.contains(&hold.other)).map(move |hold| (body, hold))
-            });
-            let usable = reaching.filter_map(|(body, hold)| {
-                let placed = links
-                    .iter()
-                    .position(|link| link.body == hold.other)
-                    .map(|index| Parent::Link(index as u32));
-                let parent =
-                    placed.or_else(|| Some(Parent::Anchor(hold.other, self.pose_of(hold.other)?)))?;
-                Some(Link {
-                    body,
-                    parent,
-                    in_parent: hold.in_other,
-                    in_body: hold.in_body,
-                    free: hold.free?,
-                    is_jointed: true,
-                    center_of_mass: Vec2::ZERO,
-                })
-            });
-            let mut link = usable
-                .min_by_key(|link| link.free.iter().filter(|&&free| free).count())
+            let mut link = left
+                .iter()
+                .flat_map(|&body| holds[&body].iter().map(move |hold| (body, hold)))
+                .filter(|(_, hold)| !left.contains(&hold.other))
+                .filter_map(|(body, hold)| self.jointed(body, hold, &links))
+                .min_by_key(|link| link.free.count())
                 .unwrap_or_else(|| self.unjointed(first));
             if let Ok((_, _, Some(AdditionalMassProperties::MassProperties(mass)))) =
                 self.bodies.get(link.body)
@@ -250,40 +259,38 @@ impl Scenery<'_, '_> {
             left.retain(|&body| body != link.body);
             links.push(link);
         }
-        let mut joints: Vec<Entity> =
-            bodies.iter().flat_map(|body| &holds[body]).map(|hold| hold.joint).collect();
-        joints.sort();
-        joints.dedup();
-        let parts_of = |&body: &Entity| {
-            std::iter::once(body)
-                .chain(self.children.iter_descendants(body))
-                .filter(move |&part| self.body_of(part) == Some(body))
-        };
-        let colliders =
-            bodies.iter().flat_map(parts_of).filter(|&part| self.colliders.contains(part)).collect();
+        links
+    }
+
+    fn colliders_of(&self, body: Entity) -> impl Iterator<Item = Entity> {
+        std::iter::once(body)
+            .chain(self.children.iter_descendants(body))
+            .filter(move |&part| self.body_of(part) == Some(body) && self.colliders.contains(part))
+    }
+
+    fn context_of(&self, body: Entity) -> Option<(Entity, &RapierContextSimulation)> {
         // Rapier hands a link down to children only after this.
-        let lineage = bodies
-            .first()
-            .into_iter()
-            .flat_map(|&body| std::iter::once(body).chain(self.parents.iter_ancestors(body)));
+        let lineage = std::iter::once(body).chain(self.parents.iter_ancestors(body));
         let linked = self.links.iter_many(lineage).last().map(|link| link.0);
-        let context = self
-            .contexts
+        self.contexts
             .iter()
-            .find(|&(entity, _, is_default)| linked.map_or(is_default, |linked| linked == entity));
-        let units_per_meter =
-            context.map_or(1.0, |(_, simulation, _)| simulation.integration_parameters.length_unit);
-        Ok(Rig {
-            width: 2 * links.iter().flat_map(|link| link.free).filter(|&free| free).count(),
-            links,
-            joints,
-            colliders,
-            context: context.map(|(entity, ..)| entity),
-            gravity: context
-                .and_then(|(entity, ..)| self.configurations.get(entity).ok())
-                .map_or(Vec2::ZERO, |world| world.gravity),
-            units_per_meter,
-            ..default()
+            .find(|&(entity, _, is_default)| linked.map_or(is_default, |linked| linked == entity))
+            .map(|(entity, simulation, _)| (entity, simulation))
+    }
+
+    fn jointed(&self, body: Entity, hold: &Hold, placed: &[Link]) -> Option<Link> {
+        let parent = match placed.iter().position(|link| link.body == hold.other) {
+            Some(index) => Parent::Link(index as u32),
+            None => Parent::Anchor(hold.other, self.pose_of(hold.other)?),
+        };
+        Some(Link {
+            body,
+            parent,
+            in_parent: hold.in_other,
+            in_body: hold.in_body,
+            free: hold.free?,
+            is_jointed: true,
+            center_of_mass: Vec2::ZERO,
         })
     }
 
@@ -291,12 +298,11 @@ impl Scenery<'_, '_> {
     fn unjointed(&self, body: Entity) -> Link {
         let locked =
             self.bodies.get(body).ok().and_then(|(_, locked, ..)| locked.copied()).unwrap_or_default();
-        let free = [
-            LockedAxes::TRANSLATION_LOCKED_X,
-            LockedAxes::TRANSLATION_LOCKED_Y,
-            LockedAxes::ROTATION_LOCKED_Z,
-        ]
-        .map(|axis| !locked.contains(axis));
+        let free = FreeAxes {
+            x: !locked.contains(LockedAxes::TRANSLATION_LOCKED_X),
+            y: !locked.contains(LockedAxes::TRANSLATION_LOCKED_Y),
+            angle: !locked.contains(LockedAxes::ROTATION_LOCKED_Z),
+        };
         let pose = self.pose_of(body).unwrap_or(Pose::ORIGIN);
         let start = Pose { turn: Turn::NONE, ..pose };
         let carrier = self

@@ -224,7 +224,7 @@ fn hand_back<D: Jointed>(world: &mut World, entity: Entity, reason: Reason) {
 
 fn on_wake<D: Jointed>(world: &mut World, id: ParkedId, prop: &ParkedProp, reason: Reason) {
     let now = world.resource::<Models<D>>().ticks;
-    let spell = world.get::<SurrogateStatus>(prop.owner).map_or(0, |status| status.spell(now));
+    let spell = world.get::<SurrogateStatus>(prop.owner).map_or(0, |status| status.ticks_on_surrogate(now));
     let was_swapped = world.get::<OnSurrogate>(prop.owner).is_some();
     // It may have been given other bodies since.
     let Some(mut rig) = world.get_mut::<Rig>(prop.owner).filter(|rig| rig.parked == Some(id)) else { return };

@@ -1,0 +1,283 @@
+//! Why an entity is on its backend: one state machine, with all its transitions.
+//!
+//! ```text
+//! Waiting ─ note_entry → Swapped ─ fall_back, note_exit → Waiting
+//! Waiting ─ disturb → Disturbed ─ sit_out → Waiting
+//! Swapped ─ disturb → Leaving ─ fall_back → Waiting
+//! any ─ refuse → Refused ─ reconsider → Waiting
+//! any ─ block → Blocked ─ unblock → Waiting
+//! ```
+
+use bevy::prelude::*;
+
+use super::backend::{Announcements, Backend, BackendChanged, OnSurrogate, Reason};
+#[cfg(feature = "rapier")]
+use super::binding::Slot;
+use crate::koopman::step::lifted_kernel::LiftedState;
+
+const LONGEST_BACKOFF: u32 = 1_024;
+
+/// How long an entity waits on physics after falling back, in calm ticks.
+#[derive(Clone, Copy)]
+pub(crate) struct Patience {
+    pub least: u32,
+    /// A shorter spell on the surrogate than this doubles the next wait.
+    pub worthwhile: u32,
+}
+
+impl Patience {
+    /// A push is the game's affair, but drifting out of the region again is the model's.
+    pub fn after(reason: &Reason) -> Self {
+        Self { least: 16, worthwhile: if *reason == Reason::OutsideRegion { LONGEST_BACKOFF / 2 } else { 0 } }
+    }
+}
+
+#[derive(Reflect, Clone, Copy, Debug, PartialEq)]
+enum Phase {
+    /// On physics, for at least so many more calm ticks.
+    Waiting(u32),
+    /// On physics, and acted on in this tick, which therefore does not count as calm.
+    Disturbed,
+    Swapped(Spell),
+    /// On the surrogate, and acted on: it goes back before the next step.
+    Leaving(Spell),
+    /// Its model does not fit it. That holds until a model or the clock changes.
+    Refused,
+    /// It cannot be swapped, whatever the model.
+    Blocked,
+}
+
+impl Default for Phase {
+    fn default() -> Self {
+        Self::Waiting(0)
+    }
+}
+
+/// A stay on the surrogate.
+#[derive(Reflect, Clone, Copy, Debug, PartialEq)]
+struct Spell {
+    since: u32,
+    follows_fallback: bool,
+}
+
+/// Says why an entity is on its backend. Every [`Dynamics`](super::Dynamics) entity has one, and so has
+/// every body with [`Approximate`](crate::props::Approximate).
+#[derive(Component, Reflect, Clone, Debug, Default)]
+#[reflect(Component, Default)]
+pub struct SurrogateStatus {
+    reason: Reason,
+    phase: Phase,
+    /// The length of a whole wait. It doubles on each early relapse; 0 until the first fallback.
+    backoff: u32,
+    /// Something other than the input acts on it this tick, so the step teaches nothing.
+    pub(crate) disturbed: bool,
+    #[reflect(ignore)]
+    pub(crate) consent: AdapterConsent,
+    #[reflect(ignore)]
+    pub(super) lifted: Option<Box<LiftedMemory>>,
+}
+
+/// An entity with bodies swaps only if its engine's adapter agrees, in that same tick.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) enum AdapterConsent {
+    #[default]
+    NotNeeded,
+    #[cfg(feature = "rapier")]
+    Needed,
+    #[cfg(feature = "rapier")]
+    Given,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct LiftedMemory {
+    pub lifted: LiftedState,
+    /// If the entity's state differs from this, someone else has set it.
+    pub written: Vec<f32>,
+}
+
+impl SurrogateStatus {
+    /// Why the entity is on its backend.
+    pub fn reason(&self) -> &Reason {
+        &self.reason
+    }
+
+    pub(crate) fn is_blocked(&self) -> bool {
+        self.phase == Phase::Blocked
+    }
+
+    /// Whether no model is worth looking for.
+    pub(crate) fn is_ruled_out(&self) -> bool {
+        matches!(self.phase, Phase::Refused | Phase::Blocked)
+    }
+
+    pub(super) fn is_interrupted(&self) -> bool {
+        matches!(self.phase, Phase::Disturbed | Phase::Leaving(_))
+    }
+
+    /// Whether it has waited long enough to swap.
+    pub(crate) fn is_calm(&self) -> bool {
+        self.phase == Phase::Waiting(0)
+    }
+
+    pub(super) fn has_fallen_back(&self) -> bool {
+        self.backoff > 0
+    }
+
+    pub(super) fn has_consent(&self) -> bool {
+        #[cfg(feature = "rapier")]
+        if self.consent == AdapterConsent::Given {
+            return true;
+        }
+        self.consent == AdapterConsent::NotNeeded
+    }
+
+    fn spell(&self) -> Option<Spell> {
+        match self.phase {
+            Phase::Swapped(spell) | Phase::Leaving(spell) => Some(spell),
+            _ => None,
+        }
+    }
+
+    /// Sets the reason, and counts as a change only if it is one.
+    pub(crate) fn note(mut status: Mut<Self>, reason: &Reason) {
+        if status.reason != *reason {
+            status.reason = reason.clone();
+        }
+    }
+
+    pub(super) fn refuse(&mut self, message: String) {
+        (self.phase, self.reason) = (Phase::Refused, Reason::Refused(message));
+    }
+
+    /// Its model or the clock has changed.
+    pub(super) fn reconsider(&mut self) {
+        if self.phase == Phase::Refused {
+            self.phase = Phase::Waiting(0);
+        }
+    }
+
+    /// Lets the tick of a disturbance pass.
+    pub(super) fn sit_out(&mut self) {
+        self.phase = Phase::Waiting(self.backoff);
+    }
+
+    pub(super) fn count_calm_tick(&mut self) {
+        self.phase = Phase::Waiting(if let Phase::Waiting(ticks @ 1..) = self.phase { ticks - 1 } else { 0 });
+    }
+
+    pub(super) fn restart_wait(&mut self) {
+        // A wait spares an adapter the work of examining it.
+        self.phase = Phase::Waiting(self.backoff.max(u32::from(self.consent != AdapterConsent::NotNeeded)));
+    }
+
+    /// On physics by request, it has nothing to make up for.
+    pub(super) fn forget_fallbacks(&mut self) {
+        if std::mem::take(&mut self.backoff) > 0 {
+            self.phase = Phase::Waiting(0);
+        }
+    }
+
+    pub(super) fn note_entry(&mut self, now: u32) {
+        self.phase = Phase::Swapped(Spell { since: now, follows_fallback: self.has_fallen_back() });
+        if self.has_fallen_back() {
+            self.reason = Reason::SafeAgain;
+        } else if self.reason != Reason::Requested {
+            self.reason = Reason::Ready;
+        }
+    }
+
+    /// It has left the surrogate through no fault of the model's.
+    pub(super) fn note_exit(&mut self) {
+        self.lifted = None;
+        if let Phase::Swapped(_) = self.phase {
+            self.phase = Phase::Waiting(0);
+        }
+    }
+
+    pub(super) fn fall_back(&mut self, reason: Reason, now: u32) {
+        self.fall_back_with(Patience::after(&reason), reason, now);
+    }
+
+    fn fall_back_with(&mut self, patience: Patience, reason: Reason, now: u32) {
+        let worthwhile = patience.worthwhile.max((4 * self.backoff).min(LONGEST_BACKOFF / 4));
+        let relapsed = self
+            .spell()
+            .is_some_and(|spell| spell.follows_fallback && now.wrapping_sub(spell.since) < worthwhile);
+        self.backoff = if relapsed { (2 * self.backoff).min(LONGEST_BACKOFF) } else { patience.least };
+        if !self.is_blocked() {
+            (self.phase, self.reason) = (Phase::Waiting(self.backoff), reason);
+        }
+    }
+
+    /// Moves the entity to a backend, for the reason already noted, and announces it.
+    pub(super) fn switch(&mut self, commands: &mut Commands, entity: Entity, backend: Backend) {
+        if backend == Backend::Physics {
+            self.note_exit();
+            commands.entity(entity).try_remove::<OnSurrogate>();
+        } else {
+            self.lifted = None;
+            commands.entity(entity).try_insert(OnSurrogate);
+        }
+        commands.trigger(BackendChanged { entity, backend, reason: self.reason.clone() });
+    }
+
+    /// Puts an entity on the surrogate at once.
+    pub(crate) fn enter(world: &mut World, entity: Entity, now: u32) {
+        if let Some(mut status) = world.get_mut::<Self>(entity) {
+            status.note_entry(now);
+            let change =
+                BackendChanged { entity, backend: Backend::Surrogate, reason: status.reason.clone() };
+            world.entity_mut(entity).insert(OnSurrogate);
+            world.get_resource_or_init::<Announcements>().0.push(change);
+        }
+    }
+
+    /// Puts an entity on physics at once. Returns the ticks that it should stay there.
+    pub(crate) fn leave(
+        world: &mut World,
+        entity: Entity,
+        reason: Reason,
+        now: u32,
+        patience: Patience,
+    ) -> u32 {
+        let Some(mut status) = world.get_mut::<Self>(entity) else { return 0 };
+        status.lifted = None;
+        status.fall_back_with(patience, reason.clone(), now);
+        let wait = status.backoff;
+        if world.entity_mut(entity).take::<OnSurrogate>().is_some() {
+            let change = BackendChanged { entity, backend: Backend::Physics, reason };
+            world.get_resource_or_init::<Announcements>().0.push(change);
+        }
+        wait
+    }
+}
+
+/// What an adapter does to an entity that has bodies. Emptying its slot is what gets it looked at.
+#[cfg(feature = "rapier")]
+impl SurrogateStatus {
+    /// Sends the entity to physics, or keeps it there, until it has been left alone for a while.
+    pub(crate) fn disturb(&mut self, slot: &mut Slot, reason: Reason) {
+        self.disturbed = true;
+        if !self.is_blocked() {
+            self.backoff = self.backoff.max(Patience::after(&reason).least);
+            self.phase = self.spell().map_or(Phase::Disturbed, Phase::Leaving);
+            (self.reason, *slot) = (reason, Slot::EMPTY);
+        }
+    }
+
+    pub(crate) fn block(&mut self, slot: &mut Slot, message: String) {
+        (self.phase, self.reason, *slot) = (Phase::Blocked, Reason::Refused(message), Slot::EMPTY);
+    }
+
+    /// Its bodies are other than they were, so it starts afresh.
+    pub(crate) fn unblock(&mut self, slot: &mut Slot) {
+        if self.is_blocked() {
+            self.phase = Phase::Waiting(0);
+        }
+        self.disturb(slot, Reason::Disturbed);
+    }
+
+    pub(crate) fn ticks_on_surrogate(&self, now: u32) -> u32 {
+        self.spell().map_or(0, |spell| now.wrapping_sub(spell.since))
+    }
+}
