@@ -1,7 +1,5 @@
 #![cfg_attr(feature = "rapier", doc = include_str!("../README.md"))]
 #![cfg_attr(not(feature = "rapier"), doc = "Learned physics for Bevy. Start with [`surrogate`].")]
-// Some of the insides serve only the command or the game.
-#![cfg_attr(not(feature = "viewer"), allow(dead_code))]
 
 #[cfg(feature = "avian2d")]
 pub mod avian2d;

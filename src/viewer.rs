@@ -55,25 +55,8 @@ pub(crate) fn play(
     let mut usual_hook = Some(usual_hook);
     let restore_hook = move || usual_hook.take().map_or((), std::panic::set_hook);
     let exit = catch_unwind(AssertUnwindSafe(|| {
-        let resize_constraints = WindowResizeConstraints { min_width: 900.0, min_height: 600.0, ..default() };
-        let window = Window {
-            title: "bevy_koopman".into(),
-            resolution: (1280, 720).into(),
-            resize_constraints,
-            ..default()
-        };
-        let log = LogPlugin { level: Level::ERROR, filter: "bevy_koopman=warn".into(), ..default() };
-        // The renderer waits for shaders that compile on this pool, so a long job must not fill it.
-        let mut task_pool_options = TaskPoolOptions::default();
-        task_pool_options.async_compute.min_threads = 2;
         App::new()
-            .add_plugins((
-                DefaultPlugins
-                    .set(WindowPlugin { primary_window: Some(window), ..default() })
-                    .set(log)
-                    .set(TaskPoolPlugin { task_pool_options }),
-                EguiPlugin::default(),
-            ))
+            .add_plugins((bevy_plugins(), EguiPlugin::default()))
             .insert_resource(game)
             .insert_resource(workshop)
             .insert_resource(capture)
@@ -105,4 +88,22 @@ pub(crate) fn play(
             )))
         }
     }
+}
+
+fn bevy_plugins() -> impl PluginGroup {
+    let resize_constraints = WindowResizeConstraints { min_width: 900.0, min_height: 600.0, ..default() };
+    let window = Window {
+        title: "bevy_koopman".into(),
+        resolution: (1280, 720).into(),
+        resize_constraints,
+        ..default()
+    };
+    let log = LogPlugin { level: Level::ERROR, filter: "bevy_koopman=warn".into(), ..default() };
+    // The renderer waits for shaders that compile on this pool, so a long job must not fill it.
+    let mut task_pool_options = TaskPoolOptions::default();
+    task_pool_options.async_compute.min_threads = 2;
+    DefaultPlugins
+        .set(WindowPlugin { primary_window: Some(window), ..default() })
+        .set(log)
+        .set(TaskPoolPlugin { task_pool_options })
 }

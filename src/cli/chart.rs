@@ -153,15 +153,20 @@ impl Panel {
                     (false, _) => chart.draw_series(LineSeries::new(run, style))?,
                 };
             }
-            let top = 52 + 22 * row as i32;
-            let strokes: &[(i32, i32)] = if series.dashed { &[(0, 9), (15, 24)] } else { &[(0, 24)] };
-            for &(from, to) in strokes {
-                legend.draw(&PathElement::new([(from, top), (to, top)], style))?;
-            }
-            legend.draw(&Text::new(series.name.as_str(), (32, top - 5), ("sans-serif", 15)))?;
+            draw_key(&legend, row, series, style)?;
         }
         Ok(())
     }
+}
+
+fn draw_key(legend: &Canvas, row: usize, series: &Series, style: ShapeStyle) -> Drawn {
+    let top = 52 + 22 * row as i32;
+    let strokes: &[(i32, i32)] = if series.dashed { &[(0, 9), (15, 24)] } else { &[(0, 24)] };
+    for &(from, to) in strokes {
+        legend.draw(&PathElement::new([(from, top), (to, top)], style))?;
+    }
+    legend.draw(&Text::new(series.name.as_str(), (32, top - 5), ("sans-serif", 15)))?;
+    Ok(())
 }
 
 /// Never empty. On a logarithmic axis, whole decades.

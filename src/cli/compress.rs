@@ -5,7 +5,8 @@ use super::arguments::{Compress, FormName, LinkageName, StepName};
 use super::chart::{Panel, Series, save_panels};
 use super::report::{Report, check_outputs, error_text, in_file_units, size_json, size_text, table};
 use crate::base::Result;
-use crate::koopman::{Candidate, ClusteredStep, Form, Hierarchy, Linkage, Model, Relift, Tolerance};
+use crate::koopman::{Candidate, ClusteredStep, Form, Hierarchy, Linkage, Model, Relift, Score, Tolerance};
+use crate::trajectory::Trajectories;
 
 pub fn compress(arguments: &Compress, context: &Context) -> Result<Report> {
     check_outputs(std::iter::once(&arguments.out).chain(&arguments.plot), &Vec::from_iter(&arguments.data))?;
@@ -17,53 +18,14 @@ pub fn compress(arguments: &Compress, context: &Context) -> Result<Report> {
     let loaded =
         (!arguments.data.is_empty()).then(|| original.columns().read(&arguments.data)).transpose()?;
     let data = loaded.as_ref().map(|loaded| &loaded.trajectories);
-    let linkage = match arguments.linkage {
-        LinkageName::Single => Linkage::Single,
-        LinkageName::Average => Linkage::Average,
-        LinkageName::Complete => Linkage::Complete,
-        LinkageName::Ward => Linkage::Ward,
-    };
-    context.progress.begin("compressing", 1)?;
-    let (model, score, curve) = if let Some((error, data)) = arguments.tolerance.zip(data) {
-        let tolerance =
-            Tolerance::new(error).horizon(arguments.horizon).linkage(linkage).progress(&context.progress);
-        let tolerance = match arguments.only {
-            Some(FormName::Clustered) => tolerance.only(Form::Clustered),
-            Some(FormName::Pruned) => tolerance.only(Form::Pruned),
-            None => tolerance,
-        };
-        let compressed = tolerance.compress(&original, data)?;
-        (compressed.model, Some(compressed.score), compressed.curve)
-    } else {
-        let step = match arguments.step {
-            StepName::After => ClusteredStep::After,
-            StepName::Before => ClusteredStep::Before,
-        };
-        let model = match arguments.ratio {
-            Some((rows, columns)) => Hierarchy::of(&original, linkage)?.cut(rows, columns, step)?,
-            None => original.low_rank(arguments.rank.unwrap_or_default())?,
-        };
-        let score = data.map(|data| model.score(data, arguments.horizon)).transpose()?;
-        (model, score, Vec::new())
-    };
+    let (model, score, curve) = shrink(arguments, &original, data, context)?;
     context.progress.check()?;
     model.save(&arguments.out)?;
     if let Some(path) = &arguments.plot {
         save_panels(path, &[curve_panel(&curve, arguments)])?;
     }
 
-    let mut text = String::new();
-    if !curve.is_empty() {
-        let row = |point: &Candidate| {
-            vec![
-                point.form.to_string(),
-                point.terms.to_string(),
-                point.elements.to_string(),
-                error_text(point.error),
-            ]
-        };
-        text += &(table(&["form", "terms", "elements", "error"], curve.iter().map(row)) + "\n");
-    }
+    let mut text = if curve.is_empty() { String::new() } else { curve_table(&curve) + "\n" };
     text += &format!("Compressed {} to {}.\n", size_text(&original), size_text(&model));
     if let Some(score) = &score {
         text += &format!(
@@ -87,6 +49,56 @@ pub fn compress(arguments: &Compress, context: &Context) -> Result<Report> {
     };
     let trouble = trouble.map(|trouble| format!("{trouble}; compress less, or let --tolerance choose"));
     Ok(Report::new(text, json).warning(loaded.into_iter().flat_map(|loaded| loaded.warnings).chain(trouble)))
+}
+
+/// The smaller model, its score if there is data, and the candidates if a tolerance chose it.
+fn shrink(
+    arguments: &Compress,
+    original: &Model,
+    data: Option<&Trajectories>,
+    context: &Context,
+) -> Result<(Model, Option<Score>, Vec<Candidate>)> {
+    let linkage = match arguments.linkage {
+        LinkageName::Single => Linkage::Single,
+        LinkageName::Average => Linkage::Average,
+        LinkageName::Complete => Linkage::Complete,
+        LinkageName::Ward => Linkage::Ward,
+    };
+    context.progress.begin("compressing", 1)?;
+    Ok(if let Some((error, data)) = arguments.tolerance.zip(data) {
+        let tolerance =
+            Tolerance::new(error).horizon(arguments.horizon).linkage(linkage).progress(&context.progress);
+        let tolerance = match arguments.only {
+            Some(FormName::Clustered) => tolerance.only(Form::Clustered),
+            Some(FormName::Pruned) => tolerance.only(Form::Pruned),
+            None => tolerance,
+        };
+        let compressed = tolerance.compress(original, data)?;
+        (compressed.model, Some(compressed.score), compressed.curve)
+    } else {
+        let step = match arguments.step {
+            StepName::After => ClusteredStep::After,
+            StepName::Before => ClusteredStep::Before,
+        };
+        let model = match arguments.ratio {
+            Some((rows, columns)) => Hierarchy::of(original, linkage)?.cut(rows, columns, step)?,
+            None => original.low_rank(arguments.rank.unwrap_or_default())?,
+        };
+        let score = data.map(|data| model.score(data, arguments.horizon)).transpose()?;
+        (model, score, Vec::new())
+    })
+}
+
+fn curve_table(curve: &[Candidate]) -> String {
+    let row = |point: &Candidate| {
+        vec![
+            point.form.to_string(),
+            point.terms.to_string(),
+            point.elements.to_string(),
+            error_text(point.error),
+        ]
+    };
+    table(&["form", "terms", "elements", "error"], curve.iter().map(row))
 }
 
 fn curve_panel(curve: &[Candidate], arguments: &Compress) -> Panel {

@@ -20,30 +20,41 @@ pub fn inspect(arguments: &Inspect) -> Result<Report> {
 }
 
 fn describe_model(model: &Model) -> Result<Report> {
-    let (signature, modes, terms) = (model.signature(), model.modes()?, model.term_names());
-    let angles: Vec<&String> = signature
-        .state()
-        .iter()
-        .enumerate()
-        .filter(|(index, _)| signature.is_angle(*index))
-        .map(|(_, name)| name)
-        .collect();
-    let period = match model.relift() {
+    let modes = model.modes()?;
+    Ok(Report::new(model_text(model, &modes), model_json(model, &modes)))
+}
+
+fn angle_names(model: &Model) -> Vec<&String> {
+    let names = model.signature().state().iter().enumerate();
+    names.filter(|(index, _)| model.signature().is_angle(*index)).map(|(_, name)| name).collect()
+}
+
+fn relift_period(model: &Model) -> Option<u32> {
+    match model.relift() {
         Relift::Every(period) => Some(period.get()),
         Relift::Never => None,
-    };
-    let variable = |name: &String| match (angles.contains(&name), model.layout.degrees.contains(name)) {
-        (_, true) => format!("{name} (angle; degrees in files, radians here)"),
-        (true, false) => format!("{name} (angle)"),
-        (false, false) => name.clone(),
-    };
+    }
+}
+
+fn model_text(model: &Model, modes: &[Mode]) -> String {
+    let (signature, terms) = (model.signature(), model.term_names());
+    let variable =
+        |name: &String| match (angle_names(model).contains(&name), model.layout.degrees.contains(name)) {
+            (_, true) => format!("{name} (angle; degrees in files, radians here)"),
+            (true, false) => format!("{name} (angle)"),
+            (false, false) => name.clone(),
+        };
     let row = if model.layout.same_row_input { ", from the row that a step leads to" } else { "" };
     let facts = [
         ("State", signature.state().iter().map(variable).collect::<Vec<_>>().join(", ")),
         ("Input", format!("{}{row}", signature.input)),
         ("Time step", signature.time_step().map_or("unknown".into(), |step| format!("{} s", step as f32))),
         ("Delays", model.delays().to_string()),
-        ("Lifted", period.map_or("only at the start".into(), |period| format!("every {period} step(s)"))),
+        (
+            "Lifted",
+            relift_period(model)
+                .map_or("only at the start".into(), |period| format!("every {period} step(s)")),
+        ),
         (
             "Terms",
             terms[..terms.len().min(LISTED_TERMS)].join(", ")
@@ -59,46 +70,48 @@ fn describe_model(model: &Model) -> Result<Report> {
     };
     let bounds =
         model.bounds().into_iter().map(|bounds| vec![bounds.name, digits(bounds.low), digits(bounds.high)]);
-    let mode = |mode: &Mode| {
-        let value = if mode.imaginary > 0.0 {
-            format!("{:.6} ± {:.6}i", mode.real, mode.imaginary)
-        } else {
-            format!("{:.6}", mode.real)
-        };
-        vec![
-            value,
-            format!("{:.6}", mode.magnitude),
-            digits(mode.frequency_hz.unwrap_or(mode.cycles_per_step)),
-        ]
-    };
-    let text = format!(
+    format!(
         "This is {}.\n\n{}{readout}\nTrusted region:\n{}\nLeading eigenvalues, at the middle of that region:\n{}",
         size_text(model),
         facts.map(|(name, fact)| format!("{name:<10} {fact}\n")).concat(),
         table(&["variable", "from", "to"], bounds),
         table(
             &["eigenvalue", "magnitude", if signature.time_step().is_some() { "Hz" } else { "cycles/step" }],
-            modes.iter().take(LISTED_MODES).map(mode)
+            modes.iter().take(LISTED_MODES).map(mode_row)
         ),
-    );
-    let mut json = size_json(model);
+    )
+}
+
+fn mode_row(mode: &Mode) -> Vec<String> {
+    let value = if mode.imaginary > 0.0 {
+        format!("{:.6} ± {:.6}i", mode.real, mode.imaginary)
+    } else {
+        format!("{:.6}", mode.real)
+    };
+    vec![value, format!("{:.6}", mode.magnitude), digits(mode.frequency_hz.unwrap_or(mode.cycles_per_step))]
+}
+
+fn model_json(model: &Model, modes: &[Mode]) -> serde_json::Value {
+    let (signature, mut json) = (model.signature(), size_json(model));
+    let coordinates = model.basis.as_ref().map_or(&[][..], |basis| &basis.coordinates);
+
     let rest = [
         ("kind", json!("model")),
         ("state", json!(signature.state())),
-        ("angles", json!(angles)),
+        ("angles", json!(angle_names(model))),
         ("degrees", json!(model.layout.degrees)),
         ("same_row_input", json!(model.layout.same_row_input)),
         ("actions", json!(signature.actions())),
         ("controls", json!(signature.controls())),
         ("time_step", json!(signature.time_step())),
-        ("relift", json!(period)),
-        ("term_names", json!(terms)),
+        ("relift", json!(relift_period(model))),
+        ("term_names", json!(model.term_names())),
         ("coordinates", json!(coordinates)),
         ("region", json!(model.bounds())),
         ("eigenvalues", json!(modes)),
     ];
     rest.into_iter().for_each(|(key, value)| json[key] = value);
-    Ok(Report::new(text, json))
+    json
 }
 
 /// Five significant digits.

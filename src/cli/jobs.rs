@@ -92,6 +92,24 @@ pub fn run(arguments: &arguments::Run, context: &Context) -> Result<Report> {
     });
     save_json(&out.join("report.json"), &json)?;
 
+    let text = format!(
+        "{}\nErrors: the worst variable's RMSE over its standard deviation, on a fresh recording.\n\
+         Times: a whole tick of 1,024 environments, per environment, with {simd}.\nWrote {}\n",
+        comparison_table(&run.comparison, horizon),
+        out.display()
+    );
+    let error =
+        run.comparison.last().and_then(|pruned| pruned.rollout.as_ref()).map_or(0.0, |score| score.relative);
+    // A fresh recording always differs a little from the one that chose the model.
+    let inaccurate = (error > 1.5 * tolerance).then(|| format!("the pruned model misses the scene's `model.tolerance` of {tolerance}; raise `model.degree`, or record more"));
+    let unskilled = run.comparison[0]
+        .mean_return
+        .filter(|&mean| mean < 0.95 * best_return)
+        .map(|_| "the agent did not master this scene; see `agent` in the scene file".into());
+    Ok(Report { text, json, warnings: inaccurate.into_iter().chain(unskilled).collect() })
+}
+
+fn comparison_table(comparison: &[BackendResult], horizon: usize) -> String {
     let cells = |row: &BackendResult| {
         let known = |cell: Option<String>| cell.unwrap_or_else(|| "-".into());
         let task = row.mean_return.map(|value| format!("{value:.1}")).or(row.tip_error.map(error_text));
@@ -104,34 +122,20 @@ pub fn run(arguments: &arguments::Run, context: &Context) -> Result<Report> {
         cells.extend([
             known(task),
             format!("{:.1}", row.step_ns),
-            format!("{:.1}x", run.comparison[0].step_ns / row.step_ns),
+            format!("{:.1}x", comparison[0].step_ns / row.step_ns),
         ]);
         cells
     };
-    let task = if run.policy.is_some() {
+    let task = if comparison[0].mean_return.is_some() {
         "return"
-    } else if run.comparison[1].tip_error.is_some() {
+    } else if comparison[1].tip_error.is_some() {
         "tip error"
     } else {
         ""
     };
     let header =
         ["", "terms", "elements", "1-step error", &format!("{horizon}-step error"), task, "ns/step", "speed"];
-    let text = format!(
-        "{}\nErrors: the worst variable's RMSE over its standard deviation, on a fresh recording.\n\
-         Times: a whole tick of 1,024 environments, per environment, with {simd}.\nWrote {}\n",
-        table(&header, run.comparison.iter().map(cells)),
-        out.display()
-    );
-    let error =
-        run.comparison.last().and_then(|pruned| pruned.rollout.as_ref()).map_or(0.0, |score| score.relative);
-    // A fresh recording always differs a little from the one that chose the model.
-    let inaccurate = (error > 1.5 * tolerance).then(|| format!("the pruned model misses the scene's `model.tolerance` of {tolerance}; raise `model.degree`, or record more"));
-    let unskilled = run.comparison[0]
-        .mean_return
-        .filter(|&mean| mean < 0.95 * best_return)
-        .map(|_| "the agent did not master this scene; see `agent` in the scene file".into());
-    Ok(Report { text, json, warnings: inaccurate.into_iter().chain(unskilled).collect() })
+    table(&header, comparison.iter().map(cells))
 }
 
 pub fn train(arguments: &arguments::Train, context: &Context) -> Result<Report> {

@@ -169,7 +169,13 @@ fn trajectories(
 
 /// Gives the model the region in which it meets the tolerance: its shape from `choosing`, and its size from
 /// `held_out`.
-fn find_region(mut baked: Baked, roles: &[Role], subjects: &[Subject], choosing: &[Recording], held_out: &[Recording]) -> Result<Baked, Obstacle> {
+fn find_region(
+    mut baked: Baked,
+    roles: &[Role],
+    subjects: &[Subject],
+    choosing: &[Recording],
+    held_out: &[Recording],
+) -> Result<Baked, Obstacle> {
     let bounding: Vec<bool> = roles.iter().map(|role| role.is_zero_at_rest()).collect();
     let mut region = baked.model.region.clone();
     for (feature, role) in roles.iter().enumerate() {

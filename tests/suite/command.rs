@@ -84,9 +84,12 @@ fn the_planner_swings_the_pole_up_and_holds_it_on_rapier() {
     folder.write("swing_up.ron", include_str!("../../scenes/swing_up.ron"));
     folder.json("record swing_up.ron --planner --exploration 0 --out swings.csv");
     let data = Columns::new(["theta"]).read([folder.path("swings.csv")]).unwrap().trajectories;
-    let heights = data.episodes().iter().map(|episode| episode.states().map(|state| state[0].cos()).collect());
+    let heights =
+        data.episodes().iter().map(|episode| episode.states().map(|state| state[0].cos()).collect());
     let is_held = |heights: &Vec<f64>| {
-        heights.len() == 501 && heights[0] < -0.99 && heights[301..].iter().all(|&height| height > 12_f64.to_radians().cos())
+        heights.len() == 501
+            && heights[0] < -0.99
+            && heights[301..].iter().all(|&height| height > 12_f64.to_radians().cos())
     };
     assert!(data.episodes().len() == 20 && heights.filter(is_held).count() >= 19);
 }

@@ -91,7 +91,8 @@ fn batch(cliff: f32, time_limit: u32) -> Batch {
 #[test]
 fn a_batch_terminates_truncates_and_resets_alike_on_both_backends() {
     for (mut batch, on_physics) in [(batch(0.15, 3), 2), (batch(0.15, 3).on_surrogate(model()).unwrap(), 0)] {
-        let (mut places, mut rewards, mut terminated, mut truncated) = ([0.0; 2], [0.0; 2], [false; 2], [false; 2]);
+        let (mut places, mut rewards, mut terminated, mut truncated) =
+            ([0.0; 2], [0.0; 2], [false; 2], [false; 2]);
         batch.reset(Some(1), &mut places).unwrap();
         for (expected, earned, ended) in [
             ([0.1, -0.1], [1.1, 0.9], ([false, false], [false, false])),

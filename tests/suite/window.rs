@@ -122,23 +122,28 @@ fn the_planner_recovers_from_the_players_knock() {
     let window = Window::open();
     let height = |status: &Value| status["cart"][1].as_f64().map_or(0.0, f64::cos);
     let is_held = |status: &Value| height(status) > 0.98 && status["cart"][3].as_f64().unwrap().abs() < 1.0;
-    window.press("5", "the hanging pole", |status| status["view"] == "swing_up" && height(status) < 0.0);
+    window.press("5", "the hanging pole", |status| status["view"] == "swingup" && height(status) < 0.0);
     window.until("the swing-up", is_held);
     window.press("x", "the fall", |status| height(status) < 0.0);
     window.until("the recovery", is_held);
-    window.until("both times", |status| status["decision_us"].is_number() && status["rapier_decision_us"].is_number());
+    window.until("both times", |status| {
+        status["decision_us"].is_number() && status["rapier_decision_us"].is_number()
+    });
 }
 
 #[test]
 #[ignore = "needs a display and xdotool"]
 fn the_hero_walks_jumps_and_throws_among_swapped_props() {
     let window = Window::open();
-    let swapped = |status: &Value| status["on_surrogate"].as_f64().unwrap() / status["population"].as_f64().unwrap();
+    let swapped =
+        |status: &Value| status["on_surrogate"].as_f64().unwrap() / status["population"].as_f64().unwrap();
     let hero = |status: &Value, axis: usize| status["hero"][axis].as_f64().unwrap();
-    let baking = window.press("6", "the baking", |status| status["view"] == "level" && status["baking"].is_number());
+    let baking =
+        window.press("6", "the baking", |status| status["view"] == "level" && status["baking"].is_number());
     assert!(baking["population"].as_u64() >= Some(300));
     window.press("Left", "frames while it bakes", |status| {
-        status["baking"].is_number() && status["ticks"].as_u64() > baking["ticks"].as_u64().map(|ticks| ticks + 20)
+        status["baking"].is_number()
+            && status["ticks"].as_u64() > baking["ticks"].as_u64().map(|ticks| ticks + 20)
     });
     let start = window.until("the swaps", |status| swapped(status) > 0.8 && status["balls"] == 0);
 
