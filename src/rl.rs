@@ -11,7 +11,7 @@
 
 pub(crate) mod batch;
 mod environment;
-mod imagination;
+mod plan_search;
 mod planning;
 mod plugin;
 mod policy;

@@ -2,18 +2,18 @@
 
 mod capture;
 mod crowd;
-mod duel;
 mod game;
 mod input;
 mod interface;
+mod jobs;
 mod level;
 mod matrix_view;
 mod plots;
+mod side_by_side;
 mod side_panel;
 mod stage;
 mod swing_up;
 mod theme;
-mod workshop;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::PathBuf;
@@ -44,7 +44,7 @@ pub(crate) fn play(
     }
     let mut game = game::Game::new(scene, seed);
     game.view = view.unwrap_or(game.view);
-    let workshop = workshop::Workshop::new(&game)?;
+    let jobs = jobs::BackgroundJobs::new(&game)?;
     let capture = capture::Capture::new(screenshot, status);
     let failure = capture.failure.clone();
 
@@ -58,13 +58,13 @@ pub(crate) fn play(
         App::new()
             .add_plugins((bevy_plugins(), EguiPlugin::default()))
             .insert_resource(game)
-            .insert_resource(workshop)
+            .insert_resource(jobs)
             .insert_resource(capture)
             .add_plugins((
                 game::plugin,
-                duel::plugin,
+                side_by_side::plugin,
                 crowd::plugin,
-                workshop::plugin,
+                jobs::plugin,
                 swing_up::plugin,
                 level::plugin,
                 input::plugin,

@@ -14,8 +14,8 @@
 
 mod edits;
 mod forces;
-mod lot;
 mod posing;
+mod state;
 mod surroundings;
 mod transforms;
 mod transit;
@@ -25,8 +25,8 @@ use bevy::ecs::system::SystemState;
 use bevy::prelude::*;
 use edits::Edits;
 pub(super) use forces::observe;
-pub(super) use lot::Lot;
 use posing::Posing;
+pub(super) use state::ParkingState;
 pub(super) use transit::park;
 
 use crate::props::changes::Since;
@@ -36,11 +36,11 @@ use crate::surrogate::Announcements;
 
 pub(super) fn install(app: &mut App, swap_in: fn(&mut World, Pace)) {
     let after_step = move |world: &mut World, posing: &mut SystemState<Posing>| {
-        let pace = world.resource::<Lot>().pace;
+        let pace = world.resource::<ParkingState>().pace;
         // One that Avian has just woken with its island did not take this step, and must before it goes.
         swap::commit(world, pace);
         posing::write(world, posing);
-        transit::wake_summoned(world);
+        transit::wake_queued(world);
         swap_in(world, pace);
         Announcements::trigger(world);
     };
@@ -49,13 +49,14 @@ pub(super) fn install(app: &mut App, swap_in: fn(&mut World, Pace)) {
         let speed = world.resource::<Time<Physics>>().relative_speed();
         let fixed =
             world.get_resource::<Time<Fixed>>().map_or(0.0, |time| time.timestep().as_secs_f32() * speed);
-        let step = Some(world.resource::<Lot>().pace.step).filter(|&step| step > 0.0).unwrap_or(fixed);
+        let step =
+            Some(world.resource::<ParkingState>().pace.step).filter(|&step| step > 0.0).unwrap_or(fixed);
         swap_in(world, Pace { elapsed: 0.0, step });
     };
     let is_paused = |time: Option<Res<Time<Physics>>>| time.is_some_and(|time| time.is_paused());
     let before_solver =
         before_solver.after(PhysicsStepSystems::NarrowPhase).before(PhysicsStepSystems::Solver);
-    app.init_resource::<Lot>()
+    app.init_resource::<ParkingState>()
         .init_resource::<Parked>()
         .init_resource::<Announcements>()
         .register_type::<WhileSwapped>()
@@ -70,9 +71,10 @@ pub(super) fn install(app: &mut App, swap_in: fn(&mut World, Pace)) {
 /// Avian has taken in the game's transforms and masses by now.
 fn edits_first(world: &mut World, edits: &mut SystemState<Edits>, pushes: &mut SystemState<forces::Pushes>) {
     let (elapsed, now) = (world.resource::<Time>().delta_secs(), world.increment_change_tick());
-    let lot = &mut *world.resource_mut::<Lot>();
-    lot.pace = lot.usual_step.pace(elapsed, f32::INFINITY);
-    let (since, pace) = (Since::new(std::mem::replace(&mut lot.scanned, now), lot.wrote, now), lot.pace);
+    let parking = &mut *world.resource_mut::<ParkingState>();
+    parking.pace = parking.usual_step.pace(elapsed, f32::INFINITY);
+    let (since, pace) =
+        (Since::new(std::mem::replace(&mut parking.scanned, now), parking.wrote, now), parking.pace);
     forces::take(world, pushes);
     swap::notice(world, since);
     if world.resource::<Parked>().props.is_empty() {
@@ -81,14 +83,14 @@ fn edits_first(world: &mut World, edits: &mut SystemState<Edits>, pushes: &mut S
     edits::notice(world, edits, since);
     surroundings::notice_settings(world);
     surroundings::follow_anchors(world);
-    transit::wake_summoned(world);
+    transit::wake_queued(world);
     swap::plan(world, pace);
-    transit::wake_summoned(world);
+    transit::wake_queued(world);
 }
 
 fn before_solver(world: &mut World) {
     if !world.resource::<Parked>().props.is_empty() {
         surroundings::notice_touches(world);
-        transit::wake_summoned(world);
+        transit::wake_queued(world);
     }
 }

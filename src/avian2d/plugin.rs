@@ -51,7 +51,9 @@ impl Engine for Avian {
     }
 
     fn survey(world: &World, body: Entity) -> Result<Survey, Obstacle> {
-        survey::survey(world, body, |anchor| world.resource::<parking::Lot>().driven.contains(&anchor))
+        survey::survey(world, body, |anchor| {
+            world.resource::<parking::ParkingState>().driven.contains(&anchor)
+        })
     }
 
     fn observe(world: &World, members: &Members, observation: &mut Observation) -> Option<()> {

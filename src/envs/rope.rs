@@ -136,14 +136,14 @@ impl RopePlugin {
 }
 
 #[derive(Resource)]
-struct Weather(Random);
+struct WindRandom(Random);
 
 impl Plugin for RopePlugin {
     fn build(&self, app: &mut App) {
         let schedule = KoopmanPlugin::schedule(app);
         app.add_rapier_surrogate::<Rope>()
             .add_environment(self.task.clone(), self.seed)
-            .insert_resource(Weather(Random::new(!self.seed)))
+            .insert_resource(WindRandom(Random::new(!self.seed)))
             .register_type::<Rope>()
             .add_systems(
                 schedule,
@@ -161,7 +161,7 @@ impl RopeTask {
     }
 }
 
-fn blow(task: Res<RopeTask>, time: Res<Time>, mut weather: ResMut<Weather>, mut ropes: Query<&mut Rope>) {
+fn blow(task: Res<RopeTask>, time: Res<Time>, mut weather: ResMut<WindRandom>, mut ropes: Query<&mut Rope>) {
     let (chance, ease) =
         (time.delta_secs() / task.gust_interval, 1.0 - (-time.delta_secs() / task.gust_rise).exp());
     for mut rope in &mut ropes {

@@ -7,7 +7,7 @@ use bevy::ecs::schedule::ScheduleLabel;
 use bevy::prelude::*;
 use bevy_rapier2d::prelude::*;
 
-use super::episodes::Pilot;
+use super::episodes::ActionSource;
 use super::scene::Scene;
 use crate::base::{Random, Result, ensure};
 use crate::envs::{CartPolePlugin, CartPoleTask, RopePlugin, RopeTask};
@@ -109,14 +109,14 @@ impl<E: BuiltIn> Arena<E> {
         Ok(())
     }
 
-    /// Lets `pilot` drive the entities that have its component, with this share of random actions.
-    pub fn add_pilot(&mut self, scene: &Scene, pilot: Pilot, exploration: f32) -> Result<()> {
-        match pilot {
-            Pilot::Chance => self.add_random_actions(),
-            Pilot::Policy(policy) => {
+    /// Lets `source` drive the entities that have its component, with this share of random actions.
+    pub fn add_action_source(&mut self, scene: &Scene, source: ActionSource, exploration: f32) -> Result<()> {
+        match source {
+            ActionSource::Chance => self.add_random_actions(),
+            ActionSource::Policy(policy) => {
                 self.add_agent(QLearning::playing(policy.clone()).exploration(exploration, exploration, 0))?
             }
-            Pilot::Planner(model) => {
+            ActionSource::Planner(model) => {
                 ensure!(
                     model.signature().actions() > 0,
                     "the model has no actions, so all plans are alike to it; fit it with --action"

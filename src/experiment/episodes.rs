@@ -18,19 +18,19 @@ const MOST_SIDE_BY_SIDE: usize = 1_024;
 
 /// What chooses the actions.
 #[derive(Clone, Copy)]
-pub(super) enum Pilot<'a> {
+pub(super) enum ActionSource<'a> {
     Chance,
     Policy(&'a Policy),
     Planner(&'a Model),
 }
 
-impl<'a> From<Option<&'a Policy>> for Pilot<'a> {
+impl<'a> From<Option<&'a Policy>> for ActionSource<'a> {
     fn from(policy: Option<&'a Policy>) -> Self {
         policy.map_or(Self::Chance, Self::Policy)
     }
 }
 
-impl Pilot<'_> {
+impl ActionSource<'_> {
     /// The components of each sort of pilot. An arena has the systems of only one.
     fn seat() -> (Agent, Planner) {
         default()
@@ -88,23 +88,23 @@ impl Experiment {
         self.progress.begin("evaluating", episodes)?;
         let mut arena =
             Arena::new(&self.scene, self.scene.agent()?.0.clone(), self.random(Stream::Evaluation));
-        self.evaluate_in(&mut arena, Pilot::Policy(policy), episodes, &self.progress)
+        self.evaluate_in(&mut arena, ActionSource::Policy(policy), episodes, &self.progress)
     }
 
     /// The arena is left empty, and can be used again.
     pub(super) fn evaluate_in(
         &self,
         arena: &mut Arena<CartPoleTask>,
-        pilot: Pilot,
+        source: ActionSource,
         episodes: usize,
         progress: &Progress,
     ) -> Result<Evaluation> {
-        arena.add_pilot(&self.scene, pilot, 0.0)?;
+        arena.add_action_source(&self.scene, source, 0.0)?;
         let players = arena.spawn_on(
             &self.scene,
             self.surrogate.as_ref(),
-            pilot.side_by_side(episodes),
-            Pilot::seat(),
+            source.side_by_side(episodes),
+            ActionSource::seat(),
         )?;
         let returns = arena.play(&players, episodes, progress)?;
         Ok(Evaluation {
@@ -125,20 +125,23 @@ impl Experiment {
         &self,
         stream: Stream,
         task: &Task,
-        pilot: Pilot,
+        source: ActionSource,
         episodes: usize,
     ) -> Result<Trajectories> {
         self.scene.check_episodes(episodes)?;
         self.progress.begin("recording", episodes)?;
         match task {
             Task::CartPole(task) => {
-                let mut data = self.record_task(stream, task.clone(), pilot, episodes)?;
+                let mut data = self.record_task(stream, task.clone(), source, episodes)?;
                 data.mark_angles(task.needs_whole_circle().then(|| "theta".into()).into_iter().collect());
                 Ok(data)
             }
             Task::Rope(task) => {
-                ensure!(matches!(pilot, Pilot::Chance), "a rope has no actions, so it takes no policy");
-                self.record_task(stream, task.clone(), pilot, episodes)
+                ensure!(
+                    matches!(source, ActionSource::Chance),
+                    "a rope has no actions, so it takes no policy"
+                );
+                self.record_task(stream, task.clone(), source, episodes)
             }
         }
     }
@@ -147,12 +150,12 @@ impl Experiment {
         &self,
         stream: Stream,
         task: E,
-        pilot: Pilot,
+        source: ActionSource,
         episodes: usize,
     ) -> Result<Trajectories> {
         let mut arena = Arena::new(&self.scene, task, self.random(stream));
-        arena.add_pilot(&self.scene, pilot, self.scene.recording.exploration)?;
-        let players = arena.spawn(pilot.side_by_side(episodes), (Pilot::seat(), Record));
+        arena.add_action_source(&self.scene, source, self.scene.recording.exploration)?;
+        let players = arena.spawn(source.side_by_side(episodes), (ActionSource::seat(), Record));
         arena.play(&players, episodes, &self.progress)?;
         let recorded = arena.app.world_mut().resource_mut::<Recorder<E::Dynamics>>().take();
         recorded.ok_or_else(|| {

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use serde::Serialize;
 
-use super::episodes::Pilot;
+use super::episodes::ActionSource;
 use super::scene::Task;
 use super::{Experiment, Stream, whole_circle};
 use crate::base::Result;
@@ -125,7 +125,8 @@ impl Experiment {
         } else {
             wide.start_spread = (wide.track_limit, wide.fall_degrees.to_radians(), 3.0, 3.0);
         }
-        let wide = self.record_from(Stream::WideModelData, &Task::CartPole(wide), Pilot::Chance, count)?;
+        let wide =
+            self.record_from(Stream::WideModelData, &Task::CartPole(wide), ActionSource::Chance, count)?;
         Ok(usual.with_episodes([usual.episodes(), wide.episodes()].concat()))
     }
 

@@ -3,7 +3,7 @@
 use serde::Serialize;
 
 use super::arena::Arena;
-use super::episodes::Pilot;
+use super::episodes::ActionSource;
 use super::timing::{Work, race};
 use super::{Evaluation, Experiment, Stream};
 use crate::base::Result;
@@ -30,21 +30,21 @@ impl Experiment {
         self.progress.begin("evaluating", episodes)?;
         let mut arena =
             Arena::new(&self.scene, self.scene.cart_pole_task()?.clone(), self.random(Stream::Evaluation));
-        self.evaluate_in(&mut arena, Pilot::Planner(model), episodes, &self.progress)
+        self.evaluate_in(&mut arena, ActionSource::Planner(model), episodes, &self.progress)
     }
 
     /// Records physics under a planner that looks ahead on `model`, mixed with the scene's share of random
     /// actions.
     pub fn record_planner(&self, model: &Model, episodes: usize) -> Result<Trajectories> {
         self.scene.cart_pole_task()?;
-        self.record_from(Stream::Recording, &self.scene.task, Pilot::Planner(model), episodes)
+        self.record_from(Stream::Recording, &self.scene.task, ActionSource::Planner(model), episodes)
     }
 
     pub(crate) fn bench_planner(&self, model: &Model) -> Result<PlannerBench> {
         const PLANS: usize = 256;
         let task = self.scene.cart_pole_task()?;
         let mut planning = Arena::new(&self.scene, task.clone(), self.random(Stream::Bench));
-        planning.add_pilot(&self.scene, Pilot::Planner(model), 0.0)?;
+        planning.add_action_source(&self.scene, ActionSource::Planner(model), 0.0)?;
         planning.spawn(1, Planner::default());
         let steps = planning.app.world().resource::<Planning<CartPoleTask>>().steps_per_decision();
         let mut physics = self.crowd(task, PLANS, None)?;

@@ -2,7 +2,7 @@
 
 pub(crate) mod folds;
 pub(crate) mod held_out;
-pub(crate) mod ladder;
+pub(crate) mod horizons;
 mod sanity;
 pub(crate) mod score;
 pub(crate) mod spectrum;

@@ -6,7 +6,7 @@ use pulp::Arch;
 use super::algebra::Matrix;
 use super::dendrogram::Dendrogram;
 use super::model::clustered::Clustered;
-use super::model::grouping::Grouping;
+use super::model::grouping::TermGroups;
 use super::step::kernel::{Batch, Kernel, LANES, Verdict, half_sin_cos};
 use super::step::lifted_kernel::{LiftedKernel, LiftedState};
 use super::step::rollout::Rollout;
@@ -32,8 +32,8 @@ fn the_papers_example_gives_its_recovery_matrix_and_block_means() {
             < 1e-12
     );
     let terms = [1.0, 2.0, 4.0, 8.0, 16.0];
-    assert_eq!(Grouping::averaged(&ROWS).apply(&terms), [8.5, 4.0, 5.0]);
-    assert_eq!(Grouping::summed(&COLUMNS).apply(&terms), [3.0, 28.0]);
+    assert_eq!(TermGroups::averaged(&ROWS).apply(&terms), [8.5, 4.0, 5.0]);
+    assert_eq!(TermGroups::summed(&COLUMNS).apply(&terms), [3.0, 28.0]);
 }
 
 #[test]
@@ -48,8 +48,8 @@ fn equal_rows_and_columns_compress_without_loss() {
 
     let start = &full * Matrix::from_column_slice(5, 1, &[1.0, -2.0, 0.5, 3.0, 0.7]);
     for (step, grouping) in [
-        (ClusteredStep::After, Grouping::averaged(&ROWS)),
-        (ClusteredStep::Before, Grouping::summed(&COLUMNS)),
+        (ClusteredStep::After, TermGroups::averaged(&ROWS)),
+        (ClusteredStep::Before, TermGroups::summed(&COLUMNS)),
     ] {
         let square = papers_example(full.clone(), step).square_matrices().remove(0);
         let grouped =

@@ -10,7 +10,7 @@ mod verify;
 
 use std::sync::Arc;
 
-pub(super) use baked::{Baked, Conditions, Encoded, Fitting};
+pub(super) use baked::{Baked, CheckedModel, Conditions, Encoded};
 pub(super) use excite::STEPS_AFTER_KICK;
 use excite::{Recording, Shaker};
 use fit::{Fit, Role};
@@ -93,7 +93,7 @@ pub(super) fn fit_to(
     specimen: Arc<Specimen>,
     proven: bool,
     seed: u64,
-) -> Option<Fitting> {
+) -> Option<CheckedModel> {
     let Conditions { experience, variation, turning, idle, .. } = &baked.conditions;
     let Basis { coordinates, encoder, .. } = baked.model.basis.as_ref()?;
     if *turning != specimen.turning || *coordinates != specimen.skeleton.names() {
@@ -105,7 +105,7 @@ pub(super) fn fit_to(
     };
     let suits =
         proven || verify::suits(baked, Subject { specimen: &specimen, parameters: &parameters }, !seed);
-    suits.then(|| Fitting { baked: baked.clone(), specimen, parameters })
+    suits.then(|| CheckedModel { baked: baked.clone(), specimen, parameters })
 }
 
 /// Separate sets of episodes, each of about so many steps.

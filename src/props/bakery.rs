@@ -6,12 +6,12 @@ use std::thread::JoinHandle;
 use bevy::platform::collections::HashSet;
 use bevy::prelude::*;
 
-use super::bake::{Fitting, TwinMaker};
+use super::bake::{CheckedModel, TwinMaker};
 use super::blueprint::{Blueprint, Description};
 use super::cache;
 use super::engine::{Engine, Obstacle};
-use super::experience::{Experience, Gauge};
-use super::order::{Order, Settings, Shelf, Variant};
+use super::experience::{Experience, InputScale};
+use super::order::{BuildModels, Order, Settings, Variant};
 use super::plane::BodyState;
 use super::skeleton::Skeleton;
 use crate::base::{Progress, limits};
@@ -47,7 +47,7 @@ struct Build {
     coarseness: i32,
     variants: Vec<Arc<Variant>>,
     experience: Experience,
-    shelf: Shelf,
+    build_models: BuildModels,
     waiting: Vec<Arc<Variant>>,
     /// The ticks at which the first of those was ordered, and at which there was last any news.
     ordered_at: (u32, u32),
@@ -57,7 +57,7 @@ struct Job {
     variants: Vec<Arc<Variant>>,
     progress: Progress,
     // Bevy's async pool may have one thread, and compiles shaders on it.
-    thread: JoinHandle<Shelf>,
+    thread: JoinHandle<BuildModels>,
 }
 
 impl Drop for Bakery {
@@ -85,7 +85,7 @@ impl Bakery {
 
     /// How many bakes it has begun. A model that comes from the cache takes none.
     pub fn bakes(&self) -> usize {
-        self.builds.iter().map(|build| build.shelf.bakes).sum()
+        self.builds.iter().map(|build| build.build_models.bakes).sum()
     }
 
     pub(super) fn new<E: Engine>(settings: Settings) -> Self {
@@ -151,10 +151,17 @@ impl Bakery {
         if !(description.is_finite() && skeleton.size > 0.0 && start.iter().all(|value| value.is_finite())) {
             return Err(Obstacle::NotFinite);
         }
-        let (gauge, size) = (Gauge::new(&blueprint, skeleton.size), skeleton.size);
+        let (input_scale, size) = (InputScale::new(&blueprint, skeleton.size), skeleton.size);
         let (blueprint, description) = (Arc::new(blueprint), description.clone());
-        let variant =
-            Arc::new(Variant { blueprint, description, gauge, size, tolerance, start, standing: default() });
+        let variant = Arc::new(Variant {
+            blueprint,
+            description,
+            input_scale,
+            size,
+            tolerance,
+            start,
+            standing: default(),
+        });
         build.variants.push(variant.clone());
         Ok(variant)
     }
@@ -174,18 +181,21 @@ impl Bakery {
             coarseness: tolerance.log2().floor() as i32,
             variants: Vec::new(),
             experience: default(),
-            shelf: default(),
+            build_models: default(),
             waiting: Vec::new(),
             ordered_at: (0, 0),
         }))
     }
 
     /// The newest model that serves a variant which meets this. `Ok(None)` while there may yet be one.
-    pub(super) fn fitting(variant: &Variant, met: &Experience) -> Result<Option<Arc<Fitting>>, Obstacle> {
+    pub(super) fn checked(
+        variant: &Variant,
+        met: &Experience,
+    ) -> Result<Option<Arc<CheckedModel>>, Obstacle> {
         let standing = variant.standing();
-        match (standing.fittings.iter().rfind(|fitting| fitting.serves(met)), &standing.refusal) {
+        match (standing.checked_models.iter().rfind(|checked| checked.serves(met)), &standing.refusal) {
             (None, Some(obstacle)) => Err(obstacle.clone()),
-            (fitting, _) => Ok(fitting.cloned()),
+            (checked, _) => Ok(checked.cloned()),
         }
     }
 
@@ -245,7 +255,7 @@ impl Bakery {
             name: cache::name_of(&[engine.as_bytes(), &build.coarseness.to_le_bytes(), &form]),
             variants: variants.clone(),
             experience: build.experience.clone(),
-            shelf: build.shelf.clone(),
+            build_models: build.build_models.clone(),
             settings: self.settings.clone(),
             twin,
             progress: progress.clone(),
@@ -258,12 +268,14 @@ impl Bakery {
 
     fn finish(&mut self, job: Job) {
         self.filled += 1;
-        let Ok(shelf) = job.thread.join() else { return fail(&job.variants, "the engine panicked".into()) };
+        let Ok(build_models) = job.thread.join() else {
+            return fail(&job.variants, "the engine panicked".into());
+        };
         let variant = &job.variants[0];
         if let Some(build) =
             self.builds.iter_mut().find(|build| build.is_for(&variant.description, variant.tolerance))
         {
-            build.shelf = shelf;
+            build.build_models = build_models;
         }
     }
 }

@@ -25,7 +25,7 @@ impl Candidate {
     /// Whether the bakery has yet to hear what it needs.
     pub(super) fn is_new(&self) -> bool {
         let is_unsettled =
-            |known: &Known| known.variant.is_none() && !known.wishes.physics && self.failures < 8;
+            |known: &Known| known.variant.is_none() && !known.requests.physics && self.failures < 8;
         self.looks < 2 || (self.looks < 16 && self.known.as_deref().is_some_and(is_unsettled))
     }
 }
@@ -39,7 +39,7 @@ pub(super) struct Known {
     pub variant: Option<Arc<Variant>>,
     /// The bodies that have `Approximate`.
     pub marks: Vec<Entity>,
-    pub wishes: Wishes,
+    pub requests: Requests,
     pub surveyed_at: u32,
     pub is_stale: bool,
     /// The forces at that time, and those that count as part of the prop.
@@ -53,7 +53,7 @@ pub(super) struct Known {
 
 /// What a prop's marks ask for, together.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) struct Wishes {
+pub(super) struct Requests {
     pub tolerance: f32,
     pub mode: WhileSwapped,
     pub physics: bool,

@@ -8,8 +8,8 @@ mod block;
 use std::sync::Arc;
 
 use bevy::prelude::*;
+pub(super) use block::{Arrival, Member};
 use block::{Block, Scratch};
-pub(super) use block::{Entry, Member};
 
 use super::bake::Baked;
 use super::parked::{Pace, Parked, ParkedId};
@@ -56,12 +56,12 @@ impl Clock {
 }
 
 impl Crowds {
-    pub(super) fn seat(&mut self, member: Member, entry: &Entry) {
-        let baked = &member.fitting.baked;
+    pub(super) fn seat(&mut self, member: Member, entry: &Arrival) {
+        let baked = &member.checked.baked;
         let known = self.crowds.iter().position(|crowd| Arc::ptr_eq(&crowd.baked, baked));
         let index = known.unwrap_or_else(|| {
             let clock = Clock { steps: 0, share: 1.0 };
-            let links = member.fitting.specimen.skeleton.links.clone();
+            let links = member.checked.specimen.skeleton.links.clone();
             let crowd = Crowd { baked: baked.clone(), links, blocks: Vec::new(), clock, planned: clock };
             let unused = self.crowds.iter().position(|crowd| crowd.blocks.is_empty());
             self.crowds.push(crowd);
@@ -86,7 +86,7 @@ impl Crowds {
         }
     }
 
-    /// Works out the coming step, and summons the props for which it cannot be trusted.
+    /// Works out the coming step, and queues a wake for the props for which it cannot be trusted.
     pub fn plan(&mut self, pace: Pace, parked: &mut Parked) {
         for crowd in &mut self.crowds {
             crowd.planned = crowd.clock.after(pace.elapsed / crowd.baked.step());
@@ -99,7 +99,7 @@ impl Crowds {
                     ),
                     false => (block.moving(), Reason::NoModel),
                 };
-                parked.summoned.extend(block.ids(lanes).map(|id| (id, reason.clone())));
+                parked.to_wake.extend(block.ids(lanes).map(|id| (id, reason.clone())));
             }
         }
     }
@@ -122,10 +122,10 @@ impl Crowds {
         }
     }
 
-    /// Brings the states of the summoned props up to date. Those that nobody sees may be behind.
+    /// Brings the states of the props that are to wake up to date. Those that nobody sees may be behind.
     pub fn catch_up(&mut self, parked: &mut Parked) {
-        for index in 0..parked.summoned.len() {
-            let Some(&Some((crowd, place))) = self.seats.get(parked.summoned[index].0) else { continue };
+        for index in 0..parked.to_wake.len() {
+            let Some(&Some((crowd, place))) = self.seats.get(parked.to_wake[index].0) else { continue };
             let Crowd { baked, links, blocks, clock, .. } = &mut self.crowds[crowd];
             blocks[place / LANES].catch_up((baked, links, clock.share), parked, &mut self.scratch);
         }

@@ -30,7 +30,7 @@ pub(super) struct Experience {
 
 /// Turns one prop's forces and anchor motion into numbers that do not depend on its size or mass.
 #[derive(Clone, Debug)]
-pub(super) struct Gauge {
+pub(super) struct InputScale {
     size: f32,
     /// The force that counts as 1.
     unit: f32,
@@ -50,7 +50,7 @@ fn dot(first: &[f32], second: &[f32]) -> f32 {
         + first_rest.iter().zip(second_rest).map(|(first, second)| first * second).sum::<f32>()
 }
 
-impl Gauge {
+impl InputScale {
     pub fn new(blueprint: &Blueprint, size: f32) -> Self {
         Self {
             size,
@@ -129,14 +129,14 @@ impl Experience {
     #[inline]
     pub fn anchor_inputs(
         &self,
-        gauge: &Gauge,
+        input_scale: &InputScale,
         before: &BodyState,
         after: &BodyState,
         mut set: impl FnMut(usize, f32),
     ) -> bool {
-        let in_frame = |velocity: Vec2| before.pose.turn.inverse().apply(velocity) / gauge.size;
+        let in_frame = |velocity: Vec2| before.pose.turn.inverse().apply(velocity) / input_scale.size;
         let (velocity, change) = (in_frame(after.linear), in_frame(after.linear - before.linear));
-        let lean = gauge.lean(before.pose.turn);
+        let lean = input_scale.lean(before.pose.turn);
         let moving = [velocity.x, velocity.y, change.x, change.y];
         let turning = [after.angular, after.angular - before.angular, lean.x, lean.y];
         let (mut next, mut known) = (0, true);

@@ -1,4 +1,4 @@
-//! The background work for one build: finds each of its variants a model, from the shelf, from the
+//! The background work for one build: finds each of its variants a model, from those it has, from the
 //! cache or by baking.
 
 use std::path::PathBuf;
@@ -6,11 +6,11 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use bevy::prelude::{info, warn};
 
-use super::bake::{Baked, Fitting, Specimen, TwinMaker, bake, fit_to};
+use super::bake::{Baked, CheckedModel, Specimen, TwinMaker, bake, fit_to};
 use super::blueprint::{Blueprint, Description};
 use super::cache;
 use super::engine::Obstacle;
-use super::experience::{Experience, Gauge};
+use super::experience::{Experience, InputScale};
 use crate::base::{Progress, limits};
 
 /// A shared model is shaken out of at most this many variants.
@@ -29,40 +29,40 @@ pub(crate) struct Settings {
 pub(super) struct Variant {
     pub blueprint: Arc<Blueprint>,
     pub description: Description,
-    pub gauge: Gauge,
+    pub input_scale: InputScale,
     pub size: f32,
     pub tolerance: f32,
     /// The coordinates in which the first of them was found.
     pub start: Vec<f32>,
-    pub standing: Mutex<Standing>,
+    pub standing: Mutex<VariantProgress>,
 }
 
 /// What has been done for a variant.
 #[derive(Default)]
-pub(super) struct Standing {
-    pub fittings: Vec<Arc<Fitting>>,
+pub(super) struct VariantProgress {
+    pub checked_models: Vec<Arc<CheckedModel>>,
     /// Why it gets no more models.
     pub refusal: Option<Obstacle>,
     pub ordered: bool,
 }
 
-impl Standing {
+impl VariantProgress {
     /// Whether it has no model at all, and one is on its way.
     pub fn is_awaited(&self) -> bool {
-        self.ordered && self.fittings.is_empty()
+        self.ordered && self.checked_models.is_empty()
     }
 }
 
 impl Variant {
-    pub fn standing(&self) -> MutexGuard<'_, Standing> {
+    pub fn standing(&self) -> MutexGuard<'_, VariantProgress> {
         self.standing.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn settle(&self, outcome: Result<Fitting, Obstacle>) {
+    pub fn settle(&self, outcome: Result<CheckedModel, Obstacle>) {
         let mut standing = self.standing();
         standing.ordered = false;
         match outcome {
-            Ok(fitting) => standing.fittings.push(Arc::new(fitting)),
+            Ok(checked) => standing.checked_models.push(Arc::new(checked)),
             Err(obstacle) => standing.refusal = Some(obstacle),
         }
     }
@@ -70,7 +70,7 @@ impl Variant {
 
 /// The models of one build.
 #[derive(Clone, Default)]
-pub(super) struct Shelf {
+pub(super) struct BuildModels {
     models: Vec<Arc<Baked>>,
     pub bakes: usize,
     cache_is_read: bool,
@@ -81,7 +81,7 @@ pub(super) struct Order {
     pub name: String,
     pub variants: Vec<Arc<Variant>>,
     pub experience: Experience,
-    pub shelf: Shelf,
+    pub build_models: BuildModels,
     pub settings: Settings,
     pub twin: TwinMaker,
     pub progress: Progress,
@@ -94,12 +94,12 @@ struct Pending {
 }
 
 impl Order {
-    pub fn fill(mut self) -> Shelf {
+    pub fn fill(mut self) -> BuildModels {
         let mut pending: Vec<_> =
             self.variants.drain(..).map(|variant| Pending { variant, specimen: None }).collect();
         pending.sort_by(|first, second| first.variant.size.total_cmp(&second.variant.size));
         let cached = self.read_cache();
-        for model in self.shelf.models.iter().rev() {
+        for model in self.build_models.models.iter().rev() {
             self.share(model, &mut pending, None);
         }
         if cached > 0 && !pending.is_empty() {
@@ -110,20 +110,20 @@ impl Order {
         }
         let mut alike = ALIKE;
         while !pending.is_empty() && self.progress.check().is_ok() {
-            if self.shelf.bakes as u64 >= limits::BAKES_PER_BUILD {
+            if self.build_models.bakes as u64 >= limits::BAKES_PER_BUILD {
                 pending.drain(..).for_each(|pending| pending.variant.settle(Err(Obstacle::TooManyBakes)));
             } else if !self.bake_for(&mut pending, alike) {
                 alike = alike.powf(0.4);
             }
         }
-        self.shelf
+        self.build_models
     }
 
     fn read_cache(&mut self) -> usize {
-        let unread = !std::mem::replace(&mut self.shelf.cache_is_read, true);
+        let unread = !std::mem::replace(&mut self.build_models.cache_is_read, true);
         let Some(folder) = self.settings.cache.as_ref().filter(|_| unread) else { return 0 };
-        self.shelf.models.extend(cache::load(folder, &self.name).into_iter().map(Arc::new));
-        self.shelf.models.len()
+        self.build_models.models.extend(cache::load(folder, &self.name).into_iter().map(Arc::new));
+        self.build_models.models.len()
     }
 
     fn examine(&self, pending: &mut Pending, step: f32) -> Option<Arc<Specimen>> {
@@ -150,8 +150,8 @@ impl Order {
             let proven = proven.is_some_and(|proven| Arc::ptr_eq(proven, &specimen));
             let covers =
                 proven || model.conditions.experience.covers(&self.experience, specimen.negligible_push());
-            let fitting = covers.then(|| fit_to(model, specimen, proven, self.settings.seed)).flatten();
-            fitting.map(|fitting| pending.variant.settle(Ok(fitting))).is_none()
+            let checked = covers.then(|| fit_to(model, specimen, proven, self.settings.seed)).flatten();
+            checked.map(|checked| pending.variant.settle(Ok(checked))).is_none()
         });
     }
 
@@ -159,7 +159,7 @@ impl Order {
     fn bake_for(&mut self, pending: &mut Vec<Pending>, alike: f32) -> bool {
         let (group, before) = (self.choose_group(pending, alike), pending.len());
         let Some(typical) = group.first() else { return true };
-        self.shelf.bakes += 1;
+        self.build_models.bakes += 1;
         match bake(&group, &self.experience, self.settings.seed, &self.progress) {
             Ok(baked) => {
                 info!(
@@ -172,7 +172,7 @@ impl Order {
                 }
                 let baked = Arc::new(baked);
                 self.share(&baked, pending, Some(typical).filter(|_| group.len() == 1));
-                self.shelf.models.push(baked);
+                self.build_models.models.push(baked);
                 2 * (before - pending.len()) > group.len()
             }
             Err(_) if group.len() > 1 && alike == ALIKE => false,

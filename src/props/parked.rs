@@ -143,7 +143,7 @@ pub(crate) struct Parked {
     pub states: Vec<BodyState>,
     pub forces: Vec<Force>,
     /// Props to be woken at the next chance, by those who cannot do it themselves.
-    pub summoned: Vec<(ParkedId, Reason)>,
+    pub to_wake: Vec<(ParkedId, Reason)>,
     /// The starts of unused runs of places, by their length.
     gaps: HashMap<usize, Vec<usize>>,
 }
@@ -163,7 +163,7 @@ impl Parked {
     pub fn remove(&mut self, id: ParkedId) -> Option<ParkedProp> {
         let prop = self.props.try_remove(id)?;
         self.gaps.entry(prop.bodies.len()).or_default().push(prop.bodies.start);
-        self.summoned.retain(|(summoned, _)| *summoned != id);
+        self.to_wake.retain(|(to_wake, _)| *to_wake != id);
         Some(prop)
     }
 }

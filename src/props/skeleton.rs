@@ -50,7 +50,7 @@ pub(super) struct Link {
 
 /// The measures of one link of `N` props.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Bone<const N: usize> {
+pub(super) struct LinkMeasures<const N: usize> {
     in_parent: Pairs<N>,
     joint_heading: Pairs<N>,
     in_body: Pairs<N>,
@@ -59,7 +59,7 @@ pub(super) struct Bone<const N: usize> {
     size: Row<N>,
 }
 
-impl<const N: usize> Bone<N> {
+impl<const N: usize> LinkMeasures<N> {
     pub const ZERO: Self = Self {
         in_parent: Pairs::ZERO,
         joint_heading: Pairs::ZERO,
@@ -69,7 +69,7 @@ impl<const N: usize> Bone<N> {
         size: [0.0; N],
     };
 
-    pub fn set(&mut self, lane: usize, bone: &Bone<1>) {
+    pub fn set(&mut self, lane: usize, bone: &LinkMeasures<1>) {
         self.in_parent.set(lane, bone.in_parent.get(0));
         self.joint_heading.set(lane, bone.joint_heading.get(0));
         self.in_body.set(lane, bone.in_body.get(0));
@@ -80,7 +80,7 @@ impl<const N: usize> Bone<N> {
 
 /// One body, or the frame, of `N` props.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Placed<const N: usize> {
+pub(super) struct BodyLanes<const N: usize> {
     position: Pairs<N>,
     turn: Pairs<N>,
     /// Of the origin.
@@ -90,7 +90,7 @@ pub(super) struct Placed<const N: usize> {
     angular: Row<N>,
 }
 
-impl<const N: usize> Placed<N> {
+impl<const N: usize> BodyLanes<N> {
     pub const ZERO: Self = Self {
         position: Pairs::ZERO,
         turn: Pairs::ZERO,
@@ -127,11 +127,11 @@ impl Link {
     #[inline(always)]
     pub fn place<const N: usize>(
         &self,
-        bone: &Bone<N>,
+        bone: &LinkMeasures<N>,
         values: [Row<N>; 6],
-        frame: &Placed<N>,
-        earlier: &[Placed<N>],
-    ) -> Placed<N> {
+        frame: &BodyLanes<N>,
+        earlier: &[BodyLanes<N>],
+    ) -> BodyLanes<N> {
         let parent = self.parent.map_or(frame, |parent| &earlier[parent]);
         let [mut x, mut y, angle, mut x_rate, mut y_rate, angle_rate] = values;
         if self.gap == Gap::Polar {
@@ -144,7 +144,7 @@ impl Link {
         }
         let carrier = if self.gap == Gap::AlongJoint { parent } else { frame };
         let base = if self.turns_freely { frame } else { parent };
-        let mut placed = Placed::ZERO;
+        let mut placed = BodyLanes::ZERO;
         for lane in 0..N {
             let axes = carrier.pose(lane).turn.apply(bone.joint_heading.get(lane)) * bone.size[lane];
             let gap = axes.rotate(Vec2::new(x[lane], y[lane]));
@@ -169,7 +169,7 @@ impl Link {
 #[derive(Clone, Debug)]
 pub(super) struct Skeleton {
     pub links: Vec<Link>,
-    pub bones: Vec<Bone<1>>,
+    pub bones: Vec<LinkMeasures<1>>,
     /// From the anchor to the farthest point, along the joints.
     pub size: f32,
 }
@@ -177,7 +177,7 @@ pub(super) struct Skeleton {
 impl Skeleton {
     /// For a blueprint whose joint `i` holds body `i`.
     pub fn of(blueprint: &Blueprint) -> Self {
-        let (mut links, mut bones) = (Vec::new(), Vec::<Bone<1>>::new());
+        let (mut links, mut bones) = (Vec::new(), Vec::<LinkMeasures<1>>::new());
         let mut depths: Vec<f32> = Vec::new();
         let mut size: f32 = 0.0;
         for (index, (body, joint)) in blueprint.bodies.iter().zip(&blueprint.joints).enumerate() {
@@ -189,7 +189,7 @@ impl Skeleton {
                 _ => Gap::AlongJoint,
             };
             links.push(Link { parent, gap, turns_freely: !joint.axes[2].locked });
-            let mut bone = Bone { radius: [body.radius], ..Bone::ZERO };
+            let mut bone = LinkMeasures { radius: [body.radius], ..LinkMeasures::ZERO };
             bone.in_parent.set(0, other.frame.position);
             bone.joint_heading
                 .set(0, if gap == Gap::AlongJoint { other.frame.turn.heading() } else { Vec2::X });
@@ -261,8 +261,13 @@ impl Skeleton {
     }
 
     /// Places one prop's bodies.
-    pub fn place(&self, frame: &BodyState, coordinate: impl Fn(usize) -> f32, placed: &mut Vec<Placed<1>>) {
-        let mut root = Placed::ZERO;
+    pub fn place(
+        &self,
+        frame: &BodyState,
+        coordinate: impl Fn(usize) -> f32,
+        placed: &mut Vec<BodyLanes<1>>,
+    ) {
+        let mut root = BodyLanes::ZERO;
         root.set(0, frame);
         placed.clear();
         for (body, (link, bone)) in self.links.iter().zip(&self.bones).enumerate() {
@@ -274,8 +279,8 @@ impl Skeleton {
     /// How far each body of one placing is from itself in another.
     pub fn distances<'a>(
         &'a self,
-        first: &'a [Placed<1>],
-        second: &'a [Placed<1>],
+        first: &'a [BodyLanes<1>],
+        second: &'a [BodyLanes<1>],
     ) -> impl Iterator<Item = f32> {
         let bodies = first.iter().zip(second).zip(&self.bones);
         bodies.map(|((first, second), bone)| first.pose(0).distance(second.pose(0), bone.radius[0]))

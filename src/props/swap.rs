@@ -11,7 +11,7 @@ use look::{Look, Verdict};
 use super::approximate::Approximate;
 use super::bake::STEPS_AFTER_KICK;
 use super::bakery::Bakery;
-use super::candidate::{Candidate, Wishes};
+use super::candidate::{Candidate, Requests};
 use super::changes::Since;
 use super::crowd::Crowds;
 use super::engine::Engine;
@@ -64,22 +64,22 @@ fn unmark(
     mut parked: ResMut<Parked>,
 ) {
     parked
-        .summoned
+        .to_wake
         .extend(parts.get(event.entity).ok().and_then(|part| part.prop()).map(|id| (id, Reason::Requested)));
     commands.entity(event.entity).try_remove::<(OnSurrogate, Candidate, SurrogateStatus)>();
 }
 
 /// What the marked ones among `bodies` ask for.
-fn wishes(world: &World, bodies: &[Entity]) -> Option<Wishes> {
+fn requests(world: &World, bodies: &[Entity]) -> Option<Requests> {
     let of = |&body: &Entity| {
         let body = world.get_entity(body).ok()?;
-        Some(Wishes {
+        Some(Requests {
             tolerance: body.get::<Approximate>()?.distance(),
             mode: body.get().copied().unwrap_or(WhileSwapped::Collidable),
             physics: body.get() == Some(&Backend::Physics),
         })
     };
-    bodies.iter().filter_map(of).reduce(|first, second| Wishes {
+    bodies.iter().filter_map(of).reduce(|first, second| Requests {
         tolerance: first.tolerance.min(second.tolerance),
         mode: first.mode.strictest(second.mode),
         physics: first.physics || second.physics,
@@ -105,11 +105,11 @@ pub(crate) fn notice(world: &mut World, since: Since) {
         let leader = id.map_or(entity, |id| world.resource::<Parked>().props[id].owner);
         let known = world.get::<Candidate>(leader).and_then(|candidate| candidate.known.as_ref());
         if known.is_some_and(|known| {
-            known.marks.contains(&entity) && wishes(world, &known.marks) == Some(known.wishes)
+            known.marks.contains(&entity) && requests(world, &known.marks) == Some(known.requests)
         }) {
             continue;
         }
-        world.resource_mut::<Parked>().summoned.extend(id.map(|id| (id, Reason::Requested)));
+        world.resource_mut::<Parked>().to_wake.extend(id.map(|id| (id, Reason::Requested)));
         if let Some(mut candidate) = world.get_mut::<Candidate>(leader) {
             candidate.wait = 0;
             candidate.known.iter_mut().for_each(|known| known.is_stale = true);

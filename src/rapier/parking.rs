@@ -16,8 +16,8 @@ mod clock;
 mod colliders;
 mod edits;
 mod leaving;
-mod lot;
 mod posing;
+mod state;
 mod surroundings;
 mod touch;
 mod transit;
@@ -29,8 +29,8 @@ use bevy_rapier2d::plugin::systems as rapier;
 use bevy_rapier2d::prelude::{PhysicsSet, RapierRigidBodySet, RigidBody};
 use clock::Clock;
 use edits::Edits;
-pub(super) use lot::Lot;
 use posing::Posing;
+pub(super) use state::ParkingState;
 use surroundings::Surroundings;
 pub(super) use touch::is_clear;
 pub(super) use transit::park;
@@ -48,8 +48,8 @@ pub(super) struct AfterStep;
 pub(super) struct RapierSchedule(pub Option<InternedScheduleLabel>);
 
 pub(super) fn install(app: &mut App) -> &mut World {
-    if !app.world().contains_resource::<Lot>() {
-        app.init_resource::<Lot>()
+    if !app.world().contains_resource::<ParkingState>() {
+        app.init_resource::<ParkingState>()
             .init_resource::<Parked>()
             .init_resource::<Announcements>()
             .init_resource::<RapierSchedule>()
@@ -72,7 +72,7 @@ fn join_rapier(mut schedules: ResMut<Schedules>, mut found: ResMut<RapierSchedul
     schedule.add_systems((
         before_sync.before(rapier::update_character_controls).in_set(PhysicsSet::SyncBackend),
         before_step.after(rapier::apply_rigid_body_user_changes).in_set(PhysicsSet::SyncBackend),
-        (|mut lot: ResMut<Lot>| lot.stepped = true).in_set(PhysicsSet::StepSimulation),
+        (|mut parking: ResMut<ParkingState>| parking.stepped = true).in_set(PhysicsSet::StepSimulation),
         (after_step.after(rapier::writeback_rigid_bodies).after(rapier::writeback_mass_properties))
             .in_set(PhysicsSet::Writeback)
             .in_set(AfterStep),
@@ -84,13 +84,13 @@ fn is_empty(world: &World) -> bool {
 }
 
 fn before_sync(world: &mut World, edits: &mut SystemState<Edits>) {
-    world.resource_mut::<Lot>().stepped = false;
+    world.resource_mut::<ParkingState>().stepped = false;
     leaving::finish_leaving(world, false);
     leaving::finish_returning(world, false);
     let since = edits::notice(world, edits);
-    world.resource_mut::<Lot>().scanned = since.last();
+    world.resource_mut::<ParkingState>().scanned = since.last();
     swap::notice(world, since);
-    transit::wake_summoned(world);
+    transit::wake_queued(world);
 }
 
 fn before_step(
@@ -102,20 +102,20 @@ fn before_step(
     transit::restore_interpolation(world);
     if !is_empty(world) {
         surroundings::notice(world, surroundings);
-        transit::wake_summoned(world);
+        transit::wake_queued(world);
     }
     if pace.elapsed > 0.0 && !is_empty(world) {
         swap::plan(world, pace);
-        transit::wake_summoned(world);
+        transit::wake_queued(world);
         leaving::begin_leaving(world);
     }
     leaving::begin_returning(world);
 }
 
 fn after_step(world: &mut World, posing: &mut SystemState<Posing>) {
-    let lot = world.resource::<Lot>();
+    let parking = world.resource::<ParkingState>();
     let (swap_in, pace) =
-        (lot.swap_in, if lot.stepped { lot.pace } else { Pace { elapsed: 0.0, ..lot.pace } });
+        (parking.swap_in, if parking.stepped { parking.pace } else { Pace { elapsed: 0.0, ..parking.pace } });
     leaving::finish_leaving(world, pace.elapsed > 0.0);
     leaving::finish_returning(world, pace.elapsed > 0.0);
     if pace.elapsed > 0.0 && !is_empty(world) {
@@ -136,23 +136,23 @@ pub(super) fn notice_early(
     edits: &mut SystemState<Edits>,
     surroundings: &mut SystemState<Surroundings>,
 ) {
-    world.resource_mut::<Lot>().stepped = false;
+    world.resource_mut::<ParkingState>().stepped = false;
     if !is_empty(world) {
         // The same edits are looked at again later, for the sake of those parked in between.
         edits::notice(world, edits);
         surroundings::foresee(world, surroundings);
-        transit::wake_summoned(world);
+        transit::wake_queued(world);
     }
 }
 
 /// A run condition: whether Rapier has nothing to step, because all its bodies are parked.
 pub(crate) fn is_idle(
-    lot: Res<Lot>,
+    parking: Res<ParkingState>,
     sets: Query<&RapierRigidBodySet>,
     bodies: Query<(), With<RigidBody>>,
 ) -> bool {
     let in_sets: usize = sets.iter().map(|set| set.bodies.len()).sum();
-    lot.leaving.is_empty() && in_sets == lot.unlinked_bodies && bodies.count() == in_sets
+    parking.leaving.is_empty() && in_sets == parking.unlinked_bodies && bodies.count() == in_sets
 }
 
 /// A command that hands a swapped prop back to Rapier at once. It swaps again when it is safe.
@@ -165,6 +165,6 @@ pub fn wake(entity: EntityWorldMut) {
     let Some(mut parked) = world.get_resource_mut::<Parked>() else { return };
     let owned = || parked.props.iter().find_map(|(prop, parked)| (parked.owner == id).then_some(prop));
     let prop = part.or_else(owned);
-    parked.summoned.extend(prop.map(|prop| (prop, Reason::Disturbed)));
-    transit::wake_summoned(world);
+    parked.to_wake.extend(prop.map(|prop| (prop, Reason::Disturbed)));
+    transit::wake_queued(world);
 }

@@ -40,7 +40,7 @@ impl SurrogatePlugin {
 
 impl Plugin for SurrogatePlugin {
     fn build(&self, app: &mut App) {
-        parking::install(app).resource_mut::<parking::Lot>().swap_in = Some(swap::swap_in::<Rapier>);
+        parking::install(app).resource_mut::<parking::ParkingState>().swap_in = Some(swap::swap_in::<Rapier>);
         swap::install::<Rapier>(app, self.settings.clone());
     }
 }

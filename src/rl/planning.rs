@@ -5,7 +5,7 @@ use std::marker::PhantomData;
 use bevy::prelude::*;
 
 use super::environment::{Environment, Episode};
-use super::imagination::Imagination;
+use super::plan_search::PlanSearch;
 use crate::base::Random;
 use crate::koopman::step::kernel::{Kernel, LANES};
 use crate::surrogate::binding::{ClockFault, Models};
@@ -37,7 +37,7 @@ pub struct Planning<E> {
     random: Random,
     /// The model and the time step that were last checked, and the kernel if they fitted.
     checked: Option<(KoopmanModel, Result<f64, ClockFault>, Option<Kernel>)>,
-    pub(crate) imagination: Imagination,
+    pub(crate) plan_search: PlanSearch,
     environment: PhantomData<E>,
 }
 
@@ -51,7 +51,7 @@ impl<E> Planning<E> {
             exploration: 0.0,
             random: Random::new(0),
             checked: None,
-            imagination: Imagination::default(),
+            plan_search: PlanSearch::default(),
             environment: PhantomData,
         }
     }
@@ -124,13 +124,13 @@ pub(super) fn decide<E: Environment>(
             continue;
         }
         planning.check(model, &system, &models, actions);
-        let Planning { checked: Some((.., Some(kernel))), imagination, random, .. } = planning else {
+        let Planning { checked: Some((.., Some(kernel))), plan_search, random, .. } = planning else {
             return;
         };
         let plan = &mut planner.plan;
         plan.truncate(if episode.steps() == 0 { 0 } else { planning.horizon });
         plan.resize_with(planning.horizon, || random.below(actions) as u8);
-        imagination.improve(plan, planning.plans / LANES, (environment, &system, kernel), random);
+        plan_search.improve(plan, planning.plans / LANES, (environment, &system, kernel), random);
         let best = usize::from(plan.remove(0));
         environment
             .act(&mut system, if random.chance(planning.exploration) { random.below(actions) } else { best });

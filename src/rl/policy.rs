@@ -40,7 +40,7 @@ impl Bins {
 /// A Q-table over binned states, with all that training needs to go on from it.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Policy {
-    pub(super) table: Table,
+    pub(super) table: QTable,
     axes: Vec<Axis>,
 }
 
@@ -56,7 +56,7 @@ struct Axis {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename = "Policy", deny_unknown_fields)]
-pub(super) struct Table {
+pub(super) struct QTable {
     format: String,
     version: u32,
     bins: Vec<Bins>,
@@ -87,7 +87,7 @@ impl Policy {
     pub fn new(bins: impl IntoIterator<Item = Bins>, actions: usize) -> Result<Self> {
         let bins: Vec<Bins> = bins.into_iter().collect();
         let size = entries(&bins, actions)?;
-        Self::checked(Table {
+        Self::checked(QTable {
             format: FORMAT.into(),
             version: VERSION,
             bins,
@@ -98,7 +98,7 @@ impl Policy {
         })
     }
 
-    fn checked(table: Table) -> Result<Self> {
+    fn checked(table: QTable) -> Result<Self> {
         let size = entries(&table.bins, table.actions)?;
         let (values, visits) = (table.values.len(), table.visits.len());
         ensure!(

@@ -8,7 +8,7 @@ use super::asset::KoopmanModel;
 use super::backend::{Reason, Surrogate};
 use super::binding::Models;
 use super::dynamics::Dynamics;
-use super::recorder::{Recording, Tapes};
+use super::recorder::{EpisodeLog, Recording};
 use super::status::SurrogateStatus;
 use crate::base::Progress;
 use crate::koopman::{Score, Tolerance};
@@ -79,7 +79,7 @@ impl Learn {
 /// What the entities of kind `D` that have [`Learn`] have learned together.
 #[derive(Resource)]
 pub struct Learner<D> {
-    tapes: Tapes,
+    log: EpisodeLog,
     /// All that earlier tries were given. A running task has it instead.
     data: Option<Trajectories>,
     task: Option<Task<(Trajectories, crate::Result<(KoopmanModel, Score)>)>>,
@@ -97,7 +97,7 @@ pub struct Learner<D> {
 impl<D> Default for Learner<D> {
     fn default() -> Self {
         Self {
-            tapes: Tapes::recording_at_most(MOST_RECORDED_AT_ONCE),
+            log: EpisodeLog::recording_at_most(MOST_RECORDED_AT_ONCE),
             data: None,
             task: None,
             progress: Progress::default(),
@@ -144,7 +144,7 @@ impl<D> Learner<D> {
     }
 
     fn start(&mut self, settings: Learn) {
-        let Some(fresh) = self.tapes.take() else { return };
+        let Some(fresh) = self.log.take() else { return };
         let known = self.data.take();
         let tolerance = Tolerance::new(settings.tolerance.to_string().parse().unwrap_or(0.0))
             .horizon(settings.horizon)
@@ -169,8 +169,8 @@ fn merge(known: Option<Trajectories>, fresh: Trajectories) -> Trajectories {
 impl<D: Dynamics> Recording for Learner<D> {
     type Marker = Learn;
     const FOLLOWS_CLOCK: bool = true;
-    fn tapes(&mut self) -> &mut Tapes {
-        &mut self.tapes
+    fn log(&mut self) -> &mut EpisodeLog {
+        &mut self.log
     }
 }
 
@@ -218,7 +218,7 @@ impl<D> Learner<D> {
         {
             (self.large_fits, self.due) = (0, None);
         }
-        let Tapes { pairs, ticks, .. } = self.tapes;
+        let EpisodeLog { pairs, ticks, .. } = self.log;
         let ready = |settings: &Learn| {
             pairs >= MOST_PAIRS
                 || (pairs >= self.due.unwrap_or(settings.pairs) && ticks / 2 >= settings.horizon)
@@ -232,13 +232,13 @@ impl<D> Learner<D> {
             self.tried = Some((strictest, time_step));
             self.start(strictest);
         }
-        let is_full = self.tapes.pairs >= MOST_PAIRS || !self.is_learning();
+        let is_full = self.log.pairs >= MOST_PAIRS || !self.is_learning();
         if !self.is_learning() {
-            self.tapes.take();
+            self.log.take();
         } else if is_full {
-            self.tapes.close();
+            self.log.close();
         }
-        self.tapes.most_open = Some(if is_full { 0 } else { MOST_RECORDED_AT_ONCE });
+        self.log.most_open = Some(if is_full { 0 } else { MOST_RECORDED_AT_ONCE });
     }
 }
 

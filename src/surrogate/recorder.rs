@@ -19,11 +19,11 @@ pub struct Record;
 /// A step is kept only if physics alone made it. Anything else that changes the state, such as a
 /// reset, a shove or a spell on the surrogate, starts a new episode.
 #[derive(Resource)]
-pub struct Recorder<D>(Tapes, PhantomData<D>);
+pub struct Recorder<D>(EpisodeLog, PhantomData<D>);
 
 impl<D> Default for Recorder<D> {
     fn default() -> Self {
-        Self(Tapes::default(), PhantomData)
+        Self(EpisodeLog::default(), PhantomData)
     }
 }
 
@@ -44,22 +44,22 @@ pub(super) trait Recording: Resource<Mutability = bevy::ecs::component::Mutable>
     type Marker: Component;
     /// Whether steps of another length are thrown away, instead of waiting to be taken.
     const FOLLOWS_CLOCK: bool;
-    fn tapes(&mut self) -> &mut Tapes;
+    fn log(&mut self) -> &mut EpisodeLog;
 }
 
 impl<D: Dynamics> Recording for Recorder<D> {
     type Marker = Record;
     const FOLLOWS_CLOCK: bool = false;
-    fn tapes(&mut self) -> &mut Tapes {
+    fn log(&mut self) -> &mut EpisodeLog {
         &mut self.0
     }
 }
 
 #[derive(Default)]
-pub(super) struct Tapes {
+pub(super) struct EpisodeLog {
     finished: Option<Trajectories>,
     /// Ordered, so that the same run gives the same file.
-    open: BTreeMap<Entity, Tape>,
+    open: BTreeMap<Entity, OpenEpisode>,
     pub pairs: usize,
     /// The ticks in which something was recorded.
     pub ticks: usize,
@@ -69,14 +69,14 @@ pub(super) struct Tapes {
 }
 
 #[derive(Default)]
-struct Tape {
+struct OpenEpisode {
     states: Vec<f64>,
     inputs: Vec<f64>,
     /// The input of the step under way.
     pending: Option<Vec<f64>>,
 }
 
-impl Tapes {
+impl EpisodeLog {
     pub fn recording_at_most(entities: usize) -> Self {
         Self { most_open: Some(entities), ..Self::default() }
     }
@@ -88,8 +88,8 @@ impl Tapes {
     }
 
     pub fn close(&mut self) {
-        for tape in std::mem::take(&mut self.open).into_values() {
-            finish(&mut self.finished, tape);
+        for episode in std::mem::take(&mut self.open).into_values() {
+            finish(&mut self.finished, episode);
         }
     }
 
@@ -105,9 +105,9 @@ impl Tapes {
     }
 }
 
-fn finish(finished: &mut Option<Trajectories>, tape: Tape) {
-    if let Some(data) = finished.as_mut().filter(|data| tape.states.len() > data.signature().state().len())
-        && let Err(error) = data.push(tape.states, tape.inputs)
+fn finish(finished: &mut Option<Trajectories>, episode: OpenEpisode) {
+    if let Some(data) = finished.as_mut().filter(|data| episode.states.len() > data.signature().state().len())
+        && let Err(error) = data.push(episode.states, episode.inputs)
     {
         warn!("an episode was not recorded: {error}");
     }
@@ -119,12 +119,12 @@ pub(super) fn before_step<D: Dynamics, R: Recording>(
     recorded: Query<(Entity, &D, &SurrogateStatus), (With<R::Marker>, OnPhysics)>,
     mut sample: Local<Sample>,
 ) {
-    let tapes = recording.tapes();
-    if std::mem::replace(&mut tapes.time_step, models.time_step.ok()) != tapes.time_step {
-        if R::FOLLOWS_CLOCK || tapes.pairs == 0 { drop(tapes.take()) } else { tapes.close() }
+    let log = recording.log();
+    if std::mem::replace(&mut log.time_step, models.time_step.ok()) != log.time_step {
+        if R::FOLLOWS_CLOCK || log.pairs == 0 { drop(log.take()) } else { log.close() }
     }
     for (entity, system, status) in &recorded {
-        if tapes.most_open.is_some_and(|most| tapes.open.len() >= most) && !tapes.open.contains_key(&entity) {
+        if log.most_open.is_some_and(|most| log.open.len() >= most) && !log.open.contains_key(&entity) {
             continue;
         }
         sample.read(system);
@@ -132,21 +132,21 @@ pub(super) fn before_step<D: Dynamics, R: Recording>(
         if status.disturbed || status.is_blocked() || sample.state.is_empty() || !finite {
             continue;
         }
-        if !tapes.open.get(&entity).is_some_and(|tape| tape.states.ends_with(&sample.state)) {
+        if !log.open.get(&entity).is_some_and(|episode| episode.states.ends_with(&sample.state)) {
             let signature = models
                 .time_step
                 .map_err(|problem| crate::Error::Invalid(problem.to_string()))
                 .and_then(|step| checked_signature(system, step));
-            if let Err(error) = signature.and_then(|signature| tapes.admit(signature)) {
+            if let Err(error) = signature.and_then(|signature| log.admit(signature)) {
                 models.warn_once(&format!("it cannot be recorded: {error}"));
                 continue;
             }
-            let fresh = Tape { states: sample.state.clone(), ..Tape::default() };
-            finish(&mut tapes.finished, tapes.open.insert(entity, fresh).unwrap_or_default());
+            let fresh = OpenEpisode { states: sample.state.clone(), ..OpenEpisode::default() };
+            finish(&mut log.finished, log.open.insert(entity, fresh).unwrap_or_default());
         }
-        let width = tapes.finished.as_ref().map_or(0, |data| data.signature().input_columns().len());
-        if let Some(tape) = tapes.open.get_mut(&entity) {
-            tape.pending = Some(sample.input.iter().copied().take(width).collect());
+        let width = log.finished.as_ref().map_or(0, |data| data.signature().input_columns().len());
+        if let Some(episode) = log.open.get_mut(&entity) {
+            episode.pending = Some(sample.input.iter().copied().take(width).collect());
         }
     }
 }
@@ -155,18 +155,18 @@ pub(super) fn after_step<D: Dynamics, R: Recording>(
     mut recording: ResMut<R>,
     systems: Query<(&D, &SurrogateStatus)>,
 ) {
-    let Tapes { finished, open, pairs, ticks, .. } = recording.tapes();
-    open.retain(|&entity, tape| {
-        if let (Some(input), Ok((system, status))) = (tape.pending.take(), systems.get(entity))
+    let EpisodeLog { finished, open, pairs, ticks, .. } = recording.log();
+    open.retain(|&entity, episode| {
+        if let (Some(input), Ok((system, status))) = (episode.pending.take(), systems.get(entity))
             && !status.disturbed
             && system.state().as_ref().iter().all(|value| value.is_finite())
         {
-            tape.states.extend(system.state().as_ref().iter().map(|&value| f64::from(value)));
-            tape.inputs.extend(input);
+            episode.states.extend(system.state().as_ref().iter().map(|&value| f64::from(value)));
+            episode.inputs.extend(input);
             *pairs += 1;
             return true;
         }
-        finish(finished, std::mem::take(tape));
+        finish(finished, std::mem::take(episode));
         false
     });
     *ticks += usize::from(!open.is_empty());

@@ -28,7 +28,7 @@ pub(super) struct Worker {
 }
 
 /// Neighbouring rows of one table.
-struct Rows<'a, D> {
+struct TableSlice<'a, D> {
     systems: &'a mut [D],
     slots: &'a [Slot],
     statuses: &'a mut [SurrogateStatus],
@@ -44,7 +44,7 @@ pub(super) fn step<D: Dynamics>(
 ) {
     if let Ok(tables) = swapped.contiguous_iter_mut() {
         for (entities, mut systems, slots, mut statuses, unguarded) in tables {
-            let rows = Rows {
+            let rows = TableSlice {
                 systems: &mut systems,
                 slots,
                 statuses: statuses.bypass_change_detection(),
@@ -58,7 +58,7 @@ pub(super) fn step<D: Dynamics>(
             let (systems, statuses) =
                 (std::slice::from_mut(&mut *system), std::slice::from_mut(status.bypass_change_detection()));
             step_table(
-                Rows { systems, slots: &[*slot], statuses, guarded: !unguarded },
+                TableSlice { systems, slots: &[*slot], statuses, guarded: !unguarded },
                 &[entity],
                 &models,
                 &mut workers,
@@ -78,7 +78,7 @@ pub(super) fn step<D: Dynamics>(
 }
 
 fn step_table<D: Dynamics>(
-    rows: Rows<D>,
+    rows: TableSlice<D>,
     entities: &[Entity],
     models: &Models<D>,
     workers: &mut Vec<Worker>,
@@ -98,7 +98,7 @@ fn step_table<D: Dynamics>(
                 .zip(rows.statuses.chunks_mut(share));
             for (((systems, slots), statuses), worker) in parts.zip(workers.iter_mut()) {
                 scope.spawn(async move {
-                    worker.step(Rows { systems, slots, statuses, guarded: rows.guarded }, models)
+                    worker.step(TableSlice { systems, slots, statuses, guarded: rows.guarded }, models)
                 });
             }
         })),
@@ -109,7 +109,7 @@ fn step_table<D: Dynamics>(
 }
 
 impl Worker {
-    fn step<D: Dynamics>(&mut self, rows: Rows<D>, models: &Models<D>) {
+    fn step<D: Dynamics>(&mut self, rows: TableSlice<D>, models: &Models<D>) {
         let Some(&first) = rows.slots.first() else { return };
         let one_model = rows.slots.iter().fold(true, |same, slot| same & (*slot == first));
         if let (true, Some(Engine::EveryStep(kernel))) =

@@ -1,7 +1,7 @@
 use std::path::Path;
 
-use super::grouping::Grouping;
-use super::rows::{Labels, Rows};
+use super::grouping::EpisodeSplit;
+use super::rows::{Labels, ParsedRows};
 use super::signature::strings;
 use super::{Input, Layout, Signature, Trajectories, angles, resets};
 use crate::base::{Result, ensure, files};
@@ -145,9 +145,14 @@ impl Columns {
         Ok(loaded)
     }
 
-    fn parse(&self, text: &str, labels: &mut Labels, earlier_step: Option<f64>) -> Result<(Rows, Grouping)> {
-        let rows = Rows::parse(text, self, labels)?;
-        let grouping = Grouping::of(&rows, self.state.len(), self.layout.same_row_input)?;
+    fn parse(
+        &self,
+        text: &str,
+        labels: &mut Labels,
+        earlier_step: Option<f64>,
+    ) -> Result<(ParsedRows, EpisodeSplit)> {
+        let rows = ParsedRows::parse(text, self, labels)?;
+        let grouping = EpisodeSplit::of(&rows, self.state.len(), self.layout.same_row_input)?;
         ensure!(!grouping.episodes.is_empty(), "every row has a missing value in a used column");
         if let (Some(first), Some(step)) = (earlier_step, grouping.time_step) {
             ensure!(
@@ -175,7 +180,13 @@ impl Columns {
             .collect()
     }
 
-    fn append(&self, loaded: &mut Loaded, rows: Rows, grouping: &Grouping, actions: &[f64]) -> Result<()> {
+    fn append(
+        &self,
+        loaded: &mut Loaded,
+        rows: ParsedRows,
+        grouping: &EpisodeSplit,
+        actions: &[f64],
+    ) -> Result<()> {
         let width = self.variables().count();
         let first_row = loaded.rows.len();
         let parts = |row: usize| rows.values[row * width..][..width].split_at(self.state.len());
@@ -226,9 +237,9 @@ impl Loaded {
     }
 }
 
-fn remarks(rows: &Rows, grouping: &Grouping) -> impl Iterator<Item = String> {
+fn remarks(rows: &ParsedRows, grouping: &EpisodeSplit) -> impl Iterator<Item = String> {
     let time = rows.time_column.as_deref().unwrap_or_default();
-    let Grouping { missing_values, time_gaps, ragged_time, .. } = *grouping;
+    let EpisodeSplit { missing_values, time_gaps, ragged_time, .. } = *grouping;
     let blanks = if rows.times.is_empty() { rows.blank_stretches } else { 0 };
     let remarks = [
         (

@@ -1,10 +1,10 @@
 //! Cuts a file's rows into episodes.
 
 use super::clock::{self, Cadence};
-use super::rows::Rows;
+use super::rows::ParsedRows;
 use crate::base::{Error, Result};
 
-pub(super) struct Grouping {
+pub(super) struct EpisodeSplit {
     /// The rows of each episode.
     pub episodes: Vec<Vec<usize>>,
     pub time_step: Option<f64>,
@@ -13,8 +13,8 @@ pub(super) struct Grouping {
     pub ragged_time: bool,
 }
 
-impl Grouping {
-    pub fn of(rows: &Rows, state_width: usize, same_row_input: bool) -> Result<Self> {
+impl EpisodeSplit {
+    pub fn of(rows: &ParsedRows, state_width: usize, same_row_input: bool) -> Result<Self> {
         let width = rows.values.len() / rows.episodes.len();
         let lacks = |row: usize, slots: std::ops::Range<usize>| {
             rows.values[row * width..][slots].iter().any(|value| value.is_nan())

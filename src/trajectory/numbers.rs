@@ -2,7 +2,7 @@
 
 /// Which decimal marks a column has been seen to use beyond doubt.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Marks {
+pub(super) struct DecimalMarks {
     point: bool,
     comma: bool,
 }
@@ -37,7 +37,7 @@ fn proven_mark(cell: &str) -> Option<char> {
     }
 }
 
-impl Marks {
+impl DecimalMarks {
     pub fn observe(&mut self, cell: &str) {
         if cell.bytes().any(|byte| byte.is_ascii_digit()) {
             let mark = proven_mark(cell);

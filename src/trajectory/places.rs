@@ -2,8 +2,8 @@
 
 use super::Columns;
 use super::dates::Stamp;
-use super::numbers::Marks;
-use super::table::Table;
+use super::numbers::DecimalMarks;
+use super::table::CsvText;
 use crate::base::{Result, ensure};
 
 /// Names that are taken for the time. `t` is last but for `date`, as `T` may be a temperature.
@@ -30,19 +30,19 @@ const TIME_NAMES: [&str; 18] = [
 /// Names of columns that are true on an episode's last row.
 const DONE_NAMES: [&str; 6] = ["done", "dones", "is_done", "terminated", "truncated", "terminal"];
 
-pub(super) struct Places {
+pub(super) struct ColumnIndices {
     /// The state's columns and then the input's, with their decimal marks.
-    pub variables: Vec<(usize, Marks)>,
+    pub variables: Vec<(usize, DecimalMarks)>,
     pub episode: Option<(String, usize)>,
     pub time: Option<(String, usize)>,
-    pub time_marks: Marks,
+    pub time_marks: DecimalMarks,
     /// A column of dates that goes with one of times of day.
     pub date: Option<usize>,
     pub done: Vec<(String, usize)>,
 }
 
-impl Places {
-    pub fn of(table: &Table, columns: &Columns) -> Result<Self> {
+impl ColumnIndices {
+    pub fn of(table: &CsvText, columns: &Columns) -> Result<Self> {
         let mut used = Vec::new();
         for name in columns.variables() {
             let column = table.column(name)?.unwrap_or_default();
@@ -71,8 +71,8 @@ impl Places {
     }
 }
 
-fn decimal_marks(table: &Table, columns: Vec<usize>) -> Result<Vec<Marks>> {
-    let mut marks = vec![Marks::default(); columns.len()];
+fn decimal_marks(table: &CsvText, columns: Vec<usize>) -> Result<Vec<DecimalMarks>> {
+    let mut marks = vec![DecimalMarks::default(); columns.len()];
     // The dots of a date say nothing of decimal marks.
     let is_date = |cell: &str| cell.matches('.').count() > 1 && Stamp::parse(cell).is_some();
     if table.may_have_commas_in_cells() {

@@ -4,14 +4,14 @@ use std::collections::HashMap;
 
 use super::Columns;
 use super::dates::{Stamp, Timeline};
-use super::numbers::{Marks, is_missing};
-use super::places::Places;
-use super::table::Table;
+use super::numbers::{DecimalMarks, is_missing};
+use super::places::ColumnIndices;
+use super::table::CsvText;
 use crate::base::{Error, Result, ensure, limits};
 
 /// A missing value is NaN here.
 #[derive(Default)]
-pub(super) struct Rows {
+pub(super) struct ParsedRows {
     /// Each row's state and then its input.
     pub values: Vec<f64>,
     /// Equal for rows of one episode.
@@ -34,7 +34,7 @@ pub(super) struct Labels {
 }
 
 impl Labels {
-    fn index_of(&mut self, cell: &str, marks: Marks) -> Result<Option<f64>, String> {
+    fn index_of(&mut self, cell: &str, marks: DecimalMarks) -> Result<Option<f64>, String> {
         let label = match marks.parse(cell) {
             Ok(None) => return Ok(None),
             Ok(Some(number)) => (number + 0.0).to_string(),
@@ -59,14 +59,14 @@ impl Labels {
     }
 }
 
-impl Rows {
+impl ParsedRows {
     pub fn parse(text: &str, columns: &Columns, labels: &mut Labels) -> Result<Self> {
         let layout = &columns.layout;
         let named = [&layout.episode_column, &layout.time_column]
             .into_iter()
             .flatten()
             .filter(|_| !columns.from_model);
-        let table = Table::find(text, &columns.variables().chain(named).collect::<Vec<_>>())?;
+        let table = CsvText::find(text, &columns.variables().chain(named).collect::<Vec<_>>())?;
         let mut reader = Reader::new(&table, columns)?;
         table.for_each_row(|line, cells| reader.take(line, cells, labels))?;
         reader.finish()
@@ -82,10 +82,10 @@ impl Rows {
 }
 
 struct Reader<'a> {
-    table: &'a Table<'a>,
+    table: &'a CsvText<'a>,
     columns: &'a Columns,
-    places: Places,
-    rows: Rows,
+    places: ColumnIndices,
+    rows: ParsedRows,
     /// By how many headers came before, and by name.
     ids: HashMap<(usize, String), usize>,
     headers: usize,
@@ -99,16 +99,16 @@ struct Reader<'a> {
 }
 
 impl<'a> Reader<'a> {
-    fn new(table: &'a Table, columns: &'a Columns) -> Result<Self> {
-        let places = Places::of(table, columns)?;
+    fn new(table: &'a CsvText, columns: &'a Columns) -> Result<Self> {
+        let places = ColumnIndices::of(table, columns)?;
         let name = |place: &Option<(String, usize)>| place.as_ref().map(|(name, _)| name.clone());
         Ok(Self {
             table,
             columns,
-            rows: Rows {
+            rows: ParsedRows {
                 episode_column: name(&places.episode),
                 time_column: name(&places.time),
-                ..Rows::default()
+                ..ParsedRows::default()
             },
             done: vec![Some(Vec::new()); places.done.len()],
             places,
@@ -162,7 +162,7 @@ impl<'a> Reader<'a> {
 
     /// Whether a row has no time, and nothing that could be a number, in the state's columns.
     fn holds_units(&self, cells: &[&str]) -> bool {
-        let is_text = |&(column, marks): &(usize, Marks)| {
+        let is_text = |&(column, marks): &(usize, DecimalMarks)| {
             let mut groups = cell(cells, column).trim_start_matches(['-', '+']).split([',', '.']);
             !matches!(marks.parse(cell(cells, column)), Ok(Some(_)))
                 && !groups.all(|part| part.parse::<u64>().is_ok())
@@ -192,7 +192,7 @@ impl<'a> Reader<'a> {
         self.rows.times.push(time.unwrap_or(f64::NAN));
     }
 
-    fn finish(mut self) -> Result<Rows> {
+    fn finish(mut self) -> Result<ParsedRows> {
         ensure!(!self.rows.episodes.is_empty(), "there are no rows of numbers below the header");
         for (slot, name) in self.columns.variables().enumerate() {
             let mut values = self.rows.values.iter().skip(slot).step_by(self.places.variables.len());

@@ -11,7 +11,7 @@ const HEADER_SEARCH_LINES: usize = 200;
 /// On a tie the first wins, so a lone column with decimal commas is not split.
 const SEPARATORS: [u8; 5] = [b';', b'\t', b',', b'|', b' '];
 
-pub(super) struct Table<'a> {
+pub(super) struct CsvText<'a> {
     /// The text from the header on.
     text: &'a str,
     lines_above: u64,
@@ -21,7 +21,7 @@ pub(super) struct Table<'a> {
     is_numbered: bool,
 }
 
-impl<'a> Table<'a> {
+impl<'a> CsvText<'a> {
     /// Takes as header the first line that has all the `required` names. If those are numbers from 1 up
     /// that no header has, they are the columns' places.
     pub fn find(text: &'a str, required: &[&String]) -> Result<Self> {

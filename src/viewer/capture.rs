@@ -9,14 +9,14 @@ use bevy::prelude::*;
 use bevy::render::view::screenshot::{Screenshot, ScreenshotCaptured};
 use serde_json::json;
 
-use super::duel::{Driver, Duel};
 use super::game::Game;
 use super::interface::Backends;
+use super::jobs::BackgroundJobs;
 use super::level::{Ball, Hero};
+use super::side_by_side::{Driver, SideBySide};
 use super::stage::Figure;
 use super::swing_up::{SwingUp, Swinger};
 use super::theme;
-use super::workshop::Workshop;
 use crate::base::{Result, files};
 use crate::envs::CartPole;
 use crate::props::Bakery;
@@ -83,7 +83,13 @@ fn save_png(path: &Path, image: &Image) -> Result<()> {
 fn write_status(
     mut capture: ResMut<Capture>,
     time: Res<Time<Real>>,
-    (game, duel, workshop, swing, bakery): (Res<Game>, Res<Duel>, Res<Workshop>, Res<SwingUp>, Res<Bakery>),
+    (game, side_by_side, jobs, swing, bakery): (
+        Res<Game>,
+        Res<SideBySide>,
+        Res<BackgroundJobs>,
+        Res<SwingUp>,
+        Res<Bakery>,
+    ),
     backends: Backends,
     (driver, hero, balls): (
         Query<&CartPole, Or<(With<Driver>, With<Swinger>)>>,
@@ -102,7 +108,7 @@ fn write_status(
     let status = json!({
         "view": game.spawned,
         "driver": theme::name_of(backends.driving(&game)).to_lowercase(),
-        "pilot": if duel.player_drives { "player" } else { "agent" },
+        "pilot": if side_by_side.player_drives { "player" } else { "agent" },
         "paused": game.paused,
         "speed": game.speed,
         "ticks": game.ticks,
@@ -112,15 +118,15 @@ fn write_status(
         "sprites_drawn": figures.iter().filter(|visibility| visibility.get()).count(),
         "physics_tick_us": game.typical_times[0],
         "surrogate_tick_us": game.typical_times[1],
-        "terms": workshop.results.card.as_ref().map(|card| card.model.terms()),
-        "busy": workshop.running.is_some(),
+        "terms": jobs.results.summary.as_ref().map(|summary| summary.model.terms()),
+        "busy": jobs.running.is_some(),
         "decision_us": swing.typical_decision_us(),
-        "rapier_decision_us": workshop.results.planner_bench.map(|bench| bench.physics_us),
+        "rapier_decision_us": jobs.results.planner_bench.map(|bench| bench.physics_us),
         "population": game.population(),
         "baking": bakery.is_busy().then(|| bakery.progress()),
         "hero": hero.single().ok().map(|pose| pose.translation.xy().to_array()),
         "balls": balls.iter().len(),
-        "message": workshop.message,
+        "message": jobs.message,
     });
     if let Err(error) = files::save(path, |file| writeln!(file, "{status:#}")) {
         capture.failure.get_or_init(|| error.to_string());

@@ -3,22 +3,22 @@
 use bevy::prelude::*;
 
 use super::game::{Enter, Game, InView, Previous, View};
-use super::workshop::Workshop;
+use super::jobs::BackgroundJobs;
 use crate::envs::{CartPole, Rope};
 use crate::prelude::*;
 
 /// An entity's place in its field.
 #[derive(Component)]
-pub struct Seat(pub usize);
+pub struct PlaceInField(pub usize);
 
 pub fn plugin(app: &mut App) {
     app.add_observer(spawn).add_systems(Update, follow_request);
 }
 
-fn spawn(enter: On<Enter>, mut commands: Commands, game: Res<Game>, workshop: Res<Workshop>) {
+fn spawn(enter: On<Enter>, mut commands: Commands, game: Res<Game>, jobs: Res<BackgroundJobs>) {
     // They are drawn from their state, so nobody looks at their bodies.
     let common = (InView, game.backend, WhileSwapped::Untouched);
-    let seats = (0..game.population()).map(Seat);
+    let seats = (0..game.population()).map(PlaceInField);
     match enter.0 {
         View::Crowd => {
             let cart = (
@@ -26,7 +26,7 @@ fn spawn(enter: On<Enter>, mut commands: Commands, game: Res<Game>, workshop: Re
                 CartPole::default(),
                 Previous(CartPole::default()),
                 Agent::default(),
-                Surrogate(workshop.cart_model.clone()),
+                Surrogate(jobs.cart_model.clone()),
             );
             commands.spawn_batch(seats.map(move |seat| (seat, cart.clone())));
         }
@@ -36,7 +36,7 @@ fn spawn(enter: On<Enter>, mut commands: Commands, game: Res<Game>, workshop: Re
                 Rope::default(),
                 Previous(Rope::default()),
                 Episode::default(),
-                Surrogate(workshop.rope_model.clone()),
+                Surrogate(jobs.rope_model.clone()),
             );
             // The field blows for ever: a reset would show as a jump.
             let mut task = game.rope_task.clone();
@@ -48,7 +48,7 @@ fn spawn(enter: On<Enter>, mut commands: Commands, game: Res<Game>, workshop: Re
     }
 }
 
-fn follow_request(game: Res<Game>, mut backends: Query<&mut Backend, With<Seat>>) {
+fn follow_request(game: Res<Game>, mut backends: Query<&mut Backend, With<PlaceInField>>) {
     for mut backend in &mut backends {
         backend.set_if_neq(game.backend);
     }

@@ -3,9 +3,9 @@
 use bevy::prelude::*;
 use bevy_egui::input::egui_wants_any_keyboard_input;
 
-use super::duel::Duel;
 use super::game::{Game, View};
 use super::level::Controls;
+use super::side_by_side::SideBySide;
 
 /// A view's own keys, and then those of all that move, with what each does.
 pub fn keys_of(view: View) -> Vec<(&'static str, &'static str)> {
@@ -42,7 +42,7 @@ pub fn plugin(app: &mut App) {
 fn read_keys(
     keys: Res<ButtonInput<KeyCode>>,
     mut game: ResMut<Game>,
-    (mut duel, mut controls): (ResMut<Duel>, ResMut<Controls>),
+    (mut side_by_side, mut controls): (ResMut<SideBySide>, ResMut<Controls>),
     mut fixed: ResMut<Time<Fixed>>,
 ) {
     let in_level = game.view == View::Level;
@@ -54,10 +54,10 @@ fn read_keys(
             KeyCode::KeyX if in_level => (controls.throw, controls.is_played) = (Some(None), true),
             KeyCode::ArrowDown | KeyCode::KeyZ if in_level => {}
             KeyCode::Space => game.swap(),
-            KeyCode::KeyA => duel.player_drives = false,
-            KeyCode::KeyZ => duel.shove = -1.0,
-            KeyCode::KeyX => duel.shove = 1.0,
-            KeyCode::KeyM => duel.own_loop = !duel.own_loop,
+            KeyCode::KeyA => side_by_side.player_drives = false,
+            KeyCode::KeyZ => side_by_side.shove = -1.0,
+            KeyCode::KeyX => side_by_side.shove = 1.0,
+            KeyCode::KeyM => side_by_side.own_loop = !side_by_side.own_loop,
             KeyCode::KeyP => game.paused = !game.paused,
             KeyCode::KeyN => {
                 game.paused = true;
@@ -78,8 +78,8 @@ fn read_keys(
     }
     let down = |key: KeyCode| keys.pressed(key) || keys.just_pressed(key);
     let (left, right) = (down(KeyCode::ArrowLeft), down(KeyCode::ArrowRight));
-    duel.push = (left != right).then_some(u8::from(right));
-    duel.player_drives |= (left || right) && game.view == View::Compare;
+    side_by_side.push = (left != right).then_some(u8::from(right));
+    side_by_side.player_drives |= (left || right) && game.view == View::Compare;
     controls.walk = f32::from(right || down(KeyCode::KeyD)) - f32::from(left || down(KeyCode::KeyA));
     controls.is_played |= controls.walk != 0.0;
 }

@@ -6,12 +6,12 @@ use bevy::prelude::*;
 use bevy_egui::egui::{self, Align2, FontId, Panel, RichText, Ui};
 use bevy_egui::{EguiContexts, EguiPrimaryContextPass};
 
-use super::duel::{Driver, Duel, Ghost};
 use super::game::{Game, View, backend_of};
 use super::input::keys_of;
+use super::jobs::BackgroundJobs;
+use super::side_by_side::{Driver, Ghost, SideBySide};
 use super::stage::{Stage, lane_height};
 use super::swing_up::{SwingUp, paint_futures};
-use super::workshop::Workshop;
 use super::{matrix_view, plots, side_panel, theme};
 use crate::envs::CartPoleTask;
 use crate::experiment::timing::median;
@@ -56,8 +56,8 @@ impl Backends<'_, '_> {
 fn draw(
     mut contexts: EguiContexts,
     mut game: ResMut<Game>,
-    mut duel: ResMut<Duel>,
-    mut workshop: ResMut<Workshop>,
+    mut side_by_side: ResMut<SideBySide>,
+    mut jobs: ResMut<BackgroundJobs>,
     mut stage: ResMut<Stage>,
     (backends, swing, planning, bakery): (Backends, Res<SwingUp>, Res<Planning<CartPoleTask>>, Res<Bakery>),
     mut pictures: Local<matrix_view::Pictures>,
@@ -76,31 +76,35 @@ fn draw(
     if game.view != View::Level {
         Panel::right("controls").frame(frame).resizable(false).exact_size(300.0).show(&mut ui, |ui| {
             egui::ScrollArea::vertical()
-                .show(ui, |ui| side_panel::show(ui, &mut game, &mut duel, &mut workshop));
+                .show(ui, |ui| side_panel::show(ui, &mut game, &mut side_by_side, &mut jobs));
         });
     }
     if game.view == View::Matrix {
         egui::CentralPanel::default()
             .frame(frame.fill(theme::STAGE))
-            .show(&mut ui, |ui| matrix_view::show(ui, &workshop, &mut pictures));
+            .show(&mut ui, |ui| matrix_view::show(ui, &jobs, &mut pictures));
         return Ok(());
     }
     let share = if game.view == View::Level { 0.0 } else { 0.27 };
     let height = (share * ui.available_height()).clamp(140.0, 260.0);
     Panel::bottom("plots").frame(frame).resizable(false).exact_size(height).show(&mut ui, |ui| {
         match game.view {
-            View::Compare => plots::comparison(ui, &duel, &game),
-            View::SwingUp => plots::swing_up(ui, &swing, workshop.results.planner_bench, &game),
+            View::Compare => plots::comparison(ui, &side_by_side, &game),
+            View::SwingUp => plots::swing_up(ui, &swing, jobs.results.planner_bench, &game),
             _ => plots::tick_times(ui, &game),
         }
     });
     Panel::top("caption").frame(frame.fill(theme::STAGE)).show_separator_line(false).show(&mut ui, |ui| {
-        if game.view == View::Level { level_caption(ui, &game, &bakery) } else { caption(ui, &game, &duel) }
+        if game.view == View::Level {
+            level_caption(ui, &game, &bakery)
+        } else {
+            caption(ui, &game, &side_by_side)
+        }
     });
     let free = ui.available_rect_before_wrap();
     stage.screen = Rect::new(free.min.x, free.min.y, free.max.x, free.max.y);
     match game.view {
-        View::Compare => label_lanes(&ui.painter_at(free), &stage, &game, &duel, &backends),
+        View::Compare => label_lanes(&ui.painter_at(free), &stage, &game, &side_by_side, &backends),
         View::SwingUp => paint_futures(&ui.painter_at(free), &stage, game.task(), &planning),
         _ => {}
     }
@@ -157,9 +161,9 @@ fn key_bar(ui: &mut Ui, view: View) {
     });
 }
 
-fn caption(ui: &mut Ui, game: &Game, duel: &Duel) {
+fn caption(ui: &mut Ui, game: &Game, side_by_side: &SideBySide) {
     let text = match game.view {
-        View::Compare if duel.own_loop => "Each cart has its own agent. One runs on a physics engine, the other on a model learned from it.".into(),
+        View::Compare if side_by_side.own_loop => "Each cart has its own agent. One runs on a physics engine, the other on a model learned from it.".into(),
         View::Compare => "Both carts get the same pushes. One runs on a physics engine, the other on a model learned from it. Space swaps them.".into(),
         View::SwingUp => "A planner swings the pole up by imagining futures on the model. Knock it down with Z or X.".into(),
         view => {
@@ -198,20 +202,26 @@ fn level_caption(ui: &mut Ui, game: &Game, bakery: &Bakery) {
     });
 }
 
-fn label_lanes(painter: &egui::Painter, stage: &Stage, game: &Game, duel: &Duel, backends: &Backends) {
+fn label_lanes(
+    painter: &egui::Painter,
+    stage: &Stage,
+    game: &Game,
+    side_by_side: &SideBySide,
+    backends: &Backends,
+) {
     let (Ok((status, swapped)), Ok(ghost_swapped)) = (backends.driver.single(), backends.ghost.single())
     else {
         return;
     };
-    let pilot = if duel.player_drives { "steered by you" } else { "steered by the agent" };
+    let source = if side_by_side.player_drives { "steered by you" } else { "steered by the agent" };
     let role = match (game.backend, swapped) {
         (Backend::Surrogate, false) => format!("took over: {}", status.reason()),
-        _ => format!("drives, {pilot}"),
+        _ => format!("drives, {source}"),
     };
-    let ghost_role = if duel.own_loop {
+    let ghost_role = if side_by_side.own_loop {
         "has its own agent".into()
     } else {
-        format!("ghost, set back every {} steps", duel.resync_every)
+        format!("ghost, set back every {} steps", side_by_side.resync_every)
     };
     for (lane, (backend, role)) in
         [(backend_of(swapped), role), (backend_of(ghost_swapped), ghost_role)].into_iter().enumerate()

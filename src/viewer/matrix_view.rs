@@ -4,23 +4,23 @@ use std::sync::Arc;
 
 use bevy_egui::egui::{self, ColorImage, RichText, TextureHandle, TextureOptions, Ui};
 
-use super::workshop::{Card, Workshop};
+use super::jobs::{BackgroundJobs, ModelSummary};
 use crate::koopman::compress::heat_map::{DECADES, HeatMap, colour};
 
-/// K, K' and the colour scale, kept until the card changes.
+/// K, K' and the colour scale, kept until the model changes.
 #[derive(Default)]
-pub struct Pictures(Option<(Arc<Card>, [TextureHandle; 3])>);
+pub struct Pictures(Option<(Arc<ModelSummary>, [TextureHandle; 3])>);
 
-pub fn show(ui: &mut Ui, workshop: &Workshop, pictures: &mut Pictures) {
+pub fn show(ui: &mut Ui, jobs: &BackgroundJobs, pictures: &mut Pictures) {
     let text = "The Koopman matrix K turns this step's terms into the next step's. Here similar rows and columns lie together. \
                 K' keeps one mean for each block; the sliders choose how many.";
     ui.label(RichText::new(text).size(15.0));
-    let Some(card) = &workshop.results.card else {
+    let Some(summary) = &jobs.results.summary else {
         ui.weak("The model is not ready yet.");
         return;
     };
     let (_, [whole, clustered, scale]) = match &mut pictures.0 {
-        Some(known) if Arc::ptr_eq(&known.0, card) => known,
+        Some(known) if Arc::ptr_eq(&known.0, summary) => known,
         slot => {
             let scale = HeatMap {
                 width: 32,
@@ -34,7 +34,7 @@ pub fn show(ui: &mut Ui, workshop: &Workshop, pictures: &mut Pictures) {
                     TextureOptions::NEAREST,
                 )
             };
-            slot.insert((card.clone(), [&card.maps[0], &card.maps[1], &scale].map(upload)))
+            slot.insert((summary.clone(), [&summary.maps[0], &summary.maps[1], &scale].map(upload)))
         }
     };
     ui.add_space(10.0);

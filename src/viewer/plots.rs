@@ -3,8 +3,8 @@
 use bevy_egui::egui::{RichText, Sense, Ui};
 use egui_plot::{GridMark, Line, LineStyle, Plot, Points};
 
-use super::duel::{Duel, Moment};
 use super::game::{Game, HISTORY};
+use super::side_by_side::{Moment, SideBySide};
 use super::swing_up::SwingUp;
 use super::theme;
 use crate::envs::CartPole;
@@ -44,9 +44,10 @@ fn marks(values: impl IntoIterator<Item = f64>, step_size: f64) -> Vec<GridMark>
     values.into_iter().map(|value| GridMark { value, step_size }).collect()
 }
 
-pub fn comparison(ui: &mut Ui, duel: &Duel, game: &Game) {
+pub fn comparison(ui: &mut Ui, side_by_side: &SideBySide, game: &Game) {
     let series = |value: &dyn Fn(&Moment) -> f64| -> Vec<[f64; 2]> {
-        duel.history
+        side_by_side
+            .history
             .iter()
             .rev()
             .enumerate()
@@ -54,7 +55,7 @@ pub fn comparison(ui: &mut Ui, duel: &Duel, game: &Game) {
             .collect()
     };
     let pair = |ui: &mut Ui, title: &str, least_reach: f64, value: fn(&CartPole) -> f32| {
-        let reach = duel
+        let reach = side_by_side
             .history
             .iter()
             .map(|moment| f64::from(value(&moment.rapier).abs()))

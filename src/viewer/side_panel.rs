@@ -4,22 +4,25 @@ use std::sync::PoisonError;
 
 use bevy_egui::egui::{self, RichText, Slider, Ui};
 
-use super::duel::Duel;
 use super::game::{Game, View};
-use super::workshop::{HORIZON, Job, Workshop};
+use super::jobs::{BackgroundJobs, HORIZON, Job};
+use super::side_by_side::SideBySide;
 use super::{plots, theme};
 use crate::koopman::Form;
 
-pub fn show(ui: &mut Ui, game: &mut Game, duel: &mut Duel, workshop: &mut Workshop) {
+pub fn show(ui: &mut Ui, game: &mut Game, side_by_side: &mut SideBySide, jobs: &mut BackgroundJobs) {
     ui.spacing_mut().slider_width = 120.0;
     match game.view {
         View::Compare => {
             heading(ui, "Comparison");
             ui.horizontal(|ui| {
-                ui.selectable_value(&mut duel.own_loop, false, "Same pushes");
-                ui.selectable_value(&mut duel.own_loop, true, "Own agent each");
+                ui.selectable_value(&mut side_by_side.own_loop, false, "Same pushes");
+                ui.selectable_value(&mut side_by_side.own_loop, true, "Own agent each");
             });
-            ui.add_enabled(!duel.own_loop, Slider::new(&mut duel.resync_every, 1..=200).text("ghost steps"));
+            ui.add_enabled(
+                !side_by_side.own_loop,
+                Slider::new(&mut side_by_side.resync_every, 1..=200).text("ghost steps"),
+            );
             ui.separator();
         }
         View::Crowd | View::Ropes => {
@@ -27,12 +30,12 @@ pub fn show(ui: &mut Ui, game: &mut Game, duel: &mut Duel, workshop: &mut Worksh
             ui.add(Slider::new(&mut game.zoom, 1.0..=16.0).logarithmic(true).max_decimals(1).text("zoom"));
             ui.separator();
         }
-        View::SwingUp => return planner(ui, workshop, game),
+        View::SwingUp => return planner(ui, jobs, game),
         View::Matrix | View::Level => {}
     }
     heading(ui, "Surrogate model");
     if game.view == View::Ropes {
-        let size = workshop
+        let size = jobs
             .results
             .ropes
             .as_ref()
@@ -40,31 +43,31 @@ pub fn show(ui: &mut Ui, game: &mut Game, duel: &mut Duel, workshop: &mut Worksh
         ui.label(size.unwrap_or_else(|| "Not learned yet.".into()));
         ui.weak("Each rope has 16 state variables, and its own wind as a continuous control.");
     } else {
-        model(ui, workshop, game.view);
+        model(ui, jobs, game.view);
         ui.separator();
-        pipeline(ui, workshop);
+        pipeline(ui, jobs);
     }
-    activity(ui, workshop, game);
+    activity(ui, jobs, game);
 }
 
-fn planner(ui: &mut Ui, workshop: &Workshop, game: &Game) {
+fn planner(ui: &mut Ui, jobs: &BackgroundJobs, game: &Game) {
     heading(ui, "The planner");
     ui.label("Nothing was trained. On every tick it tries 256 plans of 60 pushes on the model, and plays the first push of the best.");
     ui.weak("The faint lines are the pole's tip in a quarter of those futures. The bold one is the plan that it follows.");
     ui.separator();
     heading(ui, "Surrogate model");
     let size =
-        workshop.results.swing.as_ref().map(|model| format!("The whole circle, in {} terms.", model.terms()));
+        jobs.results.swing.as_ref().map(|model| format!("The whole circle, in {} terms.", model.terms()));
     ui.label(size.unwrap_or_else(|| "Not learned yet.".into()));
-    activity(ui, workshop, game);
+    activity(ui, jobs, game);
 }
 
 fn heading(ui: &mut Ui, text: &str) {
     ui.label(RichText::new(text).size(15.0).strong());
 }
 
-fn model(ui: &mut Ui, workshop: &mut Workshop, view: View) {
-    let choice = &mut workshop.choice;
+fn model(ui: &mut Ui, jobs: &mut BackgroundJobs, view: View) {
+    let choice = &mut jobs.choice;
     ui.horizontal(|ui| {
         for (form, name) in [(Form::Full, "Full"), (Form::Clustered, "Clustered"), (Form::Pruned, "Pruned")] {
             ui.selectable_value(&mut choice.form, form, name);
@@ -74,18 +77,18 @@ fn model(ui: &mut Ui, workshop: &mut Workshop, view: View) {
         ui.add(Slider::new(&mut choice.ratio.0, 0.05..=1.0).fixed_decimals(2).text("rows kept"));
         ui.add(Slider::new(&mut choice.ratio.1, 0.05..=1.0).fixed_decimals(2).text("columns kept"));
     });
-    let facts = workshop.results.card.as_ref().map_or_else(
+    let facts = jobs.results.summary.as_ref().map_or_else(
         || ["measuring"; 3].map(String::from),
-        |card| {
-            let error = if card.error.is_finite() {
-                format!("{:.1e} of the spread", card.error)
+        |summary| {
+            let error = if summary.error.is_finite() {
+                format!("{:.1e} of the spread", summary.error)
             } else {
                 "diverges".into()
             };
             [
-                format!("{} terms, {} elements", card.model.terms(), card.model.elements()),
+                format!("{} terms, {} elements", summary.model.terms(), summary.model.elements()),
                 error,
-                format!("{} a cart, batched", theme::duration_text(card.step_ns / 1e3)),
+                format!("{} a cart, batched", theme::duration_text(summary.step_ns / 1e3)),
             ]
         },
     );
@@ -98,9 +101,9 @@ fn model(ui: &mut Ui, workshop: &mut Workshop, view: View) {
     });
 }
 
-fn pipeline(ui: &mut Ui, workshop: &mut Workshop) {
+fn pipeline(ui: &mut Ui, jobs: &mut BackgroundJobs) {
     heading(ui, "Make your own");
-    let Workshop { requests, folder, running, .. } = workshop;
+    let BackgroundJobs { requests, folder, running, .. } = jobs;
     ui.add_enabled_ui(running.is_none(), |ui| {
         let mut button = |ui: &mut Ui, text: &str, hint: &str, job: Job| {
             requests.extend(ui.button(text).on_hover_text(hint).clicked().then_some(job))
@@ -128,8 +131,8 @@ fn pipeline(ui: &mut Ui, workshop: &mut Workshop) {
     });
 }
 
-fn activity(ui: &mut Ui, workshop: &Workshop, game: &Game) {
-    if let Some((progress, _)) = &workshop.running {
+fn activity(ui: &mut Ui, jobs: &BackgroundJobs, game: &Game) {
+    if let Some((progress, _)) = &jobs.running {
         ui.horizontal(|ui| {
             ui.add(egui::ProgressBar::new(progress.fraction()).desired_width(200.0).text(progress.stage()));
             if ui.button("Stop").clicked() {
@@ -137,9 +140,9 @@ fn activity(ui: &mut Ui, workshop: &Workshop, game: &Game) {
             }
         });
     } else {
-        ui.label(&workshop.message);
+        ui.label(&jobs.message);
     }
-    let curve = workshop.curve.lock().unwrap_or_else(PoisonError::into_inner).clone();
+    let curve = jobs.curve.lock().unwrap_or_else(PoisonError::into_inner).clone();
     if !curve.is_empty() && !matches!(game.view, View::Ropes | View::SwingUp) {
         plots::learning_curve(ui, &curve, game.cart_task.time_limit.into());
     }

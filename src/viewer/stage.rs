@@ -2,10 +2,10 @@
 
 use bevy::prelude::*;
 
-use super::crowd::Seat;
-use super::duel::{Driver, Ghost};
+use super::crowd::PlaceInField;
 use super::game::{Enter, Game, InView, Previous, View, backend_of};
 use super::level::Focus;
+use super::side_by_side::{Driver, Ghost};
 use super::theme;
 use crate::envs::{CartPole, Rope};
 use crate::koopman::step::kernel::wrap;
@@ -39,7 +39,7 @@ impl Stage {
         self.world.center() + (point - self.screen.center()) * Vec2::new(1.0, -1.0) / self.pixels_per_meter()
     }
 
-    fn seat(&self, seat: &Seat, cell: Vec2) -> Vec2 {
+    fn seat(&self, seat: &PlaceInField, cell: Vec2) -> Vec2 {
         (Vec2::new((seat.0 % self.columns) as f32, -((seat.0 / self.columns) as f32)) + Vec2::new(0.5, -0.5))
             * cell
     }
@@ -105,7 +105,7 @@ fn lay_tracks(enter: On<Enter>, mut commands: Commands, game: Res<Game>) {
 fn dress(
     mut commands: Commands,
     game: Res<Game>,
-    carts: Query<(Entity, Has<Seat>), Added<CartPole>>,
+    carts: Query<(Entity, Has<PlaceInField>), Added<CartPole>>,
     ropes: Query<Entity, Added<Rope>>,
     mut meshes: ResMut<Assets<Mesh>>,
     mut materials: ResMut<Assets<ColorMaterial>>,
@@ -192,7 +192,7 @@ fn pose_carts(
         &CartPole,
         &Previous<CartPole>,
         Option<&Episode>,
-        Option<&Seat>,
+        Option<&PlaceInField>,
         Has<Ghost>,
         Has<OnSurrogate>,
     )>,
@@ -232,7 +232,7 @@ fn pose_ropes(
     game: Res<Game>,
     stage: Res<Stage>,
     time: Res<Time<Fixed>>,
-    ropes: Query<(&Rope, &Previous<Rope>, &Seat, Has<OnSurrogate>)>,
+    ropes: Query<(&Rope, &Previous<Rope>, &PlaceInField, Has<OnSurrogate>)>,
     mut figures: Query<(&Figure, &mut Transform, &mut Sprite)>,
 ) {
     let (cell, length, blend) =

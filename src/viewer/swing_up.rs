@@ -6,11 +6,11 @@ use std::time::Instant;
 use bevy::prelude::*;
 use bevy_egui::egui::{self, Painter, Stroke};
 
-use super::duel::Duel;
 use super::game::{Enter, Game, HISTORY, InView, Previous, View};
+use super::jobs::{BackgroundJobs, Job};
+use super::side_by_side::SideBySide;
 use super::stage::Stage;
 use super::theme;
-use super::workshop::{Job, Workshop};
 use crate::envs::{CartPole, CartPoleTask};
 use crate::experiment::timing::median;
 use crate::koopman::step::kernel::LANES;
@@ -38,9 +38,9 @@ impl SwingUp {
 
 pub fn plugin(app: &mut App) {
     let (model, seed) =
-        (app.world().resource::<Workshop>().swing_model.clone(), app.world().resource::<Game>().seed);
+        (app.world().resource::<BackgroundJobs>().swing_model.clone(), app.world().resource::<Game>().seed);
     let mut planning = Planning::<CartPoleTask>::on(model).seed(seed);
-    planning.imagination.futures = Some(Vec::new());
+    planning.plan_search.futures = Some(Vec::new());
     app.add_planning(planning).init_resource::<SwingUp>().add_observer(spawn).add_systems(
         FixedUpdate,
         (
@@ -54,37 +54,40 @@ pub fn plugin(app: &mut App) {
 fn spawn(
     enter: On<Enter>,
     mut commands: Commands,
-    mut workshop: ResMut<Workshop>,
+    mut jobs: ResMut<BackgroundJobs>,
     mut swing: ResMut<SwingUp>,
 ) {
     if enter.0 == View::SwingUp {
-        let cart =
-            (CartPole::default(), Previous(CartPole::default()), Surrogate(workshop.swing_model.clone()));
+        let cart = (CartPole::default(), Previous(CartPole::default()), Surrogate(jobs.swing_model.clone()));
         commands.spawn((Name::new("Swinger"), Swinger, InView, cart, Backend::Physics, Planner::default()));
         swing.history.clear();
-        if workshop.results.planner_bench.is_none() && !workshop.requests.contains(&Job::TimePlanner) {
-            workshop.requests.insert(0, Job::TimePlanner);
+        if jobs.results.planner_bench.is_none() && !jobs.requests.contains(&Job::TimePlanner) {
+            jobs.requests.insert(0, Job::TimePlanner);
         }
     }
 }
 
 fn knock(
     game: Res<Game>,
-    (mut duel, mut swing, mut task): (ResMut<Duel>, ResMut<SwingUp>, ResMut<CartPoleTask>),
+    (mut side_by_side, mut swing, mut task): (ResMut<SideBySide>, ResMut<SwingUp>, ResMut<CartPoleTask>),
     swinger: Single<(&mut CartPole, &mut Backend), With<Swinger>>,
 ) {
     let (mut cart, mut backend) = swinger.into_inner();
     backend.set_if_neq(game.backend);
     task.time_limit = u32::MAX;
-    if duel.shove != 0.0 {
-        cart.theta_dot += KNOCK * std::mem::take(&mut duel.shove);
+    if side_by_side.shove != 0.0 {
+        cart.theta_dot += KNOCK * std::mem::take(&mut side_by_side.shove);
     }
     swing.deciding_since = Some(Instant::now());
 }
 
-fn take_over(duel: Res<Duel>, mut swing: ResMut<SwingUp>, mut cart: Single<&mut CartPole, With<Swinger>>) {
+fn take_over(
+    side_by_side: Res<SideBySide>,
+    mut swing: ResMut<SwingUp>,
+    mut cart: Single<&mut CartPole, With<Swinger>>,
+) {
     swing.decision_us = swing.deciding_since.map_or(0.0, |start| start.elapsed().as_secs_f64() * 1e6);
-    cart.action = duel.push.unwrap_or(cart.action);
+    cart.action = side_by_side.push.unwrap_or(cart.action);
 }
 
 fn note(mut swing: ResMut<SwingUp>, cart: Single<&CartPole, With<Swinger>>) {
@@ -102,7 +105,7 @@ pub fn paint_futures(
     task: &CartPoleTask,
     planning: &Planning<CartPoleTask>,
 ) {
-    let steps = planning.imagination.futures.as_deref().unwrap_or_default().as_chunks::<4>().0;
+    let steps = planning.plan_search.futures.as_deref().unwrap_or_default().as_chunks::<4>().0;
     for lane in (0..LANES).rev() {
         let tips = steps.iter().map(|[x, theta, ..]| {
             Vec2::X * x.0[lane] + Vec2::from(theta.0[lane].sin_cos()) * task.pole_length

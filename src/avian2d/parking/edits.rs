@@ -6,7 +6,7 @@ use bevy::ecs::entity_disabling::Disabled;
 use bevy::ecs::system::{SystemParam, SystemState};
 use bevy::prelude::*;
 
-use super::lot::Lot;
+use super::state::ParkingState;
 use crate::avian2d::convert::rotation_of;
 use crate::avian2d::joints::AnyJoint;
 use crate::props::changes::{Change, Scan, Since, Watch, any_change_of};
@@ -49,7 +49,7 @@ pub(super) struct Edits<'w, 's> {
 }
 
 pub(super) fn notice(world: &mut World, state: &mut SystemState<Edits>, since: Since) {
-    let (mut scan, mut summoned) = (Scan { since, edits: Vec::new() }, Vec::new());
+    let (mut scan, mut to_wake) = (Scan { since, edits: Vec::new() }, Vec::new());
     if let Ok(edits) = state.get(world) {
         edits.scan_motion(&mut scan);
         edits.scan_settings(&mut scan);
@@ -58,16 +58,16 @@ pub(super) fn notice(world: &mut World, state: &mut SystemState<Edits>, since: S
             .iter()
             .filter_map(|joint| AnyJoint::on(world.entity(joint)))
             .flat_map(|joint| joint.bodies());
-        summoned.extend(ends.filter_map(|body| world.resource::<Lot>().owners.get(&body).copied()));
+        to_wake.extend(ends.filter_map(|body| world.resource::<ParkingState>().owners.get(&body).copied()));
     }
-    let props = summoned.into_iter().chain(scan.edits.into_iter().map(|(change, _)| change.prop));
-    world.resource_mut::<Parked>().summoned.extend(props.map(|prop| (prop, Reason::Disturbed)));
+    let props = to_wake.into_iter().chain(scan.edits.into_iter().map(|(change, _)| change.prop));
+    world.resource_mut::<Parked>().to_wake.extend(props.map(|prop| (prop, Reason::Disturbed)));
 }
 
 impl Edits<'_, '_> {
     fn scan_motion(&self, scan: &mut Scan) {
-        let (lot, parked) = (self.world.resource::<Lot>(), self.world.resource::<Parked>());
-        let body = |change: Change| change.body.map(|body| &lot.bodies[body]);
+        let (parking, parked) = (self.world.resource::<ParkingState>(), self.world.resource::<Parked>());
+        let body = |change: Change| change.body.map(|body| &parking.bodies[body]);
         // A pose is rounded on its way through the `Transform` of a child.
         let rounding = |change: Change| 0.02 * parked.props[change.prop].tolerance;
         scan.of(&self.poses.0, |change, position| {
@@ -86,17 +86,17 @@ impl Edits<'_, '_> {
     }
 
     fn scan_settings(&self, scan: &mut Scan) {
-        let lot = self.world.resource::<Lot>();
+        let parking = self.world.resource::<ParkingState>();
         let differs = |change: Change, index: usize, value: f32| {
-            change.body.is_some_and(|body| lot.bodies[body].settings[index] != value)
+            change.body.is_some_and(|body| parking.bodies[body].settings[index] != value)
         };
         scan.of(&self.settings.0, |change, damping| differs(change, 0, damping.0));
         scan.of(&self.settings.1, |change, damping| differs(change, 1, damping.0));
         scan.of(&self.settings.2, |change, scale| differs(change, 2, scale.0));
         let is_edit = |change: Change| {
-            let known = lot
-                .berth(change.prop)
-                .and_then(|berth| berth.joints.iter().find(|(joint, _)| *joint == change.entity));
+            let known = parking
+                .record(change.prop)
+                .and_then(|record| record.joints.iter().find(|(joint, _)| *joint == change.entity));
             known.map(|(_, joint)| joint) != AnyJoint::on(self.world.entity(change.entity)).as_ref()
         };
         scan.of(&self.joints.0, |change, _| is_edit(change));
@@ -117,44 +117,62 @@ pub(super) fn observe(app: &mut App) {
     type Limits = (MaxLinearSpeed, MaxAngularSpeed, CustomVelocityIntegration, CustomPositionIntegration);
     type Settings =
         (LinearDamping, AngularDamping, GravityScale, LockedAxes, Dominance, JointDamping, Collider);
-    app.add_observer(summon::<Insert, (Markers, Limits, Joints, SolverBody)>)
-        .add_observer(summon::<Remove, (Markers, Joints, Settings, ColliderDisabled, SleepingDisabled, Part)>)
-        .add_observer(summon_ends::<Insert, Joints>)
-        .add_observer(summon_ends::<Remove, (JointDisabled, Disabled)>)
+    app.add_observer(queue_wake::<Insert, (Markers, Limits, Joints, SolverBody)>)
+        .add_observer(
+            queue_wake::<Remove, (Markers, Joints, Settings, ColliderDisabled, SleepingDisabled, Part)>,
+        )
+        .add_observer(queue_ends::<Insert, Joints>)
+        .add_observer(queue_ends::<Remove, (JointDisabled, Disabled)>)
         .add_observer(cede::<ColliderDisabled>)
         .add_observer(cede::<SleepingDisabled>)
-        .add_observer(|event: On<Remove, RigidBody>, mut lot: If<ResMut<Lot>>| {
-            _ = lot.driven.remove(&event.entity)
+        .add_observer(|event: On<Remove, RigidBody>, mut parking: If<ResMut<ParkingState>>| {
+            _ = parking.driven.remove(&event.entity)
         });
 }
 
-fn summon<E: EntityEvent, B: Bundle>(event: On<E, B>, lot: If<Res<Lot>>, mut parked: If<ResMut<Parked>>) {
-    parked.summoned.extend(
-        lot.owners.get(&event.event_target()).filter(|_| !lot.is_busy).map(|&prop| (prop, Reason::Disturbed)),
+fn queue_wake<E: EntityEvent, B: Bundle>(
+    event: On<E, B>,
+    parking: If<Res<ParkingState>>,
+    mut parked: If<ResMut<Parked>>,
+) {
+    parked.to_wake.extend(
+        parking
+            .owners
+            .get(&event.event_target())
+            .filter(|_| !parking.is_busy)
+            .map(|&prop| (prop, Reason::Disturbed)),
     );
 }
 
-fn summon_ends<E: EntityEvent, B: Bundle>(event: On<E, B>, mut commands: Commands, lot: If<Res<Lot>>) {
+fn queue_ends<E: EntityEvent, B: Bundle>(
+    event: On<E, B>,
+    mut commands: Commands,
+    parking: If<Res<ParkingState>>,
+) {
     let joint = event.event_target();
-    if lot.owners.is_empty() {
+    if parking.owners.is_empty() {
         return;
     }
     commands.queue(move |world: &mut World| {
         for body in world.get_entity(joint).ok().and_then(AnyJoint::on).iter().flat_map(AnyJoint::bodies) {
-            let prop = world.resource::<Lot>().owners.get(&body).copied();
-            world.resource_mut::<Parked>().summoned.extend(prop.map(|prop| (prop, Reason::Disturbed)));
+            let prop = world.resource::<ParkingState>().owners.get(&body).copied();
+            world.resource_mut::<Parked>().to_wake.extend(prop.map(|prop| (prop, Reason::Disturbed)));
         }
     });
 }
 
 /// A marker that the game inserts is the game's from then on, and stays when the prop wakes.
-fn cede<T: Component>(event: On<Insert, T>, mut lot: If<ResMut<Lot>>, mut parked: If<ResMut<Parked>>) {
-    let Some(&prop) = lot.owners.get(&event.entity).filter(|_| !lot.is_busy) else { return };
-    let Some(berth) = &mut lot.berths[prop] else { return };
+fn cede<T: Component>(
+    event: On<Insert, T>,
+    mut parking: If<ResMut<ParkingState>>,
+    mut parked: If<ResMut<Parked>>,
+) {
+    let Some(&prop) = parking.owners.get(&event.entity).filter(|_| !parking.is_busy) else { return };
+    let Some(record) = &mut parking.records[prop] else { return };
     if std::any::TypeId::of::<T>() == std::any::TypeId::of::<SleepingDisabled>() {
-        berth.is_kept_awake &= berth.bodies[0] != event.entity;
+        record.is_kept_awake &= record.bodies[0] != event.entity;
     } else {
-        berth.hidden.retain(|&hidden| hidden != event.entity);
+        record.hidden.retain(|&hidden| hidden != event.entity);
     }
-    parked.summoned.push((prop, Reason::Disturbed));
+    parked.to_wake.push((prop, Reason::Disturbed));
 }

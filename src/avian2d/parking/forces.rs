@@ -7,7 +7,7 @@ use avian2d::prelude::*;
 use bevy::ecs::system::{SystemParam, SystemState};
 use bevy::prelude::*;
 
-use super::lot::Lot;
+use super::state::ParkingState;
 use crate::avian2d::convert::state_of;
 use crate::props::engine::Observation;
 use crate::props::parked::{Parked, Part};
@@ -72,7 +72,7 @@ impl Push {
 
 #[derive(SystemParam)]
 pub(super) struct Pushes<'w, 's> {
-    lot: ResMut<'w, Lot>,
+    parking: ResMut<'w, ParkingState>,
     parked: ResMut<'w, Parked>,
     swapped: Query<'w, 's, (Read<Part>, Inertia, Passing, Constants), Without<SolverBody>>,
     awake: Query<
@@ -85,8 +85,8 @@ pub(super) struct Pushes<'w, 's> {
 
 /// Before the step: notes the forces on parked props, and what awake ones will not remember.
 pub(super) fn take(world: &mut World, state: &mut SystemState<Pushes>) {
-    let Ok(Pushes { lot, parked, swapped, awake }) = state.get_mut(world) else { return };
-    let (lot, parked) = (lot.into_inner(), parked.into_inner());
+    let Ok(Pushes { parking, parked, swapped, awake }) = state.get_mut(world) else { return };
+    let (parking, parked) = (parking.into_inner(), parked.into_inner());
     swapped.iter().for_each(|(part, inertia, (pushes, local), constants)| {
         if let Some((prop, body)) = part.prop().zip(part.body()) {
             let force = Push::passing(pushes, local).and(constants).force(inertia);
@@ -95,13 +95,13 @@ pub(super) fn take(world: &mut World, state: &mut SystemState<Pushes>) {
             }
         }
     });
-    lot.applied.clear();
+    parking.applied.clear();
     awake.iter().for_each(|(entity, kind, inertia, (pushes, local), linear, angular)| {
         let force = Push::passing(pushes, local).force(inertia);
         if kind.is_dynamic() && force != Force::default() {
-            lot.applied.insert(entity, force);
+            parking.applied.insert(entity, force);
         } else if kind.is_kinematic() && (linear.0, angular.0) != default() {
-            lot.driven.insert(entity);
+            parking.driven.insert(entity);
         }
     });
 }
@@ -115,7 +115,7 @@ pub(in crate::avian2d) fn observe(world: &World, members: &Members, seen: &mut O
         let constant = Push::default()
             .and(body.get_components::<Constants>().ok()?)
             .force(body.get_components::<Inertia>().ok()?);
-        let applied = world.resource::<Lot>().applied.get(&entity).copied().unwrap_or_default();
+        let applied = world.resource::<ParkingState>().applied.get(&entity).copied().unwrap_or_default();
         seen.states.push(state_of(body)?);
         seen.forces.push(Force {
             linear: constant.linear + applied.linear,

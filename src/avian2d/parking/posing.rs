@@ -9,7 +9,7 @@ use bevy::ecs::change_detection::ContiguousMut;
 use bevy::ecs::system::{SystemChangeTick, SystemParam, SystemState};
 use bevy::prelude::*;
 
-use super::lot::Lot;
+use super::state::ParkingState;
 use super::transit::show_rest;
 use crate::avian2d::convert::rotation_of;
 use crate::props::parked::{Parked, ParkedId, Part, WhileSwapped};
@@ -29,7 +29,7 @@ type Boxes = (
 
 #[derive(SystemParam)]
 pub(super) struct Posing<'w, 's> {
-    lot: ResMut<'w, Lot>,
+    parking: ResMut<'w, ParkingState>,
     parked: ResMut<'w, Parked>,
     bodies: Query<'w, 's, (&'static Part, Motion, Write<VelocityIntegrationData>), Without<SolverBody>>,
     colliders: Query<'w, 's, (&'static Part, Boxes), (Without<SolverBody>, Without<ColliderDisabled>)>,
@@ -53,26 +53,27 @@ impl Posing<'_, '_> {
     /// Marks the bodies that are behind, and returns whether any of them is solid. `dozing` gets the props
     /// that have come to rest, or left it.
     fn take_moves(&mut self, dozing: &mut Vec<ParkedId>) -> bool {
-        let (lot, mut is_any_solid) = (&mut *self.lot, false);
+        let (parking, mut is_any_solid) = (&mut *self.parking, false);
         for (id, prop) in &mut self.parked.props {
-            let Some(berth) = lot.berths[id].as_mut().filter(|_| std::mem::take(&mut prop.moved)) else {
+            let Some(record) = parking.records[id].as_mut().filter(|_| std::mem::take(&mut prop.moved))
+            else {
                 continue;
             };
-            berth.slack -= prop.travel;
-            is_any_solid |= berth.is_solid;
+            record.slack -= prop.travel;
+            is_any_solid |= record.is_solid;
             dozing.extend(
-                (std::mem::replace(&mut berth.is_resting, prop.resting) != prop.resting).then_some(id),
+                (std::mem::replace(&mut record.is_resting, prop.resting) != prop.resting).then_some(id),
             );
             if prop.mode != WhileSwapped::Untouched {
-                lot.bodies[prop.bodies.clone()].iter_mut().for_each(|body| body.is_behind = true);
+                parking.bodies[prop.bodies.clone()].iter_mut().for_each(|body| body.is_behind = true);
             }
         }
         is_any_solid
     }
 
     fn write_components(&mut self) {
-        let (lot, states, now) = (&mut *self.lot, &self.parked.states[..], self.ticks.this_run());
-        lot.wrote = now;
+        let (parking, states, now) = (&mut *self.parking, &self.parked.states[..], self.ticks.this_run());
+        parking.wrote = now;
         for (parts, (positions, rotations, linear, angular), pushes) in
             self.bodies.contiguous_iter_mut().into_iter().flatten()
         {
@@ -87,7 +88,7 @@ impl Posing<'_, '_> {
                 let Some(index) = part.body() else { continue };
                 // Avian adds gravity and the constant forces to this, and clears it only for its solver's bodies.
                 (pushes[row].linear_increment, pushes[row].angular_increment) = default();
-                let (body, state) = (&mut lot.bodies[index], states[index]);
+                let (body, state) = (&mut parking.bodies[index], states[index]);
                 if std::mem::take(&mut body.is_behind) {
                     (positions[row].0, rotations[row]) = (state.pose.position, rotation_of(state.pose.turn));
                     (linear[row].0, angular[row].0, body.shown) = (state.linear, state.angular, state);
@@ -100,10 +101,10 @@ impl Posing<'_, '_> {
     /// For the colliders on the bodies themselves. Avian moves those on children at its next step, as it
     /// always does.
     fn move_boxes(&mut self) {
-        let (lot, (trees, moved), unit) = (&mut *self.lot, &mut self.trees, self.settings.0.0);
+        let (parking, (trees, moved), unit) = (&mut *self.parking, &mut self.trees, self.settings.0.0);
         let (tolerance, mut is_any_moved) = (unit * self.settings.1.contact_tolerance, false);
         self.colliders.iter_mut().for_each(|(part, (collider, &key, mut bounds, mut room, margin))| {
-            let Some(body) = part.body().map(|body| &mut lot.bodies[body]) else { return };
+            let Some(body) = part.body().map(|body| &mut parking.bodies[body]) else { return };
             let pose = body.shown.pose;
             if pose.distance(body.boxed, body.radius) <= body.lag {
                 return;

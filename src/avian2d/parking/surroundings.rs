@@ -5,7 +5,7 @@ use avian2d::collision::collider::{EnlargedAabb, contact_query};
 use avian2d::prelude::*;
 use bevy::prelude::*;
 
-use super::lot::{Berth, Lot};
+use super::state::{ParkingRecord, ParkingState};
 use crate::avian2d::convert::{rotation_of, solver_settings, state_of};
 use crate::props::blueprint::Mobility;
 use crate::props::parked::{Parked, ParkedProp};
@@ -18,39 +18,39 @@ const PATIENCE: u32 = 8;
 
 pub(super) fn notice_settings(world: &mut World) {
     let settings = Some((world.resource::<Gravity>().0, solver_settings(world)));
-    if world.resource::<Lot>().settings != settings {
-        let Parked { props, summoned, .. } = &mut *world.resource_mut::<Parked>();
-        summoned.extend(props.iter().map(|(id, _)| (id, Reason::Disturbed)));
+    if world.resource::<ParkingState>().settings != settings {
+        let Parked { props, to_wake, .. } = &mut *world.resource_mut::<Parked>();
+        to_wake.extend(props.iter().map(|(id, _)| (id, Reason::Disturbed)));
     }
 }
 
 /// They are out of the world for the moment, so that they can be written while the world is read.
-fn with_berths(world: &mut World, work: impl FnOnce(&World, &mut [Option<Berth>], &mut Parked)) {
-    let mut berths = std::mem::take(&mut world.resource_mut::<Lot>().berths);
+fn with_records(world: &mut World, work: impl FnOnce(&World, &mut [Option<ParkingRecord>], &mut Parked)) {
+    let mut records = std::mem::take(&mut world.resource_mut::<ParkingState>().records);
     let mut parked = std::mem::take(&mut *world.resource_mut::<Parked>());
-    work(world, &mut berths, &mut parked);
+    work(world, &mut records, &mut parked);
     *world.resource_mut() = parked;
-    world.resource_mut::<Lot>().berths = berths;
+    world.resource_mut::<ParkingState>().records = records;
 }
 
 pub(super) fn follow_anchors(world: &mut World) {
-    with_berths(world, |world, berths, parked| {
-        let elapsed = world.resource::<Lot>().pace.elapsed;
-        for (id, berth) in berths.iter_mut().enumerate() {
-            if berth
+    with_records(world, |world, records, parked| {
+        let elapsed = world.resource::<ParkingState>().pace.elapsed;
+        for (id, record) in records.iter_mut().enumerate() {
+            if record
                 .as_mut()
-                .is_some_and(|berth| follow(world, berth, &mut parked.props[id], elapsed).is_none())
+                .is_some_and(|record| follow(world, record, &mut parked.props[id], elapsed).is_none())
             {
-                parked.summoned.push((id, Reason::Disturbed));
+                parked.to_wake.push((id, Reason::Disturbed));
             }
         }
     });
 }
 
 /// Notes where a prop's first anchor is going. `None` if its anchors do what its model cannot follow.
-fn follow(world: &World, berth: &mut Berth, prop: &mut ParkedProp, elapsed: f32) -> Option<()> {
+fn follow(world: &World, record: &mut ParkingRecord, prop: &mut ParkedProp, elapsed: f32) -> Option<()> {
     let mut first = None;
-    for &(entity, mobility, known) in &berth.anchors {
+    for &(entity, mobility, known) in &record.anchors {
         let body = world.get_entity(entity).ok().filter(|body| !body.contains::<RigidBodyDisabled>())?;
         let kind = if mobility == Mobility::Fixed { RigidBody::Static } else { RigidBody::Kinematic };
         let BodyState { pose, linear, angular } = state_of(body).filter(|_| body.get() == Some(&kind))?;
@@ -84,15 +84,15 @@ pub(super) fn is_outside_contact(pair: &ContactPair, is_ours: impl Fn(Entity) ->
 
 /// After the narrow phase, which has seen the solid props where they are and as they move.
 pub(super) fn notice_touches(world: &mut World) {
-    with_berths(world, |world, berths, parked| {
-        let (owners, trees) = (&world.resource::<Lot>().owners, world.resource::<ColliderTrees>());
+    with_records(world, |world, records, parked| {
+        let (owners, trees) = (&world.resource::<ParkingState>().owners, world.resource::<ColliderTrees>());
         for pair in world
             .resource::<ContactGraph>()
             .iter_active_touching()
             .filter(|pair| pair.generates_constraints())
         {
             let props = [pair.collider1, pair.collider2].map(|collider| owners.get(&collider).copied());
-            parked.summoned.extend(
+            parked.to_wake.extend(
                 props.into_iter().flatten().filter(|_| props[0] != props[1]).map(|id| (id, Reason::Contact)),
             );
         }
@@ -101,24 +101,29 @@ pub(super) fn notice_touches(world: &mut World) {
         let moved: Vec<ColliderAabb> = moved
             .filter_map(|&key| Some(world.get::<EnlargedAabb>(trees.get_proxy(key)?.collider)?.get()))
             .collect();
-        for (id, berth) in berths.iter_mut().enumerate() {
-            let Some(berth) = berth.as_mut().filter(|berth| !berth.is_solid) else { continue };
+        for (id, record) in records.iter_mut().enumerate() {
+            let Some(record) = record.as_mut().filter(|record| !record.is_solid) else { continue };
             let prop = &parked.props[id];
-            berth.patience = berth.patience.saturating_sub(1);
-            if berth.slack < prop.margin()
-                || berth.patience == 0
-                || moved.iter().any(|moved| moved.intersects(&berth.bounds))
+            record.patience = record.patience.saturating_sub(1);
+            if record.slack < prop.margin()
+                || record.patience == 0
+                || moved.iter().any(|moved| moved.intersects(&record.bounds))
             {
-                look_around(world, berth, prop, &parked.states[prop.bodies.clone()]);
-                parked.summoned.extend((berth.slack < prop.margin()).then_some((id, Reason::Contact)));
+                look_around(world, record, prop, &parked.states[prop.bodies.clone()]);
+                parked.to_wake.extend((record.slack < prop.margin()).then_some((id, Reason::Contact)));
             }
         }
     });
 }
 
 /// Measures the room between a prop that is not solid and the fixed world.
-pub(super) fn look_around(world: &World, berth: &mut Berth, prop: &ParkedProp, states: &[BodyState]) {
-    let solids = berth.colliders.iter().filter(|own| own.is_solid).filter_map(|own| {
+pub(super) fn look_around(
+    world: &World,
+    record: &mut ParkingRecord,
+    prop: &ParkedProp,
+    states: &[BodyState],
+) {
+    let solids = record.colliders.iter().filter(|own| own.is_solid).filter_map(|own| {
         let (entity, pose) = (world.get_entity(own.entity).ok()?, states[own.body].pose.then(own.offset));
         Some((
             entity.get::<Collider>()?,
@@ -129,14 +134,14 @@ pub(super) fn look_around(world: &World, berth: &mut Berth, prop: &ParkedProp, s
     });
     let boxes = solids.clone().map(|(collider, _, position, rotation)| collider.aabb(position, rotation));
     let Some(bounds) = boxes.reduce(ColliderAabb::merged) else {
-        (berth.slack, berth.patience) = (f32::INFINITY, u32::MAX);
+        (record.slack, record.patience) = (f32::INFINITY, u32::MAX);
         return;
     };
     let range = bounds.size().max_element().max(8.0 * prop.margin());
-    (berth.slack, berth.bounds, berth.patience) = (range, bounds.grow(Vec2::splat(range)), u32::MAX);
+    (record.slack, record.bounds, record.patience) = (range, bounds.grow(Vec2::splat(range)), u32::MAX);
     let trees = world.resource::<ColliderTrees>();
     for tree in [&trees.static_tree, &trees.standalone_tree] {
-        tree.aabb_traverse(berth.bounds.into(), |id| {
+        tree.aabb_traverse(record.bounds.into(), |id| {
             let Some(proxy) = tree.get_proxy(id).filter(|proxy| !proxy.is_sensor()) else { return true };
             let parts = world
                 .get_entity(proxy.collider)
@@ -148,7 +153,7 @@ pub(super) fn look_around(world: &World, berth: &mut Berth, prop: &ParkedProp, s
                 let gap = parts.and_then(|(other, at, turn)| {
                     contact_query::distance(own, position, rotation, other, *at, *turn).ok()
                 });
-                (berth.slack, berth.patience) = (berth.slack.min(gap.unwrap_or(0.0)), PATIENCE);
+                (record.slack, record.patience) = (record.slack.min(gap.unwrap_or(0.0)), PATIENCE);
             }
             true
         });

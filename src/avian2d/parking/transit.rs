@@ -7,7 +7,7 @@ use bevy::ecs::entity_disabling::Disabled;
 use bevy::prelude::*;
 
 use super::forces::observe;
-use super::lot::{Berth, Lot, ParkedBody, ParkedCollider};
+use super::state::{ParkedBody, ParkedCollider, ParkingRecord, ParkingState};
 use super::surroundings::{is_outside_contact, look_around};
 use crate::avian2d::convert::{Attached, rotation_of, solver_settings, state_of};
 use crate::avian2d::joints::{AnyJoint, SolverData};
@@ -27,28 +27,28 @@ pub(in crate::avian2d) fn park(
 ) -> Result<ParkedId, Reason> {
     let mut seen = Observation::default();
     observe(world, members, &mut seen).ok_or(Reason::Disturbed)?;
-    let mut berth = Berth::of(world, members, &prop, seen.anchor).ok_or(Reason::Disturbed)?;
+    let mut record = ParkingRecord::of(world, members, &prop, seen.anchor).ok_or(Reason::Disturbed)?;
     let body =
         |(&entity, &state): (&Entity, &BodyState)| ParkedBody::of(world, entity, state, 0.5 * prop.tolerance);
     let bodies: Vec<ParkedBody> = members.bodies.iter().zip(&seen.states).map(body).collect();
     let fastest = bodies.iter().map(|body| body.shown.speed(body.radius)).fold(0.0, f32::max);
-    (prop.anchor, prop.travel) = (seen.anchor, fastest * world.resource::<Lot>().pace.elapsed);
-    if !berth.is_solid {
-        look_around(world, &mut berth, &prop, &seen.states);
+    (prop.anchor, prop.travel) = (seen.anchor, fastest * world.resource::<ParkingState>().pace.elapsed);
+    if !record.is_solid {
+        look_around(world, &mut record, &prop, &seen.states);
     }
-    if berth.slack < 2.0 * prop.margin() || berth.is_touched(world) {
+    if record.slack < 2.0 * prop.margin() || record.is_touched(world) {
         return Err(Reason::Contact);
     }
     let id = world.resource_mut::<Parked>().insert(prop, &seen.states, &seen.forces);
     let places = world.resource::<Parked>().props[id].bodies.clone();
-    Lot::quietly(world, |world| berth.leave(world, id, places.start));
+    ParkingState::quietly(world, |world| record.leave(world, id, places.start));
     let settings = (world.resource::<Gravity>().0, solver_settings(world));
-    let lot = &mut *world.resource_mut::<Lot>();
-    lot.bodies.resize(lot.bodies.len().max(places.end), default());
-    lot.bodies[places].copy_from_slice(&bodies);
-    lot.owners.extend(berth.parts().map(|part| (part, id)));
-    lot.berths.resize_with(lot.berths.len().max(id + 1), || None);
-    (lot.berths[id], lot.settings) = (Some(berth), Some(settings));
+    let parking = &mut *world.resource_mut::<ParkingState>();
+    parking.bodies.resize(parking.bodies.len().max(places.end), default());
+    parking.bodies[places].copy_from_slice(&bodies);
+    parking.owners.extend(record.parts().map(|part| (part, id)));
+    parking.records.resize_with(parking.records.len().max(id + 1), || None);
+    (parking.records[id], parking.settings) = (Some(record), Some(settings));
     show_rest(world, id);
     Ok(id)
 }
@@ -67,9 +67,9 @@ impl ParkedBody {
     }
 }
 
-impl Berth {
+impl ParkingRecord {
     fn of(world: &World, members: &Members, prop: &ParkedProp, first_anchor: Pose) -> Option<Self> {
-        let lot = world.resource::<Lot>();
+        let parking = world.resource::<ParkingState>();
         let joint = |entity: Entity| Some((entity, AnyJoint::on(world.get_entity(entity).ok()?)?));
         let colliders = members.bodies.iter().enumerate().flat_map(|(body, &entity)| {
             let parked = move |own: Attached| ParkedCollider {
@@ -82,13 +82,13 @@ impl Berth {
         });
         let anchor = |&entity: &Entity| {
             let mobility = match world.get(entity)? {
-                RigidBody::Kinematic if lot.driven.contains(&entity) => Mobility::ByVelocity,
+                RigidBody::Kinematic if parking.driven.contains(&entity) => Mobility::ByVelocity,
                 RigidBody::Kinematic => Mobility::ByPosition,
                 _ => Mobility::Fixed,
             };
             Some((entity, mobility, first_anchor.inverse().then(state_of(world.entity(entity))?.pose)))
         };
-        let berth = Self {
+        let record = Self {
             bodies: members.bodies.clone(),
             joints: joints_of(world, &members.bodies).into_iter().map(joint).collect::<Option<_>>()?,
             colliders: colliders.collect(),
@@ -101,8 +101,8 @@ impl Berth {
             bounds: default(),
             patience: 0,
         };
-        let is_free = berth.parts().all(|part| !lot.owners.contains_key(&part));
-        is_free.then_some(berth)
+        let is_free = record.parts().all(|part| !parking.owners.contains_key(&part));
+        is_free.then_some(record)
     }
 
     /// A collider on a body itself comes twice.
@@ -135,64 +135,64 @@ impl Berth {
 
 /// A resting prop's island may fall asleep, since a game may wait for that. A moving one's may not.
 pub(super) fn show_rest(world: &mut World, id: ParkedId) {
-    let Some(mut berth) = world.resource_mut::<Lot>().berths[id].take() else { return };
-    Lot::quietly(world, |world| {
-        let Ok(mut first) = world.get_entity_mut(berth.bodies[0]) else { return };
-        if berth.is_resting {
-            if std::mem::take(&mut berth.is_kept_awake) {
+    let Some(mut record) = world.resource_mut::<ParkingState>().records[id].take() else { return };
+    ParkingState::quietly(world, |world| {
+        let Ok(mut first) = world.get_entity_mut(record.bodies[0]) else { return };
+        if record.is_resting {
+            if std::mem::take(&mut record.is_kept_awake) {
                 first.remove::<SleepingDisabled>();
             }
             return;
         }
-        berth.is_kept_awake |= !first.contains::<SleepingDisabled>();
+        record.is_kept_awake |= !first.contains::<SleepingDisabled>();
         if first.insert(SleepingDisabled).take::<Sleeping>().is_some() {
             world.flush();
-            berth.bodies.iter().for_each(|&body| {
+            record.bodies.iter().for_each(|&body| {
                 world.get_entity_mut(body).into_iter().for_each(|mut body| _ = body.remove::<SolverBody>())
             });
         }
     });
-    world.resource_mut::<Lot>().berths[id] = Some(berth);
+    world.resource_mut::<ParkingState>().records[id] = Some(record);
 }
 
-pub(super) fn wake_summoned(world: &mut World) {
-    if world.resource::<Parked>().summoned.is_empty() {
+pub(super) fn wake_queued(world: &mut World) {
+    if world.resource::<Parked>().to_wake.is_empty() {
         return;
     }
     swap::catch_up(world);
-    for (id, reason) in std::mem::take(&mut world.resource_mut::<Parked>().summoned) {
+    for (id, reason) in std::mem::take(&mut world.resource_mut::<Parked>().to_wake) {
         let Some(prop) = world.resource_mut::<Parked>().remove(id) else { continue };
-        let lot = &mut *world.resource_mut::<Lot>();
-        let Some(berth) = lot.berths[id].take() else { continue };
-        berth.parts().for_each(|part| _ = lot.owners.remove(&part));
-        Lot::quietly(world, |world| come_back(world, &berth, &prop));
+        let parking = &mut *world.resource_mut::<ParkingState>();
+        let Some(record) = parking.records[id].take() else { continue };
+        record.parts().for_each(|part| _ = parking.owners.remove(&part));
+        ParkingState::quietly(world, |world| come_back(world, &record, &prop));
         (prop.on_wake)(world, id, &prop, reason);
     }
     Announcements::trigger(world);
 }
 
-fn come_back(world: &mut World, berth: &Berth, prop: &ParkedProp) {
+fn come_back(world: &mut World, record: &ParkingRecord, prop: &ParkedProp) {
     let mut edit = |entity: Entity, edit: &dyn Fn(&mut EntityWorldMut)| {
         world.get_entity_mut(entity).iter_mut().for_each(edit)
     };
-    berth.parts().for_each(|part| {
+    record.parts().for_each(|part| {
         edit(part, &|part| part.get_mut::<Part>().into_iter().for_each(|mut part| *part = Part::AWAKE))
     });
-    berth.joints.iter().for_each(|&(joint, _)| edit(joint, &AnyJoint::restore_solver_data));
-    if berth.is_kept_awake {
-        edit(berth.bodies[0], &|body| _ = body.remove::<SleepingDisabled>());
+    record.joints.iter().for_each(|&(joint, _)| edit(joint, &AnyJoint::restore_solver_data));
+    if record.is_kept_awake {
+        edit(record.bodies[0], &|body| _ = body.remove::<SleepingDisabled>());
     }
-    for (&entity, place) in berth.bodies.iter().zip(prop.bodies.clone()) {
+    for (&entity, place) in record.bodies.iter().zip(prop.bodies.clone()) {
         let (shown, state) =
-            (world.resource::<Lot>().bodies[place].shown, world.resource::<Parked>().states[place]);
+            (world.resource::<ParkingState>().bodies[place].shown, world.resource::<Parked>().states[place]);
         world
             .get_entity_mut(entity)
             .iter_mut()
             .for_each(|body| hand_over(body, (shown, state), prop.tolerance));
     }
-    for own in berth.colliders.iter().filter(|own| berth.hidden.contains(&own.entity)) {
+    for own in record.colliders.iter().filter(|own| record.hidden.contains(&own.entity)) {
         let pose = world
-            .get_entity(berth.bodies[own.body])
+            .get_entity(record.bodies[own.body])
             .ok()
             .and_then(state_of)
             .map(|state| state.pose.then(own.offset));

@@ -8,7 +8,7 @@ use crate::koopman::dictionary::Dictionary;
 use crate::koopman::evaluate::held_out::HeldOut;
 use crate::koopman::evaluate::score::{Score, Trial, worst_variable};
 use crate::koopman::fit::moments::Regularization;
-use crate::koopman::fit::pruning::Family;
+use crate::koopman::fit::pruning::SharedSums;
 use crate::koopman::fit::search::Search;
 use crate::koopman::model::clustered::ClusteredStep;
 use crate::koopman::model::{Form, Model};
@@ -170,7 +170,7 @@ impl Tolerance {
         trial: &Trial,
     ) -> Result<Vec<(Model, Score)>> {
         check_actions(training, 1)?;
-        let family = Family::new(training, dictionary, &self.progress)?;
+        let family = SharedSums::new(training, dictionary, &self.progress)?;
         let all = family.all_terms();
         let error_with = |ridge: f64| {
             family

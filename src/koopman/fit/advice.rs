@@ -91,7 +91,7 @@ pub(super) fn about_model(
         ),
         (None, None) => "check that the state is complete and that every input is named, or record more and livelier motion".into(),
     };
-    let longest = &held_out[contest.rung().min(held_out.len() - 1)].model;
+    let longest = &held_out[contest.horizon_index().min(held_out.len() - 1)].model;
     let fault = if free.diverged > 0 || free.relative > 3.0 {
         "the model diverges when it runs free on its own data".into()
     } else if short.relative > 0.5 {
@@ -114,10 +114,10 @@ pub(super) fn about_model(
 
 /// The delays of a candidate that lost on long runs, and is much better on short ones.
 fn short_range_rival(contest: &Contest) -> Option<usize> {
-    let (rung, chosen) = ((contest.ladder.horizons().len() - 1).min(2), contest.choose(|_| true)?);
+    let (horizon_index, chosen) = ((contest.horizons.horizons().len() - 1).min(2), contest.choose(|_| true)?);
     let best = contest.short_range_leader()?;
-    let is_better =
-        best.error(rung) < 0.6 * chosen.error(rung) && best.recipe.delays() > chosen.recipe.delays();
+    let is_better = best.error(horizon_index) < 0.6 * chosen.error(horizon_index)
+        && best.recipe.delays() > chosen.recipe.delays();
     is_better.then(|| best.recipe.delays())
 }
 

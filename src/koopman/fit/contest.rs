@@ -5,7 +5,7 @@ use rayon::prelude::*;
 use super::recipe::{Polish, Recipe};
 use crate::base::{Error, Progress, Result};
 use crate::koopman::evaluate::folds::Folds;
-use crate::koopman::evaluate::ladder::Ladder;
+use crate::koopman::evaluate::horizons::HorizonTrials;
 use crate::koopman::model::Model;
 
 /// Errors below the first are the rounding of the data. A run that diverges counts as the second.
@@ -29,31 +29,31 @@ const HOPELESS_WITH_PLENTY: [f64; 2] = [1.5, 1.2];
 
 /// A recipe, with its model and its errors at each horizon for each fold so far.
 #[derive(Clone)]
-pub(super) struct Entry {
+pub(super) struct Contender {
     pub recipe: Recipe,
     pub models: Vec<Model>,
     errors: Vec<Vec<f64>>,
 }
 
-impl Entry {
-    fn logarithms(&self, rung: usize) -> impl ExactSizeIterator<Item = f64> {
-        self.errors.iter().map(move |errors| errors[rung].clamp(ERRORS.0, ERRORS.1).ln())
+impl Contender {
+    fn logarithms(&self, horizon_index: usize) -> impl ExactSizeIterator<Item = f64> {
+        self.errors.iter().map(move |errors| errors[horizon_index].clamp(ERRORS.0, ERRORS.1).ln())
     }
 
     /// The geometric mean over the first `folds`, so that no one fold decides.
-    fn error_over(&self, folds: usize, rung: usize) -> f64 {
-        let logarithms = self.logarithms(rung).take(folds);
+    fn error_over(&self, folds: usize, horizon_index: usize) -> f64 {
+        let logarithms = self.logarithms(horizon_index).take(folds);
         let count = logarithms.len().max(1) as f64;
         (logarithms.sum::<f64>() / count).exp()
     }
 
-    pub fn error(&self, rung: usize) -> f64 {
-        self.error_over(usize::MAX, rung)
+    pub fn error(&self, horizon_index: usize) -> f64 {
+        self.error_over(usize::MAX, horizon_index)
     }
 
     /// The RMS over the folds, which is what a long run on noisy data comes to.
-    fn pooled_error(&self, rung: usize) -> f64 {
-        let squares: f64 = self.logarithms(rung).map(|logarithm| (2.0 * logarithm).exp()).sum();
+    fn pooled_error(&self, horizon_index: usize) -> f64 {
+        let squares: f64 = self.logarithms(horizon_index).map(|logarithm| (2.0 * logarithm).exp()).sum();
         (squares / self.errors.len().max(1) as f64).sqrt()
     }
 
@@ -63,8 +63,9 @@ impl Entry {
     }
 
     /// The standard error of the logarithm by which it trails `other`. Infinite from one fold.
-    fn noise_beside(&self, other: &Self, rung: usize) -> f64 {
-        let gaps: Vec<f64> = self.logarithms(rung).zip(other.logarithms(rung)).map(|(a, b)| a - b).collect();
+    fn noise_beside(&self, other: &Self, horizon_index: usize) -> f64 {
+        let gaps: Vec<f64> =
+            self.logarithms(horizon_index).zip(other.logarithms(horizon_index)).map(|(a, b)| a - b).collect();
         let (count, mean) = (gaps.len() as f64, gaps.iter().sum::<f64>() / gaps.len() as f64);
         let squares: f64 = gaps.iter().map(|gap| (gap - mean).powi(2)).sum();
         if count < 2.0 { f64::INFINITY } else { (squares / (count - 1.0) / count).sqrt() }
@@ -72,8 +73,8 @@ impl Entry {
 }
 
 pub(super) struct Contest<'a> {
-    pub ladder: Ladder<'a>,
-    pub entries: Vec<Entry>,
+    pub horizons: HorizonTrials<'a>,
+    pub entries: Vec<Contender>,
     /// Why the last candidate that could not be fitted could not.
     pub failure: Option<Error>,
     folds: usize,
@@ -86,9 +87,9 @@ pub(super) struct Contest<'a> {
 impl<'a> Contest<'a> {
     /// For models with at most `delays`.
     pub fn new(folds: &Folds<'a>, delays: usize, progress: &'a Progress) -> Self {
-        let ladder = Ladder::new(folds, delays);
+        let horizons = HorizonTrials::new(folds, delays);
         Self {
-            ladder,
+            horizons,
             entries: Vec::new(),
             failure: None,
             folds: folds.count,
@@ -107,14 +108,14 @@ impl<'a> Contest<'a> {
         fit: impl Fn(usize, usize) -> Result<Model> + Sync,
     ) -> Result<()> {
         self.progress.begin(stage, self.folds)?;
-        let entry = |recipe| Entry { recipe, models: Vec::new(), errors: Vec::new() };
-        let mut runners: Vec<(usize, Entry)> = recipes.into_iter().map(entry).enumerate().collect();
+        let entry = |recipe| Contender { recipe, models: Vec::new(), errors: Vec::new() };
+        let mut runners: Vec<(usize, Contender)> = recipes.into_iter().map(entry).enumerate().collect();
         runners.retain(|(_, runner)| self.entries.iter().all(|entry| entry.recipe != runner.recipe));
         for fold in 0..self.folds {
-            let run = |(index, mut entry): (usize, Entry)| {
+            let run = |(index, mut entry): (usize, Contender)| {
                 self.progress.check()?;
                 let model = fit(index, fold)?;
-                entry.errors.extend(self.ladder.judges(fold).then(|| self.ladder.errors(fold, &model)));
+                entry.errors.extend(self.horizons.judges(fold).then(|| self.horizons.errors(fold, &model)));
                 entry.models.push(model);
                 Ok((index, entry))
             };
@@ -130,34 +131,34 @@ impl<'a> Contest<'a> {
         self.entries
             .extend(runners.into_iter().map(|(_, entry)| entry).filter(|entry| !entry.errors.is_empty()));
         if let (None, Some(entry)) = (self.change, self.entries.first()) {
-            let folds = (0..self.folds).filter(|&fold| self.ladder.judges(fold));
-            let changes = folds.map(|fold| vec![self.ladder.one_step_change(fold, &entry.models[fold])]);
-            self.change = Some(Entry { errors: changes.collect(), ..entry.clone() }.error(0));
+            let folds = (0..self.folds).filter(|&fold| self.horizons.judges(fold));
+            let changes = folds.map(|fold| vec![self.horizons.one_step_change(fold, &entry.models[fold])]);
+            self.change = Some(Contender { errors: changes.collect(), ..entry.clone() }.error(0));
         }
         Ok(())
     }
 
     /// Judges entries of another contest on this one's runs.
-    pub fn admit(&mut self, entries: &[&Entry]) -> Result<()> {
+    pub fn admit(&mut self, entries: &[&Contender]) -> Result<()> {
         let recipes = entries.iter().map(|entry| entry.recipe.clone()).collect();
         self.race("trying delays", recipes, |index, fold| Ok(entries[index].models[fold].clone()))
     }
 
     /// The best linear models always stay, since they are the yardstick and the last resort.
-    fn drop_hopeless(&self, runners: &mut Vec<(usize, Entry)>, fold: usize) {
+    fn drop_hopeless(&self, runners: &mut Vec<(usize, Contender)>, fold: usize) {
         let Some(folds) = runners.first().map(|(_, entry)| entry.errors.len()) else { return };
         let factor = if self.has_plenty { HOPELESS_WITH_PLENTY } else { HOPELESS }[fold.min(1)];
-        let last = self.ladder.horizons().len() - 1;
+        let last = self.horizons.horizons().len() - 1;
         let first = if self.has_plenty && self.change.is_some() && !self.is_clean() {
             last
         } else {
-            self.first_rung()
+            self.first_horizon()
         };
         let all = || self.entries.iter().chain(runners.iter().map(|(_, entry)| entry));
-        let is_close = |entry: &Entry, rung: usize| {
-            let (own, size) = (entry.error(rung), entry.recipe.size());
-            let beats = |rival: &Entry| {
-                let theirs = rival.error_over(folds, rung);
+        let is_close = |entry: &Contender, horizon_index: usize| {
+            let (own, size) = (entry.error(horizon_index), entry.recipe.size());
+            let beats = |rival: &Contender| {
+                let theirs = rival.error_over(folds, horizon_index);
                 factor * theirs < own
                     || (self.has_plenty && rival.recipe.size() <= size && 1.02 * theirs < own)
             };
@@ -171,22 +172,22 @@ impl<'a> Contest<'a> {
         let best = others
             .min_by(|(_, a), (_, b)| a.error(first).total_cmp(&b.error(first)))
             .map(|(index, _)| *index);
-        let stays = |(index, entry): &(usize, Entry)| {
+        let stays = |(index, entry): &(usize, Contender)| {
             Some(*index) == best
                 || is_spared(&entry.recipe)
-                || (first..=last).any(|rung| is_close(entry, rung))
+                || (first..=last).any(|horizon_index| is_close(entry, horizon_index))
         };
         let mut staying = runners.iter().map(stays).collect::<Vec<_>>().into_iter();
         runners.retain(|_| staying.next() == Some(true));
     }
 
     /// One step, or five, says little about a run.
-    fn first_rung(&self) -> usize {
-        (self.ladder.horizons().len() - 1).min(2)
+    fn first_horizon(&self) -> usize {
+        (self.horizons.horizons().len() - 1).min(2)
     }
 
-    fn least_error(&self, rung: usize) -> f64 {
-        self.entries.iter().map(|entry| entry.error(rung)).fold(f64::INFINITY, f64::min)
+    fn least_error(&self, horizon_index: usize) -> f64 {
+        self.entries.iter().map(|entry| entry.error(horizon_index)).fold(f64::INFINITY, f64::min)
     }
 
     /// Whether some model explains nearly all of each step. If not, there is noise, or the state lacks
@@ -200,42 +201,43 @@ impl<'a> Contest<'a> {
     }
 
     /// The horizon that decides: the longest, unless the data is clean and still cannot be followed so far.
-    pub fn rung(&self) -> usize {
-        let (first, last) = (self.first_rung(), self.ladder.horizons().len() - 1);
-        let is_followed = |&rung: &usize| self.least_error(rung) < STILL_PREDICTABLE;
+    pub fn horizon_index(&self) -> usize {
+        let (first, last) = (self.first_horizon(), self.horizons.horizons().len() - 1);
+        let is_followed = |&horizon_index: &usize| self.least_error(horizon_index) < STILL_PREDICTABLE;
         if self.is_clean() { (first..=last).rfind(is_followed).unwrap_or(first) } else { last }
     }
 
     /// The entry with the least error, however narrowly.
-    pub fn leader(&self, is_eligible: impl Fn(&Recipe) -> bool) -> Option<&Entry> {
+    pub fn leader(&self, is_eligible: impl Fn(&Recipe) -> bool) -> Option<&Contender> {
         let cost = self.cost();
         let eligible = self.entries.iter().filter(|entry| is_eligible(&entry.recipe));
         eligible.min_by(|first, second| cost(first).total_cmp(&cost(second)))
     }
 
-    fn cost(&self) -> impl Fn(&Entry) -> f64 {
-        let (rung, is_clean) = (self.rung(), self.is_clean());
+    fn cost(&self) -> impl Fn(&Contender) -> f64 {
+        let (horizon_index, is_clean) = (self.horizon_index(), self.is_clean());
         move |entry| match is_clean {
-            true => entry.error(rung) * WORTH_ENDURANCE.powf(entry.share_diverged()),
-            false => entry.pooled_error(rung),
+            true => entry.error(horizon_index) * WORTH_ENDURANCE.powf(entry.share_diverged()),
+            false => entry.pooled_error(horizon_index),
         }
     }
 
     /// The linear model that is best over short runs, whatever it does over long ones.
-    pub fn short_range_leader(&self) -> Option<&Entry> {
+    pub fn short_range_leader(&self) -> Option<&Contender> {
         let linear = self.entries.iter().filter(|entry| entry.recipe.is_linear());
         // Each delay must earn a little.
-        let cost =
-            |entry: &Entry| entry.error(self.first_rung()) * (1.0 + 0.005 * entry.recipe.delays() as f64);
+        let cost = |entry: &Contender| {
+            entry.error(self.first_horizon()) * (1.0 + 0.005 * entry.recipe.delays() as f64)
+        };
         linear.min_by(|first, second| cost(first).total_cmp(&cost(second)))
     }
 
     pub fn has_error_below(&self, error: f64) -> bool {
-        self.least_error(self.rung()) < error
+        self.least_error(self.horizon_index()) < error
     }
 
     /// The smallest entry that the leader does not beat by more than the noise.
-    pub fn choose(&self, is_eligible: impl Fn(&Recipe) -> bool) -> Option<&Entry> {
+    pub fn choose(&self, is_eligible: impl Fn(&Recipe) -> bool) -> Option<&Contender> {
         let worth =
             if self.has_plenty && !self.is_clean() { WORTH_MORE_TERMS_WITH_PLENTY } else { WORTH_MORE_TERMS };
         let chosen = self.smallest_near(self.leader(&is_eligible)?, worth, &is_eligible);
@@ -249,18 +251,19 @@ impl<'a> Contest<'a> {
 
     fn smallest_near<'e>(
         &'e self,
-        leader: &'e Entry,
+        leader: &'e Contender,
         (least, most): (f64, f64),
         is_eligible: impl Fn(&Recipe) -> bool,
-    ) -> &'e Entry {
-        let (rung, cost, is_clean) = (self.rung(), self.cost(), self.is_clean());
-        let is_near = |entry: &&Entry| {
+    ) -> &'e Contender {
+        let (horizon_index, cost, is_clean) = (self.horizon_index(), self.cost(), self.is_clean());
+        let is_near = |entry: &&Contender| {
             is_eligible(&entry.recipe)
-                && cost(entry) <= cost(leader) * entry.noise_beside(leader, rung).exp().clamp(least, most)
+                && cost(entry)
+                    <= cost(leader) * entry.noise_beside(leader, horizon_index).exp().clamp(least, most)
         };
         // On clean data the largest ridge that does is the best conditioned, and the most compressible.
-        let tie = |entry: &Entry| if is_clean { -entry.recipe.ridge() } else { cost(entry) };
-        let order = |first: &&Entry, second: &&Entry| {
+        let tie = |entry: &Contender| if is_clean { -entry.recipe.ridge() } else { cost(entry) };
+        let order = |first: &&Contender, second: &&Contender| {
             first.recipe.size().cmp(&second.recipe.size()).then(tie(first).total_cmp(&tie(second)))
         };
         self.entries.iter().filter(is_near).min_by(order).unwrap_or(leader)

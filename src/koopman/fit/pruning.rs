@@ -27,20 +27,20 @@ const FEW_PAIRS: usize = 50_000;
 const PAIRS_PER_TERM: usize = 200;
 
 /// The sums of one large dictionary, from which any part of it is fitted without the data.
-pub(crate) struct Family<'a> {
+pub(crate) struct SharedSums<'a> {
     data: &'a Trajectories,
     pub dictionary: Dictionary,
     region: Region,
     moments: Vec<Moments>,
 }
 
-impl<'a> Family<'a> {
+impl<'a> SharedSums<'a> {
     pub fn new(data: &'a Trajectories, dictionary: Dictionary, progress: &Progress) -> Result<Self> {
         let moments = Moments::of(data, &dictionary, Targets::Change { most_pairs: MOST_PAIRS }, progress)?;
         Ok(Self { data, region: Region::around(&dictionary.features, data)?, dictionary, moments })
     }
 
-    /// The family of a system without actions, from sums that are already made.
+    /// The sums of a system without actions, from sums that are already made.
     pub fn of_moments(data: &'a Trajectories, dictionary: Dictionary, moments: Moments) -> Result<Self> {
         Ok(Self {
             data,
@@ -50,7 +50,7 @@ impl<'a> Family<'a> {
         })
     }
 
-    /// A family for each fold's training parts, and one for the final model's. Their sums are taken once,
+    /// The sums of each fold's training parts, and of the final model's. Their sums are taken once,
     /// and their models' regions are only boxes.
     pub fn for_folds(
         folds: &Folds<'a>,
@@ -63,14 +63,14 @@ impl<'a> Family<'a> {
             Moments::of_stretches(data.signature(), part, stride, &dictionary, progress)
         };
         let parts = folds.parts.par_iter().map(sum).collect::<Result<Vec<_>>>()?;
-        let family = |fold: Option<usize>| {
+        let shared = |fold: Option<usize>| {
             let pooled = |action: usize| {
                 Moments::pooled(folds.training_parts(fold).map(|part| &parts[part][action]).collect())
             };
             let moments = (0..data.signature().operators()).map(pooled).collect();
             Self { data, dictionary: dictionary.clone(), region: region.clone(), moments }
         };
-        Ok(((0..folds.count).map(Some).map(family).collect(), family(None)))
+        Ok(((0..folds.count).map(Some).map(shared).collect(), shared(None)))
     }
 
     pub fn all_terms(&self) -> Vec<usize> {

@@ -4,7 +4,7 @@
 //! well as lively motion. Steps that the fit cannot explain then lose their weight, round by round.
 
 use super::moments::{Moments, Regularization, WeightedPair, lift_pair};
-use super::pruning::Family;
+use super::pruning::SharedSums;
 use crate::base::{Progress, Result};
 use crate::koopman::algebra::{Matrix, multiply};
 use crate::koopman::dictionary::Dictionary;
@@ -53,15 +53,16 @@ impl<'a> RobustFit<'a> {
             self.discount_outliers(dictionary, &increment);
         }
         let moments = Moments::weighted(&self.pairs, dictionary, muted)?;
-        Family::of_moments(self.data, dictionary.clone(), moments)?.fit(&all, Regularization::Ridge(RIDGE))
+        SharedSums::of_moments(self.data, dictionary.clone(), moments)?
+            .fit(&all, Regularization::Ridge(RIDGE))
     }
 
     /// Ever smaller models that imitate `model`, from the first cut down to its linear terms.
     pub fn prune(&self, model: &Model, muted: &[bool], progress: &Progress) -> Result<Vec<Model>> {
         let mut moments = Moments::weighted(&self.pairs, &model.dictionary, muted)?;
         moments.imitate(&model.increments[0]);
-        let family = Family::of_moments(self.data, model.dictionary.clone(), moments)?;
-        Ok(family.prune(family.all_terms(), RIDGE, progress)?.split_off(1))
+        let shared = SharedSums::of_moments(self.data, model.dictionary.clone(), moments)?;
+        Ok(shared.prune(shared.all_terms(), RIDGE, progress)?.split_off(1))
     }
 
     fn discount_outliers(&mut self, dictionary: &Dictionary, increment: &Matrix) {

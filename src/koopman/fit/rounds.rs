@@ -1,9 +1,9 @@
 //! Which candidates enter the search, and in what order. Each round builds on the leaders so far.
 
-use super::contest::{Contest, Entry};
+use super::contest::{Contender, Contest};
 use super::gauss_newton::MOST_WEIGHTS;
 use super::moments::Regularization;
-use super::pruning::Family;
+use super::pruning::SharedSums;
 use super::recipe::{Polish, Recipe};
 use super::search::Search;
 use super::shapes::Shape;
@@ -114,7 +114,7 @@ impl<'a> Rounds<'a> {
         let share = |contest: &Contest| {
             let error = |delayed: bool| {
                 let leader = contest.leader(|recipe| (recipe.delays() > 0) == delayed);
-                leader.map_or(f64::MAX, |leader| leader.error(contest.rung()))
+                leader.map_or(f64::MAX, |leader| leader.error(contest.horizon_index()))
             };
             (error(true) / error(false), error(false))
         };
@@ -226,8 +226,8 @@ impl<'a> Rounds<'a> {
         contest: &mut Contest,
         dictionary: Dictionary,
         subsets: Vec<Vec<usize>>,
-    ) -> Result<Entered<'a>> {
-        let (families, whole) = Family::for_folds(self.folds, dictionary, &self.search.progress)?;
+    ) -> Result<EnteredDictionary<'a>> {
+        let (fold_sums, whole) = SharedSums::for_folds(self.folds, dictionary, &self.search.progress)?;
         let (mut recipes, mut origins) = (Vec::new(), Vec::new());
         for (subset, kept) in subsets.iter().enumerate() {
             let dictionary = whole.dictionary.subset(kept)?;
@@ -240,25 +240,25 @@ impl<'a> Rounds<'a> {
         }
         let stage = if whole.dictionary.features.delays > 0 { "trying delays" } else { "trying degrees" };
         contest.race(stage, recipes.clone(), |index, fold| {
-            families[fold].fit(&subsets[origins[index].0], origins[index].1)
+            fold_sums[fold].fit(&subsets[origins[index].0], origins[index].1)
         })?;
         let is_nonlinear = |recipe: &Recipe| !recipe.is_linear() && recipes.contains(recipe);
         let best = contest
             .choose(is_nonlinear)
             .and_then(|best| recipes.iter().position(|recipe| *recipe == best.recipe));
-        Ok(Entered { families, whole, subsets, best: best.map(|index| origins[index]) })
+        Ok(EnteredDictionary { fold_sums, whole, subsets, best: best.map(|index| origins[index]) })
     }
 
     /// Lets the best small models be fitted to rollouts.
     fn polish(&self, contest: &mut Contest) -> Result<()> {
-        let (rung, signature) = (contest.rung(), self.folds.data.signature());
+        let (horizon_index, signature) = (contest.horizon_index(), self.folds.data.signature());
         if contest.has_error_below(NEARLY_EXACT)
             || !self.search.is_open()
             || self.search.regularization.is_some()
         {
             return Ok(());
         }
-        let horizon = contest.ladder.horizons()[rung].min(LONGEST_REFINED_RUN);
+        let horizon = contest.horizons.horizons()[horizon_index].min(LONGEST_REFINED_RUN);
         let is_small =
             |recipe: &Recipe| recipe.size() * signature.state().len() * signature.operators() <= MOST_WEIGHTS;
         let can_widen = |recipe: &Recipe| {
@@ -278,7 +278,7 @@ impl<'a> Rounds<'a> {
         ];
         let refined = refined.map(|entry| (entry, Polish::Rollouts(horizon)));
         let widened = widened.map(|entry| (entry.filter(|_| signature.actions() == 0), Polish::Bounded));
-        let (mut bases, mut recipes) = (Vec::<Entry>::new(), Vec::new());
+        let (mut bases, mut recipes) = (Vec::<Contender>::new(), Vec::new());
         for (entry, polish) in refined.into_iter().chain(widened) {
             let Some(entry) = entry.filter(|entry| is_small(&entry.recipe)) else { continue };
             let recipe = Recipe { polish, ..entry.recipe.clone() };
@@ -296,14 +296,14 @@ impl<'a> Rounds<'a> {
 }
 
 /// A dictionary's sums for each fold and for all the data, and the best of its parts that is not linear.
-struct Entered<'a> {
-    families: Vec<Family<'a>>,
-    whole: Family<'a>,
+struct EnteredDictionary<'a> {
+    fold_sums: Vec<SharedSums<'a>>,
+    whole: SharedSums<'a>,
     subsets: Vec<Vec<usize>>,
     best: Option<(usize, Regularization)>,
 }
 
-impl Entered<'_> {
+impl EnteredDictionary<'_> {
     /// Races that part after each round of pruning.
     fn prune(&self, rounds: &Rounds, contest: &mut Contest) -> Result<()> {
         let search = rounds.search;
@@ -313,12 +313,12 @@ impl Entered<'_> {
             return Ok(());
         };
         let path =
-            |family: &Family| family.pruning_path(self.subsets[subset].clone(), ridge, &search.progress);
+            |shared: &SharedSums| shared.pruning_path(self.subsets[subset].clone(), ridge, &search.progress);
         let shared = path(&self.whole)?;
-        let own = |family| {
-            if rounds.folds.data.pairs() > PRUNED_TOGETHER { Ok(shared.clone()) } else { path(family) }
+        let own = |shared| {
+            if rounds.folds.data.pairs() > PRUNED_TOGETHER { Ok(shared.clone()) } else { path(shared) }
         };
-        let paths = self.families.iter().map(own).collect::<Result<Vec<_>>>()?;
+        let paths = self.fold_sums.iter().map(own).collect::<Result<Vec<_>>>()?;
         // The first round is the part itself, and the last is linear.
         let last = paths.iter().map(Vec::len).min().unwrap_or(0).min(shared.len()).saturating_sub(1);
         let stride = if rounds.folds.has_plenty() && !contest.has_error_below(NEARLY_EXACT) {
@@ -336,7 +336,7 @@ impl Entered<'_> {
         };
         let recipes = judged.iter().map(recipe).collect::<Result<_>>()?;
         contest.race("judging pruned models", recipes, |index, fold| {
-            self.families[fold].fit(&paths[fold][judged[index]], regularization)
+            self.fold_sums[fold].fit(&paths[fold][judged[index]], regularization)
         })
     }
 }

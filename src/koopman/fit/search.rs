@@ -1,7 +1,7 @@
 use super::advice;
-use super::contest::{Contest, Entry};
+use super::contest::{Contender, Contest};
 use super::moments::Regularization;
-use super::pruning::Family;
+use super::pruning::SharedSums;
 use super::recipe::Recipe;
 use super::rounds::Rounds;
 use crate::base::{Error, Progress, Result, ensure};
@@ -148,10 +148,11 @@ impl Search {
 
     /// The first choice whose refit on all the data runs as well as its folds did. Failing that, the
     /// refit that runs best.
-    fn refit_best(&self, contest: &mut Contest, data: &Trajectories) -> Result<(Entry, Model)> {
-        let (rung, horizons) = (contest.rung(), contest.ladder.horizons());
-        let horizon = if rung + 1 == horizons.len() { CHECKED_STEPS } else { horizons[rung] };
-        let (mut failed, mut fallback) = (Vec::<Recipe>::new(), None::<(f64, Entry, Model)>);
+    fn refit_best(&self, contest: &mut Contest, data: &Trajectories) -> Result<(Contender, Model)> {
+        let (horizon_index, horizons) = (contest.horizon_index(), contest.horizons.horizons());
+        let horizon =
+            if horizon_index + 1 == horizons.len() { CHECKED_STEPS } else { horizons[horizon_index] };
+        let (mut failed, mut fallback) = (Vec::<Recipe>::new(), None::<(f64, Contender, Model)>);
         for attempt in 0..MOST_REFITS {
             // A dictionary that has failed is likely to fail at the next ridge too.
             let is_eligible = |recipe: &Recipe| {
@@ -171,7 +172,7 @@ impl Search {
                 model => model?,
             };
             let trial = Trial::new(data, horizon, model.delays(), CHECKED_STEPS);
-            let (error, expected) = (trial.overall(&trial.score(&model).rmse), entry.error(rung));
+            let (error, expected) = (trial.overall(&trial.score(&model).rmse), entry.error(horizon_index));
             // Clean data is followed ever more loosely as runs grow longer, and that is no fault.
             let allowed = if contest.is_clean() { 0.5 } else { (1.25 * expected).max(1.25) };
             if error <= (WORSE_THAN_HELD_OUT * expected).min(allowed.max(expected))
@@ -185,30 +186,31 @@ impl Search {
     }
 
     /// The winner's scores, beside those of the best linear model.
-    fn beside_linear(&self, contest: &Contest, folds: &Folds, winner: &Entry) -> Result<Vec<Comparison>> {
+    fn beside_linear(&self, contest: &Contest, folds: &Folds, winner: &Contender) -> Result<Vec<Comparison>> {
         let linear = match contest.choose(Recipe::is_linear) {
             Some(entry) => entry.models.clone(),
             None => {
                 let dictionary =
                     Dictionary::for_data(folds.data, self.choice(winner.recipe.delays(), false), 1, 0)?;
-                let fit = |family: &Family| family.fit(&family.all_terms(), Regularization::Ridge(1e-12));
-                Family::for_folds(folds, dictionary, &self.progress)?
+                let fit = |shared: &SharedSums| shared.fit(&shared.all_terms(), Regularization::Ridge(1e-12));
+                SharedSums::for_folds(folds, dictionary, &self.progress)?
                     .0
                     .iter()
                     .map(fit)
                     .collect::<Result<_>>()?
             }
         };
-        let scores = contest.ladder.scores(&winner.models).into_iter().zip(contest.ladder.scores(&linear));
+        let scores =
+            contest.horizons.scores(&winner.models).into_iter().zip(contest.horizons.scores(&linear));
         Ok(scores.map(|(model, linear)| Comparison { model, linear }).collect())
     }
 
     /// Whether models do much better if each step sees the input of the row that it leads to.
-    fn same_row_input_helps(&self, folds: &Folds, contest: &Contest, winner: &Entry) -> Result<bool> {
-        let (data, rung) = (folds.data, contest.rung());
+    fn same_row_input_helps(&self, folds: &Folds, contest: &Contest, winner: &Contender) -> Result<bool> {
+        let (data, horizon_index) = (folds.data, contest.horizon_index());
         if data.layout.same_row_input
             || data.signature().input_columns().is_empty()
-            || winner.error(rung) < 1e-3
+            || winner.error(horizon_index) < 1e-3
         {
             return Ok(false);
         }
@@ -225,9 +227,11 @@ impl Search {
         if rounds.linear_and(&winner.recipe, &mut rivals).is_err() {
             return self.progress.check().map(|()| false);
         }
-        let last = rivals.ladder.horizons().len() - 1;
-        let helps = |rival: &Entry| {
-            [0, rung].iter().all(|&rung| rival.error(rung.min(last)) < SAME_ROW_HELPS * winner.error(rung))
+        let last = rivals.horizons.horizons().len() - 1;
+        let helps = |rival: &Contender| {
+            [0, horizon_index].iter().all(|&horizon_index| {
+                rival.error(horizon_index.min(last)) < SAME_ROW_HELPS * winner.error(horizon_index)
+            })
         };
         Ok(rivals.entries.iter().any(helps))
     }

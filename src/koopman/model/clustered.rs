@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::grouping::Grouping;
+use super::grouping::TermGroups;
 use crate::koopman::algebra::{Matrix, owned, view};
 
 /// Which square matrix steps a clustered model, since K' itself is N × M.
@@ -30,8 +30,8 @@ pub(crate) struct Clustered {
 impl Clustered {
     /// Step 1: each element of K' is the mean of a block of K.
     pub fn of(matrices: &[Matrix], rows: Vec<usize>, columns: Vec<usize>, step: ClusteredStep) -> Self {
-        let (by_row, by_column) = (Grouping::averaged(&rows), Grouping::averaged(&columns));
-        let average_rows = |matrix: &Matrix, grouping: &Grouping| {
+        let (by_row, by_column) = (TermGroups::averaged(&rows), TermGroups::averaged(&columns));
+        let average_rows = |matrix: &Matrix, grouping: &TermGroups| {
             let averaged = matrix.as_slice().chunks(matrix.nrows()).flat_map(|column| grouping.apply(column));
             Matrix::from_iterator(grouping.len, matrix.ncols(), averaged).transpose()
         };

@@ -2,13 +2,13 @@
 
 /// Term `i` adds `weights[i]` times its value to entry `slots[i]` of the lifted vector.
 #[derive(Clone, Debug)]
-pub(crate) struct Grouping {
+pub(crate) struct TermGroups {
     pub slots: Vec<usize>,
     pub weights: Vec<f64>,
     pub len: usize,
 }
 
-impl Grouping {
+impl TermGroups {
     /// The paper's dictionary before the action: each cluster's sum.
     pub fn summed(labels: &[usize]) -> Self {
         let len = labels.iter().max().map_or(0, |last| last + 1);

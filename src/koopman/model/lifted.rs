@@ -3,12 +3,12 @@
 use std::borrow::Cow;
 
 use super::clustered::ClusteredStep;
-use super::grouping::Grouping;
+use super::grouping::TermGroups;
 use super::{Model, Operator};
 use crate::koopman::algebra::Matrix;
 
 pub(crate) struct Lifted<'a> {
-    pub grouping: Grouping,
+    pub grouping: TermGroups,
     /// For each action, the matrices to apply in turn.
     pub stages: Vec<Vec<Cow<'a, Matrix>>>,
 }
@@ -16,7 +16,7 @@ pub(crate) struct Lifted<'a> {
 impl Model {
     /// `None` for a pruned model, which cannot stay in the lifted space.
     pub(crate) fn lifted(&self) -> Option<Lifted<'_>> {
-        let ungrouped = || Grouping::summed(&(0..self.terms()).collect::<Vec<_>>());
+        let ungrouped = || TermGroups::summed(&(0..self.terms()).collect::<Vec<_>>());
         Some(match &self.operator {
             Operator::Full(matrices) => Lifted {
                 grouping: ungrouped(),
@@ -32,8 +32,8 @@ impl Model {
             },
             Operator::Clustered(clustered) => Lifted {
                 grouping: match clustered.step {
-                    ClusteredStep::After => Grouping::averaged(&clustered.rows),
-                    ClusteredStep::Before => Grouping::summed(&clustered.columns),
+                    ClusteredStep::After => TermGroups::averaged(&clustered.rows),
+                    ClusteredStep::Before => TermGroups::summed(&clustered.columns),
                 },
                 stages: clustered
                     .square_matrices()

@@ -67,7 +67,7 @@ impl Batch {
 }
 
 #[derive(Clone, Copy, Debug)]
-struct Feature {
+struct KernelFeature {
     source: Source,
     center: f32,
     inverse_scale: f32,
@@ -91,7 +91,7 @@ enum Operation {
 #[derive(Clone, Debug)]
 pub(crate) struct Kernel {
     pub arch: Arch,
-    features: Vec<Feature>,
+    features: Vec<KernelFeature>,
     operations: Vec<Operation>,
     /// The terms to each action's change of state.
     changes: Weights,
@@ -123,7 +123,7 @@ impl Kernel {
         let narrow = |values: &[f64]| values.iter().map(|&value| value as f32).collect::<Vec<_>>();
         let feature = |(index, feature): (usize, &crate::koopman::dictionary::features::Feature)| {
             let (middle, half_width) = region.interval(index, TRUSTED_MARGIN);
-            Feature {
+            KernelFeature {
                 source: feature.source,
                 center: feature.center as f32,
                 inverse_scale: feature.scale.recip() as f32,
@@ -269,7 +269,7 @@ impl Kernel {
     }
 }
 
-impl Feature {
+impl KernelFeature {
     /// Hands each lane's value to `keep`, and marks the lanes that are outside, as NaN is.
     #[inline(always)]
     fn evaluate(&self, state: &[Lanes], input: &[Lanes], outside: &mut Flags, keep: impl FnMut(usize, f32)) {

@@ -5,7 +5,7 @@ use pulp::{Arch, Simd, WithSimd};
 use crate::koopman::algebra::Matrix;
 use crate::koopman::dictionary::features::Window;
 use crate::koopman::model::Model;
-use crate::koopman::model::grouping::Grouping;
+use crate::koopman::model::grouping::TermGroups;
 
 const PANEL: usize = 16;
 /// Columns summed at once. Matrices and vectors are padded with zeros to a multiple of it.
@@ -97,7 +97,7 @@ impl LiftedState {
 #[derive(Clone, Debug)]
 pub(crate) struct LiftedKernel {
     pub arch: Arch,
-    grouping: Grouping,
+    grouping: TermGroups,
     stages: Vec<Vec<Panels>>,
 }
 

@@ -11,7 +11,7 @@ use crate::koopman::Model;
 use crate::koopman::algebra::Matrix;
 use crate::koopman::step::kernel::{Kernel, Readout, wrap};
 use crate::props::experience::Experience;
-use crate::props::skeleton::Placed;
+use crate::props::skeleton::BodyLanes;
 
 /// What the modes miss of a prop may be this share of the tolerance when it swaps.
 const UNSEEN: f32 = 0.6;
@@ -38,14 +38,14 @@ pub(in crate::props) struct Baked {
     pub kernel: Kernel,
     pub readout: Readout,
     /// The basis again, for one prop at a time.
-    encoder: Narrow,
-    decoder: Narrow,
+    encoder: MatrixF32,
+    decoder: MatrixF32,
 }
 
 /// A matrix in f32, by columns.
-struct Narrow(Vec<f32>, usize);
+struct MatrixF32(Vec<f32>, usize);
 
-impl Narrow {
+impl MatrixF32 {
     fn new(matrix: &Matrix) -> Self {
         Self(matrix.iter().map(|&value| value as f32).collect(), matrix.nrows())
     }
@@ -66,7 +66,7 @@ pub(in crate::props) struct Encoded {
     pub variables: Vec<f32>,
     /// The deviation from rest that the model reads out of them.
     pub decoded: Vec<f32>,
-    placed: [Vec<Placed<1>>; 2],
+    placed: [Vec<BodyLanes<1>>; 2],
     wide: Vec<f64>,
     features: Vec<f64>,
 }
@@ -87,7 +87,7 @@ impl Baked {
             && conditions.idle.iter().all(|&angle| angle < positions)
             && conditions.experience.patterns.iter().all(|pattern| pattern.len() == positions);
         ensure!(fits, "the model has other coordinates than its notes");
-        let (encoder, decoder) = (Narrow::new(&basis.encoder), Narrow::new(&basis.readout));
+        let (encoder, decoder) = (MatrixF32::new(&basis.encoder), MatrixF32::new(&basis.readout));
         Ok(Self {
             kernel: Kernel::new(&model),
             readout: Readout::new(basis),
@@ -171,13 +171,13 @@ impl Baked {
 }
 
 /// A model that has been checked for one specimen.
-pub(in crate::props) struct Fitting {
+pub(in crate::props) struct CheckedModel {
     pub baked: Arc<Baked>,
     pub specimen: Arc<Specimen>,
     pub parameters: Vec<f32>,
 }
 
-impl Fitting {
+impl CheckedModel {
     pub fn serves(&self, met: &Experience) -> bool {
         self.baked.stands_in_at(met.step)
             && self.baked.conditions.experience.covers(met, self.specimen.negligible_push())

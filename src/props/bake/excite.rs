@@ -4,7 +4,7 @@ use std::f32::consts::TAU;
 
 use bevy::prelude::*;
 
-use super::specimen::{Bench, Specimen};
+use super::specimen::{Specimen, TwinRun};
 use crate::base::Random;
 use crate::props::experience::Experience;
 
@@ -119,7 +119,7 @@ impl Signal {
 
 /// What acts on the prop throughout one episode.
 #[derive(Default)]
-struct Weather {
+struct Excitation {
     velocity: [Signal; 2],
     spin: Signal,
     pushes: Vec<Signal>,
@@ -181,9 +181,12 @@ impl<'a> Shaker<'a> {
                 continue;
             }
             if !current.deviations.is_empty() {
-                self.experience.anchor_inputs(&specimen.gauge, &before, &bench.frame, |index, value| {
-                    inputs[index] = value
-                });
+                self.experience.anchor_inputs(
+                    &specimen.input_scale,
+                    &before,
+                    &bench.frame,
+                    |index, value| inputs[index] = value,
+                );
                 self.experience.force_inputs(&forces, 0.0, |index, value| inputs[index] = value);
                 current.inputs.extend(&inputs);
                 current.steps += 1;
@@ -204,10 +207,10 @@ impl<'a> Shaker<'a> {
         deviation.iter().enumerate().all(fine)
     }
 
-    fn weather(&self, level: f32, random: &mut Random) -> Weather {
+    fn weather(&self, level: f32, random: &mut Random) -> Excitation {
         let (natural, size) = (self.specimen.frequency(), self.specimen.skeleton.size);
         let Extremes { kick, acceleration, push, speed, spin } = self.extremes;
-        let mut weather = Weather::default();
+        let mut weather = Excitation::default();
         if self.experience.speed > 0.0 && random.chance(0.75) {
             let wave = |frequency: f32| level * (acceleration / frequency).min(speed);
             weather.velocity = [1.0, random.between(0.0, 1.0)].map(|share| {
@@ -234,7 +237,7 @@ impl<'a> Shaker<'a> {
     }
 
     /// Brings it up to its anchor's speed, and shoves it aside for up to half a swing.
-    fn set_off(&self, bench: &mut Bench, weather: &Weather, shove: f32, random: &mut Random) {
+    fn set_off(&self, bench: &mut TwinRun, weather: &Excitation, shove: f32, random: &mut Random) {
         let specimen = self.specimen;
         if !specimen.turning.is_empty() {
             (0..random.below(specimen.steps_in(6.0))).for_each(|_| bench.coast());
@@ -256,7 +259,7 @@ impl<'a> Shaker<'a> {
     }
 
     /// Mostly of one body, and sometimes of its neighbours too.
-    fn kick(&self, bench: &mut Bench, level: f32, random: &mut Random) {
+    fn kick(&self, bench: &mut TwinRun, level: f32, random: &mut Random) {
         let bodies = &self.specimen.blueprint.bodies;
         let target = random.below(bodies.len());
         let spread = if random.chance(0.3) { random.below(bodies.len()) } else { 0 };

@@ -6,7 +6,7 @@ use crate::koopman::algebra::Matrix;
 use crate::koopman::fit::reduction::{Reduction, regress};
 use crate::koopman::model::basis::Basis;
 use crate::props::engine::Obstacle;
-use crate::props::skeleton::Placed;
+use crate::props::skeleton::BodyLanes;
 
 /// Eight lose almost nothing at any length of chain.
 const USUAL_MODES: usize = 8;
@@ -170,7 +170,7 @@ fn mass_metric(specimen: &Specimen) -> Matrix {
 }
 
 /// The bodies at their resting poses, with the coordinates changing at these rates.
-fn moving(specimen: &Specimen, rate: impl Fn(usize) -> f32) -> Vec<Placed<1>> {
+fn moving(specimen: &Specimen, rate: impl Fn(usize) -> f32) -> Vec<BodyLanes<1>> {
     let (positions, mut placed) = (specimen.skeleton.positions(), Vec::new());
     specimen.place(
         |index| index.checked_sub(positions).map_or(0.0, |at| rate(at) - specimen.rest[index]),

@@ -8,9 +8,9 @@ use bevy::prelude::*;
 use crate::koopman::step::kernel::wrap;
 use crate::props::blueprint::Blueprint;
 use crate::props::engine::{Obstacle, Twin};
-use crate::props::experience::Gauge;
+use crate::props::experience::InputScale;
 use crate::props::plane::{BodyState, Force, Pose, Turn};
-use crate::props::skeleton::{Placed, Skeleton};
+use crate::props::skeleton::{BodyLanes, Skeleton};
 
 pub(in crate::props) type TwinMaker = fn(&Blueprint, f32, Pose, &[BodyState]) -> Box<dyn Twin>;
 
@@ -22,7 +22,7 @@ const LONGEST_TURNS: f32 = 120.0;
 pub(in crate::props) struct Specimen {
     pub blueprint: Arc<Blueprint>,
     pub skeleton: Skeleton,
-    pub gauge: Gauge,
+    pub input_scale: InputScale,
     pub tolerance: f32,
     pub step: f32,
     /// The coordinates at rest, or their means if a motor keeps it going.
@@ -35,7 +35,7 @@ pub(in crate::props) struct Specimen {
 }
 
 /// A specimen's twin, and what it is doing.
-pub(super) struct Bench<'a> {
+pub(super) struct TwinRun<'a> {
     specimen: &'a Specimen,
     twin: Box<dyn Twin>,
     step: f32,
@@ -44,11 +44,11 @@ pub(super) struct Bench<'a> {
     pub states: Vec<BodyState>,
 }
 
-impl Bench<'_> {
+impl TwinRun<'_> {
     /// One step under a list of forces, with the frame moving at these velocities.
     pub fn step(&mut self, linear: Vec2, angular: f32, forces: &[f32]) {
         self.forces.clear();
-        self.forces.extend(self.specimen.gauge.forces(self.frame.pose.turn, forces));
+        self.forces.extend(self.specimen.input_scale.forces(self.frame.pose.turn, forces));
         let Pose { position, turn } = self.frame.pose;
         let turn = if angular == 0.0 { turn } else { Turn::by(turn.angle() + angular * self.step) };
         self.frame =
@@ -88,10 +88,10 @@ impl Specimen {
         twin: TwinMaker,
     ) -> Result<Self, Obstacle> {
         let skeleton = Skeleton::of(&blueprint);
-        let gauge = Gauge::new(&blueprint, skeleton.size);
+        let input_scale = InputScale::new(&blueprint, skeleton.size);
         let (rest, turning) = (start.to_vec(), Vec::new());
         let mut specimen =
-            Self { blueprint, skeleton, gauge, tolerance, step, rest, turning, compliance: 0.0, twin };
+            Self { blueprint, skeleton, input_scale, tolerance, step, rest, turning, compliance: 0.0, twin };
         match specimen.blueprint.is_driven().then(|| specimen.find_cycle()).flatten() {
             Some((mean, turning)) => (specimen.rest, specimen.turning) = (mean, turning),
             None => specimen.rest = specimen.find_rest()?,
@@ -123,7 +123,7 @@ impl Specimen {
     }
 
     /// Places the bodies at a deviation from rest, in a frame that stands still.
-    pub fn place(&self, deviation: impl Fn(usize) -> f32, placed: &mut Vec<Placed<1>>) {
+    pub fn place(&self, deviation: impl Fn(usize) -> f32, placed: &mut Vec<BodyLanes<1>>) {
         self.skeleton.place(&self.still_frame(), |index| self.rest[index] + deviation(index), placed);
     }
 
@@ -132,12 +132,12 @@ impl Specimen {
     }
 
     /// A fresh twin at a deviation from rest.
-    pub(super) fn bench(&self, step: f32, deviation: impl Fn(usize) -> f32) -> Bench<'_> {
+    pub(super) fn bench(&self, step: f32, deviation: impl Fn(usize) -> f32) -> TwinRun<'_> {
         let (frame, mut placed) = (self.still_frame(), Vec::new());
         self.place(deviation, &mut placed);
         let states: Vec<_> = placed.iter().map(|body| body.get(0)).collect();
         let twin = (self.twin)(&self.blueprint, step, frame.pose, &states);
-        Bench { specimen: self, twin, step, forces: Vec::new(), frame, states }
+        TwinRun { specimen: self, twin, step, forces: Vec::new(), frame, states }
     }
 
     fn find_rest(&self) -> Result<Vec<f32>, Obstacle> {
@@ -236,7 +236,7 @@ struct Mean {
 }
 
 impl Mean {
-    fn add(&mut self, bench: &Bench, weight: f32) {
+    fn add(&mut self, bench: &TwinRun, weight: f32) {
         let skeleton = &bench.specimen.skeleton;
         skeleton.read(&bench.frame, &bench.states, &mut self.coordinates);
         if self.first.is_empty() {

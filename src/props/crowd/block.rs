@@ -5,10 +5,10 @@ use std::sync::Arc;
 use pulp::{Simd, WithSimd};
 
 use crate::koopman::step::kernel::{Batch, LANES, Lanes, ZERO};
-use crate::props::bake::{Baked, Encoded, Fitting};
+use crate::props::bake::{Baked, CheckedModel, Encoded};
 use crate::props::parked::{Parked, ParkedId};
 use crate::props::plane::BodyState;
-use crate::props::skeleton::{Bone, Link, Placed, rows_of};
+use crate::props::skeleton::{BodyLanes, Link, LinkMeasures, rows_of};
 use crate::props::survey::Mount;
 use crate::surrogate::Reason;
 
@@ -26,7 +26,7 @@ const UNSEEN: f32 = 0.09;
 
 pub(in crate::props) struct Member {
     pub id: ParkedId,
-    pub fitting: Arc<Fitting>,
+    pub checked: Arc<CheckedModel>,
     pub mount: Mount,
     /// Its frame now, and after the planned tick.
     frame: BodyState,
@@ -39,13 +39,13 @@ pub(in crate::props) struct Member {
 }
 
 impl Member {
-    pub fn new(id: ParkedId, fitting: Arc<Fitting>, mount: Mount, frame: BodyState) -> Self {
-        Self { id, fitting, mount, frame, next_frame: frame, felt: frame, calm: 0.0, still: 0.0 }
+    pub fn new(id: ParkedId, checked: Arc<CheckedModel>, mount: Mount, frame: BodyState) -> Self {
+        Self { id, checked, mount, frame, next_frame: frame, felt: frame, calm: 0.0, still: 0.0 }
     }
 }
 
 /// A prop as it leaves the engine.
-pub(in crate::props) struct Entry<'a> {
+pub(in crate::props) struct Arrival<'a> {
     pub encoded: &'a Encoded,
     pub deviation: &'a [f32],
     pub states: &'a [BodyState],
@@ -94,9 +94,9 @@ pub(super) struct Block {
     residual: Vec<Lanes>,
     /// The seconds for which some residual still matters.
     fading: f32,
-    bones: Vec<Bone<LANES>>,
-    frames: Box<Placed<LANES>>,
-    placed: Vec<Placed<LANES>>,
+    bones: Vec<LinkMeasures<LANES>>,
+    frames: Box<BodyLanes<LANES>>,
+    placed: Vec<BodyLanes<LANES>>,
 }
 
 fn lanes_in(mut bits: u64) -> impl Iterator<Item = usize> {
@@ -128,9 +128,9 @@ impl Block {
             rest: vec![ZERO; coordinates],
             residual: vec![ZERO; coordinates],
             fading: 0.0,
-            bones: vec![Bone::ZERO; coordinates / 6],
-            frames: Box::new(Placed::ZERO),
-            placed: vec![Placed::ZERO; coordinates / 6],
+            bones: vec![LinkMeasures::ZERO; coordinates / 6],
+            frames: Box::new(BodyLanes::ZERO),
+            placed: vec![BodyLanes::ZERO; coordinates / 6],
         }
     }
 
@@ -151,9 +151,9 @@ impl Block {
     }
 
     /// `share` is how far the engine is through the model's step.
-    pub fn seat(&mut self, member: Member, entry: &Entry, share: f32, scratch: &mut Scratch) -> usize {
+    pub fn seat(&mut self, member: Member, entry: &Arrival, share: f32, scratch: &mut Scratch) -> usize {
         let lane = self.occupied.trailing_ones() as usize;
-        let Fitting { baked, specimen, .. } = &*member.fitting;
+        let CheckedModel { baked, specimen, .. } = &*member.checked;
         let (state, inputs) = entry.encoded.variables.split_at(baked.width());
         self.states.iter_mut().for_each(|rows| set_lane(rows, lane, state.iter().copied()));
         set_lane(&mut self.inputs, lane, inputs.iter().copied());
@@ -195,7 +195,7 @@ impl Block {
         self.moving &= !(1 << lane);
     }
 
-    /// Takes the coming tick's inputs from the anchors and forces, and summons any prop that meets
+    /// Takes the coming tick's inputs from the anchors and forces, and queues a wake for any prop that meets
     /// what the model has no input for.
     pub fn feel(&mut self, baked: &Baked, elapsed: f32, parked: &mut Parked, scratch: &mut Scratch) {
         let experience = &baked.conditions.experience;
@@ -205,17 +205,22 @@ impl Block {
             if !prop.pushed && !prop.follows_anchor {
                 continue;
             }
-            let (specimen, mut known, mut stirred) = (&member.fitting.specimen, true, prop.pushed);
+            let (specimen, mut known, mut stirred) = (&member.checked.specimen, true, prop.pushed);
             let mut set = |input: usize, value: f32| self.inputs[input].0[lane] = value;
             if prop.follows_anchor {
                 member.next_frame =
                     BodyState::between(member.frame.pose, member.mount.frame(prop.anchor), elapsed);
                 member.felt.pose = member.frame.pose;
                 stirred |= member.next_frame != member.felt;
-                known = experience.anchor_inputs(&specimen.gauge, &member.felt, &member.next_frame, &mut set);
+                known = experience.anchor_inputs(
+                    &specimen.input_scale,
+                    &member.felt,
+                    &member.next_frame,
+                    &mut set,
+                );
             }
             if prop.pushed || member.frame.angular != 0.0 {
-                specimen.gauge.list(
+                specimen.input_scale.list(
                     member.frame.pose.turn,
                     &parked.forces[prop.bodies.clone()],
                     &mut scratch.forces,
@@ -223,7 +228,7 @@ impl Block {
                 known &= experience.force_inputs(&scratch.forces, specimen.negligible_push(), set);
             }
             if !known {
-                parked.summoned.push((member.id, Reason::Disturbed));
+                parked.to_wake.push((member.id, Reason::Disturbed));
             } else if stirred {
                 (member.calm, member.still, prop.pushed) = (0.0, 0.0, false);
                 if self.moving & 1 << lane == 0 {
@@ -396,7 +401,7 @@ impl Block {
 
 /// Whether nothing drives it, and its modes are within `near` tolerances of zero.
 fn is_near_rest(member: &Member, (state, inputs): (&[Lanes], &[Lanes]), lane: usize, near: f32) -> bool {
-    let Fitting { specimen, parameters, .. } = &*member.fitting;
+    let CheckedModel { specimen, parameters, .. } = &*member.checked;
     let squares = |rows: &[Lanes]| rows.iter().map(|row| row.0[lane].powi(2)).sum::<f32>();
     specimen.turning.is_empty()
         && squares(&inputs[..inputs.len() - parameters.len()]) == 0.0

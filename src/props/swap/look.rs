@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use bevy::prelude::*;
 
-use super::{on_wake, wishes};
+use super::{on_wake, requests};
 use crate::props::approximate::Approximate;
-use crate::props::bake::{Encoded, Fitting};
+use crate::props::bake::{CheckedModel, Encoded};
 use crate::props::bakery::Bakery;
 use crate::props::blueprint::{Blueprint, Mobility};
 use crate::props::candidate::{Candidate, Known};
-use crate::props::crowd::{Crowds, Entry, Member};
+use crate::props::crowd::{Arrival, Crowds, Member};
 use crate::props::engine::{Engine, Observation, Obstacle};
 use crate::props::order::Variant;
 use crate::props::parked::{Pace, ParkedProp, WhileSwapped};
@@ -86,7 +86,7 @@ impl Look {
                 memory.insert(self.survey::<E>(world, entity, earlier)?)
             }
         };
-        if known.wishes.physics {
+        if known.requests.physics {
             return Err(Verdict::NotNow(Reason::Requested));
         }
         let variant = known.variant.clone().ok_or(Verdict::NotNow(Reason::Disturbed))?;
@@ -99,13 +99,13 @@ impl Look {
             return Err(Verdict::Again);
         }
         let frame = self.frame(known, &variant)?;
-        let fitting = self.fitting(world, known, &variant, &frame)?;
-        self.encode(&fitting, &frame)?;
+        let checked = self.checked(world, known, &variant, &frame)?;
+        self.encode(&checked, &frame)?;
         if self.pace.elapsed == 0.0 {
             return Err(Verdict::NotNow(Reason::Disturbed));
         }
         self.check_unchanged::<E>(world, entity, known)?;
-        self.park::<E>(world, entity, known, fitting, frame)
+        self.park::<E>(world, entity, known, checked, frame)
     }
 
     fn read_blueprint<E: Engine>(
@@ -126,8 +126,8 @@ impl Look {
     ) -> Result<Box<Known>, Verdict> {
         let (mut blueprint, mount, members) = self.read_blueprint::<E>(world, entity)?;
         let marks = marks_among(world, &members);
-        let wishes = wishes(world, &marks).filter(|_| marks[0] == entity).ok_or(Verdict::Follows)?;
-        if !(wishes.tolerance > 0.0 && wishes.tolerance.is_finite()) {
+        let requests = requests(world, &marks).filter(|_| marks[0] == entity).ok_or(Verdict::Follows)?;
+        if !(requests.tolerance > 0.0 && requests.tolerance.is_finite()) {
             return Err(Obstacle::BadTolerance.into());
         }
         E::observe(world, &members, &mut self.seen).ok_or(Verdict::Again)?;
@@ -149,16 +149,17 @@ impl Look {
         let description = blueprint.description();
         let has_settled =
             earlier.as_ref().map_or(!is_loaded, |earlier| earlier.description.matches(&description));
-        let earlier = earlier.filter(|earlier| has_settled && earlier.wishes.tolerance == wishes.tolerance);
+        let earlier =
+            earlier.filter(|earlier| has_settled && earlier.requests.tolerance == requests.tolerance);
         let (last_frame, unserved) =
             earlier.as_ref().map_or((None, 0), |earlier| (earlier.last_frame, earlier.unserved));
         let variant = match earlier.and_then(|earlier| earlier.variant) {
-            None if has_settled && !wishes.physics => {
+            None if has_settled && !requests.physics => {
                 let mut bakery = world.resource_mut::<Bakery>();
                 Some(bakery.variant(
                     blueprint,
                     &description,
-                    wishes.tolerance,
+                    requests.tolerance,
                     (&frame, &self.seen.states),
                 )?)
             }
@@ -171,7 +172,7 @@ impl Look {
             description,
             variant,
             marks,
-            wishes,
+            requests,
             surveyed_at,
             is_stale: false,
             forces,
@@ -193,14 +194,14 @@ impl Look {
     }
 
     /// A model for what the prop is meeting. If there is none, one is ordered.
-    fn fitting(
+    fn checked(
         &self,
         world: &mut World,
         known: &mut Known,
         variant: &Arc<Variant>,
         frame: &BodyState,
-    ) -> Result<Arc<Fitting>, Verdict> {
-        let mut met = variant.gauge.experience(self.pace.step, frame, &self.seen.forces);
+    ) -> Result<Arc<CheckedModel>, Verdict> {
+        let mut met = variant.input_scale.experience(self.pace.step, frame, &self.seen.forces);
         if variant.blueprint.anchor != Mobility::Fixed {
             // A kinematic body is there to be moved.
             met.speed = met.speed.max(1e-3);
@@ -208,9 +209,9 @@ impl Look {
         if !(met.push + met.speed + met.spin).is_finite() {
             return Err(Obstacle::NotFinite.into());
         }
-        if let Some(fitting) = Bakery::fitting(variant, &met)? {
+        if let Some(checked) = Bakery::checked(variant, &met)? {
             known.unserved = 0;
-            return Ok(fitting);
+            return Ok(checked);
         }
         if !STEPS.contains(&met.step) {
             return Err(if met.step > 0.0 {
@@ -220,7 +221,7 @@ impl Look {
             });
         }
         // One blast is not worth a new model.
-        let is_lasting = known.unserved >= 4 || variant.standing().fittings.is_empty();
+        let is_lasting = known.unserved >= 4 || variant.standing().checked_models.is_empty();
         known.unserved += 1;
         if is_lasting && self.pace_is_steady {
             world.resource_mut::<Bakery>().order(variant, &met)?;
@@ -228,12 +229,12 @@ impl Look {
         Err(Verdict::NotNow(Reason::NoModel))
     }
 
-    fn encode(&mut self, fitting: &Fitting, frame: &BodyState) -> Result<(), Verdict> {
-        let Fitting { baked, specimen, parameters } = fitting;
+    fn encode(&mut self, checked: &CheckedModel, frame: &BodyState) -> Result<(), Verdict> {
+        let CheckedModel { baked, specimen, parameters } = checked;
         let (experience, drives) = (&baked.conditions.experience, &mut self.drives);
         drives.resize(experience.first_force_input() + experience.patterns.len(), 0.0);
-        experience.anchor_inputs(&specimen.gauge, frame, frame, |input, value| drives[input] = value);
-        specimen.gauge.list(frame.pose.turn, &self.seen.forces, &mut self.forces);
+        experience.anchor_inputs(&specimen.input_scale, frame, frame, |input, value| drives[input] = value);
+        specimen.input_scale.list(frame.pose.turn, &self.seen.forces, &mut self.forces);
         experience.force_inputs(&self.forces, 0.0, |input, value| drives[input] = value);
         specimen.deviation(frame, &self.seen.states, &mut self.deviation);
         baked.encode(&self.deviation, drives, parameters, &mut self.encoded);
@@ -262,7 +263,7 @@ impl Look {
         blueprint.bodies.iter_mut().zip(&known.loads).for_each(|(body, &load)| body.load = load);
         known.is_stale = members != known.members
             || marks_among(world, &members) != known.marks
-            || wishes(world, &known.marks) != Some(known.wishes)
+            || requests(world, &known.marks) != Some(known.requests)
             || !blueprint.description().matches(&known.description);
         if known.is_stale { Err(Verdict::Again) } else { Ok(()) }
     }
@@ -272,26 +273,26 @@ impl Look {
         world: &mut World,
         entity: Entity,
         known: &Known,
-        fitting: Arc<Fitting>,
+        checked: Arc<CheckedModel>,
         frame: BodyState,
     ) -> Result<(), Verdict> {
         let prop = ParkedProp {
             marks: known.marks.clone(),
-            follows_anchor: fitting.specimen.blueprint.anchor != Mobility::Fixed,
+            follows_anchor: checked.specimen.blueprint.anchor != Mobility::Fixed,
             expects_pushes: true,
             resting: self.seen.asleep,
-            ..ParkedProp::new(entity, on_wake, known.wishes.mode, known.wishes.tolerance)
+            ..ParkedProp::new(entity, on_wake, known.requests.mode, known.requests.tolerance)
         };
         self.effort += known.members.bodies.len();
         let id = E::park(world, &known.members, prop).map_err(Verdict::NotNow)?;
-        let entry = Entry {
+        let entry = Arrival {
             encoded: &self.encoded,
             deviation: &self.deviation,
             states: &self.seen.states,
             asleep: self.seen.asleep,
-            is_shown: known.wishes.mode != WhileSwapped::Untouched,
+            is_shown: known.requests.mode != WhileSwapped::Untouched,
         };
-        world.resource_mut::<Crowds>().seat(Member::new(id, fitting, known.mount, frame), &entry);
+        world.resource_mut::<Crowds>().seat(Member::new(id, checked, known.mount, frame), &entry);
         Ok(())
     }
 }

@@ -15,7 +15,7 @@ use crate::surrogate::KoopmanModel;
 use crate::trajectory::Trajectories;
 
 const AUDITION_STEPS: usize = 60;
-/// An audition counts if some variable's range is this share of its range in the training data.
+/// A check counts if some variable's range is this share of its range in the training data.
 const LIVELY: f64 = 0.08;
 /// The error allowed where no `Learn` says.
 pub(super) const TOLERANCE: f32 = 0.05;
@@ -87,20 +87,25 @@ impl Verdicts {
 
 /// An assembly's motion on physics, recorded to be compared with its model's.
 #[derive(Clone, Debug, Default)]
-pub(super) struct Audition {
+pub(super) struct ModelCheck {
     pub description: Description,
     states: Vec<f64>,
     inputs: Vec<f64>,
 }
 
-impl Audition {
+impl ModelCheck {
     pub fn new(description: Description) -> Self {
         Self { description, ..default() }
     }
 
     /// Takes one more state, and the input applied from it. Gives whether the model holds, once the
     /// motion has been long and lively enough to tell.
-    pub fn hear(&mut self, model: &Model, (state, input): (&[f64], &[f64]), tolerance: f32) -> Option<bool> {
+    pub fn observe(
+        &mut self,
+        model: &Model,
+        (state, input): (&[f64], &[f64]),
+        tolerance: f32,
+    ) -> Option<bool> {
         self.states.extend(state);
         if self.states.len() <= AUDITION_STEPS * state.len() {
             self.inputs.extend(input.iter().take(model.signature().input_columns().len()));

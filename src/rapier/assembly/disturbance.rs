@@ -133,7 +133,7 @@ pub(super) fn release<D: Jointed, E: EntityEvent, B: Bundle>(
     status.unblock(&mut slot);
     status.consent = AdapterConsent::NotNeeded;
     if let Some(rig) = rig {
-        parked.summoned.extend(rig.parked.map(|id| (id, Reason::Disturbed)));
+        parked.to_wake.extend(rig.parked.map(|id| (id, Reason::Disturbed)));
         for link in &rig.links {
             commands.entity(link.body).try_remove::<(PartOf<D>, InAssembly)>();
         }

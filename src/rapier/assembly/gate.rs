@@ -4,7 +4,7 @@ use bevy::prelude::*;
 use bevy::tasks::futures::check_ready;
 use bevy::tasks::{AsyncComputeTaskPool, TaskPool};
 
-use super::approval::{Approvals, Audition, Misfit, TOLERANCE, Verdicts};
+use super::approval::{Approvals, Misfit, ModelCheck, TOLERANCE, Verdicts};
 use super::components::{Bodies, Jointed};
 use super::drift::Swing;
 use super::rig::{Forces, Restructured, Rig};
@@ -34,13 +34,13 @@ pub(super) fn follow_swapped<D: Jointed>(
     for (system, mut rig) in &mut assemblies {
         let rig = rig.bypass_change_detection();
         rig.follow(system.coordinates().as_ref());
-        if let Some(id) = rig.parked.filter(|_| rig.papers.forces == Forces::FollowInput) {
+        if let Some(id) = rig.parked.filter(|_| rig.checks.forces == Forces::FollowInput) {
             let controls = system.controls();
             let input = controls
                 .as_ref()
                 .iter()
                 .fold(system.action() as u64, |all, one| all.rotate_left(23) ^ u64::from(one.to_bits()));
-            parked.props[id].expects_pushes = std::mem::replace(&mut rig.papers.input, input) != input;
+            parked.props[id].expects_pushes = std::mem::replace(&mut rig.checks.input, input) != input;
         }
     }
 }
@@ -66,32 +66,33 @@ pub(super) fn clear<D: Jointed>(
         status.bypass_change_detection().consent = AdapterConsent::Needed;
         let Some(rig) = rig.map(Mut::into_inner) else { continue };
         let model = surrogate.and_then(|surrogate| Some((surrogate.0.id(), assets.get(&surrogate.0)?)));
-        let is_hopeless = status.is_ruled_out() || rig.papers.wait > 0 || !matches!(clock.step, Some(Ok(_)));
+        let is_hopeless = status.is_ruled_out() || rig.checks.wait > 0 || !matches!(clock.step, Some(Ok(_)));
         let has_failed = learn.is_some() && surrogate.is_none() && learner.failure().is_some();
-        rig.papers.may_sleep =
+        rig.checks.may_sleep =
             !is_recorded && (is_hopeless || has_failed || *status.reason() == Reason::Contact);
-        rig.papers.has_dozed |= rig.papers.may_sleep;
-        rig.papers.wait = rig.papers.wait.saturating_sub(1);
+        rig.checks.has_dozed |= rig.checks.may_sleep;
+        rig.checks.wait = rig.checks.wait.saturating_sub(1);
         let wants_to_swap =
             *backend == Backend::Surrogate && !is_hopeless && status.is_calm() && rig.parked.is_none();
         let Some((id, model)) = model.filter(|_| wants_to_swap && !rig.synced.is_empty()) else {
-            rig.papers.audition = None;
+            rig.checks.model_check = None;
             continue;
         };
         rig.follow(system.coordinates().as_ref());
-        let Some(audition) = rig.papers.audition.as_mut().filter(|_| !rig.misplaced) else {
+        let Some(model_check) = rig.checks.model_check.as_mut().filter(|_| !rig.misplaced) else {
             due.push((entity, id));
             continue;
         };
         sample.read(system);
         let tolerance = learn.map_or(TOLERANCE, |learn| learn.tolerance());
-        let Some(holds) = audition.hear(model.model(), (&sample.state, &sample.input), tolerance) else {
+        let Some(holds) = model_check.observe(model.model(), (&sample.state, &sample.input), tolerance)
+        else {
             continue;
         };
-        let description = std::mem::take(&mut audition.description);
-        rig.papers.audition = None;
-        match (rig.papers.forces, approvals.0.get_mut(&id)) {
-            (Forces::Suspect, _) if holds => rig.papers.forces = Forces::Cleared,
+        let description = std::mem::take(&mut model_check.description);
+        rig.checks.model_check = None;
+        match (rig.checks.forces, approvals.0.get_mut(&id)) {
+            (Forces::Suspect, _) if holds => rig.checks.forces = Forces::Cleared,
             (Forces::Suspect, _) | (_, None) => turn_down(rig, status, Misfit::Differs.to_string()),
             (_, Some(verdicts)) => {
                 verdicts.add(description, if holds { Ok(()) } else { Err(Misfit::Differs) })
@@ -124,7 +125,7 @@ fn tend_approvals<D: Jointed>(
 }
 
 fn turn_down(rig: &mut Rig, status: Mut<SurrogateStatus>, why: String) {
-    rig.papers.wait = RETRY;
+    rig.checks.wait = RETRY;
     SurrogateStatus::note(status, &Reason::Refused(why));
 }
 
@@ -233,7 +234,7 @@ fn decide(
         Err(obstacle) => return turn_down(&mut rig, status, obstacle.to_string()),
     };
     if rig
-        .papers
+        .checks
         .description
         .replace(examined.description.clone())
         .is_some_and(|known| !known.matches(&examined.description))
@@ -244,14 +245,14 @@ fn decide(
         turn_down(&mut rig, status, misfit.to_string());
     } else if !is_clear {
         status.disturb(&mut slot, Reason::Contact);
-    } else if examined.seen.asleep && !rig.papers.has_dozed {
-        rig.papers.wait = RETRY;
+    } else if examined.seen.asleep && !rig.checks.has_dozed {
+        rig.checks.wait = RETRY;
         SurrogateStatus::note(status, &Reason::Asleep);
-    } else if verdict.is_none() || rig.papers.forces == Forces::Suspect {
-        rig.papers.audition = Some(Box::new(Audition::new(examined.description)));
+    } else if verdict.is_none() || rig.checks.forces == Forces::Suspect {
+        rig.checks.model_check = Some(Box::new(ModelCheck::new(examined.description)));
         SurrogateStatus::note(status, &Reason::NotLearned(BEING_CHECKED.into()));
     } else {
-        (status.consent, rig.papers.members) = (AdapterConsent::Given, Some(examined.members));
+        (status.consent, rig.checks.members) = (AdapterConsent::Given, Some(examined.members));
     }
 }
 

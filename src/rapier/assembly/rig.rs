@@ -4,7 +4,7 @@ use std::marker::PhantomData;
 
 use bevy::prelude::*;
 
-use super::approval::Audition;
+use super::approval::ModelCheck;
 use crate::props::blueprint::Description;
 use crate::props::parked::ParkedId;
 use crate::props::plane::{BodyState, Pose, Turn};
@@ -70,18 +70,18 @@ pub(super) struct Rig {
     /// The game has set the state to `synced`, and the bodies have yet to be moved there.
     pub misplaced: bool,
     pub parked: Option<ParkedId>,
-    pub papers: Papers,
+    pub checks: SwapChecks,
     /// Whether the centres of mass have been read from Rapier.
     pub weighed: bool,
 }
 
 /// What decides whether an assembly may swap.
 #[derive(Clone, Debug, Default)]
-pub(super) struct Papers {
+pub(super) struct SwapChecks {
     /// Its entities, as they were when it was last cleared.
     pub members: Option<Members>,
     pub description: Option<Description>,
-    pub audition: Option<Box<Audition>>,
+    pub model_check: Option<Box<ModelCheck>>,
     /// The ticks until one that was turned down is looked at again.
     pub wait: u32,
     pub forces: Forces,

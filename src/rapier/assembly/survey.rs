@@ -14,7 +14,7 @@ use crate::surrogate::SurrogateStatus;
 use crate::surrogate::binding::Slot;
 
 #[derive(SystemParam)]
-pub(super) struct Scenery<'w, 's> {
+pub(super) struct BodyQueries<'w, 's> {
     bodies: Query<
         'w,
         's,
@@ -33,7 +33,7 @@ pub(super) struct Scenery<'w, 's> {
 
 /// A joint, seen from one of the bodies that it holds.
 #[derive(Clone, Copy)]
-struct Hold {
+struct JointSide {
     joint: Entity,
     other: Entity,
     in_other: Pose,
@@ -49,14 +49,14 @@ pub(super) fn survey<D: Jointed>(
         (Entity, &mut D, &Bodies, &mut SurrogateStatus, &mut Slot),
         (Without<Rig>, Without<Unsuitable>),
     >,
-    scenery: Scenery,
+    queries: BodyQueries,
 ) {
     if new.is_empty() {
         return;
     }
-    let holds = scenery.holds_on(new.iter().flat_map(|(_, _, bodies, ..)| bodies.iter().copied()));
+    let sides = queries.sides_of(new.iter().flat_map(|(_, _, bodies, ..)| bodies.iter().copied()));
     for (entity, mut system, bodies, mut status, mut slot) in &mut new {
-        let checked = scenery.rig(bodies, &holds).and_then(|rig| {
+        let checked = queries.rig(bodies, &sides).and_then(|rig| {
             system.name_coordinates(rig.names(bodies));
             match (system.coordinates().as_ref().len(), rig.width) {
                 (_, 0) => Err("its joints leave nothing free to move".into()),
@@ -93,17 +93,17 @@ pub(super) fn survey_again<D: Jointed>(
         (Entity, &Bodies, &mut Rig, &mut SurrogateStatus, &mut Slot),
         (With<D>, With<Restructured>),
     >,
-    scenery: Scenery,
+    queries: BodyQueries,
 ) {
     if changed.is_empty() {
         return;
     }
-    let holds = scenery.holds_on(changed.iter().flat_map(|(_, bodies, ..)| bodies.iter().copied()));
+    let sides = queries.sides_of(changed.iter().flat_map(|(_, bodies, ..)| bodies.iter().copied()));
     for (entity, bodies, mut rig, mut status, mut slot) in
         changed.iter_mut().filter(|(_, _, rig, ..)| rig.parked.is_none())
     {
         commands.entity(entity).try_remove::<Restructured>();
-        match scenery.rig(bodies, &holds) {
+        match queries.rig(bodies, &sides) {
             Ok(fresh)
                 if (fresh.joints.len(), fresh.width, fresh.gravity)
                     == (rig.joints.len(), rig.width, rig.gravity) =>
@@ -127,7 +127,7 @@ pub(super) fn survey_again<D: Jointed>(
     }
 }
 
-impl Scenery<'_, '_> {
+impl BodyQueries<'_, '_> {
     /// A joint or collider belongs to the nearest body at or above it.
     fn body_of(&self, entity: Entity) -> Option<Entity> {
         std::iter::once(entity)
@@ -142,8 +142,8 @@ impl Scenery<'_, '_> {
         world_transform(entity, &local).map(|transform| Pose::of(&transform))
     }
 
-    fn holds_on(&self, bodies: impl Iterator<Item = Entity>) -> EntityHashMap<Vec<Hold>> {
-        let mut holds: EntityHashMap<Vec<Hold>> = bodies.map(|body| (body, Vec::new())).collect();
+    fn sides_of(&self, bodies: impl Iterator<Item = Entity>) -> EntityHashMap<Vec<JointSide>> {
+        let mut sides: EntityHashMap<Vec<JointSide>> = bodies.map(|body| (body, Vec::new())).collect();
         let impulse = self
             .impulse_joints
             .iter()
@@ -162,8 +162,8 @@ impl Scenery<'_, '_> {
                 y: is_free(JointAxesMask::LIN_Y),
                 angle: is_free(JointAxesMask::ANG_X),
             };
-            if let Some(holds) = holds.get_mut(&second) {
-                holds.push(Hold {
+            if let Some(sides) = sides.get_mut(&second) {
+                sides.push(JointSide {
                     joint,
                     other: first,
                     in_other: in_first,
@@ -172,10 +172,10 @@ impl Scenery<'_, '_> {
                     multibody,
                 });
             }
-            if let Some(holds) = holds.get_mut(&first) {
+            if let Some(sides) = sides.get_mut(&first) {
                 // A pin in a slot is not the same joint from the pin's side.
                 let symmetric = !free.angle || free.x == free.y;
-                holds.push(Hold {
+                sides.push(JointSide {
                     joint,
                     other: second,
                     in_other: in_second,
@@ -185,10 +185,10 @@ impl Scenery<'_, '_> {
                 });
             }
         }
-        holds
+        sides
     }
 
-    fn check(&self, bodies: &[Entity], holds: &EntityHashMap<Vec<Hold>>) -> Result<(), String> {
+    fn check(&self, bodies: &[Entity], sides: &EntityHashMap<Vec<JointSide>>) -> Result<(), String> {
         let is_dynamic = |body: Entity| matches!(self.bodies.get(body), Ok((RigidBody::Dynamic, ..)));
         for (index, &body) in bodies.iter().enumerate() {
             if !is_dynamic(body) || !self.transforms.contains(body) {
@@ -199,16 +199,16 @@ impl Scenery<'_, '_> {
             if bodies[..index].contains(&body) {
                 return Err(format!("{body} is listed twice"));
             }
-            for hold in &holds[&body] {
-                if hold.multibody {
+            for side in &sides[&body] {
+                if side.multibody {
                     return Err(format!(
                         "{body} has a multibody joint, which Rapier cannot safely take out; use an ImpulseJoint"
                     ));
                 }
-                if is_dynamic(hold.other) && !bodies.contains(&hold.other) {
+                if is_dynamic(side.other) && !bodies.contains(&side.other) {
                     return Err(format!(
                         "{body} is jointed to the dynamic body {}, which is not one of its Bodies",
-                        hold.other
+                        side.other
                     ));
                 }
             }
@@ -216,11 +216,11 @@ impl Scenery<'_, '_> {
         Ok(())
     }
 
-    fn rig(&self, bodies: &[Entity], holds: &EntityHashMap<Vec<Hold>>) -> Result<Rig, String> {
-        self.check(bodies, holds)?;
-        let links = self.links_outwards(bodies, holds);
+    fn rig(&self, bodies: &[Entity], sides: &EntityHashMap<Vec<JointSide>>) -> Result<Rig, String> {
+        self.check(bodies, sides)?;
+        let links = self.links_outwards(bodies, sides);
         let mut joints: Vec<Entity> =
-            bodies.iter().flat_map(|body| &holds[body]).map(|hold| hold.joint).collect();
+            bodies.iter().flat_map(|body| &sides[body]).map(|side| side.joint).collect();
         joints.sort();
         joints.dedup();
         let context = bodies.first().and_then(|&body| self.context_of(body));
@@ -240,15 +240,15 @@ impl Scenery<'_, '_> {
 
     /// Places the bodies one by one. Of the joints that reach a new body, the one that leaves it least free
     /// places it.
-    fn links_outwards(&self, bodies: &[Entity], holds: &EntityHashMap<Vec<Hold>>) -> Vec<Link> {
+    fn links_outwards(&self, bodies: &[Entity], sides: &EntityHashMap<Vec<JointSide>>) -> Vec<Link> {
         let mut links: Vec<Link> = Vec::new();
         let mut left = bodies.to_vec();
         while let Some(&first) = left.first() {
             let mut link = left
                 .iter()
-                .flat_map(|&body| holds[&body].iter().map(move |hold| (body, hold)))
-                .filter(|(_, hold)| !left.contains(&hold.other))
-                .filter_map(|(body, hold)| self.jointed(body, hold, &links))
+                .flat_map(|&body| sides[&body].iter().map(move |side| (body, side)))
+                .filter(|(_, side)| !left.contains(&side.other))
+                .filter_map(|(body, side)| self.jointed(body, side, &links))
                 .min_by_key(|link| link.free.count())
                 .unwrap_or_else(|| self.unjointed(first));
             if let Ok((_, _, Some(AdditionalMassProperties::MassProperties(mass)))) =
@@ -278,17 +278,17 @@ impl Scenery<'_, '_> {
             .map(|(entity, simulation, _)| (entity, simulation))
     }
 
-    fn jointed(&self, body: Entity, hold: &Hold, placed: &[Link]) -> Option<Link> {
-        let parent = match placed.iter().position(|link| link.body == hold.other) {
+    fn jointed(&self, body: Entity, side: &JointSide, placed: &[Link]) -> Option<Link> {
+        let parent = match placed.iter().position(|link| link.body == side.other) {
             Some(index) => Parent::Link(index as u32),
-            None => Parent::Anchor(hold.other, self.pose_of(hold.other)?),
+            None => Parent::Anchor(side.other, self.pose_of(side.other)?),
         };
         Some(Link {
             body,
             parent,
-            in_parent: hold.in_other,
-            in_body: hold.in_body,
-            free: hold.free?,
+            in_parent: side.in_other,
+            in_body: side.in_body,
+            free: side.free?,
             is_jointed: true,
             center_of_mass: Vec2::ZERO,
         })

@@ -9,7 +9,7 @@ use super::rig::{Forces, Motion, Rig, Unsuitable, world_transform};
 use crate::props::WhileSwapped;
 use crate::props::parked::{Parked, ParkedId, ParkedProp};
 use crate::props::plane::{BodyState, Pose};
-use crate::rapier::parking::{Lot, park};
+use crate::rapier::parking::{ParkingState, park};
 use crate::surrogate::binding::{Models, Slot};
 use crate::surrogate::{OnPhysics, OnSurrogate, Patience, Reason, SurrogateStatus};
 
@@ -120,14 +120,14 @@ impl Rig {
     fn pose_parked(
         &self,
         id: ParkedId,
-        (parked, lot): (&mut Parked, &Lot),
+        (parked, parking): (&mut Parked, &ParkingState),
         motions: &mut Vec<Motion>,
     ) -> f32 {
         let (mut bodies, mut travel) = (parked.props[id].bodies.clone(), 0.0_f32);
         self.place(&self.synced, motions, |link, motion| {
             let body = bodies.next()?;
             let before = std::mem::replace(&mut parked.states[body], link.state(motion));
-            travel = lot
+            travel = parking
                 .radius(body)
                 .map_or(travel, |radius| travel.max(before.pose.distance(motion.pose, radius)));
             Some(())
@@ -149,7 +149,7 @@ pub(super) fn prepare<D: Jointed>(
         Has<OnSurrogate>,
     )>,
     mut placement: Placement,
-    (mut parked, mut lot): (ResMut<Parked>, ResMut<Lot>),
+    (mut parked, mut parking): (ResMut<Parked>, ResMut<ParkingState>),
 ) {
     for (entity, system, mut rig, &mode, mut status, mut slot, swapped) in &mut assemblies {
         let rig = rig.bypass_change_detection();
@@ -159,14 +159,14 @@ pub(super) fn prepare<D: Jointed>(
         let misplaced = std::mem::take(&mut rig.misplaced);
         if let Some(id) = rig.parked {
             if misplaced {
-                rig.pose_parked(id, (&mut parked, &lot), &mut placement.motions);
-                lot.teleported(id);
+                rig.pose_parked(id, (&mut parked, &parking), &mut placement.motions);
+                parking.teleported(id);
             }
             let prop = &mut parked.props[id];
             if swapped && (prop.mode == WhileSwapped::Collidable) == (mode == WhileSwapped::Collidable) {
                 prop.mode = mode;
             } else {
-                parked.summoned.push((id, Reason::Requested));
+                parked.to_wake.push((id, Reason::Requested));
             }
             continue;
         }
@@ -185,7 +185,7 @@ pub(super) fn prepare<D: Jointed>(
             let has_inputs = !system.signature().input_columns().is_empty();
             let prop = ParkedProp {
                 has_inputs,
-                expects_pushes: rig.papers.forces == Forces::FollowInput,
+                expects_pushes: rig.checks.forces == Forces::FollowInput,
                 ..ParkedProp::new(entity, on_wake::<D>, mode, TOLERANCE * rig.units_per_meter)
             };
             commands.queue(move |world: &mut World| park_assembly::<D>(world, prop, misplaced));
@@ -198,7 +198,7 @@ fn park_assembly<D: Jointed>(world: &mut World, prop: ParkedProp, misplaced: boo
     let entity = prop.owner;
     let is_calm = world.get::<SurrogateStatus>(entity).is_some_and(|status| !status.disturbed);
     let members =
-        world.get_mut::<Rig>(entity).and_then(|mut rig| rig.papers.members.take()).filter(|_| is_calm);
+        world.get_mut::<Rig>(entity).and_then(|mut rig| rig.checks.members.take()).filter(|_| is_calm);
     match members.map_or(Err(Reason::Disturbed), |members| park(world, &members, prop)) {
         Err(reason) => hand_back::<D>(world, entity, reason),
         Ok(id) => {
@@ -208,7 +208,7 @@ fn park_assembly<D: Jointed>(world: &mut World, prop: ParkedProp, misplaced: boo
                 world.resource_scope(|world, mut parked: Mut<Parked>| {
                     rig.pose_parked(id, (&mut parked, world.resource()), &mut Vec::new())
                 });
-                world.resource_mut::<Lot>().teleported(id);
+                world.resource_mut::<ParkingState>().teleported(id);
             }
         }
     }
@@ -230,8 +230,8 @@ fn on_wake<D: Jointed>(world: &mut World, id: ParkedId, prop: &ParkedProp, reaso
     let Some(mut rig) = world.get_mut::<Rig>(prop.owner).filter(|rig| rig.parked == Some(id)) else { return };
     rig.parked = None;
     if was_swapped && prop.pushed && prop.has_inputs && !prop.expects_pushes {
-        let again_at_once = rig.papers.forces == Forces::Cleared && spell < 64;
-        rig.papers.forces = if again_at_once { Forces::FollowInput } else { Forces::Suspect };
+        let again_at_once = rig.checks.forces == Forces::Cleared && spell < 64;
+        rig.checks.forces = if again_at_once { Forces::FollowInput } else { Forces::Suspect };
     }
     hand_back::<D>(world, prop.owner, reason);
 }
@@ -239,19 +239,19 @@ fn on_wake<D: Jointed>(world: &mut World, id: ParkedId, prop: &ParkedProp, reaso
 /// After Rapier's step: moves parked bodies to the state that the surrogate has come to.
 pub(super) fn pose<D: Jointed>(
     mut assemblies: Query<(&D, &mut Rig), With<OnSurrogate>>,
-    (mut parked, lot): (ResMut<Parked>, Res<Lot>),
+    (mut parked, parking): (ResMut<Parked>, Res<ParkingState>),
     mut motions: Local<Vec<Motion>>,
 ) {
-    if !lot.has_stepped() {
+    if !parking.has_stepped() {
         return;
     }
-    let (parked, lot) = (&mut *parked, &*lot);
+    let (parked, parking) = (&mut *parked, &*parking);
     for (system, mut rig) in &mut assemblies {
         let rig = rig.bypass_change_detection();
         let Some(id) = rig.parked else { continue };
         rig.follow(system.coordinates().as_ref());
         let moved = std::mem::take(&mut rig.misplaced);
-        let travel = if moved { rig.pose_parked(id, (parked, lot), &mut motions) } else { 0.0 };
+        let travel = if moved { rig.pose_parked(id, (parked, parking), &mut motions) } else { 0.0 };
         let prop = &mut parked.props[id];
         (prop.travel, prop.moved, prop.pushed) = (travel, moved, false);
     }
@@ -260,10 +260,10 @@ pub(super) fn pose<D: Jointed>(
 /// A run condition may have kept Rapier from stepping. Then the surrogate's step is taken back, and
 /// nothing is learned from the standing still.
 pub(super) fn notice_skipped_step<D: Jointed>(
-    lot: Res<Lot>,
+    parking: Res<ParkingState>,
     mut assemblies: Query<(&mut D, &Rig, &mut SurrogateStatus, &mut Slot, Has<OnSurrogate>)>,
 ) {
-    if lot.has_stepped() {
+    if parking.has_stepped() {
         return;
     }
     for (mut system, rig, mut status, mut slot, swapped) in &mut assemblies {
@@ -289,7 +289,7 @@ pub(super) fn read_back<D: Jointed>(
             continue;
         }
         // Rapier takes half a second to put a body to sleep.
-        if !rig.weighed || (!rig.papers.may_sleep && models.ticks.is_multiple_of(4)) {
+        if !rig.weighed || (!rig.checks.may_sleep && models.ticks.is_multiple_of(4)) {
             rig.weighed = tend_bodies(rig, &handles, &mut sets).is_some();
         }
         let Some(moved) = placement.follow_anchors(rig).filter(|_| placement.read(rig).is_some()) else {
@@ -317,7 +317,7 @@ fn tend_bodies(
         let bodies = &mut sets.get_mut(context.0).ok()?.into_inner().bodies;
         let body = bodies.get(handle.0)?;
         link.center_of_mass = body.local_center_of_mass();
-        if !rig.papers.may_sleep && !body.is_sleeping() && body.activation().time_since_can_sleep > 0.1 {
+        if !rig.checks.may_sleep && !body.is_sleeping() && body.activation().time_since_can_sleep > 0.1 {
             bodies.get_mut(handle.0)?.wake_up(true);
         }
     }

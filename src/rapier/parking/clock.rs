@@ -4,13 +4,13 @@ use bevy::ecs::system::SystemParam;
 use bevy::prelude::*;
 use bevy_rapier2d::prelude::*;
 
-use super::lot::Lot;
+use super::state::ParkingState;
 use crate::props::pacing::UsualStep;
 use crate::props::parked::Pace;
 
 #[derive(SystemParam)]
 pub(in crate::rapier) struct Clock<'w, 's> {
-    lot: ResMut<'w, Lot>,
+    parking: ResMut<'w, ParkingState>,
     mode: Res<'w, TimestepMode>,
     time: Res<'w, Time>,
     contexts: Query<'w, 's, (Entity, &'static RapierConfiguration, &'static SimulationToRenderTime)>,
@@ -19,13 +19,13 @@ pub(in crate::rapier) struct Clock<'w, 's> {
 
 impl Clock<'_, '_> {
     pub(super) fn read(mut self) -> Pace {
-        let (lot, delta) = (&mut *self.lot, self.time.delta_secs());
+        let (parking, delta) = (&mut *self.parking, self.time.delta_secs());
         let active =
             || self.contexts.iter().filter(|(_, configuration, _)| configuration.physics_pipeline_active);
-        let holds_props = |context: Entity| lot.contexts.iter().any(|known| known.0 == context);
+        let holds_props = |context: Entity| parking.contexts.iter().any(|known| known.0 == context);
         let ahead = active().max_by_key(|(context, ..)| holds_props(*context)).map(|(.., time)| time.diff);
-        lot.blend = None;
-        lot.pace = match *self.mode {
+        parking.blend = None;
+        parking.pace = match *self.mode {
             TimestepMode::Fixed { dt, .. } => Pace { elapsed: dt, step: dt },
             TimestepMode::Variable { max_dt, time_scale, .. } => {
                 self.usual_step.pace((delta * time_scale).min(max_dt), max_dt)
@@ -35,16 +35,18 @@ impl Clock<'_, '_> {
                 while left > 0.0 && dt > 0.0 {
                     (left, steps) = (left - dt, steps + 1.0);
                 }
-                lot.blend = Some((dt + left) / dt);
+                parking.blend = Some((dt + left) / dt);
                 Pace { elapsed: steps * dt * time_scale, step: dt * time_scale }
             }
         };
-        if ahead.is_none() || lot.pace.elapsed.is_nan() || lot.pace.elapsed < 0.0 {
-            (lot.pace.elapsed, lot.blend) = (0.0, None);
+        if ahead.is_none() || parking.pace.elapsed.is_nan() || parking.pace.elapsed < 0.0 {
+            (parking.pace.elapsed, parking.blend) = (0.0, None);
         }
-        lot.in_step.clear();
-        let keeps_time = |diff: f32| lot.blend.is_none() || Some(diff) == ahead;
-        lot.in_step.extend(active().filter(|(.., time)| keeps_time(time.diff)).map(|(context, ..)| context));
-        lot.pace
+        parking.in_step.clear();
+        let keeps_time = |diff: f32| parking.blend.is_none() || Some(diff) == ahead;
+        parking
+            .in_step
+            .extend(active().filter(|(.., time)| keeps_time(time.diff)).map(|(context, ..)| context));
+        parking.pace
     }
 }

@@ -10,7 +10,7 @@ use bevy_rapier2d::parry::bounding_volume::BoundingVolume;
 use bevy_rapier2d::prelude::RapierContextSimulation;
 use bevy_rapier2d::rapier::prelude as raw;
 
-use super::lot::{Berth, ParkedCollider, Placed};
+use super::state::{ParkedCollider, ParkingRecord, Placed};
 use crate::props::parked::ParkedProp;
 use crate::props::plane::BodyState;
 use crate::rapier::convert::raw_pose;
@@ -60,21 +60,21 @@ pub(super) fn quietly(colliders: &mut raw::ColliderSet, moves: impl FnOnce(&mut 
 /// Moves those of a prop's colliders that are too far off. With a `simulation`, it does so quietly.
 #[inline]
 pub(super) fn follow(
-    (berth, prop): (&mut Berth, &ParkedProp),
+    (record, prop): (&mut ParkingRecord, &ParkedProp),
     (states, placed): (&[BodyState], &mut [Placed]),
     colliders: &mut raw::ColliderSet,
     mut simulation: Option<&mut RapierContextSimulation>,
 ) {
-    let allowed = if prop.resting || berth.lag == f32::INFINITY { 0.0 } else { LAG * prop.tolerance };
-    if berth.lag < allowed {
+    let allowed = if prop.resting || record.lag == f32::INFINITY { 0.0 } else { LAG * prop.tolerance };
+    if record.lag < allowed {
         return;
     }
-    berth.lag = 0.0;
-    for own in berth.colliders.chunk_by_mut(|first, second| first.body == second.body) {
+    record.lag = 0.0;
+    for own in record.colliders.chunk_by_mut(|first, second| first.body == second.body) {
         let (pose, placed) = (states[own[0].body].pose, &mut placed[own[0].body]);
         let lag = pose.distance(placed.pose, placed.radius);
         if lag < allowed {
-            berth.lag = berth.lag.max(lag);
+            record.lag = record.lag.max(lag);
             continue;
         }
         (placed.pose, placed.room) = (pose, placed.room - lag);

@@ -9,7 +9,7 @@ use bevy_rapier2d::parry::bounding_volume::BoundingVolume;
 use bevy_rapier2d::prelude::*;
 use bevy_rapier2d::rapier::prelude as raw;
 
-use super::lot::{Berth, Lot, Shown};
+use super::state::{ParkingRecord, ParkingState, Shown};
 use super::touch;
 use crate::props::changes::{Change, Scan, Since, Watch, any_change_of};
 use crate::props::parked::{Parked, Part};
@@ -44,11 +44,11 @@ pub(in crate::rapier) struct Edits<'w, 's> {
         Query<'w, 's, (Entity, &'static KinematicCharacterController, &'static RapierContextEntityLink)>,
 }
 
-/// Summons the props that have been edited, and takes in the forces on the others.
+/// Queues a wake for the props that have been edited, and takes in the forces on the others.
 pub(super) fn notice(world: &mut World, state: &mut SystemState<Edits>) -> Since {
     let now = world.increment_change_tick();
-    let lot = world.resource::<Lot>();
-    let since = Since::new(lot.scanned, lot.wrote, now);
+    let parking = world.resource::<ParkingState>();
+    let since = Since::new(parking.scanned, parking.wrote, now);
     if world.resource::<Parked>().props.is_empty() {
         return since;
     }
@@ -60,7 +60,7 @@ pub(super) fn notice(world: &mut World, state: &mut SystemState<Edits>) -> Since
         edits.foresee_characters(&mut parked);
     }
     for (change, component) in scan.edits {
-        parked.summoned.push((change.prop, Reason::Disturbed));
+        parked.to_wake.push((change.prop, Reason::Disturbed));
         // The edit may be older than bevy_rapier's last look, which passed this entity by.
         let component =
             world.components().get_id(component).and_then(|id| world.get_mut_by_id(change.entity, id));
@@ -72,15 +72,16 @@ pub(super) fn notice(world: &mut World, state: &mut SystemState<Edits>) -> Since
 
 impl Edits<'_, '_> {
     fn scan(&self, scan: &mut Scan, parked: &mut Parked) {
-        let lot = self.world.resource::<Lot>();
-        let sets_of = |change: Change| Sets::of(self.world, lot.berth(change.prop)?.context);
+        let parking = self.world.resource::<ParkingState>();
+        let sets_of = |change: Change| Sets::of(self.world, parking.record(change.prop)?.context);
         let body_of = |change: Change| Some(sets_of(change)?.body(self.world, change.entity)?.1);
         scan.of(&self.transforms, |change, transform| {
-            lot.berth(change.prop)
-                .is_some_and(|berth| has_moved(lot, berth, change.entity, change.body, transform))
+            parking
+                .record(change.prop)
+                .is_some_and(|record| has_moved(parking, record, change.entity, change.body, transform))
         });
         scan.of(&self.velocities, |change, velocity| {
-            change.body.is_some_and(|body| lot.shown[body].velocity != *velocity)
+            change.body.is_some_and(|body| parking.shown[body].velocity != *velocity)
         });
         scan.of(&self.impulses, |_, impulse| *impulse != ExternalImpulse::default());
         self.take_forces(scan, parked);
@@ -100,7 +101,7 @@ impl Edits<'_, '_> {
                 (known.normalized_linear_threshold, known.angular_threshold) == thresholds
             };
             let shows_sleep =
-                lot.berth(change.prop).is_some_and(|berth| berth.shows_sleep) && can_sleep(sleeping);
+                parking.record(change.prop).is_some_and(|record| record.shows_sleep) && can_sleep(sleeping);
             sleeping.sleeping != shows_sleep
                 || !body_of(change).map(raw::RigidBody::activation).is_some_and(is_same)
         });
@@ -148,7 +149,7 @@ impl Edits<'_, '_> {
 
     /// A character controller moves, and pushes what it meets, before Rapier reads anything else.
     fn foresee_characters(&self, parked: &mut Parked) {
-        let lot = self.world.resource::<Lot>();
+        let parking = self.world.resource::<ParkingState>();
         for (entity, controller, link) in &self.characters {
             let (Some(movement), Some(sets)) = (controller.translation, Sets::of(self.world, link.0)) else {
                 continue;
@@ -184,7 +185,7 @@ impl Edits<'_, '_> {
                 groups: controller.filter_groups.map(Into::into),
                 ..default()
             };
-            touch::summon_within(lot, parked, (link.0, sets), bounds.loosened(reach.max(0.0)), filter);
+            touch::queue_within(parking, parked, (link.0, sets), bounds.loosened(reach.max(0.0)), filter);
         }
     }
 }
@@ -194,9 +195,15 @@ pub(super) fn can_sleep(sleeping: &Sleeping) -> bool {
 }
 
 /// Whether a part's `Transform` differs from what it was left with. Its z is the game's to sort by.
-fn has_moved(lot: &Lot, berth: &Berth, entity: Entity, body: Option<usize>, transform: &Transform) -> bool {
-    let Some((_, parked)) = berth.parts.iter().find(|(part, _)| *part == entity) else { return true };
-    let shown = body.map_or_else(|| Shown::of(parked, default()), |body| lot.shown[body]);
+fn has_moved(
+    parking: &ParkingState,
+    record: &ParkingRecord,
+    entity: Entity,
+    body: Option<usize>,
+    transform: &Transform,
+) -> bool {
+    let Some((_, parked)) = record.parts.iter().find(|(part, _)| *part == entity) else { return true };
+    let shown = body.map_or_else(|| Shown::of(parked, default()), |body| parking.shown[body]);
     parked.scale != transform.scale || !shown.has_pose_of(transform)
 }
 
@@ -220,19 +227,23 @@ pub(super) fn observe(app: &mut App) {
     type Handles = (RapierRigidBodyHandle, RapierColliderHandle, RapierImpulseJointHandle);
     type Definitions = (RigidBody, Collider, ImpulseJoint, Transform, ChildOf, Part);
     type Exemptions = (Sensor, ColliderDisabled, RigidBodyDisabled);
-    app.add_observer(summon::<Remove, (Handles, Definitions, Exemptions)>)
-        .add_observer(summon::<Insert, (RapierContextEntityLink, Disabled)>)
+    app.add_observer(queue_wake::<Remove, (Handles, Definitions, Exemptions)>)
+        .add_observer(queue_wake::<Insert, (RapierContextEntityLink, Disabled)>)
         .add_observer(notice_cut)
-        .add_observer(|event: On<Remove, Exemptions>, mut lot: If<ResMut<Lot>>| {
-            if !lot.owners.is_empty() {
-                lot.appeared.push(event.entity);
+        .add_observer(|event: On<Remove, Exemptions>, mut parking: If<ResMut<ParkingState>>| {
+            if !parking.owners.is_empty() {
+                parking.appeared.push(event.entity);
             }
         });
 }
 
-fn summon<E: EntityEvent, B: Bundle>(event: On<E, B>, lot: If<Res<Lot>>, mut parked: If<ResMut<Parked>>) {
-    if let Some(&prop) = lot.owners.get(&event.event_target()) {
-        parked.summoned.push((prop, Reason::Disturbed));
+fn queue_wake<E: EntityEvent, B: Bundle>(
+    event: On<E, B>,
+    parking: If<Res<ParkingState>>,
+    mut parked: If<ResMut<Parked>>,
+) {
+    if let Some(&prop) = parking.owners.get(&event.event_target()) {
+        parked.to_wake.push((prop, Reason::Disturbed));
     }
 }
 
@@ -241,12 +252,12 @@ fn notice_cut(
     event: On<Remove, (ImpulseJoint, RapierImpulseJointHandle)>,
     joints: Query<(&RapierImpulseJointHandle, &RapierContextEntityLink)>,
     contexts: Query<(&RapierContextJoints, &RapierRigidBodySet)>,
-    (lot, mut parked): (If<Res<Lot>>, If<ResMut<Parked>>),
+    (parking, mut parked): (If<Res<ParkingState>>, If<ResMut<Parked>>),
 ) {
     let Ok((handle, link)) = joints.get(event.entity) else { return };
     let Ok((joints, bodies)) = contexts.get(link.0) else { return };
     let ends =
         joints.impulse_joints.get(handle.0).into_iter().flat_map(|joint| [joint.body1(), joint.body2()]);
-    let owners = ends.filter_map(|end| lot.owners.get(&entity_of(bodies.bodies.get(end)?.user_data)));
-    parked.summoned.extend(owners.map(|&prop| (prop, Reason::Disturbed)));
+    let owners = ends.filter_map(|end| parking.owners.get(&entity_of(bodies.bodies.get(end)?.user_data)));
+    parked.to_wake.extend(owners.map(|&prop| (prop, Reason::Disturbed)));
 }

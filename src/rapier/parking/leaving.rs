@@ -4,7 +4,7 @@ use bevy::prelude::*;
 use bevy_rapier2d::prelude::*;
 use bevy_rapier2d::rapier::prelude as raw;
 
-use super::lot::{Berth, Lot};
+use super::state::{ParkingRecord, ParkingState};
 
 pub(super) fn edit_sets(
     world: &mut World,
@@ -19,12 +19,15 @@ pub(super) fn edit_sets(
     }
 }
 
-fn for_each_leaving(world: &mut World, edit: impl Fn(&Berth, &mut raw::RigidBodySet, &mut raw::ColliderSet)) {
-    let lot = std::mem::take(&mut *world.resource_mut::<Lot>());
-    for berth in lot.leaving.iter().filter_map(|&id| lot.berth(id)) {
-        edit_sets(world, berth.context, |bodies, colliders| edit(berth, bodies, colliders));
+fn for_each_leaving(
+    world: &mut World,
+    edit: impl Fn(&ParkingRecord, &mut raw::RigidBodySet, &mut raw::ColliderSet),
+) {
+    let parking = std::mem::take(&mut *world.resource_mut::<ParkingState>());
+    for record in parking.leaving.iter().filter_map(|&id| parking.record(id)) {
+        edit_sets(world, record.context, |bodies, colliders| edit(record, bodies, colliders));
     }
-    *world.resource_mut() = lot;
+    *world.resource_mut() = parking;
 }
 
 /// Just before Rapier's step: disables the bodies of newly parked props.
@@ -33,20 +36,20 @@ fn for_each_leaving(world: &mut World, edit: impl Fn(&Berth, &mut raw::RigidBody
 /// off the list for just that long, while they go on naming the body as their parent. So queries and
 /// sensors see a dynamic body's colliders throughout, and Rapier solves nothing for them.
 pub(super) fn begin_leaving(world: &mut World) {
-    let mut lot = world.resource_mut::<Lot>();
-    lot.is_leaving_now = !lot.leaving.is_empty();
-    if !lot.is_leaving_now {
+    let mut parking = world.resource_mut::<ParkingState>();
+    parking.is_leaving_now = !parking.leaving.is_empty();
+    if !parking.is_leaving_now {
         return;
     }
-    for_each_leaving(world, |berth, bodies, colliders| {
-        for own in berth.colliders.iter().filter(|_| berth.is_solid) {
+    for_each_leaving(world, |record, bodies, colliders| {
+        for own in record.colliders.iter().filter(|_| record.is_solid) {
             colliders.set_parent(own.handle, None, bodies);
-            colliders.set_parent(own.handle, Some(berth.bodies[own.body].1), &mut raw::RigidBodySet::new());
+            colliders.set_parent(own.handle, Some(record.bodies[own.body].1), &mut raw::RigidBodySet::new());
             let Some(collider) = colliders.get_mut(own.handle) else { continue };
             collider.set_position_wrt_parent(own.offset);
             collider.set_solver_groups(raw::InteractionGroups::none());
         }
-        berth
+        record
             .bodies
             .iter()
             .for_each(|&(_, body)| bodies.get_mut(body).into_iter().for_each(|body| body.set_enabled(false)));
@@ -55,15 +58,15 @@ pub(super) fn begin_leaving(world: &mut World) {
 
 /// Puts the colliders back on their bodies' lists. If Rapier did not step, leaving starts over.
 pub(super) fn finish_leaving(world: &mut World, stepped: bool) {
-    if !std::mem::take(&mut world.resource_mut::<Lot>().is_leaving_now) {
+    if !std::mem::take(&mut world.resource_mut::<ParkingState>().is_leaving_now) {
         return;
     }
-    for_each_leaving(world, |berth, bodies, colliders| {
-        for own in berth.colliders.iter().filter(|_| berth.is_solid) {
+    for_each_leaving(world, |record, bodies, colliders| {
+        for own in record.colliders.iter().filter(|_| record.is_solid) {
             colliders.set_parent(own.handle, None, &mut raw::RigidBodySet::new());
             colliders.set_parent(
                 own.handle,
-                Some(berth.bodies[own.body].1).filter(|&body| bodies.contains(body)),
+                Some(record.bodies[own.body].1).filter(|&body| bodies.contains(body)),
                 bodies,
             );
             colliders
@@ -71,15 +74,15 @@ pub(super) fn finish_leaving(world: &mut World, stepped: bool) {
                 .into_iter()
                 .for_each(|collider| collider.set_position_wrt_parent(own.offset));
         }
-        for body in berth.bodies.iter().filter(|_| berth.is_solid || !stepped) {
+        for body in record.bodies.iter().filter(|_| record.is_solid || !stepped) {
             let Some(body) = bodies.get_mut(body.1) else { continue };
             body.recompute_mass_properties_from_colliders(colliders);
             body.set_enabled(!stepped);
         }
     });
-    let mut lot = world.resource_mut::<Lot>();
+    let mut parking = world.resource_mut::<ParkingState>();
     if stepped {
-        lot.relisted = std::mem::take(&mut lot.leaving);
+        parking.relisted = std::mem::take(&mut parking.leaving);
     }
 }
 
@@ -89,11 +92,11 @@ pub(super) fn finish_leaving(world: &mut World, stepped: bool) {
 /// that it is enabling. An edit to the joint hides that. And it does so even if the game has just
 /// disabled the body at the other end.
 pub(super) fn begin_returning(world: &mut World) {
-    let mut lot = world.resource_mut::<Lot>();
-    if lot.returning.is_empty() {
+    let mut parking = world.resource_mut::<ParkingState>();
+    if parking.returning.is_empty() {
         return;
     }
-    let (returning, mut held) = (lot.returning.clone(), std::mem::take(&mut lot.held));
+    let (returning, mut held) = (parking.returning.clone(), std::mem::take(&mut parking.held));
     for (context, body) in returning {
         let Ok(mut entity) = world.get_entity_mut(context) else { continue };
         let Ok((bodies, mut joints)) =
@@ -113,15 +116,15 @@ pub(super) fn begin_returning(world: &mut World) {
             }
         });
     }
-    world.resource_mut::<Lot>().held = held;
+    world.resource_mut::<ParkingState>().held = held;
 }
 
 pub(super) fn finish_returning(world: &mut World, stepped: bool) {
-    let mut lot = world.resource_mut::<Lot>();
+    let mut parking = world.resource_mut::<ParkingState>();
     if stepped {
-        lot.returning.clear();
+        parking.returning.clear();
     }
-    for (context, handle) in std::mem::take(&mut lot.held) {
+    for (context, handle) in std::mem::take(&mut parking.held) {
         let Some(mut joints) = world.get_mut::<RapierContextJoints>(context) else { continue };
         if let Some(joint) = joints.impulse_joints.get_mut(handle, false) {
             joint.data.enabled = raw::JointEnabled::DisabledByAttachedBody;

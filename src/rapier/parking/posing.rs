@@ -7,7 +7,7 @@ use bevy_rapier2d::prelude::*;
 
 use super::colliders;
 use super::edits::can_sleep;
-use super::lot::{Berth, Extras, Lot, Shown};
+use super::state::{Extras, ParkingRecord, ParkingState, Shown};
 use crate::props::parked::{Parked, ParkedId, Part, WhileSwapped};
 use crate::props::plane::{BodyState, Pose};
 use crate::rapier::convert::raw_pose;
@@ -22,7 +22,7 @@ type Body = (
 
 #[derive(SystemParam)]
 pub(super) struct Posing<'w, 's> {
-    lot: ResMut<'w, Lot>,
+    parking: ResMut<'w, ParkingState>,
     parked: ResMut<'w, Parked>,
     contexts: Query<
         'w,
@@ -47,9 +47,9 @@ pub(super) fn write(world: &mut World, state: &mut SystemState<Posing>) {
     }
     posing.move_colliders();
     for id in dozing {
-        let Some(berth) = world.resource_mut::<Lot>().berths[id].take() else { continue };
-        show_sleep(world, &berth, berth.shows_sleep);
-        world.resource_mut::<Lot>().berths[id] = Some(berth);
+        let Some(record) = world.resource_mut::<ParkingState>().records[id].take() else { continue };
+        show_sleep(world, &record, record.shows_sleep);
+        world.resource_mut::<ParkingState>().records[id] = Some(record);
     }
 }
 
@@ -57,67 +57,70 @@ impl Posing<'_, '_> {
     /// Marks the bodies whose components are behind, and returns whether any is. `dozing` gets the props
     /// that have come to rest, or left it.
     fn take_moves(&mut self, dozing: &mut Vec<ParkedId>) -> bool {
-        let (lot, mut is_any_behind) = (&mut *self.lot, false);
+        let (parking, mut is_any_behind) = (&mut *self.parking, false);
         self.moved.clear();
         for (id, prop) in &mut self.parked.props {
             let (moved, is_interpolated) =
-                (std::mem::take(&mut prop.moved), lot.blend.is_some() && !prop.resting);
+                (std::mem::take(&mut prop.moved), parking.blend.is_some() && !prop.resting);
             if prop.mode != WhileSwapped::Untouched && (moved || is_interpolated) {
-                lot.behind[prop.bodies.clone()].fill(true);
+                parking.behind[prop.bodies.clone()].fill(true);
                 is_any_behind = true;
             }
-            let Some(berth) = lot.berths[id].as_mut().filter(|_| moved) else { continue };
-            (berth.slack, berth.lag) = (berth.slack - prop.travel, berth.lag + prop.travel);
-            if std::mem::replace(&mut berth.shows_sleep, prop.resting) != prop.resting {
+            let Some(record) = parking.records[id].as_mut().filter(|_| moved) else { continue };
+            (record.slack, record.lag) = (record.slack - prop.travel, record.lag + prop.travel);
+            if std::mem::replace(&mut record.shows_sleep, prop.resting) != prop.resting {
                 dozing.push(id);
             }
-            if berth.is_solid || lot.blend.is_some() {
+            if record.is_solid || parking.blend.is_some() {
                 self.moved.push(id);
             }
         }
-        for &id in self.moved.iter().filter(|_| lot.blend.is_some()) {
+        for &id in self.moved.iter().filter(|_| parking.blend.is_some()) {
             let bodies = self.parked.props[id].bodies.clone();
             note_step(
-                &mut lot.extras[bodies.clone()],
+                &mut parking.extras[bodies.clone()],
                 &self.parked.states[bodies],
-                lot.pace.step / lot.pace.elapsed,
+                parking.pace.step / parking.pace.elapsed,
             );
         }
         is_any_behind
     }
 
     fn move_colliders(&mut self) {
-        let (Lot { contexts, berths, placed, relisted, .. }, parked) = (&mut *self.lot, &*self.parked);
+        let (ParkingState { contexts, records, placed, relisted, .. }, parked) =
+            (&mut *self.parking, &*self.parked);
         for &(context, ..) in &*contexts {
             let Ok((mut bodies, mut colliders, mut simulation)) = self.contexts.get_mut(context) else {
                 continue;
             };
             for &id in &*relisted {
                 // Rapier will put their colliders where it has their bodies, once more.
-                let Some(berth) =
-                    berths[id].as_mut().filter(|berth| berth.context == context && berth.is_solid)
+                let Some(record) =
+                    records[id].as_mut().filter(|record| record.context == context && record.is_solid)
                 else {
                     continue;
                 };
-                for (&(_, handle), body) in berth.bodies.iter().zip(parked.props[id].bodies.clone()) {
+                for (&(_, handle), body) in record.bodies.iter().zip(parked.props[id].bodies.clone()) {
                     bodies
                         .bodies
                         .get_mut(handle)
                         .into_iter()
                         .for_each(|raw| raw.set_position(raw_pose(parked.states[body].pose), false));
                 }
-                berth.lag = f32::INFINITY;
+                record.lag = f32::INFINITY;
             }
             let mut follow = |colliders: &mut _, mut simulation: Option<&mut _>| {
                 for &id in self.moved.iter() {
-                    let is_quiet = |berth: &Berth| !berth.is_heard && berth.lag != f32::INFINITY;
-                    let is_due = |berth: &&mut Berth| {
-                        berth.context == context && berth.is_solid && is_quiet(berth) == simulation.is_some()
+                    let is_quiet = |record: &ParkingRecord| !record.is_heard && record.lag != f32::INFINITY;
+                    let is_due = |record: &&mut ParkingRecord| {
+                        record.context == context
+                            && record.is_solid
+                            && is_quiet(record) == simulation.is_some()
                     };
-                    let Some(berth) = berths[id].as_mut().filter(is_due) else { continue };
+                    let Some(record) = records[id].as_mut().filter(is_due) else { continue };
                     let (prop, bodies) = (&parked.props[id], parked.props[id].bodies.clone());
                     let bodies = (&parked.states[bodies.clone()], &mut placed[bodies]);
-                    colliders::follow((berth, prop), bodies, colliders, simulation.as_deref_mut());
+                    colliders::follow((record, prop), bodies, colliders, simulation.as_deref_mut());
                 }
             };
             if !self.moved.is_empty() {
@@ -131,27 +134,29 @@ impl Posing<'_, '_> {
     }
 
     fn write_components(&mut self) {
-        let (lot, states, now) = (&mut *self.lot, &self.parked.states[..], self.ticks.this_run());
-        lot.wrote = now;
+        let (parking, states, now) = (&mut *self.parking, &self.parked.states[..], self.ticks.this_run());
+        parking.wrote = now;
         for (parts, transforms, velocities, parents, is_interpolated) in
             self.bodies.contiguous_iter_mut().into_iter().flatten()
         {
             let (transforms, mut transform_ticks) = ContiguousMut::bypass_change_detection_split(transforms);
             let mut velocities = velocities.map(ContiguousMut::bypass_change_detection_split);
             let (blend, transform_ticks) =
-                (lot.blend.filter(|_| is_interpolated), transform_ticks.changed_mut());
+                (parking.blend.filter(|_| is_interpolated), transform_ticks.changed_mut());
             for (row, (part, transform)) in parts.iter().zip(transforms).enumerate() {
-                let Some(body) = part.body().filter(|&body| std::mem::take(&mut lot.behind[body])) else {
+                let Some(body) = part.body().filter(|&body| std::mem::take(&mut parking.behind[body])) else {
                     continue;
                 };
                 let (state, mut velocity) = (&states[body], Velocity::zero());
                 if blend.is_none() && parents.is_none() {
                     local_pose(state.pose, None, transform);
                 } else {
-                    let pose =
-                        blend.map_or(state.pose, |blend| lot.extras[body].earlier.lerp(state.pose, blend));
-                    let carriers =
-                        part.prop().and_then(|id| lot.berth(id)).map_or(&[][..], |berth| &berth.carriers);
+                    let pose = blend
+                        .map_or(state.pose, |blend| parking.extras[body].earlier.lerp(state.pose, blend));
+                    let carriers = part
+                        .prop()
+                        .and_then(|id| parking.record(id))
+                        .map_or(&[][..], |record| &record.carriers);
                     let parent = parents.map(|parents| parents[row].parent());
                     local_pose(
                         pose,
@@ -164,7 +169,7 @@ impl Posing<'_, '_> {
                     velocity = Velocity { linear: state.linear, angular: state.angular };
                     (velocities[row], ticks.changed_mut()[row]) = (velocity, now);
                 }
-                lot.shown[body] = Shown::of(transform, velocity);
+                parking.shown[body] = Shown::of(transform, velocity);
             }
         }
     }
@@ -190,8 +195,8 @@ pub(super) fn local_pose(pose: Pose, parent: Option<&GlobalTransform>, transform
 }
 
 /// A game may wait for its props to fall asleep.
-pub(super) fn show_sleep(world: &mut World, berth: &Berth, is_asleep: bool) {
-    for &(body, _) in &berth.bodies {
+pub(super) fn show_sleep(world: &mut World, record: &ParkingRecord, is_asleep: bool) {
+    for &(body, _) in &record.bodies {
         if let Some(mut sleeping) = world
             .get_mut::<Sleeping>(body)
             .filter(|sleeping| can_sleep(sleeping) && sleeping.sleeping != is_asleep)

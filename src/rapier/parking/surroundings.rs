@@ -7,8 +7,8 @@ use bevy_rapier2d::parry::bounding_volume::BoundingVolume;
 use bevy_rapier2d::prelude::*;
 use bevy_rapier2d::rapier::prelude as raw;
 
-use super::lot::{Berth, Lot};
-use super::touch::{Clearance, Lookout, Solid};
+use super::state::{ParkingRecord, ParkingState};
+use super::touch::{Clearance, ClearanceQuery, Solid};
 use crate::props::parked::{Parked, ParkedId, ParkedProp};
 use crate::props::plane::{Pose, Turn};
 use crate::rapier::convert::{Sets, entity_of, pose_of, solver_settings, substeps_of};
@@ -46,40 +46,40 @@ pub(in crate::rapier) struct Surroundings<'w, 's> {
     weighed: MessageReader<'w, 's, MassModifiedMessage>,
 }
 
-/// Once Rapier has read the game's edits: summons every prop that this tick may disturb.
+/// Once Rapier has read the game's edits: queues a wake for every prop that this tick may disturb.
 pub(super) fn notice(world: &mut World, state: &mut SystemState<Surroundings>) {
-    with_lot(world, state, |mut surroundings, lot, parked| {
-        surroundings.notice_contexts(lot, parked);
-        surroundings.notice_attachments(lot, parked);
-        surroundings.follow_anchors(lot, parked);
-        surroundings.notice_touches(lot, parked);
+    with_parking(world, state, |mut surroundings, parking, parked| {
+        surroundings.notice_contexts(parking, parked);
+        surroundings.notice_attachments(parking, parked);
+        surroundings.follow_anchors(parking, parked);
+        surroundings.notice_touches(parking, parked);
     });
 }
 
-/// Before then: summons those that what is already moving may touch.
+/// Before then: queues a wake for those that what is already moving may touch.
 pub(super) fn foresee(world: &mut World, state: &mut SystemState<Surroundings>) {
-    with_lot(world, state, |surroundings, lot, parked| surroundings.notice_touches(lot, parked));
+    with_parking(world, state, |surroundings, parking, parked| surroundings.notice_touches(parking, parked));
 }
 
 /// They are out of the world for the moment, so that they can be written while the world is read.
-fn with_lot(
+fn with_parking(
     world: &mut World,
     state: &mut SystemState<Surroundings>,
-    work: impl FnOnce(Surroundings, &mut Lot, &mut Parked),
+    work: impl FnOnce(Surroundings, &mut ParkingState, &mut Parked),
 ) {
-    let mut lot = std::mem::take(&mut *world.resource_mut::<Lot>());
+    let mut parking = std::mem::take(&mut *world.resource_mut::<ParkingState>());
     let mut parked = std::mem::take(&mut *world.resource_mut::<Parked>());
     if let Ok(surroundings) = state.get(world) {
-        work(surroundings, &mut lot, &mut parked);
+        work(surroundings, &mut parking, &mut parked);
     }
-    (*world.resource_mut(), *world.resource_mut()) = (lot, parked);
+    (*world.resource_mut(), *world.resource_mut()) = (parking, parked);
 }
 
 impl Surroundings<'_, '_> {
     /// A context whose gravity or solver has changed, or that has stopped while others go on.
-    fn notice_contexts(&self, lot: &mut Lot, parked: &mut Parked) {
+    fn notice_contexts(&self, parking: &mut ParkingState, parked: &mut Parked) {
         let substeps = substeps_of(*self.world.resource());
-        lot.contexts.retain(|&(context, gravity, solver)| {
+        parking.contexts.retain(|&(context, gravity, solver)| {
             let is_same = |sets: Sets| {
                 (
                     sets.configuration.gravity,
@@ -87,35 +87,36 @@ impl Surroundings<'_, '_> {
                 ) == (gravity, solver)
             };
             let stays = Sets::of(self.world, context).is_some_and(is_same)
-                && (lot.pace.elapsed == 0.0 || lot.in_step.contains(&context));
+                && (parking.pace.elapsed == 0.0 || parking.in_step.contains(&context));
             if !stays {
-                let within = lot
-                    .berths
-                    .iter()
-                    .enumerate()
-                    .filter(|(_, berth)| berth.as_ref().is_some_and(|berth| berth.context == context));
-                parked.summoned.extend(within.map(|(id, _)| (id, Reason::Disturbed)));
+                let within =
+                    parking.records.iter().enumerate().filter(|(_, record)| {
+                        record.as_ref().is_some_and(|record| record.context == context)
+                    });
+                parked.to_wake.extend(within.map(|(id, _)| (id, Reason::Disturbed)));
             }
             stays
         });
     }
 
     /// Joints and colliders of other entities that Rapier has just put on parked bodies.
-    fn notice_attachments(&mut self, lot: &Lot, parked: &mut Parked) {
-        let mut summon = |entity: Entity| {
-            parked.summoned.extend(lot.owners.get(&entity).map(|&id| (id, Reason::Disturbed)))
+    fn notice_attachments(&mut self, parking: &ParkingState, parked: &mut Parked) {
+        let mut queue_wake = |entity: Entity| {
+            parked.to_wake.extend(parking.owners.get(&entity).map(|&id| (id, Reason::Disturbed)))
         };
         // bevy_rapier panics if it is told of the mass of an entity without a link.
         self.weighed
             .read()
             .filter(|weighed| self.world.get::<RapierContextEntityLink>(weighed.0).is_none())
-            .for_each(|weighed| summon(weighed.0));
+            .for_each(|weighed| queue_wake(weighed.0));
         for (entity, joint) in &self.multibodies {
-            [entity, joint.parent].into_iter().for_each(&mut summon);
+            [entity, joint.parent].into_iter().for_each(&mut queue_wake);
         }
         let mut last = None::<(Entity, Sets)>;
         // A prop that has only just been parked is still linked, and its own joints are watched as edits.
-        for (_, (handle, link)) in self.joints.iter().filter(|(entity, _)| !lot.owners.contains_key(entity)) {
+        for (_, (handle, link)) in
+            self.joints.iter().filter(|(entity, _)| !parking.owners.contains_key(entity))
+        {
             last = last
                 .filter(|(context, _)| *context == link.0)
                 .or_else(|| Some((link.0, Sets::of(self.world, link.0)?)));
@@ -123,41 +124,41 @@ impl Surroundings<'_, '_> {
             let Some(joint) = sets.joints.impulse_joints.get(handle.0) else { continue };
             [joint.body1(), joint.body2()]
                 .into_iter()
-                .for_each(|end| summon(entity_of(sets.bodies[end].user_data)));
+                .for_each(|end| queue_wake(entity_of(sets.bodies[end].user_data)));
         }
     }
 
-    fn follow_anchors(&self, lot: &mut Lot, parked: &mut Parked) {
-        for &(context, ..) in &lot.contexts {
+    fn follow_anchors(&self, parking: &mut ParkingState, parked: &mut Parked) {
+        for &(context, ..) in &parking.contexts {
             let Some(sets) = Sets::of(self.world, context) else { continue };
-            for (id, berth) in lot.berths.iter_mut().enumerate() {
-                let is_held = |berth: &&mut Berth| {
-                    !(berth.anchors.is_empty() && berth.carriers.is_empty()) && berth.context == context
+            for (id, record) in parking.records.iter_mut().enumerate() {
+                let is_held = |record: &&mut ParkingRecord| {
+                    !(record.anchors.is_empty() && record.carriers.is_empty()) && record.context == context
                 };
-                let Some(berth) = berth.as_mut().filter(is_held) else { continue };
+                let Some(record) = record.as_mut().filter(is_held) else { continue };
                 let is_carried =
                     |(parent, known): &(Entity, GlobalTransform)| self.world.get(*parent) != Some(known);
-                if berth.carriers.iter().any(is_carried)
-                    || follow(sets, berth, &mut parked.props[id], lot.pace.elapsed).is_none()
+                if record.carriers.iter().any(is_carried)
+                    || follow(sets, record, &mut parked.props[id], parking.pace.elapsed).is_none()
                 {
-                    parked.summoned.push((id, Reason::Disturbed));
+                    parked.to_wake.push((id, Reason::Disturbed));
                 }
             }
         }
     }
 
-    fn notice_touches(&self, lot: &mut Lot, parked: &mut Parked) {
-        let appeared = std::mem::take(&mut lot.appeared);
-        if lot.roaming.is_empty() {
+    fn notice_touches(&self, parking: &mut ParkingState, parked: &mut Parked) {
+        let appeared = std::mem::take(&mut parking.appeared);
+        if parking.roaming.is_empty() {
             return;
         }
-        for index in 0..lot.contexts.len() {
-            let context = lot.contexts[index].0;
+        for index in 0..parking.contexts.len() {
+            let context = parking.contexts[index].0;
             let Some(sets) = Sets::of(self.world, context) else { continue };
             self.for_each_mover((context, sets), &appeared, |collider| {
-                approach(lot, parked, (context, sets), collider)
+                approach(parking, parked, (context, sets), collider)
             });
-            look_around(lot, parked, (context, sets));
+            look_around(parking, parked, (context, sets));
         }
     }
 
@@ -209,9 +210,9 @@ impl Surroundings<'_, '_> {
 }
 
 /// Notes where a prop's first anchor is going. `None` if its anchors do what its model cannot follow.
-fn follow(sets: Sets, berth: &mut Berth, prop: &mut ParkedProp, elapsed: f32) -> Option<()> {
+fn follow(sets: Sets, record: &mut ParkingRecord, prop: &mut ParkedProp, elapsed: f32) -> Option<()> {
     let mut first = None;
-    for (handle, kind, known) in &mut berth.anchors {
+    for (handle, kind, known) in &mut record.anchors {
         let body = sets.bodies.get(*handle).filter(|body| body.body_type() == *kind && body.is_enabled())?;
         let now = pose_of(body.position());
         let next = match kind {
@@ -241,66 +242,75 @@ fn follow(sets: Sets, berth: &mut Berth, prop: &mut ParkedProp, elapsed: f32) ->
 }
 
 /// Narrows the slack of the props that a collider in Rapier may reach.
-fn approach(lot: &mut Lot, parked: &Parked, (context, sets): (Entity, Sets), collider: &raw::Collider) {
-    let other = Solid::in_rapier(sets, collider, lot.pace.elapsed);
+fn approach(
+    parking: &mut ParkingState,
+    parked: &Parked,
+    (context, sets): (Entity, Sets),
+    collider: &raw::Collider,
+) {
+    let other = Solid::in_rapier(sets, collider, parking.pace.elapsed);
     let (swept, mut narrowed) = (other.bounds.loosened(other.reach), Vec::new());
-    for id in lot.roaming.meeting(&swept) {
-        let minds = |berth: &&Berth| berth.context == context && (berth.is_solid || other.is_fixed(sets));
-        if let Some(berth) = lot.berth(id).filter(minds)
-            && !lot.owners.contains_key(&entity_of(collider.user_data))
+    for id in parking.roaming.meeting(&swept) {
+        let minds =
+            |record: &&ParkingRecord| record.context == context && (record.is_solid || other.is_fixed(sets));
+        if let Some(record) = parking.record(id).filter(minds)
+            && !parking.owners.contains_key(&entity_of(collider.user_data))
         {
-            let lookout = Lookout { lot, parked, sets };
-            let room = if collider.is_sensor() { berth.slack } else { lookout.room_from(id, berth, &other) };
-            let is_heard = lookout.is_heard_by(berth, collider);
-            narrowed.extend((room < berth.slack || is_heard).then_some((id, room, is_heard)));
+            let lookout = ClearanceQuery { parking, parked, sets };
+            let room =
+                if collider.is_sensor() { record.slack } else { lookout.room_from(id, record, &other) };
+            let is_heard = lookout.is_heard_by(record, collider);
+            narrowed.extend((room < record.slack || is_heard).then_some((id, room, is_heard)));
         }
     }
     for (id, room, is_heard) in narrowed {
-        let Some(berth) = lot.berth_mut(id) else { continue };
-        if room < berth.slack {
-            (berth.slack, berth.newcomer) = (room, room);
+        let Some(record) = parking.record_mut(id) else { continue };
+        if room < record.slack {
+            (record.slack, record.newcomer) = (room, room);
         }
-        berth.is_newly_heard |= is_heard;
+        record.is_newly_heard |= is_heard;
     }
 }
 
-/// Looks around the props that have used up their slack, and summons those that have no room.
-fn look_around(lot: &mut Lot, parked: &mut Parked, (context, sets): (Entity, Sets)) {
-    for id in 0..lot.berths.len() {
-        let Some(berth) = lot.berths[id].as_mut().filter(|berth| berth.context == context) else { continue };
-        let (prop, newcomer) = (&parked.props[id], std::mem::replace(&mut berth.newcomer, f32::INFINITY));
-        let is_newly_heard = std::mem::take(&mut berth.is_newly_heard);
-        berth.is_heard |= is_newly_heard;
-        if berth.slack >= prop.margin() {
+/// Looks around the props that have used up their slack, and queues a wake for those that have no room.
+fn look_around(parking: &mut ParkingState, parked: &mut Parked, (context, sets): (Entity, Sets)) {
+    for id in 0..parking.records.len() {
+        let Some(record) = parking.records[id].as_mut().filter(|record| record.context == context) else {
+            continue;
+        };
+        let (prop, newcomer) = (&parked.props[id], std::mem::replace(&mut record.newcomer, f32::INFINITY));
+        let is_newly_heard = std::mem::take(&mut record.is_newly_heard);
+        record.is_heard |= is_newly_heard;
+        if record.slack >= prop.margin() {
             continue;
         }
-        let Some(berth) = lot.berth(id) else { continue };
-        let range = lot.roaming.range.unwrap_or_default().max(4.0 * prop.margin());
+        let Some(record) = parking.record(id) else { continue };
+        let range = parking.roaming.range.unwrap_or_default().max(4.0 * prop.margin());
         let states = &parked.states[prop.bodies.clone()];
-        let mut clearance = Lookout { lot, parked, sets }.around(
-            &berth.colliders,
+        let mut clearance = ClearanceQuery { parking, parked, sets }.around(
+            &record.colliders,
             states,
             range,
-            !berth.is_solid,
+            !record.is_solid,
             &mut Vec::new(),
         );
         (clearance.slack, clearance.is_heard) =
             (clearance.slack.min(newcomer), clearance.is_heard || is_newly_heard);
         let crowded = clearance.neighbours.iter().copied().chain([(id, clearance.slack)]);
         let crowded: Vec<_> = crowded.filter(|&(id, slack)| slack < parked.props[id].margin()).collect();
-        parked.summoned.extend(crowded.into_iter().map(|(id, _)| (id, Reason::Contact)));
-        lot.note_clearance(id, &clearance, parked.props[id].margin());
+        parked.to_wake.extend(crowded.into_iter().map(|(id, _)| (id, Reason::Contact)));
+        parking.note_clearance(id, &clearance, parked.props[id].margin());
     }
 }
 
-impl Lot {
+impl ParkingState {
     pub(super) fn note_clearance(&mut self, id: ParkedId, clearance: &Clearance, margin: f32) {
         for &(id, slack) in &clearance.neighbours {
-            self.berth_mut(id).into_iter().for_each(|berth| berth.slack = berth.slack.min(slack));
+            self.record_mut(id).into_iter().for_each(|record| record.slack = record.slack.min(slack));
         }
-        self.berth_mut(id)
+        self.record_mut(id)
             .into_iter()
-            .for_each(|berth| (berth.slack, berth.is_heard) = (clearance.slack, clearance.is_heard));
+            .for_each(|record| (record.slack, record.is_heard) = (clearance.slack, clearance.is_heard));
         if let Some(bounds) = clearance.bounds {
             self.roaming.set(id, Some(bounds.loosened(clearance.slack.max(0.0) + margin)));
         }

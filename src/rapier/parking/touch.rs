@@ -7,7 +7,7 @@ use bevy::prelude::*;
 use bevy_rapier2d::parry::bounding_volume::{Aabb, BoundingVolume};
 use bevy_rapier2d::rapier::prelude as raw;
 
-use super::lot::{Berth, Lot, ParkedCollider};
+use super::state::{ParkedCollider, ParkingRecord, ParkingState};
 use crate::props::parked::{Parked, ParkedId, TICKS_AHEAD};
 use crate::props::plane::BodyState;
 use crate::rapier::convert::{Sets, entity_of, raw_pose, state_of};
@@ -118,13 +118,13 @@ pub(super) struct Clearance {
     pub neighbours: Vec<(ParkedId, f32)>,
 }
 
-pub(super) struct Lookout<'a> {
-    pub lot: &'a Lot,
+pub(super) struct ClearanceQuery<'a> {
+    pub parking: &'a ParkingState,
     pub parked: &'a Parked,
     pub sets: Sets<'a>,
 }
 
-impl<'a> Lookout<'a> {
+impl<'a> ClearanceQuery<'a> {
     fn solids(
         &self,
         colliders: &'a [ParkedCollider],
@@ -143,7 +143,7 @@ impl<'a> Lookout<'a> {
         only_fixed: bool,
         own: &mut Vec<Solid<'a>>,
     ) -> Clearance {
-        let (lot, sets) = (self.lot, self.sets);
+        let (parking, sets) = (self.parking, self.sets);
         own.clear();
         own.extend(self.solids(colliders, states));
         let Some(bounds) = own.iter().map(|solid| solid.bounds).reduce(|all, one| all.merged(&one)) else {
@@ -174,19 +174,21 @@ impl<'a> Lookout<'a> {
             if other.is_sensor() {
                 continue;
             }
-            let neighbour =
-                lot.owners.get(&entity_of(other.user_data)).and_then(|&id| Some((id, lot.berth(id)?)));
-            let Some((id, berth)) = neighbour else {
-                let other = Solid::in_rapier(sets, other, lot.pace.elapsed);
+            let neighbour = parking
+                .owners
+                .get(&entity_of(other.user_data))
+                .and_then(|&id| Some((id, parking.record(id)?)));
+            let Some((id, record)) = neighbour else {
+                let other = Solid::in_rapier(sets, other, parking.pace.elapsed);
                 if other.collider.is_enabled() && (!only_fixed || other.is_fixed(sets)) {
                     clearance.slack = room(&other, clearance.slack);
                 }
                 continue;
             };
-            let theirs = berth
+            let theirs = record
                 .colliders
                 .iter()
-                .find(|theirs| theirs.handle == handle && berth.is_solid && !only_fixed);
+                .find(|theirs| theirs.handle == handle && record.is_solid && !only_fixed);
             let states = &self.parked.states[self.parked.props[id].bodies.clone()];
             let half = theirs
                 .and_then(|theirs| Solid::parked(sets, theirs, states))
@@ -199,17 +201,17 @@ impl<'a> Lookout<'a> {
         clearance
     }
 
-    pub fn is_heard_by(&self, berth: &Berth, other: &raw::Collider) -> bool {
+    pub fn is_heard_by(&self, record: &ParkingRecord, other: &raw::Collider) -> bool {
         let solid = |own: &ParkedCollider| {
             Some(Solid::at(self.sets.colliders.get(own.handle)?, own.solver_groups, own.offset, 0.0))
         };
-        berth.colliders.iter().filter_map(solid).any(|own| own.is_heard_by(other))
+        record.colliders.iter().filter_map(solid).any(|own| own.is_heard_by(other))
     }
 
     /// The room between a parked prop and one collider, up to the prop's slack.
-    pub fn room_from(&self, id: ParkedId, berth: &'a Berth, other: &Solid) -> f32 {
-        let own = self.solids(&berth.colliders, &self.parked.states[self.parked.props[id].bodies.clone()]);
-        own.fold(berth.slack, |room, own| own.room(other, self.sets, berth.slack.max(0.0)).min(room))
+    pub fn room_from(&self, id: ParkedId, record: &'a ParkingRecord, other: &Solid) -> f32 {
+        let own = self.solids(&record.colliders, &self.parked.states[self.parked.props[id].bodies.clone()]);
+        own.fold(record.slack, |room, own| own.room(other, self.sets, record.slack.max(0.0)).min(room))
     }
 }
 
@@ -244,7 +246,7 @@ pub(super) fn travel_of(sets: Sets, colliders: &[ParkedCollider], states: &[Body
 
 /// Whether awake bodies are more than so many ticks of their own motion from touching anything else.
 pub(in crate::rapier) fn is_clear(world: &World, context: Entity, bodies: &[Entity], ticks: f32) -> bool {
-    let (lot, parked) = (world.resource::<Lot>(), world.resource::<Parked>());
+    let (parking, parked) = (world.resource::<ParkingState>(), world.resource::<Parked>());
     let Some(sets) = Sets::of(world, context) else { return false };
     let bodies = || bodies.iter().filter_map(|&body| Some(sets.body(world, body)?.1));
     let colliders = colliders_of(sets, bodies());
@@ -252,22 +254,25 @@ pub(in crate::rapier) fn is_clear(world: &World, context: Entity, bodies: &[Enti
         return true;
     }
     let states: Vec<_> = bodies().map(state_of).collect();
-    let needed = ticks * travel_of(sets, &colliders, &states, lot.pace.elapsed)
+    let needed = ticks * travel_of(sets, &colliders, &states, parking.pace.elapsed)
         + sets.simulation.integration_parameters.allowed_linear_error();
-    Lookout { lot, parked, sets }.around(&colliders, &states, 4.0 * needed, false, &mut Vec::new()).slack
+    ClearanceQuery { parking, parked, sets }
+        .around(&colliders, &states, 4.0 * needed, false, &mut Vec::new())
+        .slack
         > needed
 }
 
-/// Summons the solid props that have a collider in `bounds` which passes `filter`.
-pub(super) fn summon_within(
-    lot: &Lot,
+/// Queues a wake for the solid props that have a collider in `bounds` which passes `filter`.
+pub(super) fn queue_within(
+    parking: &ParkingState,
     parked: &mut Parked,
     (context, sets): (Entity, Sets),
     bounds: Aabb,
     filter: raw::QueryFilter,
 ) {
-    for id in lot.roaming.meeting(&bounds) {
-        let Some(berth) = lot.berth(id).filter(|berth| berth.is_solid && berth.context == context) else {
+    for id in parking.roaming.meeting(&bounds) {
+        let Some(record) = parking.record(id).filter(|record| record.is_solid && record.context == context)
+        else {
             continue;
         };
         let states = &parked.states[parked.props[id].bodies.clone()];
@@ -277,8 +282,8 @@ pub(super) fn summon_within(
                 solid.bounds.intersects(&bounds) && filter.test(sets.bodies, own.handle, solid.collider)
             })
         };
-        if berth.colliders.iter().any(is_met) {
-            parked.summoned.push((id, Reason::Contact));
+        if record.colliders.iter().any(is_met) {
+            parked.to_wake.push((id, Reason::Contact));
         }
     }
 }

@@ -5,9 +5,9 @@ use bevy_rapier2d::prelude::*;
 use bevy_rapier2d::rapier::prelude as raw;
 
 use super::leaving::{edit_sets, finish_leaving};
-use super::lot::{Berth, Extras, Lot, Placed, Shown};
 use super::posing::{local_pose, show_sleep};
-use super::touch::{Clearance, Lookout, colliders_of, travel_of};
+use super::state::{Extras, ParkingRecord, ParkingState, Placed, Shown};
+use super::touch::{Clearance, ClearanceQuery, colliders_of, travel_of};
 use crate::props::parked::{Parked, ParkedId, ParkedProp, Part, WhileSwapped};
 use crate::props::plane::{BodyState, Force, Pose, Turn};
 use crate::props::survey::Members;
@@ -20,7 +20,7 @@ use crate::surrogate::{Announcements, Reason};
 
 /// A prop that is ready to be parked.
 struct Arrival {
-    berth: Berth,
+    record: ParkingRecord,
     states: Vec<BodyState>,
     forces: Vec<Force>,
     radii: Vec<f32>,
@@ -40,65 +40,66 @@ pub(in crate::rapier) fn park(
     if arrival.clearance.slack < 2.0 * margin {
         return Err(Reason::Contact);
     }
-    let Arrival { berth, states, forces, radii, clearance, range } = arrival;
+    let Arrival { record, states, forces, radii, clearance, range } = arrival;
     let id = world.resource_mut::<Parked>().insert(prop, &states, &forces);
     let first = world.resource::<Parked>().props[id].bodies.start;
     let mut shown = Vec::new();
-    for (index, &(entity, transform)) in berth.parts.iter().enumerate() {
+    for (index, &(entity, transform)) in record.parts.iter().enumerate() {
         let (mut entity, body) = (world.entity_mut(entity), (index < states.len()).then_some(first + index));
         shown.extend(body.map(|_| {
             (Shown::of(&transform, entity.get().copied().unwrap_or_default()), entity.contains::<ChildOf>())
         }));
         entity.insert(Part::new(id, body));
     }
-    let sets = Sets::of(world, berth.context).ok_or(Reason::Disturbed)?;
+    let sets = Sets::of(world, record.context).ok_or(Reason::Disturbed)?;
     let context = (
-        berth.context,
+        record.context,
         sets.configuration.gravity,
         solver_settings(substeps_of(*world.resource()), &sets.simulation.integration_parameters),
     );
 
-    let lot = &mut *world.resource_mut::<Lot>();
-    lot.shown.resize(lot.shown.len().max(first + states.len()), default());
-    lot.placed.resize(lot.shown.len(), default());
-    lot.extras.resize(lot.shown.len(), default());
-    lot.behind.resize(lot.shown.len(), false);
+    let parking = &mut *world.resource_mut::<ParkingState>();
+    parking.shown.resize(parking.shown.len().max(first + states.len()), default());
+    parking.placed.resize(parking.shown.len(), default());
+    parking.extras.resize(parking.shown.len(), default());
+    parking.behind.resize(parking.shown.len(), false);
     for (index, (state, radius)) in states.iter().zip(radii).enumerate() {
         let ((shown, is_child), pose) = (shown[index], state.pose);
         // Only interpolation needs it, and a step back is near enough.
         let earlier = Pose {
-            position: pose.position - state.linear * lot.pace.step,
-            turn: pose.turn.then(Turn::by(-state.angular * lot.pace.step)),
+            position: pose.position - state.linear * parking.pace.step,
+            turn: pose.turn.then(Turn::by(-state.angular * parking.pace.step)),
         };
-        lot.shown[first + index] = shown;
-        lot.placed[first + index] = Placed { pose, radius, room: 0.0 };
-        lot.extras[first + index] = Extras { earlier, latest: pose, is_child };
-        lot.behind[first + index] = false;
+        parking.shown[first + index] = shown;
+        parking.placed[first + index] = Placed { pose, radius, room: 0.0 };
+        parking.extras[first + index] = Extras { earlier, latest: pose, is_child };
+        parking.behind[first + index] = false;
     }
-    if !lot.contexts.iter().any(|known| known.0 == context.0) {
-        lot.contexts.push(context);
+    if !parking.contexts.iter().any(|known| known.0 == context.0) {
+        parking.contexts.push(context);
     }
-    if clearance.bounds.is_some() && lot.roaming.range.replace(range).is_some_and(|known| known != range) {
-        lot.berths.iter_mut().flatten().for_each(|berth| berth.slack = berth.slack.min(0.5 * range));
+    if clearance.bounds.is_some() && parking.roaming.range.replace(range).is_some_and(|known| known != range)
+    {
+        parking.records.iter_mut().flatten().for_each(|record| record.slack = record.slack.min(0.5 * range));
     }
-    lot.owners.extend(berth.parts.iter().map(|&(entity, _)| (entity, id)));
-    lot.berths.resize_with(lot.berths.len().max(id + 1), || None);
-    lot.berths[id] = Some(berth);
-    lot.note_clearance(id, &clearance, margin);
-    lot.arrivals.push(id);
-    lot.leaving.push(id);
+    parking.owners.extend(record.parts.iter().map(|&(entity, _)| (entity, id)));
+    parking.records.resize_with(parking.records.len().max(id + 1), || None);
+    parking.records[id] = Some(record);
+    parking.note_clearance(id, &clearance, margin);
+    parking.arrivals.push(id);
+    parking.leaving.push(id);
     Ok(id)
 }
 
 impl Arrival {
     fn of(world: &World, members: &Members, prop: &mut ParkedProp) -> Option<Self> {
-        let (lot, parked, sets) =
-            (world.resource::<Lot>(), world.resource::<Parked>(), Sets::of(world, members.world)?);
-        lot.in_step.contains(&members.world).then_some(())?;
+        let (parking, parked, sets) =
+            (world.resource::<ParkingState>(), world.resource::<Parked>(), Sets::of(world, members.world)?);
+        parking.in_step.contains(&members.world).then_some(())?;
         let bodies: Vec<_> =
             members.bodies.iter().map(|&body| sets.body(world, body)).collect::<Option<_>>()?;
         let is_returning =
-            |&(handle, _): &(raw::RigidBodyHandle, _)| lot.returning.contains(&(members.world, handle));
+            |&(handle, _): &(raw::RigidBodyHandle, _)| parking.returning.contains(&(members.world, handle));
         (!bodies.first().is_some_and(is_returning)).then_some(())?;
         let states: Vec<_> = bodies.iter().map(|(_, body)| state_of(body)).collect();
         let colliders = colliders_of(sets, bodies.iter().map(|(_, body)| *body));
@@ -106,12 +107,13 @@ impl Arrival {
         colliders
             .iter()
             .for_each(|own| radii[own.body] = radii[own.body].max(reach(&sets.colliders[own.handle])));
-        prop.travel = if prop.resting { 0.0 } else { travel_of(sets, &colliders, &states, lot.pace.elapsed) };
+        prop.travel =
+            if prop.resting { 0.0 } else { travel_of(sets, &colliders, &states, parking.pace.elapsed) };
 
         // About the size of the smallest prop.
         let size = (2.0 * radii.iter().sum::<f32>()).max(16.0 * prop.tolerance);
-        let range = lot.roaming.range.filter(|&known| known < 4.0 * size).unwrap_or(size);
-        let clearance = Lookout { lot, parked, sets }.around(
+        let range = parking.roaming.range.filter(|&known| known < 4.0 * size).unwrap_or(size);
+        let clearance = ClearanceQuery { parking, parked, sets }.around(
             &colliders,
             &states,
             range.max(8.0 * prop.margin()),
@@ -126,7 +128,7 @@ impl Arrival {
             .filter_map(|parent| Some((parent, *world.get(parent)?)))
             .collect();
         carriers.dedup();
-        let mut berth = Berth {
+        let mut record = ParkingRecord {
             context: members.world,
             bodies: members.bodies.iter().copied().zip(bodies.iter().map(|(handle, _)| *handle)).collect(),
             colliders,
@@ -142,10 +144,10 @@ impl Arrival {
             newcomer: f32::INFINITY,
             lag: 0.0,
         };
-        prop.anchor = berth.take_anchors(world, sets, members)?;
+        prop.anchor = record.take_anchors(world, sets, members)?;
         let forces = bodies.iter().map(|(_, body)| force_on(body)).collect();
-        berth.parts.iter().all(|(part, _)| !lot.owners.contains_key(part)).then_some(Self {
-            berth,
+        record.parts.iter().all(|(part, _)| !parking.owners.contains_key(part)).then_some(Self {
+            record,
             states,
             forces,
             radii,
@@ -194,7 +196,7 @@ fn parts_of(world: &World, sets: Sets, members: &Members) -> Option<Vec<(Entity,
     parts.into_iter().map(with_transform).collect()
 }
 
-impl Berth {
+impl ParkingRecord {
     /// Even a fixed body costs bevy_rapier time, so anchors that serve nothing else are parked too.
     /// Returns the pose of the first.
     fn take_anchors(&mut self, world: &World, sets: Sets, members: &Members) -> Option<Pose> {
@@ -248,29 +250,29 @@ fn is_in_rapier(part: &EntityWorldMut) -> bool {
 }
 
 pub(super) fn unlink_arrivals(world: &mut World) {
-    for id in std::mem::take(&mut world.resource_mut::<Lot>().arrivals) {
-        let Some(berth) = world.resource_mut::<Lot>().berths[id].take() else { continue };
-        for &(part, _) in &berth.parts {
+    for id in std::mem::take(&mut world.resource_mut::<ParkingState>().arrivals) {
+        let Some(record) = world.resource_mut::<ParkingState>().records[id].take() else { continue };
+        for &(part, _) in &record.parts {
             world
                 .get_entity_mut(part)
                 .into_iter()
                 .filter(is_in_rapier)
                 .for_each(|mut part| _ = part.remove::<RapierContextEntityLink>());
         }
-        let mut lot = world.resource_mut::<Lot>();
-        lot.unlinked_bodies += berth.unlinked_bodies();
-        lot.berths[id] = Some(berth);
+        let mut parking = world.resource_mut::<ParkingState>();
+        parking.unlinked_bodies += record.unlinked_bodies();
+        parking.records[id] = Some(record);
     }
 }
 
-pub(super) fn wake_summoned(world: &mut World) {
-    if world.resource::<Parked>().summoned.is_empty() {
+pub(super) fn wake_queued(world: &mut World) {
+    if world.resource::<Parked>().to_wake.is_empty() {
         return;
     }
     finish_leaving(world, false);
     swap::catch_up(world);
     // Nothing is parked meanwhile, so an id that comes twice cannot be another prop's.
-    for (id, reason) in std::mem::take(&mut world.resource_mut::<Parked>().summoned) {
+    for (id, reason) in std::mem::take(&mut world.resource_mut::<Parked>().to_wake) {
         wake(world, id, reason);
     }
     Announcements::trigger(world);
@@ -278,25 +280,25 @@ pub(super) fn wake_summoned(world: &mut World) {
 
 fn wake(world: &mut World, id: ParkedId, reason: Reason) {
     let Some(prop) = world.resource_mut::<Parked>().remove(id) else { return };
-    let lot = &mut *world.resource_mut::<Lot>();
-    let Some(mut berth) = lot.berths[id].take() else { return };
-    if !lot.leaving.contains(&id) {
-        lot.returning.extend(berth.bodies.iter().map(|&(_, body)| (berth.context, body)));
+    let parking = &mut *world.resource_mut::<ParkingState>();
+    let Some(mut record) = parking.records[id].take() else { return };
+    if !parking.leaving.contains(&id) {
+        parking.returning.extend(record.bodies.iter().map(|&(_, body)| (record.context, body)));
     }
-    berth.parts.iter().for_each(|(part, _)| _ = lot.owners.remove(part));
-    lot.unlinked_bodies -= if lot.arrivals.contains(&id) { 0 } else { berth.unlinked_bodies() };
-    lot.arrivals.retain(|&other| other != id);
-    lot.leaving.retain(|&other| other != id);
-    if !berth.colliders.is_empty() {
-        lot.roaming.set(id, None);
+    record.parts.iter().for_each(|(part, _)| _ = parking.owners.remove(part));
+    parking.unlinked_bodies -= if parking.arrivals.contains(&id) { 0 } else { record.unlinked_bodies() };
+    parking.arrivals.retain(|&other| other != id);
+    parking.leaving.retain(|&other| other != id);
+    if !record.colliders.is_empty() {
+        parking.roaming.set(id, None);
     }
 
     let forces = world.resource::<Parked>().forces[prop.bodies.clone()].to_vec();
-    let states: Vec<_> = (berth.bodies.iter().zip(prop.bodies.clone()))
-        .map(|(&(entity, _), body)| hand_over(world, &berth, entity, body))
+    let states: Vec<_> = (record.bodies.iter().zip(prop.bodies.clone()))
+        .map(|(&(entity, _), body)| hand_over(world, &record, entity, body))
         .collect();
-    edit_sets(world, berth.context, |bodies, colliders| {
-        for ((&(_, handle), state), force) in berth.bodies.iter().zip(&states).zip(forces) {
+    edit_sets(world, record.context, |bodies, colliders| {
+        for ((&(_, handle), state), force) in record.bodies.iter().zip(&states).zip(forces) {
             let Some(body) = bodies.get_mut(handle) else { continue };
             body.set_enabled(true);
             body.set_position(raw_pose(state.pose), false);
@@ -305,21 +307,21 @@ fn wake(world: &mut World, id: ParkedId, reason: Reason) {
             set_force(body, force);
             body.wake_up(true);
         }
-        for own in berth.colliders.iter_mut().filter(|_| berth.is_solid) {
+        for own in record.colliders.iter_mut().filter(|_| record.is_solid) {
             let Some(collider) = own.reported(colliders) else { continue };
             collider.set_solver_groups(own.solver_groups);
             // A character controller looks at it before Rapier would move it.
             collider.set_position(raw_pose(states[own.body].pose) * own.offset);
         }
     });
-    if berth.shows_sleep {
-        show_sleep(world, &berth, false);
+    if record.shows_sleep {
+        show_sleep(world, &record, false);
     }
-    for &(part, _) in &berth.parts {
+    for &(part, _) in &record.parts {
         let Ok(mut part) = world.get_entity_mut(part) else { continue };
         part.get_mut::<Part>().into_iter().for_each(|mut part| *part = Part::AWAKE);
         if is_in_rapier(&part) {
-            part.insert_if_new(RapierContextEntityLink(berth.context));
+            part.insert_if_new(RapierContextEntityLink(record.context));
         }
         // A motor's target that was taken for an input has not reached Rapier.
         part.get_mut::<ImpulseJoint>()
@@ -332,12 +334,13 @@ fn wake(world: &mut World, id: ParkedId, reason: Reason) {
 
 /// Brings a body's components up to date, except those that the game has edited. Returns the state
 /// that Rapier is to have.
-fn hand_over(world: &mut World, berth: &Berth, entity: Entity, body: usize) -> BodyState {
-    let (lot, mut state) = (world.resource::<Lot>(), world.resource::<Parked>().states[body]);
+fn hand_over(world: &mut World, record: &ParkingRecord, entity: Entity, body: usize) -> BodyState {
+    let (parking, mut state) = (world.resource::<ParkingState>(), world.resource::<Parked>().states[body]);
     let Some(mut transform) = world.get::<Transform>(entity).copied() else { return state };
-    let (shown, extras, is_interpolated) = (lot.shown[body], lot.extras[body], lot.blend.is_some());
+    let (shown, extras, is_interpolated) =
+        (parking.shown[body], parking.extras[body], parking.blend.is_some());
     let parent = world.get::<ChildOf>(entity).map(ChildOf::parent);
-    let carrier = berth.carriers.iter().find(|(known, _)| Some(*known) == parent).map(|(_, then)| *then);
+    let carrier = record.carriers.iter().find(|(known, _)| Some(*known) == parent).map(|(_, then)| *then);
     let now = parent.and_then(|parent| world.get::<GlobalTransform>(parent)).copied();
 
     let mut entity = world.entity_mut(entity);
@@ -361,14 +364,14 @@ fn hand_over(world: &mut World, berth: &Berth, entity: Entity, body: usize) -> B
     entity.insert((transform, global));
     if is_interpolated && carrier == now {
         let entity = entity.id();
-        world.resource_mut::<Lot>().interpolated.push((entity, extras.earlier, state.pose));
+        world.resource_mut::<ParkingState>().interpolated.push((entity, extras.earlier, state.pose));
     }
     state
 }
 
 /// bevy_rapier takes a woken body for teleported, and forgets how it was being shown.
 pub(super) fn restore_interpolation(world: &mut World) {
-    while let Some((entity, start, end)) = world.resource_mut::<Lot>().interpolated.pop() {
+    while let Some((entity, start, end)) = world.resource_mut::<ParkingState>().interpolated.pop() {
         if let Some(mut shown) = world.get_mut::<TransformInterpolation>(entity) {
             *shown = TransformInterpolation { start: Some(raw_pose(start)), end: Some(raw_pose(end)) };
         }

@@ -62,7 +62,7 @@ pub struct Choice {
 }
 
 /// The chosen model, measured.
-pub struct Card {
+pub struct ModelSummary {
     pub choice: Choice,
     pub model: Model,
     /// On a fresh recording, relative to the standard deviation.
@@ -79,7 +79,7 @@ pub struct Results {
     /// The full model and the pruned one.
     models: Option<Arc<(Model, Model)>>,
     test: Option<Arc<Trajectories>>,
-    pub card: Option<Arc<Card>>,
+    pub summary: Option<Arc<ModelSummary>>,
     pub ropes: Option<Arc<Model>>,
     pub circle: Option<Arc<Model>>,
     pub swing: Option<Arc<Model>>,
@@ -87,7 +87,7 @@ pub struct Results {
 }
 
 #[derive(Resource)]
-pub struct Workshop {
+pub struct BackgroundJobs {
     pub results: Results,
     pub choice: Choice,
     /// Started as soon as nothing else is running.
@@ -105,7 +105,7 @@ pub struct Workshop {
     jobs_started: u64,
 }
 
-impl Workshop {
+impl BackgroundJobs {
     pub fn new(game: &Game) -> Result<Self> {
         let built_in = |job: Job| Ok::<_, Error>(job.scene(game).built_in_model()?.map(Arc::new));
         let (ropes, circle, swing) =
@@ -138,8 +138,11 @@ impl Workshop {
 
     fn publish(&self, models: &mut Assets<KoopmanModel>) {
         let results = &self.results;
-        let carts =
-            results.card.as_ref().map(|card| &card.model).or(results.models.as_ref().map(|models| &models.1));
+        let carts = results
+            .summary
+            .as_ref()
+            .map(|summary| &summary.model)
+            .or(results.models.as_ref().map(|models| &models.1));
         let others = [
             (&self.rope_model, &results.ropes),
             (&self.circle_model, &results.circle),
@@ -157,7 +160,7 @@ impl Workshop {
     }
 }
 
-impl Drop for Workshop {
+impl Drop for BackgroundJobs {
     fn drop(&mut self) {
         self.running.iter().for_each(|(progress, _)| progress.cancel());
     }
@@ -165,13 +168,13 @@ impl Drop for Workshop {
 
 pub fn plugin(app: &mut App) {
     let world = app.world_mut();
-    world.resource_scope(|world, mut workshop: Mut<Workshop>| {
+    world.resource_scope(|world, mut jobs: Mut<BackgroundJobs>| {
         let mut models = world.resource_mut::<Assets<KoopmanModel>>();
-        (workshop.cart_model, workshop.rope_model) = (models.reserve_handle(), models.reserve_handle());
-        (workshop.circle_model, workshop.swing_model) = (models.reserve_handle(), models.reserve_handle());
-        workshop.publish(&mut models);
+        (jobs.cart_model, jobs.rope_model) = (models.reserve_handle(), models.reserve_handle());
+        (jobs.circle_model, jobs.swing_model) = (models.reserve_handle(), models.reserve_handle());
+        jobs.publish(&mut models);
     });
-    let policy = world.resource::<Workshop>().results.policy.as_deref().cloned();
+    let policy = world.resource::<BackgroundJobs>().results.policy.as_deref().cloned();
     let bins = crate::experiment::scene::AgentSettings::default().bins;
     if let Some(policy) = policy.or_else(|| Policy::new(bins, 2).ok()) {
         app.add_q_learning(QLearning::<CartPoleTask>::playing(policy));
@@ -181,47 +184,47 @@ pub fn plugin(app: &mut App) {
 
 fn finish_job(
     mut commands: Commands,
-    mut workshop: ResMut<Workshop>,
+    mut jobs: ResMut<BackgroundJobs>,
     mut models: ResMut<Assets<KoopmanModel>>,
 ) {
-    let Some(outcome) = workshop.running.as_mut().and_then(|(_, task)| check_ready(task)) else { return };
-    workshop.running = None;
+    let Some(outcome) = jobs.running.as_mut().and_then(|(_, task)| check_ready(task)) else { return };
+    jobs.running = None;
     match outcome {
         Ok((results, message)) => {
             if let Some(policy) = results.policy.as_deref() {
                 commands.insert_resource(QLearning::<CartPoleTask>::playing(policy.clone()));
             }
-            workshop.results = results;
+            jobs.results = results;
             if !message.is_empty() {
-                workshop.message = message;
+                jobs.message = message;
             }
-            workshop.publish(&mut models);
+            jobs.publish(&mut models);
         }
         Err(error) => {
-            workshop.message = format!("Stopped: {error}");
+            jobs.message = format!("Stopped: {error}");
             // Otherwise a choice that fails would be tried for ever.
-            workshop.choice = workshop.results.card.as_ref().map_or(workshop.choice, |card| card.choice);
+            jobs.choice = jobs.results.summary.as_ref().map_or(jobs.choice, |summary| summary.choice);
         }
     }
 }
 
-fn start_job(mut workshop: ResMut<Workshop>, game: Res<Game>) {
-    if workshop.running.is_some() {
+fn start_job(mut jobs: ResMut<BackgroundJobs>, game: Res<Game>) {
+    if jobs.running.is_some() {
         return;
     }
-    let outdated = workshop.results.card.as_ref().is_some_and(|card| card.choice != workshop.choice);
-    let Some(job) = workshop.requests.pop().or(outdated.then_some(Job::Choose)) else { return };
-    workshop.jobs_started += 1;
-    let (progress, seed) = (Progress::default(), game.seed.wrapping_add(workshop.jobs_started));
+    let outdated = jobs.results.summary.as_ref().is_some_and(|summary| summary.choice != jobs.choice);
+    let Some(job) = jobs.requests.pop().or(outdated.then_some(Job::Choose)) else { return };
+    jobs.jobs_started += 1;
+    let (progress, seed) = (Progress::default(), game.seed.wrapping_add(jobs.jobs_started));
     let scene = job.scene(&game);
     let mut worker = Worker {
         experiment: Experiment::new(scene.clone()).seed(seed).progress(&progress),
         time_step: scene.time_step,
         progress: progress.clone(),
-        results: workshop.results.clone(),
-        curve: workshop.curve.clone(),
+        results: jobs.results.clone(),
+        curve: jobs.curve.clone(),
     };
-    let choice = workshop.choice;
+    let choice = jobs.choice;
     let task = AsyncComputeTaskPool::get().spawn(async move {
         let message = worker.run(&job)?;
         if !matches!(job, Job::LearnRopes | Job::LearnCircle | Job::LearnSwing | Job::TimePlanner) {
@@ -229,7 +232,7 @@ fn start_job(mut workshop: ResMut<Workshop>, game: Res<Game>) {
         }
         Ok((worker.results, message))
     });
-    workshop.running = Some((progress, task));
+    jobs.running = Some((progress, task));
 }
 
 struct Worker {
@@ -287,7 +290,7 @@ impl Worker {
         let data = self.results.data.clone().map_or_else(|| self.record(), Ok)?;
         let (full, pruned) = self.experiment.fit_and_prune(&data)?;
         let message = format!("Fitted {} terms, and pruned them to {}.", full.terms(), pruned.terms());
-        (self.results.models, self.results.card) = (Some(Arc::new((full, pruned))), None);
+        (self.results.models, self.results.summary) = (Some(Arc::new((full, pruned))), None);
         Ok(message)
     }
 
@@ -314,13 +317,13 @@ impl Worker {
             .map(|path| models.0.columns().read([path]))
             .transpose()?
             .map(|loaded| Arc::new(loaded.trajectories));
-        (self.results.policy, self.results.models, self.results.card) =
+        (self.results.policy, self.results.models, self.results.summary) =
             (Some(Arc::new(policy)), Some(Arc::new(models)), None);
         Ok(format!("Loaded {}.", folder.display()))
     }
 
     fn measure(&mut self, choice: Choice) -> Result<()> {
-        let current = self.results.card.as_ref().is_some_and(|card| card.choice == choice);
+        let current = self.results.summary.as_ref().is_some_and(|summary| summary.choice == choice);
         let Some((full, pruned)) = self.results.models.as_deref().filter(|_| !current) else { return Ok(()) };
         let record = || self.experiment.record_for_test(self.results.policy.as_deref()).map(Arc::new);
         let test = self.results.test.clone().map_or_else(record, Ok)?;
@@ -334,8 +337,8 @@ impl Worker {
         };
         let step_ns = race(&mut [model_alone(&model, 1_024)], 5, &self.progress)?[0];
         let error = model.score(&test, HORIZON)?.relative;
-        (self.results.card, self.results.test) =
-            (Some(Arc::new(Card { choice, model, error, step_ns, maps })), Some(test));
+        (self.results.summary, self.results.test) =
+            (Some(Arc::new(ModelSummary { choice, model, error, step_ns, maps })), Some(test));
         Ok(())
     }
 }

@@ -12,9 +12,9 @@ use crate::props::parked::{Pace, ParkedId};
 use crate::props::plane::{BodyState, Force, Pose};
 
 #[derive(Resource, Default)]
-pub(in crate::avian2d) struct Lot {
+pub(in crate::avian2d) struct ParkingState {
     /// By parked prop.
-    pub(super) berths: Vec<Option<Berth>>,
+    pub(super) records: Vec<Option<ParkingRecord>>,
     /// Beside `Parked::states`.
     pub(super) bodies: Vec<ParkedBody>,
     /// The prop that each parked body, collider and joint is part of.
@@ -34,7 +34,7 @@ pub(in crate::avian2d) struct Lot {
     pub(super) pace: Pace,
 }
 
-pub(super) struct Berth {
+pub(super) struct ParkingRecord {
     pub bodies: Vec<Entity>,
     /// As they were parked, in the order of solving.
     pub joints: Vec<(Entity, AnyJoint)>,
@@ -78,9 +78,9 @@ pub(super) struct ParkedBody {
     pub settings: [f32; 3],
 }
 
-impl Lot {
-    pub(super) fn berth(&self, id: ParkedId) -> Option<&Berth> {
-        self.berths.get(id)?.as_ref()
+impl ParkingState {
+    pub(super) fn record(&self, id: ParkedId) -> Option<&ParkingRecord> {
+        self.records.get(id)?.as_ref()
     }
 
     /// Lets `work` change components without it counting as an edit.

@@ -12,9 +12,9 @@ use crate::props::parked::{Pace, ParkedId};
 use crate::props::plane::Pose;
 
 #[derive(Resource, Default)]
-pub(crate) struct Lot {
+pub(crate) struct ParkingState {
     /// By parked prop.
-    pub(super) berths: Vec<Option<Berth>>,
+    pub(super) records: Vec<Option<ParkingRecord>>,
     /// Beside `Parked::states`.
     pub(super) shown: Vec<Shown>,
     pub(super) placed: Vec<Placed>,
@@ -34,7 +34,7 @@ pub(crate) struct Lot {
     /// Those that left in this tick.
     pub(super) relisted: Vec<ParkedId>,
     pub(super) unlinked_bodies: usize,
-    pub(super) roaming: Roaming,
+    pub(super) roaming: RoamingBoxes,
     /// The contexts that hold parked props, with their gravity and solver as they were.
     pub(super) contexts: Vec<(Entity, Vec2, [f32; 16])>,
     /// The contexts that go at `pace` in this tick.
@@ -55,7 +55,7 @@ pub(crate) struct Lot {
     pub swap_in: Option<fn(&mut World, Pace)>,
 }
 
-pub(super) struct Berth {
+pub(super) struct ParkingRecord {
     pub context: Entity,
     pub bodies: Vec<(Entity, raw::RigidBodyHandle)>,
     /// Those that were enabled.
@@ -135,13 +135,13 @@ pub(super) struct Extras {
     pub is_child: bool,
 }
 
-impl Lot {
-    pub(super) fn berth(&self, id: ParkedId) -> Option<&Berth> {
-        self.berths.get(id)?.as_ref()
+impl ParkingState {
+    pub(super) fn record(&self, id: ParkedId) -> Option<&ParkingRecord> {
+        self.records.get(id)?.as_ref()
     }
 
-    pub(super) fn berth_mut(&mut self, id: ParkedId) -> Option<&mut Berth> {
-        self.berths.get_mut(id)?.as_mut()
+    pub(super) fn record_mut(&mut self, id: ParkedId) -> Option<&mut ParkingRecord> {
+        self.records.get_mut(id)?.as_mut()
     }
 
     pub fn has_stepped(&self) -> bool {
@@ -150,7 +150,7 @@ impl Lot {
 
     /// Says that a prop's states have been set, and did not get there by moving.
     pub fn teleported(&mut self, id: ParkedId) {
-        self.berth_mut(id).into_iter().for_each(|berth| (berth.slack, berth.lag) = (0.0, f32::INFINITY));
+        self.record_mut(id).into_iter().for_each(|record| (record.slack, record.lag) = (0.0, f32::INFINITY));
     }
 
     /// How far one of a prop's bodies reaches, or `None` if it has no collider to mind.
@@ -161,7 +161,7 @@ impl Lot {
 
 /// For each parked prop, a box that it stays in until its surroundings are looked at again.
 #[derive(Default)]
-pub(super) struct Roaming {
+pub(super) struct RoamingBoxes {
     boxes: Vec<Option<Aabb>>,
     tree: Bvh,
     /// The edits since the tree was built. They only ever widen its nodes.
@@ -171,7 +171,7 @@ pub(super) struct Roaming {
     pub range: Option<f32>,
 }
 
-impl Roaming {
+impl RoamingBoxes {
     pub fn set(&mut self, id: ParkedId, bounds: Option<Aabb>) {
         self.boxes.resize(self.boxes.len().max(id + 1), None);
         self.boxes[id] = bounds.filter(|bounds| bounds.mins.is_finite() && bounds.maxs.is_finite());

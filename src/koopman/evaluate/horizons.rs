@@ -11,12 +11,12 @@ const STEPS: (usize, usize) = (3_000, 12_000);
 /// A short stretch is also run into from up to this many steps before it, which shows drift.
 const LEAD_IN: usize = 1_500;
 
-pub(crate) struct Ladder<'a> {
+pub(crate) struct HorizonTrials<'a> {
     /// For each fold, a trial at each horizon.
     trials: Vec<Vec<Trial<'a>>>,
 }
 
-impl<'a> Ladder<'a> {
+impl<'a> HorizonTrials<'a> {
     /// All runs leave room for `delays`, so that models with fewer are judged on the same rows.
     pub fn new(folds: &Folds<'a>, delays: usize) -> Self {
         let held_out = &folds.parts[..folds.count];
@@ -80,7 +80,9 @@ impl<'a> Ladder<'a> {
 
     /// At each horizon, the score over all folds of each fold's own model.
     pub fn scores(&self, models: &[Model]) -> Vec<Score> {
-        let at = |rung: usize| Trial::pooled(self.trials.iter().map(|trials| &trials[rung]).zip(models));
+        let at = |horizon_index: usize| {
+            Trial::pooled(self.trials.iter().map(|trials| &trials[horizon_index]).zip(models))
+        };
         (0..self.trials[0].len()).map(at).collect()
     }
 }

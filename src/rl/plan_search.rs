@@ -11,7 +11,7 @@ const OVERWRITES: [f32; 3] = [1.0, 0.7, 0.5];
 const LONGEST_STRETCH: f32 = 0.27;
 
 #[derive(Default)]
-pub(crate) struct Imagination {
+pub(crate) struct PlanSearch {
     batch: Batch,
     /// For each block of plans, each step's actions.
     plans: Vec<[u8; LANES]>,
@@ -32,7 +32,7 @@ struct Tally {
     unknown: [f32; LANES],
 }
 
-impl Imagination {
+impl PlanSearch {
     /// Replaces `plan` by the best of itself and its variations.
     pub(super) fn improve<E: Environment>(
         &mut self,
