@@ -5,13 +5,14 @@ use pulp::Arch;
 
 use super::algebra::Matrix;
 use super::dendrogram::Dendrogram;
+use super::dictionary::{Dictionary, Term};
 use super::model::clustered::Clustered;
 use super::model::grouping::TermGroups;
 use super::step::kernel::{Batch, Kernel, LANES, Verdict, half_sin_cos};
 use super::step::lifted_kernel::{LiftedKernel, LiftedState};
 use super::step::rollout::Rollout;
 use super::*;
-use crate::base::Random;
+use crate::base::{Progress, Random};
 use crate::trajectory::{Signature, Trajectories, wrap_angle};
 
 /// The paper's clusters [[1,5],[3],[2,4]] and [[1,2],[3,4,5]], as a label for each term.
@@ -124,6 +125,16 @@ fn instruction_sets() -> Vec<Arch> {
     sets
 }
 
+fn with_bounded_terms(data: &Trajectories) -> Model {
+    let linear = Edmd::new(1).fit(data).unwrap().dictionary;
+    let mut random = Random::new(5);
+    let mut weights = || linear.features.list.iter().map(|_| random.between(-3.0, 3.0).into()).collect();
+    let bounded = (0..9).map(|index| Term::Bounded { lead: weights(), gate: weights(), bias: 0.3 * f64::from(index) });
+    let terms = linear.terms.iter().cloned().chain(bounded).collect();
+    let dictionary = Dictionary::new(linear.features.clone(), terms).unwrap();
+    super::fit::edmd::fit_full(data, dictionary, Regularization::Ridge(1e-6), &Progress::default()).unwrap()
+}
+
 fn models_of_every_sort() -> Vec<(Model, Trajectories)> {
     let plain = Signature::new(["angle", "rate"]);
     let angular = plain.clone().with_angles(["angle"]);
@@ -139,7 +150,7 @@ fn models_of_every_sort() -> Vec<(Model, Trajectories)> {
         let clustered = [ClusteredStep::After, ClusteredStep::Before]
             .map(|step| Hierarchy::of(&full, Linkage::Ward).unwrap().cut(0.9, 0.8, step).unwrap());
         let pruned = Tolerance::new(1e-2).only(Form::Pruned).compress(&full, &data).unwrap().model;
-        let others = [full.low_rank(full.terms() - 3).unwrap(), pruned, full];
+        let others = [full.low_rank(full.terms() - 3).unwrap(), pruned, full, with_bounded_terms(&data)];
         models.extend(clustered.into_iter().chain(others).map(|model| (model, data.clone())));
     }
     models
