@@ -36,7 +36,9 @@ def gymnasium_return(policy: Path) -> float:
     return total / 100
 
 
-def record(path: Path, name: str, columns: Sequence[str], episodes: range, act: Callable[[gym.Env, np.ndarray], Any]) -> Path:
+def record(
+    path: Path, name: str, columns: Sequence[str], episodes: range, act: Callable[[gym.Env, np.ndarray], Any]
+) -> Path:
     """Writes the environment's own state, and then the input applied from it."""
     env = gym.make(name)
     with path.open("w", newline="") as file:
@@ -47,10 +49,10 @@ def record(path: Path, name: str, columns: Sequence[str], episodes: range, act: 
             seen, done = env.reset(seed=episode)[0], False
             while not done:
                 action = act(env, seen)
-                rows.writerow([episode, *env.unwrapped.state, np.ravel(action)[0]])
+                rows.writerow([episode, *env.get_wrapper_attr("state"), np.ravel(action)[0]])
                 seen, _, terminated, truncated, _ = env.step(action)
                 done = terminated or truncated
-            rows.writerow([episode, *env.unwrapped.state, ""])
+            rows.writerow([episode, *env.get_wrapper_attr("state"), ""])
     return path
 
 
@@ -61,7 +63,8 @@ def policies(folder: Path, backend: str) -> bool:
         koopman("train", "--backend", backend, "--seed", seed, "--out", policy)
         on_rapier.append(koopman("evaluate", "--policy", policy, "--seed", 1000 + seed)["mean_return"])
         in_gymnasium.append(gymnasium_return(policy))
-    figures = f"lowest mean return of {len(SEEDS)} seeds: {min(on_rapier):.1f} on Rapier, {min(in_gymnasium):.1f} in Gymnasium"
+    figures = f"lowest of {len(SEEDS)} mean returns: {min(on_rapier):.1f} on Rapier, "
+    figures += f"{min(in_gymnasium):.1f} in Gymnasium"
     return check(f"trained on {backend}", min(on_rapier + in_gymnasium) >= 475, figures)
 
 
@@ -75,7 +78,18 @@ def cart_pole_fit(folder: Path) -> bool:
     train = record(folder / "cart_train.csv", "CartPole-v1", columns, range(100), act)
     test = record(folder / "cart_test.csv", "CartPole-v1", columns, range(100, 150), act)
     model, predicted = folder / "cart.ron", folder / "cart_predicted.csv"
-    koopman("fit", train, "--state", "x,theta,x_dot,theta_dot", "--action", "action", "--degree", 3, "--out", model)
+    koopman(
+        "fit",
+        train,
+        "--state",
+        "x,theta,x_dot,theta_dot",
+        "--action",
+        "action",
+        "--degree",
+        3,
+        "--out",
+        model,
+    )
     koopman("predict", model, test, "--horizon", 20, "--out", predicted)
     truth, guess = (np.genfromtxt(path, delimiter=",", names=True) for path in (test, predicted))
     step = np.arange(len(truth)) - np.searchsorted(truth["episode"], truth["episode"])
@@ -87,16 +101,29 @@ def cart_pole_fit(folder: Path) -> bool:
 def beats_linear(folder: Path, name: str, state: str, angles: str, input_flag: str, horizon: int) -> bool:
     columns = [*state.split(","), "input"]
     train, test = (
-        record(folder / f"{name}_{episodes.start}.csv", name, columns, episodes, lambda env, _: env.action_space.sample())
+        record(
+            folder / f"{name}_{episodes.start}.csv",
+            name,
+            columns,
+            episodes,
+            lambda env, _: env.action_space.sample(),
+        )
         for episodes in (range(60), range(60, 80))
     )
     errors = []
     for extra in ([], ["--degree", 1]):
         model = folder / f"{name}.ron"
-        koopman("fit", train, "--state", state, "--angle", angles, input_flag, "input", *extra, "--out", model)
-        errors.append([error or np.inf for error in koopman("predict", model, test, "--horizon", horizon)["rmse"]])
-    figures = ", ".join(f"{column} {ours:.1e} (linear {linear:.1e})" for column, ours, linear in zip(columns, *errors))
-    return check(f"{name}, {horizon} steps", all(np.less(*errors)), figures)
+        koopman(
+            "fit", train, "--state", state, "--angle", angles, input_flag, "input", *extra, "--out", model
+        )
+        errors.append(
+            [error or np.inf for error in koopman("predict", model, test, "--horizon", horizon)["rmse"]]
+        )
+    figures = ", ".join(
+        f"{column} {ours:.1e} (linear {linear:.1e})"
+        for column, ours, linear in zip(columns, *errors, strict=True)
+    )
+    return check(f"{name}, {horizon} steps", all(np.less(errors[0], errors[1])), figures)
 
 
 def main() -> int:

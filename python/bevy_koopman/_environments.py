@@ -80,7 +80,7 @@ class _CartPoles:
             raise ValueError(f"an action is the whole number 0 or 1, and these are of type {given.dtype}")
         if given.shape != shape:
             raise ValueError(f"actions must have the shape {shape}, and have {given.shape}")
-        return self.batch.step(np.require(given, np.int64, "CA").reshape(-1))
+        return self.batch.step(np.require(given, np.int64, ["C", "A"]).reshape(-1))
 
 
 class CartPoleEnv(gymnasium.Env[Floats, Any]):
@@ -115,7 +115,7 @@ class CartPoleEnv(gymnasium.Env[Floats, Any]):
         return observations[0], float(rewards[0]), bool(terminated[0]), bool(truncated[0]), {}
 
 
-class CartPoleVectorEnv(gymnasium.vector.VectorEnv):  # type: ignore[type-arg]
+class CartPoleVectorEnv(gymnasium.vector.VectorEnv):
     """Many cart-poles in one world, with the keywords of `CartPoleEnv`."""
 
     metadata = {"render_modes": [], "autoreset_mode": gymnasium.vector.AutoresetMode.NEXT_STEP}  # noqa: RUF012
