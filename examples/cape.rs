@@ -14,7 +14,11 @@ use bevy_rapier2d::prelude::*;
 struct Wearer;
 
 fn main() -> AppExit {
-    chain::game().add_plugins(SurrogatePlugin::default()).add_systems(Startup, dress).add_systems(Update, (walk, report)).run()
+    chain::game()
+        .add_plugins(SurrogatePlugin::default())
+        .add_systems(Startup, dress)
+        .add_systems(Update, (walk, report))
+        .run()
 }
 
 fn dress(mut commands: Commands) {

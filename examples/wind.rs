@@ -11,7 +11,11 @@ use bevy_koopman::rapier::SurrogatePlugin;
 use bevy_rapier2d::prelude::*;
 
 fn main() -> AppExit {
-    chain::game().add_plugins(SurrogatePlugin::default()).add_systems(Startup, plant).add_systems(Update, (blow, report)).run()
+    chain::game()
+        .add_plugins(SurrogatePlugin::default())
+        .add_systems(Startup, plant)
+        .add_systems(Update, (blow, report))
+        .run()
 }
 
 fn plant(mut commands: Commands) {

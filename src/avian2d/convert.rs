@@ -17,6 +17,13 @@ pub(super) fn rotation_of(turn: Turn) -> Rotation {
     Rotation { cos: heading.x, sin: heading.y }
 }
 
+/// Whether they differ only by the rounding between a `Rotation` and a turn.
+#[inline]
+pub(super) fn is_same_rotation(rotation: &Rotation, turn: Turn) -> bool {
+    let (heading, other) = (turn.heading(), Vec2::new(rotation.cos, rotation.sin));
+    heading.perp_dot(other).abs() < 1e-5 && heading.dot(other) > 0.0
+}
+
 pub(super) fn state_of(body: EntityRef) -> Option<BodyState> {
     let pose = pose_from(body.get()?, body.get()?);
     Some(BodyState {

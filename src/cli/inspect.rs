@@ -29,7 +29,7 @@ fn angle_names(model: &Model) -> Vec<&String> {
     names.filter(|(index, _)| model.signature().is_angle(*index)).map(|(_, name)| name).collect()
 }
 
-fn relift_period(model: &Model) -> Option<u32> {
+fn relift_period(model: &Model) -> Option<usize> {
     match model.relift() {
         Relift::Every(period) => Some(period.get()),
         Relift::Never => None,

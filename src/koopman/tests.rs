@@ -129,7 +129,8 @@ fn with_bounded_terms(data: &Trajectories) -> Model {
     let linear = Edmd::new(1).fit(data).unwrap().dictionary;
     let mut random = Random::new(5);
     let mut weights = || linear.features.list.iter().map(|_| random.between(-3.0, 3.0).into()).collect();
-    let bounded = (0..9).map(|index| Term::Bounded { lead: weights(), gate: weights(), bias: 0.3 * f64::from(index) });
+    let bounded =
+        (0..9).map(|index| Term::Bounded { lead: weights(), gate: weights(), bias: 0.3 * f64::from(index) });
     let terms = linear.terms.iter().cloned().chain(bounded).collect();
     let dictionary = Dictionary::new(linear.features.clone(), terms).unwrap();
     super::fit::edmd::fit_full(data, dictionary, Regularization::Ridge(1e-6), &Progress::default()).unwrap()

@@ -7,7 +7,7 @@ use bevy::ecs::system::{SystemParam, SystemState};
 use bevy::prelude::*;
 
 use super::state::ParkingState;
-use crate::avian2d::convert::rotation_of;
+use crate::avian2d::convert::is_same_rotation;
 use crate::avian2d::joints::AnyJoint;
 use crate::props::changes::{Change, Scan, Since, Watch, any_change_of};
 use crate::props::parked::{Parked, Part};
@@ -74,7 +74,7 @@ impl Edits<'_, '_> {
             body(change).is_some_and(|body| body.shown.pose.position.distance(position.0) > rounding(change))
         });
         scan.of(&self.poses.1, |change, rotation| {
-            body(change).is_some_and(|body| rotation_of(body.shown.pose.turn) != *rotation)
+            body(change).is_some_and(|body| !is_same_rotation(rotation, body.shown.pose.turn))
         });
         scan.of(&self.poses.2, |change, _| change.body.is_none());
         scan.of(&self.velocities.0, |change, velocity| {

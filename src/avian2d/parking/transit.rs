@@ -9,7 +9,7 @@ use bevy::prelude::*;
 use super::forces::observe;
 use super::state::{ParkedBody, ParkedCollider, ParkingRecord, ParkingState};
 use super::surroundings::{is_outside_contact, look_around};
-use crate::avian2d::convert::{Attached, rotation_of, solver_settings, state_of};
+use crate::avian2d::convert::{Attached, is_same_rotation, rotation_of, solver_settings, state_of};
 use crate::avian2d::joints::{AnyJoint, SolverData};
 use crate::avian2d::survey::joints_of;
 use crate::props::blueprint::Mobility;
@@ -216,7 +216,7 @@ fn hand_over(body: &mut EntityWorldMut, (shown, state): (BodyState, BodyState), 
         if position.0.distance(shown.pose.position) <= 0.02 * tolerance {
             position.0 = state.pose.position;
         }
-        if rotation.angle_between(rotation_of(shown.pose.turn)).abs() < 1e-5 {
+        if is_same_rotation(&rotation, shown.pose.turn) {
             *rotation = rotation_of(state.pose.turn);
         }
         // An impulse is added to the velocity that the body shows.

@@ -313,10 +313,10 @@ impl EnteredDictionary<'_> {
             return Ok(());
         };
         let path =
-            |shared: &SharedSums| shared.pruning_path(self.subsets[subset].clone(), ridge, &search.progress);
+            |sums: &SharedSums| sums.pruning_path(self.subsets[subset].clone(), ridge, &search.progress);
         let shared = path(&self.whole)?;
-        let own = |shared| {
-            if rounds.folds.data.pairs() > PRUNED_TOGETHER { Ok(shared.clone()) } else { path(shared) }
+        let own = |sums| {
+            if rounds.folds.data.pairs() > PRUNED_TOGETHER { Ok(shared.clone()) } else { path(sums) }
         };
         let paths = self.fold_sums.iter().map(own).collect::<Result<Vec<_>>>()?;
         // The first round is the part itself, and the last is linear.

@@ -76,7 +76,7 @@ impl Model {
     /// The text of a model file.
     pub fn to_ron(&self) -> Result<String> {
         let mut text = Vec::new();
-        self.write(&mut text).map_err(|error| Error::Invalid(error.to_string()))?;
+        self.write(&mut text).map_err(|error| crate::Error::Invalid(error.to_string()))?;
         Ok(String::from_utf8_lossy(&text).into_owned())
     }
 
