@@ -12,6 +12,7 @@ pub mod envs;
 #[cfg(feature = "rapier")]
 pub mod experiment;
 pub mod koopman;
+#[cfg(any(feature = "rapier", feature = "avian2d"))]
 pub mod props;
 #[cfg(feature = "rapier")]
 pub mod rapier;
@@ -25,6 +26,7 @@ pub use base::{Error, Progress, Random, Result, limits};
 
 /// What a game needs, in one import.
 pub mod prelude {
+    #[cfg(any(feature = "rapier", feature = "avian2d"))]
     pub use crate::props::{Approximate, Bakery, WhileSwapped};
     #[cfg(feature = "rapier")]
     pub use crate::rapier::{Assembly, Bodies, Jointed, RapierApp};

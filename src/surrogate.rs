@@ -26,6 +26,7 @@ mod stepping;
 mod swap;
 
 pub use asset::KoopmanModel;
+#[cfg(any(feature = "rapier", feature = "avian2d"))]
 pub(crate) use backend::Announcements;
 pub use backend::{Backend, BackendChanged, NoFallback, OnPhysics, OnSurrogate, Reason, Surrogate};
 pub use diagnostics::KoopmanDiagnosticsPlugin;
@@ -36,5 +37,6 @@ pub use recorder::{Record, Recorder};
 pub use shadow::Shadow;
 #[cfg(feature = "rapier")]
 pub(crate) use status::AdapterConsent;
+#[cfg(any(feature = "rapier", feature = "avian2d"))]
 pub(crate) use status::Patience;
 pub use status::SurrogateStatus;

@@ -43,7 +43,8 @@ impl Settings {
         let limit = own_limit.into_iter().chain(self.time_limit).min().unwrap_or(NonZeroU32::MAX);
         let mut experiment = Experiment::new(scene.clone().with_time_limit(limit));
         if self.on_surrogate {
-            experiment = experiment.on_surrogate(self.model.map_or_else(|| Experiment::new(scene).model(), Ok)?);
+            experiment =
+                experiment.on_surrogate(self.model.map_or_else(|| Experiment::new(scene).model(), Ok)?);
         }
         // As in Gymnasium, twice the limits, so that a last state is still inside.
         let reach = |limit: f32, start: f32| 2.0 * limit.max(start);

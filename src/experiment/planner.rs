@@ -1,19 +1,15 @@
 //! The jobs that a planner plays.
 
-use serde::Serialize;
-
 use super::arena::Arena;
 use super::episodes::ActionSource;
-use super::timing::{Work, race};
 use super::{Evaluation, Experiment, Stream};
 use crate::base::Result;
-use crate::envs::CartPoleTask;
 use crate::koopman::Model;
-use crate::prelude::*;
 use crate::trajectory::Trajectories;
 
 /// What one decision costs, as medians from one run.
-#[derive(Clone, Copy, Debug, Serialize)]
+#[cfg(feature = "cli")]
+#[derive(Clone, Copy, Debug, serde::Serialize)]
 pub(crate) struct PlannerBench {
     /// The model's steps in it.
     pub steps: usize,
@@ -40,7 +36,12 @@ impl Experiment {
         self.record_from(Stream::Recording, &self.scene.task, ActionSource::Planner(model), episodes)
     }
 
+    #[cfg(feature = "cli")]
     pub(crate) fn bench_planner(&self, model: &Model) -> Result<PlannerBench> {
+        use super::timing::{Work, race};
+        use crate::envs::CartPoleTask;
+        use crate::prelude::*;
+
         const PLANS: usize = 256;
         let task = self.scene.cart_pole_task()?;
         let mut planning = Arena::new(&self.scene, task.clone(), self.random(Stream::Bench));

@@ -61,6 +61,7 @@ pub(crate) fn dot(first: &[f64], second: &[f64]) -> f64 {
 /// The eigenvalues of a symmetric matrix, largest first, and its eigenvectors as columns.
 ///
 /// Each vector's largest entry is positive, so that the same data gives the same directions.
+#[cfg(any(feature = "rapier", feature = "avian2d"))]
 pub(crate) fn principal_directions(moments: &Matrix) -> Result<(Vec<f64>, Matrix)> {
     let failed = || Error::Numerical("the principal directions could not be computed".into());
     if !view(moments).is_all_finite() {
@@ -75,6 +76,7 @@ pub(crate) fn principal_directions(moments: &Matrix) -> Result<(Vec<f64>, Matrix
 }
 
 /// The sum of `x xᵀ` over the columns of `samples`.
+#[cfg(any(feature = "rapier", feature = "avian2d"))]
 pub(crate) fn second_moments(samples: &Matrix) -> Matrix {
     let mut moments = Mat::zeros(samples.nrows(), samples.nrows());
     let samples = view(samples);

@@ -80,6 +80,7 @@ impl Dendrogram {
     }
 
     /// The leaves in an order where every cluster of every cut is contiguous.
+    #[cfg(feature = "cli")]
     pub fn order(&self) -> Vec<usize> {
         if self.leaves == 0 { Vec::new() } else { self.members(self.leaves + self.merges.len() - 1) }
     }

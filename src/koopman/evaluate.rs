@@ -6,4 +6,5 @@ pub(crate) mod horizons;
 mod sanity;
 pub(crate) mod score;
 pub(crate) mod spectrum;
+#[cfg(any(feature = "rapier", feature = "avian2d"))]
 pub(crate) mod trust;

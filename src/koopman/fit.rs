@@ -7,7 +7,9 @@ mod gauss_newton;
 pub(crate) mod moments;
 pub(crate) mod pruning;
 mod recipe;
+#[cfg(any(feature = "rapier", feature = "avian2d"))]
 pub(crate) mod reduction;
+#[cfg(any(feature = "rapier", feature = "avian2d"))]
 pub(crate) mod robust;
 pub(crate) mod rollouts;
 mod rounds;

@@ -20,6 +20,7 @@ impl Since {
         Self { first, count: now.get().wrapping_sub(first).wrapping_add(1), own: wrote.get() }
     }
 
+    #[cfg(feature = "rapier")]
     pub fn last(self) -> Tick {
         Tick::new(self.first.wrapping_add(self.count).wrapping_sub(1))
     }

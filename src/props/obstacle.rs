@@ -12,6 +12,7 @@ pub(crate) enum Obstacle {
     Disabled,
     #[error("no joint holds it to a fixed or kinematic body, so contacts decide its motion")]
     NoAnchor,
+    #[cfg(feature = "rapier")]
     #[error("it has a multibody joint, which Rapier cannot safely take out; use an ImpulseJoint")]
     Multibody,
     #[error("one of its bodies is a child of another; give them a common parent, or none")]
@@ -24,6 +25,7 @@ pub(crate) enum Obstacle {
     NotFinite,
     #[error("the engine's step is under 1 ms or over 100 ms")]
     OddStep,
+    #[cfg(feature = "rapier")]
     #[error("its bodies belong to an Assembly")]
     InAssembly,
     #[error("the distance given to Approximate::within must be above zero")]

@@ -86,10 +86,12 @@ pub(crate) struct ParkedProp {
     /// Whether its model knows of anchors that move. If not, their moving wakes it.
     pub follows_anchor: bool,
     /// Whether it has declared inputs, which may act through forces or the targets of motors.
+    #[cfg_attr(not(feature = "rapier"), expect(dead_code, reason = "only Rapier's adapter reads it"))]
     pub has_inputs: bool,
     /// Set when the game changes a force on it, or such a target.
     pub pushed: bool,
     /// Whether its model accounts for that. If not, it wakes.
+    #[cfg_attr(not(feature = "rapier"), expect(dead_code, reason = "only Rapier's adapter reads it"))]
     pub expects_pushes: bool,
     /// How far any point of it moved in the last tick.
     pub travel: f32,

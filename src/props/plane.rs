@@ -39,11 +39,13 @@ impl Turn {
     }
 
     #[inline(always)]
+    #[cfg(feature = "rapier")]
     pub fn of(rotation: Quat) -> Self {
         Self(Vec2::new(rotation.w, rotation.z))
     }
 
     #[inline(always)]
+    #[cfg(feature = "rapier")]
     pub fn quat(self) -> Quat {
         Quat::from_xyzw(0.0, 0.0, self.0.y, self.0.x)
     }
@@ -90,6 +92,7 @@ impl Pose {
     pub const ORIGIN: Self = Self { position: Vec2::ZERO, turn: Turn::NONE };
 
     #[inline(always)]
+    #[cfg(feature = "rapier")]
     pub fn of(transform: &Transform) -> Self {
         Self { position: transform.translation.xy(), turn: Turn::of(transform.rotation) }
     }
@@ -107,6 +110,7 @@ impl Pose {
     }
 
     /// The pose that is `share` of the way to a nearby one.
+    #[cfg(feature = "rapier")]
     pub fn lerp(self, other: Self, share: f32) -> Self {
         let near = other.turn.0 * self.turn.0.dot(other.turn.0).signum();
         let turn = Turn(self.turn.0.lerp(near, share).normalize_or(Vec2::X));

@@ -114,8 +114,10 @@ pub struct BackendChanged {
 
 /// Changes that wait to be triggered until the game's observers may safely edit the world.
 #[derive(Resource, Default)]
+#[cfg(any(feature = "rapier", feature = "avian2d"))]
 pub(crate) struct Announcements(pub(super) Vec<BackendChanged>);
 
+#[cfg(any(feature = "rapier", feature = "avian2d"))]
 impl Announcements {
     pub fn trigger(world: &mut World) {
         let Some(mut pending) = world.get_resource_mut::<Self>().filter(|pending| !pending.0.is_empty())

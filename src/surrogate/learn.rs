@@ -59,6 +59,7 @@ impl Learn {
         self
     }
 
+    #[cfg(feature = "rapier")]
     pub(crate) fn tolerance(self) -> f32 {
         self.tolerance
     }

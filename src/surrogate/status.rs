@@ -10,7 +10,9 @@
 
 use bevy::prelude::*;
 
-use super::backend::{Announcements, Backend, BackendChanged, OnSurrogate, Reason};
+#[cfg(any(feature = "rapier", feature = "avian2d"))]
+use super::backend::Announcements;
+use super::backend::{Backend, BackendChanged, OnSurrogate, Reason};
 #[cfg(feature = "rapier")]
 use super::binding::Slot;
 use crate::koopman::step::lifted_kernel::LiftedState;
@@ -61,7 +63,7 @@ struct Spell {
 }
 
 /// Says why an entity is on its backend. Every [`Dynamics`](super::Dynamics) entity has one, and so has
-/// every body with [`Approximate`](crate::props::Approximate).
+/// every body with `Approximate`.
 #[derive(Component, Reflect, Clone, Debug, Default)]
 #[reflect(Component, Default)]
 pub struct SurrogateStatus {
@@ -222,6 +224,7 @@ impl SurrogateStatus {
     }
 
     /// Puts an entity on the surrogate at once.
+    #[cfg(any(feature = "rapier", feature = "avian2d"))]
     pub(crate) fn enter(world: &mut World, entity: Entity, now: u32) {
         if let Some(mut status) = world.get_mut::<Self>(entity) {
             status.note_entry(now);
@@ -233,6 +236,7 @@ impl SurrogateStatus {
     }
 
     /// Puts an entity on physics at once. Returns the ticks that it should stay there.
+    #[cfg(any(feature = "rapier", feature = "avian2d"))]
     pub(crate) fn leave(
         world: &mut World,
         entity: Entity,

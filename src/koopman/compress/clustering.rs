@@ -53,6 +53,7 @@ impl<'a> Hierarchy<'a> {
     }
 
     /// The terms ordered so that row clusters, and column clusters, lie together.
+    #[cfg(feature = "cli")]
     pub(crate) fn orders(&self) -> (Vec<usize>, Vec<usize>) {
         let order = |dendrogram: &Dendrogram| {
             (0..self.basic).chain(dendrogram.order().into_iter().map(|leaf| self.basic + leaf)).collect()

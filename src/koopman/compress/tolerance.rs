@@ -90,6 +90,7 @@ impl Tolerance {
     }
 
     /// If no pruned model is within the tolerance, takes one that is nearly as good as the best.
+    #[cfg(feature = "rapier")]
     pub(crate) fn or_closest(self) -> Self {
         Self { settle: true, ..self }
     }

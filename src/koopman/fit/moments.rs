@@ -118,6 +118,7 @@ impl Moments {
 
     /// The state's rows from weighted pairs, on this thread alone. A `muted` term counts as zero,
     /// so that no fit uses it.
+    #[cfg(any(feature = "rapier", feature = "avian2d"))]
     pub fn weighted(pairs: &[WeightedPair], dictionary: &Dictionary, muted: &[bool]) -> Result<Self> {
         let width = pairs.first().map_or(1, |pair| pair.episode.state(0).len());
         Self::on_this_thread(pairs, width, dictionary, muted, &Progress::default())
@@ -186,6 +187,7 @@ impl Moments {
     }
 
     /// Makes a model's own steps the targets, so that a fit on fewer terms imitates that model.
+    #[cfg(any(feature = "rapier", feature = "avian2d"))]
     pub fn imitate(&mut self, increment: &Matrix) {
         let size = self.gram.nrows();
         let gram = Mat::from_fn(size, size, |row, column| self.gram[(row.max(column), row.min(column))]);

@@ -41,6 +41,7 @@ impl<'a> SharedSums<'a> {
     }
 
     /// The sums of a system without actions, from sums that are already made.
+    #[cfg(any(feature = "rapier", feature = "avian2d"))]
     pub fn of_moments(data: &'a Trajectories, dictionary: Dictionary, moments: Moments) -> Result<Self> {
         Ok(Self {
             data,

@@ -41,6 +41,7 @@ pub(crate) struct Descent {
 
 impl RolloutLoss {
     /// The geometric mean of the weighted RMS errors of rollouts spread evenly over `data`.
+    #[cfg(any(feature = "rapier", feature = "avian2d"))]
     pub fn of(&self, model: &Model, data: &Trajectories) -> f32 {
         const MOST_ROLLOUTS: usize = 8 * LANES;
         let starts = self.starts(model, data);

@@ -4,6 +4,7 @@
 //! compiler vectorises them for whichever instruction set they are inlined into.
 
 mod lanes;
+#[cfg(any(feature = "rapier", feature = "avian2d"))]
 mod readout;
 mod trigonometry;
 mod weights;
@@ -17,6 +18,7 @@ use crate::koopman::model::Model;
 use crate::koopman::model::region::TRUSTED_MARGIN;
 pub(crate) use lanes::{LANES, Lanes, ZERO};
 use lanes::{each_lane, map_lanes};
+#[cfg(any(feature = "rapier", feature = "avian2d"))]
 pub(crate) use readout::Readout;
 pub(crate) use trigonometry::{half_sin_cos, wrap};
 use weights::Weights;
@@ -105,6 +107,7 @@ pub(crate) struct Kernel {
 }
 
 /// The name of an instruction set.
+#[cfg(feature = "rapier")]
 pub(crate) fn simd_name(arch: Arch) -> &'static str {
     match arch {
         #[cfg(any(target_arch = "x86", target_arch = "x86_64"))]
