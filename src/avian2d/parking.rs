@@ -17,7 +17,6 @@ mod forces;
 mod posing;
 mod state;
 mod surroundings;
-mod transforms;
 mod transit;
 
 use avian2d::prelude::*;
@@ -65,7 +64,7 @@ pub(super) fn install(app: &mut App, swap_in: fn(&mut World, Pace)) {
         .add_systems(PhysicsSchedule, after_step.in_set(PhysicsStepSystems::Last).ambiguous_with_all())
         .add_systems(Last, while_paused.run_if(is_paused));
     edits::observe(app);
-    transforms::install(app);
+    forces::register(app.world_mut());
 }
 
 /// Avian has taken in the game's transforms and masses by now.
@@ -83,6 +82,7 @@ fn edits_first(world: &mut World, edits: &mut SystemState<Edits>, pushes: &mut S
     edits::notice(world, edits, since);
     surroundings::notice_settings(world);
     surroundings::follow_anchors(world);
+    surroundings::notice_fixed_world(world);
     transit::wake_queued(world);
     swap::plan(world, pace);
     transit::wake_queued(world);

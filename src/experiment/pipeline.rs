@@ -8,7 +8,7 @@ use super::episodes::ActionSource;
 use super::scene::Task;
 use super::{Experiment, Stream, whole_circle};
 use crate::base::Result;
-use crate::koopman::evaluate::score::deviations;
+use crate::koopman::evaluate::held_out::HeldOut;
 use crate::koopman::fit::edmd::fit_full;
 use crate::koopman::{
     ClusteredStep, Edmd, Form, Hierarchy, Linkage, Model, Regularization, Score, Tolerance,
@@ -17,6 +17,7 @@ use crate::rl::Policy;
 use crate::trajectory::Trajectories;
 
 const EVALUATION_EPISODES: usize = 100;
+const STEPS_TO_STRETCH: usize = 3;
 const EPISODES_ROUND_THE_CIRCLE: usize = 4_000;
 const TIMED_ENVIRONMENTS: usize = 1_024;
 
@@ -127,7 +128,12 @@ impl Experiment {
         }
         let wide =
             self.record_from(Stream::WideModelData, &Task::CartPole(wide), ActionSource::Chance, count)?;
-        Ok(usual.with_episodes([usual.episodes(), wide.episodes()].concat()))
+        // A pole that is set spinning takes a few steps to stretch its joint, which the state does not show.
+        let (mut data, skipped) = (usual, if self.scene.is_whole_circle() { STEPS_TO_STRETCH } else { 0 });
+        for episode in wide.episodes().iter().filter(|episode| episode.steps() > skipped) {
+            data.push_steps(episode, skipped..episode.steps())?;
+        }
+        Ok(data)
     }
 
     pub(crate) fn record_for_test(&self, policy: Option<&Policy>) -> Result<Trajectories> {
@@ -146,18 +152,22 @@ impl Experiment {
             true => fit_full(data, whole_circle::dictionary(data, degree)?, ridge, &self.progress)?,
             false => Edmd::new(degree).regularization(ridge).progress(&self.progress).fit(data)?,
         };
-        // The tolerance is a share of the scene's own spread, and the whole circle's is wider.
-        let usual =
-            data.with_episodes(data.episodes().iter().take(self.scene.recording.episodes).cloned().collect());
-        let shares = deviations(&usual).into_iter().zip(deviations(data)).map(|(usual, all)| usual / all);
-        let narrowing = if self.scene.is_whole_circle() { shares.fold(1.0, f64::min).max(1e-3) } else { 1.0 };
-        let pruned = Tolerance::new(tolerance * narrowing)
+        let pruning = Tolerance::new(tolerance)
             .horizon(horizon)
             .only(Form::Pruned)
             .or_closest()
-            .progress(&self.progress)
-            .compress(&full, data)?;
-        Ok((full, pruned.model))
+            .progress(&self.progress);
+        let pruned = pruning.compress(&full, data)?.model;
+        let (usual, wide) =
+            data.episodes().split_at(self.scene.recording.episodes.min(data.episodes().len()));
+        if !self.scene.is_whole_circle() || wide.is_empty() {
+            return Ok((full, pruned));
+        }
+        // Wild spins swamp the error on the whole circle, so the scene's own motion has its say too.
+        let own = HeldOut::split(&data.with_episodes(usual.to_vec()))?;
+        let training = data.with_episodes([own.training.episodes(), wide].concat());
+        let finer = pruning.compress_split(&full, &HeldOut { training, ..own })?.model;
+        Ok((full, std::cmp::max_by_key(pruned, finer, Model::terms)))
     }
 }
 

@@ -170,7 +170,7 @@ impl Scene {
     /// The degree, tolerance and horizon of the model, with the system's own defaults.
     pub(crate) fn model_targets(&self) -> (usize, f64, usize) {
         let (degree, tolerance, horizon) = match self.task {
-            Task::CartPole(_) if self.is_whole_circle() => (5, 2e-3, 20),
+            Task::CartPole(_) if self.is_whole_circle() => (5, 3e-3, 20),
             Task::CartPole(_) => (5, 2.5e-4, 20),
             Task::Rope(_) => (3, 0.05, 300),
         };

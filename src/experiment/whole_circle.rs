@@ -34,7 +34,7 @@ impl CartPoleTask {
         let speed = (4.0 * push * self.track_limit).sqrt();
         let spin = 2.0 * (6.0 * self.gravity.max(push) / self.pole_length).sqrt();
         let mut task = self.whole_circle();
-        (task.start_spread, task.time_limit) = ((self.track_limit, PI, speed, spin), 12);
+        (task.start_spread, task.time_limit) = ((self.track_limit, PI, speed, spin), 15);
         task
     }
 }

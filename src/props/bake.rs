@@ -1,6 +1,7 @@
 //! Makes a prop's model by asking the engine: twin, excite, reduce, fit, verify.
 
 mod baked;
+mod check;
 mod excite;
 mod fit;
 mod reduce;
@@ -11,9 +12,10 @@ mod verify;
 use std::sync::Arc;
 
 pub(super) use baked::{Baked, CheckedModel, Conditions, Encoded};
+use check::Check;
 pub(super) use excite::STEPS_AFTER_KICK;
 use excite::{Recording, Shaker};
-use fit::{Fit, Role};
+use fit::Fit;
 use reduce::{Modes, find_modes, idle_angles};
 pub(super) use specimen::{Specimen, TwinMaker};
 use variation::{MOST_PARAMETERS, Response, Variation};
@@ -29,6 +31,8 @@ use crate::trajectory::{Signature, Trajectories};
 /// The steps that are recorded to fit on, within a budget of steps of one body.
 const STEPS: (usize, usize) = (24_000, 48_000);
 const WORK: usize = 1_200_000;
+/// A model whose long runs cost it more of its region than this is fitted once more.
+const LEAST_KEPT: f32 = 0.6;
 /// The engine's step may be off by this share in any case, since frame times jitter.
 const LEAST_LEEWAY: f32 = 0.05;
 
@@ -61,7 +65,7 @@ pub(super) fn bake(
         .collect();
 
     let signature = signature(&modes, typical, met, variation.len());
-    let fit = Fit {
+    let mut fit = Fit {
         specimen: typical,
         modes: &modes,
         parameters: variation.len(),
@@ -69,16 +73,20 @@ pub(super) fn bake(
         choosing: &trajectories(&signature, &modes, &subjects, &choosing)?,
         seed,
     };
-    let (mut model, roles) = fit.run(progress)?;
-    model.basis = Some(modes.basis);
-
-    progress.begin("checking", 1)?;
     let (experience, turning) = (met.as_shaken(typical), typical.turning.clone());
     let conditions = Conditions { experience, steps: (met.step, met.step), variation, turning, idle };
-    let mut baked = find_region(Baked::new(model, conditions)?, &roles, &subjects, &choosing, &held_out)?;
-    if !roles.contains(&Role::Phase) {
-        baked = trim_to_long_runs(baked, &subjects, &held_out, progress)?;
+    let check = Check { subjects: &subjects, choosing: &choosing, held_out: &held_out, progress };
+    let mut outcome = check.fit_and_trust(&fit, conditions.clone())?;
+    if outcome.kept < LEAST_KEPT {
+        // A descent may end on a model whose rest is slightly unstable, and another seldom does.
+        fit.seed = !seed;
+        if let Some(second) =
+            check.fit_and_trust(&fit, conditions).ok().filter(|second| second.trusted > outcome.trusted)
+        {
+            outcome = second;
+        }
     }
+    let mut baked = outcome.baked.ok_or(Obstacle::Drifts)?;
     let leeway = Release::widest(&baked, &subjects, &held_out, 0.5)
         .map_or(0.0, |release| release.leeway())
         .max(LEAST_LEEWAY);
@@ -165,47 +173,4 @@ fn trajectories(
         data.push((encoder * rows).data.into(), inputs.map(|&input| input.into()).collect())?;
     }
     Ok(data)
-}
-
-/// Gives the model the region in which it meets the tolerance: its shape from `choosing`, and its size from
-/// `held_out`.
-fn find_region(
-    mut baked: Baked,
-    roles: &[Role],
-    subjects: &[Subject],
-    choosing: &[Recording],
-    held_out: &[Recording],
-) -> Result<Baked, Obstacle> {
-    let bounding: Vec<bool> = roles.iter().map(|role| role.is_zero_at_rest()).collect();
-    let mut region = baked.model.region.clone();
-    for (feature, role) in roles.iter().enumerate() {
-        // Rest is always inside, and a prop may be a little unlike those that were shaken.
-        let reach = if role.is_zero_at_rest() { region.high[feature].max(-region.low[feature]) } else { 1.1 };
-        (region.low[feature], region.high[feature]) = (-reach, reach);
-    }
-    let region = region.shaped_by(&verify::runs(&baked, subjects, choosing), &bounding);
-    let runs = verify::runs(&baked, subjects, held_out);
-    baked.model.region = region.and_then(|region| region.sized_by(&runs)).ok_or(Obstacle::Inaccurate)?;
-    Ok(Baked::new(baked.model, baked.conditions)?)
-}
-
-/// Shrinks the trusted region until the swings in it keep their size.
-fn trim_to_long_runs(
-    mut baked: Baked,
-    subjects: &[Subject],
-    held_out: &[Recording],
-    progress: &Progress,
-) -> Result<Baked, Obstacle> {
-    for _ in 0..6 {
-        progress.check()?;
-        let releases = [1.0, 0.6, 0.3]
-            .into_iter()
-            .filter_map(|distance| Release::widest(&baked, subjects, held_out, distance));
-        let Some(failed) = releases.into_iter().find(|release| !release.keeps_its_size(&baked)) else {
-            return Ok(baked);
-        };
-        baked.model.region = baked.model.region.scaled(0.75 * failed.distance);
-        baked = Baked::new(baked.model, baked.conditions)?;
-    }
-    Err(Obstacle::Drifts)
 }

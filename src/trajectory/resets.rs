@@ -3,6 +3,8 @@
 //! A jump is a step far out of line with the steps around it. So is a spike, a bounce, or a quick
 //! answer to an input, and those are told apart.
 
+use nalgebra::{DMatrix, DVector};
+
 use super::{Episode, Trajectories, wrap_angle};
 
 /// A jump is this many times the usual change between two steps, and this many times any near it.
@@ -12,6 +14,7 @@ const NEAR: usize = 4;
 const SIZES: std::ops::Range<f64> = 0.04..12.0;
 /// An input is looked for this many rows before a jump.
 const LONGEST_DEAD_TIME: usize = 32;
+const MOST_FITTED_STEPS: usize = 5_000;
 
 /// The episode and step of each reset, in order.
 pub(super) fn find(data: &Trajectories) -> Vec<(usize, usize)> {
@@ -30,7 +33,14 @@ pub(super) fn find(data: &Trajectories) -> Vec<(usize, usize)> {
             |variable: &&Variable| variable.surprise(&data.episodes()[episode], step) > 3.0 * variable.usual;
         2 * variables.iter().filter(is_surprised).count() > variables.len()
     };
-    if 3 * jumps.iter().filter(is_shared).count() >= jumps.len() { jumps } else { Vec::new() }
+    if jumps.is_empty() || 3 * jumps.iter().filter(is_shared).count() < jumps.len() {
+        return Vec::new();
+    }
+    let near_misses: Vec<_> = variables.iter().flat_map(|variable| variable.lone_outliers(&jumps)).collect();
+    jumps.extend(near_misses);
+    jumps.sort_unstable();
+    jumps.dedup();
+    jumps
 }
 
 struct Variable<'a> {
@@ -96,6 +106,44 @@ impl<'a> Variable<'a> {
             jumps.extend(steps.filter(|&step| is_jump(episode, step)).map(|step| (number, step)));
         }
         jumps
+    }
+
+    /// A reset may land near where the last episode ended. Then it still stands out, alone, from what a
+    /// linear model of the other steps expects.
+    fn lone_outliers(&self, jumps: &[(usize, usize)]) -> Vec<(usize, usize)> {
+        let episodes = self.data.episodes();
+        let all = episodes
+            .iter()
+            .enumerate()
+            .flat_map(|(number, episode)| (0..episode.steps()).map(move |step| (number, step)));
+        let steps: Vec<_> = all.filter(|step| jumps.binary_search(step).is_err()).collect();
+        let width = 1 + self.data.signature().state().len() + self.data.signature().input_columns().len();
+        let causes = |&(number, step): &(usize, usize)| {
+            let episode = &episodes[number];
+            DVector::from_iterator(
+                width,
+                [1.0].iter().chain(episode.state(step)).chain(episode.input(step)).copied(),
+            )
+        };
+        let effect = |&(number, step): &(usize, usize)| self.step(&episodes[number], step);
+        let (mut gram, mut moments) = (DMatrix::zeros(width, width), DVector::zeros(width));
+        for step in steps.iter().step_by(steps.len() / MOST_FITTED_STEPS + 1) {
+            let causes = causes(step);
+            gram.ger(1.0, &causes, &causes, 1.0);
+            moments.axpy(effect(step), &causes, 1.0);
+        }
+        let Some(weights) = gram.cholesky().map(|factor| factor.solve(&moments)) else { return Vec::new() };
+        let misses: Vec<f64> =
+            steps.iter().map(|step| (effect(step) - weights.dot(&causes(step))).abs()).collect();
+        let usual = quantile(&mut misses.clone(), 0.95).unwrap_or(f64::INFINITY).max(1e-4 * self.spread);
+        let is_lone =
+            |near: &[f64]| near[1] > OUT_OF_LINE.0 * usual && near[1] > OUT_OF_LINE.1 * near[0].max(near[2]);
+        misses
+            .windows(3)
+            .zip(steps.iter().skip(1))
+            .filter(|(near, _)| is_lone(near))
+            .map(|(_, &step)| step)
+            .collect()
     }
 
     /// Whether its steps go with the changes of some input, after some dead time.

@@ -114,7 +114,9 @@ fn props_are_baked_behind_a_loading_screen_that_pauses_physics() {
     let mut ours = Game::new(LAMP, Role::Ours);
     ours.world().resource_mut::<Time<Physics>>().pause();
     ours.run(12);
+    let bakes = |game: &Game| game.app.world().resource::<Bakery>().bakes();
+    assert_eq!(bakes(&ours), 1, "{}", ours.reason(0));
     ours.world().resource_mut::<Time<Physics>>().unpause();
-    (0..16).for_each(|_| ours.app.update());
-    assert!(ours.is_swapped(0), "{}", ours.reason(0));
+    ours.run(16);
+    assert!(ours.is_swapped(0) && bakes(&ours) == 1, "{}", ours.reason(0));
 }

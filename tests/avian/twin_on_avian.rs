@@ -8,6 +8,9 @@ use crate::engine::{ball, joints_of, moving, with_forces};
 use crate::game::{Game, Stepping, parts};
 use crate::twin::actions::{Action, Interlude, Paused, Target};
 
+/// Each waits for its bakes, which take longer than on Rapier.
+pub const QUICK_GAMES: usize = 2;
+
 /// The schedule that the engine steps in. The sets are just before its step, and just after.
 pub fn arrange(app: &mut App, [before, after]: [impl SystemSet; 2]) -> InternedScheduleLabel {
     let is_variable = *app.world().resource::<Stepping>() == Stepping::Variable;

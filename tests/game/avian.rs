@@ -2,15 +2,18 @@
 
 #![allow(dead_code, unused_imports, reason = "the tests and the benchmark each use a part")]
 
+use std::f32::consts::TAU;
+
 use avian2d::dynamics::solver::joint_graph::JointGraph;
 pub use avian2d::prelude;
 use avian2d::prelude::*;
 use bevy::prelude::*;
 pub use bevy_koopman::avian2d::SurrogatePlugin;
 
-use crate::game::Stepping;
 use crate::game::parts::{Joint, Motor};
+use crate::game::{STEP, Stepping};
 
+pub const SHIVERING: &[&str] = &["chains5", "chains12", "bridge", "balloon", "ferris_wheel"];
 pub const NAME: &str = "Avian";
 pub const FIXED: RigidBody = RigidBody::Static;
 pub const MOVED_BY_POSITION: RigidBody = RigidBody::Kinematic;
@@ -18,6 +21,10 @@ pub const MOVED_BY_VELOCITY: RigidBody = RigidBody::Kinematic;
 /// What a game's systems run before.
 pub const STEP_BEGINS: PhysicsSystems = PhysicsSystems::First;
 pub type Push = ConstantForce;
+
+/// The scenes' springs are in Rapier's terms. Avian's act once a substep, or on the inertia of two links.
+const SUBSTEP: f32 = STEP / 6.0;
+const HINGE_INERTIA: f32 = 17.0;
 
 pub fn install(app: &mut App, stepping: Stepping) {
     let plugins = if stepping == Stepping::Variable {
@@ -112,23 +119,27 @@ pub fn join(
             hinge.angle_limit = limits.map(|[min, max]| AngleLimit { min, max });
             hinge.motor = motor.map_or(hinge.motor, |motor| match motor {
                 Motor::Spring(stiffness, damping) => {
-                    AngularMotor::new(MotorModel::ForceBased { stiffness, damping })
+                    // Avian's other motors are explicit, and blow up at a blade's stiffness.
+                    let rate = (stiffness / HINGE_INERTIA).sqrt();
+                    AngularMotor::new(MotorModel::SpringDamper {
+                        frequency: rate / TAU,
+                        damping_ratio: damping / (2.0 * HINGE_INERTIA * rate),
+                    })
                 }
-                Motor::Turning(speed, damping) => {
-                    AngularMotor::new(MotorModel::AccelerationBased { stiffness: 0.0, damping })
-                        .with_target_velocity(speed)
-                }
+                Motor::Turning(speed, damping) => AngularMotor::new(MotorModel::AccelerationBased {
+                    stiffness: 0.0,
+                    damping: damping * SUBSTEP,
+                })
+                .with_target_velocity(speed),
             });
             world.spawn((JointCollisionDisabled, hinge))
         }
         Joint::Slider(stiffness, damping) => {
             let slider =
                 PrismaticJoint::new(parent, child).with_local_anchor1(on_parent).with_local_anchor2(on_child);
-            world.spawn(
-                slider
-                    .with_slider_axis(Vec2::Y)
-                    .with_motor(LinearMotor::new(MotorModel::ForceBased { stiffness, damping })),
-            )
+            world.spawn(slider.with_slider_axis(Vec2::Y).with_motor(LinearMotor::new(
+                MotorModel::ForceBased { stiffness: stiffness * SUBSTEP, damping: damping * SUBSTEP },
+            )))
         }
         Joint::Spring { length, stiffness, damping } => world.spawn((
             apart(length, length).with_compliance(stiffness.recip()),

@@ -39,7 +39,12 @@ fn stretched_joints_do_not_jump_at_a_swap_and_come_to_rapiers_rest() {
         );
         game.world().get_mut::<Backend>(body).into_iter().for_each(|mut asked| *asked = backend);
     };
-    let build = |world: &mut World, _| Chain { angle: 0.15, ..Chain::of(30, 10.0) }.spawn(world, Vec2::ZERO);
+    let build = |world: &mut World, _| {
+        let chain = Chain { angle: 0.15, ..Chain::of(30, 10.0) }.spawn(world, Vec2::ZERO);
+        // On Rapier it would fall asleep short of its rest.
+        world.insert_batch(chain.bodies.iter().map(|&body| (body, Sleeping::disabled())));
+        chain
+    };
     let (mut ours, mut awake) = pair(Scene::of(1, build, script));
     let (mut swaps, mut offset) = (0, Vec2::ZERO);
     for _ in 0..30 * HZ {

@@ -12,6 +12,8 @@ use crate::game::{Game, Role, Scene, Stepping, scenes};
 use crate::twin::actions::{Action, Interlude, Paused, Target, Walks};
 use crate::twin::{self, Spelling};
 
+pub const QUICK_GAMES: usize = 4;
+
 /// The schedule that the engine steps in. The sets are just before its step, and just after.
 pub fn arrange(app: &mut App, around: [impl SystemSet; 2]) -> InternedScheduleLabel {
     let is_fixed = matches!(app.world().resource(), TimestepMode::Fixed { .. });

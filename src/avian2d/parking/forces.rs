@@ -83,6 +83,11 @@ pub(super) struct Pushes<'w, 's> {
     >,
 }
 
+/// `observe` needs these known to the world, also where Avian has been paused from the start.
+pub(super) fn register(world: &mut World) {
+    world.query::<Constants>();
+}
+
 /// Before the step: notes the forces on parked props, and what awake ones will not remember.
 pub(super) fn take(world: &mut World, state: &mut SystemState<Pushes>) {
     let Ok(Pushes { parking, parked, swapped, awake }) = state.get_mut(world) else { return };

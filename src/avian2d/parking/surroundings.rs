@@ -85,7 +85,7 @@ pub(super) fn is_outside_contact(pair: &ContactPair, is_ours: impl Fn(Entity) ->
 /// After the narrow phase, which has seen the solid props where they are and as they move.
 pub(super) fn notice_touches(world: &mut World) {
     with_records(world, |world, records, parked| {
-        let (owners, trees) = (&world.resource::<ParkingState>().owners, world.resource::<ColliderTrees>());
+        let owners = &world.resource::<ParkingState>().owners;
         for pair in world
             .resource::<ContactGraph>()
             .iter_active_touching()
@@ -96,11 +96,20 @@ pub(super) fn notice_touches(world: &mut World) {
                 props.into_iter().flatten().filter(|_| props[0] != props[1]).map(|id| (id, Reason::Contact)),
             );
         }
-        let is_fixed = |kind| matches!(kind, ColliderTreeType::Static | ColliderTreeType::Standalone);
-        let moved = world.resource::<MovedProxies>().proxies().iter().filter(|key| is_fixed(key.tree_type()));
-        let moved: Vec<ColliderAabb> = moved
-            .filter_map(|&key| Some(world.get::<EnlargedAabb>(trees.get_proxy(key)?.collider)?.get()))
-            .collect();
+        let moved = moved_fixed_boxes(world);
+        for record in records.iter_mut().flatten().filter(|record| !record.is_solid) {
+            if moved.iter().any(|moved| moved.intersects(&record.bounds)) {
+                record.patience = 0;
+            }
+        }
+    });
+}
+
+/// For the props that are not solid, before the broad phase. A collider that went back into Avian's tree
+/// after that would be lost, since Avian is improving a copy of the tree meanwhile.
+pub(super) fn notice_fixed_world(world: &mut World) {
+    with_records(world, |world, records, parked| {
+        let moved = moved_fixed_boxes(world);
         for (id, record) in records.iter_mut().enumerate() {
             let Some(record) = record.as_mut().filter(|record| !record.is_solid) else { continue };
             let prop = &parked.props[id];
@@ -114,6 +123,13 @@ pub(super) fn notice_touches(world: &mut World) {
             }
         }
     });
+}
+
+fn moved_fixed_boxes(world: &World) -> Vec<ColliderAabb> {
+    let trees = world.resource::<ColliderTrees>();
+    let is_fixed = |kind| matches!(kind, ColliderTreeType::Static | ColliderTreeType::Standalone);
+    let moved = world.resource::<MovedProxies>().proxies().iter().filter(|key| is_fixed(key.tree_type()));
+    moved.filter_map(|&key| Some(world.get::<EnlargedAabb>(trees.get_proxy(key)?.collider)?.get())).collect()
 }
 
 /// Measures the room between a prop that is not solid and the fixed world.

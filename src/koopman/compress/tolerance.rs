@@ -171,11 +171,10 @@ impl Tolerance {
         trial: &Trial,
     ) -> Result<Vec<(Model, Score)>> {
         check_actions(training, 1)?;
-        let family = SharedSums::new(training, dictionary, &self.progress)?;
-        let all = family.all_terms();
+        let sums = SharedSums::new(training, dictionary, &self.progress)?;
+        let all = sums.all_terms();
         let error_with = |ridge: f64| {
-            family
-                .fit(&all, Regularization::Ridge(ridge))
+            sums.fit(&all, Regularization::Ridge(ridge))
                 .map_or(f64::INFINITY, |model| trial.score(&model).relative)
         };
         let errors: Vec<_> = RIDGES.into_par_iter().map(|ridge| (ridge, error_with(ridge))).collect();
@@ -188,7 +187,7 @@ impl Tolerance {
             let score = trial.score(&model);
             Ok((model, score))
         };
-        family.prune(all, ridge, &self.progress)?.into_par_iter().map(scored).collect()
+        sums.prune(all, ridge, &self.progress)?.into_par_iter().map(scored).collect()
     }
 
     /// Learns a small model from data alone, and checks it on a part that chose nothing.

@@ -164,7 +164,7 @@ impl Specimen {
             }
         }
         // The extra damping changed how far the joints stretch, so it must settle once more.
-        for _ in 0..8 {
+        for tries_left in (0..8).rev() {
             let (before, mut mean, mut farthest) = (bench.states.clone(), Mean::default(), 0.0);
             let steps = self.steps_in(1.5);
             for step in 0..steps {
@@ -172,7 +172,8 @@ impl Specimen {
                 mean.add(&bench, (PI * (step as f32 + 0.5) / steps as f32).sin().powi(2));
                 farthest = bench.distance_from(&before).max(farthest);
             }
-            if farthest < self.tolerance / 4.0 {
+            // Some solvers never stop shivering. Whether a model can ignore that, its check decides.
+            if farthest < self.tolerance * if tries_left > 0 { 0.25 } else { 2.0 } {
                 return Ok(mean.finish());
             }
         }

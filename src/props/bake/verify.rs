@@ -154,7 +154,7 @@ impl<'a> Release<'a> {
         let window = specimen.steps_in(25.0 / specimen.frequency());
         let steps = specimen.steps_in(LONG_RUN).min(LONG_RUN_WORK / specimen.blueprint.bodies.len());
         for _ in 0..steps.div_ceil(window) {
-            let (mut ours, mut theirs) = (0.0, 0.0);
+            let (mut ours, mut theirs) = (Spread::default(), Spread::default());
             for _ in 0..window {
                 baked.kernel.step(&mut batch, 1);
                 if !batch.all_trusted() {
@@ -165,13 +165,10 @@ impl<'a> Release<'a> {
                 bench.coast();
                 bench.deviation(&mut deviation);
                 baked.encode(&deviation, &[], &[], &mut encoded);
-                ours += batch.state[width / 2..].iter().map(|rate| rate.0[0].powi(2)).sum::<f32>();
-                theirs += encoded.variables[width / 2..].iter().map(|rate| rate * rate).sum::<f32>();
+                ours.add(batch.state[..width / 2].iter().map(|mode| mode.0[0]));
+                theirs.add(encoded.variables[..width / 2].iter().copied());
             }
-            let swing = |squares: f32| {
-                (2.0 * squares / window as f32).sqrt() * specimen.skeleton.size / specimen.frequency()
-            };
-            let (ours, theirs) = (swing(ours), swing(theirs));
+            let [ours, theirs] = [ours, theirs].map(|modes| modes.amplitude() * specimen.skeleton.size);
             if (ours - theirs).abs() > LONG_RUN_ERROR * theirs + 0.25 * specimen.tolerance {
                 return false;
             }
@@ -196,5 +193,30 @@ impl<'a> Release<'a> {
         };
         let difference = ((0..steps).map(step).sum::<f32>() / steps as f32).sqrt() / specimen.tolerance;
         (0.5 * 0.4 / difference).min(0.75)
+    }
+}
+
+/// How widely some modes swing about their means. Their rates would not do, since a solver's shivering is
+/// fast and cannot be seen.
+#[derive(Default)]
+struct Spread {
+    sums: Vec<f64>,
+    squares: f64,
+    count: f64,
+}
+
+impl Spread {
+    fn add(&mut self, modes: impl ExactSizeIterator<Item = f32>) {
+        self.sums.resize(modes.len(), 0.0);
+        for (sum, mode) in self.sums.iter_mut().zip(modes.map(f64::from)) {
+            *sum += mode;
+            self.squares += mode * mode;
+        }
+        self.count += 1.0;
+    }
+
+    fn amplitude(&self) -> f32 {
+        let mean_square: f64 = self.sums.iter().map(|sum| (sum / self.count).powi(2)).sum();
+        (2.0 * (self.squares / self.count - mean_square).max(0.0)).sqrt() as f32
     }
 }

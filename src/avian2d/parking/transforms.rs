@@ -1,2 +1,0 @@
-use bevy::prelude::*;
-pub(super) fn install(_: &mut App) {}

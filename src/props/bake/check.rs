@@ -1,0 +1,67 @@
+//! Gives a fitted model the region in which it can be trusted.
+
+use super::baked::{Baked, Conditions};
+use super::excite::Recording;
+use super::fit::{Fit, Role};
+use super::verify::{self, Release, Subject};
+use crate::base::Progress;
+use crate::props::engine::Obstacle;
+
+pub(super) struct Check<'a> {
+    pub subjects: &'a [Subject<'a>],
+    /// The region's shape comes from the first, and its size from the second.
+    pub choosing: &'a [Recording],
+    pub held_out: &'a [Recording],
+    pub progress: &'a Progress,
+}
+
+pub(super) struct Outcome {
+    /// `None` if even its smallest swings drift.
+    pub baked: Option<Baked>,
+    /// The held-out runs that start in its region, and their share of those that did before its long runs.
+    pub trusted: usize,
+    pub kept: f32,
+}
+
+impl Check<'_> {
+    pub fn fit_and_trust(&self, fit: &Fit, conditions: Conditions) -> Result<Outcome, Obstacle> {
+        let (mut model, roles) = fit.run(self.progress)?;
+        model.basis = Some(fit.modes.basis.clone());
+        self.progress.begin("checking", 1)?;
+        let mut baked = Baked::new(model, conditions)?;
+        let mut region = baked.model.region.clone();
+        for (feature, role) in roles.iter().enumerate() {
+            // Rest is always inside, and a prop may be a little unlike those that were shaken.
+            let reach =
+                if role.is_zero_at_rest() { region.high[feature].max(-region.low[feature]) } else { 1.1 };
+            (region.low[feature], region.high[feature]) = (-reach, reach);
+        }
+        let bounding: Vec<bool> = roles.iter().map(|role| role.is_zero_at_rest()).collect();
+        let region = region.shaped_by(&verify::runs(&baked, self.subjects, self.choosing), &bounding);
+        let runs = verify::runs(&baked, self.subjects, self.held_out);
+        baked.model.region = region.and_then(|region| region.sized_by(&runs)).ok_or(Obstacle::Inaccurate)?;
+
+        let inside =
+            |baked: &Baked| runs.iter().filter(|run| baked.model.region.error_within(run).is_some()).count();
+        let (before, baked) = (inside(&baked), Baked::new(baked.model, baked.conditions)?);
+        let baked = if roles.contains(&Role::Phase) { Some(baked) } else { self.trim_to_long_runs(baked)? };
+        let trusted = baked.as_ref().map_or(0, inside);
+        Ok(Outcome { baked, trusted, kept: trusted as f32 / before.max(1) as f32 })
+    }
+
+    /// Shrinks the trusted region until the swings in it keep their size.
+    fn trim_to_long_runs(&self, mut baked: Baked) -> Result<Option<Baked>, Obstacle> {
+        for _ in 0..6 {
+            self.progress.check()?;
+            let mut releases = [1.0, 0.6, 0.3]
+                .into_iter()
+                .filter_map(|distance| Release::widest(&baked, self.subjects, self.held_out, distance));
+            let Some(failed) = releases.find(|release| !release.keeps_its_size(&baked)) else {
+                return Ok(Some(baked));
+            };
+            baked.model.region = baked.model.region.scaled(0.75 * failed.distance);
+            baked = Baked::new(baked.model, baked.conditions)?;
+        }
+        Ok(None)
+    }
+}
