@@ -17,6 +17,7 @@ mod forces;
 mod posing;
 mod state;
 mod surroundings;
+mod transforms;
 mod transit;
 
 use avian2d::prelude::*;
@@ -64,6 +65,7 @@ pub(super) fn install(app: &mut App, swap_in: fn(&mut World, Pace)) {
         .add_systems(PhysicsSchedule, after_step.in_set(PhysicsStepSystems::Last).ambiguous_with_all())
         .add_systems(Last, while_paused.run_if(is_paused));
     edits::observe(app);
+    transforms::install(app);
     forces::register(app.world_mut());
 }
 

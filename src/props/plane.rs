@@ -45,7 +45,6 @@ impl Turn {
     }
 
     #[inline(always)]
-    #[cfg(feature = "rapier")]
     pub fn quat(self) -> Quat {
         Quat::from_xyzw(0.0, 0.0, self.0.y, self.0.x)
     }

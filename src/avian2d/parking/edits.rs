@@ -44,13 +44,22 @@ pub(super) struct Edits<'w, 's> {
             )>,
         ),
     >,
+    /// Those that Avian does not move, among them fixed anchors.
+    shifted: Query<
+        'w,
+        's,
+        Option<&'static Part>,
+        (With<RigidBody>, Without<SolverBody>, Or<(Changed<Position>, Changed<Rotation>)>),
+    >,
     bodies: OfBodies<'w, 's>,
     colliders: OfColliders<'w, 's>,
 }
 
 pub(super) fn notice(world: &mut World, state: &mut SystemState<Edits>, since: Since) {
     let (mut scan, mut to_wake) = (Scan { since, edits: Vec::new() }, Vec::new());
+    let mut is_any_shifted = false;
     if let Ok(edits) = state.get(world) {
+        is_any_shifted = edits.shifted.iter().any(|part| part.and_then(|part| part.prop()).is_none());
         edits.scan_motion(&mut scan);
         edits.scan_settings(&mut scan);
         let ends = edits
@@ -60,6 +69,7 @@ pub(super) fn notice(world: &mut World, state: &mut SystemState<Edits>, since: S
             .flat_map(|joint| joint.bodies());
         to_wake.extend(ends.filter_map(|body| world.resource::<ParkingState>().owners.get(&body).copied()));
     }
+    world.resource_mut::<ParkingState>().doubts_fixed_anchors |= is_any_shifted;
     let props = to_wake.into_iter().chain(scan.edits.into_iter().map(|(change, _)| change.prop));
     world.resource_mut::<Parked>().to_wake.extend(props.map(|prop| (prop, Reason::Disturbed)));
 }
@@ -123,6 +133,8 @@ pub(super) fn observe(app: &mut App) {
         )
         .add_observer(queue_ends::<Insert, Joints>)
         .add_observer(queue_ends::<Remove, (JointDisabled, Disabled)>)
+        .add_observer(doubt_fixed_anchors::<Discard, RigidBody>)
+        .add_observer(doubt_fixed_anchors::<Insert, (RigidBodyDisabled, Disabled)>)
         .add_observer(cede::<ColliderDisabled>)
         .add_observer(cede::<SleepingDisabled>)
         .add_observer(|event: On<Remove, RigidBody>, mut parking: If<ResMut<ParkingState>>| {
@@ -142,6 +154,10 @@ fn queue_wake<E: EntityEvent, B: Bundle>(
             .filter(|_| !parking.is_busy)
             .map(|&prop| (prop, Reason::Disturbed)),
     );
+}
+
+fn doubt_fixed_anchors<E: EntityEvent, B: Bundle>(_: On<E, B>, mut parking: If<ResMut<ParkingState>>) {
+    parking.doubts_fixed_anchors = true;
 }
 
 fn queue_ends<E: EntityEvent, B: Bundle>(

@@ -25,6 +25,8 @@ pub(in crate::avian2d) struct ParkingState {
     pub(super) applied: EntityHashMap<Force>,
     /// The kinematic bodies that have been seen with a velocity.
     pub driven: EntityHashSet,
+    /// Whether any fixed body may have moved, changed or gone since the last step.
+    pub(super) doubts_fixed_anchors: bool,
     /// Set while components are put on or taken off here, so that it is not taken for the game's doing.
     pub(super) is_busy: bool,
     /// When edits were last looked for, and when poses were last written.

@@ -34,13 +34,17 @@ fn with_records(world: &mut World, work: impl FnOnce(&World, &mut [Option<Parkin
 }
 
 pub(super) fn follow_anchors(world: &mut World) {
+    let follows_all = std::mem::take(&mut world.resource_mut::<ParkingState>().doubts_fixed_anchors);
     with_records(world, |world, records, parked| {
         let elapsed = world.resource::<ParkingState>().pace.elapsed;
-        for (id, record) in records.iter_mut().enumerate() {
-            if record
-                .as_mut()
-                .is_some_and(|record| follow(world, record, &mut parked.props[id], elapsed).is_none())
-            {
+        let can_move = |record: &ParkingRecord| {
+            record.anchors.iter().any(|(_, mobility, _)| *mobility != Mobility::Fixed)
+        };
+        for (id, prop) in &mut parked.props {
+            let Some(record) = records[id].as_mut().filter(|record| follows_all || can_move(record)) else {
+                continue;
+            };
+            if follow(world, record, prop, elapsed).is_none() {
                 parked.to_wake.push((id, Reason::Disturbed));
             }
         }

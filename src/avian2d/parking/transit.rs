@@ -61,6 +61,8 @@ impl ParkedBody {
             world.get::<AngularDamping>(entity).map_or(0.0, |damping| damping.0),
             world.get::<GravityScale>(entity).map_or(1.0, |scale| scale.0),
         ];
+        // A loose box costs nothing in truth, since Avian takes the shape's pose from `Position`.
+        let lag = lag.max(0.3 * radius);
         // Far enough off for its box to be set again as soon as it moves.
         let boxed = Pose { position: shown.pose.position + 4.0 * lag, ..shown.pose };
         Self { shown, is_behind: false, boxed, radius, lag, settings }

@@ -92,7 +92,9 @@ impl Target<'_> {
     /// Joins the body, if it is still one, to something new.
     fn join_to(&mut self, other: impl Bundle, joint: Joint, is_parent: bool) {
         // Avian panics on a joint between two bodies that it does not move.
-        if self.world.get(self.body) == Some(&RigidBody::Dynamic) && self.world.get::<RigidBodyDisabled>(self.body).is_none() {
+        if self.world.get(self.body) == Some(&RigidBody::Dynamic)
+            && self.world.get::<RigidBodyDisabled>(self.body).is_none()
+        {
             let ends = [self.body, self.spawn(other)].map(|end| (end, Vec2::ZERO));
             join(self.world, ends[usize::from(!is_parent)], ends[usize::from(is_parent)], joint);
         }
