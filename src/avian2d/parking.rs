@@ -64,8 +64,13 @@ pub(super) fn install(app: &mut App, swap_in: fn(&mut World, Pace)) {
         .add_systems(PhysicsSchedule, before_solver.ambiguous_with_all())
         .add_systems(PhysicsSchedule, after_step.in_set(PhysicsStepSystems::Last).ambiguous_with_all())
         .add_systems(Last, while_paused.run_if(is_paused));
-    edits::observe(app);
     transforms::install(app);
+}
+
+/// This names Avian's components, so it waits until Avian has registered them. Their order decides that of
+/// Avian's own observers, and in another one a despawned collider stays in its tree.
+pub(super) fn finish(app: &mut App) {
+    edits::observe(app);
     forces::register(app.world_mut());
 }
 

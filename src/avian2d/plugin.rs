@@ -39,6 +39,10 @@ impl Plugin for SurrogatePlugin {
         swap::install::<Avian>(app, self.settings.clone());
         parking::install(app, swap::swap_in::<Avian>);
     }
+
+    fn finish(&self, app: &mut App) {
+        parking::finish(app);
+    }
 }
 
 struct Avian;

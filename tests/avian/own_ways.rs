@@ -2,13 +2,14 @@
 
 use std::time::Duration;
 
+use avian2d::collider_tree::ColliderTrees;
 use avian2d::prelude::*;
 use bevy::ecs::system::RunSystemOnce;
 use bevy::prelude::*;
 use bevy::time::TimeUpdateStrategy;
 use bevy_koopman::prelude::*;
 
-use crate::engine::{ball, body, cuboid, joints_of, kick, moving};
+use crate::engine::{ball, body, cuboid, despawn, joints_of, kick, moving};
 use crate::game::parts::{Chain, at, place};
 use crate::game::scenes::LAMPS;
 use crate::game::{Comparison, Game, HZ, Role, Scene, Stepping};
@@ -119,4 +120,15 @@ fn props_are_baked_behind_a_loading_screen_that_pauses_physics() {
     ours.world().resource_mut::<Time<Physics>>().unpause();
     ours.run(16);
     assert!(ours.is_swapped(0) && bakes(&ours) == 1, "{}", ours.reason(0));
+}
+
+#[test]
+fn a_despawned_prop_leaves_nothing_in_avians_trees() {
+    for mode in [WhileSwapped::Collidable, WhileSwapped::Posed] {
+        let (mut ours, _) = swapped(Scene { mode, ..LAMP });
+        ours.props[0].bodies.clone().into_iter().for_each(|body| despawn(ours.world(), body));
+        ours.app.update();
+        let trees = ours.world().resource::<ColliderTrees>();
+        assert_eq!(trees.iter_trees().map(|tree| tree.proxies.len()).sum::<usize>(), 0, "{mode:?}");
+    }
 }

@@ -59,6 +59,16 @@ fn a_cache_spares_the_bake_and_a_bad_one_only_costs_it() {
     assert_eq!(swap_with_cache(CALM_LAMP, &cache.join(&whole[0].0).join("under a file")), 1);
 }
 
+/// The fixture has a version 2 model with a basis, and version 1 notes.
+#[test]
+fn a_released_cache_is_still_used() {
+    let folder = tempfile::tempdir().unwrap();
+    for (name, bytes) in files(&crate::support::project_file("tests/fixtures/v2/cache")) {
+        std::fs::write(folder.path().join(name), bytes).unwrap();
+    }
+    assert_eq!(swap_with_cache(CALM_LAMP, folder.path()), 0);
+}
+
 #[test]
 fn another_seed_gives_another_model() {
     let baked = |seed| {

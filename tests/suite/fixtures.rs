@@ -104,3 +104,31 @@ fn a_recording() {
     assert_eq!(data.episodes()[1].states().last().unwrap(), [0.016, -0.02, 0.0, 1.5e-7]);
     assert_eq!(data.episodes()[0].inputs().collect::<Vec<_>>(), [[1.0], [1.0], [0.0]]);
 }
+
+fn second_fixture(name: &str) -> std::path::PathBuf {
+    project_file("tests/fixtures/v2").join(name)
+}
+
+/// x' = x + 0.1 y, y' = y + 0.1 u − 0.6 a b / (1 + a² + b²), with a = 2 x and b = y / 2 + 1.5.
+#[test]
+fn a_version_2_model_with_a_bounded_term() {
+    let next = Model::load(second_fixture("bounded.model.ron")).unwrap().step(&[0.5, 1.0], &[0.3]).unwrap();
+    assert_close(&[next[0] as f32, next[1] as f32], &[0.6, 0.83], 1e-6);
+}
+
+/// This was fitted to rows in which heading = 0.8 · the heading before + 20 u, in degrees.
+#[test]
+fn a_version_2_model_remembers_degrees_and_the_same_row_input() {
+    let folder = Folder::new();
+    std::fs::copy(second_fixture("logger.model.ron"), folder.path("model.ron")).unwrap();
+    folder.write("data.csv", "heading,u\n10,-1\n18,0.5\n4.4,-0.5\n");
+    assert!(folder.json("predict model.ron data.csv")["rmse"][0].as_f64().unwrap() < 1e-3);
+}
+
+#[test]
+fn a_version_2_scene() {
+    let scene = Scene::load(second_fixture("swing_up.scene.ron")).unwrap();
+    let data = Experiment::new(scene).record(None, 1).unwrap();
+    let start = data.episodes()[0].states().next().unwrap()[1];
+    assert!(data.pairs() == 9 && (start - 170_f64.to_radians()).abs() <= 0.05, "{start}");
+}
