@@ -116,6 +116,7 @@ pub const LASTING: &[Action] = &[
     ("weigh down", |to| {
         to.edit(|mass: &mut ColliderMassProperties, _| *mass = ColliderMassProperties::Mass(4.0))
     }),
+    ("make a sensor", |to| to.toggle(Sensor)),
     ("add mass", |to| to.insert(AdditionalMassProperties::Mass(2.0))),
     ("disable its collider", |to| to.toggle(ColliderDisabled)),
     ("regroup", |to| to.insert(CollisionGroups::new(Group::GROUP_2, Group::GROUP_2))),

@@ -122,7 +122,7 @@ fn the_planner_recovers_from_the_players_knock() {
     let window = Window::open();
     let height = |status: &Value| status["cart"][1].as_f64().map_or(0.0, f64::cos);
     let is_held = |status: &Value| height(status) > 0.98 && status["cart"][3].as_f64().unwrap().abs() < 1.0;
-    window.press("5", "the hanging pole", |status| status["view"] == "swingup" && height(status) < 0.0);
+    window.press("5", "the hanging pole", |status| status["view"] == "swing-up" && height(status) < 0.0);
     window.until("the swing-up", is_held);
     window.press("x", "the fall", |status| height(status) < 0.0);
     window.until("the recovery", is_held);

@@ -1,6 +1,8 @@
 //! The part of a batch that knows its environment's type.
 
 use std::marker::PhantomData;
+use std::ops::Range;
+use std::slice;
 
 use bevy::ecs::message::MessageCursor;
 use bevy::ecs::system::SystemState;
@@ -21,20 +23,42 @@ pub(super) struct Observations<'a> {
 }
 
 impl Observations<'_> {
+    /// Writes the rows from `first` on.
     #[inline]
-    fn write(&mut self, row: usize, system: &impl Dynamics) {
-        let (state, width) = (system.state(), self.order.len());
-        let state = state.as_ref();
-        let value = |variable: usize| state.get(variable).copied().unwrap_or(f32::NAN);
-        if width == state.len() {
-            // The same work. For an array this length is a constant, so the loop unrolls.
-            let values = &mut self.values[row * state.len()..][..state.len()];
-            (0..state.len()).for_each(|index| values[index] = value(self.order[index]));
+    fn write(&mut self, first: usize, systems: &[impl Dynamics]) {
+        let (order, values) = (self.order, &mut self.values[first * self.order.len()..]);
+        let Some(size) = systems.first().map(|system| system.state().as_ref().len()) else { return };
+        if order.len() == size && order.iter().all(|&variable| variable < size) {
+            // The same work. For an array this size is a constant, so the loops unroll.
+            copy_states(systems, &order[..size], values);
         } else {
-            let values = self.values[row * width..].iter_mut().zip(self.order);
-            values.for_each(|(observed, &variable)| *observed = value(variable));
+            copy_states(systems, order, values);
         }
     }
+}
+
+#[inline(always)]
+fn copy_states(systems: &[impl Dynamics], order: &[usize], values: &mut [f32]) {
+    for (system, values) in systems.iter().zip(values.chunks_exact_mut(order.len())) {
+        let state = system.state();
+        for (observed, &variable) in values.iter_mut().zip(order) {
+            *observed = state.as_ref().get(variable).copied().unwrap_or(f32::NAN);
+        }
+    }
+}
+
+/// Apart, so that the compiler knows that the rewards overlap nothing.
+#[inline(never)]
+fn write_rewards<E: Environment>(environment: &E, systems: &[E::Dynamics], rewards: &mut [f32]) {
+    rewards.iter_mut().zip(systems).for_each(|(reward, system)| *reward = environment.judge(system).reward);
+}
+
+/// The runs of a table whose rows follow each other, each with its first row. Mostly there is one.
+fn runs(rows: &[Row]) -> impl Iterator<Item = (usize, Range<usize>)> {
+    let is_whole =
+        rows.iter().zip(rows.iter().skip(1)).fold(true, |all, (row, next)| all & (row.0 + 1 == next.0));
+    let length = if is_whole { rows.len().max(1) } else { 1 };
+    (0..rows.len()).step_by(length).map(move |start| (rows[start].0 as usize, start..start + length))
 }
 
 pub(super) struct Results<'a> {
@@ -118,7 +142,7 @@ impl<E: Environment> Players for PlayersOf<E> {
     fn restart(&mut self, world: &mut World, mut observations: Observations) {
         self.over.clear();
         self.starting.clone_from(&self.entities);
-        self.start(world, |row, system| observations.write(row, system));
+        self.start(world, |row, system| observations.write(row, slice::from_ref(system)));
     }
 
     fn place(&mut self, world: &mut World, observations: &[f32], order: &[usize]) {
@@ -136,13 +160,19 @@ impl<E: Environment> Players for PlayersOf<E> {
     fn act(&mut self, world: &mut World, actions: &[u32]) {
         let Ok((environment, _, _, mut systems, _)) = self.access.get_mut(world) else { return };
         let environment = environment.into_inner();
-        let act =
-            |row: &Row, system: &mut E::Dynamics| environment.act(system, actions[row.0 as usize] as usize);
+        let act = |first: usize, systems: &mut [E::Dynamics]| {
+            systems
+                .iter_mut()
+                .zip(&actions[first..])
+                .for_each(|(system, &action)| environment.act(system, action as usize))
+        };
         match systems.contiguous_iter_mut() {
             Ok(tables) => tables.for_each(|(rows, mut systems)| {
-                rows.iter().zip(systems.iter_mut()).for_each(|(row, system)| act(row, system))
+                runs(rows).for_each(|(first, run)| act(first, &mut systems[run]))
             }),
-            Err(_) => systems.iter_mut().for_each(|(row, mut system)| act(row, &mut system)),
+            Err(_) => systems
+                .iter_mut()
+                .for_each(|(row, mut system)| act(row.0 as usize, slice::from_mut(&mut *system))),
         }
     }
 
@@ -150,11 +180,15 @@ impl<E: Environment> Players for PlayersOf<E> {
         let Results { mut observations, rewards, terminated, truncated } = results;
         let Ok((environment, _, endings, systems, _)) = self.access.get_mut(world) else { return };
         let environment = environment.into_inner();
-        let mut show = |row: usize, system: &E::Dynamics| {
-            observations.write(row, system);
-            rewards[row] = environment.judge(system).reward;
+        let mut show = |first: usize, systems: &[E::Dynamics]| {
+            observations.write(first, systems);
+            write_rewards(environment, systems, &mut rewards[first..]);
         };
-        systems.iter().for_each(|(row, system)| show(row.0 as usize, system));
+        match systems.contiguous_iter() {
+            Ok(tables) => tables
+                .for_each(|(rows, systems)| runs(rows).for_each(|(first, run)| show(first, &systems[run]))),
+            Err(_) => systems.iter().for_each(|(row, system)| show(row.0 as usize, slice::from_ref(system))),
+        }
         terminated.fill(false);
         truncated.fill(false);
         std::mem::swap(&mut self.over, &mut self.starting);
@@ -162,7 +196,7 @@ impl<E: Environment> Players for PlayersOf<E> {
         // These have been reset already, so their last states come from the messages.
         for ended in self.endings.read(&endings) {
             let Ok((&Row(row), _)) = systems.get(ended.entity) else { continue };
-            show(row as usize, &ended.final_state);
+            show(row as usize, slice::from_ref(&ended.final_state));
             terminated[row as usize] = environment.judge(&ended.final_state).terminated;
             truncated[row as usize] = ended.episode.steps() >= environment.time_limit();
             self.over.push(ended.entity);
@@ -171,7 +205,7 @@ impl<E: Environment> Players for PlayersOf<E> {
         let mut has_ended_again = false;
         self.start(world, |row, system| {
             has_ended_again |= terminated[row] | truncated[row];
-            observations.write(row, system);
+            observations.write(row, slice::from_ref(system));
             (rewards[row], terminated[row], truncated[row]) = (0.0, false, false);
         });
         if has_ended_again {

@@ -158,7 +158,6 @@ pub const LASTING: &[Action] = &[
     ("reshape", |to| to.insert(ball(6.0))),
     ("scale", |to| to.edit(|pose: &mut Transform, _| pose.scale = Vec3::splat(0.7))),
     ("take its collider", |to| to.remove::<Collider>()),
-    ("make a sensor", |to| to.toggle(Sensor)),
     ("freeze", |to| {
         to.insert(if to.world.get(to.body) == Some(&FIXED) { RigidBody::Dynamic } else { FIXED })
     }),
