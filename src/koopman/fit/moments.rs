@@ -6,7 +6,7 @@ use faer::{Accum, Mat, MatRef, Par, Side};
 use rayon::prelude::*;
 
 use crate::base::{Error, Progress, Result, ensure};
-use crate::koopman::algebra::{Matrix, add_gram, owned, view};
+use crate::koopman::algebra::{Matrix, add_gram, owned};
 use crate::koopman::dictionary::Dictionary;
 use crate::koopman::dictionary::features::Window;
 use crate::koopman::evaluate::folds::Stretch;
@@ -191,7 +191,7 @@ impl Moments {
     pub fn imitate(&mut self, increment: &Matrix) {
         let size = self.gram.nrows();
         let gram = Mat::from_fn(size, size, |row, column| self.gram[(row.max(column), row.min(column))]);
-        self.cross = gram * view(increment).transpose();
+        self.cross = gram * crate::koopman::algebra::view(increment).transpose();
     }
 
     fn zeros(terms: usize, outputs: usize, width: usize) -> Self {
