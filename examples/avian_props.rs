@@ -14,7 +14,7 @@ const VINES: usize = 400;
 const LINK: f32 = 20.0;
 
 #[derive(Component)]
-struct Tip;
+struct Tip(usize);
 
 fn spawn_vines(mut commands: Commands) {
     for vine in 0..VINES {
@@ -32,7 +32,7 @@ fn spawn_vines(mut commands: Commands) {
             commands.spawn((JointCollisionDisabled, hinge));
             above = (link, Vec2::NEG_Y * LINK / 2.0);
         }
-        commands.entity(above.0).insert((Tip, Approximate::within(2.0))); // one of the two lines
+        commands.entity(above.0).insert((Tip(vine), Approximate::within(2.0))); // one of the two lines
     }
 }
 
@@ -56,12 +56,11 @@ fn game(with_plugin: bool) -> App {
     app
 }
 
-fn tip(app: &mut App) -> Vec2 {
-    let mut tips = app.world_mut().query_filtered::<&Position, With<Tip>>();
-    tips.iter(app.world())
-        .map(|tip| tip.0)
-        .min_by(|a, b| a.length().total_cmp(&b.length()))
-        .unwrap_or_default()
+fn tips(app: &mut App) -> Vec<Vec2> {
+    let mut places = vec![Vec2::ZERO; VINES];
+    let mut tips = app.world_mut().query::<(&Tip, &Position)>();
+    tips.iter(app.world()).for_each(|(tip, position)| places[tip.0] = position.0);
+    places
 }
 
 fn main() {
@@ -79,12 +78,13 @@ fn main() {
             game.update();
             *time += start.elapsed();
         }
-        squares += tip(&mut games[0]).distance_squared(tip(&mut games[1]));
+        let [ours, plain] = games.each_mut().map(tips);
+        squares += ours.iter().zip(plain).map(|(ours, plain)| ours.distance_squared(plain)).sum::<f32>();
     }
     let swapped = games[0].world_mut().query::<&OnSurrogate>().iter(games[0].world()).count();
     println!(
         "{swapped} of {VINES} vines on the surrogate: a frame is {:.1} times as fast, and a tip is {:.2} px off (RMS)",
         times[1].div_duration_f64(times[0]),
-        (squares / frames as f32).sqrt()
+        (squares / (frames * VINES) as f32).sqrt()
     );
 }
