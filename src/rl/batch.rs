@@ -126,7 +126,7 @@ impl Batch {
     }
 
     /// The numbers in one environment's observation.
-    pub fn width(&self) -> usize {
+    fn width(&self) -> usize {
         self.order.len()
     }
 
