@@ -18,7 +18,10 @@ mod order;
 pub(crate) mod pacing;
 pub(crate) mod parked;
 pub(crate) mod plane;
-mod skeleton;
+pub(crate) mod puppets;
+pub(crate) mod schedules;
+mod shiver;
+pub(crate) mod skeleton;
 pub(crate) mod survey;
 pub(crate) mod swap;
 

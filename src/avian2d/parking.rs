@@ -31,6 +31,7 @@ pub(super) use transit::park;
 
 use crate::props::changes::Since;
 use crate::props::parked::{Pace, Parked, WhileSwapped};
+use crate::props::schedules::spare_tree_marking;
 use crate::props::swap;
 use crate::surrogate::Announcements;
 
@@ -63,8 +64,8 @@ pub(super) fn install(app: &mut App, swap_in: fn(&mut World, Pace)) {
         .add_systems(PhysicsSchedule, edits_first.before(PhysicsStepSystems::First).ambiguous_with_all())
         .add_systems(PhysicsSchedule, before_solver.ambiguous_with_all())
         .add_systems(PhysicsSchedule, after_step.in_set(PhysicsStepSystems::Last).ambiguous_with_all())
-        .add_systems(Last, while_paused.run_if(is_paused));
-    transforms::install(app);
+        .add_systems(Last, while_paused.run_if(is_paused))
+        .add_systems(PreStartup, (transforms::take_short_cuts, spare_tree_marking));
 }
 
 /// This names Avian's components, so it waits until Avian has registered them. Their order decides that of

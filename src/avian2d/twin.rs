@@ -98,6 +98,10 @@ impl Twin for AvianTwin {
         states.extend(self.bodies.iter().map(|&body| self.state(body)));
     }
 
+    fn position_substeps(&self) -> Option<u32> {
+        Some(self.world.resource::<SubstepCount>().0.max(1))
+    }
+
     fn set_velocities(&mut self, states: &[BodyState]) {
         states.iter().enumerate().for_each(|(body, state)| self.set_velocity(self.bodies[body], state));
     }

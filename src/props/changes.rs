@@ -1,5 +1,7 @@
 //! Finds the components of parked props that the game has changed, a table at a time.
 
+use std::ops::Range;
+
 use bevy::ecs::change_detection::Tick;
 use bevy::ecs::system::SystemParam;
 use bevy::prelude::*;
@@ -30,15 +32,21 @@ impl Since {
         (tick.get().wrapping_sub(self.first) < self.count) & (tick.get() != self.own)
     }
 
-    /// Hands out the rows that have changed. A run of ticks without any is skipped by SIMD.
+    /// Hands out runs of rows of which some have changed. The others are skipped by SIMD.
     #[inline]
-    pub fn find(self, ticks: &[Tick], mut found: impl FnMut(usize)) {
+    pub fn runs(self, ticks: &[Tick], mut found: impl FnMut(Range<usize>)) {
         const RUN: usize = 256;
         for (index, run) in ticks.chunks(RUN).enumerate() {
             if run.iter().fold(0, |any, &tick| any | u32::from(self.is_new(tick))) != 0 {
-                (0..run.len()).filter(|&row| self.is_new(run[row])).for_each(|row| found(index * RUN + row));
+                found(index * RUN..index * RUN + run.len());
             }
         }
+    }
+
+    /// Hands out the rows that have changed.
+    #[inline]
+    pub fn find(self, ticks: &[Tick], mut found: impl FnMut(usize)) {
+        self.runs(ticks, |rows| rows.filter(|&row| self.is_new(ticks[row])).for_each(&mut found));
     }
 }
 

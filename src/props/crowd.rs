@@ -4,12 +4,15 @@
 //! step in the same tick. It is committed afterwards, and only if the engine did step.
 
 mod block;
+mod member;
+mod pushes;
 
 use std::sync::Arc;
 
 use bevy::prelude::*;
-pub(super) use block::{Arrival, Member};
+pub(super) use block::Arrival;
 use block::{Block, Scratch};
+pub(super) use member::Member;
 
 use super::bake::Baked;
 use super::parked::{Pace, Parked, ParkedId};
@@ -90,8 +93,9 @@ impl Crowds {
     pub fn plan(&mut self, pace: Pace, parked: &mut Parked) {
         for crowd in &mut self.crowds {
             crowd.planned = crowd.clock.after(pace.elapsed / crowd.baked.step());
+            let is_in_step = crowd.planned.steps == 1 && crowd.planned.share == 1.0;
             for block in &mut crowd.blocks {
-                block.feel(&crowd.baked, pace.elapsed, parked, &mut self.scratch);
+                block.feel(&crowd.baked, (pace.elapsed, is_in_step), parked);
                 let (lanes, reason) = match crowd.baked.stands_in_at(pace.step) {
                     true => (
                         block.plan(&crowd.baked, crowd.planned.steps, &mut self.scratch),
@@ -109,9 +113,9 @@ impl Crowds {
             crowd.clock = crowd.planned;
             for block in crowd.blocks.iter_mut().filter(|block| block.moving() != 0) {
                 if crowd.clock.steps > 0 {
-                    block.take_planned_step();
+                    block.take_planned_steps(crowd.clock.steps);
                 }
-                if block.pass(pace.elapsed) {
+                if block.pass(pace.elapsed, crowd.clock.share) {
                     block.catch_up(
                         (&crowd.baked, &crowd.links, crowd.clock.share),
                         parked,

@@ -33,6 +33,11 @@ pub(crate) trait Twin {
 
     /// One step, over which the prop's frame moves to `frame`.
     fn step(&mut self, frame: Pose, forces: &[Force]);
+
+    /// How many substeps a step has, if its velocities are the last one's change of pose.
+    fn position_substeps(&self) -> Option<u32> {
+        None
+    }
 }
 
 /// What a prop is doing now.

@@ -8,7 +8,7 @@ use super::plane::{BodyState, Force, Turn};
 
 const MOST_PATTERNS: usize = 8;
 /// A force is of a known pattern if no more than this share of it is left over.
-const LEFT_OVER: f32 = 0.02;
+pub(super) const LEFT_OVER: f32 = 0.02;
 /// Slower than this, in sizes or radians a second, an anchor only shivers from rounding.
 const STILL: f32 = 2e-3;
 
@@ -72,6 +72,14 @@ impl InputScale {
             let linear = (inverse.rotate(force.linear) - load.linear) * factor;
             *target = [linear.x, linear.y, (force.torque - load.torque) * factor * leverage];
         }
+    }
+
+    /// What [`list`](Self::list) takes off each of its numbers, and then multiplies it by.
+    pub fn loads_and_factors(&self) -> impl Iterator<Item = (f32, f32)> {
+        let factor = self.unit.recip();
+        self.loads.iter().zip(&self.leverage).flat_map(move |(load, leverage)| {
+            [(load.linear.x, factor), (load.linear.y, factor), (load.torque, factor * leverage)]
+        })
     }
 
     /// The inverse of [`list`](Self::list).

@@ -41,7 +41,7 @@ enum Gap {
 
 /// What props of one build share.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) struct Link {
+pub(crate) struct Link {
     parent: Option<usize>,
     gap: Gap,
     /// A free angle is measured from the prop's frame, and a held one from the parent.
@@ -50,7 +50,7 @@ pub(super) struct Link {
 
 /// The measures of one link of `N` props.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct LinkMeasures<const N: usize> {
+pub(crate) struct LinkMeasures<const N: usize> {
     in_parent: Pairs<N>,
     joint_heading: Pairs<N>,
     in_body: Pairs<N>,
@@ -80,7 +80,7 @@ impl<const N: usize> LinkMeasures<N> {
 
 /// One body, or the frame, of `N` props.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct BodyLanes<const N: usize> {
+pub(crate) struct BodyLanes<const N: usize> {
     position: Pairs<N>,
     turn: Pairs<N>,
     /// Of the origin.
@@ -122,29 +122,52 @@ impl<const N: usize> BodyLanes<N> {
     }
 }
 
+#[cfg(feature = "rapier")]
+impl LinkMeasures<1> {
+    /// Its coordinates count in units of `size`.
+    pub fn new(in_parent: Pose, in_body: Vec2, center_of_mass: Vec2, (radius, size): (f32, f32)) -> Self {
+        let pair = |value: Vec2| Pairs([value.x], [value.y]);
+        Self {
+            in_parent: pair(in_parent.position),
+            joint_heading: pair(in_parent.turn.heading()),
+            in_body: pair(in_body),
+            center_of_mass: pair(center_of_mass),
+            radius: [radius],
+            size: [size],
+        }
+    }
+}
+
 impl Link {
-    /// `values` are the link's three coordinates and their rates.
+    #[cfg(feature = "rapier")]
+    pub fn along_joint(parent: Option<usize>, turns_freely: bool) -> Self {
+        Self { parent, gap: Gap::AlongJoint, turns_freely }
+    }
+
+    /// Places one body after those before it. `values` are its three coordinates and their rates. `travel` is
+    /// raised to how far that has moved it.
     #[inline(always)]
     pub fn place<const N: usize>(
         &self,
-        bone: &LinkMeasures<N>,
-        values: [Row<N>; 6],
-        frame: &BodyLanes<N>,
-        earlier: &[BodyLanes<N>],
-    ) -> BodyLanes<N> {
+        (bone, values): (&LinkMeasures<N>, [&Row<N>; 6]),
+        (frame, earlier): (&BodyLanes<N>, &[BodyLanes<N>]),
+        placed: &mut BodyLanes<N>,
+        travel: &mut Row<N>,
+    ) {
         let parent = self.parent.map_or(frame, |parent| &earlier[parent]);
         let [mut x, mut y, angle, mut x_rate, mut y_rate, angle_rate] = values;
+        let mut cartesian;
         if self.gap == Gap::Polar {
+            cartesian = [Pairs::<N>::ZERO; 2];
             for lane in 0..N {
                 let heading = Turn::by(y[lane]).heading();
-                let rate = heading.rotate(Vec2::new(x_rate[lane], x[lane] * y_rate[lane]));
-                (x[lane], y[lane]) = (x[lane] * heading).into();
-                (x_rate[lane], y_rate[lane]) = rate.into();
+                cartesian[0].set(lane, x[lane] * heading);
+                cartesian[1].set(lane, heading.rotate(Vec2::new(x_rate[lane], x[lane] * y_rate[lane])));
             }
+            [x, y, x_rate, y_rate] = [&cartesian[0].0, &cartesian[0].1, &cartesian[1].0, &cartesian[1].1];
         }
         let carrier = if self.gap == Gap::AlongJoint { parent } else { frame };
         let base = if self.turns_freely { frame } else { parent };
-        let mut placed = BodyLanes::ZERO;
         for lane in 0..N {
             let axes = carrier.pose(lane).turn.apply(bone.joint_heading.get(lane)) * bone.size[lane];
             let gap = axes.rotate(Vec2::new(x[lane], y[lane]));
@@ -154,7 +177,10 @@ impl Link {
             let sweep = parent.angular[lane] * to_joint + carrier.angular[lane] * gap - angular * arm;
             let linear =
                 parent.linear.get(lane) + sweep.perp() + axes.rotate(Vec2::new(x_rate[lane], y_rate[lane]));
-            placed.position.set(lane, parent.position.get(lane) + (to_joint + gap - arm));
+            let position = parent.position.get(lane) + (to_joint + gap - arm);
+            let distance = Pose { position, turn }.distance(placed.pose(lane), bone.radius[lane]);
+            travel[lane] = if distance > travel[lane] { distance } else { travel[lane] };
+            placed.position.set(lane, position);
             placed.turn.set(lane, turn.half());
             placed.linear.set(lane, linear);
             placed
@@ -162,7 +188,6 @@ impl Link {
                 .set(lane, linear + angular * turn.apply(bone.center_of_mass.get(lane)).perp());
             placed.angular[lane] = angular;
         }
-        placed
     }
 }
 
@@ -272,7 +297,9 @@ impl Skeleton {
         placed.clear();
         for (body, (link, bone)) in self.links.iter().zip(&self.bones).enumerate() {
             let values = rows_of(body, self.links.len()).map(|row| [coordinate(row)]);
-            placed.push(link.place(bone, values, &root, placed));
+            let mut own = BodyLanes::ZERO;
+            link.place((bone, values.each_ref()), (&root, placed), &mut own, &mut [0.0]);
+            placed.push(own);
         }
     }
 
@@ -289,7 +316,7 @@ impl Skeleton {
 
 /// Where one body's coordinates and rates are among those of `count` bodies.
 #[inline(always)]
-pub(super) fn rows_of(body: usize, count: usize) -> [usize; 6] {
+pub(crate) fn rows_of(body: usize, count: usize) -> [usize; 6] {
     let (position, rate) = (3 * body, 3 * (count + body));
     [position, position + 1, position + 2, rate, rate + 1, rate + 2]
 }

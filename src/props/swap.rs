@@ -191,7 +191,8 @@ fn apply(world: &mut World, entity: Entity, candidate: &mut Candidate, verdict: 
             candidate.failures = 0;
             return marks.iter().for_each(|&mark| SurrogateStatus::enter(world, mark, now));
         }
-        Verdict::Again => return candidate.wait = 1,
+        // Ahead of all that wait, or with many of those it would never get two looks in a row.
+        Verdict::Again => return candidate.wait = i32::MIN,
         Verdict::Follows => (None, 64),
         Verdict::NotNow(reason) => (Some(reason), 12),
         Verdict::Never(obstacle) => {

@@ -13,6 +13,7 @@ mod plugin;
 mod rig;
 mod survey;
 mod sync;
+mod troupe;
 
 pub use components::{Assembly, Bodies, Jointed};
 pub use plugin::RapierApp;

@@ -22,13 +22,14 @@ mod surroundings;
 mod touch;
 mod transit;
 
-use bevy::ecs::schedule::{InternedScheduleLabel, IntoSystemSet};
+use bevy::ecs::schedule::InternedScheduleLabel;
 use bevy::ecs::system::SystemState;
 use bevy::prelude::*;
 use bevy_rapier2d::plugin::systems as rapier;
 use bevy_rapier2d::prelude::{PhysicsSet, RapierRigidBodySet, RigidBody};
 use clock::Clock;
 use edits::Edits;
+pub(super) use edits::has_unread_motion;
 use posing::Posing;
 pub(super) use state::ParkingState;
 use surroundings::Surroundings;
@@ -36,6 +37,7 @@ pub(super) use touch::is_clear;
 pub(super) use transit::park;
 
 use crate::props::parked::{Pace, Parked, Part, WhileSwapped};
+use crate::props::schedules::{places_of, spare_tree_marking};
 use crate::props::swap;
 use crate::surrogate::{Announcements, Reason};
 
@@ -54,18 +56,15 @@ pub(super) fn install(app: &mut App) -> &mut World {
             .init_resource::<Announcements>()
             .init_resource::<RapierSchedule>()
             .register_type::<WhileSwapped>()
-            .add_systems(PreStartup, join_rapier);
+            .add_systems(PreStartup, (join_rapier, spare_tree_marking));
         edits::observe(app);
     }
     app.world_mut()
 }
 
-/// This waits for start-up, so that plugins can come in any order.
 fn join_rapier(mut schedules: ResMut<Schedules>, mut found: ResMut<RapierSchedule>) {
-    let writeback = rapier::writeback_rigid_bodies.into_system_set();
-    let Some((_, schedule)) =
-        schedules.iter_mut().find(|(_, schedule)| schedule.graph().system_sets.contains(writeback))
-    else {
+    let steps_rapier = |schedule: &Schedule| !places_of(schedule, rapier::writeback_rigid_bodies).is_empty();
+    let Some((_, schedule)) = schedules.iter_mut().find(|(_, schedule)| steps_rapier(schedule)) else {
         return;
     };
     found.0 = Some(schedule.label());
@@ -118,6 +117,9 @@ fn after_step(world: &mut World, posing: &mut SystemState<Posing>) {
         (parking.swap_in, if parking.stepped { parking.pace } else { Pace { elapsed: 0.0, ..parking.pace } });
     leaving::finish_leaving(world, pace.elapsed > 0.0);
     leaving::finish_returning(world, pace.elapsed > 0.0);
+    if pace.elapsed > 0.0 {
+        world.resource_mut::<ParkingState>().unlisted.clear();
+    }
     if pace.elapsed > 0.0 && !is_empty(world) {
         swap::commit(world, pace);
     }

@@ -1,7 +1,7 @@
 use bevy::ecs::schedule::{InternedScheduleLabel, ScheduleLabel};
 use bevy::prelude::*;
 
-use super::backend::{Backend, NoFallback, OnPhysics, OnSurrogate, Surrogate};
+use super::backend::{Backend, NoFallback, OnPhysics, OnSurrogate, Reason, Surrogate};
 use super::binding::{EngineClock, Models, Slot};
 use super::dynamics::Dynamics;
 use super::learn::{Learn, Learner, learn};
@@ -111,7 +111,8 @@ impl Plugin for KoopmanPlugin {
 
 fn forget_disturbances(mut statuses: Query<&mut SurrogateStatus, OnPhysics>) {
     for mut status in &mut statuses {
-        status.bypass_change_detection().disturbed = false;
+        let status = status.bypass_change_detection();
+        status.was_touched = std::mem::take(&mut status.disturbed) && *status.reason() == Reason::Contact;
     }
 }
 

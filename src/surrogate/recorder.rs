@@ -124,7 +124,8 @@ pub(super) fn before_step<D: Dynamics, R: Recording>(
         if R::FOLLOWS_CLOCK || log.pairs == 0 { drop(log.take()) } else { log.close() }
     }
     for (entity, system, status) in &recorded {
-        if log.most_open.is_some_and(|most| log.open.len() >= most) && !log.open.contains_key(&entity) {
+        let is_full = log.most_open.is_some_and(|most| log.open.len() >= most);
+        if status.was_touched || (is_full && !log.open.contains_key(&entity)) {
             continue;
         }
         sample.read(system);

@@ -73,6 +73,8 @@ pub struct SurrogateStatus {
     backoff: u32,
     /// Something other than the input acts on it this tick, so the step teaches nothing.
     pub(crate) disturbed: bool,
+    /// It was in contact in the last tick, and most likely still is.
+    pub(super) was_touched: bool,
     #[reflect(ignore)]
     pub(crate) consent: AdapterConsent,
     #[reflect(ignore)]

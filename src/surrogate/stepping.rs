@@ -10,7 +10,7 @@ use super::dynamics::{Dynamics, Sample};
 use super::status::SurrogateStatus;
 use crate::base::limits;
 use crate::koopman::Model;
-use crate::koopman::step::kernel::{Batch, Kernel, LANES, Verdict};
+use crate::koopman::step::kernel::{Batch, Kernel, LANES, Verdict, vectorised};
 use crate::koopman::step::lifted_kernel::LiftedKernel;
 
 /// Below this many entities a task, waking a thread costs more than it saves.
@@ -117,7 +117,8 @@ impl Worker {
         {
             kernel.prepare(&mut self.batch, rows.systems[0].controls().as_ref().len());
             // Inside the dispatch, moving states into lanes is vectorised too.
-            return kernel.arch.dispatch(
+            return vectorised(
+                kernel.arch,
                 #[inline(always)]
                 || {
                     for (index, systems) in rows.systems.chunks_mut(LANES).enumerate() {

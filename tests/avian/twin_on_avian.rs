@@ -1,5 +1,8 @@
 //! The twin test's side that names Avian.
 
+use std::fmt::Debug;
+
+use avian2d::dynamics::solver::solver_body::SolverBody;
 use avian2d::prelude::*;
 use bevy::ecs::schedule::{InternedScheduleLabel, ScheduleLabel};
 use bevy::prelude::*;
@@ -53,19 +56,19 @@ pub fn place(body: &mut EntityWorldMut, pose: Transform) {
 }
 
 /// What Avian has worked out for a body, and the markers that parking borrows.
-pub fn settings(game: &Game, body: Entity) -> Option<String> {
+pub fn settings(game: &Game, body: Entity, is_awake: bool) -> Option<impl PartialEq + Debug + use<>> {
     let (world, entity) = (game.app.world(), game.app.world().get_entity(body).ok()?);
-    let mass = entity.get::<ComputedMass>().map(|mass| format!("{:.3}", mass.value()));
+    let grams = entity.get::<ComputedMass>().map(|mass| (1e3 * mass.value()).round() as i64);
     let is_hidden = entity.contains::<ColliderDisabled>() && entity.contains::<Hidden>();
-    Some(format!(
-        "{:?}",
-        (
-            entity.get::<RigidBody>(),
-            mass,
-            joints_of(world, body).len(),
-            is_hidden,
-            entity.contains::<SleepingDisabled>()
-        )
+    let kind = entity.get::<RigidBody>().copied();
+    let as_awake = is_awake.then(|| (entity.contains::<SolverBody>(), entity.contains::<ColliderDisabled>()));
+    Some((
+        kind,
+        grams,
+        joints_of(world, body).len(),
+        is_hidden,
+        entity.contains::<SleepingDisabled>(),
+        as_awake,
     ))
 }
 

@@ -1,6 +1,5 @@
 //! The scenes, made small, beside the same scenes without the plugin. Each engine runs these.
 
-use crate::engine::SHIVERING;
 use crate::game::scenes;
 use crate::game::{Comparison, Game, HZ, Role, Scene, TOLERANCE};
 
@@ -12,7 +11,7 @@ fn assert_swaps_and_follows(name: &str, count: usize) -> Game {
     let comparison = Comparison::over(20 * HZ, &mut ours, &mut awake);
     let (error, share) = (comparison.error(), comparison.share());
     assert!(
-        error < f64::from(TOLERANCE) && share > if SHIVERING.contains(&name) { 0.05 } else { 0.8 },
+        error < f64::from(TOLERANCE) && share > 0.8,
         "{error} px off, {share} swapped: {}",
         ours.reason(0)
     );

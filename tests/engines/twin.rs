@@ -4,12 +4,13 @@
 //! and shows how far chaos alone takes two runs apart. The engine's own settings must agree exactly.
 //!
 //! `TWIN_TICKS=100000000 cargo test --release --test suite twin` runs so many prop-ticks, and
-//! `TWIN_SEED` draws others. Without the first, nothing is baked after the opening ticks, so that the quick
-//! run is the same each time.
+//! `TWIN_SEED` draws others. The clock stands still while models are baked, so a run can be repeated.
 
 #[path = "twin/actions.rs"]
 pub mod actions;
 
+use std::collections::VecDeque;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -25,18 +26,19 @@ use crate::game::parts::{Chain, Prop, at, place};
 use crate::game::{Game, Role, STEP, Scene, Stepping, TOLERANCE, scenes};
 use crate::{engine, twin_engine};
 
-const CELLS: usize = 48;
+/// One row, so that nothing which comes loose falls on another prop.
+const CELLS: usize = 40;
 const WINDOW: u32 = 12;
 /// The ticks of one game, after which another is drawn.
-const GAME_TICKS: u32 = 6_000;
+const GAME_TICKS: u32 = 5_000;
 
-/// For so many ticks a game waits for its models.
+/// For so many ticks a game gets models for its props.
 const OPENING_TICKS: u32 = 24;
+/// In a long run, one game of so many goes on baking for so many ticks, so that edited props swap too.
+const BAKING_GAMES: (u64, u32) = (41, 240);
+/// The others share their models, with this many games in a row.
+const GAMES_ON_ONE_CACHE: u64 = 128;
 const QUICK_PROP_TICKS_A_GAME: u64 = 80_000;
-
-/// The quick run finds one on each engine whose cause is not known; `docs/accuracy.md` has both. A longer run
-/// allows none.
-const UNEXPLAINED_FAULTS: usize = 2;
 
 fn is_quick() -> bool {
     std::env::var_os("TWIN_TICKS").is_none()
@@ -70,6 +72,7 @@ pub fn setup(app: &mut App) {
     let physics = twin_engine::arrange(app, [Around(0), Around(1)]);
     app.init_resource::<Agenda>()
         .init_resource::<Paused>()
+        .init_resource::<Extras>()
         .add_systems(PreUpdate, (act(0), walk).chain())
         .add_systems(physics, (act(1).in_set(Around(0)), act(2).in_set(Around(1))))
         .add_systems(Update, act(3))
@@ -111,20 +114,61 @@ struct Cell {
     spread: f32,
     /// The last tick on which the surrogate stepped it.
     swapped_at: Option<u32>,
+    /// Whether a shove has parted our game from the plain one in this window, and the third game.
+    parted: [bool; 2],
+    needs_levelling: bool,
+    /// Its last ticks, for the report of a fault.
+    trace: VecDeque<Moment>,
+}
+
+/// A prop's worst body in one tick.
+#[derive(Clone, Copy, Default)]
+struct Moment {
+    tick: u32,
+    is_swapped: bool,
+    body: usize,
+    error: f32,
+    /// Its place in the cell and its velocities, with the plugin and without.
+    motions: [[f32; 6]; 2],
+    /// The same of the newest thing beside it.
+    beside: Option<[[f32; 6]; 2]>,
+}
+
+impl std::fmt::Display for Moment {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        let Self { tick, is_swapped, body, error, motions: [ours, plain], beside } = self;
+        let backend = if *is_swapped { "surrogate" } else { "engine" };
+        write!(
+            formatter,
+            "\n  {tick} on the {backend}, body {body} is {error:.2} off: {ours:.2?} {plain:.2?}"
+        )?;
+        beside.map_or(Ok(()), |beside| write!(formatter, " beside {beside:.2?}"))
+    }
 }
 
 impl Cell {
+    /// How many windows ago it was last swapped, if that can still show.
+    fn windows_since_swap(&self, tick: u32) -> Option<u32> {
+        Some(tick / WINDOW - self.swapped_at? / WINDOW).filter(|&windows| windows < 2)
+    }
+
+    /// Whether it has woken for a kinematic body, or into a collider that has lost its own. What that does to it turns on the last bit: Rapier's character
+    /// controller, for one, may stall at a body without pushing it. So such windows are judged by their number.
+    fn is_shoved(&self, tick: u32) -> bool {
+        self.swapped_at != Some(tick) && self.windows_since_swap(tick).is_some() && self.was_pushed()
+    }
+
+    fn was_pushed(&self) -> bool {
+        self.history
+            .iter()
+            .any(|(_, name)| ["walk into it", "push with a platform", "take its body"].contains(name))
+    }
+
     fn allowed_error(&self, tick: u32) -> f32 {
-        let Some(swapped_at) = self.swapped_at else { return f32::INFINITY };
-        let is_pusher = |name: &str| ["walk into it", "push with a platform"].contains(&name);
-        let is_shoved = swapped_at != tick && self.history.iter().any(|(_, name)| is_pusher(name));
-        // Two engines differ too, in the contacts and impulses that they remember. A kinematic body that
-        // stops at a prop, or crushes it, shows that.
-        match tick / WINDOW - swapped_at / WINDOW {
-            0 | 1 if is_shoved => 10.0 * (TOLERANCE + self.spread),
-            0 => 1.5 * TOLERANCE + 4.0 * self.spread,
-            1 => 5.0 * TOLERANCE + 4.0 * self.spread,
-            _ => f32::INFINITY,
+        match self.windows_since_swap(tick).filter(|_| !self.is_shoved(tick)) {
+            Some(0) => 1.5 * TOLERANCE + 4.0 * self.spread,
+            Some(_) => 5.0 * TOLERANCE + 4.0 * self.spread,
+            None => f32::INFINITY,
         }
     }
 }
@@ -138,13 +182,24 @@ struct Trial<'a> {
     /// The tick at which an interlude ends.
     interlude: Option<(u32, Interlude)>,
     swapped_ticks: u64,
+    /// How many windows were parted so.
+    partings: [u32; 2],
+    /// The last tick in which the bakery works.
+    bakes_until: u32,
 }
 
 impl<'a> Trial<'a> {
-    fn new(seed: u64, spelling: &'a Spelling) -> Self {
+    fn new(seed: u64, spelling: &'a Spelling, caches: &Path) -> Self {
         let stepping = spelling.steppings[seed as usize % spelling.steppings.len()];
         let scene = Scene { count: 0, setup, script: |_| {}, stepping, ..scenes::LAMPS };
-        let ours = Game::new(Scene { setup: spelling.setup, ..scene }, Role::Ours);
+        let (plugin, series) = (engine::SurrogatePlugin::default(), seed / GAMES_ON_ONE_CACHE);
+        let (plugin, bakes_until) = if seed % BAKING_GAMES.0 == BAKING_GAMES.0 - 1 {
+            (plugin.with_seed(seed), BAKING_GAMES.1)
+        } else {
+            let cache = caches.join(format!("{series}-{}", seed as usize % spelling.steppings.len()));
+            (plugin.with_seed(series).with_cache(cache), OPENING_TICKS)
+        };
+        let ours = Game::with(Scene { setup: spelling.setup, ..scene }, Role::Ours, plugin);
         Self {
             games: [ours, Game::new(scene, Role::Plain), Game::new(scene, Role::Plain)],
             cells: (0..CELLS).map(|_| default()).collect(),
@@ -152,6 +207,8 @@ impl<'a> Trial<'a> {
             random: Random::new(seed),
             interlude: None,
             swapped_ticks: 0,
+            partings: [0; 2],
+            bakes_until,
         }
     }
 
@@ -166,7 +223,8 @@ impl<'a> Trial<'a> {
                 .get(number)
                 .into_iter()
                 .flat_map(|prop| prop.bodies.iter().copied().chain([prop.anchor]));
-            old.chain(extras(world, index)).for_each(|entity| engine::despawn(world, entity));
+            let extras = world.resource_mut::<Extras>().0.remove(&index);
+            old.chain(extras.into_iter().flatten()).for_each(|entity| engine::despawn(world, entity));
             props.push(random_prop(world, index, self.spelling.builds, &mut Random::new(seed)));
         }
         let (is_posed, body) =
@@ -240,14 +298,14 @@ impl<'a> Trial<'a> {
     }
 
     /// Each game's entities in one cell, in the same order.
-    fn entities(&mut self, index: usize) -> [Vec<Entity>; 3] {
+    fn entities(&self, index: usize) -> [Vec<Entity>; 3] {
         std::array::from_fn(|game| {
             let prop = &self.cells[index].props[game];
             prop.bodies
                 .iter()
                 .copied()
                 .chain([prop.anchor])
-                .chain(extras(self.games[game].world(), index))
+                .chain(extras(self.games[game].app.world(), index))
                 .collect()
         })
     }
@@ -255,6 +313,7 @@ impl<'a> Trial<'a> {
     /// Sets the plain games' moving bodies to the state of ours.
     fn align(&mut self, index: usize) {
         let (all, own) = (self.entities(index), self.cells[index].props[0].bodies.len() + 1);
+        let has_just_woken = self.has_just_woken_for_contact(index);
         // What has strayed could reach another cell.
         for row in own..all[0].len() {
             let is_root = self.games[0].app.world().get::<ChildOf>(all[0][row]).is_none();
@@ -281,10 +340,15 @@ impl<'a> Trial<'a> {
                 };
                 pose.translation += jitter(0.05).extend(0.0);
                 let velocity = engine::moving(linear + jitter(2.0), angular);
-                twin_engine::place(self.games[number].world().entity_mut(other).insert(velocity), pose);
+                let mut other = self.games[number].world().entity_mut(other);
+                twin_engine::place(other.insert(velocity), pose);
+                if number == 2 && has_just_woken {
+                    // Like ours, it no longer remembers its contacts. Rapier looks at one again only after some pixels.
+                    other.get_mut::<engine::prelude::Collider>().iter_mut().for_each(Mut::set_changed);
+                }
             }
         }
-        self.cells[index].spread = 0.0;
+        (self.cells[index].spread, self.cells[index].parted) = default();
     }
 
     /// From there on the engine steps it in all games. A character controller can turn a hundredth of a pixel
@@ -298,11 +362,17 @@ impl<'a> Trial<'a> {
 
     fn tick(&mut self) -> Vec<String> {
         let tick = self.games[0].tick;
+        // What a paused engine has been told does not show in the components.
+        let is_paused = self.interlude.is_some_and(|(_, (name, _))| name.starts_with("pause"));
         for index in 0..CELLS {
             let is_quiet = self.games[0].app.world().resource::<Agenda>().0.iter().all(Vec::is_empty);
             if tick.is_multiple_of(WINDOW) && tick >= self.cells[index].ends && is_quiet {
                 self.renew(index);
-            } else if tick.is_multiple_of(WINDOW) || self.has_just_woken_for_contact(index) {
+            } else if !is_paused
+                && (tick.is_multiple_of(WINDOW)
+                    || self.cells[index].needs_levelling
+                    || self.has_just_woken_for_contact(index))
+            {
                 self.align(index);
             }
         }
@@ -323,10 +393,10 @@ impl<'a> Trial<'a> {
             game.play();
             game.app.update();
         }
-        if tick <= OPENING_TICKS {
+        if tick <= self.bakes_until {
             self.games[0].finish_baking();
         }
-        if tick == OPENING_TICKS && is_quick() {
+        if tick == self.bakes_until {
             // The bakery starts its work there.
             self.games[0]
                 .world()
@@ -339,10 +409,17 @@ impl<'a> Trial<'a> {
 
     fn check(&mut self, index: usize) -> Result<(), String> {
         let (cell, [ours, plain, off]) = (&mut self.cells[index], &self.games);
-        let is_swapped = cell.mark.is_some_and(|mark| ours.app.world().get::<OnSurrogate>(mark).is_some());
+        // An assembly without bodies goes on by itself.
+        let mark = cell.mark.filter(|_| cell.history.iter().all(|(_, name)| *name != "unmark"));
+        let is_swapped = mark.is_some_and(|mark| ours.app.world().get::<OnSurrogate>(mark).is_some());
         self.swapped_ticks += u64::from(is_swapped);
+        // Rapier takes a body back in its next step.
+        let is_long_ago = |tick: u32| tick + 2 * WINDOW < ours.tick;
+        let is_awake = !is_swapped
+            && cell.swapped_at.is_none_or(is_long_ago)
+            && cell.history.last().is_none_or(|&(tick, _)| is_long_ago(tick));
         let mut fault = None;
-        let (mut error, mut spread): (f32, f32) = (0.0, cell.spread);
+        let (mut error, mut spread, mut worst) = (0.0, cell.spread, 0);
         for body in 0..cell.props[0].bodies.len() {
             let [our_body, plain_body, off_body] = [0, 1, 2].map(|game| cell.props[game].bodies[body]);
             for point in [Vec2::ZERO, Vec2::Y * 10.0] {
@@ -351,19 +428,39 @@ impl<'a> Trial<'a> {
                         .zip(plain.point(plain_body, point))
                         .map_or(0.0, |(own, plain)| own.distance(plain))
                 };
-                (error, spread) = (error.max(apart(ours, our_body)), spread.max(apart(off, off_body)));
+                spread = spread.max(apart(off, off_body));
+                let own = apart(ours, our_body);
+                if own > error || own.is_nan() {
+                    (error, worst) = (own, body);
+                }
             }
             // Looking them up is slow, and a lost edit stays lost.
             if ours.tick.is_multiple_of(3) {
                 let settings = [(ours, our_body), (plain, plain_body)]
-                    .map(|(game, body)| twin_engine::settings(game, body));
+                    .map(|(game, body)| twin_engine::settings(game, body, is_awake));
                 fault = (settings[0] != settings[1])
                     .then(|| format!("the engine has, with the plugin and without: {settings:?}"))
                     .or(fault);
             }
         }
         cell.spread = spread;
-        cell.swapped_at = is_swapped.then_some(ours.tick - 1).or(cell.swapped_at);
+        let motions =
+            [0, 1].map(|game| motion_of(&self.games[game], cell.props[game].bodies[worst], place(index)));
+        let newest =
+            |game: &Game| Some(motion_of(game, extras(game.app.world(), index).last()?, place(index)));
+        let beside = newest(ours).zip(newest(plain)).map(Into::into);
+        cell.trace.pop_front_if(|first| first.tick + 2 * WINDOW < ours.tick);
+        cell.trace.push_back(Moment { tick: ours.tick - 1, is_swapped, body: worst, error, motions, beside });
+        // It swaps after the engine's step, so its first tick shows what a shove has done.
+        cell.needs_levelling = is_swapped
+            && cell.was_pushed()
+            && !cell.trace.iter().nth_back(1).is_some_and(|moment| moment.is_swapped);
+        cell.swapped_at = (is_swapped && !cell.needs_levelling).then_some(ours.tick - 1).or(cell.swapped_at);
+        for (game, distance) in [error, spread].into_iter().enumerate().filter(|_| spread.is_finite()) {
+            if distance > 1.5 * TOLERANCE && cell.is_shoved(ours.tick - 1) {
+                self.partings[game] += u32::from(!std::mem::replace(&mut cell.parted[game], true));
+            }
+        }
         if error > cell.allowed_error(ours.tick - 1) || error.is_nan() {
             fault = Some(format!("it is {error} px off, where chaos gives {spread} px"));
         }
@@ -380,22 +477,23 @@ impl<'a> Trial<'a> {
             &cell.history[cell.history.len().saturating_sub(5)..],
         );
         Err(format!(
-            "tick {tick}, cell {index} of {bodies} bodies, posed {}, {status:?}, after {recent:?}: {fault}",
-            cell.is_posed
+            "tick {tick}, cell {index} of {bodies} bodies, posed {}, {status:?}, after {recent:?}: {fault}{}",
+            cell.is_posed,
+            cell.trace.iter().map(Moment::to_string).collect::<String>()
         ))
     }
 }
 
-/// What was spawned beside a prop, oldest first.
-fn extras(world: &mut World, cell: usize) -> Vec<Entity> {
-    let mut extras = world.query::<(Entity, &Extra)>();
-    let mut extras: Vec<_> = extras
-        .iter(world)
-        .filter(|(_, extra)| extra.cell == cell)
-        .map(|(entity, extra)| (extra.number, entity))
-        .collect();
-    extras.sort();
-    extras.into_iter().map(|(_, entity)| entity).collect()
+fn motion_of(game: &Game, body: Entity, origin: Vec2) -> [f32; 6] {
+    let Ok(body) = game.app.world().get_entity(body) else { return default() };
+    let (pose, (linear, angular)) =
+        (body.get::<GlobalTransform>().copied().unwrap_or_default(), engine::velocity_of(body));
+    let (position, angle) = (pose.translation().xy() - origin, pose.affine().x_axis.xy().to_angle());
+    [position.x, position.y, angle, linear.x, linear.y, angular]
+}
+
+fn extras(world: &World, cell: usize) -> impl Iterator<Item = Entity> {
+    world.resource::<Extras>().0.get(&cell).into_iter().flatten().copied()
 }
 
 /// Each game has another of the spelling's ways of stepping.
@@ -405,16 +503,20 @@ pub fn run(spelling: &Spelling) {
     let (share, first_seed) = (spelling.steppings.len() as u64, setting("TWIN_SEED", 0));
     let ticks = setting("TWIN_TICKS", 5 * QUICK_PROP_TICKS_A_GAME) * share / 5;
     let games = ticks.div_ceil(u64::from(GAME_TICKS) * CELLS as u64).max(share);
-    let (mut faults, mut swapped) = (Vec::new(), 0);
+    let (mut faults, mut swapped, caches) = (0, 0, tempfile::tempdir().unwrap());
+    let [mut ours, mut by_chance] = [0; 2];
     for seed in first_seed..first_seed + games {
-        let mut trial = Trial::new(seed, spelling);
+        let mut trial = Trial::new(seed, spelling, caches.path());
         for _ in 0..ticks.div_ceil(games * CELLS as u64) {
-            faults.extend(trial.tick().into_iter().map(|fault| format!("seed {seed}, {fault}")));
+            faults += trial.tick().iter().inspect(|fault| println!("seed {seed}, {fault}")).count();
         }
         swapped += trial.swapped_ticks;
+        (ours, by_chance) = (ours + trial.partings[0], by_chance + trial.partings[1]);
     }
-    println!("{ticks} prop-ticks, {swapped} of them on the surrogate, {} faults", faults.len());
-    assert!(faults.len() <= if is_quick() { UNEXPLAINED_FAULTS } else { 0 }, "{}", faults.join("\n"));
+    println!("{ticks} prop-ticks, {swapped} of them on the surrogate, {faults} faults");
+    println!("shoves parted the games {ours} times, and a twentieth of a pixel did so {by_chance} times");
+    assert_eq!(faults, 0);
+    assert!(f64::from(ours) <= f64::from(by_chance) + 3.0 * f64::from(ours + by_chance).sqrt());
     assert!(swapped > ticks / 8);
 }
 

@@ -13,7 +13,6 @@ pub use bevy_koopman::avian2d::SurrogatePlugin;
 use crate::game::parts::{Joint, Motor};
 use crate::game::{STEP, Stepping};
 
-pub const SHIVERING: &[&str] = &["chains5", "chains12", "bridge", "balloon", "ferris_wheel"];
 pub const NAME: &str = "Avian";
 pub const FIXED: RigidBody = RigidBody::Static;
 pub const MOVED_BY_POSITION: RigidBody = RigidBody::Kinematic;

@@ -10,8 +10,6 @@ use bevy_rapier2d::prelude::*;
 use crate::game::parts::{Joint, Motor};
 use crate::game::{STEP, Stepping};
 
-/// The scenes whose links never stop shivering on this engine, and so swap only part of the time.
-pub const SHIVERING: &[&str] = &[];
 pub const NAME: &str = "Rapier";
 pub const FIXED: RigidBody = RigidBody::Fixed;
 pub const MOVED_BY_POSITION: RigidBody = RigidBody::KinematicPositionBased;

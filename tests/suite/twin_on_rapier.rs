@@ -1,5 +1,7 @@
 //! The twin test's side that names Rapier, and its run on `Assembly`.
 
+use std::fmt::Debug;
+
 use bevy::ecs::schedule::{InternedScheduleLabel, ScheduleLabel};
 use bevy::prelude::*;
 use bevy_koopman::koopman::{Edmd, Model};
@@ -25,9 +27,24 @@ pub fn arrange(app: &mut App, around: [impl SystemSet; 2]) -> InternedScheduleLa
     app.configure_sets(physics, PhysicsSet::StepSimulation.run_if(|paused: Res<Paused>| !paused.0))
         .configure_sets(physics, before.after(KoopmanSystems::Surrogate).before(PhysicsSet::SyncBackend))
         .configure_sets(physics, after.after(PhysicsSet::Writeback).before(TransformSystems::Propagate))
+        .add_systems(
+            Startup,
+            |mut commands: Commands, context: Single<Entity, With<DefaultRapierContext>>| {
+                commands.insert_resource(Context(*context))
+            },
+        )
+        // Rapier keeps a list of fixed colliders that goes stale, and then panics, with or without the plugin.
+        .add_systems(
+            physics,
+            (|mut simulation: Single<&mut RapierContextSimulation>| simulation.ccd_solver = default())
+                .in_set(PhysicsSet::SyncBackend),
+        )
         .add_systems(RunFixedMainLoop, walk.in_set(RunFixedMainLoopSystems::BeforeFixedMainLoop));
     physics
 }
+
+#[derive(Resource)]
+struct Context(Entity);
 
 /// Moves a character controller by this much on each tick.
 #[derive(Component)]
@@ -43,10 +60,9 @@ pub fn place(body: &mut EntityWorldMut, pose: Transform) {
 }
 
 /// What Rapier itself has of a body, apart from its motion and from what parking changes.
-pub fn settings(game: &Game, body: Entity) -> Option<String> {
+pub fn settings(game: &Game, body: Entity, is_awake: bool) -> Option<impl PartialEq + Debug + use<>> {
     let world = game.app.world();
-    let context =
-        world.entity(world.try_query_filtered::<Entity, With<DefaultRapierContext>>()?.single(world).ok()?);
+    let context = world.entity(world.resource::<Context>().0);
     let (bodies, joints) =
         (context.get::<RapierRigidBodySet>()?, &context.get::<RapierContextJoints>()?.impulse_joints);
     let (colliders, handle) =
@@ -81,7 +97,13 @@ pub fn settings(game: &Game, body: Entity) -> Option<String> {
         body.dominance_group(),
         body.additional_solver_iterations(),
     );
-    Some(format!("{:?}", (body.body_type(), body.locked_axes(), numbers, parts)))
+    // An awake body has all that parking borrowed.
+    let is_solid = |&handle: &bevy_rapier2d::rapier::geometry::ColliderHandle| {
+        colliders[handle].is_enabled() && !colliders[handle].solver_groups().filter.is_empty()
+    };
+    let as_awake = is_awake
+        .then(|| (body.is_enabled(), body.colliders().iter().filter(|handle| is_solid(handle)).count()));
+    Some((body.body_type(), body.locked_axes(), numbers, parts, as_awake))
 }
 
 fn edit_joint(to: &mut Target, edit: impl FnOnce(&mut GenericJoint)) {

@@ -92,14 +92,21 @@ pub(super) fn register(world: &mut World) {
 pub(super) fn take(world: &mut World, state: &mut SystemState<Pushes>) {
     let Ok(Pushes { parking, parked, swapped, awake }) = state.get_mut(world) else { return };
     let (parking, parked) = (parking.into_inner(), parked.into_inner());
-    swapped.iter().for_each(|(part, inertia, (pushes, local), constants)| {
-        if let Some((prop, body)) = part.prop().zip(part.body()) {
-            let force = Push::passing(pushes, local).and(constants).force(inertia);
-            if std::mem::replace(&mut parked.forces[body], force) != force {
-                parked.props[prop].pushed = true;
+    for (parts, inertias, (pushes, local), (world, own, angular)) in
+        swapped.contiguous_iter().into_iter().flatten()
+    {
+        for (row, &part) in parts.iter().enumerate() {
+            let constants = (
+                (at(world.0, row), at(world.1, row)),
+                (at(own.0, row), at(own.1, row)),
+                (at(angular.0, row), at(angular.1, row)),
+            );
+            let push = Push::passing(&pushes[row], &local[row]).and(constants);
+            if parked.set_force(part, push.force((&inertias.0[row], &inertias.1[row], &inertias.2[row]))) {
+                part.prop().into_iter().for_each(|prop| parked.props[prop].pushed = true);
             }
         }
-    });
+    }
     parking.applied.clear();
     awake.iter().for_each(|(entity, kind, inertia, (pushes, local), linear, angular)| {
         let force = Push::passing(pushes, local).force(inertia);
@@ -109,6 +116,11 @@ pub(super) fn take(world: &mut World, state: &mut SystemState<Pushes>) {
             parking.driven.insert(entity);
         }
     });
+}
+
+#[inline]
+fn at<T>(column: Option<&[T]>, row: usize) -> Option<&T> {
+    column?.get(row)
 }
 
 pub(in crate::avian2d) fn observe(world: &World, members: &Members, seen: &mut Observation) -> Option<()> {

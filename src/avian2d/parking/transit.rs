@@ -128,6 +128,8 @@ impl ParkingRecord {
             let body = self.bodies.iter().position(|&body| body == part).map(|body| first + body);
             world.entity_mut(part).insert(Part::new(id, body));
         }
+        let fixed = self.anchors.iter().filter(|(_, mobility, _)| *mobility == Mobility::Fixed);
+        fixed.for_each(|&(anchor, ..)| _ = world.entity_mut(anchor).insert_if_new(Part::AWAKE));
         self.bodies.iter().for_each(|&body| _ = world.entity_mut(body).remove::<SolverBody>());
         self.joints.iter().for_each(|&(joint, _)| _ = world.entity_mut(joint).remove::<SolverData>());
         self.hidden.extend(self.colliders.iter().filter(|_| !self.is_solid).map(|own| own.entity));

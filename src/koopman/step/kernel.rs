@@ -16,7 +16,7 @@ use crate::koopman::dictionary::features::Source;
 use crate::koopman::dictionary::{Node, Term};
 use crate::koopman::model::Model;
 use crate::koopman::model::region::TRUSTED_MARGIN;
-pub(crate) use lanes::{LANES, Lanes, ZERO};
+pub(crate) use lanes::{LANES, Lanes, ZERO, vectorised};
 use lanes::{each_lane, map_lanes};
 #[cfg(any(feature = "rapier", feature = "avian2d"))]
 pub(crate) use readout::Readout;

@@ -9,7 +9,7 @@ use super::variation::Variation;
 use crate::base::{Result, ensure};
 use crate::koopman::Model;
 use crate::koopman::algebra::Matrix;
-use crate::koopman::step::kernel::{Kernel, Readout, wrap};
+use crate::koopman::step::kernel::{Batch, Kernel, Readout, wrap};
 use crate::props::experience::Experience;
 use crate::props::skeleton::BodyLanes;
 
@@ -17,6 +17,9 @@ use crate::props::skeleton::BodyLanes;
 const UNSEEN: f32 = 0.6;
 /// The missing modes are fast, so their speed becomes distance within this many seconds.
 const UNSEEN_SECONDS: f32 = 0.03;
+/// A prop swaps only if its model expects to be trusted for so many steps. One that would leave at once is at
+/// the edge, where the model is worst, and would only pay for the swap.
+const STEPS_AHEAD: usize = 6;
 
 /// The conditions under which a model was checked.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -69,6 +72,7 @@ pub(in crate::props) struct Encoded {
     placed: [Vec<BodyLanes<1>>; 2],
     wide: Vec<f64>,
     features: Vec<f64>,
+    batch: Batch,
 }
 
 impl Baked {
@@ -134,6 +138,19 @@ impl Baked {
         encoded.wide.extend(encoded.variables.iter().map(|&value| f64::from(value)));
         let (state, input) = encoded.wide.split_at(self.width());
         self.model.covers(state, input, false, &mut encoded.features)
+    }
+
+    /// Whether the encoded prop's next steps stay in the trusted region, if its inputs stay as they are.
+    pub fn keeps_inside(&self, encoded: &mut Encoded) -> bool {
+        let batch = &mut encoded.batch;
+        self.kernel.prepare(batch, 0);
+        let targets = batch.state.iter_mut().chain(&mut batch.input);
+        targets.zip(&encoded.variables).for_each(|(lanes, &value)| lanes.0.fill(value));
+        (0..STEPS_AHEAD).all(|_| {
+            self.kernel.step(batch, 1);
+            std::mem::swap(&mut batch.state, &mut batch.next);
+            batch.all_trusted()
+        })
     }
 
     /// The features of the encoded prop.

@@ -24,12 +24,23 @@ pub(super) struct Recording {
     /// The deviation from rest before each step, and after the last.
     pub deviations: Vec<f32>,
     pub inputs: Vec<f32>,
+    /// Beside each deviation, what shivering added to its positions. Empty if there is none.
+    pub shivers: Vec<f32>,
 }
 
 impl Recording {
     pub fn deviation(&self, row: usize) -> &[f32] {
         let width = self.deviations.len() / (self.steps + 1);
         &self.deviations[row * width..][..width]
+    }
+
+    /// A deviation as the engine had it, to one who took the shiver of row `start` to last.
+    pub fn deviation_from(&self, start: usize, row: usize, deviation: &mut Vec<f32>) {
+        self.deviation(row).clone_into(deviation);
+        let width = self.shivers.len() / (self.steps + 1);
+        for (index, value) in deviation[..width].iter_mut().enumerate() {
+            *value += self.shivers[row * width + index] - self.shivers[start * width + index];
+        }
     }
 
     pub fn input(&self, row: usize) -> &[f32] {
@@ -192,6 +203,7 @@ impl<'a> Shaker<'a> {
                 current.steps += 1;
             }
             current.deviations.extend(&deviation);
+            current.shivers.extend(bench.steadier.shiver.iter().take(specimen.skeleton.positions()));
         }
         recordings.push(current);
         recordings.retain(|recording| recording.steps > 0);

@@ -135,7 +135,7 @@ impl Fit<'_> {
         let mut best = judged(polynomial.map_or_else(|| Ok(linear.clone()), fit_with)?);
         if best.0 > 1.5 * FLOOR {
             let descent = Descent {
-                bounded_terms: (8 * self.modes.reach.len()).clamp(24, 64),
+                bounded_terms: (5 * self.modes.reach.len()).clamp(24, 64),
                 leading: roles.iter().map(|&role| role != Role::Parameter).collect(),
                 gating: vec![true; roles.len()],
                 muted: muted(&linear.dictionary, &roles),

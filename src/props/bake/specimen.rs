@@ -6,10 +6,11 @@ use std::sync::Arc;
 use bevy::prelude::*;
 
 use crate::koopman::step::kernel::wrap;
-use crate::props::blueprint::Blueprint;
+use crate::props::blueprint::{Blueprint, Body};
 use crate::props::engine::{Obstacle, Twin};
 use crate::props::experience::InputScale;
 use crate::props::plane::{BodyState, Force, Pose, Turn};
+use crate::props::shiver::Steadier;
 use crate::props::skeleton::{BodyLanes, Skeleton};
 
 pub(in crate::props) type TwinMaker = fn(&Blueprint, f32, Pose, &[BodyState]) -> Box<dyn Twin>;
@@ -18,6 +19,8 @@ pub(in crate::props) type TwinMaker = fn(&Blueprint, f32, Pose, &[BodyState]) ->
 const SETTLING: [(f32, f32); 4] = [(6.0, 2.0), (3.0, 4.0), (1.5, 10.0), (0.6, 30.0)];
 /// A motor that has not made two turns in this many seconds is taken to have stalled.
 const LONGEST_TURNS: f32 = 120.0;
+/// It shivers if its velocities at rest are this many tolerances a second off the way that it moves.
+const SHIVERS: f32 = 1.5;
 
 pub(in crate::props) struct Specimen {
     pub blueprint: Arc<Blueprint>,
@@ -31,7 +34,15 @@ pub(in crate::props) struct Specimen {
     pub turning: Vec<usize>,
     /// How far it gives under an acceleration, in seconds squared.
     pub compliance: f32,
+    /// Set if its solver never lets it be still.
+    pub shivering: Option<Shivering>,
     twin: TwinMaker,
+}
+
+pub(in crate::props) struct Shivering {
+    pub substeps: f32,
+    /// At some moment of its rest.
+    sample: Vec<f32>,
 }
 
 /// A specimen's twin, and what it is doing.
@@ -42,6 +53,8 @@ pub(super) struct TwinRun<'a> {
     forces: Vec<Force>,
     pub frame: BodyState,
     pub states: Vec<BodyState>,
+    coordinates: Vec<f32>,
+    pub steadier: Steadier,
 }
 
 impl TwinRun<'_> {
@@ -55,6 +68,11 @@ impl TwinRun<'_> {
             BodyState { pose: Pose { position: position + linear * self.step, turn }, linear, angular };
         self.twin.step(self.frame.pose, &self.forces);
         self.twin.read(&mut self.states);
+        self.specimen.read(
+            (&self.frame, &self.states),
+            (&mut self.steadier, self.step),
+            &mut self.coordinates,
+        );
     }
 
     pub fn coast(&mut self) {
@@ -66,9 +84,10 @@ impl TwinRun<'_> {
         self.twin.set_velocities(&self.states);
     }
 
-    /// How far the coordinates are from rest.
+    /// How far the coordinates were from rest after the last step.
     pub fn deviation(&self, deviation: &mut Vec<f32>) {
-        self.specimen.deviation(&self.frame, &self.states, deviation);
+        deviation.clone_from(&self.coordinates);
+        self.specimen.subtract_rest(deviation);
     }
 
     /// The farthest that any body is from itself in `others`.
@@ -90,11 +109,26 @@ impl Specimen {
         let skeleton = Skeleton::of(&blueprint);
         let input_scale = InputScale::new(&blueprint, skeleton.size);
         let (rest, turning) = (start.to_vec(), Vec::new());
-        let mut specimen =
-            Self { blueprint, skeleton, input_scale, tolerance, step, rest, turning, compliance: 0.0, twin };
-        match specimen.blueprint.is_driven().then(|| specimen.find_cycle()).flatten() {
-            Some((mean, turning)) => (specimen.rest, specimen.turning) = (mean, turning),
-            None => specimen.rest = specimen.find_rest()?,
+        let mut specimen = Self {
+            blueprint,
+            skeleton,
+            input_scale,
+            tolerance,
+            step,
+            rest,
+            turning,
+            compliance: 0.0,
+            shivering: None,
+            twin,
+        };
+        specimen.settle()?;
+        specimen.shivering = specimen.find_shivering();
+        if specimen.shivering.is_some() {
+            specimen.settle()?;
+            let mut bench = specimen.bench(step, |_| 0.0);
+            (0..specimen.steps_in(0.5)).for_each(|_| bench.coast());
+            let sample = bench.steadier.shiver;
+            specimen.shivering.iter_mut().for_each(|shivering| shivering.sample.clone_from(&sample));
         }
         specimen.compliance = specimen.find_compliance();
         let finite = specimen.rest.iter().all(|value| value.is_finite());
@@ -115,8 +149,20 @@ impl Specimen {
         0.1 * self.tolerance / (self.compliance * self.skeleton.size)
     }
 
-    pub fn deviation(&self, frame: &BodyState, states: &[BodyState], deviation: &mut Vec<f32>) {
-        self.skeleton.read(frame, states, deviation);
+    /// Its coordinates, without any shivering. `elapsed` is the time since `steadier` last saw it.
+    pub fn read(
+        &self,
+        (frame, states): (&BodyState, &[BodyState]),
+        (steadier, elapsed): (&mut Steadier, f32),
+        coordinates: &mut Vec<f32>,
+    ) {
+        self.skeleton.read(frame, states, coordinates);
+        if let Some(shivering) = &self.shivering {
+            steadier.steady(&self.skeleton, (elapsed / shivering.substeps, elapsed), coordinates);
+        }
+    }
+
+    pub fn subtract_rest(&self, deviation: &mut [f32]) {
         for (index, (value, rest)) in deviation.iter_mut().zip(&self.rest).enumerate() {
             *value = if self.skeleton.is_angle(index) { wrap(*value - rest) } else { *value - rest };
         }
@@ -134,17 +180,59 @@ impl Specimen {
     /// A fresh twin at a deviation from rest.
     pub(super) fn bench(&self, step: f32, deviation: impl Fn(usize) -> f32) -> TwinRun<'_> {
         let (frame, mut placed) = (self.still_frame(), Vec::new());
-        self.place(deviation, &mut placed);
+        let shiver = self.shivering.as_ref().map_or(&[][..], |shivering| &shivering.sample);
+        self.place(|index| deviation(index) + shiver.get(index).unwrap_or(&0.0), &mut placed);
         let states: Vec<_> = placed.iter().map(|body| body.get(0)).collect();
         let twin = (self.twin)(&self.blueprint, step, frame.pose, &states);
-        TwinRun { specimen: self, twin, step, forces: Vec::new(), frame, states }
+        let coordinates = self.rest.iter().enumerate().map(|(index, rest)| rest + deviation(index)).collect();
+        TwinRun {
+            specimen: self,
+            twin,
+            step,
+            forces: Vec::new(),
+            frame,
+            states,
+            coordinates,
+            steadier: default(),
+        }
+    }
+
+    fn settle(&mut self) -> Result<(), Obstacle> {
+        match self.blueprint.is_driven().then(|| self.find_cycle()).flatten() {
+            Some((mean, turning)) => (self.rest, self.turning) = (mean, turning),
+            None => self.rest = self.find_rest()?,
+        }
+        Ok(())
+    }
+
+    /// A nudge, lest it stay balanced on its head.
+    fn nudged(&self) -> TwinRun<'_> {
+        let mut bench = self.bench(self.step, |_| 0.0);
+        let nudge = Vec2::new(1.0, 0.7) * self.tolerance.min(0.05 * self.skeleton.size);
+        bench.change_velocities(|(_, state)| (state.linear, state.angular) = (nudge, 0.0));
+        bench
+    }
+
+    fn find_shivering(&self) -> Option<Shivering> {
+        let mut bench = self.nudged();
+        let (substeps, steps) = (bench.twin.position_substeps()? as f32, self.steps_in(1.0));
+        (0..2 * steps).for_each(|_| bench.coast());
+        let mismatch = |_| {
+            let before = bench.states.clone();
+            bench.coast();
+            let bodies = before.iter().zip(&bench.states).zip(&self.blueprint.bodies);
+            let of = |((before, after), body): ((&BodyState, &BodyState), &Body)| {
+                (BodyState::between(before.pose, after.pose, self.step).angular - after.angular).abs()
+                    * body.radius
+            };
+            bodies.map(of).fold(0.0, f32::max)
+        };
+        let mean = (0..steps).map(mismatch).sum::<f32>() / steps as f32;
+        (mean > SHIVERS * self.tolerance).then_some(Shivering { substeps, sample: Vec::new() })
     }
 
     fn find_rest(&self) -> Result<Vec<f32>, Obstacle> {
-        let mut bench = self.bench(self.step, |_| 0.0);
-        // A nudge, lest it stay balanced on its head.
-        let nudge = Vec2::new(1.0, 0.7) * self.tolerance.min(0.05 * self.skeleton.size);
-        bench.change_velocities(|(_, state)| (state.linear, state.angular) = (nudge, 0.0));
+        let mut bench = self.nudged();
         let stages = SETTLING
             .iter()
             .flat_map(|&(damping, seconds)| std::iter::repeat_n(damping, (2.0 * seconds) as usize));
@@ -233,18 +321,16 @@ struct Mean {
     first: Vec<f32>,
     sums: Vec<f64>,
     weight: f64,
-    coordinates: Vec<f32>,
 }
 
 impl Mean {
     fn add(&mut self, bench: &TwinRun, weight: f32) {
-        let skeleton = &bench.specimen.skeleton;
-        skeleton.read(&bench.frame, &bench.states, &mut self.coordinates);
+        let (skeleton, coordinates) = (&bench.specimen.skeleton, &bench.coordinates);
         if self.first.is_empty() {
-            (self.first, self.sums) = (self.coordinates.clone(), vec![0.0; self.coordinates.len()]);
+            (self.first, self.sums) = (coordinates.clone(), vec![0.0; coordinates.len()]);
         }
         for (index, sum) in self.sums.iter_mut().enumerate() {
-            let offset = self.coordinates[index] - self.first[index];
+            let offset = coordinates[index] - self.first[index];
             *sum += f64::from(weight * if skeleton.is_angle(index) { wrap(offset) } else { offset });
         }
         self.weight += f64::from(weight);

@@ -51,6 +51,7 @@ fn run_lanes(
     baked.kernel.prepare(&mut batch, 0);
     let mut runs: Vec<Run> = starts.iter().map(|_| Run::default()).collect();
     let mut variables: Vec<Vec<f32>> = starts.iter().map(|start| start.2.clone()).collect();
+    let mut truth = Vec::new();
     for step in 0..steps {
         let running =
             || starts.iter().enumerate().filter(|(_, (recording, row, _))| row + step < recording.steps);
@@ -67,7 +68,8 @@ fn run_lanes(
             variables[lane].iter_mut().zip(&batch.next).for_each(|(value, lanes)| *value = lanes.0[lane]);
             encoded.variables.clone_from(&variables[lane]);
             let specimen = subjects[recording.specimen].specimen;
-            let (error, handover) = baked.miss(specimen, recording.deviation(row + step + 1), &mut encoded);
+            recording.deviation_from(*row, row + step + 1, &mut truth);
+            let (error, handover) = baked.miss(specimen, &truth, &mut encoded);
             runs[lane].errors.push(error.into());
             runs[lane].handover_errors.push(handover.into());
         }

@@ -1,15 +1,16 @@
 //! Up to 64 props on one model, one to a SIMD lane.
 
-use std::sync::Arc;
-
 use pulp::{Simd, WithSimd};
 
-use crate::koopman::step::kernel::{Batch, LANES, Lanes, ZERO};
+use super::member::Member;
+use super::pushes::Pushes;
+use crate::koopman::step::kernel::{Batch, LANES, Lanes, ZERO, vectorised};
 use crate::props::bake::{Baked, CheckedModel, Encoded};
+use crate::props::blueprint::Mobility;
 use crate::props::parked::{Parked, ParkedId};
-use crate::props::plane::BodyState;
-use crate::props::skeleton::{BodyLanes, Link, LinkMeasures, rows_of};
-use crate::props::survey::Mount;
+use crate::props::plane::{BodyState, Force};
+use crate::props::puppets::{Puppets, lanes_in, set_lane};
+use crate::props::skeleton::Link;
 use crate::surrogate::Reason;
 
 /// What the modes missed at the swap dies away at this rate a second, and is gone after the second.
@@ -23,39 +24,21 @@ const EASING: std::ops::Range<f32> = 0.4..0.8;
 const STILL: (f32, f32) = (0.01, 2.0);
 /// Bodies that nobody sees are placed only this often, in seconds, to keep them out of the fixed world.
 const UNSEEN: f32 = 0.09;
-
-pub(in crate::props) struct Member {
-    pub id: ParkedId,
-    pub checked: Arc<CheckedModel>,
-    pub mount: Mount,
-    /// Its frame now, and after the planned tick.
-    frame: BodyState,
-    next_frame: BodyState,
-    /// The frame's velocities as the model last knew them.
-    felt: BodyState,
-    /// The seconds for which it has been calm, and still.
-    calm: f32,
-    still: f32,
-}
-
-impl Member {
-    pub fn new(id: ParkedId, checked: Arc<CheckedModel>, mount: Mount, frame: BodyState) -> Self {
-        Self { id, checked, mount, frame, next_frame: frame, felt: frame, calm: 0.0, still: 0.0 }
-    }
-}
-
 /// A prop as it leaves the engine.
 pub(in crate::props) struct Arrival<'a> {
     pub encoded: &'a Encoded,
     pub deviation: &'a [f32],
+    /// What its solver's shivering adds, if any. It is kept as it is, to be handed back.
+    pub shiver: &'a [f32],
     pub states: &'a [BodyState],
+    pub forces: &'a [Force],
     pub asleep: bool,
     pub is_shown: bool,
 }
 
 pub(super) struct Scratch {
     batch: Batch,
-    forces: Vec<f32>,
+
     variables: Vec<Lanes>,
     coordinates: Vec<Lanes>,
     /// How far each lane's prop has just moved.
@@ -64,23 +47,23 @@ pub(super) struct Scratch {
 
 impl Default for Scratch {
     fn default() -> Self {
-        Self {
-            batch: Batch::default(),
-            forces: Vec::new(),
-            variables: Vec::new(),
-            coordinates: Vec::new(),
-            travel: ZERO,
-        }
+        Self { batch: Batch::default(), variables: Vec::new(), coordinates: Vec::new(), travel: ZERO }
     }
 }
 
 pub(super) struct Block {
     members: Vec<Option<Member>>,
+    /// Their ids again, close together.
+    ids: [ParkedId; LANES],
     /// One bit a lane.
     occupied: u64,
     moving: u64,
+    /// Those that something has acted on since they were last placed.
+    stirred: u64,
     /// The lanes whose bodies the game sees.
     shown: u64,
+    /// Those whose anchors can move.
+    anchored_loosely: u64,
     /// The seconds by which its bodies' states are behind.
     unposed: f32,
     /// The state before and after the model's last step, and the same for its planned one.
@@ -89,26 +72,14 @@ pub(super) struct Block {
     /// The inputs of the coming tick, and of the last.
     inputs: Vec<Lanes>,
     last_inputs: Vec<Lanes>,
+
     rest: Vec<Lanes>,
     /// What the modes missed at the swap. It is added to the poses, so that they do not jump.
     residual: Vec<Lanes>,
     /// The seconds for which some residual still matters.
     fading: f32,
-    bones: Vec<LinkMeasures<LANES>>,
-    frames: Box<BodyLanes<LANES>>,
-    placed: Vec<BodyLanes<LANES>>,
-}
-
-fn lanes_in(mut bits: u64) -> impl Iterator<Item = usize> {
-    std::iter::from_fn(move || {
-        let lane = (bits != 0).then(|| bits.trailing_zeros() as usize)?;
-        bits &= bits - 1;
-        Some(lane)
-    })
-}
-
-fn set_lane(rows: &mut [Lanes], lane: usize, values: impl IntoIterator<Item = f32>) {
-    rows.iter_mut().zip(values).for_each(|(row, value)| row.0[lane] = value);
+    pushes: Pushes,
+    puppets: Puppets,
 }
 
 impl Block {
@@ -117,20 +88,23 @@ impl Block {
         let inputs = vec![ZERO; baked.model.signature().controls().len()];
         Self {
             members: (0..LANES).map(|_| None).collect(),
+            ids: [0; LANES],
             occupied: 0,
             moving: 0,
+            stirred: 0,
             shown: 0,
+            anchored_loosely: 0,
             unposed: 0.0,
             states: [state.clone(), state.clone()],
             planned: [state.clone(), state],
             last_inputs: inputs.clone(),
             inputs,
+
             rest: vec![ZERO; coordinates],
             residual: vec![ZERO; coordinates],
             fading: 0.0,
-            bones: vec![LinkMeasures::ZERO; coordinates / 6],
-            frames: Box::new(BodyLanes::ZERO),
-            placed: vec![BodyLanes::ZERO; coordinates / 6],
+            pushes: Pushes::new(coordinates / 6),
+            puppets: Puppets::new(coordinates / 6),
         }
     }
 
@@ -147,7 +121,7 @@ impl Block {
     }
 
     pub fn ids(&self, lanes: u64) -> impl Iterator<Item = ParkedId> {
-        lanes_in(lanes).filter_map(|lane| self.members[lane].as_ref().map(|member| member.id))
+        lanes_in(lanes).map(|lane| self.ids[lane])
     }
 
     /// `share` is how far the engine is through the model's step.
@@ -170,21 +144,22 @@ impl Block {
             }
         }
         set_lane(&mut self.rest, lane, specimen.rest.iter().copied());
+        self.rest.iter_mut().zip(entry.shiver).for_each(|(rest, shiver)| rest.0[lane] += shiver);
         baked.conditions.idle.iter().for_each(|&angle| self.rest[angle].0[lane] += entry.deviation[angle]);
         set_lane(
             &mut self.residual,
             lane,
             entry.deviation.iter().zip(&entry.encoded.decoded).map(|(truth, shown)| truth - shown),
         );
-        for (body, state) in entry.states.iter().enumerate() {
-            self.bones[body].set(lane, &specimen.skeleton.bones[body]);
-            self.placed[body].set(lane, state);
-        }
-        self.frames.set(lane, &member.frame);
+        self.puppets.seat(lane, &specimen.skeleton.bones, &member.frame, entry.states);
+        self.pushes.seat(lane, specimen, entry.forces);
+        self.ids[lane] = member.id;
         self.fading = FADING.1;
         self.occupied |= 1 << lane;
         self.shown = self.shown & !(1 << lane) | u64::from(entry.is_shown) << lane;
         self.moving |= u64::from(!entry.asleep) << lane;
+        self.anchored_loosely = self.anchored_loosely & !(1 << lane)
+            | u64::from(specimen.blueprint.anchor != Mobility::Fixed) << lane;
         self.members[lane] = Some(member);
         lane
     }
@@ -197,45 +172,44 @@ impl Block {
 
     /// Takes the coming tick's inputs from the anchors and forces, and queues a wake for any prop that meets
     /// what the model has no input for.
-    pub fn feel(&mut self, baked: &Baked, elapsed: f32, parked: &mut Parked, scratch: &mut Scratch) {
+    pub fn feel(&mut self, baked: &Baked, (elapsed, is_in_step): (f32, bool), parked: &mut Parked) {
         let experience = &baked.conditions.experience;
+        let (mut stirred, mut turned, mut unknown) = (0, 0, 0);
         for lane in lanes_in(self.occupied) {
-            let Some(member) = &mut self.members[lane] else { continue };
-            let prop = &mut parked.props[member.id];
-            if !prop.pushed && !prop.follows_anchor {
-                continue;
-            }
-            let (specimen, mut known, mut stirred) = (&member.checked.specimen, true, prop.pushed);
-            let mut set = |input: usize, value: f32| self.inputs[input].0[lane] = value;
-            if prop.follows_anchor {
-                member.next_frame =
-                    BodyState::between(member.frame.pose, member.mount.frame(prop.anchor), elapsed);
-                member.felt.pose = member.frame.pose;
-                stirred |= member.next_frame != member.felt;
-                known = experience.anchor_inputs(
-                    &specimen.input_scale,
-                    &member.felt,
-                    &member.next_frame,
-                    &mut set,
-                );
-            }
-            if prop.pushed || member.frame.angular != 0.0 {
-                specimen.input_scale.list(
-                    member.frame.pose.turn,
-                    &parked.forces[prop.bodies.clone()],
-                    &mut scratch.forces,
-                );
-                known &= experience.force_inputs(&scratch.forces, specimen.negligible_push(), set);
-            }
-            if !known {
-                parked.to_wake.push((member.id, Reason::Disturbed));
-            } else if stirred {
-                (member.calm, member.still, prop.pushed) = (0.0, 0.0, false);
-                if self.moving & 1 << lane == 0 {
-                    (self.moving, self.fading) = (self.moving | 1 << lane, FADING.1);
-                }
+            let prop = &mut parked.props[self.ids[lane]];
+            if std::mem::take(&mut prop.pushed) {
+                self.pushes.set(lane, &parked.forces[prop.bodies.clone()]);
+                stirred |= 1 << lane;
             }
         }
+        let pushed = stirred;
+        for lane in lanes_in(self.occupied & self.anchored_loosely) {
+            let Some(member) = &mut self.members[lane] else { continue };
+            let next = member.mount.frame(parked.props[member.id].anchor);
+            member.next_frame = BodyState::between(member.frame.pose, next, elapsed);
+            member.felt.pose = member.frame.pose;
+            let (scale, set) = (&member.checked.specimen.input_scale, |input: usize, value| {
+                self.inputs[input].0[lane] = value
+            });
+            let is_known = experience.anchor_inputs(scale, &member.felt, &member.next_frame, set)
+                && (is_in_step || !member.is_jolted(baked.step()));
+            stirred |= u64::from(member.next_frame != member.felt) << lane;
+            turned |= u64::from(member.frame.angular != 0.0) << lane;
+            unknown |= u64::from(!is_known) << lane;
+        }
+        if pushed | turned != 0 {
+            let unexplained = vectorised(
+                baked.kernel.arch,
+                #[inline(always)]
+                || self.pushes.to_inputs(experience, &self.puppets.frames, &mut self.inputs),
+            );
+            unknown |= unexplained & (pushed | turned);
+        }
+        parked.to_wake.extend(self.ids(unknown).map(|id| (id, Reason::Disturbed)));
+        if stirred & !self.moving != 0 {
+            self.fading = FADING.1;
+        }
+        (self.moving, self.stirred) = (self.moving | stirred & !unknown, self.stirred | stirred);
     }
 
     fn load(&self, baked: &Baked, batch: &mut Batch) {
@@ -264,29 +238,29 @@ impl Block {
         untrusted & self.moving
     }
 
-    pub fn take_planned_step(&mut self) {
+    pub fn take_planned_steps(&mut self, steps: usize) {
         std::mem::swap(&mut self.states, &mut self.planned);
-        for (rows, kept) in self.states.iter_mut().flatten().zip(self.planned.iter().flatten()) {
+        let rows = self.states.iter_mut().flatten().zip(self.planned.iter().flatten());
+        for (rows, kept) in rows.take_while(|_| self.moving != u64::MAX) {
             lanes_in(self.occupied & !self.moving).for_each(|lane| rows.0[lane] = kept.0[lane]);
             // What an empty lane runs into could be slow to compute with.
             lanes_in(!self.occupied).for_each(|lane| rows.0[lane] = 0.0);
         }
-        lanes_in(self.moving).for_each(|lane| {
-            self.members[lane].iter_mut().for_each(|member| member.felt = member.next_frame)
+        lanes_in(self.moving & self.anchored_loosely).for_each(|lane| {
+            self.members[lane].iter_mut().for_each(|member| {
+                member.felt_earlier = if steps > 1 { member.next_frame } else { member.felt };
+                member.felt = member.next_frame;
+            })
         });
     }
 
     /// Lets a tick pass, and returns whether the bodies should be placed now.
-    pub fn pass(&mut self, elapsed: f32) -> bool {
+    pub fn pass(&mut self, elapsed: f32, share: f32) -> bool {
         let mut is_carried = false;
-        for lane in lanes_in(self.moving) {
-            if let Some(member) =
-                self.members[lane].as_mut().filter(|member| member.frame != member.next_frame)
-            {
-                member.frame = member.next_frame;
-                self.frames.set(lane, &member.frame);
-                is_carried = true;
-            }
+        for lane in lanes_in(self.moving & self.anchored_loosely) {
+            let Some(member) = &mut self.members[lane] else { continue };
+            is_carried |= std::mem::replace(&mut member.frame, member.next_frame) != member.next_frame;
+            self.puppets.frames.set(lane, &member.frame_at(share));
         }
         self.last_inputs.copy_from_slice(&self.inputs);
         self.unposed += elapsed;
@@ -317,7 +291,10 @@ impl Block {
                 let Self(block, baked, links, elapsed, scratch) = self;
                 baked.readout.apply(simd, &scratch.variables, &mut scratch.coordinates);
                 block.add_residual(&mut scratch.coordinates, elapsed);
-                scratch.travel = block.place(links, &scratch.coordinates);
+                for (coordinate, rest) in scratch.coordinates.iter_mut().zip(&block.rest) {
+                    coordinate.0.iter_mut().zip(&rest.0).for_each(|(coordinate, rest)| *coordinate += rest);
+                }
+                scratch.travel = block.puppets.place(links, |row| &scratch.coordinates[row]);
             }
         }
         scratch.variables.clear();
@@ -351,34 +328,16 @@ impl Block {
         }
     }
 
-    /// Returns how far each prop moved.
-    #[inline(always)]
-    fn place(&mut self, links: &[Link], deviations: &[Lanes]) -> Lanes {
-        let mut travel = ZERO;
-        for (body, (link, bone)) in links.iter().zip(&self.bones).enumerate() {
-            let mut values = [ZERO.0; 6];
-            for (values, row) in values.iter_mut().zip(rows_of(body, links.len())) {
-                let parts = deviations[row].0.iter().zip(&self.rest[row].0);
-                values.iter_mut().zip(parts).for_each(|(value, (deviation, rest))| *value = deviation + rest);
-            }
-            let (placed, before) =
-                (link.place(bone, values, &self.frames, &self.placed), &mut self.placed[body]);
-            for (lane, travel) in travel.0.iter_mut().enumerate() {
-                let distance = placed.pose(lane).distance(before.pose(lane), bone.radius[lane]);
-                *travel = if distance > *travel { distance } else { *travel };
-            }
-            *before = placed;
-        }
-        travel
-    }
-
     /// Hands the bodies' states to the parked props, and stops those that have come to rest.
     fn publish(&mut self, elapsed: f32, parked: &mut Parked, scratch: &Scratch) {
+        let stirred = std::mem::take(&mut self.stirred);
         for lane in lanes_in(self.moving) {
             let Some(member) = &mut self.members[lane] else { continue };
             let (prop, travel) = (&mut parked.props[member.id], scratch.travel.0[lane]);
-            let states = &mut parked.states[prop.bodies.clone()];
-            states.iter_mut().zip(&self.placed).for_each(|(state, placed)| *state = placed.get(lane));
+            self.puppets.read(lane, &mut parked.states[prop.bodies.clone()]);
+            if stirred >> lane & 1 == 1 {
+                (member.calm, member.still) = (0.0, 0.0);
+            }
             let (speed, was_eased) = (travel / (elapsed * prop.tolerance), member.calm > EASING.end);
             member.still = if speed < STILL.0 { member.still + elapsed } else { 0.0 };
             let is_easing = member.calm > EASING.start;

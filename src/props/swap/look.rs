@@ -100,10 +100,11 @@ impl Look {
         }
         let frame = self.frame(known, &variant)?;
         let checked = self.checked(world, known, &variant, &frame)?;
-        self.encode(&checked, &frame)?;
         if self.pace.elapsed == 0.0 {
             return Err(Verdict::NotNow(Reason::Disturbed));
         }
+        self.read_deviation(known, &checked, &frame)?;
+        self.encode(&checked, &frame)?;
         self.check_unchanged::<E>(world, entity, known)?;
         self.park::<E>(world, entity, known, checked, frame)
     }
@@ -153,7 +154,8 @@ impl Look {
             earlier.filter(|earlier| has_settled && earlier.requests.tolerance == requests.tolerance);
         let (last_frame, unserved) =
             earlier.as_ref().map_or((None, 0), |earlier| (earlier.last_frame, earlier.unserved));
-        let variant = match earlier.and_then(|earlier| earlier.variant) {
+        let (variant, steadied) = earlier.map_or_else(default, |earlier| (earlier.variant, earlier.steadied));
+        let variant = match variant {
             None if has_settled && !requests.physics => {
                 let mut bakery = world.resource_mut::<Bakery>();
                 Some(bakery.variant(
@@ -178,6 +180,7 @@ impl Look {
             forces,
             loads,
             last_frame,
+            steadied,
             unserved,
         }))
     }
@@ -229,6 +232,24 @@ impl Look {
         Err(Verdict::NotNow(Reason::NoModel))
     }
 
+    /// One that shivers takes two looks in a row.
+    fn read_deviation(
+        &mut self,
+        known: &mut Known,
+        checked: &CheckedModel,
+        frame: &BodyState,
+    ) -> Result<(), Verdict> {
+        let (specimen, (steadier, tick)) = (&checked.specimen, &mut known.steadied);
+        let is_second =
+            std::mem::replace(tick, self.now).wrapping_add(1) == self.now && !steadier.shiver.is_empty();
+        specimen.read((frame, &self.seen.states), (steadier, self.pace.elapsed), &mut self.deviation);
+        specimen.subtract_rest(&mut self.deviation);
+        if specimen.shivering.is_none() {
+            steadier.shiver.clear();
+        }
+        (is_second || specimen.shivering.is_none()).then_some(()).ok_or(Verdict::Again)
+    }
+
     fn encode(&mut self, checked: &CheckedModel, frame: &BodyState) -> Result<(), Verdict> {
         let CheckedModel { baked, specimen, parameters } = checked;
         let (experience, drives) = (&baked.conditions.experience, &mut self.drives);
@@ -236,15 +257,16 @@ impl Look {
         experience.anchor_inputs(&specimen.input_scale, frame, frame, |input, value| drives[input] = value);
         specimen.input_scale.list(frame.pose.turn, &self.seen.forces, &mut self.forces);
         experience.force_inputs(&self.forces, 0.0, |input, value| drives[input] = value);
-        specimen.deviation(frame, &self.seen.states, &mut self.deviation);
+
         baked.encode(&self.deviation, drives, parameters, &mut self.encoded);
         let modes = self.encoded.variables[..baked.width() / 2].iter();
         let from_rest = modes.map(|mode| mode * mode).sum::<f32>().sqrt() * specimen.skeleton.size;
         if self.seen.asleep && from_rest > ASLEEP_NEAR_REST * specimen.tolerance {
             return Err(Verdict::NotNow(Reason::Asleep));
         }
-        let is_trusted =
-            baked.covers(&mut self.encoded) && baked.captures(specimen, &self.deviation, &mut self.encoded);
+        let is_trusted = baked.covers(&mut self.encoded)
+            && baked.captures(specimen, &self.deviation, &mut self.encoded)
+            && baked.keeps_inside(&mut self.encoded);
         is_trusted.then_some(()).ok_or(Verdict::NotNow(Reason::OutsideRegion))
     }
 
@@ -288,7 +310,9 @@ impl Look {
         let entry = Arrival {
             encoded: &self.encoded,
             deviation: &self.deviation,
+            shiver: &known.steadied.0.shiver,
             states: &self.seen.states,
+            forces: &self.seen.forces,
             asleep: self.seen.asleep,
             is_shown: known.requests.mode != WhileSwapped::Untouched,
         };

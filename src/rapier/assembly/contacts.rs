@@ -1,23 +1,20 @@
 //! Notices what touches an assembly that is awake. Such a step must not be learned as its motion.
 
-use bevy::ecs::system::SystemChangeTick;
 use bevy::prelude::*;
 use bevy_rapier2d::prelude::*;
 
 use super::components::Jointed;
-use super::disturbance::Settled;
+
 use super::rig::Rig;
 use crate::rapier::convert::{Sets, entity_of, substeps_of};
 use crate::rapier::parking::is_clear;
 use crate::surrogate::binding::Slot;
 use crate::surrogate::{OnPhysics, Reason, SurrogateStatus};
 
-/// Runs last after physics, so it also marks the bodies as settled.
 pub(super) fn notice_contacts<D: Jointed>(
-    ticks: SystemChangeTick,
     mut access: ParamSet<(
         (&World, Query<(Entity, &Rig), (With<D>, OnPhysics)>),
-        (ResMut<Settled<D>>, Query<(&mut SurrogateStatus, &mut Slot)>),
+        Query<(&mut SurrogateStatus, &mut Slot)>,
     )>,
     mut disturbed: Local<Vec<(Entity, Reason)>>,
 ) {
@@ -37,8 +34,7 @@ pub(super) fn notice_contacts<D: Jointed>(
             disturbed.push((entity, Reason::Contact));
         }
     }
-    let (mut settled, mut assemblies) = access.p1();
-    settled.0 = ticks.this_run();
+    let mut assemblies = access.p1();
     for (entity, reason) in disturbed.drain(..) {
         if let Ok((mut status, mut slot)) = assemblies.get_mut(entity) {
             status.disturb(&mut slot, reason);

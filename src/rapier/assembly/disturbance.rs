@@ -10,6 +10,8 @@ use bevy_rapier2d::prelude::*;
 
 use super::components::Jointed;
 use super::rig::{InAssembly, PartOf, Restructured, Rig, Unsuitable};
+use super::troupe::Seat;
+use crate::props::changes::Since;
 use crate::props::parked::Parked;
 use crate::surrogate::binding::{EngineClock, Slot};
 use crate::surrogate::{AdapterConsent, Reason, SurrogateStatus};
@@ -24,13 +26,18 @@ impl<D> Default for Settled<D> {
     }
 }
 
-/// Runs before the surrogate steps and again before Rapier does, since the game may act at any time.
+/// Once Rapier has written to the bodies: whatever changes them from now on is the game.
+pub(super) fn settle<D: Jointed>(mut settled: ResMut<Settled<D>>, ticks: SystemChangeTick) {
+    settled.0 = ticks.this_run();
+}
+
+/// Runs before the surrogate steps, and before and after Rapier does, since the game may act at any time.
 pub(super) fn notice_edits<D: Jointed>(
     mut settled: ResMut<Settled<D>>,
     clock: Res<EngineClock<D>>,
     ticks: SystemChangeTick,
     bodies: Query<
-        (&PartOf<D>, Ref<Transform>, Ref<Velocity>, Option<&ExternalImpulse>),
+        (&PartOf<D>, Ref<Transform>, Ref<Velocity>, Option<Ref<ExternalImpulse>>),
         With<RapierContextEntityLink>,
     >,
     mut assemblies: Query<(&mut SurrogateStatus, &mut Slot), With<Rig>>,
@@ -39,23 +46,22 @@ pub(super) fn notice_edits<D: Jointed>(
         // Rapier's own writes would look like the game's, and hide the real reason.
         return;
     }
-    let (since, now) = (std::mem::replace(&mut settled.0, ticks.this_run()), ticks.this_run());
-    let is_edit = |changed: &Tick| changed.is_newer_than(since, now);
+    let last = std::mem::replace(&mut settled.0, ticks.this_run());
+    let since = Since::new(last, last, ticks.this_run());
     for (owners, transforms, velocities, impulses) in bodies.contiguous_iter().into_iter().flatten() {
-        let changes = [transforms.changed_ticks_slice(), velocities.changed_ticks_slice()];
-        if impulses.is_none()
-            && !changes.iter().any(|ticks| ticks.iter().fold(false, |any, tick| any | is_edit(tick)))
-        {
-            continue;
-        }
-        for (row, owner) in owners.iter().enumerate() {
-            let pushed = impulses.is_some_and(|impulses| impulses[row] != ExternalImpulse::default());
-            if (pushed || changes.iter().any(|ticks| is_edit(&ticks[row])))
-                && let Ok((mut status, mut slot)) = assemblies.get_mut(owner.0)
-            {
+        let mut disturb = |row: usize| {
+            if let Ok((mut status, mut slot)) = assemblies.get_mut(owners[row].0) {
                 status.disturb(&mut slot, Reason::Disturbed);
             }
-        }
+        };
+        since.find(transforms.changed_ticks_slice(), &mut disturb);
+        since.find(velocities.changed_ticks_slice(), &mut disturb);
+        let Some(impulses) = impulses else { continue };
+        since.find(impulses.changed_ticks_slice(), |row| {
+            if impulses[row] != ExternalImpulse::default() {
+                disturb(row);
+            }
+        });
     }
 }
 
@@ -138,5 +144,5 @@ pub(super) fn release<D: Jointed, E: EntityEvent, B: Bundle>(
             commands.entity(link.body).try_remove::<(PartOf<D>, InAssembly)>();
         }
     }
-    commands.entity(event.event_target()).try_remove::<(Rig, Unsuitable, Restructured)>();
+    commands.entity(event.event_target()).try_remove::<(Rig, Seat, Unsuitable, Restructured)>();
 }

@@ -8,11 +8,12 @@ use super::approval::{Approvals, Misfit, ModelCheck, TOLERANCE, Verdicts};
 use super::components::{Bodies, Jointed};
 use super::drift::Swing;
 use super::rig::{Forces, Restructured, Rig};
+use super::troupe::{Seat, Troupe};
 use crate::props::blueprint::{Blueprint, Description};
 use crate::props::engine::{Observation, Obstacle};
 use crate::props::parked::Parked;
 use crate::props::survey::Members;
-use crate::rapier::parking::is_clear;
+use crate::rapier::parking::{ParkingState, is_clear};
 use crate::rapier::survey::{observe, survey};
 use crate::surrogate::binding::{EngineClock, Slot};
 use crate::surrogate::dynamics::Sample;
@@ -28,21 +29,25 @@ const RETRY: u32 = 32;
 
 /// Before anything is stepped: notes the states and inputs that the game has given swapped assemblies.
 pub(super) fn follow_swapped<D: Jointed>(
-    mut assemblies: Query<(&D, &mut Rig), With<OnSurrogate>>,
-    mut parked: ResMut<Parked>,
+    mut assemblies: Query<(&D, Option<&Seat>, &mut Rig), With<OnSurrogate>>,
+    (troupe, mut parked, mut parking): (ResMut<Troupe>, ResMut<Parked>, ResMut<ParkingState>),
 ) {
-    for (system, mut rig) in &mut assemblies {
+    let troupe = troupe.into_inner();
+    assemblies.iter_mut().for_each(|(system, seat, mut rig)| {
         let rig = rig.bypass_change_detection();
-        rig.follow(system.coordinates().as_ref());
-        if let Some(id) = rig.parked.filter(|_| rig.checks.forces == Forces::FollowInput) {
+        let Some(seat) = seat else { return rig.follow(system.coordinates().as_ref()) };
+        troupe.follow(seat.place, system.coordinates().as_ref());
+        if seat.follows_input {
             let controls = system.controls();
             let input = controls
                 .as_ref()
                 .iter()
                 .fold(system.action() as u64, |all, one| all.rotate_left(23) ^ u64::from(one.to_bits()));
-            parked.props[id].expects_pushes = std::mem::replace(&mut rig.checks.input, input) != input;
+            parked.props[seat.id as usize].expects_pushes =
+                std::mem::replace(&mut rig.checks.input, input) != input;
         }
-    }
+    });
+    troupe.teleport(&mut parked, &mut parking);
 }
 
 type Waiting<D> = (

@@ -7,11 +7,12 @@ use super::clock::read_clock;
 use super::components::{Bodies, Jointed};
 use super::contacts::notice_contacts;
 use super::disturbance::{
-    Settled, notice_edits, notice_gravity, notice_pauses, notice_restructuring, release,
+    Settled, notice_edits, notice_gravity, notice_pauses, notice_restructuring, release, settle,
 };
 use super::gate::{clear, follow_swapped};
 use super::survey::{survey, survey_again};
-use super::sync::{notice_skipped_step, pose, prepare, read_back};
+use super::sync::{notice_skipped_step, pose, prepare, read_back, review_parked};
+use super::troupe::Troupe;
 use crate::rapier::parking::{self, AfterStep, notice_early};
 use crate::surrogate::binding::EngineClock;
 use crate::surrogate::plugin::{InnerSystems, KoopmanPlugin};
@@ -28,19 +29,17 @@ pub trait RapierApp: crate::base::Sealed {
 #[derive(SystemSet, Clone, Copy, Debug, PartialEq, Eq, Hash)]
 struct EarlyNotice;
 
-#[derive(Resource)]
-struct HasAssemblies;
-
 impl RapierApp for App {
     fn add_rapier_surrogate<D: Jointed>(&mut self) -> &mut Self {
         if self.world().contains_resource::<Settled<D>>() {
             return self;
         }
         let schedule = KoopmanPlugin::schedule(self);
-        if !parking::install(self).contains_resource::<HasAssemblies>() {
+        if !parking::install(self).contains_resource::<Troupe>() {
             let rapier = (PhysicsSet::SyncBackend, PhysicsSet::StepSimulation, PhysicsSet::Writeback);
             let any_bodies = |assemblies: Query<(), With<Bodies>>| !assemblies.is_empty();
-            self.insert_resource(HasAssemblies)
+            self.world_mut().resource_mut::<parking::ParkingState>().catch_up = Some(Troupe::catch_up);
+            self.init_resource::<Troupe>()
                 .register_type::<Bodies>()
                 .configure_sets(schedule, rapier.in_set(KoopmanSystems::Physics))
                 .add_systems(
@@ -65,12 +64,18 @@ impl RapierApp for App {
                 (
                     (read_clock::<D>, follow_swapped::<D>).before(EarlyNotice).in_set(InnerSystems::Notice),
                     notice.run_if(has_bodies).after(EarlyNotice).in_set(InnerSystems::Notice),
-                    (notice_edits::<D>, survey::<D>, survey_again::<D>, prepare::<D>)
+                    (notice_edits::<D>, survey::<D>, survey_again::<D>, review_parked::<D>, prepare::<D>)
                         .chain()
                         .run_if(has_bodies)
                         .in_set(InnerSystems::Prepare),
                     pose::<D>.run_if(has_bodies).before(AfterStep).in_set(PhysicsSet::Writeback),
-                    (notice_skipped_step::<D>.run_if(keeps_time), read_back::<D>, notice_contacts::<D>)
+                    settle::<D>.after(AfterStep).in_set(PhysicsSet::Writeback),
+                    (
+                        notice_edits::<D>,
+                        notice_skipped_step::<D>.run_if(keeps_time),
+                        read_back::<D>,
+                        notice_contacts::<D>,
+                    )
                         .chain()
                         .run_if(has_bodies)
                         .in_set(InnerSystems::ReadBack),

@@ -5,6 +5,7 @@ use std::marker::PhantomData;
 use bevy::prelude::*;
 
 use super::approval::ModelCheck;
+
 use crate::props::blueprint::Description;
 use crate::props::parked::ParkedId;
 use crate::props::plane::{BodyState, Pose, Turn};
@@ -30,7 +31,7 @@ pub(super) struct FreeAxes {
 
 impl FreeAxes {
     /// Of three things that go with x, y and the angle, those that are free.
-    fn pick<T>(self, things: [T; 3]) -> impl Iterator<Item = T> {
+    pub fn pick<T>(self, things: [T; 3]) -> impl Iterator<Item = T> {
         things.into_iter().zip([self.x, self.y, self.angle]).filter_map(|(thing, free)| free.then_some(thing))
     }
 
@@ -55,6 +56,7 @@ pub(super) struct Link {
 }
 
 #[derive(Component, Clone, Debug, Default)]
+
 pub(super) struct Rig {
     /// Parents come before their children.
     pub links: Vec<Link>,

@@ -6,10 +6,11 @@ use bevy_rapier2d::prelude::*;
 
 use super::components::Jointed;
 use super::rig::{Forces, Motion, Rig, Unsuitable, world_transform};
+use super::troupe::{Seat, Troupe};
 use crate::props::WhileSwapped;
 use crate::props::parked::{Parked, ParkedId, ParkedProp};
 use crate::props::plane::{BodyState, Pose};
-use crate::rapier::parking::{ParkingState, park};
+use crate::rapier::parking::{ParkingState, has_unread_motion, park};
 use crate::surrogate::binding::{Models, Slot};
 use crate::surrogate::{OnPhysics, OnSurrogate, Patience, Reason, SurrogateStatus};
 
@@ -99,7 +100,7 @@ impl Placement<'_, '_> {
 fn give_up(commands: &mut Commands, entity: Entity, status: &mut SurrogateStatus, slot: &mut Slot) {
     warn!("the assembly {entity} stays on physics: {BROKEN}");
     status.block(slot, BROKEN.into());
-    commands.entity(entity).try_remove::<Rig>().try_insert(Unsuitable);
+    commands.entity(entity).try_remove::<(Rig, Seat)>().try_insert(Unsuitable);
 }
 
 impl Rig {
@@ -114,62 +115,53 @@ impl Rig {
             self.misplaced = true;
         }
     }
-
-    /// Sets a parked assembly's states to `synced`. Returns how far its colliders moved.
-    #[inline]
-    fn pose_parked(
-        &self,
-        id: ParkedId,
-        (parked, parking): (&mut Parked, &ParkingState),
-        motions: &mut Vec<Motion>,
-    ) -> f32 {
-        let (mut bodies, mut travel) = (parked.props[id].bodies.clone(), 0.0_f32);
-        self.place(&self.synced, motions, |link, motion| {
-            let body = bodies.next()?;
-            let before = std::mem::replace(&mut parked.states[body], link.state(motion));
-            travel = parking
-                .radius(body)
-                .map_or(travel, |radius| travel.max(before.pose.distance(motion.pose, radius)));
-            Some(())
-        });
-        travel
-    }
 }
 
-/// Before physics: parks or wakes each assembly, and moves its bodies if its state was set.
+/// Before physics: wakes the parked assemblies that have left the surrogate, or are to be solid no more.
+pub(super) fn review_parked<D: Jointed>(
+    mut access: ParamSet<(
+        Query<(Entity, &Seat, &WhileSwapped, Has<OnSurrogate>), With<D>>,
+        Query<(&D, &mut Seat, &WhileSwapped, Has<OnSurrogate>)>,
+    )>,
+    (mut parked, mut parking, mut troupe): (ResMut<Parked>, ResMut<ParkingState>, ResMut<Troupe>),
+    mut due: Local<Vec<Entity>>,
+) {
+    for (entities, seats, modes, is_swapped) in access.p0().contiguous_iter().into_iter().flatten() {
+        let is_due = |&row: &usize| !is_swapped || seats[row].mode != modes[row];
+        due.extend((0..entities.len()).filter(is_due).map(|row| entities[row]));
+    }
+    let mut assemblies = access.p1();
+    for entity in due.drain(..) {
+        let Ok((system, mut seat, &mode, is_swapped)) = assemblies.get_mut(entity) else { continue };
+        let (id, place) = (seat.id as usize, seat.place);
+        let prop = &mut parked.props[id];
+        if is_swapped && (prop.mode == WhileSwapped::Collidable) == (mode == WhileSwapped::Collidable) {
+            (prop.mode, seat.mode) = (mode, mode);
+            continue;
+        }
+        parked.to_wake.push((id, Reason::Requested));
+        if !is_swapped {
+            troupe.follow(place, system.coordinates().as_ref());
+        }
+    }
+    troupe.teleport(&mut parked, &mut parking);
+}
+
+/// Before physics: moves the bodies of the others if their states were set, and parks those that have swapped.
 pub(super) fn prepare<D: Jointed>(
     mut commands: Commands,
-    mut assemblies: Query<(
-        Entity,
-        &D,
-        &mut Rig,
-        &WhileSwapped,
-        &mut SurrogateStatus,
-        &mut Slot,
-        Has<OnSurrogate>,
-    )>,
+    mut assemblies: Query<
+        (Entity, &D, &mut Rig, &WhileSwapped, (&mut SurrogateStatus, &mut Slot), Has<OnSurrogate>),
+        Without<Seat>,
+    >,
     mut placement: Placement,
-    (mut parked, mut parking): (ResMut<Parked>, ResMut<ParkingState>),
 ) {
-    for (entity, system, mut rig, &mode, mut status, mut slot, swapped) in &mut assemblies {
+    for (entity, system, mut rig, &mode, (mut status, mut slot), swapped) in &mut assemblies {
         let rig = rig.bypass_change_detection();
         if !swapped {
             rig.follow(system.coordinates().as_ref());
         }
         let misplaced = std::mem::take(&mut rig.misplaced);
-        if let Some(id) = rig.parked {
-            if misplaced {
-                rig.pose_parked(id, (&mut parked, &parking), &mut placement.motions);
-                parking.teleported(id);
-            }
-            let prop = &mut parked.props[id];
-            if swapped && (prop.mode == WhileSwapped::Collidable) == (mode == WhileSwapped::Collidable) {
-                prop.mode = mode;
-            } else {
-                parked.to_wake.push((id, Reason::Requested));
-            }
-            continue;
-        }
         if misplaced {
             match placement
                 .follow_anchors(rig)
@@ -195,22 +187,27 @@ pub(super) fn prepare<D: Jointed>(
 
 /// If it cannot be parked after all, physics takes the step that the surrogate has just taken.
 fn park_assembly<D: Jointed>(world: &mut World, prop: ParkedProp, misplaced: bool) {
-    let entity = prop.owner;
+    let (entity, mode) = (prop.owner, prop.mode);
     let is_calm = world.get::<SurrogateStatus>(entity).is_some_and(|status| !status.disturbed);
-    let members =
-        world.get_mut::<Rig>(entity).and_then(|mut rig| rig.checks.members.take()).filter(|_| is_calm);
+    let members = world
+        .get_mut::<Rig>(entity)
+        .and_then(|mut rig| rig.checks.members.take())
+        .filter(|members| is_calm && (misplaced || !has_unread_motion(world, members, prop.tolerance)));
     match members.map_or(Err(Reason::Disturbed), |members| park(world, &members, prop)) {
         Err(reason) => hand_back::<D>(world, entity, reason),
-        Ok(id) => {
-            let Some(mut rig) = world.get_mut::<Rig>(entity) else { return };
-            rig.parked = Some(id);
-            if let Some(rig) = misplaced.then(|| rig.clone()) {
+        Ok(id) => world.resource_scope(|world, mut troupe: Mut<Troupe>| {
+            let Some(rig) = world.get::<Rig>(entity) else { return };
+            let place = troupe.seat(id, (rig, misplaced), (world.resource(), world.resource()));
+            let follows_input = rig.checks.forces == Forces::FollowInput;
+            let mut entity = world.entity_mut(entity);
+            entity.insert(Seat { id: id as u32, place, mode, follows_input });
+            entity.get_mut::<Rig>().into_iter().for_each(|mut rig| rig.parked = Some(id));
+            if misplaced {
                 world.resource_scope(|world, mut parked: Mut<Parked>| {
-                    rig.pose_parked(id, (&mut parked, world.resource()), &mut Vec::new())
+                    troupe.teleport(&mut parked, &mut world.resource_mut())
                 });
-                world.resource_mut::<ParkingState>().teleported(id);
             }
-        }
+        }),
     }
 }
 
@@ -226,9 +223,12 @@ fn on_wake<D: Jointed>(world: &mut World, id: ParkedId, prop: &ParkedProp, reaso
     let now = world.resource::<Models<D>>().ticks;
     let spell = world.get::<SurrogateStatus>(prop.owner).map_or(0, |status| status.ticks_on_surrogate(now));
     let was_swapped = world.get::<OnSurrogate>(prop.owner).is_some();
+    let synced = world.resource_mut::<Troupe>().unseat(id);
     // It may have been given other bodies since.
-    let Some(mut rig) = world.get_mut::<Rig>(prop.owner).filter(|rig| rig.parked == Some(id)) else { return };
-    rig.parked = None;
+    let is_ours = |owner: &EntityWorldMut| owner.get::<Rig>().is_some_and(|rig| rig.parked == Some(id));
+    let Some(mut owner) = world.get_entity_mut(prop.owner).ok().filter(is_ours) else { return };
+    let Some(mut rig) = owner.remove::<Seat>().get_mut::<Rig>() else { return };
+    (rig.parked, rig.synced) = (None, synced);
     if was_swapped && prop.pushed && prop.has_inputs && !prop.expects_pushes {
         let again_at_once = rig.checks.forces == Forces::Cleared && spell < 64;
         rig.checks.forces = if again_at_once { Forces::FollowInput } else { Forces::Suspect };
@@ -238,37 +238,29 @@ fn on_wake<D: Jointed>(world: &mut World, id: ParkedId, prop: &ParkedProp, reaso
 
 /// After Rapier's step: moves parked bodies to the state that the surrogate has come to.
 pub(super) fn pose<D: Jointed>(
-    mut assemblies: Query<(&D, &mut Rig), With<OnSurrogate>>,
-    (mut parked, parking): (ResMut<Parked>, Res<ParkingState>),
-    mut motions: Local<Vec<Motion>>,
+    assemblies: Query<(&D, &Seat), With<OnSurrogate>>,
+    (mut parked, parking, troupe): (ResMut<Parked>, Res<ParkingState>, ResMut<Troupe>),
 ) {
-    if !parking.has_stepped() {
-        return;
-    }
-    let (parked, parking) = (&mut *parked, &*parking);
-    for (system, mut rig) in &mut assemblies {
-        let rig = rig.bypass_change_detection();
-        let Some(id) = rig.parked else { continue };
-        rig.follow(system.coordinates().as_ref());
-        let moved = std::mem::take(&mut rig.misplaced);
-        let travel = if moved { rig.pose_parked(id, (parked, parking), &mut motions) } else { 0.0 };
-        let prop = &mut parked.props[id];
-        (prop.travel, prop.moved, prop.pushed) = (travel, moved, false);
+    if parking.has_stepped() {
+        let troupe = troupe.into_inner();
+        assemblies.iter().for_each(|(system, seat)| troupe.follow(seat.place, system.coordinates().as_ref()));
+        troupe.pose(&mut parked);
     }
 }
 
 /// A run condition may have kept Rapier from stepping. Then the surrogate's step is taken back, and
 /// nothing is learned from the standing still.
 pub(super) fn notice_skipped_step<D: Jointed>(
-    parking: Res<ParkingState>,
-    mut assemblies: Query<(&mut D, &Rig, &mut SurrogateStatus, &mut Slot, Has<OnSurrogate>)>,
+    (parking, troupe): (Res<ParkingState>, Res<Troupe>),
+    mut assemblies: Query<(&mut D, (Option<&Seat>, &Rig), &mut SurrogateStatus, &mut Slot, Has<OnSurrogate>)>,
 ) {
     if parking.has_stepped() {
         return;
     }
-    for (mut system, rig, mut status, mut slot, swapped) in &mut assemblies {
-        if swapped && rig.synced.len() == rig.width {
-            system.set_coordinates(&rig.synced);
+    for (mut system, (seat, rig), mut status, mut slot, swapped) in &mut assemblies {
+        let synced = seat.map_or_else(|| rig.synced.clone(), |seat| troupe.coordinates(seat.place));
+        if swapped && synced.len() == rig.width {
+            system.set_coordinates(&synced);
         }
         status.disturb(&mut slot, Reason::Disturbed);
     }

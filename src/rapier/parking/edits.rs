@@ -13,8 +13,9 @@ use super::state::{ParkingRecord, ParkingState, Shown};
 use super::touch;
 use crate::props::changes::{Change, Scan, Since, Watch, any_change_of};
 use crate::props::parked::{Parked, Part};
-use crate::props::plane::Force;
-use crate::rapier::convert::{Sets, entity_of};
+use crate::props::plane::{Force, Pose};
+use crate::props::survey::Members;
+use crate::rapier::convert::{Sets, entity_of, state_of};
 use crate::surrogate::Reason;
 
 any_change_of!(OfBodies: kind: RigidBody, mass: AdditionalMassProperties, locks: LockedAxes, ccd: Ccd, soft_ccd: SoftCcd,
@@ -126,24 +127,27 @@ impl Edits<'_, '_> {
     /// Wind changes every force on every tick, so this has a loop of its own.
     fn take_forces(&self, scan: &mut Scan, parked: &mut Parked) {
         for (entities, parts, forces) in self.forces.0.contiguous_iter().into_iter().flatten() {
-            let mut last = None;
-            for (row, (part, &tick)) in parts.iter().zip(forces.changed_ticks_slice()).enumerate() {
-                let Some(body) = part.body().filter(|_| scan.since.is_new(tick)) else { continue };
-                let force = Force { linear: forces[row].force, torque: forces[row].torque };
-                if std::mem::replace(&mut parked.forces[body], force) == force
-                    || std::mem::replace(&mut last, part.prop()) == part.prop()
+            let (ticks, since) = (forces.changed_ticks_slice(), scan.since);
+            since.runs(ticks, |rows| {
+                let mut last = None;
+                for ((row, part), (force, &tick)) in
+                    rows.clone().zip(&parts[rows.clone()]).zip(forces[rows.clone()].iter().zip(&ticks[rows]))
                 {
-                    continue;
+                    let is_changed = since.is_new(tick)
+                        && parked.set_force(*part, Force { linear: force.force, torque: force.torque });
+                    let Some(id) = part.prop().filter(|_| is_changed && last != part.prop()) else {
+                        continue;
+                    };
+                    let prop = &mut parked.props[id];
+                    (prop.pushed, last) = (true, Some(id));
+                    if !prop.expects_pushes {
+                        scan.edits.push((
+                            Change { entity: entities[row], prop: id, body: part.body() },
+                            TypeId::of::<ExternalForce>(),
+                        ));
+                    }
                 }
-                let Some((id, prop)) = last.map(|id| (id, &mut parked.props[id])) else { continue };
-                prop.pushed = true;
-                if !prop.expects_pushes {
-                    scan.edits.push((
-                        Change { entity: entities[row], prop: id, body: Some(body) },
-                        TypeId::of::<ExternalForce>(),
-                    ));
-                }
-            }
+            });
         }
     }
 
@@ -188,6 +192,24 @@ impl Edits<'_, '_> {
             touch::queue_within(parking, parked, (link.0, sets), bounds.loosened(reach.max(0.0)), filter);
         }
     }
+}
+
+/// Whether the game has set the pose or velocity of an awake body since Rapier did. Parking would take that for
+/// Rapier's own, and lose it.
+pub(in crate::rapier) fn has_unread_motion(world: &World, members: &Members, tolerance: f32) -> bool {
+    let Some(sets) = Sets::of(world, members.world) else { return true };
+    let is_interpolated = world.resource::<ParkingState>().blend.is_some();
+    members.bodies.iter().any(|&entity| {
+        let Some(state) = sets.body(world, entity).map(|(_, body)| state_of(body)) else { return true };
+        let entity = world.entity(entity);
+        let in_world =
+            entity.get::<Transform>().filter(|_| !is_interpolated && !entity.contains::<ChildOf>());
+        in_world.is_some_and(|transform| {
+            Pose::of(transform).distance(state.pose, 10.0 * tolerance) > 0.02 * tolerance
+        }) || entity
+            .get::<Velocity>()
+            .is_some_and(|shown| (shown.linear, shown.angular) != (state.linear, state.angular))
+    })
 }
 
 pub(super) fn can_sleep(sleeping: &Sleeping) -> bool {

@@ -37,6 +37,7 @@ pub(super) struct Posing<'w, 's> {
     ticks: SystemChangeTick,
     /// The props that have moved, if there is more to do for them.
     moved: Local<'s, Vec<ParkedId>>,
+    is_any_moving: Local<'s, bool>,
 }
 
 pub(super) fn write(world: &mut World, state: &mut SystemState<Posing>) {
@@ -59,6 +60,7 @@ impl Posing<'_, '_> {
     fn take_moves(&mut self, dozing: &mut Vec<ParkedId>) -> bool {
         let (parking, mut is_any_behind) = (&mut *self.parking, false);
         self.moved.clear();
+        *self.is_any_moving = false;
         for (id, prop) in &mut self.parked.props {
             let (moved, is_interpolated) =
                 (std::mem::take(&mut prop.moved), parking.blend.is_some() && !prop.resting);
@@ -67,6 +69,7 @@ impl Posing<'_, '_> {
                 is_any_behind = true;
             }
             let Some(record) = parking.records[id].as_mut().filter(|_| moved) else { continue };
+            *self.is_any_moving = true;
             (record.slack, record.lag) = (record.slack - prop.travel, record.lag + prop.travel);
             if std::mem::replace(&mut record.shows_sleep, prop.resting) != prop.resting {
                 dozing.push(id);
@@ -93,6 +96,11 @@ impl Posing<'_, '_> {
             let Ok((mut bodies, mut colliders, mut simulation)) = self.contexts.get_mut(context) else {
                 continue;
             };
+            if *self.is_any_moving && simulation.islands.active_bodies().next().is_some() {
+                // Rapier forgets its list of fixed colliders only in steps with edits, which parked props no longer cause. A
+                // stale one makes it panic.
+                simulation.ccd_solver = default();
+            }
             for &id in &*relisted {
                 // Rapier will put their colliders where it has their bodies, once more.
                 let Some(record) =

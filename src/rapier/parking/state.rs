@@ -34,6 +34,8 @@ pub(crate) struct ParkingState {
     /// Those that left in this tick.
     pub(super) relisted: Vec<ParkedId>,
     pub(super) unlinked_bodies: usize,
+    /// How many props hang from what is not parked.
+    pub(super) held_props: usize,
     pub(super) roaming: RoamingBoxes,
     /// The contexts that hold parked props, with their gravity and solver as they were.
     pub(super) contexts: Vec<(Entity, Vec2, [f32; 16])>,
@@ -41,6 +43,9 @@ pub(crate) struct ParkingState {
     pub(super) in_step: Vec<Entity>,
     /// Colliders and bodies that may have become solid without moving.
     pub(super) appeared: Vec<Entity>,
+    /// The colliders at rest that the game has made, moved or changed since Rapier last stepped. Its tree does not
+    /// have them yet, or has them elsewhere.
+    pub(super) unlisted: Vec<(Entity, raw::ColliderHandle)>,
     /// Woken bodies, with the poses between which they were being shown.
     pub(super) interpolated: Vec<(Entity, Pose, Pose)>,
     /// When edits were last looked for, and when poses were last written.
@@ -53,6 +58,8 @@ pub(crate) struct ParkingState {
     pub(super) stepped: bool,
     /// Parks the props that have `Approximate`, if the game uses that.
     pub swap_in: Option<fn(&mut World, Pace)>,
+    /// Brings the states of assemblies that are to wake up to date, if it uses those.
+    pub catch_up: Option<fn(&mut World)>,
 }
 
 pub(super) struct ParkingRecord {
@@ -83,6 +90,12 @@ pub(super) struct ParkingRecord {
     pub newcomer: f32,
     /// How far it has moved since its colliders were last compared with its bodies.
     pub lag: f32,
+}
+
+impl ParkingRecord {
+    pub fn is_held(&self) -> bool {
+        !(self.anchors.is_empty() && self.carriers.is_empty())
+    }
 }
 
 pub(super) struct ParkedCollider {
@@ -153,9 +166,9 @@ impl ParkingState {
         self.record_mut(id).into_iter().for_each(|record| (record.slack, record.lag) = (0.0, f32::INFINITY));
     }
 
-    /// How far one of a prop's bodies reaches, or `None` if it has no collider to mind.
-    pub fn radius(&self, body: usize) -> Option<f32> {
-        Some(self.placed[body].radius).filter(|&radius| radius > 0.0)
+    /// How far the colliders of one of a prop's bodies reach.
+    pub fn radius(&self, body: usize) -> f32 {
+        self.placed[body].radius
     }
 }
 

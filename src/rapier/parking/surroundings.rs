@@ -129,12 +129,10 @@ impl Surroundings<'_, '_> {
     }
 
     fn follow_anchors(&self, parking: &mut ParkingState, parked: &mut Parked) {
-        for &(context, ..) in &parking.contexts {
+        for &(context, ..) in parking.contexts.iter().filter(|_| parking.held_props > 0) {
             let Some(sets) = Sets::of(self.world, context) else { continue };
             for (id, record) in parking.records.iter_mut().enumerate() {
-                let is_held = |record: &&mut ParkingRecord| {
-                    !(record.anchors.is_empty() && record.carriers.is_empty()) && record.context == context
-                };
+                let is_held = |record: &&mut ParkingRecord| record.is_held() && record.context == context;
                 let Some(record) = record.as_mut().filter(is_held) else { continue };
                 let is_carried =
                     |(parent, known): &(Entity, GlobalTransform)| self.world.get(*parent) != Some(known);
@@ -155,26 +153,28 @@ impl Surroundings<'_, '_> {
         for index in 0..parking.contexts.len() {
             let context = parking.contexts[index].0;
             let Some(sets) = Sets::of(self.world, context) else { continue };
-            self.for_each_mover((context, sets), &appeared, |collider| {
+            self.for_each_mover((context, sets), &appeared, |handle| {
+                let Some(collider) = sets.colliders.get(handle) else { return };
+                if !is_stepped(sets, collider) && !parking.owners.contains_key(&entity_of(collider.user_data))
+                {
+                    parking.unlisted.push((context, handle));
+                }
                 approach(parking, parked, (context, sets), collider)
             });
+            // A pause may last, with the game moving things all the while.
+            parking.unlisted.sort_unstable_by_key(|(context, handle)| (*context, handle.into_raw_parts()));
+            parking.unlisted.dedup();
             look_around(parking, parked, (context, sets));
         }
     }
 
     /// The colliders that Rapier is moving, and those that the game has moved, made or changed.
-    fn for_each_mover<'a>(
-        &'a self,
-        (context, sets): (Entity, Sets<'a>),
+    fn for_each_mover(
+        &self,
+        (context, sets): (Entity, Sets),
         appeared: &[Entity],
-        mut visit: impl FnMut(&'a raw::Collider),
+        mut visit: impl FnMut(raw::ColliderHandle),
     ) {
-        let is_active = |body: &raw::RigidBody| {
-            body.is_enabled()
-                && !body.is_fixed()
-                && !body.is_sleeping()
-                && body.effective_active_set_offset() != u32::MAX
-        };
         let in_context = |link: &RapierContextEntityLink| link.0 == context;
         let changed = self
             .bodies
@@ -190,23 +190,26 @@ impl Surroundings<'_, '_> {
             .active_bodies()
             .chain(changed)
             .filter_map(|handle| sets.bodies.get(handle));
-        bodies
-            .flat_map(raw::RigidBody::colliders)
-            .filter_map(|&handle| sets.colliders.get(handle))
-            .for_each(&mut visit);
+        bodies.flat_map(raw::RigidBody::colliders).copied().for_each(&mut visit);
 
         let changed = self.colliders.iter().filter(|(_, link)| in_context(link)).map(|(handle, _)| handle);
         let changed = changed
             .chain(appeared.iter().filter_map(|&entity| self.world.get::<RapierColliderHandle>(entity)));
-        let is_visited = |collider: &&raw::Collider| {
-            collider.parent().and_then(|body| sets.bodies.get(body)).is_some_and(is_active)
-                && appeared.is_empty()
+        let is_visited = |handle: raw::ColliderHandle| {
+            appeared.is_empty()
+                && sets.colliders.get(handle).is_some_and(|collider| is_stepped(sets, collider))
         };
-        changed
-            .filter_map(|handle| sets.colliders.get(handle.0))
-            .filter(|collider| !is_visited(collider))
-            .for_each(visit);
+        changed.map(|handle| handle.0).filter(|&handle| !is_visited(handle)).for_each(visit);
     }
+}
+
+fn is_stepped(sets: Sets, collider: &raw::Collider) -> bool {
+    collider.parent().and_then(|body| sets.bodies.get(body)).is_some_and(|body| {
+        body.is_enabled()
+            && !body.is_fixed()
+            && !body.is_sleeping()
+            && body.effective_active_set_offset() != u32::MAX
+    })
 }
 
 /// Notes where a prop's first anchor is going. `None` if its anchors do what its model cannot follow.
@@ -256,7 +259,7 @@ fn approach(
         if let Some(record) = parking.record(id).filter(minds)
             && !parking.owners.contains_key(&entity_of(collider.user_data))
         {
-            let lookout = ClearanceQuery { parking, parked, sets };
+            let lookout = ClearanceQuery { parking, parked, context, sets };
             let room =
                 if collider.is_sensor() { record.slack } else { lookout.room_from(id, record, &other) };
             let is_heard = lookout.is_heard_by(record, collider);
@@ -287,12 +290,11 @@ fn look_around(parking: &mut ParkingState, parked: &mut Parked, (context, sets):
         let Some(record) = parking.record(id) else { continue };
         let range = parking.roaming.range.unwrap_or_default().max(4.0 * prop.margin());
         let states = &parked.states[prop.bodies.clone()];
-        let mut clearance = ClearanceQuery { parking, parked, sets }.around(
+        let mut clearance = ClearanceQuery { parking, parked, context, sets }.around(
             &record.colliders,
             states,
             range,
             !record.is_solid,
-            &mut Vec::new(),
         );
         (clearance.slack, clearance.is_heard) =
             (clearance.slack.min(newcomer), clearance.is_heard || is_newly_heard);

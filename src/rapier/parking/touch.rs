@@ -121,6 +121,7 @@ pub(super) struct Clearance {
 pub(super) struct ClearanceQuery<'a> {
     pub parking: &'a ParkingState,
     pub parked: &'a Parked,
+    pub context: Entity,
     pub sets: Sets<'a>,
 }
 
@@ -141,64 +142,68 @@ impl<'a> ClearanceQuery<'a> {
         states: &'a [BodyState],
         range: f32,
         only_fixed: bool,
-        own: &mut Vec<Solid<'a>>,
     ) -> Clearance {
-        let (parking, sets) = (self.parking, self.sets);
-        own.clear();
-        own.extend(self.solids(colliders, states));
+        let (parking, sets, own) =
+            (self.parking, self.sets, self.solids(colliders, states).collect::<Vec<_>>());
         let Some(bounds) = own.iter().map(|solid| solid.bounds).reduce(|all, one| all.merged(&one)) else {
             return Clearance { slack: f32::INFINITY, bounds: None, is_heard: true, neighbours: Vec::new() };
         };
         // Half, since a parked neighbour that is out of range may come the other half of the way.
-        let mut clearance = Clearance {
-            slack: 0.5 * range,
-            bounds: Some(bounds),
-            is_heard: own.len() < colliders.len(),
-            neighbours: Vec::new(),
-        };
-        let simulation = sets.simulation;
-        let nearby = simulation.broad_phase.as_query_pipeline(
-            simulation.narrow_phase.query_dispatcher(),
-            sets.bodies,
-            sets.colliders,
-            default(),
-        );
+        let (slack, is_heard) = (0.5 * range, own.len() < colliders.len());
+        let mut clearance = Clearance { slack, bounds: Some(bounds), is_heard, neighbours: Vec::new() };
         let room = |other: &Solid, enough: f32| {
             own.iter().fold(enough, |room, own| own.room(other, sets, enough).min(room))
         };
-        for (handle, other) in nearby.intersect_aabb_conservative(bounds.loosened(range)) {
+        self.for_each_within(bounds.loosened(range), |handle, other| {
             if colliders.iter().any(|own| own.handle == handle) {
-                continue;
+                return;
             }
             clearance.is_heard |= own.iter().any(|own| own.is_heard_by(other));
-            if other.is_sensor() {
-                continue;
-            }
-            let neighbour = parking
-                .owners
-                .get(&entity_of(other.user_data))
-                .and_then(|&id| Some((id, parking.record(id)?)));
-            let Some((id, record)) = neighbour else {
-                let other = Solid::in_rapier(sets, other, parking.pace.elapsed);
-                if other.collider.is_enabled() && (!only_fixed || other.is_fixed(sets)) {
-                    clearance.slack = room(&other, clearance.slack);
+            match parking.owners.get(&entity_of(other.user_data)) {
+                _ if other.is_sensor() => {}
+                None => {
+                    let other = Solid::in_rapier(sets, other, parking.pace.elapsed);
+                    if other.collider.is_enabled() && (!only_fixed || other.is_fixed(sets)) {
+                        clearance.slack = room(&other, clearance.slack);
+                    }
                 }
-                continue;
-            };
-            let theirs = record
-                .colliders
-                .iter()
-                .find(|theirs| theirs.handle == handle && record.is_solid && !only_fixed);
-            let states = &self.parked.states[self.parked.props[id].bodies.clone()];
-            let half = theirs
-                .and_then(|theirs| Solid::parked(sets, theirs, states))
-                .map(|other| 0.5 * room(&other, range));
-            if let Some(half) = half.filter(|&half| half < 0.5 * range) {
-                clearance.slack = clearance.slack.min(half);
-                clearance.neighbours.push((id, half));
+                Some(_) if only_fixed => {}
+                Some(&id) => {
+                    let half = self.parked_solid(id, handle).map(|other| 0.5 * room(&other, range));
+                    if let Some(half) = half.filter(|&half| half < 0.5 * range) {
+                        clearance.slack = clearance.slack.min(half);
+                        clearance.neighbours.push((id, half));
+                    }
+                }
             }
-        }
+        });
         clearance
+    }
+
+    /// Visits the colliders that may lie in `bounds`.
+    fn for_each_within(&self, bounds: Aabb, mut visit: impl FnMut(raw::ColliderHandle, &'a raw::Collider)) {
+        let Sets { simulation, bodies, colliders, .. } = self.sets;
+        let tree = simulation.broad_phase.as_query_pipeline(
+            simulation.narrow_phase.query_dispatcher(),
+            bodies,
+            colliders,
+            default(),
+        );
+        let listed = tree.intersect_aabb_conservative(bounds).map(|(handle, _)| handle);
+        let is_near = |&(context, handle): &(Entity, raw::ColliderHandle)| {
+            let collider = colliders.get(handle).filter(|_| context == self.context)?;
+            Solid::in_rapier(self.sets, collider, 0.0).bounds.intersects(&bounds).then_some(handle)
+        };
+        for handle in listed.chain(self.parking.unlisted.iter().filter_map(is_near)) {
+            visit(handle, &colliders[handle]);
+        }
+    }
+
+    /// A collider of a parked prop that others meet.
+    fn parked_solid(&self, id: ParkedId, handle: raw::ColliderHandle) -> Option<Solid<'a>> {
+        let record = self.parking.record(id).filter(|record| record.is_solid)?;
+        let own = record.colliders.iter().find(|own| own.handle == handle)?;
+        Solid::parked(self.sets, own, &self.parked.states[self.parked.props[id].bodies.clone()])
     }
 
     pub fn is_heard_by(&self, record: &ParkingRecord, other: &raw::Collider) -> bool {
@@ -256,9 +261,7 @@ pub(in crate::rapier) fn is_clear(world: &World, context: Entity, bodies: &[Enti
     let states: Vec<_> = bodies().map(state_of).collect();
     let needed = ticks * travel_of(sets, &colliders, &states, parking.pace.elapsed)
         + sets.simulation.integration_parameters.allowed_linear_error();
-    ClearanceQuery { parking, parked, sets }
-        .around(&colliders, &states, 4.0 * needed, false, &mut Vec::new())
-        .slack
+    ClearanceQuery { parking, parked, context, sets }.around(&colliders, &states, 4.0 * needed, false).slack
         > needed
 }
 

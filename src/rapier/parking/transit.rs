@@ -82,6 +82,7 @@ pub(in crate::rapier) fn park(
     {
         parking.records.iter_mut().flatten().for_each(|record| record.slack = record.slack.min(0.5 * range));
     }
+    parking.held_props += usize::from(record.is_held());
     parking.owners.extend(record.parts.iter().map(|&(entity, _)| (entity, id)));
     parking.records.resize_with(parking.records.len().max(id + 1), || None);
     parking.records[id] = Some(record);
@@ -113,12 +114,11 @@ impl Arrival {
         // About the size of the smallest prop.
         let size = (2.0 * radii.iter().sum::<f32>()).max(16.0 * prop.tolerance);
         let range = parking.roaming.range.filter(|&known| known < 4.0 * size).unwrap_or(size);
-        let clearance = ClearanceQuery { parking, parked, sets }.around(
+        let clearance = ClearanceQuery { parking, parked, context: members.world, sets }.around(
             &colliders,
             &states,
             range.max(8.0 * prop.margin()),
             false,
-            &mut Vec::new(),
         );
         let parent_of = |&body: &Entity| Some(world.get::<ChildOf>(body)?.parent());
         let mut carriers: Vec<_> = members
@@ -271,6 +271,7 @@ pub(super) fn wake_queued(world: &mut World) {
     }
     finish_leaving(world, false);
     swap::catch_up(world);
+    world.resource::<ParkingState>().catch_up.inspect(|catch_up| catch_up(world));
     // Nothing is parked meanwhile, so an id that comes twice cannot be another prop's.
     for (id, reason) in std::mem::take(&mut world.resource_mut::<Parked>().to_wake) {
         wake(world, id, reason);
@@ -287,6 +288,7 @@ fn wake(world: &mut World, id: ParkedId, reason: Reason) {
     }
     record.parts.iter().for_each(|(part, _)| _ = parking.owners.remove(part));
     parking.unlinked_bodies -= if parking.arrivals.contains(&id) { 0 } else { record.unlinked_bodies() };
+    parking.held_props -= usize::from(record.is_held());
     parking.arrivals.retain(|&other| other != id);
     parking.leaving.retain(|&other| other != id);
     if !record.colliders.is_empty() {
@@ -351,12 +353,19 @@ fn hand_over(world: &mut World, record: &ParkingRecord, entity: Entity, body: us
         // Rapier would overlook a return to the pose in which the body was parked.
         return BodyState { pose: if parent.is_none() { Pose::of(&transform) } else { state.pose }, ..state };
     }
-    if carrier.is_some() != now.is_some() || (extras.is_child && parent.is_none()) {
-        // It has another parent, and Rapier will take its `Transform` as it stands.
+    let is_left_as_shown = is_interpolated && !entity.contains::<RigidBody>();
+    if carrier.is_some() != now.is_some() || (extras.is_child && parent.is_none()) || is_left_as_shown {
+        // It has another parent or no body, and Rapier will take its `Transform` as it stands.
         return state;
     }
     local_pose(state.pose, carrier.as_ref(), &mut transform);
-    let global = now.map_or(transform.into(), |parent| parent.mul_transform(transform));
+    // A new scale reaches Rapier through propagation, as it would have.
+    let scale = record
+        .parts
+        .iter()
+        .find(|(part, _)| *part == entity.id())
+        .map_or(transform.scale, |(_, parked)| parked.scale);
+    let global = now.unwrap_or_default().mul_transform(transform.with_scale(scale));
     if carrier != now {
         // Rapier takes a body along with its parent.
         state.pose = Pose::of(&global.compute_transform());

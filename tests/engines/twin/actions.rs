@@ -1,5 +1,6 @@
 //! Everything that a game can do to a prop, drawn at random. Each engine adds what only it has.
 
+use bevy::platform::collections::HashMap;
 use bevy::prelude::*;
 use bevy_koopman::prelude::*;
 
@@ -24,16 +25,9 @@ pub struct Target<'w> {
     pub amount: Vec2,
 }
 
-/// Something that was spawned beside a prop, and goes with it.
-#[derive(Component, Clone, Copy)]
-pub struct Extra {
-    pub cell: usize,
-    /// Counts up, so that all games list their extras in one order.
-    pub number: usize,
-}
-
+/// What was spawned beside each cell's prop and goes with it, oldest first.
 #[derive(Resource, Default)]
-struct Spawned(usize);
+pub struct Extras(pub HashMap<usize, Vec<Entity>>);
 
 /// Moves a kinematic body by this much on each tick.
 #[derive(Component)]
@@ -76,10 +70,9 @@ impl Target<'_> {
     }
 
     pub fn spawn(&mut self, bundle: impl Bundle) -> Entity {
-        let mut spawned = self.world.get_resource_or_init::<Spawned>();
-        spawned.0 += 1;
-        let extra = Extra { cell: self.cell, number: spawned.0 };
-        self.world.spawn((bundle, extra)).id()
+        let entity = self.world.spawn(bundle).id();
+        self.world.resource_mut::<Extras>().0.entry(self.cell).or_default().push(entity);
+        entity
     }
 
     fn attach(&mut self, bundle: impl Bundle) {

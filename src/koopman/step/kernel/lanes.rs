@@ -1,3 +1,5 @@
+use pulp::{Arch, Simd, WithSimd};
+
 pub(crate) const LANES: usize = 64;
 
 /// One variable of 64 entities.
@@ -21,4 +23,19 @@ pub(super) fn each_lane(mut action: impl FnMut(usize)) {
     for lane in 0..LANES {
         action(lane);
     }
+}
+
+/// Runs `work` compiled for an instruction set. It must be `#[inline(always)]`, as must all that it calls.
+/// `Arch::dispatch` would take a closure through a shim that is not inlined.
+#[inline(always)]
+pub(crate) fn vectorised<T>(arch: Arch, work: impl FnMut() -> T) -> T {
+    struct Work<F>(F);
+    impl<T, F: FnMut() -> T> WithSimd for Work<F> {
+        type Output = T;
+        #[inline(always)]
+        fn with_simd<S: Simd>(mut self, _: S) -> T {
+            (self.0)()
+        }
+    }
+    arch.dispatch(Work(work))
 }

@@ -1,0 +1,78 @@
+//! Turns the forces on up to 64 props into their model's inputs, as `Experience::force_inputs` does for one.
+
+use bevy::math::Vec2;
+
+use crate::koopman::step::kernel::{LANES, Lanes, ZERO};
+use crate::props::bake::Specimen;
+use crate::props::experience::{Experience, LEFT_OVER};
+use crate::props::plane::Force;
+use crate::props::puppets::set_lane;
+use crate::props::skeleton::BodyLanes;
+
+pub(super) struct Pushes {
+    /// Three rows a body, as are the steady loads and what the rest is multiplied by.
+    forces: Vec<[Lanes; 3]>,
+    loads: Vec<Lanes>,
+    factors: Vec<Lanes>,
+    negligible: Lanes,
+}
+
+impl Pushes {
+    pub fn new(bodies: usize) -> Self {
+        let rows = vec![ZERO; 3 * bodies];
+        Self { forces: vec![[ZERO; 3]; bodies], loads: rows.clone(), factors: rows, negligible: ZERO }
+    }
+
+    pub fn seat(&mut self, lane: usize, specimen: &Specimen, forces: &[Force]) {
+        set_lane(&mut self.loads, lane, specimen.input_scale.loads_and_factors().map(|(load, _)| load));
+        set_lane(&mut self.factors, lane, specimen.input_scale.loads_and_factors().map(|(_, factor)| factor));
+        self.negligible.0[lane] = specimen.negligible_push();
+        self.set(lane, forces);
+    }
+
+    #[inline]
+    pub fn set(&mut self, lane: usize, forces: &[Force]) {
+        let lane = lane % LANES;
+        for ([x, y, torque], force) in self.forces.iter_mut().zip(forces) {
+            (x.0[lane], y.0[lane], torque.0[lane]) = (force.linear.x, force.linear.y, force.torque);
+        }
+    }
+
+    /// Returns the lanes whose forces the patterns do not explain.
+    #[inline(always)]
+    pub fn to_inputs(&self, experience: &Experience, frames: &BodyLanes<LANES>, inputs: &mut [Lanes]) -> u64 {
+        let strengths = &mut inputs[experience.first_force_input()..][..experience.patterns.len()];
+        strengths.fill(ZERO);
+        let (mut whole, mut explained) = (ZERO, ZERO);
+        let scales = self.loads.as_chunks::<3>().0.iter().zip(self.factors.as_chunks::<3>().0);
+        for (body, ([x, y, torque], (loads, factors))) in self.forces.iter().zip(scales).enumerate() {
+            let mut list = [ZERO; 3];
+            for lane in 0..LANES {
+                let linear = frames.pose(lane).turn.inverse().apply(Vec2::new(x.0[lane], y.0[lane]));
+                for (axis, force) in [linear.x, linear.y, torque.0[lane]].into_iter().enumerate() {
+                    list[axis].0[lane] = (force - loads[axis].0[lane]) * factors[axis].0[lane];
+                }
+            }
+            list.iter().for_each(|row| add_squares(&mut whole, row));
+            for (strength, pattern) in strengths.iter_mut().zip(&experience.patterns) {
+                let shares = pattern.as_chunks::<3>().0[body];
+                for (lane, strength) in strength.0.iter_mut().enumerate() {
+                    *strength += shares[0] * list[0].0[lane]
+                        + shares[1] * list[1].0[lane]
+                        + shares[2] * list[2].0[lane];
+                }
+            }
+        }
+        strengths.iter().for_each(|strength| add_squares(&mut explained, strength));
+        let is_known = |lane: usize| {
+            let (left, explained) = (whole.0[lane] - explained.0[lane], explained.0[lane]);
+            (left <= self.negligible.0[lane].powi(2)) | (left <= LEFT_OVER * LEFT_OVER * explained)
+        };
+        (0..LANES).fold(0, |bits, lane| bits | u64::from(!is_known(lane)) << lane)
+    }
+}
+
+#[inline(always)]
+fn add_squares(sums: &mut Lanes, values: &Lanes) {
+    sums.0.iter_mut().zip(&values.0).for_each(|(sum, value)| *sum += value * value);
+}

@@ -1,0 +1,34 @@
+//! Tells a prop's motion from its solver's shivering.
+//!
+//! A position-based solver overshoots on thin links under tension, and swings them back and forth on every
+//! substep for good. The poses barely show it, but the velocities are those of the last substep, and say nothing
+//! of where the prop is going. The mean of the last two substeps does, and so does its change from tick to tick.
+
+use super::skeleton::Skeleton;
+use crate::koopman::step::kernel::wrap;
+
+#[derive(Default)]
+pub(super) struct Steadier {
+    /// The steadied positions of the last tick.
+    last: Vec<f32>,
+    /// What was taken out of each coordinate and rate.
+    pub shiver: Vec<f32>,
+}
+
+impl Steadier {
+    /// Takes the shivering out of `coordinates`. The rates are right only if it saw the last tick too.
+    pub fn steady(&mut self, skeleton: &Skeleton, (substep, elapsed): (f32, f32), coordinates: &mut [f32]) {
+        self.shiver.clear();
+        self.shiver.extend(&*coordinates);
+        let (positions, rates) = coordinates.split_at_mut(skeleton.positions());
+        for (index, (position, rate)) in positions.iter_mut().zip(rates).enumerate() {
+            *position -= 0.5 * substep * *rate;
+            if let Some(last) = self.last.get(index) {
+                *rate = if skeleton.is_angle(index) { wrap(*position - last) } else { *position - last }
+                    / elapsed;
+            }
+        }
+        positions.clone_into(&mut self.last);
+        self.shiver.iter_mut().zip(coordinates).for_each(|(raw, steadied)| *raw -= *steadied);
+    }
+}

@@ -1,0 +1,210 @@
+//! Poses parked assemblies 64 at a time.
+//!
+//! While an assembly is parked, its coordinates are kept here and `Rig::synced` is stale. A steady tick then
+//! never touches its rig.
+
+use bevy::prelude::*;
+
+use super::rig::{Parent, Rig};
+use crate::koopman::step::kernel::{LANES, Lanes, ZERO, vectorised};
+use crate::props::WhileSwapped;
+use crate::props::parked::{Parked, ParkedId};
+use crate::props::plane::{BodyState, Pose};
+use crate::props::puppets::{Puppets, lanes_in, set_lane};
+use crate::props::skeleton::{Link, LinkMeasures, rows_of};
+use crate::rapier::parking::ParkingState;
+
+/// On an assembly, while it is parked.
+#[derive(Component)]
+pub(super) struct Seat {
+    pub id: u32,
+    pub place: u32,
+    pub mode: WhileSwapped,
+    /// Whether its forces change with its input.
+    pub follows_input: bool,
+}
+
+#[derive(Resource, Default)]
+pub(super) struct Troupe {
+    blocks: Vec<Block>,
+    /// By parked prop.
+    places: Vec<Option<u32>>,
+    arch: pulp::Arch,
+}
+
+/// Assemblies with the same joints, though not the same measures.
+struct Block {
+    links: Vec<Link>,
+    /// For each row of a skeleton's coordinates, its row in `coordinates`. `None` if it is always zero.
+    rows: Vec<Option<usize>>,
+    /// The `width` coordinates and rates of an assembly, and then the angles that its joints hold.
+    coordinates: Vec<Lanes>,
+    width: usize,
+    /// Whether any has a collider.
+    is_solid: bool,
+    ids: [ParkedId; LANES],
+    /// Where their states start in `Parked::states`.
+    firsts: [u32; LANES],
+    /// One bit a lane.
+    occupied: u64,
+    /// The lanes whose coordinates are newer than their states, and those whose states are newer than their bodies.
+    changed: u64,
+    moved: u64,
+    puppets: Puppets,
+}
+
+fn split(place: u32) -> (usize, usize) {
+    (place as usize / LANES, place as usize % LANES)
+}
+
+impl Troupe {
+    /// `is_misplaced` says that its bodies have yet to be moved to its coordinates.
+    pub fn seat(
+        &mut self,
+        id: ParkedId,
+        (rig, is_misplaced): (&Rig, bool),
+        (parked, parking): (&Parked, &ParkingState),
+    ) -> u32 {
+        let (links, rows) = shape_of(rig);
+        let has_room =
+            |block: &Block| block.occupied != u64::MAX && block.rows == rows && block.links == links;
+        let index = self.blocks.iter().rposition(has_room).unwrap_or_else(|| {
+            self.blocks.push(Block::new(links, rows, rig.width));
+            self.blocks.len() - 1
+        });
+        let (block, bodies) = (&mut self.blocks[index], parked.props[id].bodies.clone());
+        let (lane, mut bones) = (block.occupied.trailing_ones() as usize, Vec::new());
+        for (body, (link, place)) in rig.links.iter().zip(bodies.clone()).enumerate() {
+            let anchor = if let Parent::Anchor(_, pose) = link.parent { pose } else { Pose::ORIGIN };
+            let (joint, sizes) = (anchor.then(link.in_parent), (parking.radius(place), rig.units_per_meter));
+            bones.push(LinkMeasures::new(joint, link.in_body.position, link.center_of_mass, sizes));
+            block.is_solid |= sizes.0 > 0.0;
+            if let Some(row) = block.rows[3 * body + 2].filter(|_| !link.free.angle) {
+                block.coordinates[row].0[lane] = joint.turn.then(link.in_body.turn.inverse()).angle();
+            }
+        }
+        block.firsts[lane] = bodies.start as u32;
+        block.puppets.seat(lane, &bones, &BodyState::default(), &parked.states[bodies]);
+        (block.ids[lane], block.occupied) = (id, block.occupied | 1 << lane);
+        set_lane(&mut block.coordinates[..rig.width], lane, rig.synced.iter().copied());
+        block.changed |= u64::from(is_misplaced) << lane;
+        let place = (index * LANES + lane) as u32;
+        self.places.resize(self.places.len().max(id + 1), None);
+        *self.places[id].insert(place)
+    }
+
+    /// Returns its coordinates.
+    pub fn unseat(&mut self, id: ParkedId) -> Vec<f32> {
+        let Some(place) = self.places.get_mut(id).and_then(Option::take) else { return Vec::new() };
+        let (block, lane) = split(place);
+        self.blocks[block].occupied &= !(1 << lane);
+        self.coordinates(place)
+    }
+
+    pub fn coordinates(&self, place: u32) -> Vec<f32> {
+        let (block, lane) = split(place);
+        self.blocks[block].coordinates[..self.blocks[block].width].iter().map(|row| row.0[lane]).collect()
+    }
+
+    /// Notes an assembly's coordinates, unless they are nonsense.
+    #[inline]
+    pub fn follow(&mut self, place: u32, coordinates: &[f32]) {
+        let (block, lane) = split(place);
+        let block = &mut self.blocks[block];
+        if coordinates.len() == block.width
+            && coordinates.iter().fold(true, |all, value| all & value.is_finite())
+        {
+            let mut is_changed = false;
+            for (row, &value) in block.coordinates[..coordinates.len()].iter_mut().zip(coordinates) {
+                is_changed |= std::mem::replace(&mut row.0[lane], value) != value;
+            }
+            block.changed |= u64::from(is_changed) << lane;
+        }
+    }
+
+    /// What has changed was set by the game. Those without colliders can wait until they are stepped, or wake.
+    pub fn teleport(&mut self, parked: &mut Parked, parking: &mut ParkingState) {
+        for block in self.blocks.iter_mut().filter(|block| block.changed != 0 && block.is_solid) {
+            let (changed, _) = block.place(self.arch, parked);
+            lanes_in(changed).for_each(|lane| parking.teleported(block.ids[lane]));
+        }
+    }
+
+    /// Brings the states of those that are to wake up to date.
+    pub fn catch_up(world: &mut World) {
+        world.try_resource_scope(|world, troupe: Mut<Self>| {
+            let (Self { blocks, places, arch }, mut parked) =
+                (troupe.into_inner(), world.resource_mut::<Parked>());
+            for index in 0..parked.to_wake.len() {
+                let Some(&Some(place)) = places.get(parked.to_wake[index].0) else { continue };
+                let block = &mut blocks[split(place).0];
+                if block.changed != 0 {
+                    block.place(*arch, &mut parked);
+                }
+            }
+        });
+    }
+
+    /// What has changed was stepped by the surrogate.
+    pub fn pose(&mut self, parked: &mut Parked) {
+        for block in &mut self.blocks {
+            let travel = if block.changed == 0 { ZERO } else { block.place(self.arch, parked).1 };
+            let moved = std::mem::take(&mut block.moved);
+            for lane in lanes_in(block.occupied) {
+                let prop = &mut parked.props[block.ids[lane]];
+                (prop.travel, prop.moved, prop.pushed) = (travel.0[lane], moved >> lane & 1 == 1, false);
+            }
+        }
+    }
+}
+
+impl Block {
+    fn new(links: Vec<Link>, rows: Vec<Option<usize>>, width: usize) -> Self {
+        Self {
+            coordinates: vec![ZERO; rows.iter().flatten().count()],
+            puppets: Puppets::new(links.len()),
+            links,
+            rows,
+            width,
+            is_solid: false,
+            ids: [0; LANES],
+            firsts: [0; LANES],
+            occupied: 0,
+            changed: 0,
+            moved: 0,
+        }
+    }
+    /// Hands the states of the lanes that have changed to the parked props. Returns those, and how far each moved.
+    fn place(&mut self, arch: pulp::Arch, parked: &mut Parked) -> (u64, Lanes) {
+        let changed = std::mem::take(&mut self.changed) & self.occupied;
+        let travel = vectorised(
+            arch,
+            #[inline(always)]
+            || {
+                self.puppets
+                    .place(&self.links, |row| self.rows[row].map_or(&ZERO, |row| &self.coordinates[row]))
+            },
+        );
+        for lane in lanes_in(changed) {
+            self.puppets.read(lane, &mut parked.states[self.firsts[lane] as usize..]);
+        }
+        self.moved |= changed;
+        (changed, travel)
+    }
+}
+
+/// A rig's links as a skeleton's, and where it keeps each of a skeleton's coordinates.
+fn shape_of(rig: &Rig) -> (Vec<Link>, Vec<Option<usize>>) {
+    let parent = |parent: Parent| if let Parent::Link(index) = parent { Some(index as usize) } else { None };
+    let links = rig.links.iter().map(|link| Link::along_joint(parent(link.parent), link.free.angle));
+    let (count, half) = (rig.links.len(), rig.width / 2);
+    let (mut rows, mut free, mut held) = (vec![None; 6 * count], 0..half, rig.width..);
+    for (body, link) in rig.links.iter().enumerate() {
+        let own = rows_of(body, count);
+        for (axis, row) in link.free.pick([0, 1, 2]).zip(&mut free) {
+            (rows[own[axis]], rows[own[3 + axis]]) = (Some(row), Some(half + row));
+        }
+        rows[own[2]] = rows[own[2]].or_else(|| held.next());
+    }
+    (links.collect(), rows)
+}
