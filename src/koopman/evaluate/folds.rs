@@ -51,9 +51,12 @@ impl<'a> Folds<'a> {
     /// so that a slow change in the motion does not set one part apart.
     pub fn of(data: &'a Trajectories) -> Self {
         let mut stretches = Stretch::all_of(data);
-        if stretches.iter().any(|stretch| 3 * stretch.steps.len() >= data.pairs()) {
+        if !has_enough_episodes(data) {
             let longest = data.pairs().div_ceil(2 * FOLDS);
             stretches = stretches.iter().flat_map(|stretch| stretch.pieces(longest)).collect();
+        } else if !stretches.is_empty() {
+            // A series often begins with its most extreme run, and the first fold is what drops most candidates.
+            stretches.rotate_left(1);
         }
         let count = FOLDS.min(stretches.len());
         let part = |first: usize| stretches.iter().skip(first).step_by(count).cloned().collect();
@@ -99,19 +102,38 @@ impl<'a> Folds<'a> {
     }
 }
 
+/// Whether whole episodes can be held out, and leave enough to fit on.
+fn has_enough_episodes(data: &Trajectories) -> bool {
+    data.episodes().iter().all(|episode| 3 * episode.steps() < data.pairs())
+}
+
 /// About `most_pairs` of the data, from all over it. `None` if it has hardly more than that.
 pub(crate) fn sample(data: &Trajectories, most_pairs: usize) -> Result<Option<Trajectories>> {
     if 4 * data.pairs() <= 5 * most_pairs {
         return Ok(None);
     }
     let (share, mut owed) = (most_pairs as f64 / data.pairs() as f64, 0.0);
-    let mut sample = data.with_episodes(Vec::new());
-    for piece in Stretch::all_of(data).iter().flat_map(|stretch| stretch.pieces(SAMPLED_STRETCH)) {
-        let steps = piece.steps.len() as f64;
-        owed += share * steps;
-        if owed > 0.5 * steps {
-            sample.push_steps(piece.episode, piece.steps)?;
-            owed -= steps;
+    let (mut sample, episodes) = (data.with_episodes(Vec::new()), Stretch::all_of(data));
+    // An episode that gave several stretches would be both fitted to and held out.
+    let middle = |whole: &Stretch<'_>| {
+        let (all, wanted) = (whole.steps.len(), (share * whole.steps.len() as f64) as usize);
+        let skipped = (all - wanted.max(SAMPLED_STRETCH).min(all)) / 2;
+        skipped..all - skipped
+    };
+    let is_one_each = has_enough_episodes(data);
+    for whole in &episodes {
+        let pieces = match is_one_each {
+            true => vec![(middle(whole), whole.steps.len())],
+            false => {
+                whole.pieces(SAMPLED_STRETCH).map(|piece| (piece.steps.clone(), piece.steps.len())).collect()
+            }
+        };
+        for (steps, stands_for) in pieces {
+            owed += share * stands_for as f64;
+            if owed > 0.5 * steps.len() as f64 {
+                owed -= steps.len() as f64;
+                sample.push_steps(whole.episode, steps)?;
+            }
         }
     }
     Ok(Some(sample))

@@ -95,6 +95,7 @@ impl<'a> SharedSums<'a> {
     pub fn distinct_ridges(&self, kept: &[usize], ridges: &[f64]) -> Vec<f64> {
         /// Below this the sums' rounding hides what is left.
         const UNKNOWN: f64 = 1e-9;
+        const LONG_RUNS: usize = 5_000;
         let left = |&ridge: &f64| {
             let of = |moments: &Moments| {
                 Some(moments.unexplained(
@@ -108,9 +109,14 @@ impl<'a> SharedSums<'a> {
         let mut fits: Vec<(f64, f64)> = ridges.iter().filter_map(left).collect();
         let least = fits.iter().map(|(_, left)| *left).fold(f64::INFINITY, f64::min);
         fits.retain(|&(_, left)| left <= (9.0 * least).max(UNKNOWN));
+        let weakest = fits.last().copied();
         fits.dedup_by(|(_, left), (_, before)| {
             least > UNKNOWN && *before - *left < 0.1 * least / self.data.pairs() as f64
         });
+        // Over thousands of short steps, a bias that no single step shows adds up.
+        fits.extend(
+            weakest.filter(|&weakest| self.data.pairs() > LONG_RUNS && fits.last() != Some(&weakest)),
+        );
         fits.into_iter().map(|(ridge, _)| ridge).collect()
     }
 

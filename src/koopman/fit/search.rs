@@ -146,8 +146,8 @@ impl Search {
         chosen.ok_or_else(|| failure(&mut contest))
     }
 
-    /// The first choice whose refit on all the data runs as well as its folds did. Failing that, the
-    /// refit that runs best.
+    /// Refits the choices in turn on all the data, until one runs as well as its folds did. Gives the one
+    /// that ran best.
     fn refit_best(&self, contest: &mut Contest, data: &Trajectories) -> Result<(Contender, Model)> {
         let (horizon_index, horizons) = (contest.horizon_index(), contest.horizons.horizons());
         let horizon =
@@ -163,6 +163,10 @@ impl Search {
                 !failed.iter().any(is_like) && (2 * attempt < MOST_REFITS || recipe.is_linear())
             };
             let Some(entry) = contest.choose(is_eligible).cloned() else { break };
+            // Longer runs drift more, so a refit may miss its folds' error and still beat all that is left.
+            if fallback.as_ref().is_some_and(|(least, ..)| *least <= entry.error(horizon_index)) {
+                break;
+            }
             failed.push(entry.recipe.clone());
             let model = match entry.recipe.follow(data, &self.progress) {
                 Err(error @ Error::Numerical(_)) => {
@@ -175,12 +179,12 @@ impl Search {
             let (error, expected) = (trial.overall(&trial.score(&model).rmse), entry.error(horizon_index));
             // Clean data is followed ever more loosely as runs grow longer, and that is no fault.
             let allowed = if contest.is_clean() { 0.5 } else { (1.25 * expected).max(1.25) };
-            if error <= (WORSE_THAN_HELD_OUT * expected).min(allowed.max(expected))
-                || (contest.is_clean() && error < allowed)
-            {
-                return Ok((entry, model));
-            }
+            let holds = error <= (WORSE_THAN_HELD_OUT * expected).min(allowed.max(expected))
+                || (contest.is_clean() && error < allowed);
             fallback = fallback.filter(|(least, ..)| *least <= error).or(Some((error, entry, model)));
+            if holds {
+                break;
+            }
         }
         fallback.map(|(_, entry, model)| (entry, model)).ok_or_else(|| failure(contest))
     }
