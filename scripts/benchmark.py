@@ -119,24 +119,10 @@ def main(folder: Path) -> None:
     }
 
     comparisons = [
-        ("Kernel, 4,096 cart-poles", carts["kernel_ns"], "Rapier's tick", carts["physics_ns"]),
-        ("Whole tick, 4,096 cart-poles", carts["surrogate_ns"], "Rapier's tick", carts["physics_ns"]),
-        (
-            "The same, writing every `Transform`",
-            carts["surrogate_synced_ns"],
-            "Rapier's tick",
-            carts["physics_ns"],
-        ),
         ("Whole tick", carts["surrogate_ns"], "Gymnasium's vector CartPole", gymnasium_ns),
         ("Whole tick", carts["surrogate_ns"], "EnvPool", pool_ns),
         ("Whole tick", carts["surrogate_ns"], "the equations in plain Rust", ours["analytic_ns"]),
         ("Whole tick, 1,024 ropes", ropes["surrogate_ns"], "Rapier's tick", ropes["physics_ns"]),
-        (
-            "The same, writing every `Transform`",
-            ropes["surrogate_synced_ns"],
-            "Rapier's tick",
-            ropes["physics_ns"],
-        ),
         ("Training to the target", training["surrogate"], "the same on Rapier", training["physics"]),
         ("Full K, degree 10, 10,000 pairs", 1e9 * ours["fit_seconds"], "pykoop", 1e9 * pykoop_time),
         (

@@ -196,43 +196,22 @@ pub(super) fn spawn(world: &mut World, joint: &Joint, [body1, body2]: [Entity; 2
     }
     let limits = along.limits.map(|[min, max]| DistanceLimit { min, max });
     match kind {
-        0 => {
-            let driven = |motor: Motor| {
-                let model = AngularMotor::new(model_of(motor, is_spring)).with_max_torque(motor.most_force);
-                model.with_target_position(motor.position).with_target_velocity(motor.velocity)
-            };
-            let (angle_limit, plain) =
-                (angle.limits.map(|[min, max]| AngleLimit { min, max }), RevoluteJoint::new(body1, body2));
-            let (motor, point_compliance) = (angle.motor.map_or(plain.motor, driven), first);
-            entity.insert(RevoluteJoint {
-                frame1,
-                frame2,
-                angle_limit,
-                point_compliance,
-                limit_compliance,
-                motor,
-                ..plain
-            })
-        }
-        1 => {
-            let driven = |motor: Motor| {
-                let model = LinearMotor::new(model_of(motor, is_spring)).with_max_force(motor.most_force);
-                model.with_target_position(motor.position).with_target_velocity(motor.velocity)
-            };
-            let plain = PrismaticJoint::new(body1, body2).with_slider_axis(Vec2::X);
-            let (motor, align_compliance, angle_compliance) =
-                (along.motor.map_or(plain.motor, driven), first, second);
-            entity.insert(PrismaticJoint {
-                frame1,
-                frame2,
-                limits,
-                align_compliance,
-                angle_compliance,
-                limit_compliance,
-                motor,
-                ..plain
-            })
-        }
+        0 => entity.insert(RevoluteJoint {
+            frame1,
+            frame2,
+            point_compliance: first,
+            limit_compliance,
+            ..hinge([body1, body2], angle, is_spring)
+        }),
+        1 => entity.insert(PrismaticJoint {
+            frame1,
+            frame2,
+            limits,
+            align_compliance: first,
+            angle_compliance: second,
+            limit_compliance,
+            ..slider([body1, body2], along, is_spring)
+        }),
         2 => entity.insert(DistanceJoint {
             body1,
             body2,
@@ -251,4 +230,23 @@ pub(super) fn spawn(world: &mut World, joint: &Joint, [body1, body2]: [Entity; 2
         }),
     };
     Some(entity.id())
+}
+
+fn hinge([body1, body2]: [Entity; 2], axis: Axis, is_spring: bool) -> RevoluteJoint {
+    let mut hinge = RevoluteJoint::new(body1, body2);
+    hinge.angle_limit = axis.limits.map(|[min, max]| AngleLimit { min, max });
+    if let Some(motor) = axis.motor {
+        let driven = AngularMotor::new(model_of(motor, is_spring)).with_max_torque(motor.most_force);
+        hinge.motor = driven.with_target_position(motor.position).with_target_velocity(motor.velocity);
+    }
+    hinge
+}
+
+fn slider([body1, body2]: [Entity; 2], axis: Axis, is_spring: bool) -> PrismaticJoint {
+    let mut slider = PrismaticJoint::new(body1, body2).with_slider_axis(Vec2::X);
+    if let Some(motor) = axis.motor {
+        let driven = LinearMotor::new(model_of(motor, is_spring)).with_max_force(motor.most_force);
+        slider.motor = driven.with_target_position(motor.position).with_target_velocity(motor.velocity);
+    }
+    slider
 }

@@ -65,7 +65,10 @@ pub(super) fn install(app: &mut App, swap_in: fn(&mut World, Pace)) {
         .add_systems(PhysicsSchedule, before_solver.ambiguous_with_all())
         .add_systems(PhysicsSchedule, after_step.in_set(PhysicsStepSystems::Last).ambiguous_with_all())
         .add_systems(Last, while_paused.run_if(is_paused))
-        .add_systems(PreStartup, (transforms::take_short_cuts, spare_tree_marking));
+        .add_systems(
+            PreStartup,
+            (transforms::take_short_cuts, forces::spare_parked_bodies, spare_tree_marking),
+        );
 }
 
 /// This names Avian's components, so it waits until Avian has registered them. Their order decides that of

@@ -6,6 +6,7 @@ mod excite;
 mod fit;
 mod reduce;
 mod specimen;
+mod stops;
 mod variation;
 mod verify;
 
@@ -18,6 +19,7 @@ use excite::{Recording, Shaker};
 use fit::Fit;
 use reduce::{Modes, find_modes, idle_angles};
 pub(super) use specimen::{Specimen, TwinMaker};
+pub(super) use stops::Stop;
 use variation::{MOST_PARAMETERS, Response, Variation};
 use verify::{Release, Subject};
 
@@ -103,7 +105,7 @@ pub(super) fn fit_to(
     seed: u64,
 ) -> Option<CheckedModel> {
     let Conditions { experience, variation, turning, idle, .. } = &baked.conditions;
-    let Basis { coordinates, encoder, .. } = baked.model.basis.as_ref()?;
+    let Basis { coordinates, encoder, readout } = baked.model.basis.as_ref()?;
     if *turning != specimen.turning || *coordinates != specimen.skeleton.names() {
         return None;
     }
@@ -113,7 +115,8 @@ pub(super) fn fit_to(
     };
     let suits =
         proven || verify::suits(baked, Subject { specimen: &specimen, parameters: &parameters }, !seed);
-    suits.then(|| CheckedModel { baked: baked.clone(), specimen, parameters })
+    let stops = stops::stops_of(&specimen, readout, baked.width());
+    suits.then(|| CheckedModel { baked: baked.clone(), specimen, parameters, stops })
 }
 
 /// Separate sets of episodes, each of about so many steps.

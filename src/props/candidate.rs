@@ -8,7 +8,7 @@ use super::blueprint::Description;
 use super::order::Variant;
 use super::parked::WhileSwapped;
 use super::plane::{Force, Pose};
-use super::shiver::Steadier;
+use super::shiver::Sightings;
 use super::survey::{Members, Mount};
 
 /// A prop on physics is left alone until it is due, so that it costs next to nothing.
@@ -48,8 +48,7 @@ pub(super) struct Known {
     pub loads: Vec<Force>,
     /// Where its frame was, and at which tick.
     pub last_frame: Option<(Pose, u32)>,
-    /// For one that shivers: what saw it, and at which tick.
-    pub steadied: (Steadier, u32),
+    pub sightings: Sightings,
     /// How many looks in a row have found it meeting what none of its models knows.
     pub unserved: u32,
 }

@@ -6,6 +6,7 @@
 mod block;
 mod member;
 mod pushes;
+mod stops;
 
 use std::sync::Arc;
 

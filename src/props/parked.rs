@@ -164,10 +164,9 @@ impl Parked {
     /// Returns whether a parked body's force is other than it was.
     #[inline]
     pub fn set_force(&mut self, part: Part, force: Force) -> bool {
-        let bits = |Force { linear, torque }| [linear.x, linear.y, torque].map(f32::to_bits);
         self.forces.get_mut(part.body as usize).is_some_and(|known| {
-            let (old, new) = (bits(std::mem::replace(known, force)), bits(force));
-            (old[0] ^ new[0]) | (old[1] ^ new[1]) | (old[2] ^ new[2]) != 0
+            let old = std::mem::replace(known, force);
+            (old.linear.x != force.linear.x) | (old.linear.y != force.linear.y) | (old.torque != force.torque)
         })
     }
 

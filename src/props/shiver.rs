@@ -15,6 +15,17 @@ pub(super) struct Steadier {
     pub shiver: Vec<f32>,
 }
 
+/// What is remembered of a prop that shivers, from one look to the next.
+#[derive(Default)]
+pub(super) struct Sightings {
+    pub steadier: Steadier,
+    /// The tick of the last look, and how many have come in a row.
+    pub last: u32,
+    pub in_a_row: u32,
+    /// The state that its model then expected next.
+    pub expected: Vec<f32>,
+}
+
 impl Steadier {
     /// Takes the shivering out of `coordinates`. The rates are right only if it saw the last tick too.
     pub fn steady(&mut self, skeleton: &Skeleton, (substep, elapsed): (f32, f32), coordinates: &mut [f32]) {

@@ -12,6 +12,7 @@
 //! | last in `SyncBackend` | props that are about to be touched, or whose step cannot be trusted, wake |
 //! | last in `Writeback` | the others are posed, and new ones are parked |
 
+mod arrival;
 mod clock;
 mod colliders;
 mod edits;
@@ -20,8 +21,9 @@ mod posing;
 mod state;
 mod surroundings;
 mod touch;
-mod transit;
+mod waking;
 
+pub(super) use arrival::park;
 use bevy::ecs::schedule::InternedScheduleLabel;
 use bevy::ecs::system::SystemState;
 use bevy::prelude::*;
@@ -34,7 +36,6 @@ use posing::Posing;
 pub(super) use state::ParkingState;
 use surroundings::Surroundings;
 pub(super) use touch::is_clear;
-pub(super) use transit::park;
 
 use crate::props::parked::{Pace, Parked, Part, WhileSwapped};
 use crate::props::schedules::{places_of, spare_tree_marking};
@@ -89,7 +90,7 @@ fn before_sync(world: &mut World, edits: &mut SystemState<Edits>) {
     let since = edits::notice(world, edits);
     world.resource_mut::<ParkingState>().scanned = since.last();
     swap::notice(world, since);
-    transit::wake_queued(world);
+    waking::wake_queued(world);
 }
 
 fn before_step(
@@ -98,14 +99,14 @@ fn before_step(
     surroundings: &mut SystemState<Surroundings>,
 ) {
     let Ok(pace) = clock.get_mut(world).map(Clock::read) else { return };
-    transit::restore_interpolation(world);
+    waking::restore_interpolation(world);
     if !is_empty(world) {
         surroundings::notice(world, surroundings);
-        transit::wake_queued(world);
+        waking::wake_queued(world);
     }
     if pace.elapsed > 0.0 && !is_empty(world) {
         swap::plan(world, pace);
-        transit::wake_queued(world);
+        waking::wake_queued(world);
         leaving::begin_leaving(world);
     }
     leaving::begin_returning(world);
@@ -125,7 +126,7 @@ fn after_step(world: &mut World, posing: &mut SystemState<Posing>) {
     }
     swap_in.inspect(|swap_in| swap_in(world, pace));
     if !is_empty(world) {
-        transit::unlink_arrivals(world);
+        arrival::unlink_arrivals(world);
         posing::write(world, posing);
     }
     Announcements::trigger(world);
@@ -143,7 +144,7 @@ pub(super) fn notice_early(
         // The same edits are looked at again later, for the sake of those parked in between.
         edits::notice(world, edits);
         surroundings::foresee(world, surroundings);
-        transit::wake_queued(world);
+        waking::wake_queued(world);
     }
 }
 
@@ -168,5 +169,5 @@ pub fn wake(entity: EntityWorldMut) {
     let owned = || parked.props.iter().find_map(|(prop, parked)| (parked.owner == id).then_some(prop));
     let prop = part.or_else(owned);
     parked.to_wake.extend(prop.map(|prop| (prop, Reason::Disturbed)));
-    transit::wake_queued(world);
+    waking::wake_queued(world);
 }

@@ -2,7 +2,7 @@
 
 use super::environment::Environment;
 use crate::base::{Random, limits};
-use crate::koopman::step::kernel::{Batch, Kernel, LANES, Lanes};
+use crate::koopman::step::kernel::{Batch, Kernel, LANES, Lanes, vectorised};
 use crate::surrogate::Dynamics;
 
 /// The chances that a plan has a first, a second and a third stretch overwritten.
@@ -46,10 +46,11 @@ impl PlanSearch {
         self.tallies.clear();
         self.futures.iter_mut().for_each(Vec::clear);
         for (block, plans) in self.plans.chunks(plan.len()).enumerate() {
-            let futures = self.futures.as_mut().filter(|_| block == 0);
-            self.tallies.push(kernel.arch.dispatch(
+            let mut futures = self.futures.as_mut().filter(|_| block == 0);
+            self.tallies.push(vectorised(
+                kernel.arch,
                 #[inline(always)]
-                || run(plans, (environment, start, kernel), &mut self.batch, futures),
+                || run(plans, (environment, start, kernel), &mut self.batch, futures.as_deref_mut()),
             ));
         }
         let least = self.tallies.iter().flat_map(|tally| tally.least).fold(0.0, f32::min);

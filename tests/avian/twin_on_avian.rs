@@ -2,6 +2,7 @@
 
 use std::fmt::Debug;
 
+use avian2d::dynamics::solver::islands::PhysicsIslands;
 use avian2d::dynamics::solver::solver_body::SolverBody;
 use avian2d::prelude::*;
 use bevy::ecs::schedule::{InternedScheduleLabel, ScheduleLabel};
@@ -21,7 +22,10 @@ pub fn arrange(app: &mut App, [before, after]: [impl SystemSet; 2]) -> InternedS
     let blow = |mut bodies: Query<(Forces, &Blown)>| {
         bodies.iter_mut().for_each(|(mut forces, blown)| forces.apply_force(blown.0))
     };
-    app.configure_sets(physics, PhysicsSystems::StepSimulation.run_if(|paused: Res<Paused>| !paused.0))
+    // Plain Avian can corrupt an island that it splits, if a joint's fixed end has begun to move, and then panics.
+    let keep_whole = |mut islands: ResMut<PhysicsIslands>| islands.split_candidate = None;
+    app.add_systems(physics, keep_whole.in_set(PhysicsSystems::First))
+        .configure_sets(physics, PhysicsSystems::StepSimulation.run_if(|paused: Res<Paused>| !paused.0))
         .configure_sets(physics, before.before(PhysicsSystems::First))
         .configure_sets(physics, after.after(PhysicsSystems::Last).before(TransformSystems::Propagate))
         .add_systems(
@@ -120,7 +124,8 @@ pub const LASTING: &[Action] = &[
     ("disable its collider", |to| to.insert((ColliderDisabled, Hidden))),
     ("regroup", |to| to.insert(CollisionLayers::from_bits(2, 2))),
     ("make bouncy", |to| to.insert((Restitution::new(0.7), Friction::new(0.1)))),
-    ("dominate", |to| to.insert(Dominance(3))),
+    // A joint between unequals blows up.
+    ("dominate", |to| to.prop.bodies.clone().into_iter().for_each(|body| to.insert_on(body, Dominance(3)))),
     ("cap its speed", |to| to.insert(MaxLinearSpeed(20.0))),
     ("cut", |to| _ = to.world.try_despawn(own_joint(to))),
     ("disable its joint", |to| to.insert_on(own_joint(to), JointDisabled)),

@@ -142,6 +142,24 @@ fn edits_take_effect_from_any_schedule_and_the_old_model_is_not_used_again() {
 }
 
 #[test]
+fn a_velocity_that_is_set_around_the_tick_of_the_swap_is_not_lost() {
+    let just_before_rapier = |app: &mut App| {
+        _ = app.add_systems(FixedUpdate, edit.in_set(KoopmanSystems::Physics).before(PhysicsSet::SyncBackend))
+    };
+    let shove: Edit = |world, parts| world.get_mut::<Velocity>(parts.load).unwrap().linear.x += 0.8;
+    for (place, ticks) in [just_before_rapier, after_writeback]
+        .into_iter()
+        .flat_map(|place| (1..6).map(move |ticks| (place, ticks)))
+    {
+        let mut app = editing_app(place);
+        let (swapped, reference) = twins(&mut app, Vec2::ZERO, 1.0, ());
+        app.tick(ticks);
+        app.insert_resource(Pending(shove, vec![swapped, reference])).tick(60);
+        assert_twins_agree(&app, swapped, reference);
+    }
+}
+
+#[test]
 fn a_run_condition_pauses_the_surrogate_and_the_recording() {
     let mut app = editing_app(|_| {});
     let (swapped, reference) = twins(&mut app, Vec2::ZERO, 1.0, ());

@@ -119,6 +119,84 @@ fn uneven_frames_and_slow_motion_are_followed() {
 }
 
 #[test]
+fn a_cape_follows_a_wearer_who_starts_and_stops_at_once_between_the_models_steps() {
+    let script = |game: &mut Game| {
+        let frame = Duration::from_secs_f32(noise(0, game.tick, 0.95, 1.05) / 64.0);
+        game.app.insert_resource(TimeUpdateStrategy::ManualDuration(frame));
+        for (index, prop) in game.props.clone().into_iter().enumerate() {
+            let stride = [0.0, 0.3, 0.0, -1.2][(game.tick as usize + 7 * index) / 50 % 4];
+            game.world().get_mut::<Transform>(prop.anchor).unwrap().translation.x += stride;
+        }
+    };
+    let (mut ours, mut awake) =
+        pair(Scene { count: 8, script, stepping: Stepping::Variable, ..scenes::CAPE });
+    let comparison = Comparison::over(10 * HZ, &mut ours, &mut awake);
+    assert!(comparison.worst < TOLERANCE && comparison.share() > 0.35, "{comparison:?}");
+}
+
+#[test]
+fn more_capes_than_are_looked_at_in_a_tick_all_swap() {
+    let mut ours = Game::new(Scene { count: 600, ..scenes::CAPE }, Role::Ours);
+    ours.run(4 * HZ);
+    assert!((0..600).filter(|&index| ours.is_swapped(index)).count() > 570);
+}
+
+#[test]
+fn a_swapped_sign_never_swings_past_its_limit_on_the_model_of_a_freer_one() {
+    let script = |game: &mut Game| kick(game, 2, Vec2::X * 110.0);
+    let build = |world: &mut World, index| {
+        let joint = Joint::Hinge { limits: Some([-0.9, 0.9]), motor: None };
+        Chain { joint, damping: 0.5, ..Chain::of(1, 80.0) }.spawn(world, place(index + 100))
+    };
+    let mut ours = Game::new(Scene { count: 1, script, build, ..LAMPS }, Role::Ours);
+    ours.run(40);
+    ours.props.clear();
+    for index in 0..60 {
+        let sign = scenes::sign(ours.world(), index);
+        ours.add(sign);
+    }
+    let mut widest: f32 = 0.0;
+    for _ in 0..20 * HZ {
+        ours.run(1);
+        let angles = (0..60)
+            .filter(|&index| ours.is_swapped(index))
+            .map(|index| Vec2::NEG_Y.angle_to(ours.tip(index) - place(index)));
+        widest = angles.fold(widest, |widest, angle| widest.max(angle.abs()));
+    }
+    assert!((0.25..0.36).contains(&widest), "{widest}");
+}
+
+#[test]
+fn hierarchies_are_propagated_beside_swapped_props_however_many_move() {
+    for count in [3, 2_000] {
+        let (mut ours, _) = swapped(CALM_LAMP);
+        let arm = ours.props[0].bodies[1];
+        let roots: Vec<_> =
+            (0..count).map(|_| ours.world().spawn(Transform::default()).id()).chain([arm]).collect();
+        let family = |root: Entity| {
+            let middle = ours.world().spawn((at(Vec2::X, 0.0), ChildOf(root))).id();
+            [root, middle, ours.world().spawn((at(Vec2::Y, 0.0), ChildOf(middle))).id()]
+        };
+        let families: Vec<_> = roots.into_iter().map(family).collect();
+        for tick in 0..20 {
+            let offset = Vec2::X * tick as f32;
+            families
+                .iter()
+                .for_each(|&[_, middle, _]| _ = ours.world().entity_mut(middle).insert(at(offset, 0.0)));
+            ours.run(1);
+            for &[root, _, leaf] in &families {
+                assert!(
+                    ours.point(leaf, Vec2::ZERO)
+                        .unwrap()
+                        .distance(ours.point(root, offset + Vec2::Y).unwrap())
+                        < 0.01
+                );
+            }
+        }
+    }
+}
+
+#[test]
 fn a_second_context_in_metres_has_its_own_models_and_its_own_pause() {
     let (mut ours, mut awake) = pair(CALM_LAMP);
     let contexts = [&mut ours, &mut awake].map(|game| {
@@ -140,6 +218,29 @@ fn a_second_context_in_metres_has_its_own_models_and_its_own_pause() {
         assert_eq!((ours.is_swapped(0), ours.is_swapped(1)), (true, is_active), "{}", ours.reason(1));
         assert!(ours.tip(0).distance(awake.tip(0)) < 0.5 && ours.tip(1).distance(awake.tip(1)) < 0.005);
     }
+}
+
+#[test]
+fn a_posed_prop_that_swapped_just_before_a_pause_still_takes_a_kick() {
+    #[derive(Resource, Default)]
+    struct Paused(bool);
+    let setup = |app: &mut App| {
+        let stepping = PhysicsSet::StepSimulation.run_if(|paused: Res<Paused>| !paused.0);
+        app.init_resource::<Paused>().configure_sets(FixedUpdate, stepping);
+    };
+    let (mut ours, mut awake) = pair(Scene { setup, mode: WhileSwapped::Posed, ..CALM_LAMP });
+    while !ours.is_swapped(0) {
+        Comparison::over(1, &mut ours, &mut awake);
+    }
+    for paused in [true, false] {
+        [&mut ours, &mut awake].into_iter().for_each(|game| game.world().insert_resource(Paused(paused)));
+        Comparison::over(3, &mut ours, &mut awake);
+    }
+    for game in [&mut ours, &mut awake] {
+        let arm = game.props[0].bodies[1];
+        crate::engine::kick(game.world(), arm, Vec2::X * 100.0);
+    }
+    assert!(Comparison::over(HZ, &mut ours, &mut awake).worst < TOLERANCE);
 }
 
 #[test]

@@ -179,3 +179,41 @@ fn two_swapped_props_hit_each_other() {
         assert!(comparison.worst < 2.0 && ours.tip(0).x < ours.tip(1).x, "{comparison:?}");
     }
 }
+
+#[test]
+fn a_wall_is_met_whichever_tick_it_is_built_on() {
+    // Each lamp gets its wall a tick later than the last, so that one comes just as its lamp looks around.
+    let script = |game: &mut Game| {
+        let Some(index) = (game.tick as usize).checked_sub(44).filter(|&index| index < game.props.len())
+        else {
+            return;
+        };
+        game.world().spawn((Collider::cuboid(4.0, 30.0), at(place(index) + Vec2::new(14.0, -150.0), 0.0)));
+    };
+    let build = |world: &mut World, index| {
+        Chain { angle: 0.3, links: 1, length: 160.0, ..Chain::lamp(0) }.spawn(world, place(index))
+    };
+    let (mut ours, mut awake) =
+        swapped(Scene { count: 40, script, build, stepping: Stepping::Interpolated, ..CALM_LAMP });
+    let comparison = Comparison::over(100, &mut ours, &mut awake);
+    assert!(comparison.worst < 6.0, "{comparison:?}");
+}
+
+#[test]
+fn a_bullet_flies_through_where_a_wall_was_while_all_else_is_swapped() {
+    let scene = Scene { count: 4, ..crate::game::scenes::VINES };
+    let (mut ours, _) = swapped(scene);
+    let far = place(0) + Vec2::Y * 5_000.0;
+    let wall = ours.world().spawn((Collider::cuboid(5.0, 50.0), at(far, 0.0))).id();
+    let mut shoot = |game: &mut Game, height: f32| {
+        let bullet = body(Collider::ball(2.0), 1.0, 0.0, at(far + Vec2::new(-100.0, height), 0.0));
+        let bullet = game.world().spawn(bullet).insert(Velocity::linear(Vec2::X * 2_000.0)).id();
+        game.run(8);
+        game.world().entity_mut(bullet).insert(RigidBody::Fixed);
+        game.point(bullet, Vec2::ZERO).unwrap().x - far.x
+    };
+    assert!(shoot(&mut ours, 20.0) < 0.0);
+    ours.world().despawn(wall);
+    ours.run(2);
+    assert!(shoot(&mut ours, -20.0) > 100.0);
+}

@@ -1,7 +1,8 @@
 //! Adds up what `Forces` and the `Constant…` components are about to do to a body.
 
-use avian2d::dynamics::integrator::VelocityIntegrationData;
+use avian2d::dynamics::integrator::{VelocityIntegrationData, pre_process_velocity_increments};
 use avian2d::dynamics::rigid_body::forces::AccumulatedLocalAcceleration;
+use avian2d::dynamics::solver::SolverDiagnostics;
 use avian2d::dynamics::solver::solver_body::SolverBody;
 use avian2d::prelude::*;
 use bevy::ecs::system::{SystemParam, SystemState};
@@ -12,6 +13,7 @@ use crate::avian2d::convert::state_of;
 use crate::props::engine::Observation;
 use crate::props::parked::{Parked, Part};
 use crate::props::plane::Force;
+use crate::props::schedules::replace;
 use crate::props::survey::Members;
 
 type Read<T> = &'static T;
@@ -116,6 +118,25 @@ pub(super) fn take(world: &mut World, state: &mut SystemState<Pushes>) {
             parking.driven.insert(entity);
         }
     });
+}
+
+/// Avian readies gravity and damping for every body, also those that it will not step.
+pub(super) fn spare_parked_bodies(mut schedules: ResMut<Schedules>) {
+    type Body = (
+        Read<RigidBody>,
+        &'static mut VelocityIntegrationData,
+        Maybe<LinearDamping>,
+        Maybe<AngularDamping>,
+        Maybe<GravityScale>,
+        Maybe<LockedAxes>,
+    );
+    fn for_the_others(
+        mut bodies: Query<Body, Or<(Without<Part>, With<SolverBody>)>>,
+        (gravity, time, diagnostics): (Res<Gravity>, Res<Time<Substeps>>, ResMut<SolverDiagnostics>),
+    ) {
+        pre_process_velocity_increments(bodies.transmute_lens().query(), gravity, time, diagnostics);
+    }
+    replace(&mut schedules, pre_process_velocity_increments, for_the_others);
 }
 
 #[inline]

@@ -37,13 +37,8 @@ pub(super) fn follow_anchors(world: &mut World) {
     let follows_all = std::mem::take(&mut world.resource_mut::<ParkingState>().doubts_fixed_anchors);
     with_records(world, |world, records, parked| {
         let elapsed = world.resource::<ParkingState>().pace.elapsed;
-        let can_move = |record: &ParkingRecord| {
-            record.anchors.iter().any(|(_, mobility, _)| *mobility != Mobility::Fixed)
-        };
-        for (id, prop) in &mut parked.props {
-            let Some(record) = records[id].as_mut().filter(|record| follows_all || can_move(record)) else {
-                continue;
-            };
+        for (id, prop) in parked.props.iter_mut().filter(|(_, prop)| follows_all || prop.follows_anchor) {
+            let Some(record) = &mut records[id] else { continue };
             if follow(world, record, prop, elapsed).is_none() {
                 parked.to_wake.push((id, Reason::Disturbed));
             }
@@ -101,7 +96,10 @@ pub(super) fn notice_touches(world: &mut World) {
             );
         }
         let moved = moved_fixed_boxes(world);
-        for record in records.iter_mut().flatten().filter(|record| !record.is_solid) {
+        // Avian has taken in the boxes that the game moved only now.
+        for record in
+            records.iter_mut().take_while(|_| !moved.is_empty()).flatten().filter(|record| !record.is_solid)
+        {
             if moved.iter().any(|moved| moved.intersects(&record.bounds)) {
                 record.patience = 0;
             }

@@ -148,36 +148,9 @@ impl ModelFile {
         self.region.validate(features.list.len())?;
         let dictionary = Dictionary::new(features, self.terms)?;
 
-        let matrices = |name: &str, stored: Matrices, rows: usize, columns: usize| -> Result<Vec<Matrix>> {
-            ensure!(
-                stored.len() == operators && stored.iter().all(|matrix| has_shape(matrix, rows, columns)),
-                "`{name}` must hold {operators} matrices of {rows} rows and {columns} columns"
-            );
-            stored.iter().map(|stored| matrix(name, stored, rows, columns)).collect()
-        };
-        let increments = matrices("increments", self.increments, signature.state().len(), terms)?;
-        let operator = match self.operator {
-            OperatorFile::Full { matrices: stored } => {
-                Operator::Full(matrices("matrices", stored, terms, terms)?)
-            }
-            OperatorFile::Clustered { rows, columns, step, matrices: stored } => {
-                let blocks = matrices(
-                    "matrices",
-                    stored,
-                    cluster_count(&rows, terms)?,
-                    cluster_count(&columns, terms)?,
-                )?;
-                Operator::Clustered(Clustered { rows, columns, blocks, step })
-            }
-            OperatorFile::Svd { left, right } => {
-                let rank = right.first().map_or(0, Vec::len).max(1);
-                Operator::LowRank {
-                    left: matrices("left", left, terms, rank)?,
-                    right: matrices("right", right, rank, terms)?,
-                }
-            }
-            OperatorFile::Pruned => Operator::Pruned,
-        };
+        let increments =
+            matrices("increments", &self.increments, operators, (signature.state().len(), terms))?;
+        let operator = self.operator.into_operator(operators, terms)?;
         let basis = self.basis.map(|basis| basis.into_basis(&signature)).transpose()?;
         let Self { episode_column, time_column, same_row_input, degrees, .. } = self;
         let layout = Layout { episode_column, time_column, same_row_input, degrees };
@@ -193,6 +166,46 @@ impl ModelFile {
             basis,
         };
         model.with_relift(self.relift)
+    }
+}
+
+fn matrices(
+    name: &str,
+    stored: &Matrices,
+    count: usize,
+    (rows, columns): (usize, usize),
+) -> Result<Vec<Matrix>> {
+    ensure!(
+        stored.len() == count && stored.iter().all(|matrix| has_shape(matrix, rows, columns)),
+        "`{name}` must hold {count} matrices of {rows} rows and {columns} columns"
+    );
+    stored.iter().map(|stored| matrix(name, stored, rows, columns)).collect()
+}
+
+impl OperatorFile {
+    fn into_operator(self, count: usize, terms: usize) -> Result<Operator> {
+        Ok(match self {
+            Self::Full { matrices: stored } => {
+                Operator::Full(matrices("matrices", &stored, count, (terms, terms))?)
+            }
+            Self::Clustered { rows, columns, step, matrices: stored } => {
+                let shape = (cluster_count(&rows, terms)?, cluster_count(&columns, terms)?);
+                Operator::Clustered(Clustered {
+                    rows,
+                    columns,
+                    blocks: matrices("matrices", &stored, count, shape)?,
+                    step,
+                })
+            }
+            Self::Svd { left, right } => {
+                let rank = right.first().map_or(0, Vec::len).max(1);
+                Operator::LowRank {
+                    left: matrices("left", &left, count, (terms, rank))?,
+                    right: matrices("right", &right, count, (rank, terms))?,
+                }
+            }
+            Self::Pruned => Operator::Pruned,
+        })
     }
 }
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::specimen::Specimen;
+use super::stops::Stop;
 use super::variation::Variation;
 use crate::base::{Result, ensure};
 use crate::koopman::Model;
@@ -69,6 +70,8 @@ pub(in crate::props) struct Encoded {
     pub variables: Vec<f32>,
     /// The deviation from rest that the model reads out of them.
     pub decoded: Vec<f32>,
+    /// The state after one step.
+    pub next: Vec<f32>,
     placed: [Vec<BodyLanes<1>>; 2],
     wide: Vec<f64>,
     features: Vec<f64>,
@@ -141,15 +144,18 @@ impl Baked {
     }
 
     /// Whether the encoded prop's next steps stay in the trusted region, if its inputs stay as they are.
-    pub fn keeps_inside(&self, encoded: &mut Encoded) -> bool {
+    pub fn keeps_inside(&self, stops: &[Stop], encoded: &mut Encoded) -> bool {
         let batch = &mut encoded.batch;
         self.kernel.prepare(batch, 0);
         let targets = batch.state.iter_mut().chain(&mut batch.input);
         targets.zip(&encoded.variables).for_each(|(lanes, &value)| lanes.0.fill(value));
-        (0..STEPS_AHEAD).all(|_| {
+        encoded.next.clear();
+        (0..STEPS_AHEAD).all(|step| {
             self.kernel.step(batch, 1);
+            encoded.next.extend(batch.next.iter().filter(|_| step == 0).map(|lanes| lanes.0[0]));
             std::mem::swap(&mut batch.state, &mut batch.next);
             batch.all_trusted()
+                && stops.iter().all(|stop| stop.allows(batch.state.iter().map(|lanes| lanes.0[0])))
         })
     }
 
@@ -192,6 +198,7 @@ pub(in crate::props) struct CheckedModel {
     pub baked: Arc<Baked>,
     pub specimen: Arc<Specimen>,
     pub parameters: Vec<f32>,
+    pub stops: Vec<Stop>,
 }
 
 impl CheckedModel {

@@ -5,7 +5,7 @@ use super::excite::Recording;
 use super::fit::{Fit, Role};
 use super::verify::{self, Release, Subject};
 use crate::base::Progress;
-use crate::koopman::model::region::TRUSTED_MARGIN;
+
 use crate::props::engine::Obstacle;
 
 pub(super) struct Check<'a> {
@@ -33,13 +33,8 @@ impl Check<'_> {
         let mut region = baked.model.region.clone();
         for (feature, role) in roles.iter().enumerate() {
             // Rest is always inside, and a prop may be a little unlike those that were shaken.
-            let seen = region.high[feature].max(-region.low[feature]);
-            let reach = match role {
-                // What stopped it going farther may be a joint's limit, so the margin lies inside.
-                Role::Motion => seen / TRUSTED_MARGIN,
-                Role::Drive => seen,
-                Role::Phase | Role::Parameter => 1.1,
-            };
+            let reach =
+                if role.is_zero_at_rest() { region.high[feature].max(-region.low[feature]) } else { 1.1 };
             (region.low[feature], region.high[feature]) = (-reach, reach);
         }
         let bounding: Vec<bool> = roles.iter().map(|role| role.is_zero_at_rest()).collect();

@@ -173,7 +173,7 @@ impl Specimen {
         self.skeleton.place(&self.still_frame(), |index| self.rest[index] + deviation(index), placed);
     }
 
-    fn still_frame(&self) -> BodyState {
+    pub(super) fn still_frame(&self) -> BodyState {
         BodyState { pose: Pose { position: Vec2::ZERO, turn: Turn::by(self.blueprint.tilt) }, ..default() }
     }
 

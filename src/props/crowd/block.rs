@@ -4,6 +4,7 @@ use pulp::{Simd, WithSimd};
 
 use super::member::Member;
 use super::pushes::Pushes;
+use super::stops::Stops;
 use crate::koopman::step::kernel::{Batch, LANES, Lanes, ZERO, vectorised};
 use crate::props::bake::{Baked, CheckedModel, Encoded};
 use crate::props::blueprint::Mobility;
@@ -78,6 +79,7 @@ pub(super) struct Block {
     residual: Vec<Lanes>,
     /// The seconds for which some residual still matters.
     fading: f32,
+    stops: Stops,
     pushes: Pushes,
     puppets: Puppets,
 }
@@ -103,6 +105,7 @@ impl Block {
             rest: vec![ZERO; coordinates],
             residual: vec![ZERO; coordinates],
             fading: 0.0,
+            stops: Stops::default(),
             pushes: Pushes::new(coordinates / 6),
             puppets: Puppets::new(coordinates / 6),
         }
@@ -153,6 +156,7 @@ impl Block {
         );
         self.puppets.seat(lane, &specimen.skeleton.bones, &member.frame, entry.states);
         self.pushes.seat(lane, specimen, entry.forces);
+        self.stops.seat(lane, &member.checked.stops, baked.width());
         self.ids[lane] = member.id;
         self.fading = FADING.1;
         self.occupied |= 1 << lane;
@@ -231,7 +235,7 @@ impl Block {
                 baked.conditions.experience.sudden_inputs().for_each(|input| batch.input[input] = ZERO);
             }
             baked.kernel.step(batch, LANES - self.moving.leading_zeros() as usize);
-            untrusted |= batch.untrusted();
+            untrusted |= batch.untrusted() | self.stops.passed(&batch.next);
         }
         std::mem::swap(&mut self.planned[0], &mut batch.state);
         std::mem::swap(&mut self.planned[1], &mut batch.next);

@@ -6,7 +6,7 @@ use bevy::prelude::*;
 
 use super::{on_wake, requests};
 use crate::props::approximate::Approximate;
-use crate::props::bake::{CheckedModel, Encoded};
+use crate::props::bake::{CheckedModel, Encoded, Specimen};
 use crate::props::bakery::Bakery;
 use crate::props::blueprint::{Blueprint, Mobility};
 use crate::props::candidate::{Candidate, Known};
@@ -15,6 +15,7 @@ use crate::props::engine::{Engine, Observation, Obstacle};
 use crate::props::order::Variant;
 use crate::props::parked::{Pace, ParkedProp, WhileSwapped};
 use crate::props::plane::{BodyState, Force};
+use crate::props::shiver::Sightings;
 use crate::props::survey::{Members, Mount};
 use crate::surrogate::Reason;
 
@@ -24,6 +25,9 @@ const SURVEY_PERIOD: u32 = 64;
 const STEPS: std::ops::RangeInclusive<f32> = 0.0009..=0.11;
 /// A sleeping prop that is more than this many tolerances from its rest was put there on purpose.
 const ASLEEP_NEAR_REST: f32 = 3.0;
+
+/// Speeds that are off what the model expected may add this share of the tolerance to a swing.
+const UNEXPECTED: f32 = 0.5;
 
 pub(super) enum Verdict {
     Parked,
@@ -103,8 +107,9 @@ impl Look {
         if self.pace.elapsed == 0.0 {
             return Err(Verdict::NotNow(Reason::Disturbed));
         }
-        self.read_deviation(known, &checked, &frame)?;
-        self.encode(&checked, &frame)?;
+        self.read_deviation(&mut known.sightings, &checked.specimen, &frame)?;
+        self.encode(&checked, &frame).inspect_err(|_| known.sightings.in_a_row = 0)?;
+        self.confirm_speeds(&mut known.sightings, &checked.specimen)?;
         self.check_unchanged::<E>(world, entity, known)?;
         self.park::<E>(world, entity, known, checked, frame)
     }
@@ -134,12 +139,7 @@ impl Look {
         E::observe(world, &members, &mut self.seen).ok_or(Verdict::Again)?;
         let frame = BodyState { pose: mount.frame(self.seen.anchor), ..default() };
 
-        // A force that outweighs half a body, and stays, decides where the prop rests.
-        let forces = &self.seen.forces;
-        let outweighs = |(force, body): (&Force, &crate::props::blueprint::Body)| {
-            force.linear.length() > 0.5 * body.mass * (blueprint.gravity * body.gravity_scale).length()
-        };
-        let is_loaded = forces.iter().zip(&blueprint.bodies).any(outweighs);
+        let (forces, is_loaded) = (&self.seen.forces, is_loaded(&blueprint, &self.seen.forces));
         let is_steady = is_loaded && earlier.as_ref().is_some_and(|earlier| earlier.forces == *forces);
         let in_frame =
             |force: &Force| Force { linear: frame.pose.turn.inverse().apply(force.linear), ..*force };
@@ -154,19 +154,12 @@ impl Look {
             earlier.filter(|earlier| has_settled && earlier.requests.tolerance == requests.tolerance);
         let (last_frame, unserved) =
             earlier.as_ref().map_or((None, 0), |earlier| (earlier.last_frame, earlier.unserved));
-        let (variant, steadied) = earlier.map_or_else(default, |earlier| (earlier.variant, earlier.steadied));
-        let variant = match variant {
-            None if has_settled && !requests.physics => {
-                let mut bakery = world.resource_mut::<Bakery>();
-                Some(bakery.variant(
-                    blueprint,
-                    &description,
-                    requests.tolerance,
-                    (&frame, &self.seen.states),
-                )?)
-            }
-            variant => variant,
-        };
+        let (mut variant, sightings) =
+            earlier.map_or_else(default, |earlier| (earlier.variant, earlier.sightings));
+        if variant.is_none() && has_settled && !requests.physics {
+            let (mut bakery, now) = (world.resource_mut::<Bakery>(), (&frame, &self.seen.states[..]));
+            variant = Some(bakery.variant(blueprint, &description, requests.tolerance, now)?);
+        }
         let (forces, surveyed_at) = (forces.clone(), self.now);
         Ok(Box::new(Known {
             members,
@@ -180,7 +173,7 @@ impl Look {
             forces,
             loads,
             last_frame,
-            steadied,
+            sightings,
             unserved,
         }))
     }
@@ -232,26 +225,44 @@ impl Look {
         Err(Verdict::NotNow(Reason::NoModel))
     }
 
-    /// One that shivers takes two looks in a row.
+    /// The speeds of one that shivers take two looks in a row.
     fn read_deviation(
         &mut self,
-        known: &mut Known,
-        checked: &CheckedModel,
+        seen: &mut Sightings,
+        specimen: &Specimen,
         frame: &BodyState,
     ) -> Result<(), Verdict> {
-        let (specimen, (steadier, tick)) = (&checked.specimen, &mut known.steadied);
-        let is_second =
-            std::mem::replace(tick, self.now).wrapping_add(1) == self.now && !steadier.shiver.is_empty();
-        specimen.read((frame, &self.seen.states), (steadier, self.pace.elapsed), &mut self.deviation);
+        let follows = std::mem::replace(&mut seen.last, self.now).wrapping_add(1) == self.now;
+        seen.in_a_row = if follows { seen.in_a_row.saturating_add(1) } else { 1 };
+        seen.steadier.shiver.clear();
+        specimen.read(
+            (frame, &self.seen.states),
+            (&mut seen.steadier, self.pace.elapsed),
+            &mut self.deviation,
+        );
         specimen.subtract_rest(&mut self.deviation);
+        (seen.in_a_row > 1 || specimen.shivering.is_none()).then_some(()).ok_or(Verdict::Again)
+    }
+
+    /// And a third shows whether they were speeds, or the game had moved it in between.
+    fn confirm_speeds(&self, seen: &mut Sightings, specimen: &Specimen) -> Result<(), Verdict> {
         if specimen.shivering.is_none() {
-            steadier.shiver.clear();
+            return Ok(());
         }
-        (is_second || specimen.shivering.is_none()).then_some(()).ok_or(Verdict::Again)
+        let expected = std::mem::replace(&mut seen.expected, self.encoded.next.clone());
+        if seen.in_a_row < 3 {
+            return Err(Verdict::Again);
+        }
+        let rates = expected.iter().zip(&self.encoded.variables).skip(expected.len() / 2);
+        let miss: f32 = rates.clone().map(|(expected, found)| (expected - found).powi(2)).sum();
+        // One that stands still has no speeds to be wrong about.
+        let miss = miss.min(rates.map(|(_, found)| found * found).sum()).sqrt();
+        let swing = miss * specimen.skeleton.size / specimen.frequency();
+        (swing <= UNEXPECTED * specimen.tolerance).then_some(()).ok_or(Verdict::NotNow(Reason::Disturbed))
     }
 
     fn encode(&mut self, checked: &CheckedModel, frame: &BodyState) -> Result<(), Verdict> {
-        let CheckedModel { baked, specimen, parameters } = checked;
+        let CheckedModel { baked, specimen, parameters, stops } = checked;
         let (experience, drives) = (&baked.conditions.experience, &mut self.drives);
         drives.resize(experience.first_force_input() + experience.patterns.len(), 0.0);
         experience.anchor_inputs(&specimen.input_scale, frame, frame, |input, value| drives[input] = value);
@@ -266,7 +277,7 @@ impl Look {
         }
         let is_trusted = baked.covers(&mut self.encoded)
             && baked.captures(specimen, &self.deviation, &mut self.encoded)
-            && baked.keeps_inside(&mut self.encoded);
+            && baked.keeps_inside(stops, &mut self.encoded);
         is_trusted.then_some(()).ok_or(Verdict::NotNow(Reason::OutsideRegion))
     }
 
@@ -310,7 +321,7 @@ impl Look {
         let entry = Arrival {
             encoded: &self.encoded,
             deviation: &self.deviation,
-            shiver: &known.steadied.0.shiver,
+            shiver: &known.sightings.steadier.shiver,
             states: &self.seen.states,
             forces: &self.seen.forces,
             asleep: self.seen.asleep,
@@ -319,6 +330,13 @@ impl Look {
         world.resource_mut::<Crowds>().seat(Member::new(id, checked, known.mount, frame), &entry);
         Ok(())
     }
+}
+
+/// A force that outweighs half a body decides where the prop rests, if it stays.
+fn is_loaded(blueprint: &Blueprint, forces: &[Force]) -> bool {
+    forces.iter().zip(&blueprint.bodies).any(|(force, body)| {
+        force.linear.length() > 0.5 * body.mass * (blueprint.gravity * body.gravity_scale).length()
+    })
 }
 
 fn marks_among(world: &World, members: &Members) -> Vec<Entity> {

@@ -65,6 +65,8 @@ pub(crate) struct ParkingState {
 pub(super) struct ParkingRecord {
     pub context: Entity,
     pub bodies: Vec<(Entity, raw::RigidBodyHandle)>,
+    /// Of all of them.
+    pub mass: f32,
     /// Those that were enabled.
     pub colliders: Vec<ParkedCollider>,
     /// Every entity that loses its link, with its `Transform` as it was parked.

@@ -7,7 +7,7 @@ use pulp::Arch;
 use super::RolloutLoss;
 use super::network::{Network, slope_at_zero};
 use crate::koopman::dictionary::features::{Feature, Source};
-use crate::koopman::step::kernel::{LANES, wrap};
+use crate::koopman::step::kernel::{LANES, vectorised, wrap};
 use crate::trajectory::Episode;
 
 type Column = [f32; LANES];
@@ -64,6 +64,10 @@ fn add(target: &mut Column, function: impl Fn(usize) -> f32) {
     target.iter_mut().zip(addend).for_each(|(sum, addend)| *sum += addend);
 }
 
+fn add_product(sum: MatMut<f32>, left: MatRef<f32>, right: MatRef<f32>) {
+    matmul(sum, Accum::Add, left, right, 1.0, Par::Seq);
+}
+
 impl<'a> Tape<'a> {
     pub fn new(network: &Network, loss: &'a RolloutLoss) -> Self {
         Self {
@@ -83,7 +87,8 @@ impl<'a> Tape<'a> {
     pub fn forward(&mut self, network: &Network, starts: &[Start]) -> f32 {
         self.load(network, starts);
         let mut squares = ZEROS;
-        self.arch.dispatch(
+        vectorised(
+            self.arch,
             #[inline(always)]
             || {
                 for step in 0..self.loss.horizon {
@@ -201,7 +206,8 @@ impl<'a> Tape<'a> {
         let (mut by_value, mut by_argument) =
             (vec![ZEROS; network.values()], vec![ZEROS; 2 * network.bounded]);
         let mut by_slope = vec![ZEROS; network.bounded];
-        self.arch.dispatch(
+        vectorised(
+            self.arch,
             #[inline(always)]
             || {
                 for step in (0..self.loss.horizon).rev() {
@@ -215,14 +221,7 @@ impl<'a> Tape<'a> {
                         add(now, |lane| next[lane]);
                     }
                     let by_change = matrix(next);
-                    matmul(
-                        weight_slopes.as_mut(),
-                        Accum::Add,
-                        matrix(values).transpose(),
-                        by_change,
-                        1.0,
-                        Par::Seq,
-                    );
+                    add_product(weight_slopes.as_mut(), matrix(values).transpose(), by_change);
                     matmul(
                         matrix_mut(&mut by_value),
                         Accum::Replace,
@@ -233,16 +232,9 @@ impl<'a> Tape<'a> {
                     );
                     self.through_bounded(network, step, &by_value, &mut by_argument, &mut by_slope);
                     let (basics, by_argument) = (matrix(&values[..basic]), matrix(&by_argument));
-                    matmul(
-                        argument_slopes.as_mut(),
-                        Accum::Add,
-                        basics.transpose(),
-                        by_argument,
-                        1.0,
-                        Par::Seq,
-                    );
+                    add_product(argument_slopes.as_mut(), basics.transpose(), by_argument);
                     let by_basic = matrix_mut(&mut by_value[..basic]);
-                    matmul(by_basic, Accum::Add, by_argument, to_arguments.transpose(), 1.0, Par::Seq);
+                    add_product(by_basic, by_argument, to_arguments.transpose());
                     for (index, &(left, right)) in network.products.iter().enumerate().rev() {
                         let by_product = by_value[basic + index];
                         add(&mut by_value[left], |lane| by_product[lane] * values[right][lane]);

@@ -1,0 +1,66 @@
+//! Keeps a model within a prop's joint limits.
+//!
+//! A model may have been made for props with wider limits, and a brief check can miss that. Even its own it has
+//! learned only roughly. So reaching a limit is left to the engine.
+
+use bevy::math::Vec2;
+
+use super::specimen::Specimen;
+use crate::koopman::algebra::Matrix;
+use crate::koopman::step::kernel::wrap;
+use crate::props::blueprint::Joint;
+use crate::props::plane::Pose;
+
+/// A limit may be passed by this share of the tolerance, as the engines' own are.
+const GIVE: f32 = 0.15;
+/// The change of a state variable by which slopes are measured.
+const NUDGE: f32 = 0.02;
+
+/// A sum over the model's state that must stay in a range.
+pub(in crate::props) struct Stop {
+    pub weights: Vec<f32>,
+    pub low: f32,
+    pub high: f32,
+}
+
+impl Stop {
+    pub fn allows(&self, state: impl Iterator<Item = f32>) -> bool {
+        (self.low..=self.high).contains(&state.zip(&self.weights).map(|(value, weight)| value * weight).sum())
+    }
+}
+
+/// `readout` takes `width` state variables, and then inputs, to a deviation from rest.
+pub(super) fn stops_of(specimen: &Specimen, readout: &Matrix, width: usize) -> Vec<Stop> {
+    let joints = specimen.blueprint.joints.iter();
+    let axes =
+        joints.flat_map(|joint| (0..3).filter_map(move |axis| Some((joint, axis, joint.axes[axis].limits?))));
+    let stop = |(joint, axis, [low, high]): (&Joint, usize, [f32; 2])| {
+        let at = |variable: usize, value: f32| {
+            measure(specimen, joint, axis, |row| value * readout[(row, variable)] as f32)
+        };
+        let (rest, is_angle) = (at(0, 0.0), axis == 2);
+        let slope = |variable: usize| {
+            let change = at(variable, NUDGE) - at(variable, -NUDGE);
+            0.5 * if is_angle { wrap(change) } else { change } / NUDGE
+        };
+        let give = GIVE * specimen.tolerance / if is_angle { specimen.skeleton.size } else { 1.0 };
+        // A limit that it rests against, as a weight does on its rope, is in all that the model has seen.
+        let room = |gap: f32| if gap > give { gap + give } else { f32::INFINITY };
+        Stop { weights: (0..width).map(slope).collect(), low: -room(rest - low), high: room(high - rest) }
+    };
+    axes.filter(|(joint, axis, _)| !joint.axes[*axis].locked).map(stop).collect()
+}
+
+/// How far a joint has moved along one of its axes.
+fn measure(specimen: &Specimen, joint: &Joint, axis: usize, deviation: impl Fn(usize) -> f32) -> f32 {
+    let mut placed = Vec::new();
+    specimen.place(deviation, &mut placed);
+    let holder = |body: Option<usize>| body.map_or(specimen.still_frame().pose, |body| placed[body].pose(0));
+    let [first, second] = joint.ends.map(|end| holder(end.holder.body()).then(end.frame));
+    let Pose { position, turn } = first.inverse().then(second);
+    match axis {
+        2 => turn.angle(),
+        _ if joint.by_distance => position.length(),
+        _ => position.dot(Vec2::AXES[axis]),
+    }
+}

@@ -1,0 +1,42 @@
+//! The joint limits of up to 64 props, as `Stop::allows` tests them for one.
+
+use crate::koopman::step::kernel::{LANES, Lanes, ZERO};
+use crate::props::bake::Stop;
+use crate::props::puppets::set_lane;
+
+#[derive(Default)]
+pub(super) struct Stops(Vec<StopLanes>);
+
+#[derive(Clone)]
+struct StopLanes {
+    weights: Vec<Lanes>,
+    low: Lanes,
+    high: Lanes,
+}
+
+impl Stops {
+    pub fn seat(&mut self, lane: usize, stops: &[Stop], width: usize) {
+        let (low, high) = (Lanes([f32::NEG_INFINITY; LANES]), Lanes([f32::INFINITY; LANES]));
+        self.0.resize(self.0.len().max(stops.len()), StopLanes { weights: vec![ZERO; width], low, high });
+        for (index, lanes) in self.0.iter_mut().enumerate() {
+            let stop = stops.get(index);
+            set_lane(&mut lanes.weights, lane, stop.iter().flat_map(|stop| &stop.weights).copied());
+            (lanes.low.0[lane], lanes.high.0[lane]) =
+                stop.map_or((low.0[0], high.0[0]), |stop| (stop.low, stop.high));
+        }
+    }
+
+    /// The lanes whose states are past a limit.
+    pub fn passed(&self, state: &[Lanes]) -> u64 {
+        let passed = |stop: &StopLanes| {
+            let mut sums = ZERO;
+            for (values, weights) in state.iter().zip(&stop.weights) {
+                (0..LANES).for_each(|lane| sums.0[lane] += values.0[lane] * weights.0[lane]);
+            }
+            let is_past =
+                |lane: usize| (sums.0[lane] < stop.low.0[lane]) | (sums.0[lane] > stop.high.0[lane]);
+            (0..LANES).fold(0, |bits, lane| bits | u64::from(is_past(lane)) << lane)
+        };
+        self.0.iter().map(passed).fold(0, |all, lanes| all | lanes)
+    }
+}

@@ -1,0 +1,286 @@
+//! Three games, and the same random things done in each.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bevy::app::MainScheduleOrder;
+use bevy::ecs::schedule::ScheduleLabel;
+use bevy::prelude::*;
+use bevy::time::TimeUpdateStrategy;
+use bevy_koopman::Random;
+use bevy_koopman::prelude::*;
+
+use super::actions::*;
+use super::cell::{Cell, Tally};
+use super::{Agenda, CELLS, Spelling, WINDOW, setup};
+use crate::game::parts::{Chain, Prop, at, place};
+use crate::game::{Game, Role, STEP, Scene, Stepping, scenes};
+use crate::{engine, twin_engine};
+
+/// For so many ticks a game gets models for its props.
+const OPENING_TICKS: u32 = 24;
+/// In a long run, one game of so many goes on baking for so many ticks, so that edited props swap too.
+const BAKING_GAMES: (u64, u32) = (41, 240);
+/// The others share their models, with this many games in a row.
+const GAMES_ON_ONE_CACHE: u64 = 128;
+
+/// One of a few builds, each in a few sizes.
+fn random_prop(world: &mut World, cell: usize, builds: usize, random: &mut Random) -> Prop {
+    let lamp = Chain { angle: random.between(-0.4, 0.4), ..Chain::lamp(0) };
+    let length = [80.0, 80.0, 80.0, 60.0][random.below(4)];
+    let prop = match random.below(builds) {
+        0 => Chain { length, ..lamp }.spawn(world, place(cell)),
+        1 => Chain { links: 1, length, ..lamp }.spawn(world, place(cell)),
+        2 => scenes::weight(world, cell, scenes::SPRING, 125.0),
+        3 => scenes::sign(world, cell),
+        4 => scenes::blade(world, cell),
+        _ => {
+            let wearer =
+                (engine::MOVED_BY_POSITION, at(place(cell), 0.0), Walks(Vec2::X * random.between(-0.3, 0.3)));
+            let wearer = world.spawn(wearer).id();
+            Chain { links: 1, ..lamp }.hang(world, (wearer, Vec2::ZERO), place(cell))
+        }
+    };
+    // The engine's sleeping is an error of its own.
+    world.insert_batch(prop.bodies.iter().map(|&body| (body, engine::sleepless())));
+    prop
+}
+
+pub struct Trial<'a> {
+    /// Ours, plain, and plain but a little off.
+    games: [Game; 3],
+    cells: Vec<Cell>,
+    spelling: &'a Spelling<'a>,
+    random: Random,
+    /// The tick at which an interlude ends.
+    interlude: Option<(u32, Interlude)>,
+    pub tally: Tally,
+    /// The last tick in which the bakery works.
+    bakes_until: u32,
+}
+
+impl<'a> Trial<'a> {
+    pub fn new(seed: u64, spelling: &'a Spelling, caches: &Path) -> Self {
+        let stepping = spelling.steppings[seed as usize % spelling.steppings.len()];
+        let scene = Scene { count: 0, setup, script: |_| {}, stepping, ..scenes::LAMPS };
+        let (plugin, series) = (engine::SurrogatePlugin::default(), seed / GAMES_ON_ONE_CACHE);
+        let (plugin, bakes_until) = if seed % BAKING_GAMES.0 == BAKING_GAMES.0 - 1 {
+            (plugin.with_seed(seed), BAKING_GAMES.1)
+        } else {
+            let cache = caches.join(format!("{series}-{}", seed as usize % spelling.steppings.len()));
+            (plugin.with_seed(series).with_cache(cache), OPENING_TICKS)
+        };
+        let ours = Game::with(Scene { setup: spelling.setup, ..scene }, Role::Ours, plugin);
+        Self {
+            games: [ours, Game::new(scene, Role::Plain), Game::new(scene, Role::Plain)],
+            cells: (0..CELLS).map(|_| default()).collect(),
+            spelling,
+            random: Random::new(seed),
+            interlude: None,
+            tally: default(),
+            bakes_until,
+        }
+    }
+
+    fn renew(&mut self, index: usize) {
+        let (seed, cell) = (self.random.seed(), &mut self.cells[index]);
+        cell.mark.into_iter().for_each(|mark| engine::despawn(self.games[0].world(), mark));
+        let mut props = Vec::new();
+        for (number, game) in self.games.iter_mut().enumerate() {
+            let world = game.world();
+            let old = cell
+                .props
+                .get(number)
+                .into_iter()
+                .flat_map(|prop| prop.bodies.iter().copied().chain([prop.anchor]));
+            let extras = world.resource_mut::<Extras>().0.remove(&index);
+            old.chain(extras.into_iter().flatten()).for_each(|entity| engine::despawn(world, entity));
+            props.push(random_prop(world, index, self.spelling.builds, &mut Random::new(seed)));
+        }
+        let (is_posed, body) =
+            (self.random.chance(0.25), props[0].bodies[self.random.below(props[0].bodies.len())]);
+        let mode = if is_posed { WhileSwapped::Posed } else { WhileSwapped::Collidable };
+        let mark = (self.spelling.mark)(self.games[0].world(), &props[0], mode, body);
+        *cell =
+            Cell { index, props, mark: Some(mark), is_posed, ends: self.games[0].tick + 400, ..default() };
+    }
+
+    fn act_on(&mut self, index: usize) {
+        let (cell, random, tick) = (&mut self.cells[index], &mut self.random, self.games[0].tick);
+        let (lists, is_lasting) = match random.below(10) {
+            0..3 => ([LASTING, twin_engine::LASTING], true),
+            3..5 if !cell.is_posed => ([TOUCHING, twin_engine::TOUCHING], false),
+            _ => ([PASSING, twin_engine::PASSING], false),
+        };
+        let (list, unmark) = (lists.concat(), self.spelling.unmark);
+        let (name, act) = list[random.below(list.len())];
+        if cell.is_posed
+            && ["hang a player on it", "cut", "despawn", "disable its joint", "freeze", "take its body"]
+                .contains(&name)
+            && cell.props[0].bodies.len() > 1
+        {
+            // What comes loose would pass through it.
+            return;
+        }
+        if cell.trace.is_empty() {
+            // It is new, and has no place in the world yet.
+            return;
+        }
+        if cell.history.iter().any(|(_, done)| *done == "disable") {
+            // Plain Rapier panics on an edit to the joint of a disabled body.
+            return;
+        }
+        if is_lasting {
+            cell.ends = cell.ends.min(tick + 80);
+        }
+        cell.history.push((tick, name));
+        let (body, slot) = (random.below(cell.props[0].bodies.len()), random.below(5));
+        let amount = Vec2::new(random.between(-1.0, 1.0), random.between(-1.0, 1.0));
+        let spot = self.games[0].point(cell.props[0].bodies[body], Vec2::ZERO).unwrap_or(place(index));
+        for (number, (game, prop)) in self.games.iter_mut().zip(cell.props.clone()).enumerate() {
+            let mark = cell.mark.filter(|_| number == 0).unwrap_or(Entity::PLACEHOLDER);
+            let act = move |world: &mut World| {
+                act(&mut Target {
+                    world,
+                    cell: index,
+                    body: prop.bodies[body],
+                    prop: prop.clone(),
+                    mark,
+                    unmark,
+                    spot,
+                    amount,
+                })
+            };
+            game.world().resource_mut::<Agenda>().0[slot].push(Arc::new(act));
+        }
+    }
+
+    fn interrupt(&mut self) {
+        let tick = self.games[0].tick;
+        let ((name, act), on) = match self.interlude.take_if(|(end, _)| *end == tick) {
+            Some((_, interlude)) => (interlude, false),
+            None if self.interlude.is_none() && self.random.chance(0.002) => {
+                let interlude = [INTERLUDES, twin_engine::INTERLUDES].concat()[self.random.below(4)];
+                self.interlude = Some((tick + 1 + self.random.below(20) as u32, interlude));
+                (interlude, true)
+            }
+            None => return,
+        };
+        self.cells.iter_mut().for_each(|cell| cell.history.push((tick, name)));
+        for game in &mut self.games {
+            game.world().resource_mut::<Agenda>().0[0].push(Arc::new(move |world| act(world, on)));
+        }
+    }
+
+    /// Each game's entities in one cell, in the same order.
+    fn entities(&self, index: usize) -> [Vec<Entity>; 3] {
+        std::array::from_fn(|game| {
+            let prop = &self.cells[index].props[game];
+            prop.bodies
+                .iter()
+                .copied()
+                .chain([prop.anchor])
+                .chain(self.cells[index].extras(&self.games[game]))
+                .collect()
+        })
+    }
+
+    /// Sets the plain games' moving bodies to the state of ours.
+    fn align(&mut self, index: usize) {
+        let (all, own) = (self.entities(index), self.cells[index].props[0].bodies.len() + 1);
+        let has_just_woken = self.has_just_woken_for_contact(index);
+        // What has strayed could reach another cell.
+        for row in own..all[0].len() {
+            let is_root = self.games[0].app.world().get::<ChildOf>(all[0][row]).is_none();
+            let strays = |point: Vec2| point != Vec2::ZERO && point.distance(place(index)) > 450.0;
+            if is_root && self.games[0].point(all[0][row], Vec2::ZERO).is_some_and(strays) {
+                self.games
+                    .iter_mut()
+                    .zip(&all)
+                    .for_each(|(game, all)| engine::despawn(game.world(), all[row]));
+            }
+        }
+        // Being set disturbs an engine a little, so what moves beside our prop is set to its own state too.
+        for (number, others) in all.iter().enumerate() {
+            let skipped = if number == 0 { own } else { 0 };
+            for (&ours, &other) in all[0].iter().zip(others).skip(skipped) {
+                let Ok(ours) = self.games[0].app.world().get_entity(ours) else { continue };
+                let (Some(mut pose), (linear, angular)) =
+                    (twin_engine::pose_of(ours), engine::velocity_of(ours))
+                else {
+                    continue;
+                };
+                let mut jitter = |size: f32| {
+                    Vec2::from([(); 2].map(|()| f32::from(number == 2) * self.random.between(-size, size)))
+                };
+                pose.translation += jitter(0.05).extend(0.0);
+                let velocity = engine::moving(linear + jitter(2.0), angular);
+                let mut other = self.games[number].world().entity_mut(other);
+                twin_engine::place(other.insert(velocity), pose);
+                if number == 2 && has_just_woken {
+                    // Like ours, it no longer remembers its contacts. Rapier looks at one again only after some pixels.
+                    other.get_mut::<engine::prelude::Collider>().iter_mut().for_each(Mut::set_changed);
+                }
+            }
+        }
+        (self.cells[index].spread, self.cells[index].parted) = default();
+    }
+
+    /// From there on the engine steps it in all games. A character controller can turn a hundredth of a pixel
+    /// into many, so the games start level.
+    fn has_just_woken_for_contact(&self, index: usize) -> bool {
+        let (cell, ours) = (&self.cells[index], &self.games[0]);
+        let status = cell.mark.and_then(|mark| ours.app.world().get::<SurrogateStatus>(mark));
+        cell.swapped_at.is_some_and(|tick| tick + 2 == ours.tick)
+            && status.is_some_and(|status| *status.reason() == Reason::Contact)
+    }
+
+    pub fn tick(&mut self) -> Vec<String> {
+        let tick = self.games[0].tick;
+        // What a paused engine has been told does not show in the components.
+        let is_paused = self.interlude.is_some_and(|(_, (name, _))| name.starts_with("pause"));
+        for index in 0..CELLS {
+            let is_quiet = self.games[0].app.world().resource::<Agenda>().0.iter().all(Vec::is_empty);
+            let cell = &self.cells[index];
+            if is_quiet && (cell.is_wrecked() || (tick.is_multiple_of(WINDOW) && tick >= cell.ends)) {
+                self.renew(index);
+            } else if !is_paused
+                && (tick.is_multiple_of(WINDOW)
+                    || self.cells[index].needs_levelling
+                    || self.has_just_woken_for_contact(index))
+            {
+                self.align(index);
+            }
+        }
+        (0..CELLS).for_each(|index| {
+            if self.random.chance(0.02) {
+                self.act_on(index)
+            }
+        });
+        self.interrupt();
+        let jitter = if matches!(self.games[0].scene.stepping, Stepping::Fixed { .. }) {
+            1.0
+        } else {
+            self.random.between(0.95, 1.05)
+        };
+        for game in &mut self.games {
+            game.app
+                .insert_resource(TimeUpdateStrategy::ManualDuration(Duration::from_secs_f32(STEP * jitter)));
+            game.play();
+            game.app.update();
+        }
+        if tick <= self.bakes_until {
+            self.games[0].finish_baking();
+        }
+        if tick == self.bakes_until {
+            // The bakery starts its work there.
+            self.games[0]
+                .world()
+                .resource_mut::<MainScheduleOrder>()
+                .labels
+                .retain(|label| *label != Last.intern());
+        }
+        self.cells.iter_mut().filter_map(|cell| cell.check(&self.games, &mut self.tally).err()).collect()
+    }
+}
