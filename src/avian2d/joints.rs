@@ -1,5 +1,8 @@
 //! Avian's four joints as a blueprint's, and back.
 
+use avian2d::dynamics::joints::EntityConstraint;
+use avian2d::dynamics::rigid_body::RigidBodyQueryReadOnly;
+use avian2d::dynamics::solver::xpbd::XpbdConstraint;
 use avian2d::dynamics::solver::xpbd::joints::*;
 use avian2d::prelude::*;
 use bevy::prelude::*;
@@ -104,6 +107,14 @@ impl AnyJoint {
         };
     }
 
+    /// Avian goes on solving a joint to a disabled body from what it last prepared, so it must have that.
+    pub fn prepare_solver_data(world: &mut World, joint: Entity) {
+        prepare::<RevoluteJoint>(world, joint);
+        prepare::<PrismaticJoint>(world, joint);
+        prepare::<DistanceJoint>(world, joint);
+        prepare::<FixedJoint>(world, joint);
+    }
+
     /// A slider's frames are turned so that it slides along x.
     fn frames(&self) -> Option<[Pose; 2]> {
         let point = |anchor| JointFrame { anchor, ..default() };
@@ -178,6 +189,19 @@ impl AnyJoint {
             rank,
         })
     }
+}
+
+fn prepare<C>(world: &mut World, entity: Entity) -> Option<()>
+where
+    C: Component + Clone + EntityConstraint<2> + XpbdConstraint<2, SolverData: Component + Default>,
+{
+    let (mut joint, mut data) = (world.get::<C>(entity)?.clone(), C::SolverData::default());
+    let [first, second] = joint
+        .entities()
+        .map(|body| world.get_entity(body).ok()?.get_components::<RigidBodyQueryReadOnly>().ok());
+    joint.prepare([&first?, &second?], &mut data);
+    world.entity_mut(entity).insert(data);
+    Some(())
 }
 
 pub(super) fn spawn(world: &mut World, joint: &Joint, [body1, body2]: [Entity; 2]) -> Option<Entity> {

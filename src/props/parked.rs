@@ -98,6 +98,9 @@ pub(crate) struct ParkedProp {
     /// Set when its states are new.
     pub moved: bool,
     pub resting: bool,
+    /// Set if it has no colliders and never rests, so that nothing follows it but its bodies' components.
+    #[cfg_attr(not(feature = "rapier"), expect(dead_code, reason = "only Rapier's adapter reads it"))]
+    pub is_bare: bool,
 }
 
 impl ParkedProp {
@@ -117,6 +120,7 @@ impl ParkedProp {
             travel: 0.0,
             moved: false,
             resting: false,
+            is_bare: false,
         }
     }
 

@@ -5,7 +5,6 @@ use super::skeleton::{BodyLanes, Link, LinkMeasures, rows_of};
 use crate::koopman::step::kernel::{LANES, Lanes, ZERO};
 
 pub(crate) struct Puppets {
-    pub frames: Box<BodyLanes<LANES>>,
     bones: Vec<LinkMeasures<LANES>>,
     placed: Vec<BodyLanes<LANES>>,
 }
@@ -25,27 +24,27 @@ pub(crate) fn set_lane(rows: &mut [Lanes], lane: usize, values: impl IntoIterato
 
 impl Puppets {
     pub fn new(bodies: usize) -> Self {
-        Self {
-            frames: Box::new(BodyLanes::ZERO),
-            bones: vec![LinkMeasures::ZERO; bodies],
-            placed: vec![BodyLanes::ZERO; bodies],
-        }
+        Self { bones: vec![LinkMeasures::ZERO; bodies], placed: vec![BodyLanes::ZERO; bodies] }
     }
 
-    pub fn seat(&mut self, lane: usize, bones: &[LinkMeasures<1>], frame: &BodyState, states: &[BodyState]) {
+    pub fn seat(&mut self, lane: usize, bones: &[LinkMeasures<1>], states: &[BodyState]) {
         self.bones.iter_mut().zip(bones).for_each(|(lanes, bone)| lanes.set(lane, bone));
-        self.frames.set(lane, frame);
+
         self.placed.iter_mut().zip(states).for_each(|(placed, state)| placed.set(lane, state));
     }
 
     /// `row` gives the rows of coordinates and rates. Returns how far each prop moved.
     #[inline(always)]
-    pub fn place<'a>(&mut self, links: &[Link], row: impl Fn(usize) -> &'a Lanes) -> Lanes {
+    pub fn place<'a>(
+        &mut self,
+        (links, frames): (&[Link], &BodyLanes<LANES>),
+        row: impl Fn(usize) -> &'a Lanes,
+    ) -> Lanes {
         let mut travel = ZERO;
         for (body, (link, bone)) in links.iter().zip(&self.bones).enumerate() {
             let (earlier, rest) = self.placed.split_at_mut(body);
             let values = rows_of(body, links.len()).map(|index| &row(index).0);
-            link.place((bone, values), (&self.frames, earlier), &mut rest[0], &mut travel.0);
+            link.place((bone, values), (frames, earlier), &mut rest[0], &mut travel.0);
         }
         travel
     }

@@ -99,6 +99,9 @@ impl<const N: usize> BodyLanes<N> {
         angular: [0.0; N],
     };
 
+    #[cfg(feature = "rapier")]
+    pub const ORIGIN: Self = Self { turn: Pairs([1.0; N], [0.0; N]), ..Self::ZERO };
+
     #[inline(always)]
     pub fn pose(&self, lane: usize) -> Pose {
         Pose { position: self.position.get(lane), turn: Turn::from_half(self.turn.get(lane)) }

@@ -147,11 +147,12 @@ impl Batch {
         self.check_length("observations", observations.len(), self.width())?;
         if seed.is_some() || !self.is_started {
             self.players.respawn(&mut self.world, self.count, seed);
-            for (&entity, surrogate) in self.players.entities().iter().zip(self.surrogate.iter().cycle()) {
-                let mut player = self.world.entity_mut(entity);
-                player.insert(surrogate.clone());
-                if !self.falls_back {
-                    player.insert(NoFallback);
+            if let Some(surrogate) = &self.surrogate {
+                for &entity in self.players.entities() {
+                    self.world
+                        .entity_mut(entity)
+                        .insert(surrogate.clone())
+                        .insert_if(NoFallback, || !self.falls_back);
                 }
             }
             self.is_started = true;

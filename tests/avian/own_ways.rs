@@ -132,3 +132,25 @@ fn a_despawned_prop_leaves_nothing_in_avians_trees() {
         assert_eq!(trees.iter_trees().map(|tree| tree.proxies.len()).sum::<usize>(), 0, "{mode:?}");
     }
 }
+
+#[test]
+fn a_posed_collider_that_the_game_removes_or_disables_leaves_nothing_in_the_trees() {
+    let edits: [fn(&mut EntityWorldMut); 2] =
+        [|lamp| _ = lamp.remove::<Collider>(), |lamp| _ = lamp.insert(ColliderDisabled)];
+    for edit in edits {
+        let (ours, awake) = swapped(Scene { mode: WhileSwapped::Posed, ..LAMP });
+        let [ours, awake] = [ours, awake].map(|mut game| {
+            let world = game.world();
+            let lamp = world.query_filtered::<Entity, With<Collider>>().iter(world).last().unwrap();
+            edit(&mut world.entity_mut(lamp));
+            game.run(2);
+            let trees = game.world().resource::<ColliderTrees>();
+            trees
+                .iter_trees()
+                .flat_map(|tree| tree.proxies.iter())
+                .filter(|(_, proxy)| proxy.collider == lamp)
+                .count()
+        });
+        assert_eq!((ours, awake), (0, 0));
+    }
+}

@@ -205,7 +205,7 @@ fn a_bullet_flies_through_where_a_wall_was_while_all_else_is_swapped() {
     let (mut ours, _) = swapped(scene);
     let far = place(0) + Vec2::Y * 5_000.0;
     let wall = ours.world().spawn((Collider::cuboid(5.0, 50.0), at(far, 0.0))).id();
-    let mut shoot = |game: &mut Game, height: f32| {
+    let shoot = |game: &mut Game, height: f32| {
         let bullet = body(Collider::ball(2.0), 1.0, 0.0, at(far + Vec2::new(-100.0, height), 0.0));
         let bullet = game.world().spawn(bullet).insert(Velocity::linear(Vec2::X * 2_000.0)).id();
         game.run(8);

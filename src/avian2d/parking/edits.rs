@@ -45,11 +45,11 @@ pub(super) struct Edits<'w, 's> {
         ),
     >,
     /// Those that Avian does not move, among them fixed anchors.
-    shifted: Query<
+    unmoved: Query<
         'w,
         's,
-        Option<&'static Part>,
-        (With<RigidBody>, Without<SolverBody>, Or<(Changed<Position>, Changed<Rotation>)>),
+        (Ref<'static, Position>, Ref<'static, Rotation>),
+        (With<RigidBody>, Without<SolverBody>),
     >,
     bodies: OfBodies<'w, 's>,
     colliders: OfColliders<'w, 's>,
@@ -59,7 +59,11 @@ pub(super) fn notice(world: &mut World, state: &mut SystemState<Edits>, since: S
     let (mut scan, mut to_wake) = (Scan { since, edits: Vec::new() }, Vec::new());
     let mut is_any_shifted = false;
     if let Ok(edits) = state.get(world) {
-        is_any_shifted = edits.shifted.iter().any(|part| part.and_then(|part| part.prop()).is_none());
+        for (positions, rotations) in edits.unmoved.contiguous_iter().into_iter().flatten() {
+            for ticks in [positions.changed_ticks_slice(), rotations.changed_ticks_slice()] {
+                since.runs(ticks, |_| is_any_shifted = true);
+            }
+        }
         edits.scan_motion(&mut scan);
         edits.scan_settings(&mut scan);
         let ends = edits
@@ -182,6 +186,7 @@ fn cede<T: Component>(
     event: On<Insert, T>,
     mut parking: If<ResMut<ParkingState>>,
     mut parked: If<ResMut<Parked>>,
+    mut commands: Commands,
 ) {
     let Some(&prop) = parking.owners.get(&event.entity).filter(|_| !parking.is_busy) else { return };
     let Some(record) = &mut parking.records[prop] else { return };
@@ -189,6 +194,7 @@ fn cede<T: Component>(
         record.is_kept_awake &= record.bodies[0] != event.entity;
     } else {
         record.hidden.retain(|&hidden| hidden != event.entity);
+        commands.entity(event.entity).queue_silenced(super::transit::unlist);
     }
     parked.to_wake.push((prop, Reason::Disturbed));
 }

@@ -1,5 +1,6 @@
 //! Parks a prop, and wakes it.
 
+use avian2d::collider_tree::{ColliderTreeProxyKey, ColliderTrees, MovedProxies};
 use avian2d::collision::collider::EnlargedAabb;
 use avian2d::dynamics::solver::solver_body::SolverBody;
 use avian2d::prelude::*;
@@ -194,6 +195,9 @@ fn come_back(world: &mut World, record: &ParkingRecord, prop: &ParkedProp) {
             .iter_mut()
             .for_each(|body| hand_over(body, (shown, state), prop.tolerance));
     }
+    if record.bodies.iter().any(|&body| world.get::<RigidBodyDisabled>(body).is_some()) {
+        record.joints.iter().for_each(|&(joint, _)| AnyJoint::prepare_solver_data(world, joint));
+    }
     for own in record.colliders.iter().filter(|own| record.hidden.contains(&own.entity)) {
         let pose = world
             .get_entity(record.bodies[own.body])
@@ -208,7 +212,20 @@ fn come_back(world: &mut World, record: &ParkingRecord, prop: &ParkedProp) {
         bounds.into_iter().for_each(|bounds| {
             _ = entity.insert((bounds, EnlargedAabb::new(bounds.grow(Vec2::splat(2.0 * prop.margin())))))
         });
-        entity.remove::<ColliderDisabled>();
+        if !entity.remove::<ColliderDisabled>().contains::<Collider>() {
+            unlist(entity);
+        }
+    }
+}
+
+/// Avian lists an entity in its trees whenever a `ColliderDisabled` is removed or replaced, collider or not.
+/// Such an entry would outlive the entity, and block the contacts of the next one with its index.
+pub(super) fn unlist(mut entity: EntityWorldMut) {
+    let Some(mut key) = entity.get_mut::<ColliderTreeProxyKey>() else { return };
+    let key = std::mem::replace(&mut *key, ColliderTreeProxyKey::PLACEHOLDER);
+    if key != ColliderTreeProxyKey::PLACEHOLDER {
+        entity.resource_mut::<ColliderTrees>().tree_for_type_mut(key.tree_type()).remove_proxy(key.id());
+        entity.resource_mut::<MovedProxies>().remove(&key);
     }
 }
 

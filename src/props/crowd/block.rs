@@ -11,7 +11,7 @@ use crate::props::blueprint::Mobility;
 use crate::props::parked::{Parked, ParkedId};
 use crate::props::plane::{BodyState, Force};
 use crate::props::puppets::{Puppets, lanes_in, set_lane};
-use crate::props::skeleton::Link;
+use crate::props::skeleton::{BodyLanes, Link};
 use crate::surrogate::Reason;
 
 /// What the modes missed at the swap dies away at this rate a second, and is gone after the second.
@@ -81,6 +81,7 @@ pub(super) struct Block {
     fading: f32,
     stops: Stops,
     pushes: Pushes,
+    frames: Box<BodyLanes<LANES>>,
     puppets: Puppets,
 }
 
@@ -107,6 +108,7 @@ impl Block {
             fading: 0.0,
             stops: Stops::default(),
             pushes: Pushes::new(coordinates / 6),
+            frames: Box::new(BodyLanes::ZERO),
             puppets: Puppets::new(coordinates / 6),
         }
     }
@@ -154,7 +156,8 @@ impl Block {
             lane,
             entry.deviation.iter().zip(&entry.encoded.decoded).map(|(truth, shown)| truth - shown),
         );
-        self.puppets.seat(lane, &specimen.skeleton.bones, &member.frame, entry.states);
+        self.puppets.seat(lane, &specimen.skeleton.bones, entry.states);
+        self.frames.set(lane, &member.frame);
         self.pushes.seat(lane, specimen, entry.forces);
         self.stops.seat(lane, &member.checked.stops, baked.width());
         self.ids[lane] = member.id;
@@ -205,7 +208,7 @@ impl Block {
             let unexplained = vectorised(
                 baked.kernel.arch,
                 #[inline(always)]
-                || self.pushes.to_inputs(experience, &self.puppets.frames, &mut self.inputs),
+                || self.pushes.to_inputs(experience, &self.frames, &mut self.inputs),
             );
             unknown |= unexplained & (pushed | turned);
         }
@@ -264,7 +267,7 @@ impl Block {
         for lane in lanes_in(self.moving & self.anchored_loosely) {
             let Some(member) = &mut self.members[lane] else { continue };
             is_carried |= std::mem::replace(&mut member.frame, member.next_frame) != member.next_frame;
-            self.puppets.frames.set(lane, &member.frame_at(share));
+            self.frames.set(lane, &member.frame_at(share));
         }
         self.last_inputs.copy_from_slice(&self.inputs);
         self.unposed += elapsed;
@@ -298,7 +301,7 @@ impl Block {
                 for (coordinate, rest) in scratch.coordinates.iter_mut().zip(&block.rest) {
                     coordinate.0.iter_mut().zip(&rest.0).for_each(|(coordinate, rest)| *coordinate += rest);
                 }
-                scratch.travel = block.puppets.place(links, |row| &scratch.coordinates[row]);
+                scratch.travel = block.puppets.place((links, &block.frames), |row| &scratch.coordinates[row]);
             }
         }
         scratch.variables.clear();

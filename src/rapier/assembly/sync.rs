@@ -177,6 +177,7 @@ pub(super) fn prepare<D: Jointed>(
             let has_inputs = !system.signature().input_columns().is_empty();
             let prop = ParkedProp {
                 has_inputs,
+                is_bare: rig.colliders.is_empty(),
                 expects_pushes: rig.checks.forces == Forces::FollowInput,
                 ..ParkedProp::new(entity, on_wake::<D>, mode, TOLERANCE * rig.units_per_meter)
             };

@@ -9,9 +9,9 @@ use super::rig::{Parent, Rig};
 use crate::koopman::step::kernel::{LANES, Lanes, ZERO, vectorised};
 use crate::props::WhileSwapped;
 use crate::props::parked::{Parked, ParkedId};
-use crate::props::plane::{BodyState, Pose};
+use crate::props::plane::Pose;
 use crate::props::puppets::{Puppets, lanes_in, set_lane};
-use crate::props::skeleton::{Link, LinkMeasures, rows_of};
+use crate::props::skeleton::{BodyLanes, Link, LinkMeasures, rows_of};
 use crate::rapier::parking::ParkingState;
 
 /// On an assembly, while it is parked.
@@ -84,7 +84,7 @@ impl Troupe {
             }
         }
         block.firsts[lane] = bodies.start as u32;
-        block.puppets.seat(lane, &bones, &BodyState::default(), &parked.states[bodies]);
+        block.puppets.seat(lane, &bones, &parked.states[bodies]);
         (block.ids[lane], block.occupied) = (id, block.occupied | 1 << lane);
         set_lane(&mut block.coordinates[..rig.width], lane, rig.synced.iter().copied());
         block.changed |= u64::from(is_misplaced) << lane;
@@ -181,8 +181,9 @@ impl Block {
             arch,
             #[inline(always)]
             || {
-                self.puppets
-                    .place(&self.links, |row| self.rows[row].map_or(&ZERO, |row| &self.coordinates[row]))
+                self.puppets.place((&self.links, &BodyLanes::ORIGIN), |row| {
+                    self.rows[row].map_or(&ZERO, |row| &self.coordinates[row])
+                })
             },
         );
         for lane in lanes_in(changed) {

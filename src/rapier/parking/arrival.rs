@@ -104,6 +104,7 @@ impl Arrival {
         (!bodies.first().is_some_and(is_returning)).then_some(())?;
         let states: Vec<_> = bodies.iter().map(|(_, body)| state_of(body)).collect();
         let colliders = colliders_of(sets, bodies.iter().map(|(_, body)| *body));
+        prop.is_bare &= colliders.is_empty();
         let mut radii = vec![0.0_f32; bodies.len()];
         colliders
             .iter()

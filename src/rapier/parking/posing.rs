@@ -68,8 +68,11 @@ impl Posing<'_, '_> {
                 parking.behind[prop.bodies.clone()].fill(true);
                 is_any_behind = true;
             }
-            let Some(record) = parking.records[id].as_mut().filter(|_| moved) else { continue };
-            *self.is_any_moving = true;
+            *self.is_any_moving |= moved;
+            if !moved || (prop.is_bare && parking.blend.is_none()) {
+                continue;
+            }
+            let Some(record) = &mut parking.records[id] else { continue };
             (record.slack, record.lag) = (record.slack - prop.travel, record.lag + prop.travel);
             if std::mem::replace(&mut record.shows_sleep, prop.resting) != prop.resting {
                 dozing.push(id);

@@ -30,6 +30,8 @@ pub struct Cell {
     pub is_posed: bool,
     /// The tick at which it gives way to a new prop.
     pub ends: u32,
+    /// The last at which it was spawned, or the games were levelled.
+    pub set_at: u32,
     pub history: Vec<(u32, &'static str)>,
     /// The farthest that chaos has taken it in this window.
     pub spread: f32,
@@ -158,7 +160,9 @@ impl Cell {
         // Rapier sees a new scale a frame late unless something else in the hierarchy has just moved.
         self.history
             .last()
-            .is_none_or(|&(tick, name)| name != "scale" || tick + 1 < games[0].tick)
+            .is_none_or(|&(tick, name)| {
+                !["scale", "hang a collider on it"].contains(&name) || tick + 2 < games[0].tick
+            })
             .then_some(())?;
         // An engine may take a body back only in its next step.
         let is_long_ago = |tick: u32| tick + 2 * WINDOW < games[0].tick;

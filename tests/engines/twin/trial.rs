@@ -84,7 +84,7 @@ impl<'a> Trial<'a> {
     }
 
     fn renew(&mut self, index: usize) {
-        let (seed, cell) = (self.random.seed(), &mut self.cells[index]);
+        let (seed, cell, tick) = (self.random.seed(), &mut self.cells[index], self.games[0].tick);
         cell.mark.into_iter().for_each(|mark| engine::despawn(self.games[0].world(), mark));
         let mut props = Vec::new();
         for (number, game) in self.games.iter_mut().enumerate() {
@@ -103,7 +103,7 @@ impl<'a> Trial<'a> {
         let mode = if is_posed { WhileSwapped::Posed } else { WhileSwapped::Collidable };
         let mark = (self.spelling.mark)(self.games[0].world(), &props[0], mode, body);
         *cell =
-            Cell { index, props, mark: Some(mark), is_posed, ends: self.games[0].tick + 400, ..default() };
+            Cell { index, props, mark: Some(mark), is_posed, set_at: tick, ends: tick + 400, ..default() };
     }
 
     fn act_on(&mut self, index: usize) {
@@ -123,8 +123,8 @@ impl<'a> Trial<'a> {
             // What comes loose would pass through it.
             return;
         }
-        if cell.trace.is_empty() {
-            // It is new, and has no place in the world yet.
+        if cell.set_at == tick {
+            // An engine may ignore one of two poses that it is given in a tick.
             return;
         }
         if cell.history.iter().any(|(_, done)| *done == "disable") {
@@ -224,7 +224,8 @@ impl<'a> Trial<'a> {
                 }
             }
         }
-        (self.cells[index].spread, self.cells[index].parted) = default();
+        let cell = &mut self.cells[index];
+        (cell.spread, cell.parted, cell.set_at) = (0.0, [false; 2], self.games[0].tick);
     }
 
     /// From there on the engine steps it in all games. A character controller can turn a hundredth of a pixel
