@@ -9,9 +9,8 @@ use crate::koopman::step::kernel::wrap;
 
 #[derive(Default)]
 pub(super) struct Steadier {
-    /// The steadied positions of the last tick, and how fast they had changed.
+    /// The steadied positions of the last tick.
     last: Vec<f32>,
-    last_changes: Vec<f32>,
     /// What was taken out of each coordinate and rate.
     pub shiver: Vec<f32>,
 }
@@ -28,20 +27,17 @@ pub(super) struct Sightings {
 }
 
 impl Steadier {
-    /// Takes the shivering out of `coordinates`. The rates are right only if it saw the last two ticks too.
+    /// Takes the shivering out of `coordinates`. The rates are right only if it saw the last tick too.
     pub fn steady(&mut self, skeleton: &Skeleton, (substep, elapsed): (f32, f32), coordinates: &mut [f32]) {
         self.shiver.clear();
         self.shiver.extend(&*coordinates);
         let (positions, rates) = coordinates.split_at_mut(skeleton.positions());
         for (index, (position, rate)) in positions.iter_mut().zip(rates).enumerate() {
             *position -= 0.5 * substep * *rate;
-            let Some(last) = self.last.get(index) else { continue };
-            let change =
-                if skeleton.is_angle(index) { wrap(*position - last) } else { *position - last } / elapsed;
-            // A change is the rate of half a tick ago.
-            *rate = self.last_changes.get(index).map_or(change, |earlier| 1.5 * change - 0.5 * earlier);
-            self.last_changes.resize(self.last_changes.len().max(index + 1), 0.0);
-            self.last_changes[index] = change;
+            if let Some(last) = self.last.get(index) {
+                *rate = if skeleton.is_angle(index) { wrap(*position - last) } else { *position - last }
+                    / elapsed;
+            }
         }
         positions.clone_into(&mut self.last);
         self.shiver.iter_mut().zip(coordinates).for_each(|(raw, steadied)| *raw -= *steadied);

@@ -149,10 +149,11 @@ impl Batch {
             self.players.respawn(&mut self.world, self.count, seed);
             if let Some(surrogate) = &self.surrogate {
                 for &entity in self.players.entities() {
-                    self.world
-                        .entity_mut(entity)
-                        .insert(surrogate.clone())
-                        .insert_if(NoFallback, || !self.falls_back);
+                    let mut player = self.world.entity_mut(entity);
+                    player.insert(surrogate.clone());
+                    if !self.falls_back {
+                        player.insert(NoFallback);
+                    }
                 }
             }
             self.is_started = true;

@@ -225,7 +225,7 @@ impl Look {
         Err(Verdict::NotNow(Reason::NoModel))
     }
 
-    /// The speeds of one that shivers take three looks in a row.
+    /// The speeds of one that shivers take two looks in a row.
     fn read_deviation(
         &mut self,
         seen: &mut Sightings,
@@ -241,16 +241,16 @@ impl Look {
             &mut self.deviation,
         );
         specimen.subtract_rest(&mut self.deviation);
-        (seen.in_a_row > 2 || specimen.shivering.is_none()).then_some(()).ok_or(Verdict::Again)
+        (seen.in_a_row > 1 || specimen.shivering.is_none()).then_some(()).ok_or(Verdict::Again)
     }
 
-    /// And a fourth shows whether they were speeds, or the game had moved it in between.
+    /// And a third shows whether they were speeds, or the game had moved it in between.
     fn confirm_speeds(&self, seen: &mut Sightings, specimen: &Specimen) -> Result<(), Verdict> {
         if specimen.shivering.is_none() {
             return Ok(());
         }
         let expected = std::mem::replace(&mut seen.expected, self.encoded.next.clone());
-        if seen.in_a_row < 4 {
+        if seen.in_a_row < 3 {
             return Err(Verdict::Again);
         }
         let rates = expected.iter().zip(&self.encoded.variables).skip(expected.len() / 2);
