@@ -121,7 +121,7 @@ def beats_linear(folder: Path, name: str, state: str, angles: str, input_flag: s
         )
     figures = ", ".join(
         f"{column} {ours:.1e} (linear {linear:.1e})"
-        for column, ours, linear in zip(columns, *errors, strict=True)
+        for column, ours, linear in zip(state.split(","), *errors, strict=True)
     )
     return check(f"{name}, {horizon} steps", all(np.less(errors[0], errors[1])), figures)
 
