@@ -5,7 +5,6 @@ use super::excite::Recording;
 use super::fit::{Fit, Role};
 use super::verify::{self, Release, Subject};
 use crate::base::Progress;
-
 use crate::props::engine::Obstacle;
 
 pub(super) struct Check<'a> {

@@ -39,7 +39,6 @@ pub(in crate::props) struct Arrival<'a> {
 
 pub(super) struct Scratch {
     batch: Batch,
-
     variables: Vec<Lanes>,
     coordinates: Vec<Lanes>,
     /// How far each lane's prop has just moved.
@@ -73,7 +72,6 @@ pub(super) struct Block {
     /// The inputs of the coming tick, and of the last.
     inputs: Vec<Lanes>,
     last_inputs: Vec<Lanes>,
-
     rest: Vec<Lanes>,
     /// What the modes missed at the swap. It is added to the poses, so that they do not jump.
     residual: Vec<Lanes>,
@@ -102,7 +100,6 @@ impl Block {
             planned: [state.clone(), state],
             last_inputs: inputs.clone(),
             inputs,
-
             rest: vec![ZERO; coordinates],
             residual: vec![ZERO; coordinates],
             fading: 0.0,

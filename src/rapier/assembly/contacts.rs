@@ -4,7 +4,6 @@ use bevy::prelude::*;
 use bevy_rapier2d::prelude::*;
 
 use super::components::Jointed;
-
 use super::rig::Rig;
 use crate::rapier::convert::{Sets, entity_of, substeps_of};
 use crate::rapier::parking::is_clear;

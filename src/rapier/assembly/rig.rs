@@ -5,7 +5,6 @@ use std::marker::PhantomData;
 use bevy::prelude::*;
 
 use super::approval::ModelCheck;
-
 use crate::props::blueprint::Description;
 use crate::props::parked::ParkedId;
 use crate::props::plane::{BodyState, Pose, Turn};
@@ -56,7 +55,6 @@ pub(super) struct Link {
 }
 
 #[derive(Component, Clone, Debug, Default)]
-
 pub(super) struct Rig {
     /// Parents come before their children.
     pub links: Vec<Link>,

@@ -174,6 +174,7 @@ impl Block {
             moved: 0,
         }
     }
+
     /// Hands the states of the lanes that have changed to the parked props. Returns those, and how far each moved.
     fn place(&mut self, arch: pulp::Arch, parked: &mut Parked) -> (u64, Lanes) {
         let changed = std::mem::take(&mut self.changed) & self.occupied;

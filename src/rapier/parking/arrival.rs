@@ -9,7 +9,6 @@ use super::touch::{Clearance, ClearanceQuery, colliders_of, travel_of};
 use crate::props::parked::{Parked, ParkedId, ParkedProp, Part, WhileSwapped};
 use crate::props::plane::{BodyState, Force, Pose, Turn};
 use crate::props::survey::Members;
-
 use crate::rapier::convert::{Sets, entity_of, force_on, pose_of, solver_settings, state_of, substeps_of};
 use crate::rapier::survey::reach;
 use crate::surrogate::Reason;
