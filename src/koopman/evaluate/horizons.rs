@@ -6,7 +6,9 @@ use crate::koopman::model::Model;
 
 const HORIZONS: [usize; 6] = [1, 5, 20, 100, 500, 2_500];
 const LONGEST_RUN: usize = 12_500;
-/// The steps that a model is run for at each horizon, over all folds; and at the longest.
+/// On clean, chaotic data this one decides, and its errors come from a few rare states.
+const SHORTEST_DECIDING: usize = 20;
+/// The steps that a model is run for at each horizon, over all folds; and at those that may decide.
 const STEPS: (usize, usize) = (3_000, 12_000);
 /// A short stretch is also run into from up to this many steps before it, which shows drift.
 const LEAD_IN: usize = 1_500;
@@ -34,7 +36,8 @@ impl<'a> HorizonTrials<'a> {
         let trials = |part: &Vec<Stretch<'a>>| {
             let mut trials = Vec::new();
             for &horizon in &horizons {
-                let steps = if horizon == top { STEPS.1 } else { STEPS.0 } / folds.count;
+                let may_decide = horizon == top || (delays == 0 && horizon == SHORTEST_DECIDING);
+                let steps = if may_decide { STEPS.1 } else { STEPS.0 } / folds.count;
                 trials.push(Trial::of(horizon, spans(part, horizon, delays, steps), deviations.clone()));
             }
             if top < LEAD_IN && with_lead_in > 2 * top {

@@ -12,7 +12,7 @@ use crate::koopman::model::Model;
 const ERRORS: (f64, f64) = (1e-7, 10.0);
 /// Data is clean if a model leaves less than this share of one step's change unexplained.
 const CLEAN: f64 = 0.1;
-/// On clean data a horizon tells models apart only while the best still follows the truth this well.
+/// On clean data a horizon tells models apart only while one follows the truth this well in every fold.
 /// Past it, chaos or instability swamps any difference.
 const STILL_PREDICTABLE: f64 = 0.15;
 /// A larger model must be better by its noise over the folds, but by a factor within these.
@@ -147,7 +147,9 @@ impl<'a> Contest<'a> {
     /// The best linear models always stay, since they are the yardstick and the last resort.
     fn drop_hopeless(&self, runners: &mut Vec<(usize, Contender)>, fold: usize) {
         let Some(folds) = runners.first().map(|(_, entry)| entry.errors.len()) else { return };
-        let factor = if self.has_plenty { HOPELESS_WITH_PLENTY } else { HOPELESS }[fold.min(1)];
+        // On clean data the errors come from rare states, which one fold may lack however large it is.
+        let is_telling = self.has_plenty && !(self.change.is_some() && self.is_clean());
+        let factor = if is_telling { HOPELESS_WITH_PLENTY } else { HOPELESS }[fold.min(1)];
         let last = self.horizons.horizons().len() - 1;
         let first = if self.has_plenty && self.change.is_some() && !self.is_clean() {
             last
@@ -159,8 +161,7 @@ impl<'a> Contest<'a> {
             let (own, size) = (entry.error(horizon_index), entry.recipe.size());
             let beats = |rival: &Contender| {
                 let theirs = rival.error_over(folds, horizon_index);
-                factor * theirs < own
-                    || (self.has_plenty && rival.recipe.size() <= size && 1.02 * theirs < own)
+                factor * theirs < own || (is_telling && rival.recipe.size() <= size && 1.02 * theirs < own)
             };
             !all().filter(|rival| rival.recipe.is_linear() || !entry.recipe.is_linear()).any(beats)
         };
@@ -203,7 +204,11 @@ impl<'a> Contest<'a> {
     /// The horizon that decides: the longest, unless the data is clean and still cannot be followed so far.
     pub fn horizon_index(&self) -> usize {
         let (first, last) = (self.first_horizon(), self.horizons.horizons().len() - 1);
-        let is_followed = |&horizon_index: &usize| self.least_error(horizon_index) < STILL_PREDICTABLE;
+        let is_followed = |&horizon_index: &usize| {
+            self.entries
+                .iter()
+                .any(|entry| entry.errors.iter().all(|errors| errors[horizon_index] < STILL_PREDICTABLE))
+        };
         if self.is_clean() { (first..=last).rfind(is_followed).unwrap_or(first) } else { last }
     }
 
@@ -217,7 +222,7 @@ impl<'a> Contest<'a> {
     fn cost(&self) -> impl Fn(&Contender) -> f64 {
         let (horizon_index, is_clean) = (self.horizon_index(), self.is_clean());
         move |entry| match is_clean {
-            true => entry.error(horizon_index) * WORTH_ENDURANCE.powf(entry.share_diverged()),
+            true => entry.pooled_error(horizon_index) * WORTH_ENDURANCE.powf(entry.share_diverged()),
             false => entry.pooled_error(horizon_index),
         }
     }
