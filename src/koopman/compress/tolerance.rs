@@ -18,6 +18,9 @@ const RATIOS: [f64; 13] = [1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.15, 0.
 const RIDGES: [f64; 5] = [1e-12, 1e-10, 1e-8, 1e-6, 1e-4];
 const MOST_STEPS: usize = 20_000;
 const LEAST_STEPS_PER_ACTION: usize = 50;
+/// An entity hands its error on to physics, where a cut joint multiplies it. So a learned model within this share
+/// of the tolerance is worth so many times the size.
+const CLOSE: (f64, usize) = (0.2, 3);
 
 /// Finds the smallest model whose held-out rollout error stays under a tolerance.
 ///
@@ -209,7 +212,10 @@ impl Tolerance {
         // through, so it never fails where a stricter one passes.
         candidates.retain(|(_, score)| score.diverged == 0 && score.relative <= self.error);
         // A model that only just passes here would as likely as not fail the last check.
-        candidates.sort_by_key(|(model, score)| (score.relative > 0.6 * self.error, model.elements()));
+        candidates.sort_by_key(|(model, score)| {
+            let is_close = score.relative <= CLOSE.0 * self.error;
+            (score.relative > 0.6 * self.error, model.elements() * if is_close { 1 } else { CLOSE.1 })
+        });
         let mut best: Option<Score> = None;
         for (model, _) in candidates {
             self.progress.check()?;
