@@ -44,6 +44,10 @@ pub(crate) fn replace<M, N>(
 }
 
 pub(crate) fn spare_tree_marking(mut commands: Commands, mut schedules: ResMut<Schedules>) {
+    // Another engine's adapter may have been first.
+    if schedules.iter().all(|(_, schedule)| places_of(schedule, mark_dirty_trees).is_empty()) {
+        return;
+    }
     replace(&mut schedules, mark_dirty_trees, mark_trees_but_for_lone_parts);
     // Rapier propagates before the next marking, and would pass over a first child.
     commands.add_observer(

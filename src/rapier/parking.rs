@@ -31,7 +31,7 @@ use bevy_rapier2d::plugin::systems as rapier;
 use bevy_rapier2d::prelude::{PhysicsSet, RapierRigidBodySet, RigidBody};
 use clock::Clock;
 use edits::Edits;
-pub(super) use edits::has_unread_motion;
+
 use posing::Posing;
 pub(super) use state::ParkingState;
 use surroundings::Surroundings;
@@ -100,7 +100,10 @@ fn before_step(
 ) {
     let Ok(pace) = clock.get_mut(world).map(Clock::read) else { return };
     waking::restore_interpolation(world);
-    if !is_empty(world) {
+    if is_empty(world) {
+        // Nobody watches their gravity meanwhile.
+        world.resource_mut::<ParkingState>().contexts.clear();
+    } else {
         surroundings::notice(world, surroundings);
         waking::wake_queued(world);
     }
@@ -114,15 +117,15 @@ fn before_step(
 
 fn after_step(world: &mut World, posing: &mut SystemState<Posing>) {
     let parking = world.resource::<ParkingState>();
-    let (swap_in, pace) =
-        (parking.swap_in, if parking.stepped { parking.pace } else { Pace { elapsed: 0.0, ..parking.pace } });
-    leaving::finish_leaving(world, pace.elapsed > 0.0);
-    leaving::finish_returning(world, pace.elapsed > 0.0);
-    if pace.elapsed > 0.0 {
+    let (swap_in, stepped) = (parking.swap_in, parking.has_stepped());
+    let pace = if stepped { parking.pace } else { Pace { elapsed: 0.0, ..parking.pace } };
+    leaving::finish_leaving(world, stepped);
+    leaving::finish_returning(world, stepped);
+    if stepped {
         world.resource_mut::<ParkingState>().unlisted.clear();
-    }
-    if pace.elapsed > 0.0 && !is_empty(world) {
-        swap::commit(world, pace);
+        if !is_empty(world) {
+            swap::commit(world, pace);
+        }
     }
     swap_in.inspect(|swap_in| swap_in(world, pace));
     if !is_empty(world) {

@@ -65,9 +65,6 @@ impl Engine for Rapier {
     }
 
     fn park(world: &mut World, members: &Members, prop: ParkedProp) -> Result<ParkedId, Reason> {
-        if parking::has_unread_motion(world, members, prop.tolerance) {
-            return Err(Reason::Disturbed);
-        }
-        parking::park(world, members, prop)
+        parking::park(world, members, prop, false)
     }
 }

@@ -10,7 +10,7 @@ use super::troupe::{Seat, Troupe};
 use crate::props::WhileSwapped;
 use crate::props::parked::{Parked, ParkedId, ParkedProp};
 use crate::props::plane::{BodyState, Pose};
-use crate::rapier::parking::{ParkingState, has_unread_motion, park};
+use crate::rapier::parking::{ParkingState, park};
 use crate::surrogate::binding::{Models, Slot};
 use crate::surrogate::{OnPhysics, OnSurrogate, Patience, Reason, SurrogateStatus};
 
@@ -190,11 +190,9 @@ pub(super) fn prepare<D: Jointed>(
 fn park_assembly<D: Jointed>(world: &mut World, prop: ParkedProp, misplaced: bool) {
     let (entity, mode) = (prop.owner, prop.mode);
     let is_calm = world.get::<SurrogateStatus>(entity).is_some_and(|status| !status.disturbed);
-    let members = world
-        .get_mut::<Rig>(entity)
-        .and_then(|mut rig| rig.checks.members.take())
-        .filter(|members| is_calm && (misplaced || !has_unread_motion(world, members, prop.tolerance)));
-    match members.map_or(Err(Reason::Disturbed), |members| park(world, &members, prop)) {
+    let members =
+        world.get_mut::<Rig>(entity).and_then(|mut rig| rig.checks.members.take()).filter(|_| is_calm);
+    match members.map_or(Err(Reason::Disturbed), |members| park(world, &members, prop, misplaced)) {
         Err(reason) => hand_back::<D>(world, entity, reason),
         Ok(id) => world.resource_scope(|world, mut troupe: Mut<Troupe>| {
             let Some(rig) = world.get::<Rig>(entity) else { return };

@@ -4,6 +4,7 @@ use bevy::prelude::*;
 use bevy_rapier2d::prelude::*;
 use bevy_rapier2d::rapier::prelude as raw;
 
+use super::edits::has_unread_motion;
 use super::state::{Extras, ParkedCollider, ParkingRecord, ParkingState, Placed, Shown};
 use super::touch::{Clearance, ClearanceQuery, colliders_of, travel_of};
 use crate::props::parked::{Parked, ParkedId, ParkedProp, Part, WhileSwapped};
@@ -25,11 +26,17 @@ struct Arrival {
 
 /// From now on the prop's edits are watched and its states are ours. Rapier lets go of it at its next
 /// step, and its entities are unlinked once Rapier has written to them.
+///
+/// If `is_replaced`, its owner is about to set all its states, so what the game last wrote to them is not missed.
 pub(in crate::rapier) fn park(
     world: &mut World,
     members: &Members,
     mut prop: ParkedProp,
+    is_replaced: bool,
 ) -> Result<ParkedId, Reason> {
+    if !is_replaced && has_unread_motion(world, members, prop.tolerance) {
+        return Err(Reason::Disturbed);
+    }
     let arrival = Arrival::of(world, members, &mut prop).ok_or(Reason::Disturbed)?;
     let margin = prop.margin();
     if arrival.clearance.slack < 2.0 * margin {

@@ -196,7 +196,7 @@ impl Edits<'_, '_> {
 
 /// Whether the game has set the pose or velocity of an awake body since Rapier did. Parking would take that for
 /// Rapier's own, and lose it.
-pub(in crate::rapier) fn has_unread_motion(world: &World, members: &Members, tolerance: f32) -> bool {
+pub(super) fn has_unread_motion(world: &World, members: &Members, tolerance: f32) -> bool {
     let Some(sets) = Sets::of(world, members.world) else { return true };
     let is_interpolated = world.resource::<ParkingState>().blend.is_some();
     members.bodies.iter().any(|&entity| {
