@@ -105,6 +105,10 @@ impl Cell {
         self.trace.back().is_some_and(|moment| moment.motions.iter().any(is_wild))
     }
 
+    pub fn is_being_shoved(&self) -> bool {
+        self.has_had(&SHOVES) && self.trace.back().is_some_and(|moment| !moment.is_swapped)
+    }
+
     fn has_had(&self, actions: &[&str]) -> bool {
         self.history.iter().any(|(_, name)| actions.contains(name))
     }
@@ -149,6 +153,11 @@ impl Cell {
     }
 
     fn count_partings(&mut self, error: f32, tally: &mut Tally) {
+        // Of the colliders near it, Rapier's character controller pushes only the last in its tree, and parking
+        // reorders the tree.
+        if self.has_had(&["walk into it"]) && self.props[0].bodies.len() > 1 {
+            return;
+        }
         for (game, distance) in [error, self.spread].into_iter().enumerate() {
             if distance > 1.5 * TOLERANCE && self.spread.is_finite() {
                 tally.partings[game] += u32::from(!std::mem::replace(&mut self.parted[game], true));

@@ -189,7 +189,7 @@ impl<'a> Trial<'a> {
     /// Sets the plain games' moving bodies to the state of ours.
     fn align(&mut self, index: usize) {
         let (all, own) = (self.entities(index), self.cells[index].props[0].bodies.len() + 1);
-        let has_just_woken = self.has_just_woken_for_contact(index);
+
         // What has strayed could reach another cell.
         for row in own..all[0].len() {
             let is_root = self.games[0].app.world().get::<ChildOf>(all[0][row]).is_none();
@@ -218,14 +218,24 @@ impl<'a> Trial<'a> {
                 let velocity = engine::moving(linear + jitter(2.0), angular);
                 let mut other = self.games[number].world().entity_mut(other);
                 twin_engine::place(other.insert(velocity), pose);
-                if number == 2 && has_just_woken {
-                    // Like ours, it no longer remembers its contacts. Rapier looks at one again only after some pixels.
-                    other.get_mut::<engine::prelude::Collider>().iter_mut().for_each(Mut::set_changed);
-                }
             }
         }
+        self.forget_contacts(index, &all);
         let cell = &mut self.cells[index];
         (cell.spread, cell.parted, cell.set_at) = (0.0, [false; 2], self.games[0].tick);
+    }
+
+    /// Rapier looks at a contact again only after some pixels, or when a body is set, as those of the plain games are.
+    fn forget_contacts(&mut self, index: usize, all: &[Vec<Entity>; 3]) {
+        for (game, entities) in self.games.iter_mut().zip(all).filter(|_| self.cells[index].is_being_shoved())
+        {
+            for &entity in entities {
+                game.world()
+                    .get_mut::<engine::prelude::Collider>(entity)
+                    .iter_mut()
+                    .for_each(Mut::set_changed);
+            }
+        }
     }
 
     /// From there on the engine steps it in all games. A character controller can turn a hundredth of a pixel
