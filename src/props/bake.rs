@@ -33,6 +33,7 @@ use crate::trajectory::{Signature, Trajectories};
 /// The steps that are recorded to fit on, within a budget of steps of one body.
 const STEPS: (usize, usize) = (24_000, 48_000);
 const WORK: usize = 1_200_000;
+const STEPS_FOR_EACH_PLUCKED: usize = 8;
 /// A model whose long runs cost it more of its region than this is fitted once more.
 const LEAST_KEPT: f32 = 0.6;
 /// The engine's step may be off by this share in any case, since frame times jitter.
@@ -49,11 +50,23 @@ pub(super) fn bake(
     let idle = if met.spin > 0.0 { Vec::new() } else { idle_angles(typical) };
     let steps = (WORK / typical.blueprint.bodies.len()).clamp(STEPS.0, STEPS.1);
     let shakers: Vec<_> = specimens.iter().map(|specimen| Shaker::new(specimen, met, &idle)).collect();
-    let [training, choosing, held_out] =
-        record(&shakers, [steps, steps / 4, steps / 2], &mut random, progress)?;
+    let steps = [steps, steps / 4, steps / 2];
+    progress.begin("shaking", steps.iter().sum())?;
+    let mut sets =
+        record(&shakers, steps, progress, |shaker| shaker.episode(Shaker::level(&mut random), &mut random))?;
+    if sets.iter().any(Vec::is_empty) {
+        return Err(Obstacle::Inaccurate);
+    }
 
     progress.begin("fitting", 1)?;
-    let mut modes = find_modes(typical, &training, &idle, MOST_PARAMETERS)?;
+    let mut modes = find_modes(typical, &sets[0], &idle, MOST_PARAMETERS)?;
+    if modes.shapes.len() > 1 {
+        let steps = steps.map(|steps| steps / STEPS_FOR_EACH_PLUCKED);
+        let plucks =
+            record(&shakers, steps, &Progress::default(), |shaker| shaker.pluck(&modes.shapes, &mut random))?;
+        sets.iter_mut().zip(plucks).for_each(|(set, plucks)| set.extend(plucks));
+    }
+    let [training, choosing, held_out] = sets;
     let respond = |specimen: &Arc<Specimen>| Response::of(specimen, met, &modes.basis.encoder, &idle);
     let responses = specimens.iter().map(respond).collect::<Result<Vec<_>, _>>()?;
     let variation = Variation::among(&responses)?;
@@ -123,15 +136,14 @@ pub(super) fn fit_to(
 fn record<const N: usize>(
     shakers: &[Shaker],
     steps: [usize; N],
-    random: &mut Random,
     progress: &Progress,
-) -> Result<[Vec<Recording>; N], Obstacle> {
-    progress.begin("shaking", steps.iter().sum())?;
+    mut episode: impl FnMut(&Shaker) -> Vec<Recording>,
+) -> crate::Result<[Vec<Recording>; N]> {
     let (mut sets, mut done) = ([(); N].map(|()| Vec::new()), 0);
     for (set, steps) in sets.iter_mut().zip(steps) {
         let goal = done + steps;
         for specimen in (0..shakers.len()).cycle() {
-            let episode = shakers[specimen].episode(Shaker::level(random), random);
+            let episode = episode(&shakers[specimen]);
             // An episode that fell apart at once still counts, so that this ends.
             done += episode.iter().map(|recording| recording.steps).sum::<usize>().max(32);
             set.extend(episode.into_iter().map(|recording| Recording { specimen, ..recording }));
@@ -139,9 +151,6 @@ fn record<const N: usize>(
             if done >= goal {
                 break;
             }
-        }
-        if set.is_empty() {
-            return Err(Obstacle::Inaccurate);
         }
     }
     Ok(sets)

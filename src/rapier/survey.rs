@@ -36,8 +36,7 @@ pub(super) fn survey(world: &World, seeds: &[Entity], most_bodies: usize) -> Res
         return Err(Obstacle::NotInEngine);
     }
 
-    let joints: Vec<Joint> =
-        graph.joints.iter().enumerate().map(|(rank, joint)| graph.joint(joint, rank)).collect();
+    let joints: Vec<Joint> = graph.joints.iter().map(|joint| graph.joint(joint)).collect();
     let bodies =
         (0..graph.bodies.len()).map(|body| graph.body(sets, body, &joints)).collect::<Result<_, _>>()?;
     let anchor = |&handle: &raw::RigidBodyHandle| {
@@ -75,7 +74,7 @@ pub(super) fn observe(world: &World, members: &Members, seen: &mut Observation) 
 struct Graph<'w> {
     bodies: Vec<raw::RigidBodyHandle>,
     anchors: Vec<raw::RigidBodyHandle>,
-    /// In the order in which Rapier solves them.
+
     joints: Vec<&'w raw::ImpulseJoint>,
 }
 
@@ -108,13 +107,13 @@ impl<'w> Graph<'w> {
                 return Err(Obstacle::TooManyBodies);
             }
         }
-        // They are all in one list, and solved in its order.
+        // A joint between two of the bodies has been found from both.
         graph.joints.sort_by_key(|&joint| std::ptr::from_ref(joint));
         graph.joints.dedup_by_key(|joint| std::ptr::from_ref(*joint));
         Ok(graph)
     }
 
-    fn joint(&self, joint: &raw::ImpulseJoint, rank: usize) -> Joint {
+    fn joint(&self, joint: &raw::ImpulseJoint) -> Joint {
         let data = &joint.data;
         let end = |handle: raw::RigidBodyHandle, frame: &raw::Pose| {
             let place = |list: &[raw::RigidBodyHandle]| list.iter().position(|&known| known == handle);
@@ -143,7 +142,8 @@ impl<'w> Graph<'w> {
             by_distance: data.coupled_axes.contains(raw::JointAxesMask::LIN_AXES),
             contacts: data.contacts_enabled,
             softness: vec![data.softness.natural_frequency, data.softness.damping_ratio],
-            rank,
+            // Rapier's order is private, changes with every contact, and moves a prop by about a tenth of a pixel.
+            rank: 0,
         }
     }
 

@@ -13,6 +13,7 @@ mod fitting;
 mod fixtures;
 #[path = "../game/mod.rs"]
 mod game;
+mod grass;
 mod layers;
 mod noisy;
 mod own_system;

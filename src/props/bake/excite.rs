@@ -14,6 +14,8 @@ pub(in crate::props) const STEPS_AFTER_KICK: usize = 3;
 const WIDEST_ANGLE: f32 = 2.6;
 /// The gentlest shaking, as a share of the most violent.
 const GENTLEST: f32 = 0.03;
+/// A pluck bends each mode by up to this share of the tolerance, and is followed for so many seconds.
+const PLUCK: (f32, f32) = (0.3, 1.25);
 
 /// Motion on which nothing acted but its inputs.
 #[derive(Clone, Default)]
@@ -29,6 +31,10 @@ pub(super) struct Recording {
 }
 
 impl Recording {
+    fn add_row(&mut self, deviation: &[f32], bench: &TwinRun) {
+        self.deviations.extend(deviation);
+        self.shivers.extend(bench.steadier.shiver.iter().take(deviation.len() / 2));
+    }
     pub fn deviation(&self, row: usize) -> &[f32] {
         let width = self.deviations.len() / (self.steps + 1);
         &self.deviations[row * width..][..width]
@@ -202,12 +208,33 @@ impl<'a> Shaker<'a> {
                 current.inputs.extend(&inputs);
                 current.steps += 1;
             }
-            current.deviations.extend(&deviation);
-            current.shivers.extend(bench.steadier.shiver.iter().take(specimen.skeleton.positions()));
+            current.add_row(&deviation, &bench);
         }
         recordings.push(current);
         recordings.retain(|recording| recording.steps > 0);
         recordings
+    }
+
+    /// Lets it go with each of its modes bent a little, by itself.
+    ///
+    /// Under shaking, a stiff mode only ever follows the others. A model that had seen no more than that could take
+    /// it for one that lasts, or grows.
+    pub fn pluck(&self, shapes: &[Vec<f32>], random: &mut Random) -> Vec<Recording> {
+        let specimen = self.specimen;
+        let amounts: Vec<f32> = shapes.iter().map(|_| random.between(-PLUCK.0, PLUCK.0)).collect();
+        let bent = |index: usize| {
+            shapes.iter().zip(&amounts).map(|(shape, amount)| amount * shape.get(index).unwrap_or(&0.0)).sum()
+        };
+        let (mut bench, steps) = (specimen.bench(specimen.step, bent), specimen.steps_in(PLUCK.1));
+        let inputs = vec![0.0; steps * self.experience.input_names().len()];
+        let (mut recording, mut deviation) = (Recording { steps, inputs, ..default() }, Vec::new());
+        (1..STEPS_AFTER_KICK).for_each(|_| bench.coast());
+        for _ in 0..=steps {
+            bench.coast();
+            bench.deviation(&mut deviation);
+            recording.add_row(&deviation, &bench);
+        }
+        self.is_upright(&deviation).then_some(recording).into_iter().collect()
     }
 
     fn is_upright(&self, deviation: &[f32]) -> bool {

@@ -18,6 +18,8 @@ pub(super) struct Modes {
     pub basis: Basis,
     /// How far a unit of each mode or turning angle moves the body that it moves most, in tolerances.
     pub reach: Vec<f32>,
+    /// For each mode, the deviation of the positions that moves that body by one tolerance.
+    pub shapes: Vec<Vec<f32>>,
 }
 
 /// The angles of bodies that spin freely about their centres, which change nothing else.
@@ -54,12 +56,10 @@ pub(super) fn find_modes(
         f64::from(sample.weight * sample.deviation[used[row]])
     });
     let reduction = Reduction::of(&snapshots, &metric)?;
-    let reach_of = |mode: usize| {
-        let share = |index: usize| {
-            used.iter().position(|&used| used == index).map(|row| reduction.patterns[(row, mode)])
-        };
-        reach(specimen, |index| share(index).unwrap_or(0.0) as f32)
+    let share = |mode: usize, index: usize| {
+        used.iter().position(|&used| used == index).map_or(0.0, |row| reduction.patterns[(row, mode)] as f32)
     };
+    let reach_of = |mode: usize| reach(specimen, |index| share(mode, index));
     let mut reaches: Vec<f32> = (0..used.len().min(MOST_MODES)).map(reach_of).collect();
     // In tolerances, while the whole prop moves by a tenth of its size.
     let seen = |mode: usize| 0.1 * reduction.spreads[mode] as f32 * reaches[mode];
@@ -72,17 +72,29 @@ pub(super) fn find_modes(
     reaches.truncate(count);
     reaches.extend(turning.iter().map(|&angle| reach(specimen, |index| f32::from(index == angle))));
 
-    let half = reaches.len();
+    let shape = |mode: usize| (0..positions).map(|index| share(mode, index) / reaches[mode]).collect();
+    let shapes = (0..count).map(shape).collect();
+    let encoder = encoder_of(specimen, &used, reduction.encoder.rows(0, count).into_owned());
+    let readout = fit_readout(&samples, &encoder, count, turning, parameters)?;
+    Ok(Modes {
+        basis: Basis { coordinates: specimen.skeleton.names(), encoder, readout },
+        reach: reaches,
+        shapes,
+    })
+}
+
+/// Takes a whole deviation to the state, given what takes its `used` positions to the modes.
+fn encoder_of(specimen: &Specimen, used: &[usize], to_modes: Matrix) -> Matrix {
+    let (positions, turning, count) = (specimen.skeleton.positions(), &specimen.turning, to_modes.nrows());
+    let half = count + turning.len();
     let mut encoder = Matrix::zeros(2 * half, 2 * positions);
     for (top, left) in [(0, 0), (half, positions)] {
         for (column, &index) in used.iter().enumerate() {
-            (0..count)
-                .for_each(|mode| encoder[(top + mode, left + index)] = reduction.encoder[(mode, column)]);
+            (0..count).for_each(|mode| encoder[(top + mode, left + index)] = to_modes[(mode, column)]);
         }
         turning.iter().enumerate().for_each(|(row, &angle)| encoder[(top + count + row, left + angle)] = 1.0);
     }
-    let readout = fit_readout(&samples, &encoder, count, turning, parameters)?;
-    Ok(Modes { basis: Basis { coordinates: specimen.skeleton.names(), encoder, readout }, reach: reaches })
+    encoder
 }
 
 struct Sample<'a> {

@@ -164,7 +164,7 @@ impl Examined {
             .filter(|()| members.bodies == bodies)
             .ok_or(Obstacle::NotInEngine)?;
         let mut compared = blueprint.clone();
-        compared.joints.iter_mut().for_each(|joint| joint.rank = 0);
+
         compared.joints.sort_by_key(|joint| joint.ends.map(|end| end.holder.body()));
         if system.signature().input_columns().is_empty() {
             compared.bodies.iter_mut().zip(&seen.forces).for_each(|(body, &force)| body.load = force);
