@@ -107,6 +107,7 @@ impl<'a> Trial<'a> {
     }
 
     fn act_on(&mut self, index: usize) {
+        let is_paused = self.is_paused();
         let (cell, random, tick) = (&mut self.cells[index], &mut self.random, self.games[0].tick);
         let (lists, is_lasting) = match random.below(10) {
             0..3 => ([LASTING, twin_engine::LASTING], true),
@@ -129,6 +130,10 @@ impl<'a> Trial<'a> {
         }
         if cell.history.iter().any(|(_, done)| *done == "disable") {
             // Plain Rapier panics on an edit to the joint of a disabled body.
+            return;
+        }
+        if name == "disable" && is_paused && cell.swapped_at != tick.checked_sub(1) {
+            // It panics too if a joint that it has never stepped holds a disabled body.
             return;
         }
         if is_lasting {
@@ -154,6 +159,10 @@ impl<'a> Trial<'a> {
             };
             game.world().resource_mut::<Agenda>().0[slot].push(Arc::new(act));
         }
+    }
+
+    fn is_paused(&self) -> bool {
+        self.interlude.is_some_and(|(_, (name, _))| name.starts_with("pause"))
     }
 
     fn interrupt(&mut self) {
@@ -250,7 +259,7 @@ impl<'a> Trial<'a> {
     pub fn tick(&mut self) -> Vec<String> {
         let tick = self.games[0].tick;
         // What a paused engine has been told does not show in the components.
-        let is_paused = self.interlude.is_some_and(|(_, (name, _))| name.starts_with("pause"));
+        let is_paused = self.is_paused();
         for index in 0..CELLS {
             let is_quiet = self.games[0].app.world().resource::<Agenda>().0.iter().all(Vec::is_empty);
             let cell = &self.cells[index];
