@@ -43,6 +43,12 @@ pub(crate) fn eigenvalues(matrix: MatRef<f64>) -> Result<Vec<faer::c64>> {
 /// `sum = matrix · vector`
 pub(super) fn multiply(sum: &mut Vec<f64>, matrix: &Matrix, vector: &[f64]) {
     sum.resize(matrix.nrows(), 0.0);
+    // faer fills its SIMD lanes with rows, and most models have fewer than that.
+    match sum.as_mut_slice() {
+        sum @ [_] => return multiply_rows::<1>(sum, matrix.as_slice(), vector),
+        sum @ [_, _] => return multiply_rows::<2>(sum, matrix.as_slice(), vector),
+        _ => {}
+    }
     let target = faer::ColMut::from_slice_mut(sum);
     faer::linalg::matmul::matmul(
         target,
@@ -52,6 +58,21 @@ pub(super) fn multiply(sum: &mut Vec<f64>, matrix: &Matrix, vector: &[f64]) {
         1.0,
         faer::Par::Seq,
     );
+}
+
+fn multiply_rows<const ROWS: usize>(sum: &mut [f64], entries: &[f64], vector: &[f64]) {
+    // Several sums, so that no addition waits for the last.
+    let mut sums = [[0.0; ROWS]; 8];
+    let mut add = |columns: &[[f64; ROWS]], factors: &[f64]| {
+        for ((sums, column), factor) in sums.iter_mut().zip(columns).zip(factors) {
+            sums.iter_mut().zip(column).for_each(|(sum, entry)| *sum += entry * factor);
+        }
+    };
+    let ((columns, last_columns), (factors, last_factors)) =
+        (entries.as_chunks().0.as_chunks::<8>(), vector.as_chunks::<8>());
+    columns.iter().zip(factors).for_each(|(columns, factors)| add(columns, factors));
+    add(last_columns, last_factors);
+    sum.iter_mut().enumerate().for_each(|(row, sum)| *sum = sums.iter().map(|sums| sums[row]).sum());
 }
 
 pub(crate) fn dot(first: &[f64], second: &[f64]) -> f64 {
