@@ -171,7 +171,7 @@ fn bad_requests_are_errors() {
 }
 
 #[test]
-fn a_measured_pendulum_runs_free_within_21_milliradians() {
+fn a_measured_pendulum_runs_free_within_two_hundredths_of_a_radian() {
     let folder = project_file("../shared/data/pendulum");
     if !folder.exists() {
         return eprintln!("skipped: the measured pendulum's data is not beside this checkout");
@@ -198,5 +198,5 @@ fn a_measured_pendulum_runs_free_within_21_milliradians() {
         .map(rmse)
         .sum::<f64>()
         / 2.0;
-    assert!(mean <= 0.021, "{mean}");
+    assert!(mean <= 0.020, "{mean}");
 }

@@ -23,9 +23,9 @@ const WORTH_MORE_DELAYS: (f64, f64) = (1.01, 1.03);
 const WORTH_ENDURANCE: f64 = 3.0;
 /// After each fold, a candidate that is this many times behind at every horizon is dropped.
 const HOPELESS: [f64; 2] = [3.0, 1.6];
-/// The same where the data is so plentiful that one fold tells much. A smaller candidate that is better
+/// The same where one fold tells much. A smaller candidate that is better
 /// then drops it too.
-const HOPELESS_WITH_PLENTY: [f64; 2] = [1.5, 1.2];
+const HOPELESS_IF_TELLING: [f64; 2] = [1.5, 1.2];
 
 /// A recipe, with its model and its errors at each horizon for each fold so far.
 #[derive(Clone)]
@@ -79,6 +79,7 @@ pub(super) struct Contest<'a> {
     pub failure: Option<Error>,
     folds: usize,
     has_plenty: bool,
+    has_inputs: bool,
     progress: &'a Progress,
     /// The error of "nothing changes" over one step, once there is a model to ask.
     change: Option<f64>,
@@ -94,6 +95,7 @@ impl<'a> Contest<'a> {
             failure: None,
             folds: folds.count,
             has_plenty: folds.has_plenty(),
+            has_inputs: !folds.data.signature().input_columns().is_empty(),
             progress,
             change: None,
         }
@@ -147,9 +149,8 @@ impl<'a> Contest<'a> {
     /// The best linear models always stay, since they are the yardstick and the last resort.
     fn drop_hopeless(&self, runners: &mut Vec<(usize, Contender)>, fold: usize) {
         let Some(folds) = runners.first().map(|(_, entry)| entry.errors.len()) else { return };
-        // On clean data the errors come from rare states, which one fold may lack however large it is.
-        let is_telling = self.has_plenty && !(self.change.is_some() && self.is_clean());
-        let factor = if is_telling { HOPELESS_WITH_PLENTY } else { HOPELESS }[fold.min(1)];
+        let is_telling = self.one_fold_tells();
+        let factor = if is_telling { HOPELESS_IF_TELLING } else { HOPELESS }[fold.min(1)];
         let last = self.horizons.horizons().len() - 1;
         let first = if self.has_plenty && self.change.is_some() && !self.is_clean() {
             last
@@ -180,6 +181,12 @@ impl<'a> Contest<'a> {
         };
         let mut staying = runners.iter().map(stays).collect::<Vec<_>>().into_iter();
         runners.retain(|_| staying.next() == Some(true));
+    }
+
+    /// However large a fold is, it may lack the rare states from which the errors on clean data come. And a system
+    /// without inputs never forgets an error of phase, so that a long run of it is a single sample.
+    fn one_fold_tells(&self) -> bool {
+        self.has_plenty && self.has_inputs && !(self.change.is_some() && self.is_clean())
     }
 
     /// One step, or five, says little about a run.
