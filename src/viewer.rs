@@ -78,16 +78,16 @@ pub(crate) fn play(
     match (exit, failure.get()) {
         (Ok(AppExit::Success), None) => Ok(()),
         (Ok(_), problem) => Err(Error::Invalid(problem.map_or("the game was stopped".into(), String::clone))),
-        (Err(panic), _) => {
-            let cause =
-                panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
-            let cause =
-                cause.and_then(|cause| cause.split([':', '!', '\n']).next()).unwrap_or("unknown cause");
-            Err(Error::Invalid(format!(
-                "the game cannot use the display or its graphics driver ({cause}); {HEADLESS_HINT}"
-            )))
-        }
+        (Err(panic), _) => Err(failure_to_open(&*panic)),
     }
+}
+
+fn failure_to_open(panic: &dyn std::any::Any) -> Error {
+    let cause = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
+    let cause = cause.and_then(|cause| cause.split([':', '!', '\n']).next()).unwrap_or("unknown cause");
+    Error::Invalid(format!(
+        "the game cannot use the display or its graphics driver ({cause}); {HEADLESS_HINT}"
+    ))
 }
 
 fn bevy_plugins() -> impl PluginGroup {

@@ -97,6 +97,16 @@ impl Panel {
         Some(self.place(point)).filter(|(x, y)| x.abs() < 1e150 && y.abs() < 1e150 && point.1 <= self.ceiling)
     }
 
+    fn outline_of_band(&self, series: &Series, shown: &std::ops::Range<f64>) -> Vec<(f64, f64)> {
+        let lower = series.band.iter().map(|&(x, low, _)| (x, low));
+        let upper = series.band.iter().rev().map(|&(x, _, high)| (x, high));
+        lower
+            .chain(upper)
+            .map(|point| self.place(point))
+            .map(|(x, y)| (x, y.clamp(shown.start, shown.end)))
+            .collect()
+    }
+
     fn draw(&self, canvas: &Canvas) -> Drawn {
         let (plot, legend) = canvas.split_horizontally(WIDTH - LEGEND_WIDTH);
         let all =
@@ -128,15 +138,7 @@ impl Panel {
         let coloured =
             || self.series.iter().zip(PALETTE.iter().cycle()).filter(|(series, _)| !series.points.is_empty());
         for (series, colour) in coloured() {
-            let edges = series
-                .band
-                .iter()
-                .map(|&(x, low, _)| (x, low))
-                .chain(series.band.iter().rev().map(|&(x, _, high)| (x, high)));
-            let outline: Vec<_> = edges
-                .map(|point| self.place(point))
-                .map(|point| (point.0, point.1.clamp(y.start, y.end)))
-                .collect();
+            let outline = self.outline_of_band(series, &y);
             chart.draw_series((!outline.is_empty()).then(|| Polygon::new(outline, colour.mix(0.1))))?;
         }
         for (row, (series, colour)) in coloured().enumerate() {

@@ -34,8 +34,7 @@ use crate::trajectory::{Signature, Trajectories};
 const STEPS: (usize, usize) = (24_000, 48_000);
 const WORK: usize = 1_200_000;
 const STEPS_FOR_EACH_PLUCKED: usize = 8;
-/// A model whose long runs cost it more of its region than this is fitted once more.
-const LEAST_KEPT: f32 = 0.6;
+
 /// The engine's step may be off by this share in any case, since frame times jitter.
 const LEAST_LEEWAY: f32 = 0.05;
 
@@ -46,27 +45,9 @@ pub(super) fn bake(
     seed: u64,
     progress: &Progress,
 ) -> Result<Baked, Obstacle> {
-    let (typical, mut random) = (&*specimens[0], Random::new(seed));
+    let typical = &*specimens[0];
     let idle = if met.spin > 0.0 { Vec::new() } else { idle_angles(typical) };
-    let steps = (WORK / typical.blueprint.bodies.len()).clamp(STEPS.0, STEPS.1);
-    let shakers: Vec<_> = specimens.iter().map(|specimen| Shaker::new(specimen, met, &idle)).collect();
-    let steps = [steps, steps / 4, steps / 2];
-    progress.begin("shaking", steps.iter().sum())?;
-    let mut sets =
-        record(&shakers, steps, progress, |shaker| shaker.episode(Shaker::level(&mut random), &mut random))?;
-    if sets.iter().any(Vec::is_empty) {
-        return Err(Obstacle::Inaccurate);
-    }
-
-    progress.begin("fitting", 1)?;
-    let mut modes = find_modes(typical, &sets[0], &idle, MOST_PARAMETERS)?;
-    if modes.shapes.len() > 1 {
-        let steps = steps.map(|steps| steps / STEPS_FOR_EACH_PLUCKED);
-        let plucks =
-            record(&shakers, steps, &Progress::default(), |shaker| shaker.pluck(&modes.shapes, &mut random))?;
-        sets.iter_mut().zip(plucks).for_each(|(set, plucks)| set.extend(plucks));
-    }
-    let [training, choosing, held_out] = sets;
+    let (mut modes, [training, choosing, held_out]) = explore(specimens, (met, &idle), seed, progress)?;
     let respond = |specimen: &Arc<Specimen>| Response::of(specimen, met, &modes.basis.encoder, &idle);
     let responses = specimens.iter().map(respond).collect::<Result<Vec<_>, _>>()?;
     let variation = Variation::among(&responses)?;
@@ -80,7 +61,7 @@ pub(super) fn bake(
         .collect();
 
     let signature = signature(&modes, typical, met, variation.len());
-    let mut fit = Fit {
+    let fit = Fit {
         specimen: typical,
         modes: &modes,
         parameters: variation.len(),
@@ -91,17 +72,7 @@ pub(super) fn bake(
     let (experience, turning) = (met.as_shaken(typical), typical.turning.clone());
     let conditions = Conditions { experience, steps: (met.step, met.step), variation, turning, idle };
     let check = Check { subjects: &subjects, choosing: &choosing, held_out: &held_out, progress };
-    let mut outcome = check.fit_and_trust(&fit, conditions.clone())?;
-    if outcome.kept < LEAST_KEPT {
-        // A descent may end on a model whose rest is slightly unstable, and another seldom does.
-        fit.seed = !seed;
-        if let Some(second) =
-            check.fit_and_trust(&fit, conditions).ok().filter(|second| second.trusted > outcome.trusted)
-        {
-            outcome = second;
-        }
-    }
-    let mut baked = outcome.baked.ok_or(Obstacle::Drifts)?;
+    let mut baked = check.fit_until_trusted(fit, conditions)?;
     let leeway = Release::widest(&baked, &subjects, &held_out, 0.5)
         .map_or(0.0, |release| release.leeway())
         .max(LEAST_LEEWAY);
@@ -130,6 +101,34 @@ pub(super) fn fit_to(
         proven || verify::suits(baked, Subject { specimen: &specimen, parameters: &parameters }, !seed);
     let stops = stops::stops_of(&specimen, readout, baked.width());
     suits.then(|| CheckedModel { baked: baked.clone(), specimen, parameters, stops })
+}
+
+/// The modes, and recordings to fit on, to choose by and to check with.
+fn explore(
+    specimens: &[Arc<Specimen>],
+    (met, idle): (&Experience, &[usize]),
+    seed: u64,
+    progress: &Progress,
+) -> Result<(Modes, [Vec<Recording>; 3]), Obstacle> {
+    let (typical, mut random) = (&*specimens[0], Random::new(seed));
+    let shakers: Vec<_> = specimens.iter().map(|specimen| Shaker::new(specimen, met, idle)).collect();
+    let steps = (WORK / typical.blueprint.bodies.len()).clamp(STEPS.0, STEPS.1);
+    let steps = [steps, steps / 4, steps / 2];
+    progress.begin("shaking", steps.iter().sum())?;
+    let mut sets =
+        record(&shakers, steps, progress, |shaker| shaker.episode(Shaker::level(&mut random), &mut random))?;
+    if sets.iter().any(Vec::is_empty) {
+        return Err(Obstacle::Inaccurate);
+    }
+    progress.begin("fitting", 1)?;
+    let modes = find_modes(typical, &sets[0], idle, MOST_PARAMETERS)?;
+    if modes.shapes.len() > 1 {
+        let steps = steps.map(|steps| steps / STEPS_FOR_EACH_PLUCKED);
+        let plucks =
+            record(&shakers, steps, &Progress::default(), |shaker| shaker.pluck(&modes.shapes, &mut random))?;
+        sets.iter_mut().zip(plucks).for_each(|(set, plucks)| set.extend(plucks));
+    }
+    Ok((modes, sets))
 }
 
 /// Separate sets of episodes, each of about so many steps.

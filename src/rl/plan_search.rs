@@ -85,6 +85,13 @@ impl PlanSearch {
     }
 }
 
+impl Tally {
+    /// NaN in the lanes whose runs have ended.
+    fn while_running(&self, lanes: &Lanes) -> Lanes {
+        Lanes(std::array::from_fn(|lane| if self.running[lane] > 0.0 { lanes.0[lane] } else { f32::NAN }))
+    }
+}
+
 /// One copy of the system stands in for each lane in turn, which lets the compiler keep it in registers.
 #[inline(always)]
 fn run<E: Environment>(
@@ -135,12 +142,7 @@ fn run<E: Environment>(
             tally.running[lane] *= f32::from(!outcome.terminated);
         }
         if let Some(futures) = &mut futures {
-            let ended = |lanes: &Lanes| {
-                Lanes(std::array::from_fn(
-                    |lane| if tally.running[lane] > 0.0 { lanes.0[lane] } else { f32::NAN },
-                ))
-            };
-            futures.extend(next.iter().map(ended));
+            futures.extend(next.iter().map(|lanes| tally.while_running(lanes)));
         }
         std::mem::swap(&mut batch.state, &mut batch.next);
     }

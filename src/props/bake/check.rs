@@ -7,6 +7,9 @@ use super::verify::{self, Release, Subject};
 use crate::base::Progress;
 use crate::props::engine::Obstacle;
 
+/// A model whose long runs cost it more of its region than this is fitted once more.
+const LEAST_KEPT: f32 = 0.6;
+
 pub(super) struct Check<'a> {
     pub subjects: &'a [Subject<'a>],
     /// The region's shape comes from the first, and its size from the second.
@@ -15,16 +18,25 @@ pub(super) struct Check<'a> {
     pub progress: &'a Progress,
 }
 
-pub(super) struct Outcome {
+struct Outcome {
     /// `None` if even its smallest swings drift.
-    pub baked: Option<Baked>,
+    baked: Option<Baked>,
     /// The held-out runs that start in its region, and their share of those that did before its long runs.
-    pub trusted: usize,
-    pub kept: f32,
+    trusted: usize,
+    kept: f32,
 }
 
 impl Check<'_> {
-    pub fn fit_and_trust(&self, fit: &Fit, conditions: Conditions) -> Result<Outcome, Obstacle> {
+    pub fn fit_until_trusted(&self, fit: Fit, conditions: Conditions) -> Result<Baked, Obstacle> {
+        let first = self.fit_and_trust(&fit, conditions.clone())?;
+        // A descent may end on a model whose rest is slightly unstable, and another seldom does.
+        let second = (first.kept < LEAST_KEPT)
+            .then(|| self.fit_and_trust(&Fit { seed: !fit.seed, ..fit }, conditions));
+        let better = second.and_then(Result::ok).filter(|second| second.trusted > first.trusted);
+        better.unwrap_or(first).baked.ok_or(Obstacle::Drifts)
+    }
+
+    fn fit_and_trust(&self, fit: &Fit, conditions: Conditions) -> Result<Outcome, Obstacle> {
         let (mut model, roles) = fit.run(self.progress)?;
         model.basis = Some(fit.modes.basis.clone());
         self.progress.begin("checking", 1)?;
