@@ -43,7 +43,7 @@ pub struct Experiment {
 
 /// Each use of randomness has its own stream, so no job is judged on the starts that it learned from.
 #[derive(Clone, Copy)]
-enum Stream {
+enum RandomStream {
     Training,
     TrainingCheck,
     Evaluation,
@@ -78,7 +78,7 @@ impl Experiment {
         self
     }
 
-    fn random(&self, stream: Stream) -> Random {
+    fn random(&self, stream: RandomStream) -> Random {
         Random::new(Random::new(self.seed).seed() ^ stream as u64)
     }
 }

@@ -38,5 +38,5 @@ pub use shadow::Shadow;
 #[cfg(feature = "rapier")]
 pub(crate) use status::AdapterConsent;
 #[cfg(any(feature = "rapier", feature = "avian2d"))]
-pub(crate) use status::Patience;
+pub(crate) use status::Backoff;
 pub use status::SurrogateStatus;

@@ -29,7 +29,7 @@ use posing::Posing;
 pub(super) use state::ParkingState;
 pub(super) use transit::park;
 
-use crate::props::changes::Since;
+use crate::props::changes::UnseenTicks;
 use crate::props::parked::{Pace, Parked, WhileSwapped};
 use crate::props::schedules::spare_tree_marking;
 use crate::props::swap;
@@ -84,7 +84,7 @@ fn edits_first(world: &mut World, edits: &mut SystemState<Edits>, pushes: &mut S
     let parking = &mut *world.resource_mut::<ParkingState>();
     parking.pace = parking.usual_step.pace(elapsed, f32::INFINITY);
     let (since, pace) =
-        (Since::new(std::mem::replace(&mut parking.scanned, now), parking.wrote, now), parking.pace);
+        (UnseenTicks::new(std::mem::replace(&mut parking.scanned, now), parking.wrote, now), parking.pace);
     forces::take(world, pushes);
     swap::notice(world, since);
     if world.resource::<Parked>().props.is_empty() {

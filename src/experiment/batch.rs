@@ -2,7 +2,7 @@
 
 use super::arena::{BuiltIn, app_for};
 use super::scene::Task;
-use super::{Experiment, Stream};
+use super::{Experiment, RandomStream};
 use crate::base::{Result, limits};
 use crate::rl::Batch;
 
@@ -16,7 +16,7 @@ impl Experiment {
     }
 
     fn batch_of<E: BuiltIn>(&self, task: &E, count: usize) -> Result<Batch> {
-        let app = app_for(&self.scene, task.clone(), self.random(Stream::Training).seed());
+        let app = app_for(&self.scene, task.clone(), self.random(RandomStream::Training).seed());
         let batch = Batch::new::<E, _>(app, self.scene.time_step, count, E::Dynamics::default)?;
         match &self.surrogate {
             Some(model) => batch.on_surrogate(model.clone()),

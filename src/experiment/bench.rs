@@ -5,7 +5,7 @@ use serde::Serialize;
 use super::arena::{Arena, BuiltIn};
 use super::scene::Task;
 use super::timing::{Work, model_alone, race};
-use super::{Experiment, Stream};
+use super::{Experiment, RandomStream};
 use crate::base::{Result, ensure, limits};
 use crate::koopman::Model;
 use crate::koopman::step::kernel::simd_name;
@@ -110,7 +110,7 @@ impl Experiment {
     ) -> Result<Arena<E>> {
         const WARM_UP: usize = 40;
         self.progress.begin("warming up", WARM_UP)?;
-        let mut arena = Arena::new(&self.scene, task.clone(), self.random(Stream::Bench));
+        let mut arena = Arena::new(&self.scene, task.clone(), self.random(RandomStream::Bench));
         arena.add_random_actions();
         match surrogate {
             None => drop(arena.spawn(envs, ())),

@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::arena::{Arena, BuiltIn};
 use super::scene::Task;
-use super::{Experiment, Stream};
+use super::{Experiment, RandomStream};
 use crate::base::{Error, Progress, Result, ensure};
 use crate::envs::CartPoleTask;
 use crate::koopman::Model;
@@ -32,7 +32,7 @@ impl<'a> From<Option<&'a Policy>> for ActionSource<'a> {
 
 impl ActionSource<'_> {
     /// The components of each sort of pilot. An arena has the systems of only one.
-    fn seat() -> (Agent, Planner) {
+    fn components() -> (Agent, Planner) {
         default()
     }
 
@@ -87,7 +87,7 @@ impl Experiment {
         self.scene.check_episodes(episodes)?;
         self.progress.begin("evaluating", episodes)?;
         let mut arena =
-            Arena::new(&self.scene, self.scene.agent()?.0.clone(), self.random(Stream::Evaluation));
+            Arena::new(&self.scene, self.scene.agent()?.0.clone(), self.random(RandomStream::Evaluation));
         self.evaluate_in(&mut arena, ActionSource::Policy(policy), episodes, &self.progress)
     }
 
@@ -104,7 +104,7 @@ impl Experiment {
             &self.scene,
             self.surrogate.as_ref(),
             source.side_by_side(episodes),
-            ActionSource::seat(),
+            ActionSource::components(),
         )?;
         let returns = arena.play(&players, episodes, progress)?;
         Ok(Evaluation {
@@ -118,12 +118,12 @@ impl Experiment {
     /// Records physics. Actions come from `policy`, mixed with the scene's share of random ones,
     /// or are all random without one.
     pub fn record(&self, policy: Option<&Policy>, episodes: usize) -> Result<Trajectories> {
-        self.record_from(Stream::Recording, &self.scene.task, policy.into(), episodes)
+        self.record_from(RandomStream::Recording, &self.scene.task, policy.into(), episodes)
     }
 
     pub(super) fn record_from(
         &self,
-        stream: Stream,
+        stream: RandomStream,
         task: &Task,
         source: ActionSource,
         episodes: usize,
@@ -148,14 +148,14 @@ impl Experiment {
 
     fn record_task<E: BuiltIn>(
         &self,
-        stream: Stream,
+        stream: RandomStream,
         task: E,
         source: ActionSource,
         episodes: usize,
     ) -> Result<Trajectories> {
         let mut arena = Arena::new(&self.scene, task, self.random(stream));
         arena.add_action_source(&self.scene, source, self.scene.recording.exploration)?;
-        let players = arena.spawn(source.side_by_side(episodes), (ActionSource::seat(), Record));
+        let players = arena.spawn(source.side_by_side(episodes), (ActionSource::components(), Record));
         arena.play(&players, episodes, &self.progress)?;
         let recorded = arena.app.world_mut().resource_mut::<Recorder<E::Dynamics>>().take();
         recorded.ok_or_else(|| {

@@ -5,7 +5,7 @@ use serde::Serialize;
 
 use super::scene::{Scene, Task};
 use super::timing::{model_alone, race};
-use super::{Experiment, Stream};
+use super::{Experiment, RandomStream};
 use crate::base::{Error, Progress, Result};
 use crate::koopman::algebra::{eigenvalues, view};
 use crate::koopman::{ClusteredStep, Edmd, Hierarchy, Linkage, Model, Regularization, Relift};
@@ -155,7 +155,7 @@ fn record(seed: u64, progress: &Progress) -> Result<(Trajectories, Trajectories,
     let experiment = scene_with(STEPS);
     let policy = experiment.train(None)?.policy;
     let mut discarded = 0;
-    let mut whole_episodes = |stream: Stream| {
+    let mut whole_episodes = |stream: RandomStream| {
         let data =
             experiment.record_from(stream, &experiment.scene.task, Some(&policy).into(), 2 * TRAJECTORIES)?;
         let (whole, short): (Vec<_>, Vec<_>) =
@@ -166,7 +166,7 @@ fn record(seed: u64, progress: &Progress) -> Result<(Trajectories, Trajectories,
         })?;
         Ok::<_, Error>(data.with_episodes(enough.to_vec()))
     };
-    Ok((whole_episodes(Stream::ModelData)?, whole_episodes(Stream::TestData)?, discarded))
+    Ok((whole_episodes(RandomStream::ModelData)?, whole_episodes(RandomStream::TestData)?, discarded))
 }
 
 /// The full model, its clustered forms, and its low-rank forms.

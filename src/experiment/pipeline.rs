@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::episodes::ActionSource;
 use super::scene::Task;
-use super::{Experiment, Stream, whole_circle};
+use super::{Experiment, RandomStream, whole_circle};
 use crate::base::Result;
 use crate::koopman::evaluate::held_out::HeldOut;
 use crate::koopman::fit::edmd::fit_full;
@@ -118,7 +118,7 @@ impl Experiment {
     /// short random episodes from all over the track are added.
     pub(crate) fn record_for_model(&self, policy: Option<&Policy>) -> Result<Trajectories> {
         let episodes = self.scene.recording.episodes;
-        let usual = self.record_from(Stream::ModelData, &self.scene.task, policy.into(), episodes)?;
+        let usual = self.record_from(RandomStream::ModelData, &self.scene.task, policy.into(), episodes)?;
         let Task::CartPole(mut wide) = self.scene.task.clone() else { return Ok(usual) };
         let mut count = 10 * episodes;
         if wide.needs_whole_circle() {
@@ -126,8 +126,12 @@ impl Experiment {
         } else {
             wide.start_spread = (wide.track_limit, wide.fall_degrees.to_radians(), 3.0, 3.0);
         }
-        let wide =
-            self.record_from(Stream::WideModelData, &Task::CartPole(wide), ActionSource::Chance, count)?;
+        let wide = self.record_from(
+            RandomStream::WideModelData,
+            &Task::CartPole(wide),
+            ActionSource::Chance,
+            count,
+        )?;
         // A pole that is set spinning takes a few steps to stretch its joint, which the state does not show.
         let (mut data, skipped) = (usual, if self.scene.is_whole_circle() { STEPS_TO_STRETCH } else { 0 });
         for episode in wide.episodes().iter().filter(|episode| episode.steps() > skipped) {
@@ -138,7 +142,7 @@ impl Experiment {
 
     pub(crate) fn record_for_test(&self, policy: Option<&Policy>) -> Result<Trajectories> {
         self.record_from(
-            Stream::TestData,
+            RandomStream::TestData,
             &self.scene.task,
             policy.into(),
             self.scene.recording.episodes.div_ceil(4),

@@ -2,7 +2,7 @@
 
 use super::arena::Arena;
 use super::episodes::ActionSource;
-use super::{Evaluation, Experiment, Stream};
+use super::{Evaluation, Experiment, RandomStream};
 use crate::base::Result;
 use crate::koopman::Model;
 use crate::trajectory::Trajectories;
@@ -24,8 +24,11 @@ impl Experiment {
     pub fn evaluate_planner(&self, model: &Model, episodes: usize) -> Result<Evaluation> {
         self.scene.check_episodes(episodes)?;
         self.progress.begin("evaluating", episodes)?;
-        let mut arena =
-            Arena::new(&self.scene, self.scene.cart_pole_task()?.clone(), self.random(Stream::Evaluation));
+        let mut arena = Arena::new(
+            &self.scene,
+            self.scene.cart_pole_task()?.clone(),
+            self.random(RandomStream::Evaluation),
+        );
         self.evaluate_in(&mut arena, ActionSource::Planner(model), episodes, &self.progress)
     }
 
@@ -33,7 +36,7 @@ impl Experiment {
     /// actions.
     pub fn record_planner(&self, model: &Model, episodes: usize) -> Result<Trajectories> {
         self.scene.cart_pole_task()?;
-        self.record_from(Stream::Recording, &self.scene.task, ActionSource::Planner(model), episodes)
+        self.record_from(RandomStream::Recording, &self.scene.task, ActionSource::Planner(model), episodes)
     }
 
     #[cfg(feature = "cli")]
@@ -44,7 +47,7 @@ impl Experiment {
 
         const PLANS: usize = 256;
         let task = self.scene.cart_pole_task()?;
-        let mut planning = Arena::new(&self.scene, task.clone(), self.random(Stream::Bench));
+        let mut planning = Arena::new(&self.scene, task.clone(), self.random(RandomStream::Bench));
         planning.add_action_source(&self.scene, ActionSource::Planner(model), 0.0)?;
         planning.spawn(1, Planner::default());
         let steps = planning.app.world().resource::<Planning<CartPoleTask>>().steps_per_decision();

@@ -4,7 +4,7 @@ use std::hint::black_box;
 use std::time::{Duration, Instant};
 
 use crate::base::{Progress, Result};
-use crate::koopman::step::kernel::{Batch, Kernel, LANES};
+use crate::koopman::step::kernel::{Kernel, KernelBatch, LANES};
 use crate::koopman::step::lifted_kernel::{LiftedKernel, LiftedState};
 use crate::koopman::{Model, Relift};
 
@@ -54,7 +54,7 @@ pub(crate) fn model_alone(model: &Model, count: usize) -> Work<'_> {
             STEPS
         });
     }
-    let (kernel, mut batch) = (Kernel::new(model), Batch::default());
+    let (kernel, mut batch) = (Kernel::new(model), KernelBatch::default());
     kernel.prepare(&mut batch, 0);
     batch.state.iter_mut().zip(&start).for_each(|(lanes, &value)| lanes.0.fill(value as f32));
     batch.input[0].0 = std::array::from_fn(|lane| (lane % model.signature().operators()) as f32);
@@ -63,7 +63,7 @@ pub(crate) fn model_alone(model: &Model, count: usize) -> Work<'_> {
         const REPEATS: usize = 4;
         for _ in 0..REPEATS {
             for (index, (state, next)) in blocks.iter_mut().enumerate() {
-                let mut exchange = |batch: &mut Batch| {
+                let mut exchange = |batch: &mut KernelBatch| {
                     std::mem::swap(state, &mut batch.state);
                     std::mem::swap(next, &mut batch.next);
                 };

@@ -1,5 +1,5 @@
 use super::arena::Arena;
-use super::{Experiment, Stream};
+use super::{Experiment, RandomStream};
 use crate::base::{Progress, Random, Result};
 use crate::envs::CartPoleTask;
 use crate::rl::{Agent, Environment, Policy, QLearning};
@@ -40,7 +40,7 @@ impl Experiment {
         let mut arena = Arena::new(
             &self.scene,
             task.clone(),
-            Random::new(self.random(Stream::Training).seed() ^ first_step),
+            Random::new(self.random(RandomStream::Training).seed() ^ first_step),
         );
         let (first, last) = settings.exploration;
         arena.add_agent(QLearning::training(policy.clone()).discount(settings.discount).exploration(
@@ -52,7 +52,7 @@ impl Experiment {
 
         let target = settings.target * f64::from(task.time_limit());
         let mut trained = Trained { policy, reached_target: false, interrupted: false, curve: Vec::new() };
-        let mut checks = Arena::new(&self.scene, task.clone(), self.random(Stream::TrainingCheck));
+        let mut checks = Arena::new(&self.scene, task.clone(), self.random(RandomStream::TrainingCheck));
         let (mut best, mut steps) = (0.0, 0);
         trained.interrupted = self.progress.begin("training", task.time_limit() as usize).is_err();
         while !trained.reached_target && !trained.interrupted && steps < settings.most_steps {

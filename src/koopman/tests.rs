@@ -8,7 +8,7 @@ use super::dendrogram::Dendrogram;
 use super::dictionary::{Dictionary, Term};
 use super::model::clustered::Clustered;
 use super::model::grouping::TermGroups;
-use super::step::kernel::{Batch, Kernel, LANES, Verdict, half_sin_cos};
+use super::step::kernel::{Kernel, KernelBatch, LANES, Verdict, half_sin_cos};
 use super::step::lifted_kernel::{LiftedKernel, LiftedState};
 use super::step::rollout::Rollout;
 use super::*;
@@ -163,7 +163,7 @@ fn every_instruction_set_agrees_with_f64() {
         for (arch, count) in
             instruction_sets().into_iter().flat_map(|arch| [1, 37, LANES].map(|count| (arch, count)))
         {
-            let (mut kernel, mut batch) = (Kernel::new(&model), Batch::default());
+            let (mut kernel, mut batch) = (Kernel::new(&model), KernelBatch::default());
             kernel.arch = arch;
             kernel.prepare(&mut batch, 0);
             for (lane, episode) in data.episodes()[..count].iter().enumerate() {
@@ -213,7 +213,7 @@ fn lifted_steps_agree_with_f64_on_every_instruction_set() {
 #[test]
 fn the_kernel_distrusts_far_states_unknown_actions_and_nan() {
     let model = Edmd::new(3).fit(&pendulum(Signature::new(["angle", "rate"]).with_actions(3), 1.0)).unwrap();
-    let (kernel, mut batch) = (Kernel::new(&model), Batch::default());
+    let (kernel, mut batch) = (Kernel::new(&model), KernelBatch::default());
     kernel.prepare(&mut batch, 0);
     batch.state[1].0[1..4].copy_from_slice(&[9.0, f32::NAN, 0.0]);
     batch.input[0].0[3] = 3.0;

@@ -2,7 +2,7 @@
 
 use bevy::prelude::*;
 
-use super::candidate::Candidate;
+use super::candidate::SwapCandidate;
 use super::parked::WhileSwapped;
 use crate::surrogate::{Backend, SurrogateStatus};
 
@@ -16,7 +16,7 @@ use crate::surrogate::{Backend, SurrogateStatus};
 /// If several bodies of one prop are marked, the strictest settings hold.
 #[derive(Component, Reflect, Clone, Copy, Debug, PartialEq)]
 #[reflect(Component)]
-#[require(Backend, Candidate, SurrogateStatus, WhileSwapped = WhileSwapped::Collidable)]
+#[require(Backend, SwapCandidate, SurrogateStatus, WhileSwapped = WhileSwapped::Collidable)]
 pub struct Approximate {
     distance: f32,
 }

@@ -21,10 +21,10 @@ use reduce::{Modes, find_modes, idle_angles};
 pub(super) use specimen::{Specimen, TwinMaker};
 pub(super) use stops::Stop;
 use variation::{MOST_PARAMETERS, Response, Variation};
-use verify::{Release, Subject};
+use verify::{ProbedSpecimen, Release};
 
 use super::engine::Obstacle;
-use super::experience::Experience;
+use super::influences::Influences;
 use crate::base::{Progress, Random};
 use crate::koopman::algebra::Matrix;
 use crate::koopman::model::basis::Basis;
@@ -41,7 +41,7 @@ const LEAST_LEEWAY: f32 = 0.05;
 /// One model for all of `specimens`. The first should be a typical one.
 pub(super) fn bake(
     specimens: &[Arc<Specimen>],
-    met: &Experience,
+    met: &Influences,
     seed: u64,
     progress: &Progress,
 ) -> Result<Baked, Obstacle> {
@@ -57,7 +57,7 @@ pub(super) fn bake(
     let subjects: Vec<_> = specimens
         .iter()
         .zip(&parameters)
-        .map(|(specimen, parameters)| Subject { specimen, parameters })
+        .map(|(specimen, parameters)| ProbedSpecimen { specimen, parameters })
         .collect();
 
     let signature = signature(&modes, typical, met, variation.len());
@@ -69,8 +69,8 @@ pub(super) fn bake(
         choosing: &trajectories(&signature, &modes, &subjects, &choosing)?,
         seed,
     };
-    let (experience, turning) = (met.as_shaken(typical), typical.turning.clone());
-    let conditions = Conditions { experience, steps: (met.step, met.step), variation, turning, idle };
+    let (influences, turning) = (met.as_shaken(typical), typical.turning.clone());
+    let conditions = Conditions { influences, steps: (met.step, met.step), variation, turning, idle };
     let check = Check { subjects: &subjects, choosing: &choosing, held_out: &held_out, progress };
     let mut baked = check.fit_until_trusted(fit, conditions)?;
     let leeway = Release::widest(&baked, &subjects, &held_out, 0.5)
@@ -88,17 +88,17 @@ pub(super) fn fit_to(
     proven: bool,
     seed: u64,
 ) -> Option<CheckedModel> {
-    let Conditions { experience, variation, turning, idle, .. } = &baked.conditions;
+    let Conditions { influences, variation, turning, idle, .. } = &baked.conditions;
     let Basis { coordinates, encoder, readout } = baked.model.basis.as_ref()?;
     if *turning != specimen.turning || *coordinates != specimen.skeleton.names() {
         return None;
     }
     let parameters = match variation.len() {
         0 => Vec::new(),
-        _ => variation.parameters(&Response::of(&specimen, experience, encoder, idle).ok()?),
+        _ => variation.parameters(&Response::of(&specimen, influences, encoder, idle).ok()?),
     };
-    let suits =
-        proven || verify::suits(baked, Subject { specimen: &specimen, parameters: &parameters }, !seed);
+    let suits = proven
+        || verify::suits(baked, ProbedSpecimen { specimen: &specimen, parameters: &parameters }, !seed);
     let stops = stops::stops_of(&specimen, readout, baked.width());
     suits.then(|| CheckedModel { baked: baked.clone(), specimen, parameters, stops })
 }
@@ -106,7 +106,7 @@ pub(super) fn fit_to(
 /// The modes, and recordings to fit on, to choose by and to check with.
 fn explore(
     specimens: &[Arc<Specimen>],
-    (met, idle): (&Experience, &[usize]),
+    (met, idle): (&Influences, &[usize]),
     seed: u64,
     progress: &Progress,
 ) -> Result<(Modes, [Vec<Recording>; 3]), Obstacle> {
@@ -155,7 +155,7 @@ fn record<const N: usize>(
     Ok(sets)
 }
 
-fn signature(modes: &Modes, specimen: &Specimen, met: &Experience, parameters: usize) -> Signature {
+fn signature(modes: &Modes, specimen: &Specimen, met: &Influences, parameters: usize) -> Signature {
     let angles: Vec<String> =
         specimen.turning.iter().map(|&angle| modes.basis.coordinates[angle].clone()).collect();
     let positions =
@@ -171,7 +171,7 @@ fn signature(modes: &Modes, specimen: &Specimen, met: &Experience, parameters: u
 fn trajectories(
     signature: &Signature,
     modes: &Modes,
-    subjects: &[Subject],
+    subjects: &[ProbedSpecimen],
     recordings: &[Recording],
 ) -> crate::Result<Trajectories> {
     let (mut data, encoder) = (Trajectories::new(signature.clone())?, &modes.basis.encoder);

@@ -10,8 +10,8 @@ use super::bake::{CheckedModel, TwinMaker};
 use super::blueprint::{Blueprint, Description};
 use super::cache;
 use super::engine::{Engine, Obstacle};
-use super::experience::{Experience, InputScale};
-use super::order::{BuildModels, Order, Settings, Variant};
+use super::influences::{Influences, InputScale};
+use super::order::{BakeOrder, BuildModels, Settings, Variant};
 use super::plane::BodyState;
 use super::skeleton::Skeleton;
 use crate::base::{Progress, limits};
@@ -28,7 +28,7 @@ const PAUSED_FRAMES: u32 = 60;
 #[derive(Resource)]
 pub struct Bakery {
     builds: Vec<Build>,
-    job: Option<Job>,
+    job: Option<BakeJob>,
     settings: Settings,
     engine: (&'static str, TwinMaker),
     /// Whether some prop has not been looked at yet.
@@ -46,14 +46,14 @@ struct Build {
     /// Props share models only if their tolerances are within a factor of two.
     coarseness: i32,
     variants: Vec<Arc<Variant>>,
-    experience: Experience,
+    influences: Influences,
     build_models: BuildModels,
     waiting: Vec<Arc<Variant>>,
     /// The ticks at which the first of those was ordered, and at which there was last any news.
     ordered_at: (u32, u32),
 }
 
-struct Job {
+struct BakeJob {
     variants: Vec<Arc<Variant>>,
     progress: Progress,
     // Bevy's async pool may have one thread, and compiles shaders on it.
@@ -180,7 +180,7 @@ impl Bakery {
             form: description.form.clone(),
             coarseness: tolerance.log2().floor() as i32,
             variants: Vec::new(),
-            experience: default(),
+            influences: default(),
             build_models: default(),
             waiting: Vec::new(),
             ordered_at: (0, 0),
@@ -190,7 +190,7 @@ impl Bakery {
     /// The newest model that serves a variant which meets this. `Ok(None)` while there may yet be one.
     pub(super) fn checked(
         variant: &Variant,
-        met: &Experience,
+        met: &Influences,
     ) -> Result<Option<Arc<CheckedModel>>, Obstacle> {
         let standing = variant.standing();
         match (standing.checked_models.iter().rfind(|checked| checked.serves(met)), &standing.refusal) {
@@ -200,15 +200,15 @@ impl Bakery {
     }
 
     /// Asks for a model that serves a variant which meets this.
-    pub(super) fn order(&mut self, variant: &Arc<Variant>, met: &Experience) -> Result<(), Obstacle> {
+    pub(super) fn order(&mut self, variant: &Arc<Variant>, met: &Influences) -> Result<(), Obstacle> {
         let now = self.ticks;
         let build = self.build(&variant.description, variant.tolerance)?;
-        let mut is_news = !build.experience.covers(met, 0.0);
-        let mut widened = build.experience.clone();
+        let mut is_news = !build.influences.covers(met, 0.0);
+        let mut widened = build.influences.clone();
         if !widened.absorb(met) {
             return Err(Obstacle::TooManyForces);
         }
-        build.experience = widened;
+        build.influences = widened;
         if !std::mem::replace(&mut variant.standing().ordered, true) {
             build.ordered_at.0 = if build.waiting.is_empty() { now } else { build.ordered_at.0 };
             build.waiting.push(variant.clone());
@@ -251,22 +251,22 @@ impl Bakery {
         let (build, (engine, twin), progress) = (&mut self.builds[index], self.engine, Progress::default());
         let variants = std::mem::take(&mut build.waiting);
         let form: Vec<u8> = build.form.iter().flat_map(|word| word.to_le_bytes()).collect();
-        let order = Order {
+        let order = BakeOrder {
             name: cache::name_of(&[engine.as_bytes(), &build.coarseness.to_le_bytes(), &form]),
             variants: variants.clone(),
-            experience: build.experience.clone(),
+            influences: build.influences.clone(),
             build_models: build.build_models.clone(),
             settings: self.settings.clone(),
             twin,
             progress: progress.clone(),
         };
         match std::thread::Builder::new().name("bakery".into()).spawn(|| order.fill()) {
-            Ok(thread) => self.job = Some(Job { variants, progress, thread }),
+            Ok(thread) => self.job = Some(BakeJob { variants, progress, thread }),
             Err(error) => fail(&variants, format!("there is no thread for it: {error}")),
         }
     }
 
-    fn finish(&mut self, job: Job) {
+    fn finish(&mut self, job: BakeJob) {
         self.filled += 1;
         let Ok(build_models) = job.thread.join() else {
             return fail(&job.variants, "the engine panicked".into());

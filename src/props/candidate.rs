@@ -8,31 +8,31 @@ use super::blueprint::Description;
 use super::order::Variant;
 use super::parked::WhileSwapped;
 use super::plane::{Force, Pose};
-use super::shiver::Sightings;
+use super::shiver::ShiverHistory;
 use super::survey::{Members, Mount};
 
 /// A prop on physics is left alone until it is due, so that it costs next to nothing.
 #[derive(Component, Default)]
-pub(crate) struct Candidate {
+pub(crate) struct SwapCandidate {
     /// The ticks until the next look.
     pub(super) wait: i32,
     /// How many looks in a row have come to nothing.
     pub(super) failures: u32,
     pub(super) looks: u8,
-    pub(super) known: Option<Box<Known>>,
+    pub(super) known: Option<Box<LastSurvey>>,
 }
 
-impl Candidate {
+impl SwapCandidate {
     /// Whether the bakery has yet to hear what it needs.
     pub(super) fn is_new(&self) -> bool {
         let is_unsettled =
-            |known: &Known| known.variant.is_none() && !known.requests.physics && self.failures < 8;
+            |known: &LastSurvey| known.variant.is_none() && !known.requests.physics && self.failures < 8;
         self.looks < 2 || (self.looks < 16 && self.known.as_deref().is_some_and(is_unsettled))
     }
 }
 
 /// The last survey of a prop. Of several marked bodies, only the first has one.
-pub(super) struct Known {
+pub(super) struct LastSurvey {
     pub members: Members,
     pub mount: Mount,
     pub description: Description,
@@ -48,7 +48,7 @@ pub(super) struct Known {
     pub loads: Vec<Force>,
     /// Where its frame was, and at which tick.
     pub last_frame: Option<(Pose, u32)>,
-    pub sightings: Sightings,
+    pub shiver_history: ShiverHistory,
     /// How many looks in a row have found it meeting what none of its models knows.
     pub unserved: u32,
 }

@@ -10,13 +10,13 @@ use super::parked::{ParkedId, Part};
 
 /// The ticks since edits were last looked for, but for the one at which poses were written.
 #[derive(Clone, Copy)]
-pub(crate) struct Since {
+pub(crate) struct UnseenTicks {
     first: u32,
     count: u32,
     own: u32,
 }
 
-impl Since {
+impl UnseenTicks {
     pub fn new(scanned: Tick, wrote: Tick, now: Tick) -> Self {
         let first = scanned.get().wrapping_add(1);
         Self { first, count: now.get().wrapping_sub(first).wrapping_add(1), own: wrote.get() }
@@ -60,17 +60,19 @@ pub(crate) struct Change {
 }
 
 #[derive(SystemParam)]
-pub(crate) struct Watch<'w, 's, T: Component>(pub Query<'w, 's, (Entity, &'static Part, Ref<'static, T>)>);
+pub(crate) struct PartsWith<'w, 's, T: Component>(
+    pub Query<'w, 's, (Entity, &'static Part, Ref<'static, T>)>,
+);
 
 /// The edits found so far, each with its component's type.
 pub(crate) struct Scan {
-    pub since: Since,
+    pub since: UnseenTicks,
     pub edits: Vec<(Change, std::any::TypeId)>,
 }
 
 impl Scan {
     /// A game may well write a component without changing it, so `is_edit` is asked.
-    pub fn of<T: Component>(&mut self, watch: &Watch<T>, mut is_edit: impl FnMut(Change, &T) -> bool) {
+    pub fn of<T: Component>(&mut self, watch: &PartsWith<T>, mut is_edit: impl FnMut(Change, &T) -> bool) {
         for (entities, parts, values) in watch.0.contiguous_iter().into_iter().flatten() {
             self.since.find(values.changed_ticks_slice(), |row| {
                 let Some(prop) = parts[row].prop() else { return };
@@ -88,7 +90,7 @@ macro_rules! any_change_of {
     ($name:ident: $($field:ident: $component:ty),*) => {
         #[derive(bevy::ecs::system::SystemParam)]
         pub(crate) struct $name<'w, 's> {
-            $($field: $crate::props::changes::Watch<'w, 's, $component>),*
+            $($field: $crate::props::changes::PartsWith<'w, 's, $component>),*
         }
 
         impl $name<'_, '_> {

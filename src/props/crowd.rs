@@ -28,7 +28,7 @@ const IN_STEP: f32 = 1e-3;
 pub(crate) struct Crowds {
     crowds: Vec<Crowd>,
     /// For each parked prop, its crowd and its place in that.
-    seats: Vec<Option<(usize, usize)>>,
+    places: Vec<Option<(usize, usize)>>,
     scratch: Scratch,
 }
 
@@ -37,20 +37,20 @@ struct Crowd {
     baked: Arc<Baked>,
     links: Vec<Link>,
     blocks: Vec<Block>,
-    clock: Clock,
-    planned: Clock,
+    clock: ModelClock,
+    planned: ModelClock,
 }
 
 /// A model keeps to its own step. It runs just ahead of the engine, and poses are interpolated.
 #[derive(Clone, Copy)]
-struct Clock {
+struct ModelClock {
     /// The model's steps in the last tick.
     steps: usize,
     /// How far the engine is through the last of those, above 0 and at most 1.
     share: f32,
 }
 
-impl Clock {
+impl ModelClock {
     fn after(self, steps: f32) -> Self {
         let ahead = self.share - 1.0 + steps;
         let steps = (ahead - IN_STEP).ceil().max(0.0);
@@ -60,11 +60,11 @@ impl Clock {
 }
 
 impl Crowds {
-    pub(super) fn seat(&mut self, member: Member, entry: &Arrival) {
+    pub(super) fn insert(&mut self, member: Member, entry: &Arrival) {
         let baked = &member.checked.baked;
         let known = self.crowds.iter().position(|crowd| Arc::ptr_eq(&crowd.baked, baked));
         let index = known.unwrap_or_else(|| {
-            let clock = Clock { steps: 0, share: 1.0 };
+            let clock = ModelClock { steps: 0, share: 1.0 };
             let links = member.checked.specimen.skeleton.links.clone();
             let crowd = Crowd { baked: baked.clone(), links, blocks: Vec::new(), clock, planned: clock };
             let unused = self.crowds.iter().position(|crowd| crowd.blocks.is_empty());
@@ -77,15 +77,15 @@ impl Crowds {
             crowd.blocks.len() - 1
         });
         let id = member.id;
-        let lane = crowd.blocks[block].seat(member, entry, crowd.clock.share, &mut self.scratch);
-        self.seats.resize(self.seats.len().max(id + 1), None);
-        self.seats[id] = Some((index, block * LANES + lane));
+        let lane = crowd.blocks[block].fill_lane(member, entry, crowd.clock.share, &mut self.scratch);
+        self.places.resize(self.places.len().max(id + 1), None);
+        self.places[id] = Some((index, block * LANES + lane));
     }
 
-    pub(super) fn unseat(&mut self, id: ParkedId) {
-        if let Some((crowd, place)) = self.seats.get_mut(id).and_then(Option::take) {
+    pub(super) fn remove(&mut self, id: ParkedId) {
+        if let Some((crowd, place)) = self.places.get_mut(id).and_then(Option::take) {
             let blocks = &mut self.crowds[crowd].blocks;
-            blocks[place / LANES].unseat(place % LANES);
+            blocks[place / LANES].clear_lane(place % LANES);
             while blocks.pop_if(|block| block.is_empty()).is_some() {}
         }
     }
@@ -130,7 +130,7 @@ impl Crowds {
     /// Brings the states of the props that are to wake up to date. Those that nobody sees may be behind.
     pub fn catch_up(&mut self, parked: &mut Parked) {
         for index in 0..parked.to_wake.len() {
-            let Some(&Some((crowd, place))) = self.seats.get(parked.to_wake[index].0) else { continue };
+            let Some(&Some((crowd, place))) = self.places.get(parked.to_wake[index].0) else { continue };
             let Crowd { baked, links, blocks, clock, .. } = &mut self.crowds[crowd];
             blocks[place / LANES].catch_up((baked, links, clock.share), parked, &mut self.scratch);
         }

@@ -10,7 +10,7 @@ use super::bake::{Baked, CheckedModel, Specimen, TwinMaker, bake, fit_to};
 use super::blueprint::{Blueprint, Description};
 use super::cache;
 use super::engine::Obstacle;
-use super::experience::{Experience, InputScale};
+use super::influences::{Influences, InputScale};
 use crate::base::{Progress, limits};
 
 /// A shared model is shaken out of at most this many variants.
@@ -76,11 +76,11 @@ pub(super) struct BuildModels {
     cache_is_read: bool,
 }
 
-pub(super) struct Order {
+pub(super) struct BakeOrder {
     /// Names the build in the cache.
     pub name: String,
     pub variants: Vec<Arc<Variant>>,
-    pub experience: Experience,
+    pub influences: Influences,
     pub build_models: BuildModels,
     pub settings: Settings,
     pub twin: TwinMaker,
@@ -93,7 +93,7 @@ struct Pending {
     specimen: Option<Arc<Specimen>>,
 }
 
-impl Order {
+impl BakeOrder {
     pub fn fill(mut self) -> BuildModels {
         let mut pending: Vec<_> =
             self.variants.drain(..).map(|variant| Pending { variant, specimen: None }).collect();
@@ -138,7 +138,7 @@ impl Order {
 
     /// Gives a model to each variant that it suits. `proven` is the one that it was baked from alone.
     fn share(&self, model: &Arc<Baked>, pending: &mut Vec<Pending>, proven: Option<&Arc<Specimen>>) {
-        if !model.stands_in_at(self.experience.step) {
+        if !model.stands_in_at(self.influences.step) {
             return;
         }
         pending.retain_mut(|pending| {
@@ -149,7 +149,7 @@ impl Order {
             };
             let proven = proven.is_some_and(|proven| Arc::ptr_eq(proven, &specimen));
             let covers =
-                proven || model.conditions.experience.covers(&self.experience, specimen.negligible_push());
+                proven || model.conditions.influences.covers(&self.influences, specimen.negligible_push());
             let checked = covers.then(|| fit_to(model, specimen, proven, self.settings.seed)).flatten();
             checked.map(|checked| pending.variant.settle(Ok(checked))).is_none()
         });
@@ -160,7 +160,7 @@ impl Order {
         let (group, before) = (self.choose_group(pending, alike), pending.len());
         let Some(typical) = group.first() else { return true };
         self.build_models.bakes += 1;
-        match bake(&group, &self.experience, self.settings.seed, &self.progress) {
+        match bake(&group, &self.influences, self.settings.seed, &self.progress) {
             Ok(baked) => {
                 info!(
                     "baked a model of {} terms for props of {} bodies",
@@ -195,7 +195,7 @@ impl Order {
             (0..count).map(|index| index * (pending.len() - 1) / (count - 1).max(1)).collect();
         let mut group: Vec<_> = places
             .into_iter()
-            .filter_map(|place| self.examine(&mut pending[place], self.experience.step))
+            .filter_map(|place| self.examine(&mut pending[place], self.influences.step))
             .collect();
         pending.retain(|pending| pending.variant.standing().ordered);
         group.sort_by(|first, second| first.compliance.total_cmp(&second.compliance));

@@ -8,7 +8,7 @@ use super::skeleton::Skeleton;
 use crate::koopman::step::kernel::wrap;
 
 #[derive(Default)]
-pub(super) struct Steadier {
+pub(super) struct ShiverFilter {
     /// The steadied positions of the last tick.
     last: Vec<f32>,
     /// What was taken out of each coordinate and rate.
@@ -17,8 +17,8 @@ pub(super) struct Steadier {
 
 /// What is remembered of a prop that shivers, from one look to the next.
 #[derive(Default)]
-pub(super) struct Sightings {
-    pub steadier: Steadier,
+pub(super) struct ShiverHistory {
+    pub shiver_filter: ShiverFilter,
     /// The tick of the last look, and how many have come in a row.
     pub last: u32,
     pub in_a_row: u32,
@@ -26,7 +26,7 @@ pub(super) struct Sightings {
     pub expected: Vec<f32>,
 }
 
-impl Steadier {
+impl ShiverFilter {
     /// Takes the shivering out of `coordinates`. The rates are right only if it saw the last tick too.
     pub fn steady(&mut self, skeleton: &Skeleton, (substep, elapsed): (f32, f32), coordinates: &mut [f32]) {
         self.shiver.clear();

@@ -6,21 +6,21 @@
 mod look;
 
 use bevy::prelude::*;
-use look::{Look, Verdict};
+use look::{Look, LookResult};
 
 use super::approximate::Approximate;
 use super::bake::STEPS_AFTER_KICK;
 use super::bakery::Bakery;
-use super::candidate::{Candidate, Requests};
-use super::changes::Since;
+use super::candidate::{Requests, SwapCandidate};
+use super::changes::UnseenTicks;
 use super::crowd::Crowds;
 use super::engine::Engine;
 use super::order::Settings;
 use super::parked::{Pace, Parked, ParkedProp, Part, WhileSwapped};
-use crate::surrogate::{Backend, OnPhysics, OnSurrogate, Patience, Reason, SurrogateStatus};
+use crate::surrogate::{Backend, Backoff, OnPhysics, OnSurrogate, Reason, SurrogateStatus};
 
 /// A swap and its return cost about as much as a few ticks in the engine, and must not come oftener.
-const PATIENCE: Patience = Patience { least: STEPS_AFTER_KICK as u32, worthwhile: 24 };
+const PATIENCE: Backoff = Backoff { least: STEPS_AFTER_KICK as u32, worthwhile: 24 };
 /// The bodies that are looked at in one tick: this many, or this share of those that wait.
 const BUDGET: (usize, usize) = (192, 24);
 
@@ -28,7 +28,7 @@ type Marks = (Entity, Ref<'static, Approximate>, Ref<'static, Backend>, Ref<'sta
 
 #[derive(Resource)]
 pub(crate) struct Swapping {
-    candidates: QueryState<(Entity, &'static mut Candidate), (With<Approximate>, OnPhysics)>,
+    candidates: QueryState<(Entity, &'static mut SwapCandidate), (With<Approximate>, OnPhysics)>,
     marks: QueryState<Marks>,
     due: Vec<(i32, Entity, usize)>,
     look: Look,
@@ -66,7 +66,7 @@ fn unmark(
     parked
         .to_wake
         .extend(parts.get(event.entity).ok().and_then(|part| part.prop()).map(|id| (id, Reason::Requested)));
-    commands.entity(event.entity).try_remove::<(OnSurrogate, Candidate, SurrogateStatus)>();
+    commands.entity(event.entity).try_remove::<(OnSurrogate, SwapCandidate, SurrogateStatus)>();
 }
 
 /// What the marked ones among `bodies` ask for.
@@ -87,7 +87,7 @@ fn requests(world: &World, bodies: &[Entity]) -> Option<Requests> {
 }
 
 /// Acts on the marks that the game has changed since this last ran.
-pub(crate) fn notice(world: &mut World, since: Since) {
+pub(crate) fn notice(world: &mut World, since: UnseenTicks) {
     let mut changed = Vec::new();
     world.try_resource_scope(|world, mut swapping: Mut<Swapping>| {
         for (entities, approximate, backend, mode) in
@@ -103,14 +103,14 @@ pub(crate) fn notice(world: &mut World, since: Since) {
     for entity in changed {
         let id = world.get::<Part>(entity).and_then(|part| part.prop());
         let leader = id.map_or(entity, |id| world.resource::<Parked>().props[id].owner);
-        let known = world.get::<Candidate>(leader).and_then(|candidate| candidate.known.as_ref());
+        let known = world.get::<SwapCandidate>(leader).and_then(|candidate| candidate.known.as_ref());
         if known.is_some_and(|known| {
             known.marks.contains(&entity) && requests(world, &known.marks) == Some(known.requests)
         }) {
             continue;
         }
         world.resource_mut::<Parked>().to_wake.extend(id.map(|id| (id, Reason::Requested)));
-        if let Some(mut candidate) = world.get_mut::<Candidate>(leader) {
+        if let Some(mut candidate) = world.get_mut::<SwapCandidate>(leader) {
             candidate.wait = 0;
             candidate.known.iter_mut().for_each(|known| known.is_stale = true);
         }
@@ -153,7 +153,7 @@ pub(crate) fn swap_in<E: Engine>(world: &mut World, pace: Pace) {
         due.sort_unstable_by_key(|&(wait, entity, _)| (wait, entity.index_u32()));
         look.begin(pace, is_steady(steady, pace.step), world.resource::<Bakery>().ticks());
         for &(_, entity, _) in due.iter() {
-            let Some(mut candidate) = world.get_mut::<Candidate>(entity) else { continue };
+            let Some(mut candidate) = world.get_mut::<SwapCandidate>(entity) else { continue };
             if budget == 0 {
                 has_arrivals |= candidate.is_new();
                 continue;
@@ -164,7 +164,7 @@ pub(crate) fn swap_in<E: Engine>(world: &mut World, pace: Pace) {
             apply(world, entity, &mut candidate, verdict);
             candidate.looks = candidate.looks.saturating_add(1);
             has_arrivals |= candidate.is_new();
-            world.get_mut::<Candidate>(entity).map(|mut place| std::mem::replace(&mut *place, candidate));
+            world.get_mut::<SwapCandidate>(entity).map(|mut place| std::mem::replace(&mut *place, candidate));
         }
         world.resource_mut::<Bakery>().has_arrivals = has_arrivals;
     });
@@ -183,19 +183,19 @@ fn is_steady(steady: &mut Option<(f32, u32)>, step: f32) -> bool {
     steady.is_some_and(|(_, ticks)| ticks >= TICKS)
 }
 
-fn apply(world: &mut World, entity: Entity, candidate: &mut Candidate, verdict: Verdict) {
+fn apply(world: &mut World, entity: Entity, candidate: &mut SwapCandidate, verdict: LookResult) {
     let marks = candidate.known.as_ref().map_or(std::slice::from_ref(&entity), |known| &known.marks);
     let now = world.resource::<Bakery>().ticks();
     let (reason, longest) = match verdict {
-        Verdict::Parked => {
+        LookResult::Parked => {
             candidate.failures = 0;
             return marks.iter().for_each(|&mark| SurrogateStatus::enter(world, mark, now));
         }
         // Ahead of all that wait, or with many of those it would never get two looks in a row.
-        Verdict::Again => return candidate.wait = i32::MIN,
-        Verdict::Follows => (None, 64),
-        Verdict::NotNow(reason) => (Some(reason), 12),
-        Verdict::Never(obstacle) => {
+        LookResult::Again => return candidate.wait = i32::MIN,
+        LookResult::Follows => (None, 64),
+        LookResult::NotNow(reason) => (Some(reason), 12),
+        LookResult::Never(obstacle) => {
             // A prop may take a few frames to be put together.
             if candidate.failures == 8 {
                 world.resource_mut::<Bakery>().warn_once(entity, obstacle.to_string());
@@ -216,12 +216,12 @@ fn apply(world: &mut World, entity: Entity, candidate: &mut Candidate, verdict: 
 }
 
 fn on_wake(world: &mut World, id: usize, prop: &ParkedProp, reason: Reason) {
-    world.resource_mut::<Crowds>().unseat(id);
+    world.resource_mut::<Crowds>().remove(id);
     let (now, mut wait) = (world.resource::<Bakery>().ticks(), 0);
     for &mark in &prop.marks {
         wait = wait.max(SurrogateStatus::leave(world, mark, reason.clone(), now, PATIENCE));
     }
-    if let Some(mut candidate) = world.get_mut::<Candidate>(prop.owner) {
+    if let Some(mut candidate) = world.get_mut::<SwapCandidate>(prop.owner) {
         candidate.wait = wait as i32;
     }
 }

@@ -10,10 +10,10 @@ mod disturbance;
 mod drift;
 mod gate;
 mod plugin;
+mod posing;
 mod rig;
 mod survey;
 mod sync;
-mod troupe;
 
 pub use components::{Assembly, Bodies, Jointed};
 pub use plugin::RapierApp;

@@ -40,7 +40,7 @@ pub(super) fn entity_of(user_data: u128) -> Entity {
 
 /// One of Rapier's contexts, to read.
 #[derive(Clone, Copy)]
-pub(super) struct Sets<'w> {
+pub(super) struct ContextSets<'w> {
     pub simulation: &'w bevy_rapier::RapierContextSimulation,
     pub configuration: &'w bevy_rapier::RapierConfiguration,
     pub bodies: &'w raw::RigidBodySet,
@@ -48,7 +48,7 @@ pub(super) struct Sets<'w> {
     pub joints: &'w bevy_rapier::RapierContextJoints,
 }
 
-impl<'w> Sets<'w> {
+impl<'w> ContextSets<'w> {
     pub fn of(world: &'w World, context: Entity) -> Option<Self> {
         let context = world.get_entity(context).ok()?;
         Some(Self {

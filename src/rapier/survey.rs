@@ -7,7 +7,7 @@ use bevy_rapier2d::prelude::{RapierContextEntityLink, RigidBody, TimestepMode};
 use bevy_rapier2d::rapier::prelude as raw;
 
 use super::convert::{
-    BODY_AXES, JOINT_AXES, Sets, entity_of, filter_of, force_on, pose_of, solver_settings, state_of,
+    BODY_AXES, ContextSets, JOINT_AXES, entity_of, filter_of, force_on, pose_of, solver_settings, state_of,
     substeps_of,
 };
 use crate::props::blueprint::{Axis, Body, Holder, Joint, JointEnd, Mobility, Motor, Shape};
@@ -22,7 +22,7 @@ pub(super) fn survey(world: &World, seeds: &[Entity], most_bodies: usize) -> Res
         return Err(Obstacle::NotDynamic);
     }
     let context = world.get::<RapierContextEntityLink>(first).ok_or(Obstacle::NotInEngine)?.0;
-    let sets = Sets::of(world, context).ok_or(Obstacle::NotInEngine)?;
+    let sets = ContextSets::of(world, context).ok_or(Obstacle::NotInEngine)?;
     let seeds = seeds.iter().map(|&seed| sets.body(world, seed).map(|(handle, _)| handle));
     let graph =
         Graph::explore(sets, seeds.collect::<Option<_>>().ok_or(Obstacle::NotInEngine)?, most_bodies)?;
@@ -54,7 +54,7 @@ pub(super) fn survey(world: &World, seeds: &[Entity], most_bodies: usize) -> Res
 }
 
 pub(super) fn observe(world: &World, members: &Members, seen: &mut Observation) -> Option<()> {
-    let sets = Sets::of(world, members.world)?;
+    let sets = ContextSets::of(world, members.world)?;
     seen.states.clear();
     seen.forces.clear();
     seen.asleep = false;
@@ -80,7 +80,7 @@ struct Graph<'w> {
 
 impl<'w> Graph<'w> {
     fn explore(
-        sets: Sets<'w>,
+        sets: ContextSets<'w>,
         bodies: Vec<raw::RigidBodyHandle>,
         most_bodies: usize,
     ) -> Result<Self, Obstacle> {
@@ -147,7 +147,7 @@ impl<'w> Graph<'w> {
         }
     }
 
-    fn body(&self, sets: Sets, index: usize, joints: &[Joint]) -> Result<Body, Obstacle> {
+    fn body(&self, sets: ContextSets, index: usize, joints: &[Joint]) -> Result<Body, Obstacle> {
         // Rapier weighs a changed body only as it steps.
         let mut body = sets.bodies[self.bodies[index]].clone();
         body.recompute_mass_properties_from_colliders(sets.colliders);

@@ -9,7 +9,7 @@ use bevy::ecs::message::message_update_system;
 use bevy::ecs::schedule::{InternedScheduleLabel, SingleThreadedExecutor};
 use bevy::prelude::*;
 use bevy::tasks::{ComputeTaskPool, TaskPool};
-use players::{Observations, Players, PlayersOf, Results};
+use players::{Observations, Players, PlayersOf, StepResults};
 
 use super::environment::{Environment, Starts};
 use crate::base::{Error, Result, ensure, limits};
@@ -199,7 +199,7 @@ impl Batch {
         time.advance_by(step);
         self.world.run_schedule(self.schedule);
         let observations = Observations { values: observations, order: &self.order };
-        self.players.report(&mut self.world, Results { observations, rewards, terminated, truncated });
+        self.players.report(&mut self.world, StepResults { observations, rewards, terminated, truncated });
         self.world.clear_trackers();
         Ok(())
     }

@@ -2,7 +2,7 @@
 
 use super::environment::Environment;
 use crate::base::{Random, limits};
-use crate::koopman::step::kernel::{Batch, Kernel, LANES, Lanes, vectorised};
+use crate::koopman::step::kernel::{Kernel, KernelBatch, LANES, Lanes, vectorised};
 use crate::surrogate::Dynamics;
 
 /// The chances that a plan has a first, a second and a third stretch overwritten.
@@ -12,10 +12,10 @@ const LONGEST_STRETCH: f32 = 0.27;
 
 #[derive(Default)]
 pub(crate) struct PlanSearch {
-    batch: Batch,
+    batch: KernelBatch,
     /// For each block of plans, each step's actions.
     plans: Vec<[u8; LANES]>,
-    tallies: Vec<Tally>,
+    tallies: Vec<PlanTotals>,
     /// If asked for, the states of the last decision's first block of plans, step by step. The first lane
     /// has the plan that was best before it.
     pub futures: Option<Vec<Lanes>>,
@@ -23,7 +23,7 @@ pub(crate) struct PlanSearch {
 
 /// What each plan of a block has come to.
 #[derive(Clone, Copy)]
-struct Tally {
+struct PlanTotals {
     earned: [f32; LANES],
     least: [f32; LANES],
     /// 1 while its episode goes on and the model can be trusted, and then 0.
@@ -85,7 +85,7 @@ impl PlanSearch {
     }
 }
 
-impl Tally {
+impl PlanTotals {
     /// NaN in the lanes whose runs have ended.
     fn while_running(&self, lanes: &Lanes) -> Lanes {
         Lanes(std::array::from_fn(|lane| if self.running[lane] > 0.0 { lanes.0[lane] } else { f32::NAN }))
@@ -97,11 +97,15 @@ impl Tally {
 fn run<E: Environment>(
     plans: &[[u8; LANES]],
     (environment, start, kernel): (&E, &E::Dynamics, &Kernel),
-    batch: &mut Batch,
+    batch: &mut KernelBatch,
     mut futures: Option<&mut Vec<Lanes>>,
-) -> Tally {
-    let mut tally =
-        Tally { earned: [0.0; LANES], least: [0.0; LANES], running: [1.0; LANES], unknown: [0.0; LANES] };
+) -> PlanTotals {
+    let mut tally = PlanTotals {
+        earned: [0.0; LANES],
+        least: [0.0; LANES],
+        running: [1.0; LANES],
+        unknown: [0.0; LANES],
+    };
     // For an array this is a constant, so the loops over variables unroll.
     let (mut system, width) = (start.clone(), start.state().as_ref().len());
     if width != batch.state.len() || width > limits::VARIABLES as usize {

@@ -41,12 +41,12 @@ impl Bins {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Policy {
     pub(super) table: QTable,
-    axes: Vec<Axis>,
+    axes: Vec<BinEdges>,
 }
 
 /// One variable's bins, ready for look-up.
 #[derive(Clone, Debug, PartialEq)]
-struct Axis {
+struct BinEdges {
     low: f32,
     bins_per_unit: f32,
     last_bin: i32,
@@ -112,7 +112,7 @@ impl Policy {
         let mut stride = size / table.actions;
         let axis = |bins: &Bins| {
             stride /= bins.count as usize;
-            Axis {
+            BinEdges {
                 low: bins.low,
                 bins_per_unit: bins.count as f32 / (bins.high - bins.low),
                 last_bin: bins.count as i32 - 1,
@@ -180,7 +180,7 @@ impl Policy {
     pub(super) fn cell(&self, state: &[f32]) -> usize {
         // With an array for a state, this length is a constant and the loop unrolls.
         let Some(axes) = self.axes.get(..state.len()) else { return 0 };
-        let offset = |(value, axis): (&f32, &Axis)| {
+        let offset = |(value, axis): (&f32, &BinEdges)| {
             (((value - axis.low) * axis.bins_per_unit) as i32).max(0).min(axis.last_bin) as usize
                 * axis.stride
         };

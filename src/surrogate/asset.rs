@@ -19,11 +19,11 @@ pub struct KoopmanModel(pub(super) Arc<Compiled>);
 #[derive(Debug)]
 pub(super) struct Compiled {
     pub model: Model,
-    pub engine: Engine,
+    pub kernel: AnyKernel,
 }
 
 #[derive(Debug)]
-pub(super) enum Engine {
+pub(super) enum AnyKernel {
     EveryStep(Kernel),
     Lifted(LiftedKernel),
 }
@@ -43,8 +43,8 @@ impl KoopmanModel {
 impl From<Model> for KoopmanModel {
     fn from(model: Model) -> Self {
         let lifted = (model.relift() != Relift::EVERY_STEP).then(|| LiftedKernel::new(&model)).flatten();
-        let engine = lifted.map_or_else(|| Engine::EveryStep(Kernel::new(&model)), Engine::Lifted);
-        Self(Arc::new(Compiled { model, engine }))
+        let kernel = lifted.map_or_else(|| AnyKernel::EveryStep(Kernel::new(&model)), AnyKernel::Lifted);
+        Self(Arc::new(Compiled { model, kernel }))
     }
 }
 

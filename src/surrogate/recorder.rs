@@ -17,7 +17,7 @@ pub struct Record;
 /// Holds what the entities of kind `D` that have [`Record`] have done.
 ///
 /// A step is kept only if physics alone made it. Anything else that changes the state, such as a
-/// reset, a shove or a spell on the surrogate, starts a new episode.
+/// reset, a shove or a stay on the surrogate, starts a new episode.
 #[derive(Resource)]
 pub struct Recorder<D>(EpisodeLog, PhantomData<D>);
 

@@ -1,11 +1,11 @@
 use bevy::prelude::*;
 
-use super::asset::Engine;
+use super::asset::AnyKernel;
 use super::backend::OnSurrogate;
 use super::binding::{Models, Slot};
 use super::dynamics::{Dynamics, Sample};
 use super::status::SurrogateStatus;
-use crate::koopman::step::kernel::{Batch, wrap};
+use crate::koopman::step::kernel::{KernelBatch, wrap};
 use crate::koopman::step::lifted_kernel::LiftedState;
 
 /// Runs the entity's [`Surrogate`](super::Surrogate) beside physics, with the same inputs.
@@ -44,7 +44,7 @@ impl Shadow {
 pub(super) fn predict<D: Dynamics>(
     models: Res<Models<D>>,
     mut shadows: Query<(&D, &Slot, &SurrogateStatus, &mut Shadow, Has<OnSurrogate>)>,
-    mut scratch: Local<(Batch, Sample)>,
+    mut scratch: Local<(KernelBatch, Sample)>,
 ) {
     let (batch, sample) = &mut *scratch;
     for (system, slot, status, shadow, swapped) in &mut shadows {
@@ -64,8 +64,8 @@ pub(super) fn predict<D: Dynamics>(
         }
         shadow.age += 1;
         sample.read(system);
-        match &compiled.engine {
-            Engine::EveryStep(kernel) => {
+        match &compiled.kernel {
+            AnyKernel::EveryStep(kernel) => {
                 kernel.prepare(batch, 0);
                 batch.state.iter_mut().zip(&shadow.state).for_each(|(lanes, &value)| lanes.0[0] = value);
                 batch
@@ -76,7 +76,7 @@ pub(super) fn predict<D: Dynamics>(
                 kernel.step(batch, 1);
                 shadow.state.iter_mut().zip(&batch.next).for_each(|(value, lanes)| *value = lanes.0[0]);
             }
-            Engine::Lifted(kernel) => {
+            AnyKernel::Lifted(kernel) => {
                 sample.state.iter_mut().zip(&shadow.state).for_each(|(wide, &value)| *wide = value.into());
                 kernel.step(&compiled.model, &mut shadow.lifted, &mut sample.state, system.action());
                 shadow.state.iter_mut().zip(&sample.state).for_each(|(value, &wide)| *value = wide as f32);

@@ -21,13 +21,13 @@ const LONGEST_BACKOFF: u32 = 1_024;
 
 /// How long an entity waits on physics after falling back, in calm ticks.
 #[derive(Clone, Copy)]
-pub(crate) struct Patience {
+pub(crate) struct Backoff {
     pub least: u32,
-    /// A shorter spell on the surrogate than this doubles the next wait.
+    /// A shorter stay on the surrogate than this doubles the next wait.
     pub worthwhile: u32,
 }
 
-impl Patience {
+impl Backoff {
     /// A push is the game's affair, but drifting out of the region again is the model's.
     pub fn after(reason: &Reason) -> Self {
         Self { least: 16, worthwhile: if *reason == Reason::OutsideRegion { LONGEST_BACKOFF / 2 } else { 0 } }
@@ -40,9 +40,9 @@ enum Phase {
     Waiting(u32),
     /// On physics, and acted on in this tick, which therefore does not count as calm.
     Disturbed,
-    Swapped(Spell),
+    Swapped(SurrogateStay),
     /// On the surrogate, and acted on: it goes back before the next step.
-    Leaving(Spell),
+    Leaving(SurrogateStay),
     /// Its model does not fit it. That holds until a model or the clock changes.
     Refused,
     /// It cannot be swapped, whatever the model.
@@ -57,7 +57,7 @@ impl Default for Phase {
 
 /// A stay on the surrogate.
 #[derive(Reflect, Clone, Copy, Debug, PartialEq)]
-struct Spell {
+struct SurrogateStay {
     since: u32,
     follows_fallback: bool,
 }
@@ -135,9 +135,9 @@ impl SurrogateStatus {
         self.consent == AdapterConsent::NotNeeded
     }
 
-    fn spell(&self) -> Option<Spell> {
+    fn stay(&self) -> Option<SurrogateStay> {
         match self.phase {
-            Phase::Swapped(spell) | Phase::Leaving(spell) => Some(spell),
+            Phase::Swapped(stay) | Phase::Leaving(stay) => Some(stay),
             _ => None,
         }
     }
@@ -182,7 +182,7 @@ impl SurrogateStatus {
     }
 
     pub(super) fn note_entry(&mut self, now: u32) {
-        self.phase = Phase::Swapped(Spell { since: now, follows_fallback: self.has_fallen_back() });
+        self.phase = Phase::Swapped(SurrogateStay { since: now, follows_fallback: self.has_fallen_back() });
         if self.has_fallen_back() {
             self.reason = Reason::SafeAgain;
         } else if self.reason != Reason::Requested {
@@ -199,14 +199,14 @@ impl SurrogateStatus {
     }
 
     pub(super) fn fall_back(&mut self, reason: Reason, now: u32) {
-        self.fall_back_with(Patience::after(&reason), reason, now);
+        self.fall_back_with(Backoff::after(&reason), reason, now);
     }
 
-    fn fall_back_with(&mut self, patience: Patience, reason: Reason, now: u32) {
+    fn fall_back_with(&mut self, patience: Backoff, reason: Reason, now: u32) {
         let worthwhile = patience.worthwhile.max((4 * self.backoff).min(LONGEST_BACKOFF / 4));
         let relapsed = self
-            .spell()
-            .is_some_and(|spell| spell.follows_fallback && now.wrapping_sub(spell.since) < worthwhile);
+            .stay()
+            .is_some_and(|stay| stay.follows_fallback && now.wrapping_sub(stay.since) < worthwhile);
         self.backoff = if relapsed { (2 * self.backoff).min(LONGEST_BACKOFF) } else { patience.least };
         if !self.is_blocked() {
             (self.phase, self.reason) = (Phase::Waiting(self.backoff), reason);
@@ -244,7 +244,7 @@ impl SurrogateStatus {
         entity: Entity,
         reason: Reason,
         now: u32,
-        patience: Patience,
+        patience: Backoff,
     ) -> u32 {
         let Some(mut status) = world.get_mut::<Self>(entity) else { return 0 };
         status.lifted = None;
@@ -265,8 +265,8 @@ impl SurrogateStatus {
     pub(crate) fn disturb(&mut self, slot: &mut Slot, reason: Reason) {
         self.disturbed = true;
         if !self.is_blocked() {
-            self.backoff = self.backoff.max(Patience::after(&reason).least);
-            self.phase = self.spell().map_or(Phase::Disturbed, Phase::Leaving);
+            self.backoff = self.backoff.max(Backoff::after(&reason).least);
+            self.phase = self.stay().map_or(Phase::Disturbed, Phase::Leaving);
             (self.reason, *slot) = (reason, Slot::EMPTY);
         }
     }
@@ -284,6 +284,6 @@ impl SurrogateStatus {
     }
 
     pub(crate) fn ticks_on_surrogate(&self, now: u32) -> u32 {
-        self.spell().map_or(0, |spell| now.wrapping_sub(spell.since))
+        self.stay().map_or(0, |stay| now.wrapping_sub(stay.since))
     }
 }

@@ -3,14 +3,14 @@
 use bevy::prelude::*;
 use bevy::tasks::ComputeTaskPool;
 
-use super::asset::{Compiled, Engine};
+use super::asset::{AnyKernel, Compiled};
 use super::backend::{Backend, NoFallback, OnSurrogate, Reason};
 use super::binding::{Models, Slot};
 use super::dynamics::{Dynamics, Sample};
 use super::status::SurrogateStatus;
 use crate::base::limits;
 use crate::koopman::Model;
-use crate::koopman::step::kernel::{Batch, Kernel, LANES, Verdict, vectorised};
+use crate::koopman::step::kernel::{Kernel, KernelBatch, LANES, Verdict, vectorised};
 use crate::koopman::step::lifted_kernel::LiftedKernel;
 
 /// Below this many entities a task, waking a thread costs more than it saves.
@@ -18,8 +18,8 @@ const ENTITIES_PER_TASK: usize = 16_384;
 
 /// One thread's buffers, kept between ticks.
 #[derive(Default)]
-pub(super) struct Worker {
-    batch: Batch,
+pub(super) struct StepBuffers {
+    batch: KernelBatch,
     rows: Vec<usize>,
     sample: Sample,
     features: Vec<f64>,
@@ -39,7 +39,7 @@ pub(super) fn step<D: Dynamics>(
     mut commands: Commands,
     models: Res<Models<D>>,
     mut swapped: Query<(Entity, &mut D, &Slot, &mut SurrogateStatus, Has<NoFallback>), With<OnSurrogate>>,
-    mut workers: Local<Vec<Worker>>,
+    mut workers: Local<Vec<StepBuffers>>,
     mut rejected: Local<Vec<(Entity, Verdict)>>,
 ) {
     if let Ok(tables) = swapped.contiguous_iter_mut() {
@@ -81,13 +81,13 @@ fn step_table<D: Dynamics>(
     rows: TableSlice<D>,
     entities: &[Entity],
     models: &Models<D>,
-    workers: &mut Vec<Worker>,
+    workers: &mut Vec<StepBuffers>,
     rejected: &mut Vec<(Entity, Verdict)>,
 ) {
     let pool = ComputeTaskPool::try_get();
     let tasks = (entities.len() / ENTITIES_PER_TASK).min(pool.map_or(1, |pool| pool.thread_num())).max(1);
     let share = entities.len().div_ceil(tasks).max(1);
-    workers.resize_with(workers.len().max(tasks), Worker::default);
+    workers.resize_with(workers.len().max(tasks), StepBuffers::default);
     match pool.filter(|_| tasks > 1) {
         None => workers[0].step(rows, models),
         Some(pool) => drop(pool.scope(|scope| {
@@ -108,12 +108,12 @@ fn step_table<D: Dynamics>(
     }
 }
 
-impl Worker {
+impl StepBuffers {
     fn step<D: Dynamics>(&mut self, rows: TableSlice<D>, models: &Models<D>) {
         let Some(&first) = rows.slots.first() else { return };
         let one_model = rows.slots.iter().fold(true, |same, slot| same & (*slot == first));
-        if let (true, Some(Engine::EveryStep(kernel))) =
-            (one_model, models.get(first).map(|compiled| &compiled.engine))
+        if let (true, Some(AnyKernel::EveryStep(kernel))) =
+            (one_model, models.get(first).map(|compiled| &compiled.kernel))
         {
             kernel.prepare(&mut self.batch, rows.systems[0].controls().as_ref().len());
             // Inside the dispatch, moving states into lanes is vectorised too.
@@ -130,13 +130,13 @@ impl Worker {
             );
         }
         for slot in models.slots() {
-            let Some(Compiled { model, engine }) = models.get(slot) else { continue };
+            let Some(Compiled { model, kernel }) = models.get(slot) else { continue };
             let mut members = std::mem::take(&mut self.rows);
             members.clear();
             members.extend((0..rows.slots.len()).filter(|&row| rows.slots[row] == slot));
-            match (engine, members.first()) {
+            match (kernel, members.first()) {
                 (_, None) => {}
-                (Engine::EveryStep(kernel), Some(&first)) => {
+                (AnyKernel::EveryStep(kernel), Some(&first)) => {
                     kernel.prepare(&mut self.batch, rows.systems[first].controls().as_ref().len());
                     for chunk in members.chunks(LANES) {
                         let reject = |row, verdict| self.rejected.push((row, verdict));
@@ -150,7 +150,7 @@ impl Worker {
                         );
                     }
                 }
-                (Engine::Lifted(kernel), _) => {
+                (AnyKernel::Lifted(kernel), _) => {
                     for &row in &members {
                         let verdict = self.step_lifted(
                             model,
@@ -205,7 +205,7 @@ impl Worker {
 #[inline(always)]
 fn step_lanes<D: Dynamics>(
     kernel: &Kernel,
-    batch: &mut Batch,
+    batch: &mut KernelBatch,
     systems: &mut [D],
     rows: impl ExactSizeIterator<Item = usize> + Clone,
     guarded: bool,

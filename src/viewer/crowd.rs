@@ -18,7 +18,7 @@ pub fn plugin(app: &mut App) {
 fn spawn(enter: On<Enter>, mut commands: Commands, game: Res<Game>, jobs: Res<BackgroundJobs>) {
     // They are drawn from their state, so nobody looks at their bodies.
     let common = (InView, game.backend, WhileSwapped::Untouched);
-    let seats = (0..game.population()).map(PlaceInField);
+    let places = (0..game.population()).map(PlaceInField);
     match enter.0 {
         View::Crowd => {
             let cart = (
@@ -28,7 +28,7 @@ fn spawn(enter: On<Enter>, mut commands: Commands, game: Res<Game>, jobs: Res<Ba
                 Agent::default(),
                 Surrogate(jobs.cart_model.clone()),
             );
-            commands.spawn_batch(seats.map(move |seat| (seat, cart.clone())));
+            commands.spawn_batch(places.map(move |place| (place, cart.clone())));
         }
         View::Ropes => {
             let rope = (
@@ -42,7 +42,7 @@ fn spawn(enter: On<Enter>, mut commands: Commands, game: Res<Game>, jobs: Res<Ba
             let mut task = game.rope_task.clone();
             task.time_limit = u32::MAX;
             commands.insert_resource(task);
-            commands.spawn_batch(seats.map(move |seat| (seat, rope.clone())));
+            commands.spawn_batch(places.map(move |place| (place, rope.clone())));
         }
         _ => {}
     }

@@ -73,7 +73,7 @@ pub struct ModelSummary {
 }
 
 #[derive(Clone, Default)]
-pub struct Results {
+pub struct JobResults {
     pub policy: Option<Arc<Policy>>,
     pub data: Option<Arc<Trajectories>>,
     /// The full model and the pruned one.
@@ -88,11 +88,11 @@ pub struct Results {
 
 #[derive(Resource)]
 pub struct BackgroundJobs {
-    pub results: Results,
+    pub results: JobResults,
     pub choice: Choice,
     /// Started as soon as nothing else is running.
     pub requests: Vec<Job>,
-    pub running: Option<(Progress, Task<Result<(Results, String)>>)>,
+    pub running: Option<(Progress, Task<Result<(JobResults, String)>>)>,
     /// Steps trained and mean return, growing while training runs.
     pub curve: Arc<Mutex<Vec<(u64, f64)>>>,
     pub message: String,
@@ -110,7 +110,7 @@ impl BackgroundJobs {
         let built_in = |job: Job| Ok::<_, Error>(job.scene(game).built_in_model()?.map(Arc::new));
         let (ropes, circle, swing) =
             (built_in(Job::LearnRopes)?, built_in(Job::LearnCircle)?, built_in(Job::LearnSwing)?);
-        let mut results = Results { ropes, circle, swing, ..default() };
+        let mut results = JobResults { ropes, circle, swing, ..default() };
         // The last is started first.
         let mut requests = Vec::from_iter(results.circle.is_none().then_some(Job::LearnCircle));
         if let Some(pruned) = game.carts.built_in_model()?.filter(|_| game.carts.has_built_in_physics()) {
@@ -239,7 +239,7 @@ struct Worker {
     experiment: Experiment,
     time_step: f64,
     progress: Progress,
-    results: Results,
+    results: JobResults,
     curve: Arc<Mutex<Vec<(u64, f64)>>>,
 }
 

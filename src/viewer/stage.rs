@@ -39,8 +39,9 @@ impl Stage {
         self.world.center() + (point - self.screen.center()) * Vec2::new(1.0, -1.0) / self.pixels_per_meter()
     }
 
-    fn seat(&self, seat: &PlaceInField, cell: Vec2) -> Vec2 {
-        (Vec2::new((seat.0 % self.columns) as f32, -((seat.0 / self.columns) as f32)) + Vec2::new(0.5, -0.5))
+    fn position_of(&self, place: &PlaceInField, cell: Vec2) -> Vec2 {
+        (Vec2::new((place.0 % self.columns) as f32, -((place.0 / self.columns) as f32))
+            + Vec2::new(0.5, -0.5))
             * cell
     }
 }
@@ -204,16 +205,17 @@ fn pose_carts(
         episode.or(driver.single().ok()).is_some_and(|episode| episode.steps() == 0)
     };
     for (figure, mut transform, mut sprite) in &mut figures {
-        let Ok((cart, previous, episode, seat, ghost, swapped)) = carts.get(figure.of) else { continue };
+        let Ok((cart, previous, episode, place, ghost, swapped)) = carts.get(figure.of) else { continue };
         let blend = if just_reset(episode) { 1.0 } else { time.overstep_fraction().min(1.0) };
         let (x, theta) = (
             previous.0.x.lerp(cart.x, blend),
             previous.0.theta + blend * wrap(cart.theta - previous.0.theta),
         );
-        let hinge = match seat {
+        let hinge = match place {
             // A crowd's tracks are shortened, to leave room for all.
-            Some(seat) => {
-                stage.seat(seat, cell) + Vec2::new(0.4 * x / game.task().track_limit, (CART.y - length) / 2.0)
+            Some(place) => {
+                stage.position_of(place, cell)
+                    + Vec2::new(0.4 * x / game.task().track_limit, (CART.y - length) / 2.0)
             }
             None => Vec2::new(x, lane_height(&game, usize::from(ghost))),
         };
@@ -238,10 +240,10 @@ fn pose_ropes(
     let (cell, length, blend) =
         (cell_size(&game), game.rope_task.link_length, time.overstep_fraction().min(1.0));
     for (figure, mut transform, mut sprite) in &mut figures {
-        let Ok((rope, previous, seat, swapped)) = ropes.get(figure.of) else { continue };
+        let Ok((rope, previous, place, swapped)) = ropes.get(figure.of) else { continue };
         let angle = |link: usize| previous.0.angles()[link].lerp(rope.angles()[link], blend);
         let along = |link: usize| Vec2::from_angle(angle(link)).rotate(Vec2::NEG_Y) * length;
-        let top = stage.seat(seat, cell)
+        let top = stage.position_of(place, cell)
             + Vec2::Y * length * ROPE_LINKS as f32 / 2.0
             + (0..figure.part).map(along).sum::<Vec2>();
         *transform = Transform::from_translation((top + along(figure.part) / 2.0).extend(0.0))

@@ -9,7 +9,7 @@ use bevy::prelude::*;
 use super::state::ParkingState;
 use crate::avian2d::convert::is_same_rotation;
 use crate::avian2d::joints::AnyJoint;
-use crate::props::changes::{Change, Scan, Since, Watch, any_change_of};
+use crate::props::changes::{Change, PartsWith, Scan, UnseenTicks, any_change_of};
 use crate::props::parked::{Parked, Part};
 use crate::surrogate::Reason;
 
@@ -20,14 +20,18 @@ any_change_of!(OfColliders: shape: Collider, friction: Friction, restitution: Re
 #[derive(SystemParam)]
 pub(super) struct Edits<'w, 's> {
     world: &'w World,
-    poses: (Watch<'w, 's, Position>, Watch<'w, 's, Rotation>, Watch<'w, 's, ColliderTransform>),
-    velocities: (Watch<'w, 's, LinearVelocity>, Watch<'w, 's, AngularVelocity>),
-    settings: (Watch<'w, 's, LinearDamping>, Watch<'w, 's, AngularDamping>, Watch<'w, 's, GravityScale>),
+    poses: (PartsWith<'w, 's, Position>, PartsWith<'w, 's, Rotation>, PartsWith<'w, 's, ColliderTransform>),
+    velocities: (PartsWith<'w, 's, LinearVelocity>, PartsWith<'w, 's, AngularVelocity>),
+    settings: (
+        PartsWith<'w, 's, LinearDamping>,
+        PartsWith<'w, 's, AngularDamping>,
+        PartsWith<'w, 's, GravityScale>,
+    ),
     joints: (
-        Watch<'w, 's, RevoluteJoint>,
-        Watch<'w, 's, PrismaticJoint>,
-        Watch<'w, 's, DistanceJoint>,
-        Watch<'w, 's, FixedJoint>,
+        PartsWith<'w, 's, RevoluteJoint>,
+        PartsWith<'w, 's, PrismaticJoint>,
+        PartsWith<'w, 's, DistanceJoint>,
+        PartsWith<'w, 's, FixedJoint>,
     ),
     /// Those that may have been pointed at a parked body.
     others: Query<
@@ -55,7 +59,7 @@ pub(super) struct Edits<'w, 's> {
     colliders: OfColliders<'w, 's>,
 }
 
-pub(super) fn notice(world: &mut World, state: &mut SystemState<Edits>, since: Since) {
+pub(super) fn notice(world: &mut World, state: &mut SystemState<Edits>, since: UnseenTicks) {
     let (mut scan, mut to_wake) = (Scan { since, edits: Vec::new() }, Vec::new());
     let mut is_any_shifted = false;
     if let Ok(edits) = state.get(world) {

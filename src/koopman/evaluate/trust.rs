@@ -16,7 +16,7 @@ const SHRINK: f64 = 0.94;
 
 /// A run of the model beside the truth.
 #[derive(Default)]
-pub(crate) struct Run {
+pub(crate) struct CheckedRun {
     /// The features from which each step was taken, one step after another.
     pub features: Vec<f64>,
     /// The error after each step, as a share of the tolerance.
@@ -25,7 +25,7 @@ pub(crate) struct Run {
     pub handover_errors: Vec<f64>,
 }
 
-impl Run {
+impl CheckedRun {
     /// The mean square error over the first steps.
     fn mean_square(&self, steps: usize) -> f64 {
         let mean = self.errors[..steps].iter().map(|error| error * error).sum::<f64>() / steps as f64;
@@ -40,11 +40,11 @@ impl Run {
 impl Region {
     /// Gives the ellipsoid the shape of the runs that went well, about zero. Features that are not
     /// `bounding` are left to the box. `None` if no run went well.
-    pub fn shaped_by(&self, runs: &[Run], bounding: &[bool]) -> Option<Self> {
+    pub fn shaped_by(&self, runs: &[CheckedRun], bounding: &[bool]) -> Option<Self> {
         let size = bounding.len();
         let good =
             runs.iter().filter(|run| run.mean_square(run.errors.len()) <= (1.5 * TYPICAL_ERROR).powi(2));
-        let masked = good.flat_map(Run::rows).flat_map(|row| row.iter().zip(bounding));
+        let masked = good.flat_map(CheckedRun::rows).flat_map(|row| row.iter().zip(bounding));
         let samples: Vec<f64> =
             masked.map(|(&value, &bounding)| if bounding { value } else { 0.0 }).collect();
         let count = samples.len() / size;
@@ -58,7 +58,7 @@ impl Region {
     }
 
     /// The largest ellipsoid of this shape in which the runs met the tolerance.
-    pub fn sized_by(&self, runs: &[Run]) -> Option<Self> {
+    pub fn sized_by(&self, runs: &[CheckedRun]) -> Option<Self> {
         let distances: Vec<Vec<f64>> =
             runs.iter().map(|run| run.rows().map(|row| self.distance(row)).collect()).collect();
         let farthest = distances.iter().map(|run| run[0]).fold(0.0, f64::max) * TRUSTED_MARGIN;
@@ -89,7 +89,7 @@ impl Region {
 
     /// A run's mean square error for as long as it is trusted, and how far out it gets. `None` if it
     /// starts outside.
-    pub fn error_within(&self, run: &Run) -> Option<(f64, f64)> {
+    pub fn error_within(&self, run: &CheckedRun) -> Option<(f64, f64)> {
         run.rows().next().filter(|first| self.contains(first, 1.0))?;
         let inside = || run.rows().take_while(|row| self.contains(row, TRUSTED_MARGIN));
         Some((run.mean_square(inside().count()), inside().map(|row| self.distance(row)).fold(0.0, f64::max)))

@@ -2,7 +2,7 @@
 
 use rayon::prelude::*;
 
-use super::recipe::{Polish, Recipe};
+use super::recipe::{Recipe, Refinement};
 use crate::base::{Error, Progress, Result};
 use crate::koopman::evaluate::folds::Folds;
 use crate::koopman::evaluate::horizons::HorizonTrials;
@@ -166,9 +166,10 @@ impl<'a> Contest<'a> {
             };
             !all().filter(|rival| rival.recipe.is_linear() || !entry.recipe.is_linear()).any(beats)
         };
-        // With little data one fold is a poor guide, and the few models that were polished cost little.
-        let is_spared =
-            |recipe: &Recipe| !self.has_plenty && (recipe.is_linear() || recipe.polish != Polish::None);
+        // With little data one fold is a poor guide, and the few models that were refined cost little.
+        let is_spared = |recipe: &Recipe| {
+            !self.has_plenty && (recipe.is_linear() || recipe.refinement != Refinement::None)
+        };
         // Pruning may yet make a winner of the best that is not linear.
         let others = runners.iter().filter(|(_, entry)| !entry.recipe.is_linear());
         let best = others

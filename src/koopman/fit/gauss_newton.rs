@@ -36,7 +36,7 @@ pub(super) fn refine(
     let (mut error, mut damping) = (error_of(&model), 1e-3);
     for _ in 0..ITERATIONS {
         progress.check()?;
-        let normal = Normal::of(&model, &spans, &deviations);
+        let normal = NormalEquations::of(&model, &spans, &deviations);
         let mut attempts = std::iter::successors(Some(damping), |damping| Some(damping * 10.0)).take(7);
         let better = attempts.find_map(|damping| {
             let stepped = normal.step(&model, damping)?;
@@ -71,12 +71,12 @@ fn spans<'a>(model: &Model, data: &'a Trajectories, horizon: usize) -> Vec<Span<
 }
 
 /// Jᵀ J and Jᵀ r, where r is the runs' relative errors and J their slopes in the weights.
-struct Normal {
+struct NormalEquations {
     curvature: Mat<f64>,
     slope: Mat<f64>,
 }
 
-impl Normal {
+impl NormalEquations {
     fn of(model: &Model, spans: &[Span], deviations: &[f64]) -> Self {
         let (width, delays, features) = (deviations.len(), model.delays(), &model.dictionary.features);
         let weights = model.increments.len() * width * model.terms();

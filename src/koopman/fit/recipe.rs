@@ -18,7 +18,7 @@ const FLOOR: f32 = 0.02;
 
 /// What follows the one-step fit. Noise in the state biases that, and does not bias a free run.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Polish {
+pub(super) enum Refinement {
     None,
     /// The same terms, fitted to runs of this many steps.
     Rollouts(usize),
@@ -30,7 +30,7 @@ pub(super) enum Polish {
 pub(super) struct Recipe {
     pub dictionary: Dictionary,
     pub regularization: Regularization,
-    pub polish: Polish,
+    pub refinement: Refinement,
 }
 
 impl Recipe {
@@ -40,16 +40,16 @@ impl Recipe {
 
     /// Whether it gives a plain ARX model.
     pub fn is_linear(&self) -> bool {
-        self.dictionary.len() == self.dictionary.basic_len() && self.polish == Polish::None
+        self.dictionary.len() == self.dictionary.basic_len() && self.refinement == Refinement::None
     }
 
-    /// About how many numbers it fits for each variable. A polish must earn its place too.
+    /// About how many numbers it fits for each variable. A refinement must earn its place too.
     pub fn size(&self) -> usize {
         self.dictionary.len()
-            + match self.polish {
-                Polish::None => 0,
-                Polish::Rollouts(_) => 1,
-                Polish::Bounded => BOUNDED_TERMS * self.dictionary.basic_len(),
+            + match self.refinement {
+                Refinement::None => 0,
+                Refinement::Rollouts(_) => 1,
+                Refinement::Bounded => BOUNDED_TERMS * self.dictionary.basic_len(),
             }
     }
 
@@ -57,12 +57,12 @@ impl Recipe {
         if let Regularization::Ridge(ridge) = self.regularization { ridge } else { 0.0 }
     }
 
-    /// Polishes the one-step model of `data`.
-    pub fn polished(&self, model: &Model, data: &Trajectories, progress: &Progress) -> Result<Model> {
-        match self.polish {
-            Polish::None => Ok(model.clone()),
-            Polish::Rollouts(horizon) => refine(model, data, horizon, progress),
-            Polish::Bounded => {
+    /// Refines the one-step model of `data`.
+    pub fn refined(&self, model: &Model, data: &Trajectories, progress: &Progress) -> Result<Model> {
+        match self.refinement {
+            Refinement::None => Ok(model.clone()),
+            Refinement::Rollouts(horizon) => refine(model, data, horizon, progress),
+            Refinement::Bounded => {
                 let weight = |deviation: f64| if deviation > 0.0 { deviation.recip() as f32 } else { 0.0 };
                 let loss = RolloutLoss {
                     horizon: DESCENT_HORIZON,
@@ -83,17 +83,17 @@ impl Recipe {
         }
     }
 
-    /// The full Koopman matrix, whose rows for the state are the polished ones.
+    /// The full Koopman matrix, whose rows for the state are the refined ones.
     pub fn follow(&self, data: &Trajectories, progress: &Progress) -> Result<Model> {
         let model = fit_full(data, self.dictionary.clone(), self.regularization, progress)?;
-        if self.polish == Polish::None {
+        if self.refinement == Refinement::None {
             return Ok(model);
         }
-        let polished = self.polished(&model, data, progress)?;
-        let model = match polished.dictionary == model.dictionary {
+        let refined = self.refined(&model, data, progress)?;
+        let model = match refined.dictionary == model.dictionary {
             true => model,
-            false => fit_full(data, polished.dictionary, self.regularization, progress)?,
+            false => fit_full(data, refined.dictionary, self.regularization, progress)?,
         };
-        Ok(model.with_increments(polished.increments))
+        Ok(model.with_increments(refined.increments))
     }
 }

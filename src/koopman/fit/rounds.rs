@@ -4,9 +4,9 @@ use super::contest::{Contender, Contest};
 use super::gauss_newton::MOST_WEIGHTS;
 use super::moments::Regularization;
 use super::pruning::SharedSums;
-use super::recipe::{Polish, Recipe};
+use super::recipe::{Recipe, Refinement};
 use super::search::Search;
-use super::shapes::Shape;
+use super::shapes::DictionaryShape;
 use crate::base::{Error, Result};
 use crate::koopman::dictionary::features::{FeatureChoice, Features};
 use crate::koopman::dictionary::{Dictionary, Term, monomial_count};
@@ -56,7 +56,7 @@ impl<'a> Rounds<'a> {
                 contest = wider;
             }
         }
-        self.polish(&mut contest)?;
+        self.refinement(&mut contest)?;
         Ok(contest)
     }
 
@@ -70,12 +70,12 @@ impl<'a> Rounds<'a> {
             }
         }
         if delays > 0 && self.search.is_open() {
-            self.shapes(&mut contest, delays, &Shape::all(delays))?;
+            self.shapes(&mut contest, delays, &DictionaryShape::all(delays))?;
         }
         Ok(contest)
     }
 
-    /// `recipe` without its polish, and a few linear models.
+    /// `recipe` without its refinement, and a few linear models.
     pub fn linear_and(&self, recipe: &Recipe, contest: &mut Contest) -> Result<()> {
         for delays in [0, 2, 8].into_iter().filter(|delays| *delays == 0 || self.delays().contains(delays)) {
             self.whole(contest, delays, 1)?;
@@ -134,7 +134,7 @@ impl<'a> Rounds<'a> {
         }
         let linear = contest.choose(Recipe::is_linear).map_or(0, |entry| entry.recipe.delays());
         let start = linear.max(all[all.len().min(4) - 1]).min(all[all.len().min(10) - 1]);
-        let Some(shape) = self.shapes(contest, start, &Shape::all(start))? else { return Ok(()) };
+        let Some(shape) = self.shapes(contest, start, &DictionaryShape::all(start))? else { return Ok(()) };
         // What a linear model cannot explain hides the worth of delays from it.
         for &delays in all.iter().filter(|&&delays| delays != start && delays <= 4 * start.max(8)) {
             self.shapes(contest, delays, &[shape])?;
@@ -192,7 +192,12 @@ impl<'a> Rounds<'a> {
     }
 
     /// A linear memory with each of these shapes. Returns the best of them.
-    fn shapes(&self, contest: &mut Contest, delays: usize, shapes: &[Shape]) -> Result<Option<Shape>> {
+    fn shapes(
+        &self,
+        contest: &mut Contest,
+        delays: usize,
+        shapes: &[DictionaryShape],
+    ) -> Result<Option<DictionaryShape>> {
         let linear = Dictionary::for_data(self.folds.data, self.search.choice(delays, false), 1, 0)?;
         let most =
             (self.pairs_per_action() / PAIRS_PER_TERM).saturating_sub(linear.len()).min(MOST_SHAPED_TERMS);
@@ -234,7 +239,11 @@ impl<'a> Rounds<'a> {
             let ridges =
                 || whole.distinct_ridges(kept, &RIDGES).into_iter().map(Regularization::Ridge).collect();
             for regularization in self.search.regularization.map_or_else(ridges, |fixed| vec![fixed]) {
-                recipes.push(Recipe { dictionary: dictionary.clone(), regularization, polish: Polish::None });
+                recipes.push(Recipe {
+                    dictionary: dictionary.clone(),
+                    regularization,
+                    refinement: Refinement::None,
+                });
                 origins.push((subset, regularization));
             }
         }
@@ -250,7 +259,7 @@ impl<'a> Rounds<'a> {
     }
 
     /// Lets the best small models be fitted to rollouts.
-    fn polish(&self, contest: &mut Contest) -> Result<()> {
+    fn refinement(&self, contest: &mut Contest) -> Result<()> {
         let (horizon_index, signature) = (contest.horizon_index(), self.folds.data.signature());
         if contest.has_error_below(NEARLY_EXACT)
             || !self.search.is_open()
@@ -268,7 +277,7 @@ impl<'a> Rounds<'a> {
         let linear_within = |most: usize| {
             contest.choose(|recipe| recipe.is_linear() && is_small(recipe) && recipe.delays() <= most)
         };
-        // Its runs may drift only because of the bias that a polish removes.
+        // Its runs may drift only because of the bias that a refinement removes.
         let sharpest = contest.short_range_leader().filter(|_| !self.folds.has_plenty());
         let refined = [contest.choose(is_small), linear_within(usize::MAX), linear_within(4), sharpest];
         let widened = [
@@ -276,12 +285,12 @@ impl<'a> Rounds<'a> {
             linear_within(3),
             sharpest.filter(|entry| can_widen(&entry.recipe)),
         ];
-        let refined = refined.map(|entry| (entry, Polish::Rollouts(horizon)));
-        let widened = widened.map(|entry| (entry.filter(|_| signature.actions() == 0), Polish::Bounded));
+        let refined = refined.map(|entry| (entry, Refinement::Rollouts(horizon)));
+        let widened = widened.map(|entry| (entry.filter(|_| signature.actions() == 0), Refinement::Bounded));
         let (mut bases, mut recipes) = (Vec::<Contender>::new(), Vec::new());
-        for (entry, polish) in refined.into_iter().chain(widened) {
+        for (entry, refinement) in refined.into_iter().chain(widened) {
             let Some(entry) = entry.filter(|entry| is_small(&entry.recipe)) else { continue };
-            let recipe = Recipe { polish, ..entry.recipe.clone() };
+            let recipe = Recipe { refinement, ..entry.recipe.clone() };
             if !recipes.contains(&recipe) {
                 bases.push(entry.clone());
                 recipes.push(recipe);
@@ -290,7 +299,7 @@ impl<'a> Rounds<'a> {
         let (progress, folds) = (&self.search.progress, 0..self.folds.count);
         let training = folds.map(|fold| self.folds.training(fold)).collect::<Result<Vec<_>>>()?;
         contest.race("fitting on rollouts", recipes.clone(), |index, fold| {
-            recipes[index].polished(&bases[index].models[fold], &training[fold], progress)
+            recipes[index].refined(&bases[index].models[fold], &training[fold], progress)
         })
     }
 }
@@ -331,7 +340,7 @@ impl EnteredDictionary<'_> {
             Ok(Recipe {
                 dictionary: self.whole.dictionary.subset(&shared[round])?,
                 regularization,
-                polish: Polish::None,
+                refinement: Refinement::None,
             })
         };
         let recipes = judged.iter().map(recipe).collect::<Result<_>>()?;

@@ -157,7 +157,7 @@ impl Search {
             // A dictionary that has failed is likely to fail at the next ridge too.
             let is_eligible = |recipe: &Recipe| {
                 let is_like = |other: &Recipe| {
-                    (&other.dictionary, other.polish) == (&recipe.dictionary, recipe.polish)
+                    (&other.dictionary, other.refinement) == (&recipe.dictionary, recipe.refinement)
                         && other.ridge() * 1e3 > recipe.ridge()
                 };
                 !failed.iter().any(is_like) && (2 * attempt < MOST_REFITS || recipe.is_linear())

@@ -5,7 +5,7 @@ use crate::koopman::dictionary::{Term, monomial_count, monomials};
 
 /// All monomials of all lags would be far too many. These are the few kinds that systems tend to need.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Shape {
+pub(super) enum DictionaryShape {
     /// Monomials of what is at most `lags` steps old.
     Recent { lags: usize, degree: usize },
     /// The same of the state alone, as for a stiffening spring.
@@ -16,7 +16,7 @@ pub(super) enum Shape {
     Bilinear,
 }
 
-impl Shape {
+impl DictionaryShape {
     pub fn all(delays: usize) -> Vec<Self> {
         let mut shapes =
             vec![Self::InputPowers { degree: 2 }, Self::InputPowers { degree: 3 }, Self::Bilinear];

@@ -36,7 +36,7 @@ pub(crate) enum Verdict {
 
 /// A kernel's inputs, outputs and scratch space.
 #[derive(Clone, Default)]
-pub(crate) struct Batch {
+pub(crate) struct KernelBatch {
     pub state: Vec<Lanes>,
     /// The controls, or the action's index.
     pub input: Vec<Lanes>,
@@ -47,7 +47,7 @@ pub(crate) struct Batch {
     untrusted: u64,
 }
 
-impl Batch {
+impl KernelBatch {
     pub fn all_trusted(&self) -> bool {
         self.untrusted == 0
     }
@@ -169,7 +169,7 @@ impl Kernel {
     }
 
     /// Sizes a batch for this kernel, with room for at least `input_width` inputs.
-    pub fn prepare(&self, batch: &mut Batch, input_width: usize) {
+    pub fn prepare(&self, batch: &mut KernelBatch, input_width: usize) {
         batch.state.resize(self.angles.len(), ZERO);
         batch.next.resize(self.angles.len(), ZERO);
         batch.input.resize(self.input_width.max(input_width).max(1), ZERO);
@@ -180,8 +180,8 @@ impl Kernel {
     }
 
     /// Steps the first `count` lanes, from 1 to `LANES`, of a prepared batch.
-    pub fn step(&self, batch: &mut Batch, count: usize) {
-        struct Step<'a>(&'a Kernel, &'a mut Batch, usize);
+    pub fn step(&self, batch: &mut KernelBatch, count: usize) {
+        struct Step<'a>(&'a Kernel, &'a mut KernelBatch, usize);
         impl WithSimd for Step<'_> {
             type Output = ();
             #[inline(always)]
@@ -242,7 +242,7 @@ impl Kernel {
 
     /// Adds each lane's own action's change to its state, and marks lanes that end outside.
     #[inline(always)]
-    fn advance(&self, batch: &mut Batch, outside: &mut Flags) {
+    fn advance(&self, batch: &mut KernelBatch, outside: &mut Flags) {
         let width = self.angles.len();
         let actions = &batch.input[0].0;
         for (variable, (next, state)) in batch.next.iter_mut().zip(&batch.state).enumerate() {

@@ -10,8 +10,8 @@ use super::variation::Variation;
 use crate::base::{Result, ensure};
 use crate::koopman::Model;
 use crate::koopman::algebra::Matrix;
-use crate::koopman::step::kernel::{Batch, Kernel, Readout, wrap};
-use crate::props::experience::Experience;
+use crate::koopman::step::kernel::{Kernel, KernelBatch, Readout, wrap};
+use crate::props::influences::Influences;
 use crate::props::skeleton::BodyLanes;
 
 /// What the modes miss of a prop may be this share of the tolerance when it swaps.
@@ -26,7 +26,7 @@ const STEPS_AHEAD: usize = 6;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(in crate::props) struct Conditions {
-    pub experience: Experience,
+    pub influences: Influences,
     /// The shortest and longest step of the engine's that it stands in for.
     pub steps: (f32, f32),
     pub variation: Variation,
@@ -75,13 +75,13 @@ pub(in crate::props) struct Encoded {
     placed: [Vec<BodyLanes<1>>; 2],
     wide: Vec<f64>,
     features: Vec<f64>,
-    batch: Batch,
+    batch: KernelBatch,
 }
 
 impl Baked {
     pub fn new(model: Model, conditions: Conditions) -> Result<Self> {
         let signature = model.signature();
-        let inputs = conditions.experience.input_names().len() + conditions.variation.len();
+        let inputs = conditions.influences.input_names().len() + conditions.variation.len();
         let Some(basis) = &model.basis else {
             return Err(crate::Error::Invalid("the model has no basis".into()));
         };
@@ -92,7 +92,7 @@ impl Baked {
         let positions = basis.coordinates.len() / 2;
         let fits = conditions.turning.len() <= signature.state().len() / 2
             && conditions.idle.iter().all(|&angle| angle < positions)
-            && conditions.experience.patterns.iter().all(|pattern| pattern.len() == positions);
+            && conditions.influences.patterns.iter().all(|pattern| pattern.len() == positions);
         ensure!(fits, "the model has other coordinates than its notes");
         let (encoder, decoder) = (MatrixF32::new(&basis.encoder), MatrixF32::new(&basis.readout));
         Ok(Self {
@@ -123,7 +123,7 @@ impl Baked {
     }
 
     pub fn step(&self) -> f32 {
-        self.conditions.experience.step
+        self.conditions.influences.step
     }
 
     pub fn stands_in_at(&self, step: f32) -> bool {
@@ -202,8 +202,8 @@ pub(in crate::props) struct CheckedModel {
 }
 
 impl CheckedModel {
-    pub fn serves(&self, met: &Experience) -> bool {
+    pub fn serves(&self, met: &Influences) -> bool {
         self.baked.stands_in_at(met.step)
-            && self.baked.conditions.experience.covers(met, self.specimen.negligible_push())
+            && self.baked.conditions.influences.covers(met, self.specimen.negligible_push())
     }
 }

@@ -3,7 +3,7 @@
 use super::baked::{Baked, Conditions};
 use super::excite::Recording;
 use super::fit::{Fit, Role};
-use super::verify::{self, Release, Subject};
+use super::verify::{self, ProbedSpecimen, Release};
 use crate::base::Progress;
 use crate::props::engine::Obstacle;
 
@@ -11,14 +11,14 @@ use crate::props::engine::Obstacle;
 const LEAST_KEPT: f32 = 0.6;
 
 pub(super) struct Check<'a> {
-    pub subjects: &'a [Subject<'a>],
+    pub subjects: &'a [ProbedSpecimen<'a>],
     /// The region's shape comes from the first, and its size from the second.
     pub choosing: &'a [Recording],
     pub held_out: &'a [Recording],
     pub progress: &'a Progress,
 }
 
-struct Outcome {
+struct CheckResult {
     /// `None` if even its smallest swings drift.
     baked: Option<Baked>,
     /// The held-out runs that start in its region, and their share of those that did before its long runs.
@@ -36,7 +36,7 @@ impl Check<'_> {
         better.unwrap_or(first).baked.ok_or(Obstacle::Drifts)
     }
 
-    fn fit_and_trust(&self, fit: &Fit, conditions: Conditions) -> Result<Outcome, Obstacle> {
+    fn fit_and_trust(&self, fit: &Fit, conditions: Conditions) -> Result<CheckResult, Obstacle> {
         let (mut model, roles) = fit.run(self.progress)?;
         model.basis = Some(fit.modes.basis.clone());
         self.progress.begin("checking", 1)?;
@@ -58,7 +58,7 @@ impl Check<'_> {
         let (before, baked) = (inside(&baked), Baked::new(baked.model, baked.conditions)?);
         let baked = if roles.contains(&Role::Phase) { Some(baked) } else { self.trim_to_long_runs(baked)? };
         let trusted = baked.as_ref().map_or(0, inside);
-        Ok(Outcome { baked, trusted, kept: trusted as f32 / before.max(1) as f32 })
+        Ok(CheckResult { baked, trusted, kept: trusted as f32 / before.max(1) as f32 })
     }
 
     /// Shrinks the trusted region until the swings in it keep their size.

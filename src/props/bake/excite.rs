@@ -6,7 +6,7 @@ use bevy::prelude::*;
 
 use super::specimen::{Specimen, TwinRun};
 use crate::base::Random;
-use crate::props::experience::Experience;
+use crate::props::influences::Influences;
 
 /// A kick leaves velocities that break the joints. The engine needs this many steps to mend them.
 pub(in crate::props) const STEPS_AFTER_KICK: usize = 3;
@@ -33,7 +33,7 @@ pub(super) struct Recording {
 impl Recording {
     fn add_row(&mut self, deviation: &[f32], bench: &TwinRun) {
         self.deviations.extend(deviation);
-        self.shivers.extend(bench.steadier.shiver.iter().take(deviation.len() / 2));
+        self.shivers.extend(bench.shiver_filter.shiver.iter().take(deviation.len() / 2));
     }
     pub fn deviation(&self, row: usize) -> &[f32] {
         let width = self.deviations.len() / (self.steps + 1);
@@ -65,7 +65,7 @@ struct Extremes {
 }
 
 impl Extremes {
-    fn of(specimen: &Specimen, met: &Experience) -> Self {
+    fn of(specimen: &Specimen, met: &Influences) -> Self {
         let (size, weight) = (specimen.skeleton.size, specimen.blueprint.weight());
         let kick = (1.2 * (weight * size).sqrt()).max(size * (0.5 * specimen.frequency()).min(4.0));
         let acceleration = (0.8 * size / specimen.compliance).min(if weight > 0.0 {
@@ -84,7 +84,7 @@ impl Extremes {
     }
 }
 
-impl Experience {
+impl Influences {
     /// With the anchor's speeds and the forces as high as the shaking of `specimen` goes.
     pub(super) fn as_shaken(&self, specimen: &Specimen) -> Self {
         let (extremes, size) = (Extremes::of(specimen, self), specimen.skeleton.size);
@@ -144,15 +144,15 @@ struct Excitation {
 
 pub(super) struct Shaker<'a> {
     specimen: &'a Specimen,
-    experience: &'a Experience,
+    influences: &'a Influences,
     extremes: Extremes,
     /// The coordinates that nothing is to disturb.
     idle: &'a [usize],
 }
 
 impl<'a> Shaker<'a> {
-    pub fn new(specimen: &'a Specimen, experience: &'a Experience, idle: &'a [usize]) -> Self {
-        Self { specimen, experience, extremes: Extremes::of(specimen, experience), idle }
+    pub fn new(specimen: &'a Specimen, influences: &'a Influences, idle: &'a [usize]) -> Self {
+        Self { specimen, influences, extremes: Extremes::of(specimen, influences), idle }
     }
 
     /// Spread evenly over scales, with a few more at the lively end.
@@ -172,7 +172,7 @@ impl<'a> Shaker<'a> {
 
         let (mut recordings, mut current) = (Vec::new(), Recording::default());
         let (mut forces, mut deviation) = (Vec::new(), Vec::new());
-        let mut inputs = vec![0.0; self.experience.first_force_input() + self.experience.patterns.len()];
+        let mut inputs = vec![0.0; self.influences.first_force_input() + self.influences.patterns.len()];
         let (mut next_kick, mut mended) = (if kicked { 0 } else { usize::MAX }, STEPS_AFTER_KICK);
         for step in 0..specimen.steps_in((2.0 * TAU / natural).max(4.0)) {
             if step == next_kick {
@@ -184,7 +184,7 @@ impl<'a> Shaker<'a> {
             let (time, before) = (step as f32 * specimen.step, bench.frame);
             forces.clear();
             forces.resize(specimen.skeleton.positions(), 0.0);
-            for (push, pattern) in weather.pushes.iter().zip(&self.experience.patterns) {
+            for (push, pattern) in weather.pushes.iter().zip(&self.influences.patterns) {
                 let strength = push.at(time);
                 forces.iter_mut().zip(pattern).for_each(|(force, share)| *force += strength * share);
             }
@@ -198,13 +198,13 @@ impl<'a> Shaker<'a> {
                 continue;
             }
             if !current.deviations.is_empty() {
-                self.experience.anchor_inputs(
+                self.influences.anchor_inputs(
                     &specimen.input_scale,
                     &before,
                     &bench.frame,
                     |index, value| inputs[index] = value,
                 );
-                self.experience.force_inputs(&forces, 0.0, |index, value| inputs[index] = value);
+                self.influences.force_inputs(&forces, 0.0, |index, value| inputs[index] = value);
                 current.inputs.extend(&inputs);
                 current.steps += 1;
             }
@@ -226,7 +226,7 @@ impl<'a> Shaker<'a> {
             shapes.iter().zip(&amounts).map(|(shape, amount)| amount * shape.get(index).unwrap_or(&0.0)).sum()
         };
         let (mut bench, steps) = (specimen.bench(specimen.step, bent), specimen.steps_in(PLUCK.1));
-        let inputs = vec![0.0; steps * self.experience.input_names().len()];
+        let inputs = vec![0.0; steps * self.influences.input_names().len()];
         let (mut recording, mut deviation) = (Recording { steps, inputs, ..default() }, Vec::new());
         (1..STEPS_AFTER_KICK).for_each(|_| bench.coast());
         for _ in 0..=steps {
@@ -250,7 +250,7 @@ impl<'a> Shaker<'a> {
         let (natural, size) = (self.specimen.frequency(), self.specimen.skeleton.size);
         let Extremes { kick, acceleration, push, speed, spin } = self.extremes;
         let mut weather = Excitation::default();
-        if self.experience.speed > 0.0 && random.chance(0.75) {
+        if self.influences.speed > 0.0 && random.chance(0.75) {
             let wave = |frequency: f32| level * (acceleration / frequency).min(speed);
             weather.velocity = [1.0, random.between(0.0, 1.0)].map(|share| {
                 Signal::random(random, natural, share * level * speed, share * level * 0.5 * kick, |at| {
@@ -258,19 +258,19 @@ impl<'a> Shaker<'a> {
                 })
             });
         }
-        if self.experience.spin > 0.0 && random.chance(0.7) {
+        if self.influences.spin > 0.0 && random.chance(0.7) {
             let wave = |frequency: f32| level * (2.0 * acceleration / (size * frequency)).min(spin);
             weather.spin = Signal::random(random, natural, 0.5 * level * spin, 0.3 * level * spin, wave);
         }
-        if !self.experience.patterns.is_empty() && random.chance(0.8) {
+        if !self.influences.patterns.is_empty() && random.chance(0.8) {
             // The first pattern is the one that the game was seen to use.
             let others =
-                random.between(0.0, 1.0) / (self.experience.patterns.len() as f32 - 1.0).max(1.0).sqrt();
+                random.between(0.0, 1.0) / (self.influences.patterns.len() as f32 - 1.0).max(1.0).sqrt();
             let signal = |pattern: usize| {
                 let most = level * push / size * if pattern == 0 { 1.0 } else { others };
                 Signal::random(random, natural, 0.7 * most, 0.5 * most, |_| most)
             };
-            weather.pushes = (0..self.experience.patterns.len()).map(signal).collect();
+            weather.pushes = (0..self.influences.patterns.len()).map(signal).collect();
         }
         weather
     }

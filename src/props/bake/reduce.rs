@@ -97,7 +97,7 @@ fn encoder_of(specimen: &Specimen, used: &[usize], to_modes: Matrix) -> Matrix {
     encoder
 }
 
-struct Sample<'a> {
+struct Snapshot<'a> {
     deviation: &'a [f32],
     /// Of the step that led to it.
     input: &'a [f32],
@@ -110,7 +110,7 @@ fn samples<'a>(
     recordings: &'a [Recording],
     used: &[usize],
     metric: &Matrix,
-) -> Vec<Sample<'a>> {
+) -> Vec<Snapshot<'a>> {
     let stride =
         recordings.iter().map(|recording| recording.steps).sum::<usize>().div_ceil(MOST_SAMPLES).max(1);
     let floor = (3.0 * specimen.tolerance / specimen.skeleton.size).min(0.05);
@@ -122,7 +122,7 @@ fn samples<'a>(
         });
         let weight =
             (floor * floor + (metric * moved).norm_squared() as f32 / rows.len() as f32).sqrt().recip();
-        let sample = |row: usize| Sample {
+        let sample = |row: usize| Snapshot {
             deviation: recording.deviation(row),
             input: recording.input(row - 1),
             weight,
@@ -134,14 +134,14 @@ fn samples<'a>(
 
 /// The turning angles wrap, so they are passed through instead of fitted.
 fn fit_readout(
-    samples: &[Sample],
+    samples: &[Snapshot],
     encoder: &Matrix,
     modes: usize,
     turning: &[usize],
     parameters: usize,
 ) -> crate::Result<Matrix> {
     let (width, inputs) = (encoder.nrows(), samples.first().map_or(0, |sample| sample.input.len()));
-    let weighted = |value: f32, sample: &Sample| f64::from(value * sample.weight);
+    let weighted = |value: f32, sample: &Snapshot| f64::from(value * sample.weight);
     let mut targets = Matrix::from_fn(encoder.ncols(), samples.len(), |row, column| {
         weighted(samples[column].deviation[row], &samples[column])
     });

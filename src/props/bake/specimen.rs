@@ -9,9 +9,9 @@ use bevy::prelude::*;
 use crate::koopman::step::kernel::wrap;
 use crate::props::blueprint::Blueprint;
 use crate::props::engine::Twin;
-use crate::props::experience::InputScale;
+use crate::props::influences::InputScale;
 use crate::props::plane::{BodyState, Force, Pose, Turn};
-use crate::props::shiver::Steadier;
+use crate::props::shiver::ShiverFilter;
 use crate::props::skeleton::{BodyLanes, Skeleton};
 
 pub(in crate::props) type TwinMaker = fn(&Blueprint, f32, Pose, &[BodyState]) -> Box<dyn Twin>;
@@ -48,7 +48,7 @@ pub(super) struct TwinRun<'a> {
     pub frame: BodyState,
     pub states: Vec<BodyState>,
     coordinates: Vec<f32>,
-    pub steadier: Steadier,
+    pub shiver_filter: ShiverFilter,
 }
 
 impl TwinRun<'_> {
@@ -64,7 +64,7 @@ impl TwinRun<'_> {
         self.twin.read(&mut self.states);
         self.specimen.read(
             (&self.frame, &self.states),
-            (&mut self.steadier, self.step),
+            (&mut self.shiver_filter, self.step),
             &mut self.coordinates,
         );
     }
@@ -106,16 +106,16 @@ impl Specimen {
         0.1 * self.tolerance / (self.compliance * self.skeleton.size)
     }
 
-    /// Its coordinates, without any shivering. `elapsed` is the time since `steadier` last saw it.
+    /// Its coordinates, without any shivering. `elapsed` is the time since `shiver_filter` last saw it.
     pub fn read(
         &self,
         (frame, states): (&BodyState, &[BodyState]),
-        (steadier, elapsed): (&mut Steadier, f32),
+        (shiver_filter, elapsed): (&mut ShiverFilter, f32),
         coordinates: &mut Vec<f32>,
     ) {
         self.skeleton.read(frame, states, coordinates);
         if let Some(shivering) = &self.shivering {
-            steadier.steady(&self.skeleton, (elapsed / shivering.substeps, elapsed), coordinates);
+            shiver_filter.steady(&self.skeleton, (elapsed / shivering.substeps, elapsed), coordinates);
         }
     }
 
@@ -150,7 +150,7 @@ impl Specimen {
             frame,
             states,
             coordinates,
-            steadier: default(),
+            shiver_filter: default(),
         }
     }
 }

@@ -10,7 +10,7 @@ use super::specimen::Specimen;
 use crate::base::{Random, Result};
 use crate::koopman::algebra::{Matrix, dot, principal_directions, rows_of, second_moments};
 use crate::koopman::fit::reduction::regress;
-use crate::props::experience::Experience;
+use crate::props::influences::Influences;
 
 pub(super) const MOST_PARAMETERS: usize = 3;
 /// Gentle enough to be linear, and lively enough to rise above rounding.
@@ -37,14 +37,14 @@ impl Response {
     /// Every specimen is shaken alike, so that chance does not tell them apart.
     pub fn of(
         specimen: &Specimen,
-        experience: &Experience,
+        influences: &Influences,
         encoder: &Matrix,
         idle: &[usize],
     ) -> Result<Self> {
-        let experience = &experience.as_met();
+        let influences = &influences.as_met();
         let (shaker, mut random, width) =
-            (Shaker::new(specimen, experience, idle), Random::new(0), encoder.nrows());
-        let inputs = experience.input_names().len();
+            (Shaker::new(specimen, influences, idle), Random::new(0), encoder.nrows());
+        let inputs = influences.input_names().len();
         let recordings = (0..2 + (width + 2 * inputs) / 6).flat_map(|_| shaker.episode(LEVEL, &mut random));
         let (mut variables, mut changes) = (Vec::new(), Vec::new());
         for recording in recordings {

@@ -4,9 +4,9 @@ use super::baked::{Baked, Encoded};
 use super::excite::{Recording, Shaker};
 use super::specimen::Specimen;
 use crate::base::Random;
-use crate::koopman::evaluate::trust::Run;
+use crate::koopman::evaluate::trust::CheckedRun;
 use crate::koopman::model::region::TRUSTED_MARGIN;
-use crate::koopman::step::kernel::{Batch, LANES};
+use crate::koopman::step::kernel::{KernelBatch, LANES};
 
 /// The seconds for which an undamped swing must keep its size.
 const LONG_RUN: f32 = 600.0;
@@ -17,17 +17,17 @@ const LONG_RUN_WORK: usize = 600_000;
 
 /// A specimen, and the numbers by which a model knows it.
 #[derive(Clone, Copy)]
-pub(super) struct Subject<'a> {
+pub(super) struct ProbedSpecimen<'a> {
     pub specimen: &'a Specimen,
     pub parameters: &'a [f32],
 }
 
 /// Runs of up to a second, from each place in the recordings at which a prop could swap.
-pub(super) fn runs(baked: &Baked, subjects: &[Subject], recordings: &[Recording]) -> Vec<Run> {
+pub(super) fn runs(baked: &Baked, subjects: &[ProbedSpecimen], recordings: &[Recording]) -> Vec<CheckedRun> {
     let (second, mut encoded) = (subjects[0].specimen.steps_in(1.0), Encoded::default());
     let mut starts = Vec::new();
     for recording in recordings {
-        let Subject { specimen, parameters } = subjects[recording.specimen];
+        let ProbedSpecimen { specimen, parameters } = subjects[recording.specimen];
         let mut row = 0;
         while row + second / 2 < recording.steps {
             baked.encode(recording.deviation(row), recording.input(row), parameters, &mut encoded);
@@ -43,13 +43,13 @@ pub(super) fn runs(baked: &Baked, subjects: &[Subject], recordings: &[Recording]
 
 fn run_lanes(
     baked: &Baked,
-    subjects: &[Subject],
+    subjects: &[ProbedSpecimen],
     starts: &[(&Recording, usize, Vec<f32>)],
     steps: usize,
-) -> Vec<Run> {
-    let (mut batch, mut encoded, width) = (Batch::default(), Encoded::default(), baked.width());
+) -> Vec<CheckedRun> {
+    let (mut batch, mut encoded, width) = (KernelBatch::default(), Encoded::default(), baked.width());
     baked.kernel.prepare(&mut batch, 0);
-    let mut runs: Vec<Run> = starts.iter().map(|_| Run::default()).collect();
+    let mut runs: Vec<CheckedRun> = starts.iter().map(|_| CheckedRun::default()).collect();
     let mut variables: Vec<Vec<f32>> = starts.iter().map(|start| start.2.clone()).collect();
     let mut truth = Vec::new();
     for step in 0..steps {
@@ -79,10 +79,10 @@ fn run_lanes(
 
 /// Whether a model that was made for other props, or in another run, meets the tolerance for this
 /// one throughout its trusted region.
-pub(super) fn suits(baked: &Baked, subject: Subject, seed: u64) -> bool {
+pub(super) fn suits(baked: &Baked, subject: ProbedSpecimen, seed: u64) -> bool {
     const LEAST_LIVELY_RUNS: usize = 8;
     let (conditions, region) = (&baked.conditions, &baked.model.region);
-    let shaker = Shaker::new(subject.specimen, &conditions.experience, &conditions.idle);
+    let shaker = Shaker::new(subject.specimen, &conditions.influences, &conditions.idle);
     let (mut random, mut level, mut errors) = (Random::new(seed), 0.3, Vec::new());
     for _ in 0..24 {
         let runs = runs(baked, &[subject], &shaker.episode(level, &mut random));
@@ -100,7 +100,7 @@ pub(super) fn suits(baked: &Baked, subject: Subject, seed: u64) -> bool {
 
 /// A deviation from which a prop is let go, and how far out in the trusted region it is.
 pub(super) struct Release<'a> {
-    pub subject: Subject<'a>,
+    pub subject: ProbedSpecimen<'a>,
     pub deviation: &'a [f32],
     pub distance: f64,
 }
@@ -109,7 +109,7 @@ impl<'a> Release<'a> {
     /// The widest swing in the recordings that lies within `distance`, without its drives.
     pub fn widest(
         baked: &Baked,
-        subjects: &[Subject<'a>],
+        subjects: &[ProbedSpecimen<'a>],
         recordings: &'a [Recording],
         distance: f64,
     ) -> Option<Self> {
@@ -143,7 +143,8 @@ impl<'a> Release<'a> {
     pub fn keeps_its_size(&self, baked: &Baked) -> bool {
         let (specimen, width) = (self.subject.specimen, baked.width());
         let mut bench = specimen.bench(specimen.step, |index| self.deviation[index]);
-        let (mut encoded, mut batch, mut deviation) = (Encoded::default(), Batch::default(), Vec::new());
+        let (mut encoded, mut batch, mut deviation) =
+            (Encoded::default(), KernelBatch::default(), Vec::new());
         self.encode(baked, &mut encoded);
         baked.kernel.prepare(&mut batch, 0);
         batch

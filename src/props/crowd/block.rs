@@ -5,12 +5,12 @@ use pulp::{Simd, WithSimd};
 use super::member::Member;
 use super::pushes::Pushes;
 use super::stops::Stops;
-use crate::koopman::step::kernel::{Batch, LANES, Lanes, ZERO, vectorised};
+use crate::koopman::step::kernel::{KernelBatch, LANES, Lanes, ZERO, vectorised};
 use crate::props::bake::{Baked, CheckedModel, Encoded};
 use crate::props::blueprint::Mobility;
 use crate::props::parked::{Parked, ParkedId};
 use crate::props::plane::{BodyState, Force};
-use crate::props::puppets::{Puppets, lanes_in, set_lane};
+use crate::props::posing::{BodyPoser, lanes_in, set_lane};
 use crate::props::skeleton::{BodyLanes, Link};
 use crate::surrogate::Reason;
 
@@ -38,7 +38,7 @@ pub(in crate::props) struct Arrival<'a> {
 }
 
 pub(super) struct Scratch {
-    batch: Batch,
+    batch: KernelBatch,
     variables: Vec<Lanes>,
     coordinates: Vec<Lanes>,
     /// How far each lane's prop has just moved.
@@ -47,7 +47,7 @@ pub(super) struct Scratch {
 
 impl Default for Scratch {
     fn default() -> Self {
-        Self { batch: Batch::default(), variables: Vec::new(), coordinates: Vec::new(), travel: ZERO }
+        Self { batch: KernelBatch::default(), variables: Vec::new(), coordinates: Vec::new(), travel: ZERO }
     }
 }
 
@@ -80,7 +80,7 @@ pub(super) struct Block {
     stops: Stops,
     pushes: Pushes,
     frames: Box<BodyLanes<LANES>>,
-    puppets: Puppets,
+    poser: BodyPoser,
 }
 
 impl Block {
@@ -106,7 +106,7 @@ impl Block {
             stops: Stops::default(),
             pushes: Pushes::new(coordinates / 6),
             frames: Box::new(BodyLanes::ZERO),
-            puppets: Puppets::new(coordinates / 6),
+            poser: BodyPoser::new(coordinates / 6),
         }
     }
 
@@ -127,7 +127,7 @@ impl Block {
     }
 
     /// `share` is how far the engine is through the model's step.
-    pub fn seat(&mut self, member: Member, entry: &Arrival, share: f32, scratch: &mut Scratch) -> usize {
+    pub fn fill_lane(&mut self, member: Member, entry: &Arrival, share: f32, scratch: &mut Scratch) -> usize {
         let lane = self.occupied.trailing_ones() as usize;
         let CheckedModel { baked, specimen, .. } = &*member.checked;
         let (state, inputs) = entry.encoded.variables.split_at(baked.width());
@@ -153,10 +153,10 @@ impl Block {
             lane,
             entry.deviation.iter().zip(&entry.encoded.decoded).map(|(truth, shown)| truth - shown),
         );
-        self.puppets.seat(lane, &specimen.skeleton.bones, entry.states);
+        self.poser.fill_lane(lane, &specimen.skeleton.bones, entry.states);
         self.frames.set(lane, &member.frame);
-        self.pushes.seat(lane, specimen, entry.forces);
-        self.stops.seat(lane, &member.checked.stops, baked.width());
+        self.pushes.fill_lane(lane, specimen, entry.forces);
+        self.stops.fill_lane(lane, &member.checked.stops, baked.width());
         self.ids[lane] = member.id;
         self.fading = FADING.1;
         self.occupied |= 1 << lane;
@@ -168,7 +168,7 @@ impl Block {
         lane
     }
 
-    pub fn unseat(&mut self, lane: usize) {
+    pub fn clear_lane(&mut self, lane: usize) {
         self.members[lane] = None;
         self.occupied &= !(1 << lane);
         self.moving &= !(1 << lane);
@@ -177,7 +177,7 @@ impl Block {
     /// Takes the coming tick's inputs from the anchors and forces, and queues a wake for any prop that meets
     /// what the model has no input for.
     pub fn feel(&mut self, baked: &Baked, (elapsed, is_in_step): (f32, bool), parked: &mut Parked) {
-        let experience = &baked.conditions.experience;
+        let influences = &baked.conditions.influences;
         let (mut stirred, mut turned, mut unknown) = (0, 0, 0);
         for lane in lanes_in(self.occupied) {
             let prop = &mut parked.props[self.ids[lane]];
@@ -195,7 +195,7 @@ impl Block {
             let (scale, set) = (&member.checked.specimen.input_scale, |input: usize, value| {
                 self.inputs[input].0[lane] = value
             });
-            let is_known = experience.anchor_inputs(scale, &member.felt, &member.next_frame, set)
+            let is_known = influences.anchor_inputs(scale, &member.felt, &member.next_frame, set)
                 && (is_in_step || !member.is_jolted(baked.step()));
             stirred |= u64::from(member.next_frame != member.felt) << lane;
             turned |= u64::from(member.frame.angular != 0.0) << lane;
@@ -205,7 +205,7 @@ impl Block {
             let unexplained = vectorised(
                 baked.kernel.arch,
                 #[inline(always)]
-                || self.pushes.to_inputs(experience, &self.frames, &mut self.inputs),
+                || self.pushes.to_inputs(influences, &self.frames, &mut self.inputs),
             );
             unknown |= unexplained & (pushed | turned);
         }
@@ -216,7 +216,7 @@ impl Block {
         (self.moving, self.stirred) = (self.moving | stirred & !unknown, self.stirred | stirred);
     }
 
-    fn load(&self, baked: &Baked, batch: &mut Batch) {
+    fn load(&self, baked: &Baked, batch: &mut KernelBatch) {
         baked.kernel.prepare(batch, 0);
         batch.state.copy_from_slice(&self.states[1]);
         batch.input[..self.inputs.len()].copy_from_slice(&self.inputs);
@@ -232,7 +232,7 @@ impl Block {
         for step in 0..steps {
             if step > 0 {
                 std::mem::swap(&mut batch.state, &mut batch.next);
-                baked.conditions.experience.sudden_inputs().for_each(|input| batch.input[input] = ZERO);
+                baked.conditions.influences.sudden_inputs().for_each(|input| batch.input[input] = ZERO);
             }
             baked.kernel.step(batch, LANES - self.moving.leading_zeros() as usize);
             untrusted |= batch.untrusted() | self.stops.passed(&batch.next);
@@ -298,7 +298,7 @@ impl Block {
                 for (coordinate, rest) in scratch.coordinates.iter_mut().zip(&block.rest) {
                     coordinate.0.iter_mut().zip(&rest.0).for_each(|(coordinate, rest)| *coordinate += rest);
                 }
-                scratch.travel = block.puppets.place((links, &block.frames), |row| &scratch.coordinates[row]);
+                scratch.travel = block.poser.place((links, &block.frames), |row| &scratch.coordinates[row]);
             }
         }
         scratch.variables.clear();
@@ -338,7 +338,7 @@ impl Block {
         for lane in lanes_in(self.moving) {
             let Some(member) = &mut self.members[lane] else { continue };
             let (prop, travel) = (&mut parked.props[member.id], scratch.travel.0[lane]);
-            self.puppets.read(lane, &mut parked.states[prop.bodies.clone()]);
+            self.poser.read(lane, &mut parked.states[prop.bodies.clone()]);
             if stirred >> lane & 1 == 1 {
                 (member.calm, member.still) = (0.0, 0.0);
             }

@@ -1,12 +1,12 @@
-//! Turns the forces on up to 64 props into their model's inputs, as `Experience::force_inputs` does for one.
+//! Turns the forces on up to 64 props into their model's inputs, as `Influences::force_inputs` does for one.
 
 use bevy::math::Vec2;
 
 use crate::koopman::step::kernel::{LANES, Lanes, ZERO};
 use crate::props::bake::Specimen;
-use crate::props::experience::{Experience, LEFT_OVER};
+use crate::props::influences::{Influences, LEFT_OVER};
 use crate::props::plane::Force;
-use crate::props::puppets::set_lane;
+use crate::props::posing::set_lane;
 use crate::props::skeleton::BodyLanes;
 
 pub(super) struct Pushes {
@@ -23,7 +23,7 @@ impl Pushes {
         Self { forces: vec![[ZERO; 3]; bodies], loads: rows.clone(), factors: rows, negligible: ZERO }
     }
 
-    pub fn seat(&mut self, lane: usize, specimen: &Specimen, forces: &[Force]) {
+    pub fn fill_lane(&mut self, lane: usize, specimen: &Specimen, forces: &[Force]) {
         set_lane(&mut self.loads, lane, specimen.input_scale.loads_and_factors().map(|(load, _)| load));
         set_lane(&mut self.factors, lane, specimen.input_scale.loads_and_factors().map(|(_, factor)| factor));
         self.negligible.0[lane] = specimen.negligible_push();
@@ -40,8 +40,8 @@ impl Pushes {
 
     /// Returns the lanes whose forces the patterns do not explain.
     #[inline(always)]
-    pub fn to_inputs(&self, experience: &Experience, frames: &BodyLanes<LANES>, inputs: &mut [Lanes]) -> u64 {
-        let strengths = &mut inputs[experience.first_force_input()..][..experience.patterns.len()];
+    pub fn to_inputs(&self, influences: &Influences, frames: &BodyLanes<LANES>, inputs: &mut [Lanes]) -> u64 {
+        let strengths = &mut inputs[influences.first_force_input()..][..influences.patterns.len()];
         strengths.fill(ZERO);
         let (mut whole, mut explained) = (ZERO, ZERO);
         let scales = self.loads.as_chunks::<3>().0.iter().zip(self.factors.as_chunks::<3>().0);
@@ -54,7 +54,7 @@ impl Pushes {
                 }
             }
             list.iter().for_each(|row| add_squares(&mut whole, row));
-            for (strength, pattern) in strengths.iter_mut().zip(&experience.patterns) {
+            for (strength, pattern) in strengths.iter_mut().zip(&influences.patterns) {
                 let shares = pattern.as_chunks::<3>().0[body];
                 for (lane, strength) in strength.0.iter_mut().enumerate() {
                     *strength += shares[0] * list[0].0[lane]

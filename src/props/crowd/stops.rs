@@ -2,7 +2,7 @@
 
 use crate::koopman::step::kernel::{LANES, Lanes, ZERO};
 use crate::props::bake::Stop;
-use crate::props::puppets::set_lane;
+use crate::props::posing::set_lane;
 
 #[derive(Default)]
 pub(super) struct Stops(Vec<StopLanes>);
@@ -15,7 +15,7 @@ struct StopLanes {
 }
 
 impl Stops {
-    pub fn seat(&mut self, lane: usize, stops: &[Stop], width: usize) {
+    pub fn fill_lane(&mut self, lane: usize, stops: &[Stop], width: usize) {
         let (low, high) = (Lanes([f32::NEG_INFINITY; LANES]), Lanes([f32::INFINITY; LANES]));
         self.0.resize(self.0.len().max(stops.len()), StopLanes { weights: vec![ZERO; width], low, high });
         for (index, lanes) in self.0.iter_mut().enumerate() {

@@ -9,13 +9,13 @@ use crate::props::approximate::Approximate;
 use crate::props::bake::{CheckedModel, Encoded, Specimen};
 use crate::props::bakery::Bakery;
 use crate::props::blueprint::{Blueprint, Mobility};
-use crate::props::candidate::{Candidate, Known};
+use crate::props::candidate::{LastSurvey, SwapCandidate};
 use crate::props::crowd::{Arrival, Crowds, Member};
 use crate::props::engine::{Engine, Observation, Obstacle};
 use crate::props::order::Variant;
 use crate::props::parked::{Pace, ParkedProp, WhileSwapped};
 use crate::props::plane::{BodyState, Force};
-use crate::props::shiver::Sightings;
+use crate::props::shiver::ShiverHistory;
 use crate::props::survey::{Members, Mount};
 use crate::surrogate::Reason;
 
@@ -29,7 +29,7 @@ const ASLEEP_NEAR_REST: f32 = 3.0;
 /// Speeds that are off what the model expected may add this share of the tolerance to a swing.
 const UNEXPECTED: f32 = 0.5;
 
-pub(super) enum Verdict {
+pub(super) enum LookResult {
     Parked,
     /// It must be seen again on the next tick.
     Again,
@@ -39,7 +39,7 @@ pub(super) enum Verdict {
     Never(Obstacle),
 }
 
-impl From<Obstacle> for Verdict {
+impl From<Obstacle> for LookResult {
     fn from(obstacle: Obstacle) -> Self {
         Self::Never(obstacle)
     }
@@ -68,19 +68,24 @@ impl Look {
         std::mem::take(&mut self.effort)
     }
 
-    pub fn at<E: Engine>(&mut self, world: &mut World, entity: Entity, candidate: &mut Candidate) -> Verdict {
+    pub fn at<E: Engine>(
+        &mut self,
+        world: &mut World,
+        entity: Entity,
+        candidate: &mut SwapCandidate,
+    ) -> LookResult {
         self.attempt::<E>(world, entity, &mut candidate.known)
-            .map_or_else(|verdict| verdict, |()| Verdict::Parked)
+            .map_or_else(|verdict| verdict, |()| LookResult::Parked)
     }
 
     fn attempt<E: Engine>(
         &mut self,
         world: &mut World,
         entity: Entity,
-        memory: &mut Option<Box<Known>>,
-    ) -> Result<(), Verdict> {
-        let age = |known: &Known| self.now.wrapping_sub(known.surveyed_at);
-        let is_fresh = |known: &Known| {
+        memory: &mut Option<Box<LastSurvey>>,
+    ) -> Result<(), LookResult> {
+        let age = |known: &LastSurvey| self.now.wrapping_sub(known.surveyed_at);
+        let is_fresh = |known: &LastSurvey| {
             !known.is_stale && age(known) < if known.variant.is_some() { SURVEY_PERIOD } else { 8 }
         };
         let known = match memory {
@@ -91,25 +96,25 @@ impl Look {
             }
         };
         if known.requests.physics {
-            return Err(Verdict::NotNow(Reason::Requested));
+            return Err(LookResult::NotNow(Reason::Requested));
         }
-        let variant = known.variant.clone().ok_or(Verdict::NotNow(Reason::Disturbed))?;
+        let variant = known.variant.clone().ok_or(LookResult::NotNow(Reason::Disturbed))?;
         if known.unserved > 0 && variant.standing().is_awaited() {
-            return Err(Verdict::NotNow(Reason::NoModel));
+            return Err(LookResult::NotNow(Reason::NoModel));
         }
         self.effort += 1 + known.members.bodies.len() / 4;
         if E::observe(world, &known.members, &mut self.seen).is_none() {
             known.is_stale = true;
-            return Err(Verdict::Again);
+            return Err(LookResult::Again);
         }
         let frame = self.frame(known, &variant)?;
         let checked = self.checked(world, known, &variant, &frame)?;
         if self.pace.elapsed == 0.0 {
-            return Err(Verdict::NotNow(Reason::Disturbed));
+            return Err(LookResult::NotNow(Reason::Disturbed));
         }
-        self.read_deviation(&mut known.sightings, &checked.specimen, &frame)?;
-        self.encode(&checked, &frame).inspect_err(|_| known.sightings.in_a_row = 0)?;
-        self.confirm_speeds(&mut known.sightings, &checked.specimen)?;
+        self.read_deviation(&mut known.shiver_history, &checked.specimen, &frame)?;
+        self.encode(&checked, &frame).inspect_err(|_| known.shiver_history.in_a_row = 0)?;
+        self.confirm_speeds(&mut known.shiver_history, &checked.specimen)?;
         self.check_unchanged::<E>(world, entity, known)?;
         self.park::<E>(world, entity, known, checked, frame)
     }
@@ -128,15 +133,15 @@ impl Look {
         &mut self,
         world: &mut World,
         entity: Entity,
-        earlier: Option<Box<Known>>,
-    ) -> Result<Box<Known>, Verdict> {
+        earlier: Option<Box<LastSurvey>>,
+    ) -> Result<Box<LastSurvey>, LookResult> {
         let (mut blueprint, mount, members) = self.read_blueprint::<E>(world, entity)?;
         let marks = marks_among(world, &members);
-        let requests = requests(world, &marks).filter(|_| marks[0] == entity).ok_or(Verdict::Follows)?;
+        let requests = requests(world, &marks).filter(|_| marks[0] == entity).ok_or(LookResult::Follows)?;
         if !(requests.tolerance > 0.0 && requests.tolerance.is_finite()) {
             return Err(Obstacle::BadTolerance.into());
         }
-        E::observe(world, &members, &mut self.seen).ok_or(Verdict::Again)?;
+        E::observe(world, &members, &mut self.seen).ok_or(LookResult::Again)?;
         let frame = BodyState { pose: mount.frame(self.seen.anchor), ..default() };
 
         let (forces, is_loaded) = (&self.seen.forces, is_loaded(&blueprint, &self.seen.forces));
@@ -154,14 +159,14 @@ impl Look {
             earlier.filter(|earlier| has_settled && earlier.requests.tolerance == requests.tolerance);
         let (last_frame, unserved) =
             earlier.as_ref().map_or((None, 0), |earlier| (earlier.last_frame, earlier.unserved));
-        let (mut variant, sightings) =
-            earlier.map_or_else(default, |earlier| (earlier.variant, earlier.sightings));
+        let (mut variant, shiver_history) =
+            earlier.map_or_else(default, |earlier| (earlier.variant, earlier.shiver_history));
         if variant.is_none() && has_settled && !requests.physics {
             let (mut bakery, now) = (world.resource_mut::<Bakery>(), (&frame, &self.seen.states[..]));
             variant = Some(bakery.variant(blueprint, &description, requests.tolerance, now)?);
         }
         let (forces, surveyed_at) = (forces.clone(), self.now);
-        Ok(Box::new(Known {
+        Ok(Box::new(LastSurvey {
             members,
             mount,
             description,
@@ -173,31 +178,31 @@ impl Look {
             forces,
             loads,
             last_frame,
-            sightings,
+            shiver_history,
             unserved,
         }))
     }
 
     /// The prop's frame. The speed of one that can move takes two looks in a row.
-    fn frame(&self, known: &mut Known, variant: &Variant) -> Result<BodyState, Verdict> {
+    fn frame(&self, known: &mut LastSurvey, variant: &Variant) -> Result<BodyState, LookResult> {
         let pose = known.mount.frame(self.seen.anchor);
         if variant.blueprint.anchor == Mobility::Fixed || self.pace.elapsed == 0.0 {
             return Ok(BodyState { pose, ..default() });
         }
         let last =
             known.last_frame.replace((pose, self.now)).filter(|(_, tick)| tick.wrapping_add(1) == self.now);
-        last.map(|(last, _)| BodyState::between(last, pose, self.pace.elapsed)).ok_or(Verdict::Again)
+        last.map(|(last, _)| BodyState::between(last, pose, self.pace.elapsed)).ok_or(LookResult::Again)
     }
 
     /// A model for what the prop is meeting. If there is none, one is ordered.
     fn checked(
         &self,
         world: &mut World,
-        known: &mut Known,
+        known: &mut LastSurvey,
         variant: &Arc<Variant>,
         frame: &BodyState,
-    ) -> Result<Arc<CheckedModel>, Verdict> {
-        let mut met = variant.input_scale.experience(self.pace.step, frame, &self.seen.forces);
+    ) -> Result<Arc<CheckedModel>, LookResult> {
+        let mut met = variant.input_scale.influences(self.pace.step, frame, &self.seen.forces);
         if variant.blueprint.anchor != Mobility::Fixed {
             // A kinematic body is there to be moved.
             met.speed = met.speed.max(1e-3);
@@ -213,7 +218,7 @@ impl Look {
             return Err(if met.step > 0.0 {
                 Obstacle::OddStep.into()
             } else {
-                Verdict::NotNow(Reason::NoModel)
+                LookResult::NotNow(Reason::NoModel)
             });
         }
         // One blast is not worth a new model.
@@ -222,63 +227,63 @@ impl Look {
         if is_lasting && self.pace_is_steady {
             world.resource_mut::<Bakery>().order(variant, &met)?;
         }
-        Err(Verdict::NotNow(Reason::NoModel))
+        Err(LookResult::NotNow(Reason::NoModel))
     }
 
     /// The speeds of one that shivers take two looks in a row.
     fn read_deviation(
         &mut self,
-        seen: &mut Sightings,
+        seen: &mut ShiverHistory,
         specimen: &Specimen,
         frame: &BodyState,
-    ) -> Result<(), Verdict> {
+    ) -> Result<(), LookResult> {
         let follows = std::mem::replace(&mut seen.last, self.now).wrapping_add(1) == self.now;
         seen.in_a_row = if follows { seen.in_a_row.saturating_add(1) } else { 1 };
-        seen.steadier.shiver.clear();
+        seen.shiver_filter.shiver.clear();
         specimen.read(
             (frame, &self.seen.states),
-            (&mut seen.steadier, self.pace.elapsed),
+            (&mut seen.shiver_filter, self.pace.elapsed),
             &mut self.deviation,
         );
         specimen.subtract_rest(&mut self.deviation);
-        (seen.in_a_row > 1 || specimen.shivering.is_none()).then_some(()).ok_or(Verdict::Again)
+        (seen.in_a_row > 1 || specimen.shivering.is_none()).then_some(()).ok_or(LookResult::Again)
     }
 
     /// And a third shows whether they were speeds, or the game had moved it in between.
-    fn confirm_speeds(&self, seen: &mut Sightings, specimen: &Specimen) -> Result<(), Verdict> {
+    fn confirm_speeds(&self, seen: &mut ShiverHistory, specimen: &Specimen) -> Result<(), LookResult> {
         if specimen.shivering.is_none() {
             return Ok(());
         }
         let expected = std::mem::replace(&mut seen.expected, self.encoded.next.clone());
         if seen.in_a_row < 3 {
-            return Err(Verdict::Again);
+            return Err(LookResult::Again);
         }
         let rates = expected.iter().zip(&self.encoded.variables).skip(expected.len() / 2);
         let miss: f32 = rates.clone().map(|(expected, found)| (expected - found).powi(2)).sum();
         // One that stands still has no speeds to be wrong about.
         let miss = miss.min(rates.map(|(_, found)| found * found).sum()).sqrt();
         let swing = miss * specimen.skeleton.size / specimen.frequency();
-        (swing <= UNEXPECTED * specimen.tolerance).then_some(()).ok_or(Verdict::NotNow(Reason::Disturbed))
+        (swing <= UNEXPECTED * specimen.tolerance).then_some(()).ok_or(LookResult::NotNow(Reason::Disturbed))
     }
 
-    fn encode(&mut self, checked: &CheckedModel, frame: &BodyState) -> Result<(), Verdict> {
+    fn encode(&mut self, checked: &CheckedModel, frame: &BodyState) -> Result<(), LookResult> {
         let CheckedModel { baked, specimen, parameters, stops } = checked;
-        let (experience, drives) = (&baked.conditions.experience, &mut self.drives);
-        drives.resize(experience.first_force_input() + experience.patterns.len(), 0.0);
-        experience.anchor_inputs(&specimen.input_scale, frame, frame, |input, value| drives[input] = value);
+        let (influences, drives) = (&baked.conditions.influences, &mut self.drives);
+        drives.resize(influences.first_force_input() + influences.patterns.len(), 0.0);
+        influences.anchor_inputs(&specimen.input_scale, frame, frame, |input, value| drives[input] = value);
         specimen.input_scale.list(frame.pose.turn, &self.seen.forces, &mut self.forces);
-        experience.force_inputs(&self.forces, 0.0, |input, value| drives[input] = value);
+        influences.force_inputs(&self.forces, 0.0, |input, value| drives[input] = value);
 
         baked.encode(&self.deviation, drives, parameters, &mut self.encoded);
         let modes = self.encoded.variables[..baked.width() / 2].iter();
         let from_rest = modes.map(|mode| mode * mode).sum::<f32>().sqrt() * specimen.skeleton.size;
         if self.seen.asleep && from_rest > ASLEEP_NEAR_REST * specimen.tolerance {
-            return Err(Verdict::NotNow(Reason::Asleep));
+            return Err(LookResult::NotNow(Reason::Asleep));
         }
         let is_trusted = baked.covers(&mut self.encoded)
             && baked.captures(specimen, &self.deviation, &mut self.encoded)
             && baked.keeps_inside(stops, &mut self.encoded);
-        is_trusted.then_some(()).ok_or(Verdict::NotNow(Reason::OutsideRegion))
+        is_trusted.then_some(()).ok_or(LookResult::NotNow(Reason::OutsideRegion))
     }
 
     /// Nobody watches a prop that is on physics, so it may have been edited since its survey.
@@ -286,8 +291,8 @@ impl Look {
         &mut self,
         world: &World,
         entity: Entity,
-        known: &mut Known,
-    ) -> Result<(), Verdict> {
+        known: &mut LastSurvey,
+    ) -> Result<(), LookResult> {
         if known.surveyed_at == self.now {
             return Ok(());
         }
@@ -298,17 +303,17 @@ impl Look {
             || marks_among(world, &members) != known.marks
             || requests(world, &known.marks) != Some(known.requests)
             || !blueprint.description().matches(&known.description);
-        if known.is_stale { Err(Verdict::Again) } else { Ok(()) }
+        if known.is_stale { Err(LookResult::Again) } else { Ok(()) }
     }
 
     fn park<E: Engine>(
         &mut self,
         world: &mut World,
         entity: Entity,
-        known: &Known,
+        known: &LastSurvey,
         checked: Arc<CheckedModel>,
         frame: BodyState,
-    ) -> Result<(), Verdict> {
+    ) -> Result<(), LookResult> {
         let prop = ParkedProp {
             marks: known.marks.clone(),
             follows_anchor: checked.specimen.blueprint.anchor != Mobility::Fixed,
@@ -317,17 +322,17 @@ impl Look {
             ..ParkedProp::new(entity, on_wake, known.requests.mode, known.requests.tolerance)
         };
         self.effort += known.members.bodies.len();
-        let id = E::park(world, &known.members, prop).map_err(Verdict::NotNow)?;
+        let id = E::park(world, &known.members, prop).map_err(LookResult::NotNow)?;
         let entry = Arrival {
             encoded: &self.encoded,
             deviation: &self.deviation,
-            shiver: &known.sightings.steadier.shiver,
+            shiver: &known.shiver_history.shiver_filter.shiver,
             states: &self.seen.states,
             forces: &self.seen.forces,
             asleep: self.seen.asleep,
             is_shown: known.requests.mode != WhileSwapped::Untouched,
         };
-        world.resource_mut::<Crowds>().seat(Member::new(id, checked, known.mount, frame), &entry);
+        world.resource_mut::<Crowds>().insert(Member::new(id, checked, known.mount, frame), &entry);
         Ok(())
     }
 }

@@ -5,7 +5,7 @@ use bevy_rapier2d::prelude::*;
 
 use super::components::Jointed;
 use super::rig::Rig;
-use crate::rapier::convert::{Sets, entity_of, substeps_of};
+use crate::rapier::convert::{ContextSets, entity_of, substeps_of};
 use crate::rapier::parking::is_clear;
 use crate::surrogate::binding::Slot;
 use crate::surrogate::{OnPhysics, Reason, SurrogateStatus};
@@ -19,12 +19,12 @@ pub(super) fn notice_contacts<D: Jointed>(
 ) {
     let (world, rigs) = access.p0();
     let has_substeps = world.get_resource().copied().is_some_and(|mode| substeps_of(mode) > 1);
-    let mut last = None::<(Entity, Sets)>;
+    let mut last = None::<(Entity, ContextSets)>;
     for (entity, rig) in rigs.iter().filter(|(_, rig)| !rig.colliders.is_empty()) {
         let Some(context) = rig.context else { continue };
         last = last
             .filter(|(known, _)| *known == context)
-            .or_else(|| Some((context, Sets::of(world, context)?)));
+            .or_else(|| Some((context, ContextSets::of(world, context)?)));
         let Some((_, sets)) = last else { continue };
         // Rapier keeps only the last substep's contacts, and a bounce may have come before it.
         let may_have_bounced =
@@ -41,7 +41,7 @@ pub(super) fn notice_contacts<D: Jointed>(
     }
 }
 
-fn is_touched(world: &World, sets: Sets, rig: &Rig) -> bool {
+fn is_touched(world: &World, sets: ContextSets, rig: &Rig) -> bool {
     let is_foreign = |handle| {
         sets.colliders.get(handle).is_some_and(|other| !rig.colliders.contains(&entity_of(other.user_data)))
     };

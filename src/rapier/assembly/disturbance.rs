@@ -9,31 +9,31 @@ use bevy::prelude::*;
 use bevy_rapier2d::prelude::*;
 
 use super::components::Jointed;
+use super::posing::ParkedAssembly;
 use super::rig::{InAssembly, PartOf, Restructured, Rig, Unsuitable};
-use super::troupe::Seat;
-use crate::props::changes::Since;
+use crate::props::changes::UnseenTicks;
 use crate::props::parked::Parked;
 use crate::surrogate::binding::{EngineClock, Slot};
 use crate::surrogate::{AdapterConsent, Reason, SurrogateStatus};
 
 /// Up to when all changes to a kind's bodies are accounted for.
 #[derive(Resource)]
-pub(super) struct Settled<D>(pub Tick, PhantomData<D>);
+pub(super) struct CheckedUntil<D>(pub Tick, PhantomData<D>);
 
-impl<D> Default for Settled<D> {
+impl<D> Default for CheckedUntil<D> {
     fn default() -> Self {
         Self(Tick::new(0), PhantomData)
     }
 }
 
 /// Once Rapier has written to the bodies: whatever changes them from now on is the game.
-pub(super) fn settle<D: Jointed>(mut settled: ResMut<Settled<D>>, ticks: SystemChangeTick) {
+pub(super) fn settle<D: Jointed>(mut settled: ResMut<CheckedUntil<D>>, ticks: SystemChangeTick) {
     settled.0 = ticks.this_run();
 }
 
 /// Runs before the surrogate steps, and before and after Rapier does, since the game may act at any time.
 pub(super) fn notice_edits<D: Jointed>(
-    mut settled: ResMut<Settled<D>>,
+    mut settled: ResMut<CheckedUntil<D>>,
     clock: Res<EngineClock<D>>,
     ticks: SystemChangeTick,
     bodies: Query<
@@ -47,7 +47,7 @@ pub(super) fn notice_edits<D: Jointed>(
         return;
     }
     let last = std::mem::replace(&mut settled.0, ticks.this_run());
-    let since = Since::new(last, last, ticks.this_run());
+    let since = UnseenTicks::new(last, last, ticks.this_run());
     for (owners, transforms, velocities, impulses) in bodies.contiguous_iter().into_iter().flatten() {
         let mut disturb = |row: usize| {
             if let Ok((mut status, mut slot)) = assemblies.get_mut(owners[row].0) {
@@ -144,5 +144,5 @@ pub(super) fn release<D: Jointed, E: EntityEvent, B: Bundle>(
             commands.entity(link.body).try_remove::<(PartOf<D>, InAssembly)>();
         }
     }
-    commands.entity(event.event_target()).try_remove::<(Rig, Seat, Unsuitable, Restructured)>();
+    commands.entity(event.event_target()).try_remove::<(Rig, ParkedAssembly, Unsuitable, Restructured)>();
 }

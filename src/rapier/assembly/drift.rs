@@ -16,7 +16,7 @@ const WINDOW: f32 = 20.0;
 const MOST_WORK: usize = 400_000;
 
 /// An assembly without inputs, at some moment.
-pub(super) struct Swing {
+pub(super) struct FreeSwing {
     pub rig: Rig,
     pub blueprint: Blueprint,
     pub frame: Pose,
@@ -32,7 +32,7 @@ impl Blueprint {
     }
 }
 
-impl Swing {
+impl FreeSwing {
     pub fn keeps_its_size(mut self, model: &Model, step: f32) -> bool {
         let mut twin = RapierTwin::new(&self.blueprint, step, self.frame, &self.states);
         let (mut rollout, width, window) =

@@ -6,9 +6,9 @@ use bevy::tasks::{AsyncComputeTaskPool, TaskPool};
 
 use super::approval::{Approvals, Misfit, ModelCheck, TOLERANCE, Verdicts};
 use super::components::{Bodies, Jointed};
-use super::drift::Swing;
+use super::drift::FreeSwing;
+use super::posing::{AssemblyPoses, ParkedAssembly};
 use super::rig::{Forces, Restructured, Rig};
-use super::troupe::{Seat, Troupe};
 use crate::props::blueprint::{Blueprint, Description};
 use crate::props::engine::{Observation, Obstacle};
 use crate::props::parked::Parked;
@@ -29,25 +29,25 @@ const RETRY: u32 = 32;
 
 /// Before anything is stepped: notes the states and inputs that the game has given swapped assemblies.
 pub(super) fn follow_swapped<D: Jointed>(
-    mut assemblies: Query<(&D, Option<&Seat>, &mut Rig), With<OnSurrogate>>,
-    (troupe, mut parked, mut parking): (ResMut<Troupe>, ResMut<Parked>, ResMut<ParkingState>),
+    mut assemblies: Query<(&D, Option<&ParkedAssembly>, &mut Rig), With<OnSurrogate>>,
+    (poses, mut parked, mut parking): (ResMut<AssemblyPoses>, ResMut<Parked>, ResMut<ParkingState>),
 ) {
-    let troupe = troupe.into_inner();
-    assemblies.iter_mut().for_each(|(system, seat, mut rig)| {
+    let poses = poses.into_inner();
+    assemblies.iter_mut().for_each(|(system, assembly, mut rig)| {
         let rig = rig.bypass_change_detection();
-        let Some(seat) = seat else { return rig.follow(system.coordinates().as_ref()) };
-        troupe.follow(seat.place, system.coordinates().as_ref());
-        if seat.follows_input {
+        let Some(assembly) = assembly else { return rig.follow(system.coordinates().as_ref()) };
+        poses.follow(assembly.place, system.coordinates().as_ref());
+        if assembly.follows_input {
             let controls = system.controls();
             let input = controls
                 .as_ref()
                 .iter()
                 .fold(system.action() as u64, |all, one| all.rotate_left(23) ^ u64::from(one.to_bits()));
-            parked.props[seat.id as usize].expects_pushes =
+            parked.props[assembly.id as usize].expects_pushes =
                 std::mem::replace(&mut rig.checks.input, input) != input;
         }
     });
-    troupe.teleport(&mut parked, &mut parking);
+    poses.teleport(&mut parked, &mut parking);
 }
 
 type Waiting<D> = (
@@ -272,7 +272,7 @@ fn start_long_run<'a, D: Jointed>(
         let Examined { blueprint, description, seen, frame, .. } = examined;
         let can_be_run =
             !blueprint.bodies.is_empty() && blueprint.is_undamped() && system.state().as_ref() == rig.synced;
-        (can_be_run && verdicts.on(description) == Some(Ok(()))).then(|| Swing {
+        (can_be_run && verdicts.on(description) == Some(Ok(()))).then(|| FreeSwing {
             rig: rig.clone(),
             blueprint: blueprint.clone(),
             frame: *frame,
@@ -280,12 +280,12 @@ fn start_long_run<'a, D: Jointed>(
             forces: seen.forces.clone(),
         })
     };
-    let mut swings: Vec<Swing> = alike.filter_map(swing).collect();
+    let mut swings: Vec<FreeSwing> = alike.filter_map(swing).collect();
     let Some(Ok(step)) = world.resource::<EngineClock<D>>().step.filter(|_| !swings.is_empty()) else {
         return;
     };
     // A few, from the calmest to the liveliest.
-    let size = |swing: &Swing| swing.rig.synced.iter().map(|value| value * value).sum::<f32>();
+    let size = |swing: &FreeSwing| swing.rig.synced.iter().map(|value| value * value).sum::<f32>();
     swings.sort_by(|first, second| size(second).total_cmp(&size(first)));
     let (model, stride) = (verdicts.model.clone(), swings.len().div_ceil(6));
     let run = async move {

@@ -7,12 +7,12 @@ use super::clock::read_clock;
 use super::components::{Bodies, Jointed};
 use super::contacts::notice_contacts;
 use super::disturbance::{
-    Settled, notice_edits, notice_gravity, notice_pauses, notice_restructuring, release, settle,
+    CheckedUntil, notice_edits, notice_gravity, notice_pauses, notice_restructuring, release, settle,
 };
 use super::gate::{clear, follow_swapped};
+use super::posing::AssemblyPoses;
 use super::survey::{survey, survey_again};
 use super::sync::{notice_skipped_step, pose, prepare, read_back, review_parked};
-use super::troupe::Troupe;
 use crate::rapier::parking::{self, AfterStep, notice_early};
 use crate::surrogate::binding::EngineClock;
 use crate::surrogate::plugin::{InnerSystems, KoopmanPlugin};
@@ -31,15 +31,15 @@ struct EarlyNotice;
 
 impl RapierApp for App {
     fn add_rapier_surrogate<D: Jointed>(&mut self) -> &mut Self {
-        if self.world().contains_resource::<Settled<D>>() {
+        if self.world().contains_resource::<CheckedUntil<D>>() {
             return self;
         }
         let schedule = KoopmanPlugin::schedule(self);
-        if !parking::install(self).contains_resource::<Troupe>() {
+        if !parking::install(self).contains_resource::<AssemblyPoses>() {
             let rapier = (PhysicsSet::SyncBackend, PhysicsSet::StepSimulation, PhysicsSet::Writeback);
             let any_bodies = |assemblies: Query<(), With<Bodies>>| !assemblies.is_empty();
-            self.world_mut().resource_mut::<parking::ParkingState>().catch_up = Some(Troupe::catch_up);
-            self.init_resource::<Troupe>()
+            self.world_mut().resource_mut::<parking::ParkingState>().catch_up = Some(AssemblyPoses::catch_up);
+            self.init_resource::<AssemblyPoses>()
                 .register_type::<Bodies>()
                 .configure_sets(schedule, rapier.in_set(KoopmanSystems::Physics))
                 .add_systems(
@@ -52,7 +52,7 @@ impl RapierApp for App {
         let has_bodies = |assemblies: Query<(), (With<D>, With<Bodies>)>| !assemblies.is_empty();
         let notice = (notice_edits::<D>, notice_pauses::<D>, notice_gravity::<D>, clear::<D>).chain();
         self.add_surrogate::<D>()
-            .init_resource::<Settled<D>>()
+            .init_resource::<CheckedUntil<D>>()
             .init_resource::<Approvals<D>>()
             .add_observer(release::<D, Discard, Bodies>)
             .add_observer(release::<D, Remove, D>)

@@ -41,7 +41,7 @@ impl FreeAxes {
 
 /// A body, and the joint that places it.
 #[derive(Clone, Debug)]
-pub(super) struct Link {
+pub(super) struct RigLink {
     pub body: Entity,
     pub parent: Parent,
     /// The joint's frame, in the parent and in the body.
@@ -57,7 +57,7 @@ pub(super) struct Link {
 #[derive(Component, Clone, Debug, Default)]
 pub(super) struct Rig {
     /// Parents come before their children.
-    pub links: Vec<Link>,
+    pub links: Vec<RigLink>,
     /// The number of coordinates with their rates.
     pub width: usize,
     pub joints: Vec<Entity>,
@@ -172,7 +172,7 @@ impl Rig {
         &self,
         coordinates: &[f32],
         motions: &mut Vec<Motion>,
-        mut set: impl FnMut(&Link, Motion) -> Option<()>,
+        mut set: impl FnMut(&RigLink, Motion) -> Option<()>,
     ) -> Option<()> {
         let (positions, rates) = coordinates.split_at(coordinates.len() / 2);
         let mut pairs = positions.iter().zip(rates).map(|(&position, &rate)| (position, rate));
@@ -220,7 +220,7 @@ impl Rig {
     }
 }
 
-impl Link {
+impl RigLink {
     #[inline]
     fn parent_motion(&self, motions: &[Motion]) -> Motion {
         match self.parent {

@@ -8,7 +8,7 @@ use bevy::prelude::*;
 use bevy_rapier2d::prelude::*;
 
 use super::components::{Bodies, Jointed};
-use super::rig::{FreeAxes, Link, Parent, PartOf, Restructured, Rig, Unsuitable, world_transform};
+use super::rig::{FreeAxes, Parent, PartOf, Restructured, Rig, RigLink, Unsuitable, world_transform};
 use crate::props::plane::{Pose, Turn};
 use crate::surrogate::SurrogateStatus;
 use crate::surrogate::binding::Slot;
@@ -240,8 +240,8 @@ impl BodyQueries<'_, '_> {
 
     /// Places the bodies one by one. Of the joints that reach a new body, the one that leaves it least free
     /// places it.
-    fn links_outwards(&self, bodies: &[Entity], sides: &EntityHashMap<Vec<JointSide>>) -> Vec<Link> {
-        let mut links: Vec<Link> = Vec::new();
+    fn links_outwards(&self, bodies: &[Entity], sides: &EntityHashMap<Vec<JointSide>>) -> Vec<RigLink> {
+        let mut links: Vec<RigLink> = Vec::new();
         let mut left = bodies.to_vec();
         while let Some(&first) = left.first() {
             let mut link = left
@@ -278,12 +278,12 @@ impl BodyQueries<'_, '_> {
             .map(|(entity, simulation, _)| (entity, simulation))
     }
 
-    fn jointed(&self, body: Entity, side: &JointSide, placed: &[Link]) -> Option<Link> {
+    fn jointed(&self, body: Entity, side: &JointSide, placed: &[RigLink]) -> Option<RigLink> {
         let parent = match placed.iter().position(|link| link.body == side.other) {
             Some(index) => Parent::Link(index as u32),
             None => Parent::Anchor(side.other, self.pose_of(side.other)?),
         };
-        Some(Link {
+        Some(RigLink {
             body,
             parent,
             in_parent: side.in_other,
@@ -295,7 +295,7 @@ impl BodyQueries<'_, '_> {
     }
 
     /// A body that no joint places moves along the world's axes from where it stands now.
-    fn unjointed(&self, body: Entity) -> Link {
+    fn unjointed(&self, body: Entity) -> RigLink {
         let locked =
             self.bodies.get(body).ok().and_then(|(_, locked, ..)| locked.copied()).unwrap_or_default();
         let free = FreeAxes {
@@ -310,7 +310,7 @@ impl BodyQueries<'_, '_> {
             .get(body)
             .ok()
             .and_then(|parent| Some((parent.parent(), self.pose_of(parent.parent())?)));
-        Link {
+        RigLink {
             body,
             parent: carrier.map_or(Parent::World, |(entity, pose)| Parent::Anchor(entity, pose)),
             in_parent: carrier.map_or(start, |(_, pose)| pose.inverse().then(start)),

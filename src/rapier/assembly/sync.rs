@@ -5,14 +5,14 @@ use bevy::prelude::*;
 use bevy_rapier2d::prelude::*;
 
 use super::components::Jointed;
+use super::posing::{AssemblyPoses, ParkedAssembly};
 use super::rig::{Forces, Motion, Rig, Unsuitable, world_transform};
-use super::troupe::{Seat, Troupe};
 use crate::props::WhileSwapped;
 use crate::props::parked::{Parked, ParkedId, ParkedProp};
 use crate::props::plane::{BodyState, Pose};
 use crate::rapier::parking::{ParkingState, park};
 use crate::surrogate::binding::{Models, Slot};
-use crate::surrogate::{OnPhysics, OnSurrogate, Patience, Reason, SurrogateStatus};
+use crate::surrogate::{Backoff, OnPhysics, OnSurrogate, Reason, SurrogateStatus};
 
 /// An assembly has no tolerance of its own to move its colliders by. This one is in metres.
 const TOLERANCE: f32 = 0.01;
@@ -100,7 +100,7 @@ impl Placement<'_, '_> {
 fn give_up(commands: &mut Commands, entity: Entity, status: &mut SurrogateStatus, slot: &mut Slot) {
     warn!("the assembly {entity} stays on physics: {BROKEN}");
     status.block(slot, BROKEN.into());
-    commands.entity(entity).try_remove::<(Rig, Seat)>().try_insert(Unsuitable);
+    commands.entity(entity).try_remove::<(Rig, ParkedAssembly)>().try_insert(Unsuitable);
 }
 
 impl Rig {
@@ -120,31 +120,31 @@ impl Rig {
 /// Before physics: wakes the parked assemblies that have left the surrogate, or are to be solid no more.
 pub(super) fn review_parked<D: Jointed>(
     mut access: ParamSet<(
-        Query<(Entity, &Seat, &WhileSwapped, Has<OnSurrogate>), With<D>>,
-        Query<(&D, &mut Seat, &WhileSwapped, Has<OnSurrogate>)>,
+        Query<(Entity, &ParkedAssembly, &WhileSwapped, Has<OnSurrogate>), With<D>>,
+        Query<(&D, &mut ParkedAssembly, &WhileSwapped, Has<OnSurrogate>)>,
     )>,
-    (mut parked, mut parking, mut troupe): (ResMut<Parked>, ResMut<ParkingState>, ResMut<Troupe>),
+    (mut parked, mut parking, mut poses): (ResMut<Parked>, ResMut<ParkingState>, ResMut<AssemblyPoses>),
     mut due: Local<Vec<Entity>>,
 ) {
-    for (entities, seats, modes, is_swapped) in access.p0().contiguous_iter().into_iter().flatten() {
-        let is_due = |&row: &usize| !is_swapped || seats[row].mode != modes[row];
+    for (entities, records, modes, is_swapped) in access.p0().contiguous_iter().into_iter().flatten() {
+        let is_due = |&row: &usize| !is_swapped || records[row].mode != modes[row];
         due.extend((0..entities.len()).filter(is_due).map(|row| entities[row]));
     }
     let mut assemblies = access.p1();
     for entity in due.drain(..) {
-        let Ok((system, mut seat, &mode, is_swapped)) = assemblies.get_mut(entity) else { continue };
-        let (id, place) = (seat.id as usize, seat.place);
+        let Ok((system, mut assembly, &mode, is_swapped)) = assemblies.get_mut(entity) else { continue };
+        let (id, place) = (assembly.id as usize, assembly.place);
         let prop = &mut parked.props[id];
         if is_swapped && (prop.mode == WhileSwapped::Collidable) == (mode == WhileSwapped::Collidable) {
-            (prop.mode, seat.mode) = (mode, mode);
+            (prop.mode, assembly.mode) = (mode, mode);
             continue;
         }
         parked.to_wake.push((id, Reason::Requested));
         if !is_swapped {
-            troupe.follow(place, system.coordinates().as_ref());
+            poses.follow(place, system.coordinates().as_ref());
         }
     }
-    troupe.teleport(&mut parked, &mut parking);
+    poses.teleport(&mut parked, &mut parking);
 }
 
 /// Before physics: moves the bodies of the others if their states were set, and parks those that have swapped.
@@ -152,7 +152,7 @@ pub(super) fn prepare<D: Jointed>(
     mut commands: Commands,
     mut assemblies: Query<
         (Entity, &D, &mut Rig, &WhileSwapped, (&mut SurrogateStatus, &mut Slot), Has<OnSurrogate>),
-        Without<Seat>,
+        Without<ParkedAssembly>,
     >,
     mut placement: Placement,
 ) {
@@ -194,16 +194,16 @@ fn park_assembly<D: Jointed>(world: &mut World, prop: ParkedProp, misplaced: boo
         world.get_mut::<Rig>(entity).and_then(|mut rig| rig.checks.members.take()).filter(|_| is_calm);
     match members.map_or(Err(Reason::Disturbed), |members| park(world, &members, prop, misplaced)) {
         Err(reason) => hand_back::<D>(world, entity, reason),
-        Ok(id) => world.resource_scope(|world, mut troupe: Mut<Troupe>| {
+        Ok(id) => world.resource_scope(|world, mut poses: Mut<AssemblyPoses>| {
             let Some(rig) = world.get::<Rig>(entity) else { return };
-            let place = troupe.seat(id, (rig, misplaced), (world.resource(), world.resource()));
+            let place = poses.insert(id, (rig, misplaced), (world.resource(), world.resource()));
             let follows_input = rig.checks.forces == Forces::FollowInput;
             let mut entity = world.entity_mut(entity);
-            entity.insert(Seat { id: id as u32, place, mode, follows_input });
+            entity.insert(ParkedAssembly { id: id as u32, place, mode, follows_input });
             entity.get_mut::<Rig>().into_iter().for_each(|mut rig| rig.parked = Some(id));
             if misplaced {
                 world.resource_scope(|world, mut parked: Mut<Parked>| {
-                    troupe.teleport(&mut parked, &mut world.resource_mut())
+                    poses.teleport(&mut parked, &mut world.resource_mut())
                 });
             }
         }),
@@ -213,23 +213,23 @@ fn park_assembly<D: Jointed>(world: &mut World, prop: ParkedProp, misplaced: boo
 fn hand_back<D: Jointed>(world: &mut World, entity: Entity, reason: Reason) {
     if world.get::<OnSurrogate>(entity).is_some() {
         let now = world.resource::<Models<D>>().ticks;
-        SurrogateStatus::leave(world, entity, reason.clone(), now, Patience::after(&reason));
+        SurrogateStatus::leave(world, entity, reason.clone(), now, Backoff::after(&reason));
         world.get_mut::<SurrogateStatus>(entity).into_iter().for_each(|mut status| status.disturbed = true);
     }
 }
 
 fn on_wake<D: Jointed>(world: &mut World, id: ParkedId, prop: &ParkedProp, reason: Reason) {
     let now = world.resource::<Models<D>>().ticks;
-    let spell = world.get::<SurrogateStatus>(prop.owner).map_or(0, |status| status.ticks_on_surrogate(now));
+    let stay = world.get::<SurrogateStatus>(prop.owner).map_or(0, |status| status.ticks_on_surrogate(now));
     let was_swapped = world.get::<OnSurrogate>(prop.owner).is_some();
-    let synced = world.resource_mut::<Troupe>().unseat(id);
+    let synced = world.resource_mut::<AssemblyPoses>().remove(id);
     // It may have been given other bodies since.
     let is_ours = |owner: &EntityWorldMut| owner.get::<Rig>().is_some_and(|rig| rig.parked == Some(id));
     let Some(mut owner) = world.get_entity_mut(prop.owner).ok().filter(is_ours) else { return };
-    let Some(mut rig) = owner.remove::<Seat>().get_mut::<Rig>() else { return };
+    let Some(mut rig) = owner.remove::<ParkedAssembly>().get_mut::<Rig>() else { return };
     (rig.parked, rig.synced) = (None, synced);
     if was_swapped && prop.pushed && prop.has_inputs && !prop.expects_pushes {
-        let again_at_once = rig.checks.forces == Forces::Cleared && spell < 64;
+        let again_at_once = rig.checks.forces == Forces::Cleared && stay < 64;
         rig.checks.forces = if again_at_once { Forces::FollowInput } else { Forces::Suspect };
     }
     hand_back::<D>(world, prop.owner, reason);
@@ -237,27 +237,36 @@ fn on_wake<D: Jointed>(world: &mut World, id: ParkedId, prop: &ParkedProp, reaso
 
 /// After Rapier's step: moves parked bodies to the state that the surrogate has come to.
 pub(super) fn pose<D: Jointed>(
-    assemblies: Query<(&D, &Seat), With<OnSurrogate>>,
-    (mut parked, parking, troupe): (ResMut<Parked>, Res<ParkingState>, ResMut<Troupe>),
+    assemblies: Query<(&D, &ParkedAssembly), With<OnSurrogate>>,
+    (mut parked, parking, poses): (ResMut<Parked>, Res<ParkingState>, ResMut<AssemblyPoses>),
 ) {
     if parking.has_stepped() {
-        let troupe = troupe.into_inner();
-        assemblies.iter().for_each(|(system, seat)| troupe.follow(seat.place, system.coordinates().as_ref()));
-        troupe.pose(&mut parked);
+        let poses = poses.into_inner();
+        assemblies
+            .iter()
+            .for_each(|(system, assembly)| poses.follow(assembly.place, system.coordinates().as_ref()));
+        poses.pose(&mut parked);
     }
 }
 
 /// A run condition may have kept Rapier from stepping. Then the surrogate's step is taken back, and
 /// nothing is learned from the standing still.
 pub(super) fn notice_skipped_step<D: Jointed>(
-    (parking, troupe): (Res<ParkingState>, Res<Troupe>),
-    mut assemblies: Query<(&mut D, (Option<&Seat>, &Rig), &mut SurrogateStatus, &mut Slot, Has<OnSurrogate>)>,
+    (parking, poses): (Res<ParkingState>, Res<AssemblyPoses>),
+    mut assemblies: Query<(
+        &mut D,
+        (Option<&ParkedAssembly>, &Rig),
+        &mut SurrogateStatus,
+        &mut Slot,
+        Has<OnSurrogate>,
+    )>,
 ) {
     if parking.has_stepped() {
         return;
     }
-    for (mut system, (seat, rig), mut status, mut slot, swapped) in &mut assemblies {
-        let synced = seat.map_or_else(|| rig.synced.clone(), |seat| troupe.coordinates(seat.place));
+    for (mut system, (assembly, rig), mut status, mut slot, swapped) in &mut assemblies {
+        let synced =
+            assembly.map_or_else(|| rig.synced.clone(), |assembly| poses.coordinates(assembly.place));
         if swapped && synced.len() == rig.width {
             system.set_coordinates(&synced);
         }

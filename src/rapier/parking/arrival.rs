@@ -5,17 +5,19 @@ use bevy_rapier2d::prelude::*;
 use bevy_rapier2d::rapier::prelude as raw;
 
 use super::edits::has_unread_motion;
-use super::state::{Extras, ParkedCollider, ParkingRecord, ParkingState, Placed, Shown};
+use super::state::{BodyExtras, ColliderPose, ParkedCollider, ParkingRecord, ParkingState, WrittenValues};
 use super::touch::{Clearance, ClearanceQuery, colliders_of, travel_of};
 use crate::props::parked::{Parked, ParkedId, ParkedProp, Part, WhileSwapped};
 use crate::props::plane::{BodyState, Force, Pose, Turn};
 use crate::props::survey::Members;
-use crate::rapier::convert::{Sets, entity_of, force_on, pose_of, solver_settings, state_of, substeps_of};
+use crate::rapier::convert::{
+    ContextSets, entity_of, force_on, pose_of, solver_settings, state_of, substeps_of,
+};
 use crate::rapier::survey::reach;
 use crate::surrogate::Reason;
 
 /// A prop that is ready to be parked.
-struct Arrival {
+struct ReadyToPark {
     record: ParkingRecord,
     states: Vec<BodyState>,
     forces: Vec<Force>,
@@ -37,12 +39,12 @@ pub(in crate::rapier) fn park(
     if !is_replaced && has_unread_motion(world, members, prop.tolerance) {
         return Err(Reason::Disturbed);
     }
-    let arrival = Arrival::of(world, members, &mut prop).ok_or(Reason::Disturbed)?;
+    let arrival = ReadyToPark::of(world, members, &mut prop).ok_or(Reason::Disturbed)?;
     let margin = prop.margin();
     if arrival.clearance.slack < 2.0 * margin {
         return Err(Reason::Contact);
     }
-    let Arrival { record, states, forces, radii, clearance, range } = arrival;
+    let ReadyToPark { record, states, forces, radii, clearance, range } = arrival;
     let id = world.resource_mut::<Parked>().insert(prop, &states, &forces);
     let first = world.resource::<Parked>().props[id].bodies.start;
     for (index, &(entity, _)) in record.parts.iter().enumerate() {
@@ -50,11 +52,13 @@ pub(in crate::rapier) fn park(
     }
     for (index, (state, radius)) in states.iter().zip(radii).enumerate() {
         let (entity, transform) = (world.entity(record.parts[index].0), &record.parts[index].1);
-        let (shown, is_child) =
-            (Shown::of(transform, entity.get().copied().unwrap_or_default()), entity.contains::<ChildOf>());
+        let (shown, is_child) = (
+            WrittenValues::of(transform, entity.get().copied().unwrap_or_default()),
+            entity.contains::<ChildOf>(),
+        );
         world.resource_mut::<ParkingState>().note_body(first + index, (state, radius), shown, is_child);
     }
-    let sets = Sets::of(world, record.context).ok_or(Reason::Disturbed)?;
+    let sets = ContextSets::of(world, record.context).ok_or(Reason::Disturbed)?;
     let context = (
         record.context,
         sets.configuration.gravity,
@@ -80,7 +84,13 @@ pub(in crate::rapier) fn park(
 }
 
 impl ParkingState {
-    fn note_body(&mut self, body: usize, (state, radius): (&BodyState, f32), shown: Shown, is_child: bool) {
+    fn note_body(
+        &mut self,
+        body: usize,
+        (state, radius): (&BodyState, f32),
+        shown: WrittenValues,
+        is_child: bool,
+    ) {
         self.shown.resize(self.shown.len().max(body + 1), default());
         self.placed.resize(self.shown.len(), default());
         self.extras.resize(self.shown.len(), default());
@@ -92,16 +102,19 @@ impl ParkingState {
             turn: pose.turn.then(Turn::by(-state.angular * step)),
         };
         self.shown[body] = shown;
-        self.placed[body] = Placed { pose, radius, room: 0.0 };
-        self.extras[body] = Extras { earlier, latest: pose, is_child };
+        self.placed[body] = ColliderPose { pose, radius, room: 0.0 };
+        self.extras[body] = BodyExtras { earlier, latest: pose, is_child };
         self.behind[body] = false;
     }
 }
 
-impl Arrival {
+impl ReadyToPark {
     fn of(world: &World, members: &Members, prop: &mut ParkedProp) -> Option<Self> {
-        let (parking, parked, sets) =
-            (world.resource::<ParkingState>(), world.resource::<Parked>(), Sets::of(world, members.world)?);
+        let (parking, parked, sets) = (
+            world.resource::<ParkingState>(),
+            world.resource::<Parked>(),
+            ContextSets::of(world, members.world)?,
+        );
         parking.in_step.contains(&members.world).then_some(())?;
         let bodies: Vec<_> =
             members.bodies.iter().map(|&body| sets.body(world, body)).collect::<Option<_>>()?;
@@ -142,7 +155,7 @@ impl Arrival {
 }
 
 /// The bodies, and then their colliders and joints, and whatever lies between those and the bodies.
-fn parts_of(world: &World, sets: Sets, members: &Members) -> Option<Vec<(Entity, Transform)>> {
+fn parts_of(world: &World, sets: ContextSets, members: &Members) -> Option<Vec<(Entity, Transform)>> {
     fn descend(world: &World, entity: Entity, parts: &mut Vec<Entity>) -> bool {
         let mut holds_a_part = false;
         for &child in world.get::<Children>(entity).map_or(&[][..], |children| children) {
@@ -183,7 +196,7 @@ fn parts_of(world: &World, sets: Sets, members: &Members) -> Option<Vec<(Entity,
 impl ParkingRecord {
     fn of(
         world: &World,
-        (sets, members): (Sets, &Members),
+        (sets, members): (ContextSets, &Members),
         prop: &ParkedProp,
         colliders: Vec<ParkedCollider>,
     ) -> Option<Self> {
@@ -211,7 +224,7 @@ impl ParkingRecord {
     }
     /// Even a fixed body costs bevy_rapier time, so anchors that serve nothing else are parked too.
     /// Returns the pose of the first.
-    fn take_anchors(&mut self, world: &World, sets: Sets, members: &Members) -> Option<Pose> {
+    fn take_anchors(&mut self, world: &World, sets: ContextSets, members: &Members) -> Option<Pose> {
         let anchors: Vec<_> =
             members.anchors.iter().map(|&anchor| sets.body(world, anchor)).collect::<Option<_>>()?;
         let first = anchors.first().map_or(Pose::ORIGIN, |(_, body)| pose_of(body.position()));

@@ -10,7 +10,7 @@ use bevy_rapier2d::parry::bounding_volume::BoundingVolume;
 use bevy_rapier2d::prelude::RapierContextSimulation;
 use bevy_rapier2d::rapier::prelude as raw;
 
-use super::state::{ParkedCollider, ParkingRecord, Placed};
+use super::state::{ColliderPose, ParkedCollider, ParkingRecord};
 use crate::props::parked::ParkedProp;
 use crate::props::plane::BodyState;
 use crate::rapier::convert::raw_pose;
@@ -61,7 +61,7 @@ pub(super) fn quietly(colliders: &mut raw::ColliderSet, moves: impl FnOnce(&mut 
 #[inline]
 pub(super) fn follow(
     (record, prop): (&mut ParkingRecord, &ParkedProp),
-    (states, placed): (&[BodyState], &mut [Placed]),
+    (states, placed): (&[BodyState], &mut [ColliderPose]),
     colliders: &mut raw::ColliderSet,
     mut simulation: Option<&mut RapierContextSimulation>,
 ) {

@@ -9,13 +9,13 @@ use bevy_rapier2d::parry::bounding_volume::BoundingVolume;
 use bevy_rapier2d::prelude::*;
 use bevy_rapier2d::rapier::prelude as raw;
 
-use super::state::{ParkingRecord, ParkingState, Shown};
+use super::state::{ParkingRecord, ParkingState, WrittenValues};
 use super::touch;
-use crate::props::changes::{Change, Scan, Since, Watch, any_change_of};
+use crate::props::changes::{Change, PartsWith, Scan, UnseenTicks, any_change_of};
 use crate::props::parked::{Parked, Part};
 use crate::props::plane::{Force, Pose};
 use crate::props::survey::Members;
-use crate::rapier::convert::{Sets, entity_of, state_of};
+use crate::rapier::convert::{ContextSets, entity_of, state_of};
 use crate::surrogate::Reason;
 
 any_change_of!(OfBodies: kind: RigidBody, mass: AdditionalMassProperties, locks: LockedAxes, ccd: Ccd, soft_ccd: SoftCcd,
@@ -31,14 +31,14 @@ any_change_of!(OfColliders: shape: Collider, scale: ColliderScale, mass: Collide
 #[derive(SystemParam)]
 pub(in crate::rapier) struct Edits<'w, 's> {
     world: &'w World,
-    transforms: Watch<'w, 's, Transform>,
-    velocities: Watch<'w, 's, Velocity>,
-    forces: Watch<'w, 's, ExternalForce>,
-    impulses: Watch<'w, 's, ExternalImpulse>,
-    damping: Watch<'w, 's, Damping>,
-    gravity: Watch<'w, 's, GravityScale>,
-    sleeping: Watch<'w, 's, Sleeping>,
-    joints: Watch<'w, 's, ImpulseJoint>,
+    transforms: PartsWith<'w, 's, Transform>,
+    velocities: PartsWith<'w, 's, Velocity>,
+    forces: PartsWith<'w, 's, ExternalForce>,
+    impulses: PartsWith<'w, 's, ExternalImpulse>,
+    damping: PartsWith<'w, 's, Damping>,
+    gravity: PartsWith<'w, 's, GravityScale>,
+    sleeping: PartsWith<'w, 's, Sleeping>,
+    joints: PartsWith<'w, 's, ImpulseJoint>,
     bodies: OfBodies<'w, 's>,
     colliders: OfColliders<'w, 's>,
     characters:
@@ -46,10 +46,10 @@ pub(in crate::rapier) struct Edits<'w, 's> {
 }
 
 /// Queues a wake for the props that have been edited, and takes in the forces on the others.
-pub(super) fn notice(world: &mut World, state: &mut SystemState<Edits>) -> Since {
+pub(super) fn notice(world: &mut World, state: &mut SystemState<Edits>) -> UnseenTicks {
     let now = world.increment_change_tick();
     let parking = world.resource::<ParkingState>();
-    let since = Since::new(parking.scanned, parking.wrote, now);
+    let since = UnseenTicks::new(parking.scanned, parking.wrote, now);
     if world.resource::<Parked>().props.is_empty() {
         return since;
     }
@@ -74,7 +74,7 @@ pub(super) fn notice(world: &mut World, state: &mut SystemState<Edits>) -> Since
 impl Edits<'_, '_> {
     fn scan(&self, scan: &mut Scan, parked: &mut Parked) {
         let parking = self.world.resource::<ParkingState>();
-        let sets_of = |change: Change| Sets::of(self.world, parking.record(change.prop)?.context);
+        let sets_of = |change: Change| ContextSets::of(self.world, parking.record(change.prop)?.context);
         let body_of = |change: Change| Some(sets_of(change)?.body(self.world, change.entity)?.1);
         scan.of(&self.transforms, |change, transform| {
             parking
@@ -155,7 +155,8 @@ impl Edits<'_, '_> {
     fn foresee_characters(&self, parked: &mut Parked) {
         let parking = self.world.resource::<ParkingState>();
         for (entity, controller, link) in &self.characters {
-            let (Some(movement), Some(sets)) = (controller.translation, Sets::of(self.world, link.0)) else {
+            let (Some(movement), Some(sets)) = (controller.translation, ContextSets::of(self.world, link.0))
+            else {
                 continue;
             };
             let own = self
@@ -197,7 +198,7 @@ impl Edits<'_, '_> {
 /// Whether the game has set the pose or velocity of an awake body since Rapier did. Parking would take that for
 /// Rapier's own, and lose it.
 pub(super) fn has_unread_motion(world: &World, members: &Members, tolerance: f32) -> bool {
-    let Some(sets) = Sets::of(world, members.world) else { return true };
+    let Some(sets) = ContextSets::of(world, members.world) else { return true };
     let is_interpolated = world.resource::<ParkingState>().blend.is_some();
     members.bodies.iter().any(|&entity| {
         let Some(state) = sets.body(world, entity).map(|(_, body)| state_of(body)) else { return true };
@@ -225,7 +226,7 @@ fn has_moved(
     transform: &Transform,
 ) -> bool {
     let Some((_, parked)) = record.parts.iter().find(|(part, _)| *part == entity) else { return true };
-    let shown = body.map_or_else(|| Shown::of(parked, default()), |body| parking.shown[body]);
+    let shown = body.map_or_else(|| WrittenValues::of(parked, default()), |body| parking.shown[body]);
     parked.scale != transform.scale || !shown.has_pose_of(transform)
 }
 

@@ -7,7 +7,7 @@ use bevy_rapier2d::prelude::*;
 
 use super::colliders;
 use super::edits::can_sleep;
-use super::state::{Extras, ParkingRecord, ParkingState, Shown};
+use super::state::{BodyExtras, ParkingRecord, ParkingState, WrittenValues};
 use crate::props::parked::{Parked, ParkedId, Part, WhileSwapped};
 use crate::props::plane::{BodyState, Pose};
 use crate::rapier::convert::raw_pose;
@@ -180,14 +180,14 @@ impl Posing<'_, '_> {
                     velocity = Velocity { linear: state.linear, angular: state.angular };
                     (velocities[row], ticks.changed_mut()[row]) = (velocity, now);
                 }
-                parking.shown[body] = Shown::of(transform, velocity);
+                parking.shown[body] = WrittenValues::of(transform, velocity);
             }
         }
     }
 }
 
 /// `share` of the way that the bodies have just come was their last step.
-fn note_step(extras: &mut [Extras], states: &[BodyState], share: f32) {
+fn note_step(extras: &mut [BodyExtras], states: &[BodyState], share: f32) {
     for (extras, state) in extras.iter_mut().zip(states) {
         (extras.earlier, extras.latest) = (state.pose.lerp(extras.latest, share.min(1.0)), state.pose);
     }

@@ -16,9 +16,9 @@ pub(crate) struct ParkingState {
     /// By parked prop.
     pub(super) records: Vec<Option<ParkingRecord>>,
     /// Beside `Parked::states`.
-    pub(super) shown: Vec<Shown>,
-    pub(super) placed: Vec<Placed>,
-    pub(super) extras: Vec<Extras>,
+    pub(super) shown: Vec<WrittenValues>,
+    pub(super) placed: Vec<ColliderPose>,
+    pub(super) extras: Vec<BodyExtras>,
     /// Whether a body's components are yet to be set to its state.
     pub(super) behind: Vec<bool>,
     /// The prop that each parked entity is part of.
@@ -112,14 +112,14 @@ pub(super) struct ParkedCollider {
 
 /// What a body's components were last set to. If they differ from this, the game has edited them.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Shown {
+pub(super) struct WrittenValues {
     pub translation: Vec2,
     /// The z and w of its rotation.
     pub rotation: Vec2,
     pub velocity: Velocity,
 }
 
-impl Shown {
+impl WrittenValues {
     #[inline]
     pub fn of(transform: &Transform, velocity: Velocity) -> Self {
         let rotation = Vec2::new(transform.rotation.z, transform.rotation.w);
@@ -133,7 +133,7 @@ impl Shown {
 }
 
 #[derive(Clone, Copy, Default)]
-pub(super) struct Placed {
+pub(super) struct ColliderPose {
     /// Where a body's colliders have it, and how far they reach.
     pub pose: Pose,
     pub radius: f32,
@@ -143,7 +143,7 @@ pub(super) struct Placed {
 
 /// What only some bodies need.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Extras {
+pub(super) struct BodyExtras {
     /// Its poses before and after the last step, for interpolation.
     pub earlier: Pose,
     pub latest: Pose,

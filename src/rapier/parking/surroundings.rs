@@ -11,7 +11,7 @@ use super::state::{ParkingRecord, ParkingState};
 use super::touch::{Clearance, ClearanceQuery, Solid};
 use crate::props::parked::{Parked, ParkedId, ParkedProp};
 use crate::props::plane::{Pose, Turn};
-use crate::rapier::convert::{Sets, entity_of, pose_of, solver_settings, substeps_of};
+use crate::rapier::convert::{ContextSets, entity_of, pose_of, solver_settings, substeps_of};
 use crate::surrogate::Reason;
 
 type Linked<T> = (&'static T, &'static RapierContextEntityLink);
@@ -80,13 +80,13 @@ impl Surroundings<'_, '_> {
     fn notice_contexts(&self, parking: &mut ParkingState, parked: &mut Parked) {
         let substeps = substeps_of(*self.world.resource());
         parking.contexts.retain(|&(context, gravity, solver)| {
-            let is_same = |sets: Sets| {
+            let is_same = |sets: ContextSets| {
                 (
                     sets.configuration.gravity,
                     solver_settings(substeps, &sets.simulation.integration_parameters),
                 ) == (gravity, solver)
             };
-            let stays = Sets::of(self.world, context).is_some_and(is_same)
+            let stays = ContextSets::of(self.world, context).is_some_and(is_same)
                 && (parking.pace.elapsed == 0.0 || parking.in_step.contains(&context));
             if !stays {
                 let within =
@@ -112,14 +112,14 @@ impl Surroundings<'_, '_> {
         for (entity, joint) in &self.multibodies {
             [entity, joint.parent].into_iter().for_each(&mut queue_wake);
         }
-        let mut last = None::<(Entity, Sets)>;
+        let mut last = None::<(Entity, ContextSets)>;
         // A prop that has only just been parked is still linked, and its own joints are watched as edits.
         for (_, (handle, link)) in
             self.joints.iter().filter(|(entity, _)| !parking.owners.contains_key(entity))
         {
             last = last
                 .filter(|(context, _)| *context == link.0)
-                .or_else(|| Some((link.0, Sets::of(self.world, link.0)?)));
+                .or_else(|| Some((link.0, ContextSets::of(self.world, link.0)?)));
             let Some((_, sets)) = last else { continue };
             let Some(joint) = sets.joints.impulse_joints.get(handle.0) else { continue };
             [joint.body1(), joint.body2()]
@@ -130,7 +130,7 @@ impl Surroundings<'_, '_> {
 
     fn follow_anchors(&self, parking: &mut ParkingState, parked: &mut Parked) {
         for &(context, ..) in parking.contexts.iter().filter(|_| parking.held_props > 0) {
-            let Some(sets) = Sets::of(self.world, context) else { continue };
+            let Some(sets) = ContextSets::of(self.world, context) else { continue };
             for (id, record) in parking.records.iter_mut().enumerate() {
                 let is_held = |record: &&mut ParkingRecord| record.is_held() && record.context == context;
                 let Some(record) = record.as_mut().filter(is_held) else { continue };
@@ -152,7 +152,7 @@ impl Surroundings<'_, '_> {
         }
         for index in 0..parking.contexts.len() {
             let context = parking.contexts[index].0;
-            let Some(sets) = Sets::of(self.world, context) else { continue };
+            let Some(sets) = ContextSets::of(self.world, context) else { continue };
             self.for_each_mover((context, sets), &appeared, |handle| {
                 let Some(collider) = sets.colliders.get(handle) else { return };
                 if !is_stepped(sets, collider) && !parking.owners.contains_key(&entity_of(collider.user_data))
@@ -171,7 +171,7 @@ impl Surroundings<'_, '_> {
     /// The colliders that Rapier is moving, and those that the game has moved, made or changed.
     fn for_each_mover(
         &self,
-        (context, sets): (Entity, Sets),
+        (context, sets): (Entity, ContextSets),
         appeared: &[Entity],
         mut visit: impl FnMut(raw::ColliderHandle),
     ) {
@@ -203,7 +203,7 @@ impl Surroundings<'_, '_> {
     }
 }
 
-fn is_stepped(sets: Sets, collider: &raw::Collider) -> bool {
+fn is_stepped(sets: ContextSets, collider: &raw::Collider) -> bool {
     collider.parent().and_then(|body| sets.bodies.get(body)).is_some_and(|body| {
         body.is_enabled()
             && !body.is_fixed()
@@ -213,7 +213,7 @@ fn is_stepped(sets: Sets, collider: &raw::Collider) -> bool {
 }
 
 /// Notes where a prop's first anchor is going. `None` if its anchors do what its model cannot follow.
-fn follow(sets: Sets, record: &mut ParkingRecord, prop: &mut ParkedProp, elapsed: f32) -> Option<()> {
+fn follow(sets: ContextSets, record: &mut ParkingRecord, prop: &mut ParkedProp, elapsed: f32) -> Option<()> {
     let mut first = None;
     for (handle, kind, known) in &mut record.anchors {
         let body = sets.bodies.get(*handle).filter(|body| body.body_type() == *kind && body.is_enabled())?;
@@ -248,7 +248,7 @@ fn follow(sets: Sets, record: &mut ParkingRecord, prop: &mut ParkedProp, elapsed
 fn approach(
     parking: &mut ParkingState,
     parked: &Parked,
-    (context, sets): (Entity, Sets),
+    (context, sets): (Entity, ContextSets),
     collider: &raw::Collider,
 ) {
     let other = Solid::in_rapier(sets, collider, parking.pace.elapsed);
@@ -276,7 +276,7 @@ fn approach(
 }
 
 /// Looks around the props that have used up their slack, and queues a wake for those that have no room.
-fn look_around(parking: &mut ParkingState, parked: &mut Parked, (context, sets): (Entity, Sets)) {
+fn look_around(parking: &mut ParkingState, parked: &mut Parked, (context, sets): (Entity, ContextSets)) {
     for id in 0..parking.records.len() {
         let Some(record) = parking.records[id].as_mut().filter(|record| record.context == context) else {
             continue;

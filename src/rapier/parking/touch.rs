@@ -10,7 +10,7 @@ use bevy_rapier2d::rapier::prelude as raw;
 use super::state::{ParkedCollider, ParkingRecord, ParkingState};
 use crate::props::parked::{Parked, ParkedId, TICKS_AHEAD};
 use crate::props::plane::BodyState;
-use crate::rapier::convert::{Sets, entity_of, raw_pose, state_of};
+use crate::rapier::convert::{ContextSets, entity_of, raw_pose, state_of};
 use crate::rapier::survey::reach;
 use crate::surrogate::Reason;
 
@@ -36,13 +36,13 @@ impl<'a> Solid<'a> {
         Self { collider, solver_groups, pose, bounds: collider.shape().compute_aabb(&pose), reach }
     }
 
-    fn parked(sets: Sets<'a>, own: &ParkedCollider, states: &[BodyState]) -> Option<Self> {
+    fn parked(sets: ContextSets<'a>, own: &ParkedCollider, states: &[BodyState]) -> Option<Self> {
         let collider = sets.colliders.get(own.handle).filter(|collider| !collider.is_sensor())?;
         Some(Self::at(collider, own.solver_groups, raw_pose(states[own.body].pose) * own.offset, 0.0))
     }
 
     /// One that Rapier steps, or that stands still.
-    pub fn in_rapier(sets: Sets<'a>, collider: &'a raw::Collider, elapsed: f32) -> Self {
+    pub fn in_rapier(sets: ContextSets<'a>, collider: &'a raw::Collider, elapsed: f32) -> Self {
         let (Some(body), Some(offset)) =
             (collider.parent().and_then(|body| sets.bodies.get(body)), collider.position_wrt_parent())
         else {
@@ -68,7 +68,7 @@ impl<'a> Solid<'a> {
         solid
     }
 
-    pub fn is_fixed(&self, sets: Sets) -> bool {
+    pub fn is_fixed(&self, sets: ContextSets) -> bool {
         self.collider.parent().and_then(|body| sets.bodies.get(body)).is_none_or(raw::RigidBody::is_fixed)
     }
 
@@ -80,7 +80,7 @@ impl<'a> Solid<'a> {
     }
 
     /// How far a parked collider may move before `other` could touch it, up to about `enough`.
-    fn room(&self, other: &Self, sets: Sets, enough: f32) -> f32 {
+    fn room(&self, other: &Self, sets: ContextSets, enough: f32) -> f32 {
         let apart = (self.bounds.mins - other.bounds.maxs)
             .max(other.bounds.mins - self.bounds.maxs)
             .max(Vec2::ZERO)
@@ -122,7 +122,7 @@ pub(super) struct ClearanceQuery<'a> {
     pub parking: &'a ParkingState,
     pub parked: &'a Parked,
     pub context: Entity,
-    pub sets: Sets<'a>,
+    pub sets: ContextSets<'a>,
 }
 
 impl<'a> ClearanceQuery<'a> {
@@ -182,7 +182,7 @@ impl<'a> ClearanceQuery<'a> {
 
     /// Visits the colliders that may lie in `bounds`.
     fn for_each_within(&self, bounds: Aabb, mut visit: impl FnMut(raw::ColliderHandle, &'a raw::Collider)) {
-        let Sets { simulation, bodies, colliders, .. } = self.sets;
+        let ContextSets { simulation, bodies, colliders, .. } = self.sets;
         let tree = simulation.broad_phase.as_query_pipeline(
             simulation.narrow_phase.query_dispatcher(),
             bodies,
@@ -222,7 +222,7 @@ impl<'a> ClearanceQuery<'a> {
 
 /// The enabled colliders of some bodies.
 pub(super) fn colliders_of<'a>(
-    sets: Sets,
+    sets: ContextSets,
     bodies: impl Iterator<Item = &'a raw::RigidBody>,
 ) -> Vec<ParkedCollider> {
     let handles =
@@ -241,7 +241,12 @@ pub(super) fn colliders_of<'a>(
 }
 
 /// How far the fastest point of some bodies moves in a tick.
-pub(super) fn travel_of(sets: Sets, colliders: &[ParkedCollider], states: &[BodyState], elapsed: f32) -> f32 {
+pub(super) fn travel_of(
+    sets: ContextSets,
+    colliders: &[ParkedCollider],
+    states: &[BodyState],
+    elapsed: f32,
+) -> f32 {
     let speed =
         |own: &ParkedCollider| states[own.body].speed(sets.colliders.get(own.handle).map_or(0.0, reach));
     // One that is at the top of its bounce is about to move.
@@ -252,7 +257,7 @@ pub(super) fn travel_of(sets: Sets, colliders: &[ParkedCollider], states: &[Body
 /// Whether awake bodies are more than so many ticks of their own motion from touching anything else.
 pub(in crate::rapier) fn is_clear(world: &World, context: Entity, bodies: &[Entity], ticks: f32) -> bool {
     let (parking, parked) = (world.resource::<ParkingState>(), world.resource::<Parked>());
-    let Some(sets) = Sets::of(world, context) else { return false };
+    let Some(sets) = ContextSets::of(world, context) else { return false };
     let bodies = || bodies.iter().filter_map(|&body| Some(sets.body(world, body)?.1));
     let colliders = colliders_of(sets, bodies());
     if colliders.is_empty() {
@@ -269,7 +274,7 @@ pub(in crate::rapier) fn is_clear(world: &World, context: Entity, bodies: &[Enti
 pub(super) fn queue_within(
     parking: &ParkingState,
     parked: &mut Parked,
-    (context, sets): (Entity, Sets),
+    (context, sets): (Entity, ContextSets),
     bounds: Aabb,
     filter: raw::QueryFilter,
 ) {

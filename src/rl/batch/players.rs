@@ -61,7 +61,7 @@ fn runs(rows: &[Row]) -> impl Iterator<Item = (usize, Range<usize>)> {
     (0..rows.len()).step_by(length).map(move |start| (rows[start].0 as usize, start..start + length))
 }
 
-pub(super) struct Results<'a> {
+pub(super) struct StepResults<'a> {
     pub observations: Observations<'a>,
     pub rewards: &'a mut [f32],
     pub terminated: &'a mut [bool],
@@ -74,7 +74,7 @@ pub(super) trait Players: Send + Sync {
     fn restart(&mut self, world: &mut World, observations: Observations);
     fn place(&mut self, world: &mut World, observations: &[f32], order: &[usize]);
     fn act(&mut self, world: &mut World, actions: &[u32]);
-    fn report(&mut self, world: &mut World, results: Results);
+    fn report(&mut self, world: &mut World, results: StepResults);
     fn on_physics(&self, world: &mut World) -> usize;
 }
 
@@ -176,8 +176,8 @@ impl<E: Environment> Players for PlayersOf<E> {
         }
     }
 
-    fn report(&mut self, world: &mut World, results: Results) {
-        let Results { mut observations, rewards, terminated, truncated } = results;
+    fn report(&mut self, world: &mut World, results: StepResults) {
+        let StepResults { mut observations, rewards, terminated, truncated } = results;
         let Ok((environment, _, endings, systems, _)) = self.access.get_mut(world) else { return };
         let environment = environment.into_inner();
         let mut show = |first: usize, systems: &[E::Dynamics]| {

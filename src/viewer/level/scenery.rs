@@ -24,7 +24,7 @@ const LEDGES: [(f32, f32, f32); 6] = [
 
 /// Something far away, which goes this share of the way along with the camera.
 #[derive(Component)]
-pub struct Distant {
+pub struct Parallax {
     share: f32,
     x: f32,
 }
@@ -73,7 +73,7 @@ fn slab(commands: &mut Commands, top: Vec2, half: Vec2) {
 
 fn backdrop(commands: &mut Commands, art: &Art, random: &mut Random) {
     let mut add = |sprite: Sprite, share: f32, place: Vec3| {
-        commands.spawn((InView, sprite, Distant { share, x: place.x }, Transform::from_translation(place)));
+        commands.spawn((InView, sprite, Parallax { share, x: place.x }, Transform::from_translation(place)));
     };
     add(
         Sprite::from_color(Color::srgb(0.09, 0.09, 0.22), Vec2::new(80.0, 14.0)),
@@ -104,7 +104,7 @@ fn backdrop(commands: &mut Commands, art: &Art, random: &mut Random) {
     }
 }
 
-pub fn drift(stage: Res<Stage>, mut distant: Query<(&Distant, &mut Transform)>) {
+pub fn drift(stage: Res<Stage>, mut distant: Query<(&Parallax, &mut Transform)>) {
     for (distant, mut transform) in &mut distant {
         transform.translation.x = distant.x + distant.share * stage.world.center().x;
     }

@@ -9,7 +9,7 @@ use super::{Shivering, Specimen, TwinMaker, TwinRun};
 use crate::koopman::step::kernel::wrap;
 use crate::props::blueprint::{Blueprint, Body};
 use crate::props::engine::Obstacle;
-use crate::props::experience::InputScale;
+use crate::props::influences::InputScale;
 use crate::props::plane::BodyState;
 use crate::props::skeleton::Skeleton;
 
@@ -50,7 +50,7 @@ impl Specimen {
             specimen.settle()?;
             let mut bench = specimen.bench(step, |_| 0.0);
             (0..specimen.steps_in(0.5)).for_each(|_| bench.coast());
-            let sample = bench.steadier.shiver;
+            let sample = bench.shiver_filter.shiver;
             specimen.shivering.iter_mut().for_each(|shivering| shivering.sample.clone_from(&sample));
         }
         specimen.compliance = specimen.find_compliance();

@@ -10,13 +10,13 @@ use crate::koopman::step::kernel::{LANES, Lanes, ZERO, vectorised};
 use crate::props::WhileSwapped;
 use crate::props::parked::{Parked, ParkedId};
 use crate::props::plane::Pose;
-use crate::props::puppets::{Puppets, lanes_in, set_lane};
+use crate::props::posing::{BodyPoser, lanes_in, set_lane};
 use crate::props::skeleton::{BodyLanes, Link, LinkMeasures, rows_of};
 use crate::rapier::parking::ParkingState;
 
 /// On an assembly, while it is parked.
 #[derive(Component)]
-pub(super) struct Seat {
+pub(super) struct ParkedAssembly {
     pub id: u32,
     pub place: u32,
     pub mode: WhileSwapped,
@@ -25,15 +25,15 @@ pub(super) struct Seat {
 }
 
 #[derive(Resource, Default)]
-pub(super) struct Troupe {
-    blocks: Vec<Block>,
+pub(super) struct AssemblyPoses {
+    blocks: Vec<PoseBlock>,
     /// By parked prop.
     places: Vec<Option<u32>>,
     arch: pulp::Arch,
 }
 
 /// Assemblies with the same joints, though not the same measures.
-struct Block {
+struct PoseBlock {
     links: Vec<Link>,
     /// For each row of a skeleton's coordinates, its row in `coordinates`. `None` if it is always zero.
     rows: Vec<Option<usize>>,
@@ -50,16 +50,16 @@ struct Block {
     /// The lanes whose coordinates are newer than their states, and those whose states are newer than their bodies.
     changed: u64,
     moved: u64,
-    puppets: Puppets,
+    poser: BodyPoser,
 }
 
 fn split(place: u32) -> (usize, usize) {
     (place as usize / LANES, place as usize % LANES)
 }
 
-impl Troupe {
+impl AssemblyPoses {
     /// `is_misplaced` says that its bodies have yet to be moved to its coordinates.
-    pub fn seat(
+    pub fn insert(
         &mut self,
         id: ParkedId,
         (rig, is_misplaced): (&Rig, bool),
@@ -67,9 +67,9 @@ impl Troupe {
     ) -> u32 {
         let (links, rows) = shape_of(rig);
         let has_room =
-            |block: &Block| block.occupied != u64::MAX && block.rows == rows && block.links == links;
+            |block: &PoseBlock| block.occupied != u64::MAX && block.rows == rows && block.links == links;
         let index = self.blocks.iter().rposition(has_room).unwrap_or_else(|| {
-            self.blocks.push(Block::new(links, rows, rig.width));
+            self.blocks.push(PoseBlock::new(links, rows, rig.width));
             self.blocks.len() - 1
         });
         let (block, bodies) = (&mut self.blocks[index], parked.props[id].bodies.clone());
@@ -84,7 +84,7 @@ impl Troupe {
             }
         }
         block.firsts[lane] = bodies.start as u32;
-        block.puppets.seat(lane, &bones, &parked.states[bodies]);
+        block.poser.fill_lane(lane, &bones, &parked.states[bodies]);
         (block.ids[lane], block.occupied) = (id, block.occupied | 1 << lane);
         set_lane(&mut block.coordinates[..rig.width], lane, rig.synced.iter().copied());
         block.changed |= u64::from(is_misplaced) << lane;
@@ -94,7 +94,7 @@ impl Troupe {
     }
 
     /// Returns its coordinates.
-    pub fn unseat(&mut self, id: ParkedId) -> Vec<f32> {
+    pub fn remove(&mut self, id: ParkedId) -> Vec<f32> {
         let Some(place) = self.places.get_mut(id).and_then(Option::take) else { return Vec::new() };
         let (block, lane) = split(place);
         self.blocks[block].occupied &= !(1 << lane);
@@ -132,9 +132,9 @@ impl Troupe {
 
     /// Brings the states of those that are to wake up to date.
     pub fn catch_up(world: &mut World) {
-        world.try_resource_scope(|world, troupe: Mut<Self>| {
+        world.try_resource_scope(|world, poses: Mut<Self>| {
             let (Self { blocks, places, arch }, mut parked) =
-                (troupe.into_inner(), world.resource_mut::<Parked>());
+                (poses.into_inner(), world.resource_mut::<Parked>());
             for index in 0..parked.to_wake.len() {
                 let Some(&Some(place)) = places.get(parked.to_wake[index].0) else { continue };
                 let block = &mut blocks[split(place).0];
@@ -158,11 +158,11 @@ impl Troupe {
     }
 }
 
-impl Block {
+impl PoseBlock {
     fn new(links: Vec<Link>, rows: Vec<Option<usize>>, width: usize) -> Self {
         Self {
             coordinates: vec![ZERO; rows.iter().flatten().count()],
-            puppets: Puppets::new(links.len()),
+            poser: BodyPoser::new(links.len()),
             links,
             rows,
             width,
@@ -182,13 +182,13 @@ impl Block {
             arch,
             #[inline(always)]
             || {
-                self.puppets.place((&self.links, &BodyLanes::ORIGIN), |row| {
+                self.poser.place((&self.links, &BodyLanes::ORIGIN), |row| {
                     self.rows[row].map_or(&ZERO, |row| &self.coordinates[row])
                 })
             },
         );
         for lane in lanes_in(changed) {
-            self.puppets.read(lane, &mut parked.states[self.firsts[lane] as usize..]);
+            self.poser.read(lane, &mut parked.states[self.firsts[lane] as usize..]);
         }
         self.moved |= changed;
         (changed, travel)

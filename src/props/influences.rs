@@ -15,7 +15,7 @@ const STILL: f32 = 2e-3;
 /// What props have met, or what a model was made for. Lengths are shares of the prop's size.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(super) struct Experience {
+pub(super) struct Influences {
     /// The seconds in one of the engine's steps.
     pub step: f32,
     /// The anchor's highest speed; zero if it stays put.
@@ -97,13 +97,13 @@ impl InputScale {
     }
 
     /// What a prop is meeting now.
-    pub fn experience(&self, step: f32, frame: &BodyState, forces: &[Force]) -> Experience {
+    pub fn influences(&self, step: f32, frame: &BodyState, forces: &[Force]) -> Influences {
         let mut pattern = Vec::new();
         self.list(frame.pose.turn, forces, &mut pattern);
         let push = dot(&pattern, &pattern).sqrt();
         pattern.iter_mut().for_each(|share| *share /= push);
         let noticed = |speed: f32| if speed > STILL { speed } else { 0.0 };
-        Experience {
+        Influences {
             step,
             speed: noticed(frame.linear.length() / self.size),
             spin: noticed(frame.angular.abs().max(self.lean(frame.pose.turn).length())),
@@ -113,7 +113,7 @@ impl InputScale {
     }
 }
 
-impl Experience {
+impl Influences {
     pub fn input_names(&self) -> Vec<String> {
         let moving = ["anchor_x_dot", "anchor_y_dot", "anchor_x_dot_change", "anchor_y_dot_change"];
         let turning = ["anchor_angle_dot", "anchor_angle_dot_change", "lean_x", "lean_y"];

@@ -4,7 +4,7 @@ use super::plane::BodyState;
 use super::skeleton::{BodyLanes, Link, LinkMeasures, rows_of};
 use crate::koopman::step::kernel::{LANES, Lanes, ZERO};
 
-pub(crate) struct Puppets {
+pub(crate) struct BodyPoser {
     bones: Vec<LinkMeasures<LANES>>,
     placed: Vec<BodyLanes<LANES>>,
 }
@@ -22,12 +22,12 @@ pub(crate) fn set_lane(rows: &mut [Lanes], lane: usize, values: impl IntoIterato
     rows.iter_mut().zip(values).for_each(|(row, value)| row.0[lane] = value);
 }
 
-impl Puppets {
+impl BodyPoser {
     pub fn new(bodies: usize) -> Self {
         Self { bones: vec![LinkMeasures::ZERO; bodies], placed: vec![BodyLanes::ZERO; bodies] }
     }
 
-    pub fn seat(&mut self, lane: usize, bones: &[LinkMeasures<1>], states: &[BodyState]) {
+    pub fn fill_lane(&mut self, lane: usize, bones: &[LinkMeasures<1>], states: &[BodyState]) {
         self.bones.iter_mut().zip(bones).for_each(|(lanes, bone)| lanes.set(lane, bone));
 
         self.placed.iter_mut().zip(states).for_each(|(placed, state)| placed.set(lane, state));
