@@ -5,6 +5,7 @@
 #[path = "shared/chain.rs"]
 mod chain;
 
+use bevy::log::LogPlugin;
 use bevy::prelude::*;
 use bevy_koopman::prelude::*;
 use bevy_koopman::rapier::SurrogatePlugin;
@@ -15,7 +16,7 @@ struct Wearer;
 
 fn main() -> AppExit {
     chain::game()
-        .add_plugins(SurrogatePlugin::default())
+        .add_plugins((LogPlugin::default(), SurrogatePlugin::default()))
         .add_systems(Startup, dress)
         .add_systems(Update, (walk, report))
         .run()

@@ -5,6 +5,7 @@
 #[path = "shared/chain.rs"]
 mod chain;
 
+use bevy::log::LogPlugin;
 use bevy::prelude::*;
 use bevy_koopman::prelude::*;
 use bevy_koopman::rapier::SurrogatePlugin;
@@ -12,7 +13,7 @@ use bevy_rapier2d::prelude::*;
 
 fn main() -> AppExit {
     chain::game()
-        .add_plugins(SurrogatePlugin::default())
+        .add_plugins((LogPlugin::default(), SurrogatePlugin::default()))
         .add_systems(Startup, plant)
         .add_systems(Update, (blow, report))
         .run()

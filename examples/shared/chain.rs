@@ -9,7 +9,7 @@ const LINK: f32 = 20.0;
 /// Each `update` is a frame of 1/64 s. Rapier has its default schedule and step.
 pub fn game() -> App {
     let mut app = App::new();
-    app.add_plugins((MinimalPlugins, TransformPlugin, bevy::log::LogPlugin::default()))
+    app.add_plugins((MinimalPlugins, TransformPlugin))
         .add_plugins(RapierPhysicsPlugin::<NoUserData>::pixels_per_meter(100.0))
         .insert_resource(TimeUpdateStrategy::FixedTimesteps(1));
     app
