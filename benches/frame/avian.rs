@@ -9,6 +9,8 @@ mod game;
 mod race;
 mod verlet;
 
+const NAME: &str = "Avian";
+
 fn main() {
     race::all_that_is_asked_for();
 }

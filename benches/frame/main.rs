@@ -10,6 +10,8 @@ mod game;
 mod race;
 mod verlet;
 
+const NAME: &str = "Rapier";
+
 fn main() {
     race::all_that_is_asked_for();
 }

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use bevy_koopman::prelude::*;
 
-use crate::engine::NAME;
+use crate::NAME;
 use crate::game::{Comparison, Game, HZ, Role, Scene, scenes};
 use crate::verlet;
 
@@ -99,6 +99,9 @@ fn compare(name: &str, scene: Scene) {
         plain / ours,
         100.0 * comparison.share(),
     );
+    if comparison.share() == 0.0 {
+        eprintln!("`{name}` stays on {NAME}: {}", games[0].game.reason(0));
+    }
 }
 
 /// The memory that this process holds, where the system says.

@@ -9,10 +9,11 @@ use bevy::prelude::*;
 use bevy::time::TimeUpdateStrategy;
 use bevy_koopman::prelude::*;
 
-use crate::engine::{ball, body, cuboid, despawn, joints_of, kick, moving};
+use crate::engine::{ball, body, cuboid, kick, moving};
 use crate::game::parts::{Chain, at, place};
 use crate::game::scenes::LAMPS;
 use crate::game::{Comparison, Game, HZ, Role, Scene, Stepping};
+use crate::twin_engine::{despawn, joints_of};
 
 const LAMP: Scene =
     Scene::of(1, |world, index| Chain { angle: 0.3, ..Chain::lamp(0) }.spawn(world, place(index)), |_| {});

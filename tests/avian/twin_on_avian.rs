@@ -3,17 +3,35 @@
 use std::fmt::Debug;
 
 use avian2d::dynamics::solver::islands::PhysicsIslands;
+use avian2d::dynamics::solver::joint_graph::JointGraph;
 use avian2d::dynamics::solver::solver_body::SolverBody;
+pub use avian2d::prelude;
 use avian2d::prelude::*;
 use bevy::ecs::schedule::{InternedScheduleLabel, ScheduleLabel};
 use bevy::prelude::*;
 
-use crate::engine::{ball, joints_of, moving, with_forces};
+use crate::engine::{ball, moving, with_forces};
 use crate::game::{Game, Stepping, parts};
 use crate::twin::actions::{Action, Interlude, Paused, Target};
 
 /// Each waits for its bakes, which take longer than on Rapier.
 pub const QUICK_GAMES: usize = 2;
+
+pub fn velocity_of(body: EntityRef) -> (Vec2, f32) {
+    (
+        body.get::<LinearVelocity>().map_or(Vec2::ZERO, |linear| linear.0),
+        body.get::<AngularVelocity>().map_or(0.0, |angular| angular.0),
+    )
+}
+
+pub fn joints_of(world: &World, body: Entity) -> Vec<Entity> {
+    world.resource::<JointGraph>().joints_of(body).map(|edge| edge.entity).collect()
+}
+
+/// Avian leaves it to the game to take a body's joints away with it.
+pub fn despawn(world: &mut World, entity: Entity) {
+    joints_of(world, entity).into_iter().chain([entity]).for_each(|entity| _ = world.try_despawn(entity));
+}
 
 /// The schedule that the engine steps in. The sets are just before its step, and just after.
 pub fn arrange(app: &mut App, [before, after]: [impl SystemSet; 2]) -> InternedScheduleLabel {

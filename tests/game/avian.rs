@@ -1,11 +1,7 @@
 //! What the games need of an engine, on Avian. `rapier.rs` has the same names.
 
-#![allow(dead_code, unused_imports, reason = "the tests and the benchmark each use a part")]
-
 use std::f32::consts::TAU;
 
-use avian2d::dynamics::solver::joint_graph::JointGraph;
-pub use avian2d::prelude;
 use avian2d::prelude::*;
 use bevy::prelude::*;
 pub use bevy_koopman::avian2d::SurrogatePlugin;
@@ -13,7 +9,6 @@ pub use bevy_koopman::avian2d::SurrogatePlugin;
 use crate::game::parts::{Joint, Motor};
 use crate::game::{STEP, Stepping};
 
-pub const NAME: &str = "Avian";
 pub const FIXED: RigidBody = RigidBody::Static;
 pub const MOVED_BY_POSITION: RigidBody = RigidBody::Kinematic;
 pub const MOVED_BY_VELOCITY: RigidBody = RigidBody::Kinematic;
@@ -70,13 +65,6 @@ pub fn sleepless() -> impl Bundle<Effect: bevy::ecs::bundle::NoBundleEffect> {
 
 pub fn moving(linear: Vec2, angular: f32) -> impl Bundle {
     (LinearVelocity(linear), AngularVelocity(angular))
-}
-
-pub fn velocity_of(body: EntityRef) -> (Vec2, f32) {
-    (
-        body.get::<LinearVelocity>().map_or(Vec2::ZERO, |linear| linear.0),
-        body.get::<AngularVelocity>().map_or(0.0, |angular| angular.0),
-    )
 }
 
 pub fn pushing(force: Vec2) -> Push {
@@ -146,13 +134,4 @@ pub fn join(
         )),
         Joint::Rope(length) => world.spawn(apart(0.0, length)),
     };
-}
-
-pub fn joints_of(world: &World, body: Entity) -> Vec<Entity> {
-    world.resource::<JointGraph>().joints_of(body).map(|edge| edge.entity).collect()
-}
-
-/// Avian leaves it to the game to take a body's joints away with it.
-pub fn despawn(world: &mut World, entity: Entity) {
-    joints_of(world, entity).into_iter().chain([entity]).for_each(|entity| _ = world.try_despawn(entity));
 }

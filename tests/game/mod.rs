@@ -2,8 +2,6 @@
 //!
 //! Lengths are in pixels, 100 to the metre, and a tick is 1/64 s.
 
-#![allow(dead_code, reason = "the tests and the benchmark each use a part")]
-
 pub mod parts;
 pub mod scenes;
 

@@ -1,16 +1,12 @@
 //! What the games need of an engine, on Rapier. `avian.rs` has the same names.
 
-#![allow(dead_code, unused_imports, reason = "the tests and the benchmark each use a part")]
-
 use bevy::prelude::*;
 pub use bevy_koopman::rapier::SurrogatePlugin;
-pub use bevy_rapier2d::prelude;
 use bevy_rapier2d::prelude::*;
 
 use crate::game::parts::{Joint, Motor};
 use crate::game::{STEP, Stepping};
 
-pub const NAME: &str = "Rapier";
 pub const FIXED: RigidBody = RigidBody::Fixed;
 pub const MOVED_BY_POSITION: RigidBody = RigidBody::KinematicPositionBased;
 pub const MOVED_BY_VELOCITY: RigidBody = RigidBody::KinematicVelocityBased;
@@ -70,10 +66,6 @@ pub fn moving(linear: Vec2, angular: f32) -> impl Bundle {
     Velocity { linear, angular }
 }
 
-pub fn velocity_of(body: EntityRef) -> (Vec2, f32) {
-    body.get::<Velocity>().map_or_else(default, |velocity| (velocity.linear, velocity.angular))
-}
-
 pub fn pushing(force: Vec2) -> Push {
     ExternalForce { force, torque: 0.0 }
 }
@@ -116,8 +108,4 @@ pub fn join(
         None => _ = world.entity_mut(child).insert(ImpulseJoint::new(parent, data)),
         Some(_) => _ = world.spawn((ImpulseJoint::new(parent, data), ChildOf(child))),
     }
-}
-
-pub fn despawn(world: &mut World, entity: Entity) {
-    _ = world.try_despawn(entity);
 }

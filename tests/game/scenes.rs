@@ -26,6 +26,7 @@ pub const ORDINARY: &[(&str, Scene)] = &[
     ("chains30", Scene::of(200, |world, index| Chain::of(30, 10.0).spawn(world, place(index)), player)),
     ("lamps", LAMPS),
     ("default_setup", Scene { stepping: Stepping::Variable, ..LAMPS }),
+    ("interpolated", Scene { stepping: Stepping::Interpolated, ..LAMPS }),
     ("random_lamps", Scene { build: random_lamp, ..LAMPS }),
     ("bridge", Scene::of(50, bridge, |game| kick(game, 10, Vec2::Y * 200.0))),
     ("spring", Scene::of(200, |world, index| weight(world, index, SPRING, 125.0), player)),

@@ -6,6 +6,7 @@ use bevy::ecs::schedule::{InternedScheduleLabel, ScheduleLabel};
 use bevy::prelude::*;
 use bevy_koopman::koopman::{Edmd, Model};
 use bevy_koopman::prelude::*;
+pub use bevy_rapier2d::prelude;
 use bevy_rapier2d::prelude::*;
 
 use crate::engine::{MOVED_BY_POSITION, ball};
@@ -15,6 +16,14 @@ use crate::twin::actions::{Action, Interlude, Paused, Target, Walks};
 use crate::twin::{self, Spelling};
 
 pub const QUICK_GAMES: usize = 4;
+
+pub fn velocity_of(body: EntityRef) -> (Vec2, f32) {
+    body.get::<Velocity>().map_or_else(default, |velocity| (velocity.linear, velocity.angular))
+}
+
+pub fn despawn(world: &mut World, entity: Entity) {
+    _ = world.try_despawn(entity);
+}
 
 /// The schedule that the engine steps in. The sets are just before its step, and just after.
 pub fn arrange(app: &mut App, around: [impl SystemSet; 2]) -> InternedScheduleLabel {

@@ -4,11 +4,10 @@ use bevy::platform::collections::HashMap;
 use bevy::prelude::*;
 use bevy_koopman::prelude::*;
 
-use crate::engine::prelude::*;
-use crate::engine::{
-    self, FIXED, MOVED_BY_POSITION, Push, ball, cuboid, moving, pushing, sleepless, velocity_of,
-};
+use crate::engine::{self, FIXED, MOVED_BY_POSITION, Push, ball, cuboid, moving, pushing, sleepless};
 use crate::game::parts::{HINGE, Joint, Prop, at, body, join};
+use crate::twin_engine::prelude::*;
+use crate::twin_engine::{self, velocity_of};
 
 /// What an action is done to, in one of the games.
 pub struct Target<'w> {
@@ -155,10 +154,10 @@ pub const LASTING: &[Action] = &[
         to.insert(if to.world.get(to.body) == Some(&FIXED) { RigidBody::Dynamic } else { FIXED })
     }),
     ("disable", |to| to.toggle(RigidBodyDisabled)),
-    ("despawn", |to| engine::despawn(to.world, to.body)),
+    ("despawn", |to| twin_engine::despawn(to.world, to.body)),
     ("hang a collider on it", |to| to.attach((engine::weighing(ball(3.0), 2.0), at(Vec2::X * 9.0, 0.0)))),
     ("move its child", |to| to.edit_on(to.child(), |pose: &mut Transform, _| pose.translation.x += 2.0)),
-    ("despawn its child", |to| engine::despawn(to.world, to.child())),
+    ("despawn its child", |to| twin_engine::despawn(to.world, to.child())),
     ("give it a parent", |to| {
         let parent = to.spawn(Transform::default());
         to.insert(ChildOf(parent));
@@ -175,7 +174,7 @@ pub const LASTING: &[Action] = &[
         to.edit_on(to.prop.anchor, |pose: &mut Transform, amount| pose.rotate_z(0.05 * amount.x))
     }),
     ("walk its anchor", |to| to.insert_on(to.prop.anchor, (MOVED_BY_POSITION, Walks(to.amount * 0.8)))),
-    ("despawn its anchor", |to| engine::despawn(to.world, to.prop.anchor)),
+    ("despawn its anchor", |to| twin_engine::despawn(to.world, to.prop.anchor)),
     ("unmark", |to| to.world.get_entity_mut(to.mark).iter_mut().for_each(to.unmark)),
 ];
 

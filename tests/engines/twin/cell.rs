@@ -9,7 +9,7 @@ use super::WINDOW;
 use super::actions::Extras;
 use crate::game::parts::{Prop, place};
 use crate::game::{Game, TOLERANCE};
-use crate::{engine, twin_engine};
+use crate::twin_engine;
 
 /// After these, a contact decides where a prop goes, and the last bit decides the contact. Rapier looks at one
 /// again only every few pixels, and its character controller may stall at a body without pushing it.
@@ -146,7 +146,7 @@ impl Cell {
     fn motion_of(&self, game: &Game, body: Entity) -> [f32; 6] {
         let Ok(body) = game.app.world().get_entity(body) else { return default() };
         let (pose, (linear, angular)) =
-            (body.get::<GlobalTransform>().copied().unwrap_or_default(), engine::velocity_of(body));
+            (body.get::<GlobalTransform>().copied().unwrap_or_default(), twin_engine::velocity_of(body));
         let (position, angle) =
             (pose.translation().xy() - place(self.index), pose.affine().x_axis.xy().to_angle());
         [position.x, position.y, angle, linear.x, linear.y, angular]

@@ -85,7 +85,7 @@ impl<'a> Trial<'a> {
 
     fn renew(&mut self, index: usize) {
         let (seed, cell, tick) = (self.random.seed(), &mut self.cells[index], self.games[0].tick);
-        cell.mark.into_iter().for_each(|mark| engine::despawn(self.games[0].world(), mark));
+        cell.mark.into_iter().for_each(|mark| twin_engine::despawn(self.games[0].world(), mark));
         let mut props = Vec::new();
         for (number, game) in self.games.iter_mut().enumerate() {
             let world = game.world();
@@ -95,7 +95,7 @@ impl<'a> Trial<'a> {
                 .into_iter()
                 .flat_map(|prop| prop.bodies.iter().copied().chain([prop.anchor]));
             let extras = world.resource_mut::<Extras>().0.remove(&index);
-            old.chain(extras.into_iter().flatten()).for_each(|entity| engine::despawn(world, entity));
+            old.chain(extras.into_iter().flatten()).for_each(|entity| twin_engine::despawn(world, entity));
             props.push(random_prop(world, index, self.spelling.builds, &mut Random::new(seed)));
         }
         let (is_posed, body) =
@@ -207,7 +207,7 @@ impl<'a> Trial<'a> {
                 self.games
                     .iter_mut()
                     .zip(&all)
-                    .for_each(|(game, all)| engine::despawn(game.world(), all[row]));
+                    .for_each(|(game, all)| twin_engine::despawn(game.world(), all[row]));
             }
         }
         // Being set disturbs an engine a little, so what moves beside our prop is set to its own state too.
@@ -216,7 +216,7 @@ impl<'a> Trial<'a> {
             for (&ours, &other) in all[0].iter().zip(others).skip(skipped) {
                 let Ok(ours) = self.games[0].app.world().get_entity(ours) else { continue };
                 let (Some(mut pose), (linear, angular)) =
-                    (twin_engine::pose_of(ours), engine::velocity_of(ours))
+                    (twin_engine::pose_of(ours), twin_engine::velocity_of(ours))
                 else {
                     continue;
                 };
@@ -240,7 +240,7 @@ impl<'a> Trial<'a> {
         {
             for &entity in entities {
                 game.world()
-                    .get_mut::<engine::prelude::Collider>(entity)
+                    .get_mut::<twin_engine::prelude::Collider>(entity)
                     .iter_mut()
                     .for_each(Mut::set_changed);
             }
