@@ -1,5 +1,6 @@
 use std::path::PathBuf;
 
+use avian2d::prelude::SleepTimer;
 use bevy::prelude::*;
 
 use super::twin::AvianTwin;
@@ -62,6 +63,12 @@ impl Engine for Avian {
 
     fn observe(world: &World, members: &Members, observation: &mut Observation) -> Option<()> {
         parking::observe(world, members, observation)
+    }
+
+    fn keep_awake(world: &mut World, members: &Members) {
+        for &body in &members.bodies {
+            world.get_mut::<SleepTimer>(body).into_iter().for_each(|mut timer| timer.0 = 0.0);
+        }
     }
 
     fn park(world: &mut World, members: &Members, prop: ParkedProp) -> Result<ParkedId, Reason> {

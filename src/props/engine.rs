@@ -22,6 +22,9 @@ pub(crate) trait Engine: 'static {
     /// `None` if a member has gone.
     fn observe(world: &World, members: &Members, observation: &mut Observation) -> Option<()>;
 
+    /// Puts off the sleep of the bodies that are awake.
+    fn keep_awake(world: &mut World, members: &Members);
+
     /// Takes the bodies out of the engine, unless something is about to touch them.
     fn park(world: &mut World, members: &Members, prop: ParkedProp) -> Result<ParkedId, Reason>;
 }

@@ -187,3 +187,12 @@ pub(super) fn filtered(builder: raw::ColliderBuilder, filter: &[u32]) -> raw::Co
         .restitution_combine_rule(rule(filter[7]).unwrap_or_default())
         .active_collision_types(raw::ActiveCollisionTypes::from_bits_retain(filter[8] as u16))
 }
+
+/// Leaves a sleeping body asleep, and one that is far from it untouched, since Rapier revisits what is written.
+pub(super) fn put_off_sleep(bodies: &mut raw::RigidBodySet, handle: raw::RigidBodyHandle) {
+    let is_drowsy =
+        |body: &raw::RigidBody| !body.is_sleeping() && body.activation().time_since_can_sleep > 0.1;
+    if bodies.get(handle).is_some_and(is_drowsy) {
+        bodies[handle].wake_up(true);
+    }
+}

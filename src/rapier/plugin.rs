@@ -1,8 +1,10 @@
 use std::path::PathBuf;
 
 use bevy::prelude::*;
+use bevy_rapier2d::prelude::{RapierRigidBodyHandle, RapierRigidBodySet};
 
 use super::assembly::InAssembly;
+use super::convert::put_off_sleep;
 use super::twin::RapierTwin;
 use super::{parking, survey};
 use crate::base::limits;
@@ -62,6 +64,15 @@ impl Engine for Rapier {
 
     fn observe(world: &World, members: &Members, observation: &mut Observation) -> Option<()> {
         survey::observe(world, members, observation)
+    }
+
+    fn keep_awake(world: &mut World, members: &Members) {
+        for &body in &members.bodies {
+            let handle = world.get::<RapierRigidBodyHandle>(body).map(|handle| handle.0);
+            if let Some((handle, mut set)) = handle.zip(world.get_mut::<RapierRigidBodySet>(members.world)) {
+                put_off_sleep(&mut set.bodies, handle);
+            }
+        }
     }
 
     fn park(world: &mut World, members: &Members, prop: ParkedProp) -> Result<ParkedId, Reason> {

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use bevy::app::MainScheduleOrder;
+use bevy::ecs::schedule::ScheduleLabel;
 use bevy::prelude::*;
 use bevy::time::TimeUpdateStrategy;
 use bevy_koopman::prelude::*;
@@ -285,6 +287,25 @@ fn a_lamp_that_the_game_put_to_sleep_stays_where_it_is() {
     ours.run(100);
     assert!(ours.tip(0) == before && (before - place(0)).x > 40.0, "{before} and {}", ours.tip(0));
     assert_eq!(ours.reason(0), "asleep on physics");
+}
+
+#[test]
+fn a_gentle_swing_outlasts_a_slow_bake_and_a_still_prop_sleeps_through_it() {
+    let build = |world: &mut World, index| {
+        let lamp = Chain { angle: [0.05, 0.0][index], ..Chain::lamp(0) }.spawn(world, place(index));
+        world.entity_mut(lamp.bodies[0]).insert(Sleeping::default());
+        lamp
+    };
+    let scene = Scene { count: 2, build, ..CALM_LAMP };
+    let mut games = [Role::Ours, Role::Plain].map(|role| Game::new(scene, role));
+    // The bakery starts its work there.
+    games[0].world().resource_mut::<MainScheduleOrder>().labels.retain(|label| *label != Last.intern());
+    let sleepers = |game: &mut Game, seconds: u32| {
+        (0..seconds * HZ).for_each(|_| game.app.update());
+        [0, 1].map(|index| game.app.world().get::<Sleeping>(game.props[index].bodies[0]).unwrap().sleeping)
+    };
+    assert_eq!(games.each_mut().map(|game| sleepers(game, 2)), [[false, true], [true, true]]);
+    assert_eq!(sleepers(&mut games[0], 5), [true, true]);
 }
 
 #[test]

@@ -25,7 +25,10 @@ const SURVEY_PERIOD: u32 = 64;
 const STEPS: std::ops::RangeInclusive<f32> = 0.0009..=0.11;
 /// A sleeping prop that is more than this many tolerances from its rest was put there on purpose.
 const ASLEEP_NEAR_REST: f32 = 3.0;
-
+/// A prop that waits for its model is kept awake for so many looks, or about four seconds, if it moves by so many
+/// tolerances a second.
+const LOOKS_KEPT_AWAKE: u32 = 24;
+const SWINGING: f32 = 3.0;
 /// Speeds that are off what the model expected may add this share of the tolerance to a swing.
 const UNEXPECTED: f32 = 0.5;
 
@@ -100,6 +103,7 @@ impl Look {
         }
         let variant = known.variant.clone().ok_or(LookResult::NotNow(Reason::Disturbed))?;
         if known.unserved > 0 && variant.standing().is_awaited() {
+            self.keep_swinging::<E>(world, known, &variant);
             return Err(LookResult::NotNow(Reason::NoModel));
         }
         self.effort += 1 + known.members.bodies.len() / 4;
@@ -117,6 +121,19 @@ impl Look {
         self.confirm_speeds(&mut known.shiver_history, &checked.specimen)?;
         self.check_unchanged::<E>(world, entity, known)?;
         self.park::<E>(world, entity, known, checked, frame)
+    }
+
+    /// An engine puts a gentle swing to sleep, which a model would carry on. Without this, how the prop moves from
+    /// then on would depend on how long its bake took.
+    fn keep_swinging<E: Engine>(&mut self, world: &mut World, known: &mut LastSurvey, variant: &Variant) {
+        known.unserved = known.unserved.saturating_add(1);
+        if known.unserved > LOOKS_KEPT_AWAKE || E::observe(world, &known.members, &mut self.seen).is_none() {
+            return;
+        }
+        let mut bodies = self.seen.states.iter().zip(&variant.blueprint.bodies);
+        if bodies.any(|(state, body)| state.speed(body.radius) > SWINGING * variant.tolerance) {
+            E::keep_awake(world, &known.members);
+        }
     }
 
     fn read_blueprint<E: Engine>(
@@ -223,7 +240,7 @@ impl Look {
         }
         // One blast is not worth a new model.
         let is_lasting = known.unserved >= 4 || variant.standing().checked_models.is_empty();
-        known.unserved += 1;
+        known.unserved = known.unserved.saturating_add(1);
         if is_lasting && self.pace_is_steady {
             world.resource_mut::<Bakery>().order(variant, &met)?;
         }

@@ -10,6 +10,7 @@ use super::rig::{Forces, Motion, Rig, Unsuitable, world_transform};
 use crate::props::WhileSwapped;
 use crate::props::parked::{Parked, ParkedId, ParkedProp};
 use crate::props::plane::{BodyState, Pose};
+use crate::rapier::convert::put_off_sleep;
 use crate::rapier::parking::{ParkingState, park};
 use crate::surrogate::binding::{Models, Slot};
 use crate::surrogate::{Backoff, OnPhysics, OnSurrogate, Reason, SurrogateStatus};
@@ -315,10 +316,9 @@ fn tend_bodies(
     for link in &mut rig.links {
         let (handle, context) = handles.get(link.body).ok()?;
         let bodies = &mut sets.get_mut(context.0).ok()?.into_inner().bodies;
-        let body = bodies.get(handle.0)?;
-        link.center_of_mass = body.local_center_of_mass();
-        if !rig.checks.may_sleep && !body.is_sleeping() && body.activation().time_since_can_sleep > 0.1 {
-            bodies.get_mut(handle.0)?.wake_up(true);
+        link.center_of_mass = bodies.get(handle.0)?.local_center_of_mass();
+        if !rig.checks.may_sleep {
+            put_off_sleep(bodies, handle.0);
         }
     }
     Some(())
