@@ -23,6 +23,11 @@ const MOST_RECORDED_AT_ONCE: usize = 256;
 /// of them a kind stops learning.
 const MOST_LARGE_FITS: usize = 3;
 
+/// A crowd doubles its data in seconds, so it would fit without a break. After a failure on this many steps a kind
+/// pauses instead, and four times as long after each further one.
+const AMPLE_PAIRS: usize = 20_000;
+const PAUSE_TICKS: std::ops::RangeInclusive<u32> = 256..=16_384;
+
 /// Makes an entity learn its own surrogate.
 ///
 /// It records while physics runs. In the background, a model is fitted to all that its kind has
@@ -92,6 +97,9 @@ pub struct Learner<D> {
     /// The settings and time step of the last try, and how many large fits have had them.
     tried: Option<(Learn, Option<f64>)>,
     large_fits: usize,
+    /// The length of the last pause, and the ticks that are left of it.
+    pause: u32,
+    pause_left: u32,
     kind: PhantomData<D>,
 }
 
@@ -107,6 +115,8 @@ impl<D> Default for Learner<D> {
             failure: None,
             tried: None,
             large_fits: 0,
+            pause: 0,
+            pause_left: 0,
             kind: PhantomData,
         }
     }
@@ -139,9 +149,13 @@ impl<D> Learner<D> {
         self.task.is_some()
     }
 
-    /// Whether it still records.
-    fn is_learning(&self) -> bool {
-        self.large_fits < MOST_LARGE_FITS
+    fn has_stopped(&self) -> bool {
+        self.large_fits >= MOST_LARGE_FITS
+    }
+
+    /// Whether it records, and may start a fit.
+    pub(crate) fn is_learning(&self) -> bool {
+        !self.has_stopped() && self.pause_left == 0
     }
 
     fn start(&mut self, settings: Learn) {
@@ -186,10 +200,15 @@ impl<D> Learner<D> {
         // Fits grow rarer as the data grows, so a kind that cannot be learned costs little.
         self.due = Some(data.pairs() / if outcome.is_ok() { 4 } else { 1 });
         self.large_fits += usize::from(2 * data.pairs() >= MOST_PAIRS);
-        let ending = if self.is_learning() { "" } else { "; it has stopped trying" };
+        self.pause = match outcome.is_err() && data.pairs() >= AMPLE_PAIRS {
+            true => (4 * self.pause).clamp(*PAUSE_TICKS.start(), *PAUSE_TICKS.end()),
+            false => 0,
+        };
+        self.pause_left = self.pause;
+        let ending = if self.has_stopped() { "; it has stopped trying" } else { "" };
         self.failure =
             outcome.as_ref().err().map(|error| format!("after {} steps, {error}{ending}", data.pairs()));
-        self.data = self.is_learning().then_some(data);
+        self.data = (!self.has_stopped()).then_some(data);
         if let Ok((model, score)) = outcome {
             info!(
                 "{} learned a model of {} terms, with an error of {:.1e}",
@@ -217,8 +236,9 @@ impl<D> Learner<D> {
             && self.tried.as_ref().is_some_and(is_other)
             && self.tried != strictest().map(|now| (now, time_step))
         {
-            (self.large_fits, self.due) = (0, None);
+            (self.large_fits, self.due, self.pause, self.pause_left) = (0, None, 0, 0);
         }
+        self.pause_left = self.pause_left.saturating_sub(1);
         let EpisodeLog { pairs, ticks, .. } = self.log;
         let ready = |settings: &Learn| {
             pairs >= MOST_PAIRS
@@ -234,7 +254,7 @@ impl<D> Learner<D> {
             self.start(strictest);
         }
         let is_full = self.log.pairs >= MOST_PAIRS || !self.is_learning();
-        if !self.is_learning() {
+        if self.has_stopped() {
             self.log.take();
         } else if is_full {
             self.log.close();

@@ -123,6 +123,9 @@ pub(super) fn before_step<D: Dynamics, R: Recording>(
     if std::mem::replace(&mut log.time_step, models.time_step.ok()) != log.time_step {
         if R::FOLLOWS_CLOCK || log.pairs == 0 { drop(log.take()) } else { log.close() }
     }
+    if log.most_open == Some(0) && log.open.is_empty() {
+        return;
+    }
     for (entity, system, status) in &recorded {
         let is_full = log.most_open.is_some_and(|most| log.open.len() >= most);
         if status.was_touched || (is_full && !log.open.contains_key(&entity)) {

@@ -284,3 +284,20 @@ fn steps_of_another_length_are_not_mixed_into_a_recording() {
     app.tick(10);
     assert_eq!(app.recorded::<Pendulum>().signature().time_step(), Some(0.01));
 }
+
+#[test]
+fn a_crowd_that_cannot_be_learned_pauses_ever_longer() {
+    let mut app = start(plain_app());
+    let starts = (0..200).map(|index| (Point::<true>([index as f32 / 200.0, 0.0]), Learn::within(0.01)));
+    app.world_mut().spawn_batch(starts);
+    let is_fitting = |app: &App| app.world().resource::<Learner<Chaos>>().is_fitting();
+    let mut ticks_until_a_fit = || {
+        app.tick_until(|app| !is_fitting(app));
+        (1..5_000).find(|_| {
+            app.tick(1);
+            is_fitting(&app)
+        })
+    };
+    let [first, second, third] = [(); 3].map(|()| ticks_until_a_fit().unwrap());
+    assert!(first < 130 && second > 200 && third > 3 * second / 2, "{first}, {second}, {third}");
+}

@@ -138,9 +138,15 @@ impl Search {
         self.degree.is_none() && self.radial_functions.is_none() && !self.unscaled
     }
 
-    /// The best dictionary without delays, by one held-out part.
+    /// The best dictionary without delays, by a sample of one held-out part.
     pub(crate) fn dictionary_for(&self, split: &HeldOut) -> Result<Dictionary> {
-        let folds = Folds::holding_out(split);
+        let sampled =
+            |part: &Trajectories, pairs| Ok::<_, Error>(sample(part, pairs)?.unwrap_or_else(|| part.clone()));
+        let split = HeldOut {
+            training: sampled(&split.training, SAMPLED_PAIRS)?,
+            validation: sampled(&split.validation, SAMPLED_PAIRS / 4)?,
+        };
+        let folds = Folds::holding_out(&split);
         let mut contest = Rounds { search: self, folds: &folds }.with_delays_of(0)?;
         let chosen = contest.choose(|_| true).map(|entry| entry.recipe.dictionary.clone());
         chosen.ok_or_else(|| failure(&mut contest))

@@ -20,7 +20,8 @@ pub(super) fn notice_contacts<D: Jointed>(
     let (world, rigs) = access.p0();
     let has_substeps = world.get_resource().copied().is_some_and(|mode| substeps_of(mode) > 1);
     let mut last = None::<(Entity, ContextSets)>;
-    for (entity, rig) in rigs.iter().filter(|(_, rig)| !rig.colliders.is_empty()) {
+    for (entity, rig) in rigs.iter().filter(|(_, rig)| !rig.colliders.is_empty() && !rig.checks.is_unwatched)
+    {
         let Some(context) = rig.context else { continue };
         last = last
             .filter(|(known, _)| *known == context)

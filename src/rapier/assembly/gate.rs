@@ -75,6 +75,7 @@ pub(super) fn clear<D: Jointed>(
         let has_failed = learn.is_some() && surrogate.is_none() && learner.failure().is_some();
         rig.checks.may_sleep =
             !is_recorded && (is_hopeless || has_failed || *status.reason() == Reason::Contact);
+        rig.checks.is_unwatched = has_failed && !is_recorded && !learner.is_learning();
         rig.checks.has_dozed |= rig.checks.may_sleep;
         rig.checks.wait = rig.checks.wait.saturating_sub(1);
         let wants_to_swap =

@@ -87,6 +87,8 @@ pub(super) struct SwapChecks {
     pub forces: Forces,
     /// Its input in the last tick, folded into one number.
     pub input: u64,
+    /// Whether it has no model and nothing records it, so that its contacts are of no interest.
+    pub is_unwatched: bool,
     /// Whether Rapier may put it to sleep.
     pub may_sleep: bool,
     /// Whether it has ever been allowed to. If not, and it sleeps, the game has put it to sleep.
