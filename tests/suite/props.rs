@@ -292,7 +292,7 @@ fn a_lamp_that_the_game_put_to_sleep_stays_where_it_is() {
 #[test]
 fn a_gentle_swing_outlasts_a_slow_bake_and_a_still_prop_sleeps_through_it() {
     let build = |world: &mut World, index| {
-        let lamp = Chain { angle: [0.05, 0.0][index], ..Chain::lamp(0) }.spawn(world, place(index));
+        let lamp = Chain { angle: [0.035, 0.0][index], ..Chain::lamp(0) }.spawn(world, place(index));
         world.entity_mut(lamp.bodies[0]).insert(Sleeping::default());
         lamp
     };
