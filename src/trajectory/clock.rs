@@ -1,5 +1,22 @@
 //! Tells real gaps in time from jitter and rounding.
 
+/// Units of time, and their seconds.
+pub(super) const UNITS: [(&str, f64); 5] =
+    [("s", 1.0), ("ms", 1e-3), ("us", 1e-6), ("µs", 1e-6), ("ns", 1e-9)];
+/// The seconds since 1970, from 2001 to 2096.
+const UNIX_TIMES: std::ops::Range<f64> = 1e9..4e9;
+
+/// The seconds in a unit of the column `name`, which starts at `first`. Unix times show their unit by their size.
+pub(super) fn unit_of(name: &str, first: f64) -> f64 {
+    let name = name.to_lowercase();
+    let is_named = |unit: &str| {
+        [format!("({unit})"), format!("[{unit}]"), format!("_{unit}")].iter().any(|end| name.ends_with(end))
+    };
+    let named = UNITS.iter().find(|(unit, _)| is_named(unit));
+    let unit = named.or_else(|| UNITS.iter().find(|(_, seconds)| UNIX_TIMES.contains(&(first * seconds))));
+    unit.map_or(1.0, |&(_, seconds)| seconds)
+}
+
 /// The differences between neighbouring time stamps that count as one step.
 pub(super) struct Cadence {
     usual: f64,
@@ -42,8 +59,19 @@ impl Cadence {
         (0.3..0.49).contains(&(self.jitter / self.usual))
     }
 
+    /// From when on an episode's rate is not that of `step`, and what its step is then.
+    pub fn change_of_rate(&self, times: &[f64], step: f64) -> Option<(f64, f64)> {
+        let stretch = self.other_rate(times, step)?;
+        let last = times.len() - 1;
+        let step_from = |row: usize| (times[last] - times[row]) / (last - row) as f64;
+        // A change within the episode is the corner that lies farthest from an even rate.
+        let bend = |row: usize| (times[row] - times[0] - row as f64 * step_from(0)).abs();
+        let corner = (0..last).max_by(|&first, &second| bend(first).total_cmp(&bend(second)))?;
+        Some(self.other_rate(times, step_from(0)).map_or(stretch, |_| (times[corner], step_from(corner))))
+    }
+
     /// The first stretch whose rate is not that of `step`: where it starts, and its own step.
-    pub fn other_rate(&self, times: &[f64], step: f64) -> Option<(f64, f64)> {
+    fn other_rate(&self, times: &[f64], step: f64) -> Option<(f64, f64)> {
         times.chunks(100).filter(|stretch| stretch.len() >= 20).find_map(|stretch| {
             let (steps, span) = ((stretch.len() - 1) as f64, stretch[stretch.len() - 1] - stretch[0]);
             ((span - steps * step).abs() > 0.15 * steps * step + 2.0 * self.longest)

@@ -28,6 +28,7 @@ pub struct Columns {
     action_labels: Vec<String>,
     /// A model's actions and angles are settled, and its episode and time columns are optional.
     pub(super) from_model: bool,
+    model_step: Option<f64>,
 }
 
 /// What [`Columns::read`] found.
@@ -84,7 +85,7 @@ impl Columns {
         self
     }
 
-    /// This column holds the time, in seconds or as dates. A gap in it starts a new episode.
+    /// This column holds the time: seconds, a unit that its name ends in, Unix time, or dates. A gap in it starts a new episode.
     pub fn time(mut self, name: impl Into<String>) -> Self {
         self.layout.time_column = Some(name.into());
         self
@@ -98,7 +99,7 @@ impl Columns {
             columns.action = Some(column.clone());
             columns.action_labels = labels.clone();
         }
-        Self { layout: layout.clone(), from_model: true, ..columns }
+        Self { layout: layout.clone(), from_model: true, model_step: signature.time_step, ..columns }
     }
 
     pub(super) fn variables(&self) -> impl Iterator<Item = &String> {
@@ -152,7 +153,12 @@ impl Columns {
         earlier_step: Option<f64>,
     ) -> Result<(ParsedRows, EpisodeSplit)> {
         let rows = ParsedRows::parse(text, self, labels)?;
-        let grouping = EpisodeSplit::of(&rows, self.state.len(), self.layout.same_row_input)?;
+        let mut grouping = EpisodeSplit::of(&rows, self.state.len(), self.layout.same_row_input)?;
+        // A stored model may have its step in the column's own unit.
+        let unscaled = grouping.time_step.filter(|_| rows.time_unit < 1.0).map(|step| step / rows.time_unit);
+        if unscaled.zip(self.model_step).is_some_and(|(step, stored)| (step / stored - 1.0).abs() <= 0.05) {
+            grouping.time_step = unscaled;
+        }
         ensure!(!grouping.episodes.is_empty(), "every row has a missing value in a used column");
         if let (Some(first), Some(step)) = (earlier_step, grouping.time_step) {
             ensure!(

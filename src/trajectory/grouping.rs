@@ -61,7 +61,7 @@ impl EpisodeSplit {
         };
         let time_step = clock::time_step(times());
         if let Some((start, own)) =
-            time_step.and_then(|step| times().find_map(|times| cadence.other_rate(&times, step)))
+            time_step.and_then(|step| times().find_map(|times| cadence.change_of_rate(&times, step)))
         {
             return Err(Error::Invalid(format!(
                 "the rate changes: from time {start} on a step is {} s, and {} s on average; a model has one step, so resample or split the file",

@@ -1,12 +1,13 @@
 //! Where in a table the used columns are, and those that are used without being asked for.
 
 use super::Columns;
+use super::clock::UNITS;
 use super::dates::Stamp;
 use super::numbers::DecimalMarks;
 use super::table::CsvText;
 use crate::base::{Result, ensure};
 
-/// Names that are taken for the time. `t` is last but for `date`, as `T` may be a temperature.
+/// Names that are taken for the time, before any with another unit. `t` is late, as `T` may be a temperature.
 const TIME_NAMES: [&str; 18] = [
     "time",
     "time (s)",
@@ -60,7 +61,9 @@ impl ColumnIndices {
             Ok(None)
         };
         let episode = optional(columns.layout.episode_column.as_deref(), &["episode", "episode_"])?;
-        let time = optional(columns.layout.time_column.as_deref(), &TIME_NAMES)?;
+        let with_units: Vec<String> = names_with_units().collect();
+        let usual: Vec<&str> = TIME_NAMES.into_iter().chain(with_units.iter().map(String::as_str)).collect();
+        let time = optional(columns.layout.time_column.as_deref(), &usual)?;
         let time_at = time.as_ref().map(|(_, column)| *column);
         let unasked = |name: &str| optional(None, &[name]).ok().flatten();
         let date = unasked("date").map(|(_, column)| column).filter(|&column| Some(column) != time_at);
@@ -69,6 +72,13 @@ impl ColumnIndices {
         let time_marks = marks.get(used.len()).copied().unwrap_or_default();
         Ok(Self { variables: used.into_iter().zip(marks).collect(), episode, time, time_marks, date, done })
     }
+}
+
+fn names_with_units() -> impl Iterator<Item = String> {
+    let spellings =
+        |stem, unit| [format!("{stem} ({unit})"), format!("{stem} [{unit}]"), format!("{stem}_{unit}")];
+    let stems = ["time", "timestamp", "t"].into_iter();
+    stems.flat_map(move |stem| UNITS.into_iter().flat_map(move |(unit, _)| spellings(stem, unit)))
 }
 
 fn decimal_marks(table: &CsvText, columns: Vec<usize>) -> Result<Vec<DecimalMarks>> {

@@ -2,11 +2,11 @@
 
 use std::collections::HashMap;
 
-use super::Columns;
 use super::dates::{Stamp, Timeline};
 use super::numbers::{DecimalMarks, is_missing};
 use super::places::ColumnIndices;
 use super::table::CsvText;
+use super::{Columns, clock};
 use crate::base::{Error, Result, ensure, limits};
 
 /// A missing value is NaN here.
@@ -18,6 +18,8 @@ pub(super) struct ParsedRows {
     pub episodes: Vec<usize>,
     /// Empty without a time column.
     pub times: Vec<f64>,
+    /// The seconds in one of that column's units.
+    pub time_unit: f64,
     /// Places within an episode where lines were skipped.
     pub blank_stretches: usize,
     pub episode_column: Option<String>,
@@ -229,9 +231,11 @@ impl<'a> Reader<'a> {
     fn settle_time(&mut self) -> Result<()> {
         let Some((name, _)) = &self.places.time else { return Ok(()) };
         let (rows, is_named) = (&mut self.rows, self.columns.layout.time_column.is_some());
-        if ["(ms)", "[ms]", "_ms"].iter().any(|unit| name.to_lowercase().ends_with(unit)) {
-            rows.times.iter_mut().for_each(|time| *time *= 1e-3);
-        }
+        let first = rows.times.iter().copied().find(|time| time.is_finite()).unwrap_or(0.0);
+        rows.time_unit = clock::unit_of(name, first);
+        // Scaling a Unix time whole would round its steps.
+        let origin = if rows.time_unit < 1.0 && first > 1e11 { first } else { 0.0 };
+        rows.times.iter_mut().for_each(|time| *time = (*time - origin) * rows.time_unit);
         match Timeline::of(&self.stamps) {
             Ok(Timeline { seconds, assumption }) => {
                 rows.times

@@ -1,6 +1,7 @@
 //! Files as people save them.
 
 use bevy_koopman::Result;
+use bevy_koopman::koopman::Edmd;
 use bevy_koopman::trajectory::{Columns, Loaded};
 
 use crate::support::*;
@@ -170,6 +171,47 @@ fn only_what_behaves_like_time_is_taken_for_it() {
             .contains("the rate changes")
     );
     assert!(read_with(Columns::new(["x"]), "x\n1\n2\n\n4\n").unwrap().warnings[0].contains("blank rows"));
+}
+
+fn stamped(header: &str, stamp: impl Fn(u64) -> u64) -> String {
+    let rows = (0..500).map(|row| format!("{},{}\n", stamp(row), (row as f64 / 9.0).sin()));
+    format!("{header},x\n{}", rows.collect::<String>())
+}
+
+#[test]
+fn the_unit_of_time_comes_from_its_name_or_from_a_unix_times_size() {
+    const UNIX: u64 = 1_711_846_795;
+    let cases = [
+        ("timestamp_ms", 0, 20),
+        ("Timestamp [ms]", UNIX * 1_000, 20),
+        ("time_us", 7, 20_000),
+        ("t (µs)", 0, 20_000),
+        ("time_ns", UNIX, 20_000_000),
+        ("timestamp", UNIX * 1_000, 20),
+        ("time", UNIX * 1_000_000, 20_000),
+        ("time", UNIX * 1_000_000_000, 20_000_000),
+    ];
+    for (header, start, step) in cases {
+        let loaded = read_with(Columns::new(["x"]), stamped(header, |row| start + step * row)).unwrap();
+        let found = loaded.trajectories.signature().time_step();
+        assert!(found.is_some_and(|found| (found - 0.02).abs() < 1e-7), "{header} from {start}: {found:?}");
+    }
+}
+
+#[test]
+fn a_model_whose_step_is_in_the_columns_own_unit_still_reads_its_file() {
+    let seconds = read_with(Columns::new(["x"]), stamped("timestamp", |row| 20 * row)).unwrap();
+    let model = Edmd::new(1).fit(&seconds.trajectories).unwrap();
+    let loaded =
+        read_with(model.columns(), stamped("timestamp", |row| 1_711_846_795_000 + 20 * row)).unwrap();
+    assert!(model.score(&loaded.trajectories, 1).is_ok());
+}
+
+#[test]
+fn a_change_of_rate_is_placed_where_it_happens() {
+    let content = stamped("t", |row| row + row.saturating_sub(237));
+    let error = read_with(Columns::new(["x"]), content).unwrap_err().to_string();
+    assert!(error.contains("from time 237 on a step is 2 s"), "{error}");
 }
 
 /// The episodes' lengths and the time step of a file with these stamps, and its warnings.
