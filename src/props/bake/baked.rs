@@ -26,6 +26,7 @@ const STEPS_AHEAD: usize = 6;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(in crate::props) struct Conditions {
+    #[serde(rename = "experience")]
     pub influences: Influences,
     /// The shortest and longest step of the engine's that it stands in for.
     pub steps: (f32, f32),
