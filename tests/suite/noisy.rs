@@ -236,6 +236,16 @@ fn an_input_that_acts_on_its_own_row_is_suggested_and_never_assumed() {
 }
 
 #[test]
+fn the_same_rows_input_is_not_suggested_for_what_only_delays_would_mend() {
+    let mut random = Random::new(0);
+    let mut draw = || {
+        let inputs = steps(&mut random, 1_000, 30.0);
+        table(&inputs, ringing(&inputs))
+    };
+    assert!(!Outcome::of(&draw(), &draw(), &format!("{RIG} --delays 0")).warns("--same-row-input"));
+}
+
+#[test]
 fn a_model_that_knows_nothing_or_diverges_comes_with_a_warning() {
     let mut random = Random::new(0);
     let mut unrelated = || {

@@ -225,25 +225,43 @@ impl Search {
             return Ok(false);
         }
         self.progress.begin("checking the inputs' rows", 1)?;
-        let shifted = data.with_inputs_a_row_earlier()?;
-        let (folds, search) =
-            (Folds::of(&shifted), Self { progress: self.progress.clone(), ..Self::default() });
-        if folds.count < 2 {
+        let Some(shifted) = self.rivals_errors(&data.with_inputs_a_row_earlier()?, winner, horizon_index)?
+        else {
             return Ok(false);
+        };
+        let beats = |others: [f64; 2]| {
+            shifted
+                .iter()
+                .any(|errors| errors.iter().zip(others).all(|(own, other)| *own < SAME_ROW_HELPS * other))
+        };
+        if !beats([0, horizon_index].map(|index| winner.error(index))) {
+            return Ok(false);
+        }
+        // The rivals may owe it to delays, which the caller has kept from the winner.
+        let unshifted =
+            if self.delays.is_some() { self.rivals_errors(data, winner, horizon_index)? } else { None };
+        Ok(unshifted.into_iter().flatten().all(beats))
+    }
+
+    /// The errors on `data` of the winner's dictionary and a few linear models, after one step and at a horizon.
+    fn rivals_errors(
+        &self,
+        data: &Trajectories,
+        winner: &Contender,
+        horizon_index: usize,
+    ) -> Result<Option<Vec<[f64; 2]>>> {
+        let (folds, search) = (Folds::of(data), Self { progress: self.progress.clone(), ..Self::default() });
+        if folds.count < 2 {
+            return Ok(None);
         }
         let rounds = Rounds { search: &search, folds: &folds };
         let most = rounds.delays().last().map_or(0, |&most| most).max(winner.recipe.delays());
         let mut rivals = Contest::new(&folds, most, &self.progress);
         if rounds.linear_and(&winner.recipe, &mut rivals).is_err() {
-            return self.progress.check().map(|()| false);
+            return self.progress.check().map(|()| None);
         }
-        let last = rivals.horizons.horizons().len() - 1;
-        let helps = |rival: &Contender| {
-            [0, horizon_index].iter().all(|&horizon_index| {
-                rival.error(horizon_index.min(last)) < SAME_ROW_HELPS * winner.error(horizon_index)
-            })
-        };
-        Ok(rivals.entries.iter().any(helps))
+        let indices = [0, horizon_index.min(rivals.horizons.horizons().len() - 1)];
+        Ok(Some(rivals.entries.iter().map(|rival| indices.map(|index| rival.error(index))).collect()))
     }
 }
 
