@@ -48,7 +48,11 @@ pub fn compress(arguments: &Compress, context: &Context) -> Result<Report> {
         None => model.check_against(&reference).err().map(|error| error.to_string()),
     };
     let trouble = trouble.map(|trouble| format!("{trouble}; compress less, or let --tolerance choose"));
-    Ok(Report::new(text, json).warning(loaded.into_iter().flat_map(|loaded| loaded.warnings).chain(trouble)))
+    let is_asked_to_shrink = arguments.ratio.is_some_and(|(rows, columns)| rows * columns < 1.0);
+    let no_smaller = (is_asked_to_shrink && model.elements() >= original.elements())
+        .then(|| "the model is no smaller, since its constant and linear terms are never merged".into());
+    let warnings = loaded.into_iter().flat_map(|loaded| loaded.warnings);
+    Ok(Report::new(text, json).warning(warnings.chain(trouble).chain(no_smaller)))
 }
 
 /// The smaller model, its score if there is data, and the candidates if a tolerance chose it.

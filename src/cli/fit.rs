@@ -2,7 +2,9 @@ use serde_json::json;
 
 use super::Context;
 use super::arguments::Fit;
-use super::report::{Report, check_output, error_text, in_file_units, size_json, size_text, table};
+use super::report::{
+    Report, amount_text, check_output, error_text, in_file_units, size_json, size_text, table,
+};
 use crate::base::Result;
 use crate::koopman::{Regularization, Relift, Search};
 use crate::trajectory::Columns;
@@ -73,12 +75,14 @@ pub fn fit(arguments: &Fit, context: &Context) -> Result<Report> {
         })
     });
     let text = format!(
-        "Fitted {} to {} steps in {} episodes (delays: {}, {}).\n\nRMSE on held-out data, lifting every step:\n{}\nWrote {}\n",
+        "Fitted {} to {} (delays: {}, {}{}).\n\nRMSE on held-out data, lifting every step:\n{}\nWrote {}\n",
         size_text(&model),
-        data.pairs(),
-        data.episodes().len(),
+        amount_text(data),
         model.delays(),
         ridge.map_or("pseudo-inverse".into(), |ridge| format!("ridge: {ridge:e}")),
+        data.signature()
+            .time_step()
+            .map_or_else(String::new, |step| format!(", time step: {} s", step as f32)),
         table(&["variable", "steps", "model", "linear", "nothing changes"], rows),
         arguments.out.display()
     );

@@ -12,6 +12,9 @@ const LISTED_MODES: usize = 8;
 pub fn inspect(arguments: &Inspect) -> Result<Report> {
     files::load(&arguments.file, |text| match files::format_of(text).as_deref() {
         Some("policy") => Ok(describe_policy(&Policy::from_ron(text)?)),
+        Some(other) if other != "model" => {
+            Err(Error::Invalid(format!("this is a {other} file, and a model or a policy is needed")))
+        }
         Some(_) => describe_model(&Model::from_ron(text)?),
         None => Err(Error::Invalid(
             "this is neither a model nor a policy, which start with their `format`".into(),
@@ -71,7 +74,7 @@ fn model_text(model: &Model, modes: &[Mode]) -> String {
     let bounds =
         model.bounds().into_iter().map(|bounds| vec![bounds.name, digits(bounds.low), digits(bounds.high)]);
     format!(
-        "This is {}.\n\n{}{readout}\nTrusted region:\n{}\nLeading eigenvalues, at the middle of that region:\n{}",
+        "This is {}.\n\n{}{readout}\nRange of the training data:\n{}\nLeading eigenvalues, at the middle of that range:\n{}",
         size_text(model),
         facts.map(|(name, fact)| format!("{name:<10} {fact}\n")).concat(),
         table(&["variable", "from", "to"], bounds),

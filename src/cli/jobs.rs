@@ -131,7 +131,7 @@ fn comparison_table(comparison: &[BackendResult], horizon: usize) -> String {
     } else if comparison[1].tip_error.is_some() {
         "tip error"
     } else {
-        ""
+        "return (no agent)"
     };
     let header =
         ["", "terms", "elements", "1-step error", &format!("{horizon}-step error"), task, "ns/step", "speed"];

@@ -4,9 +4,9 @@ use serde_json::json;
 
 use super::arguments::Predict;
 use super::chart::{Panel, Series, save_panels};
-use super::report::{Report, check_outputs, error_text, in_file_units, table};
-use crate::base::{Result, files};
-use crate::koopman::Model;
+use super::report::{Report, amount_text, check_outputs, error_text, in_file_units, table};
+use crate::base::{Error, Result, files};
+use crate::koopman::{Model, Score};
 use crate::trajectory::writer::{as_text, number_text, time_stamp, unused_name};
 use crate::trajectory::{Loaded, Trajectories, wrap_angle};
 
@@ -19,6 +19,9 @@ pub fn predict(arguments: &Predict) -> Result<Report> {
     let model = Model::load(&arguments.model)?;
     let loaded = model.columns().read([&arguments.csv])?;
     let data = &loaded.trajectories;
+    model
+        .check_data(data)
+        .map_err(|error| Error::Mismatch(format!("{}: {error}", arguments.csv.display())))?;
     let longest = data.episodes().iter().map(|episode| episode.steps()).max().unwrap_or(0).max(1);
     let score = in_file_units(&model.score(data, arguments.horizon.unwrap_or(longest))?, &model);
     if arguments.out.is_some() || arguments.plot.is_some() {
@@ -42,18 +45,31 @@ pub fn predict(arguments: &Predict) -> Result<Report> {
         .horizon
         .map_or("running free".into(), |horizon| format!("restarting every {horizon} step(s)"));
     let text = format!(
-        "RMSE over {} steps in {} episodes, {mode}:\n{}",
-        data.pairs(),
-        data.episodes().len(),
+        "RMSE over {}, {mode}:\n{}",
+        amount_text(data),
         table(&["variable", "model", "nothing changes"], names.iter().enumerate().map(row))
     );
     let mut json = json!(score);
     (json["state"], json["episodes"], json["pairs"]) =
         (json!(names), json!(data.episodes().len()), json!(data.pairs()));
-    let diverged = (score.diverged > 0).then(|| {
-        format!("{} of {} runs diverged, and their later rows are NaN; the system is unstable, or a run left the model's training region: try a shorter --horizon, or fit on wider motion", score.diverged, score.runs)
-    });
-    Ok(Report::new(text, json).warning(loaded.warnings.iter().cloned().chain(diverged)))
+    Ok(Report::new(text, json).warning(loaded.warnings.iter().cloned().chain(trouble(&score, names))))
+}
+
+fn trouble(score: &Score, names: &[String]) -> Option<String> {
+    if score.diverged > 0 {
+        return Some(format!(
+            "{} of {} runs diverged, and their later rows are NaN; the system is unstable, or a run left the model's training region: try a shorter --horizon, or fit on wider motion",
+            score.diverged, score.runs
+        ));
+    }
+    let is_lost =
+        |&variable: &usize| score.relative > 1.0 && score.rmse[variable] > score.rmse_unchanged[variable];
+    (0..names.len()).find(is_lost).map(|variable| {
+        format!(
+            "the model does worse on `{}` than \"nothing changes\"; errors grow in an unstable or chaotic system, so try --horizon 20, and check that the file has the units that the model was fitted on",
+            names[variable]
+        )
+    })
 }
 
 /// Moves each predicted angle by whole turns, to lie nearest the file's.

@@ -6,6 +6,7 @@ use serde_json::Value;
 
 use crate::base::{Error, Result, ensure, files};
 use crate::koopman::{Form, Model, Score};
+use crate::trajectory::Trajectories;
 
 #[derive(Default)]
 pub struct Report {
@@ -45,6 +46,12 @@ pub fn table(header: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> St
 /// An error with three digits.
 pub fn error_text(error: f64) -> String {
     if error.is_finite() { format!("{error:.2e}") } else { "diverged".into() }
+}
+
+/// Such as "300 steps in 1 episode".
+pub fn amount_text(data: &Trajectories) -> String {
+    let episodes = data.episodes().len();
+    format!("{} steps in {episodes} episode{}", data.pairs(), if episodes == 1 { "" } else { "s" })
 }
 
 pub fn size_text(model: &Model) -> String {

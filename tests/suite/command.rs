@@ -150,6 +150,24 @@ fn fit_compress_and_predict_work_together() {
 }
 
 #[test]
+fn a_useless_result_comes_with_its_cause() {
+    let folder = Folder::new();
+    let decay = |seconds: f64, factor: f64| {
+        let rows = (0..200).map(|row| format!("{},{}\n", seconds * f64::from(row), factor.powi(row)));
+        format!("t,x\n{}", rows.collect::<String>())
+    };
+    folder.write("fast.csv", decay(0.1, 0.95));
+    folder.write("slow.csv", decay(0.1, 0.999));
+    folder.write("sparse.csv", decay(0.2, 0.95));
+    folder.json("fit fast.csv --state x --degree 1 --out model.ron");
+    let warnings = |command: &str| folder.json(command)["warnings"].to_string();
+    assert_eq!(warnings("predict model.ron fast.csv"), "[]");
+    assert!(warnings("predict model.ron slow.csv").contains("worse on `x`"));
+    assert!(warnings("compress model.ron --ratio 0.5,0.5 --out same.ron").contains("no smaller"));
+    folder.fails("predict model.ron sparse.csv", 1, "sparse.csv: the model's time step");
+}
+
+#[test]
 fn predictions_keep_a_row_for_each_row_even_a_skipped_one() {
     let folder = Folder::new();
     std::fs::copy(project_file("tests/fixtures/v1/pruned.model.ron"), folder.path("model.ron")).unwrap();
