@@ -16,6 +16,9 @@ use crate::twin::actions::{Action, Interlude, Paused, Target};
 
 /// Each waits for its bakes, which take longer than on Rapier.
 pub const QUICK_GAMES: usize = 2;
+/// After these, links that overlap start to collide, but only once one of them leaves its box in Avian's tree. Where
+/// that box lies depends on the whole past.
+pub const SHOVES_OF_NEIGHBOURS: &[&str] = &["cut", "disable its joint"];
 
 pub fn velocity_of(body: EntityRef) -> (Vec2, f32) {
     (

@@ -16,6 +16,7 @@ use crate::twin::actions::{Action, Interlude, Paused, Target, Walks};
 use crate::twin::{self, Spelling};
 
 pub const QUICK_GAMES: usize = 4;
+pub const SHOVES_OF_NEIGHBOURS: &[&str] = &[];
 
 pub fn velocity_of(body: EntityRef) -> (Vec2, f32) {
     body.get::<Velocity>().map_or_else(default, |velocity| (velocity.linear, velocity.angular))

@@ -79,11 +79,11 @@ impl Cell {
     pub fn check(&mut self, games: &[Game; 3], tally: &mut Tally) -> Result<(), String> {
         let Moment { tick, is_swapped, error, .. } = self.measure(games);
         let was_swapped = self.trace.iter().nth_back(1).is_some_and(|moment| moment.is_swapped);
-        self.needs_levelling = is_swapped && !was_swapped && self.has_had(&SHOVES);
+        self.needs_levelling = is_swapped && !was_swapped && self.was_shoved();
         self.swapped_at = (is_swapped && !self.needs_levelling).then_some(tick).or(self.swapped_at);
         tally.swapped_ticks += u64::from(is_swapped);
         let allowed = match self.swapped_at.map(|last| tick / WINDOW - last / WINDOW) {
-            Some(0 | 1) if self.swapped_at != Some(tick) && self.has_had(&SHOVES) => {
+            Some(0 | 1) if self.swapped_at != Some(tick) && self.was_shoved() => {
                 self.count_partings(error, tally);
                 f32::INFINITY
             }
@@ -106,7 +106,12 @@ impl Cell {
     }
 
     pub fn is_being_shoved(&self) -> bool {
-        self.has_had(&SHOVES) && self.trace.back().is_some_and(|moment| !moment.is_swapped)
+        self.was_shoved() && self.trace.back().is_some_and(|moment| !moment.is_swapped)
+    }
+
+    fn was_shoved(&self) -> bool {
+        self.has_had(&SHOVES)
+            || (self.props[0].bodies.len() > 1 && self.has_had(twin_engine::SHOVES_OF_NEIGHBOURS))
     }
 
     fn has_had(&self, actions: &[&str]) -> bool {
