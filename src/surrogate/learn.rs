@@ -11,6 +11,7 @@ use super::dynamics::Dynamics;
 use super::recorder::{EpisodeLog, Recording};
 use super::status::SurrogateStatus;
 use crate::base::Progress;
+use crate::koopman::compress::tolerance::NotLearned;
 use crate::koopman::{Score, Tolerance};
 use crate::trajectory::Trajectories;
 
@@ -23,7 +24,7 @@ const MOST_RECORDED_AT_ONCE: usize = 256;
 /// of them a kind stops learning.
 const MOST_LARGE_FITS: usize = 3;
 
-/// A crowd doubles its data in seconds, so it would fit without a break. After a failure on this many steps a kind
+/// A crowd doubles its data in seconds, so it would fit without a break. After a wide miss on this many steps a kind
 /// pauses instead, and four times as long after each further one.
 const AMPLE_PAIRS: usize = 20_000;
 const PAUSE_TICKS: std::ops::RangeInclusive<u32> = 256..=16_384;
@@ -88,7 +89,7 @@ pub struct Learner<D> {
     log: EpisodeLog,
     /// All that earlier tries were given. A running task has it instead.
     data: Option<Trajectories>,
-    task: Option<Task<(Trajectories, crate::Result<(KoopmanModel, Score)>)>>,
+    task: Option<Task<(Trajectories, Result<(KoopmanModel, Score), NotLearned>)>>,
     progress: Progress,
     /// How many new steps the next try waits for, after the first.
     due: Option<usize>,
@@ -193,21 +194,24 @@ impl<D> Learner<D> {
     fn finish(
         &mut self,
         data: Trajectories,
-        outcome: crate::Result<(KoopmanModel, Score)>,
+        outcome: Result<(KoopmanModel, Score), NotLearned>,
         assets: &mut Assets<KoopmanModel>,
     ) {
         self.task = None;
         // Fits grow rarer as the data grows, so a kind that cannot be learned costs little.
         self.due = Some(data.pairs() / if outcome.is_ok() { 4 } else { 1 });
         self.large_fits += usize::from(2 * data.pairs() >= MOST_PAIRS);
-        self.pause = match outcome.is_err() && data.pairs() >= AMPLE_PAIRS {
+        let is_far_off = outcome.as_ref().is_err_and(|miss| !miss.is_near_miss);
+        self.pause = match is_far_off && data.pairs() >= AMPLE_PAIRS {
             true => (4 * self.pause).clamp(*PAUSE_TICKS.start(), *PAUSE_TICKS.end()),
             false => 0,
         };
         self.pause_left = self.pause;
         let ending = if self.has_stopped() { "; it has stopped trying" } else { "" };
-        self.failure =
-            outcome.as_ref().err().map(|error| format!("after {} steps, {error}{ending}", data.pairs()));
+        self.failure = outcome
+            .as_ref()
+            .err()
+            .map(|miss| format!("after {} steps, {}{ending}", data.pairs(), miss.error));
         self.data = (!self.has_stopped()).then_some(data);
         if let Ok((model, score)) = outcome {
             info!(

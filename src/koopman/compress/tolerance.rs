@@ -21,6 +21,20 @@ const LEAST_STEPS_PER_ACTION: usize = 50;
 /// An entity hands its error on to physics, where a cut joint multiplies it. So a learned model within this share
 /// of the tolerance is worth so many times the size.
 const CLOSE: (f64, usize) = (0.2, 3);
+/// A miss by no more than this factor is likely to be mended by more data.
+const NEAR_MISS: f64 = 2.0;
+
+/// Why [`Tolerance::learn`] gave no model.
+pub(crate) struct NotLearned {
+    pub error: Error,
+    pub is_near_miss: bool,
+}
+
+impl From<Error> for NotLearned {
+    fn from(error: Error) -> Self {
+        Self { error, is_near_miss: false }
+    }
+}
 
 /// Finds the smallest model whose held-out rollout error stays under a tolerance.
 ///
@@ -194,20 +208,13 @@ impl Tolerance {
     }
 
     /// Learns a small model from data alone, and checks it on a part that chose nothing.
-    pub(crate) fn learn(&self, data: &Trajectories) -> Result<(Model, Score)> {
-        self.validate()?;
-        let outer = HeldOut::by_liveliness(data, self.horizon)?;
-        let inner = HeldOut::by_liveliness(&outer.training, self.horizon)?;
-        check_actions(&inner.training, LEAST_STEPS_PER_ACTION)?;
-        check_actions(&outer.validation, 1)?;
-        ensure!(
-            inner.training.pairs().min(inner.validation.pairs()).min(outer.validation.pairs()) > 0,
-            "there is too little data to hold some out"
-        );
+    pub(crate) fn learn(&self, data: &Trajectories) -> Result<(Model, Score), NotLearned> {
+        let (inner, outer) = self.split_twice(data)?;
         let large = Search::new().prune(false).progress(&self.progress).dictionary_for(&inner)?;
         let trial = Trial::new(&inner.validation, self.horizon, 0, MOST_STEPS);
         let mut candidates = self.pruned(large, &inner.training, &trial)?;
         let closest = self.miss(&candidates, &inner.validation);
+        let is_near_miss = candidates.iter().any(|(_, score)| score.relative <= NEAR_MISS * self.error);
         // The candidates do not depend on the tolerance, and a looser one only lets more of them
         // through, so it never fails where a stricter one passes.
         candidates.retain(|(_, score)| score.diverged == 0 && score.relative <= self.error);
@@ -225,14 +232,29 @@ impl Tolerance {
             }
             best = best.filter(|best| best.relative <= score.relative).or(Some(score));
         }
-        Err(best.map_or(closest, |score| {
+        let error = best.map_or(closest, |score| {
             Error::Numerical(format!(
                 "the error of `{}` on held-out motion is {:.2e}, over the tolerance of {}",
                 worst_variable(&score, &outer.validation),
                 score.relative,
                 self.error
             ))
-        }))
+        });
+        Err(NotLearned { error, is_near_miss })
+    }
+
+    /// The split that chooses, within the training part of the split that checks.
+    fn split_twice(&self, data: &Trajectories) -> Result<(HeldOut, HeldOut)> {
+        self.validate()?;
+        let outer = HeldOut::by_liveliness(data, self.horizon)?;
+        let inner = HeldOut::by_liveliness(&outer.training, self.horizon)?;
+        check_actions(&inner.training, LEAST_STEPS_PER_ACTION)?;
+        check_actions(&outer.validation, 1)?;
+        ensure!(
+            inner.training.pairs().min(inner.validation.pairs()).min(outer.validation.pairs()) > 0,
+            "there is too little data to hold some out"
+        );
+        Ok((inner, outer))
     }
 
     /// Says how near the best of some models came.
