@@ -12,6 +12,7 @@ mod gate;
 mod plugin;
 mod posing;
 mod rig;
+mod sleep;
 mod survey;
 mod sync;
 

@@ -126,33 +126,41 @@ pub(super) fn before_step<D: Dynamics, R: Recording>(
     if log.most_open == Some(0) && log.open.is_empty() {
         return;
     }
+    let step = match models.time_step {
+        Ok(step) => step,
+        Err(_) if recorded.is_empty() => return,
+        Err(problem) => return models.warn_once(&format!("it cannot be recorded: {problem}")),
+    };
     for (entity, system, status) in &recorded {
+        if status.was_touched || status.is_asleep || status.disturbed || status.is_blocked() {
+            continue;
+        }
         let is_full = log.most_open.is_some_and(|most| log.open.len() >= most);
-        if status.was_touched || (is_full && !log.open.contains_key(&entity)) {
+        let open = log.open.get_mut(&entity);
+        if is_full && open.is_none() {
             continue;
         }
         sample.read(system);
-        let finite = sample.state.iter().chain(&sample.input).all(|value| value.is_finite());
-        if status.disturbed || status.is_blocked() || sample.state.is_empty() || !finite {
+        if sample.state.is_empty() || sample.state.iter().chain(&sample.input).any(|value| !value.is_finite())
+        {
             continue;
         }
-        if !log.open.get(&entity).is_some_and(|episode| episode.states.ends_with(&sample.state)) {
-            let signature = models
-                .time_step
-                .map_err(|problem| crate::Error::Invalid(problem.to_string()))
-                .and_then(|step| checked_signature(system, step));
-            if let Err(error) = signature.and_then(|signature| log.admit(signature)) {
-                models.warn_once(&format!("it cannot be recorded: {error}"));
-                continue;
-            }
-            let fresh = OpenEpisode { states: sample.state.clone(), ..OpenEpisode::default() };
+        if let Some(episode) = open.filter(|episode| episode.states.ends_with(&sample.state)) {
+            episode.pending = Some(recorded_input(&log.finished, &sample));
+        } else if let Err(error) = checked_signature(system, step).and_then(|signature| log.admit(signature))
+        {
+            models.warn_once(&format!("it cannot be recorded: {error}"));
+        } else {
+            let pending = Some(recorded_input(&log.finished, &sample));
+            let fresh = OpenEpisode { states: sample.state.clone(), inputs: Vec::new(), pending };
             finish(&mut log.finished, log.open.insert(entity, fresh).unwrap_or_default());
         }
-        let width = log.finished.as_ref().map_or(0, |data| data.signature().input_columns().len());
-        if let Some(episode) = log.open.get_mut(&entity) {
-            episode.pending = Some(sample.input.iter().copied().take(width).collect());
-        }
     }
+}
+
+fn recorded_input(data: &Option<Trajectories>, sample: &Sample) -> Vec<f64> {
+    let width = data.as_ref().map_or(0, |data| data.signature().input_columns().len());
+    sample.input.iter().copied().take(width).collect()
 }
 
 pub(super) fn after_step<D: Dynamics, R: Recording>(
@@ -162,7 +170,7 @@ pub(super) fn after_step<D: Dynamics, R: Recording>(
     let EpisodeLog { finished, open, pairs, ticks, .. } = recording.log();
     open.retain(|&entity, episode| {
         if let (Some(input), Ok((system, status))) = (episode.pending.take(), systems.get(entity))
-            && !status.disturbed
+            && !(status.disturbed || status.is_asleep)
             && system.state().as_ref().iter().all(|value| value.is_finite())
         {
             episode.states.extend(system.state().as_ref().iter().map(|&value| f64::from(value)));

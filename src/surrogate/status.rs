@@ -74,7 +74,10 @@ pub struct SurrogateStatus {
     /// Something other than the input acts on it this tick, so the step teaches nothing.
     pub(crate) disturbed: bool,
     /// It was in contact in the last tick, and most likely still is.
-    pub(super) was_touched: bool,
+    pub(crate) was_touched: bool,
+    /// The engine has one of its bodies asleep, and that standing still teaches nothing.
+    #[reflect(ignore)]
+    pub(crate) is_asleep: bool,
     #[reflect(ignore)]
     pub(crate) consent: AdapterConsent,
     #[reflect(ignore)]
@@ -83,12 +86,13 @@ pub struct SurrogateStatus {
 
 /// An entity with bodies swaps only if its engine's adapter agrees, in that same tick.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[cfg_attr(not(feature = "rapier"), expect(dead_code, reason = "only Rapier's adapter is asked"))]
 pub(crate) enum AdapterConsent {
     #[default]
     NotNeeded,
-    #[cfg(feature = "rapier")]
     Needed,
-    #[cfg(feature = "rapier")]
+    /// It will not come in this tick, and the adapter has said why.
+    Withheld,
     Given,
 }
 
@@ -128,11 +132,7 @@ impl SurrogateStatus {
     }
 
     pub(super) fn has_consent(&self) -> bool {
-        #[cfg(feature = "rapier")]
-        if self.consent == AdapterConsent::Given {
-            return true;
-        }
-        self.consent == AdapterConsent::NotNeeded
+        matches!(self.consent, AdapterConsent::NotNeeded | AdapterConsent::Given)
     }
 
     fn stay(&self) -> Option<SurrogateStay> {
@@ -183,6 +183,7 @@ impl SurrogateStatus {
 
     pub(super) fn note_entry(&mut self, now: u32) {
         self.phase = Phase::Swapped(SurrogateStay { since: now, follows_fallback: self.has_fallen_back() });
+        self.is_asleep = false;
         if self.has_fallen_back() {
             self.reason = Reason::SafeAgain;
         } else if self.reason != Reason::Requested {

@@ -7,7 +7,7 @@ use super::asset::KoopmanModel;
 use super::backend::{Backend, NoFallback, OnPhysics, OnSurrogate, Reason, Surrogate};
 use super::binding::{EngineClock, Models, Slot};
 use super::dynamics::{Dynamics, Sample};
-use super::status::SurrogateStatus;
+use super::status::{AdapterConsent, SurrogateStatus};
 
 #[derive(QueryData)]
 #[query_data(mutable)]
@@ -113,6 +113,9 @@ impl<D: Dynamics> SwappableItem<'_, '_, D> {
         if *self.backend == Backend::Physics {
             self.note(Reason::Requested);
             self.status.bypass_change_detection().forget_fallbacks();
+            return false;
+        }
+        if self.status.consent == AdapterConsent::Withheld {
             return false;
         }
         sample.read(self.system);

@@ -369,3 +369,69 @@ fn an_assembly_that_cannot_be_helped_may_sleep() {
     app.tick(150);
     assert!(app.of::<Sleeping>(ball).sleeping);
 }
+
+/// Takes three ticks. A velocity that has just changed would wake the bodies again.
+fn set_sleeping(app: &mut App, cranes: &[Parts], sleeping: bool) {
+    for _ in 0..3 {
+        for body in cranes.iter().flat_map(|parts| [parts.trolley, parts.load]) {
+            app.world_mut().entity_mut(body).insert((Sleeping { sleeping, ..default() }, Velocity::zero()));
+        }
+        app.tick(1);
+    }
+}
+
+#[test]
+fn an_assembly_that_the_game_put_to_sleep_stays_where_it_is_until_it_is_woken() {
+    for (mode, ticks) in MODES.into_iter().flat_map(|mode| [1, 10].map(|ticks| (mode, ticks))) {
+        let mut app = crane_app(1.0);
+        let (swapped, reference) = twins(&mut app, Vec2::ZERO, 1.0, mode);
+        app.tick(ticks);
+        for sleeping in [true, false] {
+            set_sleeping(&mut app, &[swapped, reference], sleeping);
+            app.tick(150);
+            assert_eq!(app.of::<Sleeping>(reference.load).sleeping, sleeping);
+            assert_eq!(app.reason(swapped.crane) == Reason::Asleep, sleeping);
+            assert_eq!(app.is_swapped(swapped.crane), !sleeping);
+            assert_twins_agree(&app, swapped, reference);
+        }
+    }
+}
+
+#[test]
+fn sleep_is_not_recorded_as_motion() {
+    let mut app = crane_app(1.0);
+    let parts = spawn_crane(&mut app, Vec2::ZERO, 1.0, 0.4, Record);
+    for sleeping in [false, true, false] {
+        set_sleeping(&mut app, &[parts], sleeping);
+        app.tick(60);
+    }
+    let data = app.recorded::<Crane>();
+    assert!((110..=120).contains(&data.pairs()), "{}", data.pairs());
+    assert!(MODEL.score(&data, 1).unwrap().relative < 1e-2);
+}
+
+#[test]
+fn the_state_of_a_sleeping_assembly_follows_what_is_done_to_it() {
+    let mut app = crane_app(1.0);
+    let parts = spawn_crane(&mut app, Vec2::ZERO, 1.0, 0.4, ());
+    let changes: [Edit; 3] = [
+        |world, parts| world.get_mut::<Crane>(parts.crane).unwrap().set_state(&[0.1, -0.2, 0.0, 0.0]),
+        |world, parts| world.get_mut::<Sleeping>(parts.load).unwrap().sleeping = false,
+        |world, parts| world.get_mut::<Velocity>(parts.load).unwrap().angular = 1.0,
+    ];
+    for change in changes {
+        app.tick(2);
+        set_sleeping(&mut app, &[parts], true);
+        app.tick(10);
+        assert_eq!(app.state_of::<Crane>(parts.crane)[3], 0.0);
+        change(app.world_mut(), parts);
+        app.tick(5);
+        let (angle, rate) = (
+            app.of::<Transform>(parts.load).rotation.to_scaled_axis().z,
+            app.of::<Velocity>(parts.load).angular,
+        );
+        let state = app.state_of::<Crane>(parts.crane);
+        assert!(rate.abs() > 0.01);
+        assert_close(&[state[1], state[3]], &[angle, rate], 1e-5);
+    }
+}

@@ -12,7 +12,7 @@ use crate::surrogate::{OnPhysics, Reason, SurrogateStatus};
 
 pub(super) fn notice_contacts<D: Jointed>(
     mut access: ParamSet<(
-        (&World, Query<(Entity, &Rig), (With<D>, OnPhysics)>),
+        (&World, Query<(Entity, &Rig, &SurrogateStatus), (With<D>, OnPhysics)>),
         Query<(&mut SurrogateStatus, &mut Slot)>,
     )>,
     mut disturbed: Local<Vec<(Entity, Reason)>>,
@@ -20,9 +20,14 @@ pub(super) fn notice_contacts<D: Jointed>(
     let (world, rigs) = access.p0();
     let has_substeps = world.get_resource().copied().is_some_and(|mode| substeps_of(mode) > 1);
     let mut last = None::<(Entity, ContextSets)>;
-    for (entity, rig) in rigs.iter().filter(|(_, rig)| !rig.colliders.is_empty() && !rig.checks.is_unwatched)
-    {
-        let Some(context) = rig.context else { continue };
+    for (entity, rig, status) in &rigs {
+        let is_watched = !rig.colliders.is_empty() && !rig.checks.is_unwatched;
+        let Some(context) = rig.context.filter(|_| is_watched) else { continue };
+        if status.is_asleep {
+            // Rapier wakes a body whose contacts change.
+            disturbed.extend(status.was_touched.then_some((entity, Reason::Contact)));
+            continue;
+        }
         last = last
             .filter(|(known, _)| *known == context)
             .or_else(|| Some((context, ContextSets::of(world, context)?)));

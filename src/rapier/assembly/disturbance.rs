@@ -37,10 +37,10 @@ pub(super) fn notice_edits<D: Jointed>(
     clock: Res<EngineClock<D>>,
     ticks: SystemChangeTick,
     bodies: Query<
-        (&PartOf<D>, Ref<Transform>, Ref<Velocity>, Option<Ref<ExternalImpulse>>),
+        (&PartOf<D>, Ref<Transform>, Ref<Velocity>, Option<Ref<ExternalImpulse>>, Option<Ref<Sleeping>>),
         With<RapierContextEntityLink>,
     >,
-    mut assemblies: Query<(&mut SurrogateStatus, &mut Slot), With<Rig>>,
+    mut assemblies: Query<(&mut SurrogateStatus, &mut Slot, &mut Rig)>,
 ) {
     if matches!(clock.step, Some(Err(_))) {
         // Rapier's own writes would look like the game's, and hide the real reason.
@@ -48,20 +48,29 @@ pub(super) fn notice_edits<D: Jointed>(
     }
     let last = std::mem::replace(&mut settled.0, ticks.this_run());
     let since = UnseenTicks::new(last, last, ticks.this_run());
-    for (owners, transforms, velocities, impulses) in bodies.contiguous_iter().into_iter().flatten() {
-        let mut disturb = |row: usize| {
-            if let Ok((mut status, mut slot)) = assemblies.get_mut(owners[row].0) {
+    for (owners, transforms, velocities, impulses, sleeps) in bodies.contiguous_iter().into_iter().flatten() {
+        let mut disturb = |row: usize, puts_to_sleep: bool| {
+            if let Ok((mut status, mut slot, mut rig)) = assemblies.get_mut(owners[row].0) {
                 status.disturb(&mut slot, Reason::Disturbed);
+                rig.bypass_change_detection().checks.is_put_to_sleep |= puts_to_sleep;
             }
         };
-        since.find(transforms.changed_ticks_slice(), &mut disturb);
-        since.find(velocities.changed_ticks_slice(), &mut disturb);
-        let Some(impulses) = impulses else { continue };
-        since.find(impulses.changed_ticks_slice(), |row| {
-            if impulses[row] != ExternalImpulse::default() {
-                disturb(row);
-            }
-        });
+        since.find(transforms.changed_ticks_slice(), |row| disturb(row, false));
+        since.find(velocities.changed_ticks_slice(), |row| disturb(row, false));
+        if let Some(impulses) = impulses {
+            since.find(impulses.changed_ticks_slice(), |row| {
+                if impulses[row] != ExternalImpulse::default() {
+                    disturb(row, false);
+                }
+            });
+        }
+        if let Some(sleeps) = sleeps {
+            since.find(sleeps.changed_ticks_slice(), |row| {
+                if sleeps[row].sleeping {
+                    disturb(row, true);
+                }
+            });
+        }
     }
 }
 
@@ -137,7 +146,7 @@ pub(super) fn release<D: Jointed, E: EntityEvent, B: Bundle>(
 ) {
     let Ok((rig, mut status, mut slot)) = assemblies.get_mut(event.event_target()) else { return };
     status.unblock(&mut slot);
-    status.consent = AdapterConsent::NotNeeded;
+    (status.consent, status.is_asleep) = (AdapterConsent::NotNeeded, false);
     if let Some(rig) = rig {
         parked.to_wake.extend(rig.parked.map(|id| (id, Reason::Disturbed)));
         for link in &rig.links {

@@ -24,8 +24,8 @@ use crate::surrogate::{
 
 const BEING_CHECKED: &str =
     "it is unlike those that its model was made for, and is being compared with the model";
-/// The ticks after which one that was turned down is looked at again.
-const RETRY: u32 = 32;
+/// The ticks after which one that was turned down is looked at again. They double each time.
+const RETRY: std::ops::RangeInclusive<u32> = 32..=128;
 
 /// Before anything is stepped: notes the states and inputs that the game has given swapped assemblies.
 pub(super) fn follow_swapped<D: Jointed>(
@@ -71,16 +71,15 @@ pub(super) fn clear<D: Jointed>(
         status.bypass_change_detection().consent = AdapterConsent::Needed;
         let Some(rig) = rig.map(Mut::into_inner) else { continue };
         let model = surrogate.and_then(|surrogate| Some((surrogate.0.id(), assets.get(&surrogate.0)?)));
-        let is_hopeless = status.is_ruled_out() || rig.checks.wait > 0 || !matches!(clock.step, Some(Ok(_)));
+        let wants_to_swap = *backend == Backend::Surrogate && model.is_some() && !status.is_ruled_out();
+        let is_withheld = withhold(rig, status.reborrow(), wants_to_swap);
+        let is_hopeless = status.is_ruled_out() || is_withheld || !matches!(clock.step, Some(Ok(_)));
         let has_failed = learn.is_some() && surrogate.is_none() && learner.failure().is_some();
         rig.checks.may_sleep =
             !is_recorded && (is_hopeless || has_failed || *status.reason() == Reason::Contact);
         rig.checks.is_unwatched = has_failed && !is_recorded && !learner.is_learning();
-        rig.checks.has_dozed |= rig.checks.may_sleep;
-        rig.checks.wait = rig.checks.wait.saturating_sub(1);
-        let wants_to_swap =
-            *backend == Backend::Surrogate && !is_hopeless && status.is_calm() && rig.parked.is_none();
-        let Some((id, model)) = model.filter(|_| wants_to_swap && !rig.synced.is_empty()) else {
+        let is_ready = wants_to_swap && !is_hopeless && status.is_calm() && rig.parked.is_none();
+        let Some((id, model)) = model.filter(|_| is_ready && !rig.synced.is_empty()) else {
             rig.checks.model_check = None;
             continue;
         };
@@ -110,6 +109,20 @@ pub(super) fn clear<D: Jointed>(
     }
 }
 
+/// Holds back one that was lately turned down, or that the game has put to sleep. Returns whether it did.
+fn withhold(rig: &mut Rig, mut status: Mut<SurrogateStatus>, wants_to_swap: bool) -> bool {
+    let is_held_asleep = status.is_asleep && rig.checks.is_put_to_sleep;
+    let is_withheld = is_held_asleep || rig.checks.wait > 0;
+    rig.checks.wait = rig.checks.wait.saturating_sub(1);
+    if is_withheld {
+        status.bypass_change_detection().consent = AdapterConsent::Withheld;
+    }
+    if is_held_asleep && wants_to_swap {
+        SurrogateStatus::note(status, &Reason::Asleep);
+    }
+    is_withheld
+}
+
 /// Follows reloaded models, and acts on the long runs that have ended.
 fn tend_approvals<D: Jointed>(
     commands: &mut Commands,
@@ -130,8 +143,10 @@ fn tend_approvals<D: Jointed>(
     }
 }
 
-fn turn_down(rig: &mut Rig, status: Mut<SurrogateStatus>, why: String) {
-    rig.checks.wait = RETRY;
+fn turn_down(rig: &mut Rig, mut status: Mut<SurrogateStatus>, why: String) {
+    rig.checks.last_wait = (2 * rig.checks.last_wait).clamp(*RETRY.start(), *RETRY.end());
+    rig.checks.wait = rig.checks.last_wait;
+    status.bypass_change_detection().consent = AdapterConsent::Withheld;
     SurrogateStatus::note(status, &Reason::Refused(why));
 }
 
@@ -251,14 +266,12 @@ fn decide(
         turn_down(&mut rig, status, misfit.to_string());
     } else if !is_clear {
         status.disturb(&mut slot, Reason::Contact);
-    } else if examined.seen.asleep && !rig.checks.has_dozed {
-        rig.checks.wait = RETRY;
-        SurrogateStatus::note(status, &Reason::Asleep);
     } else if verdict.is_none() || rig.checks.forces == Forces::Suspect {
         rig.checks.model_check = Some(Box::new(ModelCheck::new(examined.description)));
         SurrogateStatus::note(status, &Reason::NotLearned(BEING_CHECKED.into()));
     } else {
-        (status.consent, rig.checks.members) = (AdapterConsent::Given, Some(examined.members));
+        status.consent = AdapterConsent::Given;
+        (rig.checks.members, rig.checks.last_wait) = (Some(examined.members), 0);
     }
 }
 

@@ -84,6 +84,8 @@ pub(super) struct SwapChecks {
     pub model_check: Option<Box<ModelCheck>>,
     /// The ticks until one that was turned down is looked at again.
     pub wait: u32,
+    /// The length of its last such wait since it swapped.
+    pub last_wait: u32,
     pub forces: Forces,
     /// Its input in the last tick, folded into one number.
     pub input: u64,
@@ -91,8 +93,8 @@ pub(super) struct SwapChecks {
     pub is_unwatched: bool,
     /// Whether Rapier may put it to sleep.
     pub may_sleep: bool,
-    /// Whether it has ever been allowed to. If not, and it sleeps, the game has put it to sleep.
-    pub has_dozed: bool,
+    /// Whether its sleep is the game's doing. It may be far from its rest then, and must not be set moving.
+    pub is_put_to_sleep: bool,
 }
 
 /// What is known of the forces on an assembly that has inputs. They are meant to be how its inputs act,

@@ -7,10 +7,10 @@ use bevy_rapier2d::prelude::*;
 use super::components::Jointed;
 use super::posing::{AssemblyPoses, ParkedAssembly};
 use super::rig::{Forces, Motion, Rig, Unsuitable, world_transform};
+use super::sleep::RawBodies;
 use crate::props::WhileSwapped;
 use crate::props::parked::{Parked, ParkedId, ParkedProp};
 use crate::props::plane::{BodyState, Pose};
-use crate::rapier::convert::put_off_sleep;
 use crate::rapier::parking::{ParkingState, park};
 use crate::surrogate::binding::{Models, Slot};
 use crate::surrogate::{Backoff, OnPhysics, OnSurrogate, Reason, SurrogateStatus};
@@ -79,6 +79,17 @@ impl Placement<'_, '_> {
                 *global = transform.into();
             }
         }
+    }
+
+    /// Whether nothing has written to the bodies since this system last ran. A child may move without that.
+    fn is_unchanged(&mut self, rig: &Rig) -> bool {
+        rig.bodies().all(|body| {
+            self.parts.get_mut(body).is_ok_and(|(transform, velocity, parent)| {
+                parent.is_none()
+                    && !transform.is_changed()
+                    && velocity.is_some_and(|velocity| !velocity.is_changed())
+            })
+        })
     }
 
     /// Reads the bodies into `rig.synced`. `None` if a body is gone.
@@ -280,8 +291,7 @@ pub(super) fn read_back<D: Jointed>(
     mut commands: Commands,
     mut assemblies: Query<(Entity, &mut D, &mut Rig, &mut SurrogateStatus, &mut Slot), OnPhysics>,
     mut placement: Placement,
-    handles: Query<(&RapierRigidBodyHandle, &RapierContextEntityLink)>,
-    mut sets: Query<&mut RapierRigidBodySet>,
+    mut raw_bodies: RawBodies,
     models: Res<Models<D>>,
 ) {
     for (entity, mut system, mut rig, mut status, mut slot) in &mut assemblies {
@@ -291,35 +301,23 @@ pub(super) fn read_back<D: Jointed>(
         }
         // Rapier takes half a second to put a body to sleep.
         if !rig.weighed || (!rig.checks.may_sleep && models.ticks.is_multiple_of(4)) {
-            rig.weighed = tend_bodies(rig, &handles, &mut sets).is_some();
+            rig.weighed = raw_bodies.tend(rig).is_some();
         }
-        let Some(moved) = placement.follow_anchors(rig).filter(|_| placement.read(rig).is_some()) else {
+        let moved = placement.follow_anchors(rig);
+        let may_be_as_it_was = status.is_asleep && !status.disturbed && moved == Some(false);
+        if may_be_as_it_was && system.coordinates().as_ref() == rig.synced && placement.is_unchanged(rig) {
+            continue;
+        }
+        let Some(moved) = moved.filter(|_| placement.read(rig).is_some()) else {
             give_up(&mut commands, entity, &mut status, &mut slot);
             continue;
         };
         if moved {
             status.disturb(&mut slot, Reason::Disturbed);
         }
+        raw_bodies.notice_sleep(rig, &placement.motions, status.bypass_change_detection());
         system.set_coordinates(&rig.synced);
         // A conversion that rounds must not look like the game's doing.
         system.coordinates().as_ref().clone_into(&mut rig.synced);
     }
-}
-
-/// Reads the centres of mass, and keeps the bodies from dozing off, which would be recorded as standing
-/// still where they should not.
-fn tend_bodies(
-    rig: &mut Rig,
-    handles: &Query<(&RapierRigidBodyHandle, &RapierContextEntityLink)>,
-    sets: &mut Query<&mut RapierRigidBodySet>,
-) -> Option<()> {
-    for link in &mut rig.links {
-        let (handle, context) = handles.get(link.body).ok()?;
-        let bodies = &mut sets.get_mut(context.0).ok()?.into_inner().bodies;
-        link.center_of_mass = bodies.get(handle.0)?.local_center_of_mass();
-        if !rig.checks.may_sleep {
-            put_off_sleep(bodies, handle.0);
-        }
-    }
-    Some(())
 }
