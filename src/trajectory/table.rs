@@ -30,8 +30,11 @@ impl<'a> CsvText<'a> {
         let Some(numbered) = Self::numbered(text) else { return named };
         let Some(places) = required.iter().map(place).collect::<Option<Vec<_>>>() else {
             let is_bare = numbered.lines_above == 0;
-            let hint =
-                |error| Error::Invalid(format!("{error}; without a header, give columns by number, from 1"));
+            let hint = |error| {
+                Error::Invalid(format!(
+                    "{error}; without a header, columns are named by their number, from 1"
+                ))
+            };
             return named.map_err(|error| if is_bare { hint(error) } else { error });
         };
         let width = numbered.header.len();

@@ -272,7 +272,7 @@ fn the_stored_loggers_files_are_read_whole() {
     assert_eq!(fit("quote_in_comment.csv", "--state p,q"), (1, 119, None));
     assert_eq!(fit("no_header.dat", "--state 2 --control 1"), (1, 59, None));
     assert!(folder.json("predict model.ron no_header.dat")["relative"].as_f64().unwrap() < 0.15);
-    folder.fails(&format!("fit no_header.dat {heating} --out model.ron"), 1, "give columns by number");
+    folder.fails(&format!("fit no_header.dat {heating} --out model.ron"), 1, "named by their number");
     folder.fails("fit no_header.dat --state 3 --out model.ron", 1, "there is no column 3");
 }
 
