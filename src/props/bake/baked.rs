@@ -160,6 +160,16 @@ impl Baked {
         })
     }
 
+    /// What half of its next step's change of rates does to the coordinates of a prop that
+    /// [`keeps_inside`](Self::keeps_inside).
+    pub fn half_step_of_rates(&self, encoded: &Encoded) -> Vec<f32> {
+        let (mut change, mut decoded) = (vec![0.0; self.width() / 2], Vec::new());
+        let rates = encoded.next.iter().zip(&encoded.variables).skip(self.width() / 2);
+        change.extend(rates.map(|(next, now)| 0.5 * (next - now)));
+        self.decoder.apply(&change, &mut decoded);
+        decoded
+    }
+
     /// The features of the encoded prop.
     pub(super) fn features<'a>(&self, encoded: &'a mut Encoded) -> &'a [f64] {
         self.covers(encoded);

@@ -64,6 +64,8 @@ pub(super) struct Block {
     shown: u64,
     /// Those whose anchors can move.
     anchored_loosely: u64,
+    /// Those that shiver, whose rates are the mean over the last step and so lag by half of it.
+    lagging: u64,
     /// The seconds by which its bodies' states are behind.
     unposed: f32,
     /// The state before and after the model's last step, and the same for its planned one.
@@ -95,6 +97,7 @@ impl Block {
             stirred: 0,
             shown: 0,
             anchored_loosely: 0,
+            lagging: 0,
             unposed: 0.0,
             states: [state.clone(), state.clone()],
             planned: [state.clone(), state],
@@ -146,7 +149,12 @@ impl Block {
             }
         }
         set_lane(&mut self.rest, lane, specimen.rest.iter().copied());
-        self.rest.iter_mut().zip(entry.shiver).for_each(|(rest, shiver)| rest.0[lane] += shiver);
+        if !entry.shiver.is_empty() {
+            // The lag looks like shiver, but changes with the swing, so it must not be held.
+            let held = entry.shiver.iter().zip(baked.half_step_of_rates(entry.encoded));
+            self.rest.iter_mut().zip(held).for_each(|(rest, (shiver, lag))| rest.0[lane] += shiver - lag);
+        }
+        self.lagging = self.lagging & !(1 << lane) | u64::from(!entry.shiver.is_empty()) << lane;
         baked.conditions.idle.iter().for_each(|&angle| self.rest[angle].0[lane] += entry.deviation[angle]);
         set_lane(
             &mut self.residual,
@@ -311,7 +319,26 @@ impl Block {
                 }
             }
         }
+        self.make_up_lag(&mut scratch.variables);
         baked.kernel.arch.dispatch(Posing(self, baked, links, elapsed, scratch));
+    }
+
+    /// Carries lagging rates on by half of their last change. Not on an anchor that moves, whose jolt would
+    /// count as a change that goes on.
+    fn make_up_lag(&self, variables: &mut [Lanes]) {
+        let lanes = self.lagging & !self.anchored_loosely;
+        if lanes == 0 {
+            return;
+        }
+        let leads: [f32; LANES] = std::array::from_fn(|lane| 0.5 * (lanes >> lane & 1) as f32);
+        let [earlier, later] = &self.states;
+        for (rates, (earlier, later)) in
+            variables.iter_mut().zip(earlier.iter().zip(later)).skip(later.len() / 2)
+        {
+            for (lane, rate) in rates.0.iter_mut().enumerate() {
+                *rate += leads[lane] * (later.0[lane] - earlier.0[lane]);
+            }
+        }
     }
 
     #[inline(always)]
