@@ -1,6 +1,6 @@
 use std::path::PathBuf;
 
-use avian2d::prelude::SleepTimer;
+use avian2d::prelude::{SleepTimer, Sleeping};
 use bevy::prelude::*;
 
 use super::twin::AvianTwin;
@@ -66,8 +66,11 @@ impl Engine for Avian {
     }
 
     fn keep_awake(world: &mut World, members: &Members) {
+        // Avian would wake a sleeping body whose timer is set.
         for &body in &members.bodies {
-            world.get_mut::<SleepTimer>(body).into_iter().for_each(|mut timer| timer.0 = 0.0);
+            if world.get::<Sleeping>(body).is_none() {
+                world.get_mut::<SleepTimer>(body).into_iter().for_each(|mut timer| timer.0 = 0.0);
+            }
         }
     }
 

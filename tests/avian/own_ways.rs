@@ -12,7 +12,7 @@ use bevy_koopman::prelude::*;
 use crate::engine::{ball, body, cuboid, kick, moving};
 use crate::game::parts::{Chain, at, place};
 use crate::game::scenes::LAMPS;
-use crate::game::{Comparison, Game, HZ, Role, Scene, Stepping};
+use crate::game::{Comparison, Game, HZ, Role, Scene, Stepping, TOLERANCE};
 use crate::twin_engine::{despawn, joints_of};
 
 const LAMP: Scene =
@@ -87,6 +87,47 @@ fn a_prop_at_rest_falls_asleep_and_a_kick_wakes_it() {
     ours.world().entity_mut(lower).insert(ConstantForce(Vec2::X * 100.0));
     ours.run(HZ);
     assert!(!state(&ours).1 && (ours.tip(0) - rest).x > 5.0);
+}
+
+#[test]
+fn a_prop_that_the_game_puts_to_sleep_stands_still_until_it_is_woken() {
+    let modes = [WhileSwapped::Collidable, WhileSwapped::Posed];
+    for (mode, ticks) in modes.into_iter().flat_map(|mode| [3, 40, 55, 70].map(|ticks| (mode, ticks))) {
+        let mut games = [Role::Ours, Role::Plain].map(|role| Game::new(Scene { mode, ..LAMP }, role));
+        games.iter_mut().for_each(|game| game.run(ticks));
+        assert!(ticks < 40 || games[0].is_swapped(0));
+        for is_asleep in [true, false] {
+            let before = games[1].tip(0);
+            for game in &mut games {
+                let lower = game.props[0].bodies[1];
+                let mut commands = game.world().commands();
+                if is_asleep {
+                    commands.queue(SleepBody(lower))
+                } else {
+                    commands.queue(WakeBody(lower))
+                }
+                game.world().flush();
+            }
+            let [ours, plain] = &mut games;
+            let worst = Comparison::over(100, ours, plain).worst;
+            assert_eq!(plain.tip(0).distance(before) < 1e-3, is_asleep);
+            assert!(worst < 2.0, "{mode:?} after {ticks} ticks, asleep {is_asleep}: {worst}");
+        }
+        assert!(games[0].is_swapped(0), "{}", games[0].reason(0));
+    }
+}
+
+#[test]
+fn a_shivering_prop_swings_on_as_avians_does_whenever_it_is_handed_back() {
+    for ticks in (15..150).step_by(15) {
+        let (mut ours, mut awake) = (Game::new(LAMP, Role::Ours), Game::new(LAMP, Role::Awake));
+        Comparison::over(ticks, &mut ours, &mut awake);
+        assert!(ours.is_swapped(0), "{}", ours.reason(0));
+        let first = ours.props[0].bodies[0];
+        ours.world().entity_mut(first).insert(Backend::Physics);
+        let worst = Comparison::over(100, &mut ours, &mut awake).worst;
+        assert!(worst < TOLERANCE, "after {ticks} ticks: {worst}");
+    }
 }
 
 #[test]

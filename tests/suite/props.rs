@@ -290,6 +290,33 @@ fn a_lamp_that_the_game_put_to_sleep_stays_where_it_is() {
 }
 
 #[test]
+fn a_swapped_lamp_that_the_game_puts_to_sleep_stands_still_until_it_is_woken() {
+    let modes = [WhileSwapped::Collidable, WhileSwapped::Posed];
+    for (mode, ticks) in modes.into_iter().flat_map(|mode| [40, 55, 70].map(|ticks| (mode, ticks))) {
+        let mut games = [Role::Ours, Role::Plain].map(|role| Game::new(Scene { mode, ..CALM_LAMP }, role));
+        games.iter_mut().for_each(|game| game.run(ticks));
+        assert!(games[0].is_swapped(0));
+        for sleeping in [true, false] {
+            for game in &mut games {
+                for _ in 0..3 {
+                    for body in game.props[0].bodies.clone() {
+                        let asked =
+                            if sleeping { Sleeping { sleeping, ..default() } } else { Sleeping::disabled() };
+                        game.world().entity_mut(body).insert((asked, Velocity::zero()));
+                    }
+                    game.run(1);
+                }
+            }
+            let [ours, plain] = &mut games;
+            let (before, worst) = (plain.tip(0), Comparison::over(100, ours, plain).worst);
+            assert_eq!(plain.tip(0) == before, sleeping);
+            assert!(worst < 2.0, "{mode:?} after {ticks} ticks, asleep {sleeping}: {worst}");
+        }
+        assert!(games[0].is_swapped(0), "{}", games[0].reason(0));
+    }
+}
+
+#[test]
 fn a_gentle_swing_outlasts_a_slow_bake_and_a_still_prop_sleeps_through_it() {
     let build = |world: &mut World, index| {
         let lamp = Chain { angle: [0.035, 0.0][index], ..Chain::lamp(0) }.spawn(world, place(index));

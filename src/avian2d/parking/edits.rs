@@ -10,7 +10,7 @@ use super::state::ParkingState;
 use crate::avian2d::convert::is_same_rotation;
 use crate::avian2d::joints::AnyJoint;
 use crate::props::changes::{Change, PartsWith, Scan, UnseenTicks, any_change_of};
-use crate::props::parked::{Parked, Part};
+use crate::props::parked::{Parked, ParkedId, Part};
 use crate::surrogate::Reason;
 
 any_change_of!(OfBodies: mass: ComputedMass, inertia: ComputedAngularInertia, center: ComputedCenterOfMass,
@@ -139,6 +139,7 @@ pub(super) fn observe(app: &mut App) {
         .add_observer(
             queue_wake::<Remove, (Markers, Joints, Settings, ColliderDisabled, SleepingDisabled, Part)>,
         )
+        .add_observer(notice_sleep)
         .add_observer(queue_ends::<Insert, Joints>)
         .add_observer(queue_ends::<Remove, (JointDisabled, Disabled)>)
         .add_observer(doubt_fixed_anchors::<Discard, RigidBody>)
@@ -162,6 +163,13 @@ fn queue_wake<E: EntityEvent, B: Bundle>(
             .filter(|_| !parking.is_busy)
             .map(|&prop| (prop, Reason::Disturbed)),
     );
+}
+
+/// Avian puts only a resting prop to sleep. For any other, it is the game that does.
+fn notice_sleep(event: On<Add, Sleeping>, parking: If<Res<ParkingState>>, mut parked: If<ResMut<Parked>>) {
+    let is_moving = |&&prop: &&ParkedId| parking.record(prop).is_some_and(|record| !record.is_resting);
+    let prop = parking.owners.get(&event.entity).filter(is_moving);
+    parked.to_wake.extend(prop.map(|&prop| (prop, Reason::Disturbed)));
 }
 
 fn doubt_fixed_anchors<E: EntityEvent, B: Bundle>(_: On<E, B>, mut parking: If<ResMut<ParkingState>>) {

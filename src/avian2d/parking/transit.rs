@@ -188,6 +188,10 @@ fn come_back(world: &mut World, record: &ParkingRecord, prop: &ParkedProp) {
         edit(record.bodies[0], &|body| _ = body.remove::<SleepingDisabled>());
     }
     for (&entity, place) in record.bodies.iter().zip(prop.bodies.clone()) {
+        if !record.is_resting && world.get::<Sleeping>(entity).is_some() {
+            // The game has put it to sleep as it shows, and any write would wake it.
+            continue;
+        }
         let (shown, state) =
             (world.resource::<ParkingState>().bodies[place].shown, world.resource::<Parked>().states[place]);
         world

@@ -294,7 +294,12 @@ impl Look {
         baked.encode(&self.deviation, drives, parameters, &mut self.encoded);
         let modes = self.encoded.variables[..baked.width() / 2].iter();
         let from_rest = modes.map(|mode| mode * mode).sum::<f32>().sqrt() * specimen.skeleton.size;
-        if self.seen.asleep && from_rest > ASLEEP_NEAR_REST * specimen.tolerance {
+        // On Avian a sleeper keeps its speed, and would swing this far on it.
+        let bodies = self.seen.states.iter().zip(&specimen.blueprint.bodies);
+        let swing = || {
+            bodies.map(|(state, body)| state.speed(body.radius)).fold(0.0, f32::max) / specimen.frequency()
+        };
+        if self.seen.asleep && from_rest.max(swing()) > ASLEEP_NEAR_REST * specimen.tolerance {
             return Err(LookResult::NotNow(Reason::Asleep));
         }
         let is_trusted = baked.covers(&mut self.encoded)
