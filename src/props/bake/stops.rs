@@ -21,11 +21,22 @@ pub(in crate::props) struct Stop {
     pub weights: Vec<f32>,
     pub low: f32,
     pub high: f32,
+    /// How far that range reaches past the limits.
+    give: f32,
 }
 
 impl Stop {
     pub fn allows(&self, state: impl Iterator<Item = f32>) -> bool {
-        (self.low..=self.high).contains(&state.zip(&self.weights).map(|(value, weight)| value * weight).sum())
+        (self.low..=self.high).contains(&self.sum(state))
+    }
+
+    /// Whether it is at a limit, where the engine may be halfway through a rebound.
+    pub fn is_reached(&self, state: impl Iterator<Item = f32>) -> bool {
+        !(self.low + 2.0 * self.give..=self.high - 2.0 * self.give).contains(&self.sum(state))
+    }
+
+    fn sum(&self, state: impl Iterator<Item = f32>) -> f32 {
+        state.zip(&self.weights).map(|(value, weight)| value * weight).sum()
     }
 }
 
@@ -46,7 +57,12 @@ pub(super) fn stops_of(specimen: &Specimen, readout: &Matrix, width: usize) -> V
         let give = GIVE * specimen.tolerance / if is_angle { specimen.skeleton.size } else { 1.0 };
         // A limit that it rests against, as a weight does on its rope, is in all that the model has seen.
         let room = |gap: f32| if gap > give { gap + give } else { f32::INFINITY };
-        Stop { weights: (0..width).map(slope).collect(), low: -room(rest - low), high: room(high - rest) }
+        Stop {
+            weights: (0..width).map(slope).collect(),
+            low: -room(rest - low),
+            high: room(high - rest),
+            give,
+        }
     };
     axes.filter(|(joint, axis, _)| !joint.axes[*axis].locked).map(stop).collect()
 }
@@ -62,5 +78,22 @@ fn measure(specimen: &Specimen, joint: &Joint, axis: usize, deviation: impl Fn(u
         2 => turn.angle(),
         _ if joint.by_distance => position.length(),
         _ => position.dot(Vec2::AXES[axis]),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Stop;
+
+    #[test]
+    fn a_limit_is_reached_before_it_is_passed() {
+        let hinge = Stop { weights: vec![1.0, 0.0], low: -0.354, high: 0.354, give: 0.004 };
+        for (angle, is_reached, is_allowed) in [(0.34, false, true), (0.35, true, true), (0.356, true, false)]
+        {
+            for state in [[angle, 5.0], [-angle, 5.0]] {
+                assert_eq!(hinge.is_reached(state.into_iter()), is_reached, "{state:?}");
+                assert_eq!(hinge.allows(state.into_iter()), is_allowed, "{state:?}");
+            }
+        }
     }
 }

@@ -304,6 +304,7 @@ impl Look {
         }
         let is_trusted = baked.covers(&mut self.encoded)
             && baked.captures(specimen, &self.deviation, &mut self.encoded)
+            && !stops.iter().any(|stop| stop.is_reached(self.encoded.variables.iter().copied()))
             && baked.keeps_inside(stops, &mut self.encoded);
         is_trusted.then_some(()).ok_or(LookResult::NotNow(Reason::OutsideRegion))
     }
