@@ -51,6 +51,8 @@ pub(super) struct LastSurvey {
     pub shiver_history: ShiverHistory,
     /// How many looks in a row have found it meeting what none of its models knows.
     pub unserved: u32,
+    /// Whether it has been seen to swing while it waited for a model.
+    pub has_swung: bool,
 }
 
 /// What a prop's marks ask for, together.

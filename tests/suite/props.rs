@@ -336,6 +336,22 @@ fn a_gentle_swing_outlasts_a_slow_bake_and_a_still_prop_sleeps_through_it() {
 }
 
 #[test]
+fn no_swing_wider_than_twice_the_distance_falls_asleep_at_a_turning_point_during_a_bake() {
+    let build = |world: &mut World, index| {
+        let lamp =
+            Chain { angle: 0.026 + 0.0005 * index as f32, ..Chain::lamp(0) }.spawn(world, place(index));
+        world.entity_mut(lamp.bodies[0]).insert(Sleeping::default());
+        lamp
+    };
+    let mut ours = Game::new(Scene { count: 60, build, ..CALM_LAMP }, Role::Ours);
+    ours.world().resource_mut::<MainScheduleOrder>().labels.retain(|label| *label != Last.intern());
+    (0..3 * HZ).for_each(|_| ours.app.update());
+    let sleeps =
+        |&index: &usize| ours.app.world().get::<Sleeping>(ours.props[index].bodies[0]).unwrap().sleeping;
+    assert_eq!((0..60).filter(sleeps).collect::<Vec<_>>(), [0; 0]);
+}
+
+#[test]
 fn a_prop_at_rest_says_that_it_sleeps() {
     let (mut ours, _) = swapped(CALM_LAMP);
     let body = ours.props[0].bodies[1];

@@ -131,7 +131,10 @@ impl Look {
             return;
         }
         let mut bodies = self.seen.states.iter().zip(&variant.blueprint.bodies);
-        if bodies.any(|(state, body)| state.speed(body.radius) > SWINGING * variant.tolerance) {
+        // Remembered, since it is slow for several looks around each turning point.
+        known.has_swung |=
+            bodies.any(|(state, body)| state.speed(body.radius) > SWINGING * variant.tolerance);
+        if known.has_swung {
             E::keep_awake(world, &known.members);
         }
     }
@@ -174,8 +177,9 @@ impl Look {
             earlier.as_ref().map_or(!is_loaded, |earlier| earlier.description.matches(&description));
         let earlier =
             earlier.filter(|earlier| has_settled && earlier.requests.tolerance == requests.tolerance);
-        let (last_frame, unserved) =
-            earlier.as_ref().map_or((None, 0), |earlier| (earlier.last_frame, earlier.unserved));
+        let (last_frame, unserved, has_swung) = earlier
+            .as_ref()
+            .map_or_else(default, |earlier| (earlier.last_frame, earlier.unserved, earlier.has_swung));
         let (mut variant, shiver_history) =
             earlier.map_or_else(default, |earlier| (earlier.variant, earlier.shiver_history));
         if variant.is_none() && has_settled && !requests.physics {
@@ -197,6 +201,7 @@ impl Look {
             last_frame,
             shiver_history,
             unserved,
+            has_swung,
         }))
     }
 
