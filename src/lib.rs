@@ -3,6 +3,8 @@
 
 #[cfg(feature = "avian2d")]
 pub mod avian2d;
+#[cfg(any(feature = "rapier", feature = "avian2d"))]
+mod bake;
 mod base;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
@@ -12,6 +14,8 @@ pub mod envs;
 #[cfg(feature = "rapier")]
 pub mod experiment;
 pub mod koopman;
+#[cfg(any(feature = "rapier", feature = "avian2d"))]
+mod mechanism;
 #[cfg(any(feature = "rapier", feature = "avian2d"))]
 pub mod props;
 #[cfg(feature = "rapier")]

@@ -4,24 +4,17 @@
 //! Put [`Approximate`] on any body of a prop. [`Bakery`] says whether models are still being made.
 
 mod approximate;
-mod bake;
 mod bakery;
-pub(crate) mod blueprint;
 mod cache;
 mod candidate;
 pub(crate) mod changes;
 mod crowd;
 pub(crate) mod engine;
-mod influences;
-mod obstacle;
 mod order;
 pub(crate) mod pacing;
 pub(crate) mod parked;
-pub(crate) mod plane;
 pub(crate) mod posing;
 pub(crate) mod schedules;
-mod shiver;
-pub(crate) mod skeleton;
 pub(crate) mod survey;
 pub(crate) mod swap;
 

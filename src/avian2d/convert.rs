@@ -4,7 +4,7 @@ use avian2d::dynamics::solver::SolverConfig;
 use avian2d::prelude::*;
 use bevy::prelude::*;
 
-use crate::props::plane::{BodyState, Pose, Turn};
+use crate::mechanism::plane::{BodyState, Pose, Turn};
 
 #[inline]
 pub(super) fn pose_from(position: &Position, rotation: &Rotation) -> Pose {

@@ -8,8 +8,8 @@ use avian2d::prelude::*;
 use bevy::prelude::*;
 
 use super::convert::rotation_of;
-use crate::props::blueprint::{Axis, Holder, Joint, JointEnd, Motor};
-use crate::props::plane::{Pose, Turn};
+use crate::mechanism::blueprint::{Axis, Holder, Joint, JointEnd, Motor};
+use crate::mechanism::plane::{Pose, Turn};
 
 /// What Avian solves a joint from. Without it, the joint stays where queries find it, and costs nothing.
 pub(super) type SolverData =

@@ -5,10 +5,12 @@ use bevy::prelude::*;
 
 use super::twin::AvianTwin;
 use super::{parking, survey};
-use crate::props::blueprint::Blueprint;
-use crate::props::engine::{Engine, Observation, Obstacle, Twin};
+use crate::bake::Obstacle;
+use crate::mechanism::blueprint::Blueprint;
+use crate::mechanism::plane::{BodyState, Pose};
+use crate::mechanism::twin::Twin;
+use crate::props::engine::{Engine, Observation};
 use crate::props::parked::{ParkedId, ParkedProp};
-use crate::props::plane::{BodyState, Pose};
 use crate::props::survey::{Members, Survey};
 use crate::props::{Settings, swap};
 use crate::surrogate::Reason;

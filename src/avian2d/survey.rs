@@ -8,10 +8,10 @@ use bevy::prelude::*;
 
 use super::convert::{Attached, pose_from, solver_settings, state_of};
 use super::joints::AnyJoint;
+use crate::bake::Obstacle;
 use crate::base::limits;
-use crate::props::blueprint::{Body, Holder, Joint, Mobility, Shape};
-use crate::props::engine::Obstacle;
-use crate::props::plane::{Force, Pose};
+use crate::mechanism::blueprint::{Body, Holder, Joint, Mobility, Shape};
+use crate::mechanism::plane::{Force, Pose};
 use crate::props::survey::{Anchor, Members, Survey};
 
 /// The dynamic bodies that joints connect to `seed`. `is_driven` says whether a kinematic body has been

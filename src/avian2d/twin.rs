@@ -10,9 +10,9 @@ use bevy::tasks::{AsyncComputeTaskPool, ComputeTaskPool, TaskPool};
 
 use super::convert::{components_of, rotation_of, set_solver, state_of};
 use super::joints;
-use crate::props::blueprint::{Blueprint, Body, Mobility, Shape};
-use crate::props::engine::Twin;
-use crate::props::plane::{BodyState, Force, Pose};
+use crate::mechanism::blueprint::{Blueprint, Body, Mobility, Shape};
+use crate::mechanism::plane::{BodyState, Force, Pose};
+use crate::mechanism::twin::Twin;
 
 thread_local! {
     /// Emptied worlds. Setting Avian up takes as long as hundreds of steps, and a bake makes many twins.
@@ -56,7 +56,7 @@ impl AvianTwin {
         let anchor = world.spawn((kind, components_of(&BodyState { pose: frame, ..default() }))).id();
         let spawn = |(body, state)| spawn_body(&mut world, body, state);
         let bodies: Vec<Entity> = blueprint.bodies.iter().zip(states).map(spawn).collect();
-        let spawn = |joint: &crate::props::blueprint::Joint| {
+        let spawn = |joint: &crate::mechanism::blueprint::Joint| {
             joints::spawn(
                 &mut world,
                 joint,

@@ -6,15 +6,17 @@ use std::thread::JoinHandle;
 use bevy::platform::collections::HashSet;
 use bevy::prelude::*;
 
-use super::bake::{CheckedModel, TwinMaker};
-use super::blueprint::{Blueprint, Description};
 use super::cache;
-use super::engine::{Engine, Obstacle};
-use super::influences::{Influences, InputScale};
+use super::engine::Engine;
 use super::order::{BakeOrder, BuildModels, Settings, Variant};
-use super::plane::BodyState;
-use super::skeleton::Skeleton;
+use crate::bake::CheckedModel;
+use crate::bake::Obstacle;
+use crate::bake::influences::{Influences, InputScale};
 use crate::base::{Progress, limits};
+use crate::mechanism::blueprint::{Blueprint, Description};
+use crate::mechanism::plane::BodyState;
+use crate::mechanism::skeleton::Skeleton;
+use crate::mechanism::twin::TwinMaker;
 
 /// A build's order waits this many ticks for more of its props to turn up, and at most the second.
 const PATIENCE: (u32, u32) = (2, 48);

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use bevy::prelude::warn;
 use serde::{Deserialize, Serialize};
 
-use super::bake::{Baked, Conditions};
+use crate::bake::{Baked, Conditions};
 use crate::base::{Error, Result, ensure, files};
 use crate::koopman::Model;
 

@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use bevy::prelude::*;
 
-use super::blueprint::Description;
 use super::order::Variant;
 use super::parked::WhileSwapped;
-use super::plane::{Force, Pose};
-use super::shiver::ShiverHistory;
 use super::survey::{Members, Mount};
+use crate::bake::shiver::ShiverHistory;
+use crate::mechanism::blueprint::Description;
+use crate::mechanism::plane::{Force, Pose};
 
 /// A prop on physics is left alone until it is due, so that it costs next to nothing.
 #[derive(Component, Default)]

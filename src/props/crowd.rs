@@ -15,10 +15,10 @@ pub(super) use block::Arrival;
 use block::{Block, Scratch};
 pub(super) use member::Member;
 
-use super::bake::Baked;
 use super::parked::{Pace, Parked, ParkedId};
-use super::skeleton::Link;
+use crate::bake::Baked;
 use crate::koopman::step::kernel::LANES;
+use crate::mechanism::skeleton::Link;
 use crate::surrogate::Reason;
 
 /// Rounding must not make a fixed step look uneven.

@@ -2,11 +2,12 @@
 
 use bevy::prelude::*;
 
-use super::blueprint::Blueprint;
-pub(crate) use super::obstacle::Obstacle;
 use super::parked::{ParkedId, ParkedProp};
-use super::plane::{BodyState, Force, Pose};
 use super::survey::{Members, Survey};
+use crate::bake::Obstacle;
+use crate::mechanism::blueprint::Blueprint;
+use crate::mechanism::plane::{BodyState, Force, Pose};
+use crate::mechanism::twin::Twin;
 use crate::surrogate::Reason;
 
 pub(crate) trait Engine: 'static {
@@ -27,20 +28,6 @@ pub(crate) trait Engine: 'static {
 
     /// Takes the bodies out of the engine, unless something is about to touch them.
     fn park(world: &mut World, members: &Members, prop: ParkedProp) -> Result<ParkedId, Reason>;
-}
-
-pub(crate) trait Twin {
-    fn read(&self, states: &mut Vec<BodyState>);
-
-    fn set_velocities(&mut self, states: &[BodyState]);
-
-    /// One step, over which the prop's frame moves to `frame`.
-    fn step(&mut self, frame: Pose, forces: &[Force]);
-
-    /// How many substeps a step has, if its velocities are the last one's change of pose.
-    fn position_substeps(&self) -> Option<u32> {
-        None
-    }
 }
 
 /// What a prop is doing now.

@@ -6,12 +6,13 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use bevy::prelude::{info, warn};
 
-use super::bake::{Baked, CheckedModel, Specimen, TwinMaker, bake, fit_to};
-use super::blueprint::{Blueprint, Description};
 use super::cache;
-use super::engine::Obstacle;
-use super::influences::{Influences, InputScale};
+use crate::bake::Obstacle;
+use crate::bake::influences::{Influences, InputScale};
+use crate::bake::{Baked, CheckedModel, Specimen, bake, fit_to};
 use crate::base::{Progress, limits};
+use crate::mechanism::blueprint::{Blueprint, Description};
+use crate::mechanism::twin::TwinMaker;
 
 /// A shared model is shaken out of at most this many variants.
 const MOST_SPECIMENS: usize = 40;

@@ -7,7 +7,7 @@ use bevy::platform::collections::HashMap;
 use bevy::prelude::*;
 use slab::Slab;
 
-use super::plane::{BodyState, Force, Pose};
+use crate::mechanism::plane::{BodyState, Force, Pose};
 use crate::surrogate::Reason;
 
 /// A prop wakes this many ticks before it could be touched, and swaps only with twice the room.

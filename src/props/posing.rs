@@ -1,8 +1,8 @@
 //! Places the bodies of up to 64 props of one build, one to a SIMD lane.
 
-use super::plane::BodyState;
-use super::skeleton::{BodyLanes, Link, LinkMeasures, rows_of};
 use crate::koopman::step::kernel::{LANES, Lanes, ZERO};
+use crate::mechanism::plane::BodyState;
+use crate::mechanism::skeleton::{BodyLanes, Link, LinkMeasures, rows_of};
 
 pub(crate) struct BodyPoser {
     bones: Vec<LinkMeasures<LANES>>,

@@ -6,9 +6,9 @@ use std::f32::consts::FRAC_PI_2;
 use bevy::ecs::entity_disabling::Disabled;
 use bevy::prelude::*;
 
-use super::blueprint::{Blueprint, Body, Holder, Joint, Mobility};
-use super::obstacle::Obstacle;
-use super::plane::{Pose, Turn};
+use crate::bake::Obstacle;
+use crate::mechanism::blueprint::{Blueprint, Body, Holder, Joint, Mobility};
+use crate::mechanism::plane::{Pose, Turn};
 
 /// A prop as the engine has it. Holders count into `bodies` and `anchors`.
 pub(crate) struct Survey {

@@ -9,7 +9,6 @@ use bevy::prelude::*;
 use look::{Look, LookResult};
 
 use super::approximate::Approximate;
-use super::bake::STEPS_AFTER_KICK;
 use super::bakery::Bakery;
 use super::candidate::{Requests, SwapCandidate};
 use super::changes::UnseenTicks;
@@ -17,6 +16,7 @@ use super::crowd::Crowds;
 use super::engine::Engine;
 use super::order::Settings;
 use super::parked::{Pace, Parked, ParkedProp, Part, WhileSwapped};
+use crate::bake::STEPS_AFTER_KICK;
 use crate::surrogate::{Backend, Backoff, OnPhysics, OnSurrogate, Reason, SurrogateStatus};
 
 /// A swap and its return cost about as much as a few ticks in the engine, and must not come oftener.

@@ -4,7 +4,14 @@ use bevy::prelude::*;
 use bevy_rapier2d::prelude as bevy_rapier;
 use bevy_rapier2d::rapier::prelude as raw;
 
-use crate::props::plane::{BodyState, Force, Pose, Turn};
+use crate::mechanism::plane::{BodyState, Force, Pose, Turn};
+
+impl Pose {
+    #[inline(always)]
+    pub fn of(transform: &Transform) -> Self {
+        Self { position: transform.translation.xy(), turn: Turn::of(transform.rotation) }
+    }
+}
 
 #[inline]
 pub(super) fn pose_of(pose: &raw::Pose) -> Pose {

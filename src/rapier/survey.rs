@@ -10,9 +10,10 @@ use super::convert::{
     BODY_AXES, ContextSets, JOINT_AXES, entity_of, filter_of, force_on, pose_of, solver_settings, state_of,
     substeps_of,
 };
-use crate::props::blueprint::{Axis, Body, Holder, Joint, JointEnd, Mobility, Motor, Shape};
-use crate::props::engine::{Observation, Obstacle};
-use crate::props::plane::Force;
+use crate::bake::Obstacle;
+use crate::mechanism::blueprint::{Axis, Body, Holder, Joint, JointEnd, Mobility, Motor, Shape};
+use crate::mechanism::plane::Force;
+use crate::props::engine::Observation;
 use crate::props::survey::{Anchor, Members, Survey};
 
 /// The dynamic bodies that joints connect to `seeds`, which come first.

@@ -6,9 +6,9 @@ use bevy_rapier2d::rapier::prelude as raw;
 use super::convert::{
     BODY_AXES, JOINT_AXES, filtered, force_on, pose_of, raw_pose, set_force, solver_of, state_of,
 };
-use crate::props::blueprint::{Blueprint, Body, Joint, Mobility, Shape};
-use crate::props::engine::Twin;
-use crate::props::plane::{BodyState, Force, Pose};
+use crate::mechanism::blueprint::{Blueprint, Body, Joint, Mobility, Shape};
+use crate::mechanism::plane::{BodyState, Force, Pose};
+use crate::mechanism::twin::Twin;
 
 pub(super) struct RapierTwin {
     world: raw::PhysicsWorld,

@@ -10,9 +10,9 @@ use bevy::prelude::*;
 
 use super::state::ParkingState;
 use crate::avian2d::convert::state_of;
+use crate::mechanism::plane::Force;
 use crate::props::engine::Observation;
 use crate::props::parked::{Parked, Part};
-use crate::props::plane::Force;
 use crate::props::schedules::replace;
 use crate::props::survey::Members;
 

@@ -6,10 +6,10 @@ use bevy::ecs::entity::{EntityHashMap, EntityHashSet};
 use bevy::prelude::*;
 
 use crate::avian2d::joints::AnyJoint;
-use crate::props::blueprint::Mobility;
+use crate::mechanism::blueprint::Mobility;
+use crate::mechanism::plane::{BodyState, Force, Pose};
 use crate::props::pacing::UsualStep;
 use crate::props::parked::{Pace, ParkedId};
-use crate::props::plane::{BodyState, Force, Pose};
 
 #[derive(Resource, Default)]
 pub(in crate::avian2d) struct ParkingState {

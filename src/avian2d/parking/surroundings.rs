@@ -7,9 +7,9 @@ use bevy::prelude::*;
 
 use super::state::{ParkingRecord, ParkingState};
 use crate::avian2d::convert::{rotation_of, solver_settings, state_of};
-use crate::props::blueprint::Mobility;
+use crate::mechanism::blueprint::Mobility;
+use crate::mechanism::plane::{BodyState, Pose, Turn};
 use crate::props::parked::{Parked, ParkedProp};
-use crate::props::plane::{BodyState, Pose, Turn};
 use crate::surrogate::Reason;
 
 /// Avian says nothing of a fixed collider that moves only a little, so one that is near is looked at this

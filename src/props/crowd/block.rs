@@ -5,13 +5,13 @@ use pulp::{Simd, WithSimd};
 use super::member::Member;
 use super::pushes::Pushes;
 use super::stops::Stops;
+use crate::bake::{Baked, CheckedModel, Encoded};
 use crate::koopman::step::kernel::{KernelBatch, LANES, Lanes, ZERO, vectorised};
-use crate::props::bake::{Baked, CheckedModel, Encoded};
-use crate::props::blueprint::Mobility;
+use crate::mechanism::blueprint::Mobility;
+use crate::mechanism::plane::{BodyState, Force};
+use crate::mechanism::skeleton::{BodyLanes, Link};
 use crate::props::parked::{Parked, ParkedId};
-use crate::props::plane::{BodyState, Force};
 use crate::props::posing::{BodyPoser, lanes_in, set_lane};
-use crate::props::skeleton::{BodyLanes, Link};
 use crate::surrogate::Reason;
 
 /// What the modes missed at the swap dies away at this rate a second, and is gone after the second.

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use bevy::math::FloatExt;
 
-use crate::props::bake::CheckedModel;
+use crate::bake::CheckedModel;
+use crate::mechanism::plane::BodyState;
 use crate::props::parked::ParkedId;
-use crate::props::plane::BodyState;
 use crate::props::survey::Mount;
 
 /// A model whose steps are not the engine's may feel a jolt a step early or late. One that moves a prop by

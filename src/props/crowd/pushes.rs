@@ -2,12 +2,12 @@
 
 use bevy::math::Vec2;
 
+use crate::bake::Specimen;
+use crate::bake::influences::{Influences, LEFT_OVER};
 use crate::koopman::step::kernel::{LANES, Lanes, ZERO};
-use crate::props::bake::Specimen;
-use crate::props::influences::{Influences, LEFT_OVER};
-use crate::props::plane::Force;
+use crate::mechanism::plane::Force;
+use crate::mechanism::skeleton::BodyLanes;
 use crate::props::posing::set_lane;
-use crate::props::skeleton::BodyLanes;
 
 pub(super) struct Pushes {
     /// Three rows a body, as are the steady loads and what the rest is multiplied by.

@@ -5,17 +5,18 @@ use std::sync::Arc;
 use bevy::prelude::*;
 
 use super::{on_wake, requests};
+use crate::bake::Obstacle;
+use crate::bake::shiver::ShiverHistory;
+use crate::bake::{CheckedModel, Encoded, Specimen};
+use crate::mechanism::blueprint::{Blueprint, Mobility};
+use crate::mechanism::plane::{BodyState, Force};
 use crate::props::approximate::Approximate;
-use crate::props::bake::{CheckedModel, Encoded, Specimen};
 use crate::props::bakery::Bakery;
-use crate::props::blueprint::{Blueprint, Mobility};
 use crate::props::candidate::{LastSurvey, SwapCandidate};
 use crate::props::crowd::{Arrival, Crowds, Member};
-use crate::props::engine::{Engine, Observation, Obstacle};
+use crate::props::engine::{Engine, Observation};
 use crate::props::order::Variant;
 use crate::props::parked::{Pace, ParkedProp, WhileSwapped};
-use crate::props::plane::{BodyState, Force};
-use crate::props::shiver::ShiverHistory;
 use crate::props::survey::{Members, Mount};
 use crate::surrogate::Reason;
 

@@ -10,7 +10,7 @@ use bevy::prelude::*;
 use bevy::tasks::Task;
 
 use crate::koopman::Model;
-use crate::props::blueprint::Description;
+use crate::mechanism::blueprint::Description;
 use crate::surrogate::KoopmanModel;
 use crate::trajectory::Trajectories;
 

@@ -3,9 +3,9 @@
 use super::rig::Rig;
 use crate::koopman::Model;
 use crate::koopman::step::rollout::Rollout;
-use crate::props::blueprint::Blueprint;
-use crate::props::engine::Twin;
-use crate::props::plane::{BodyState, Force, Pose};
+use crate::mechanism::blueprint::Blueprint;
+use crate::mechanism::plane::{BodyState, Force, Pose};
+use crate::mechanism::twin::Twin;
 use crate::rapier::twin::RapierTwin;
 
 /// The seconds for which the swing must keep its size, within this share of it.

@@ -9,8 +9,9 @@ use super::components::{Bodies, Jointed};
 use super::drift::FreeSwing;
 use super::posing::{AssemblyPoses, ParkedAssembly};
 use super::rig::{Forces, Restructured, Rig};
-use crate::props::blueprint::{Blueprint, Description};
-use crate::props::engine::{Observation, Obstacle};
+use crate::bake::Obstacle;
+use crate::mechanism::blueprint::{Blueprint, Description};
+use crate::props::engine::Observation;
 use crate::props::parked::Parked;
 use crate::props::survey::Members;
 use crate::rapier::parking::{ParkingState, is_clear};
@@ -166,7 +167,7 @@ struct Examined {
     description: Description,
     members: Members,
     seen: Observation,
-    frame: crate::props::plane::Pose,
+    frame: crate::mechanism::plane::Pose,
 }
 
 impl Examined {

@@ -7,11 +7,11 @@ use bevy::prelude::*;
 
 use super::rig::{Parent, Rig};
 use crate::koopman::step::kernel::{LANES, Lanes, ZERO, vectorised};
+use crate::mechanism::plane::Pose;
+use crate::mechanism::skeleton::{BodyLanes, Link, LinkMeasures, rows_of};
 use crate::props::WhileSwapped;
 use crate::props::parked::{Parked, ParkedId};
-use crate::props::plane::Pose;
 use crate::props::posing::{BodyPoser, lanes_in, set_lane};
-use crate::props::skeleton::{BodyLanes, Link, LinkMeasures, rows_of};
 use crate::rapier::parking::ParkingState;
 
 /// On an assembly, while it is parked.

@@ -5,9 +5,9 @@ use std::marker::PhantomData;
 use bevy::prelude::*;
 
 use super::approval::ModelCheck;
-use crate::props::blueprint::Description;
+use crate::mechanism::blueprint::Description;
+use crate::mechanism::plane::{BodyState, Pose, Turn};
 use crate::props::parked::ParkedId;
-use crate::props::plane::{BodyState, Pose, Turn};
 use crate::props::survey::Members;
 use crate::trajectory::Signature;
 

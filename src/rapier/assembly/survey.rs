@@ -9,7 +9,7 @@ use bevy_rapier2d::prelude::*;
 
 use super::components::{Bodies, Jointed};
 use super::rig::{FreeAxes, Parent, PartOf, Restructured, Rig, RigLink, Unsuitable, world_transform};
-use crate::props::plane::{Pose, Turn};
+use crate::mechanism::plane::{Pose, Turn};
 use crate::surrogate::SurrogateStatus;
 use crate::surrogate::binding::Slot;
 

@@ -7,8 +7,8 @@ use bevy_rapier2d::rapier::prelude as raw;
 use super::edits::has_unread_motion;
 use super::state::{BodyExtras, ColliderPose, ParkedCollider, ParkingRecord, ParkingState, WrittenValues};
 use super::touch::{Clearance, ClearanceQuery, colliders_of, travel_of};
+use crate::mechanism::plane::{BodyState, Force, Pose, Turn};
 use crate::props::parked::{Parked, ParkedId, ParkedProp, Part, WhileSwapped};
-use crate::props::plane::{BodyState, Force, Pose, Turn};
 use crate::props::survey::Members;
 use crate::rapier::convert::{
     ContextSets, entity_of, force_on, pose_of, solver_settings, state_of, substeps_of,

@@ -11,8 +11,8 @@ use bevy_rapier2d::prelude::RapierContextSimulation;
 use bevy_rapier2d::rapier::prelude as raw;
 
 use super::state::{ColliderPose, ParkedCollider, ParkingRecord};
+use crate::mechanism::plane::BodyState;
 use crate::props::parked::ParkedProp;
-use crate::props::plane::BodyState;
 use crate::rapier::convert::raw_pose;
 
 /// A collider may be off its body by this share of the tolerance.

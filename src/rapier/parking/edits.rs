@@ -11,9 +11,9 @@ use bevy_rapier2d::rapier::prelude as raw;
 
 use super::state::{ParkingRecord, ParkingState, WrittenValues};
 use super::touch;
+use crate::mechanism::plane::{Force, Pose};
 use crate::props::changes::{Change, PartsWith, Scan, UnseenTicks, any_change_of};
 use crate::props::parked::{Parked, Part};
-use crate::props::plane::{Force, Pose};
 use crate::props::survey::Members;
 use crate::rapier::convert::{ContextSets, entity_of, state_of};
 use crate::surrogate::Reason;

@@ -8,8 +8,8 @@ use bevy_rapier2d::prelude::*;
 use super::colliders;
 use super::edits::can_sleep;
 use super::state::{BodyExtras, ParkingRecord, ParkingState, WrittenValues};
+use crate::mechanism::plane::{BodyState, Pose};
 use crate::props::parked::{Parked, ParkedId, Part, WhileSwapped};
-use crate::props::plane::{BodyState, Pose};
 use crate::rapier::convert::raw_pose;
 
 type Body = (

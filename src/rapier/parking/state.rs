@@ -8,8 +8,8 @@ use bevy_rapier2d::parry::partitioning::{Bvh, BvhBuildStrategy};
 use bevy_rapier2d::prelude::Velocity;
 use bevy_rapier2d::rapier::prelude as raw;
 
+use crate::mechanism::plane::Pose;
 use crate::props::parked::{Pace, ParkedId};
-use crate::props::plane::Pose;
 
 #[derive(Resource, Default)]
 pub(crate) struct ParkingState {

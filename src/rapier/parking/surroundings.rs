@@ -9,8 +9,8 @@ use bevy_rapier2d::rapier::prelude as raw;
 
 use super::state::{ParkingRecord, ParkingState};
 use super::touch::{Clearance, ClearanceQuery, Solid};
+use crate::mechanism::plane::{Pose, Turn};
 use crate::props::parked::{Parked, ParkedId, ParkedProp};
-use crate::props::plane::{Pose, Turn};
 use crate::rapier::convert::{ContextSets, entity_of, pose_of, solver_settings, substeps_of};
 use crate::surrogate::Reason;
 

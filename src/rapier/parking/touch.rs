@@ -8,8 +8,8 @@ use bevy_rapier2d::parry::bounding_volume::{Aabb, BoundingVolume};
 use bevy_rapier2d::rapier::prelude as raw;
 
 use super::state::{ParkedCollider, ParkingRecord, ParkingState};
+use crate::mechanism::plane::BodyState;
 use crate::props::parked::{Parked, ParkedId, TICKS_AHEAD};
-use crate::props::plane::BodyState;
 use crate::rapier::convert::{ContextSets, entity_of, raw_pose, state_of};
 use crate::rapier::survey::reach;
 use crate::surrogate::Reason;

@@ -1,12 +1,12 @@
 //! Finds the few patterns that move a prop's bodies most, and how all else follows from them.
 
 use super::excite::Recording;
+use super::obstacle::Obstacle;
 use super::specimen::Specimen;
 use crate::koopman::algebra::Matrix;
 use crate::koopman::fit::reduction::{Reduction, regress};
 use crate::koopman::model::basis::Basis;
-use crate::props::engine::Obstacle;
-use crate::props::skeleton::BodyLanes;
+use crate::mechanism::skeleton::BodyLanes;
 
 /// Eight lose almost nothing at any length of chain.
 const USUAL_MODES: usize = 8;

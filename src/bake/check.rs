@@ -3,9 +3,9 @@
 use super::baked::{Baked, Conditions};
 use super::excite::Recording;
 use super::fit::{Fit, Role};
+use super::obstacle::Obstacle;
 use super::verify::{self, ProbedSpecimen, Release};
 use crate::base::Progress;
-use crate::props::engine::Obstacle;
 
 /// A model whose long runs cost it more of its region than this is fitted once more.
 const LEAST_KEPT: f32 = 0.6;

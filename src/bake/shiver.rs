@@ -4,11 +4,11 @@
 //! substep for good. The poses barely show it, but the velocities are those of the last substep, and say nothing
 //! of where the prop is going. The mean of the last two substeps does, and so does its change from tick to tick.
 
-use super::skeleton::Skeleton;
 use crate::koopman::step::kernel::wrap;
+use crate::mechanism::skeleton::Skeleton;
 
 #[derive(Default)]
-pub(super) struct ShiverFilter {
+pub(crate) struct ShiverFilter {
     /// The steadied positions of the last tick.
     last: Vec<f32>,
     /// What was taken out of each coordinate and rate.
@@ -17,7 +17,7 @@ pub(super) struct ShiverFilter {
 
 /// What is remembered of a prop that shivers, from one look to the next.
 #[derive(Default)]
-pub(super) struct ShiverHistory {
+pub(crate) struct ShiverHistory {
     pub shiver_filter: ShiverFilter,
     /// The tick of the last look, and how many have come in a row.
     pub last: u32,

@@ -3,15 +3,16 @@
 use std::f32::consts::{PI, TAU};
 use std::sync::Arc;
 
-use bevy::prelude::*;
+use bevy::math::Vec2;
 
-use super::{Shivering, Specimen, TwinMaker, TwinRun};
+use super::{Shivering, Specimen, TwinRun};
+use crate::bake::influences::InputScale;
+use crate::bake::obstacle::Obstacle;
 use crate::koopman::step::kernel::wrap;
-use crate::props::blueprint::{Blueprint, Body};
-use crate::props::engine::Obstacle;
-use crate::props::influences::InputScale;
-use crate::props::plane::BodyState;
-use crate::props::skeleton::Skeleton;
+use crate::mechanism::blueprint::{Blueprint, Body};
+use crate::mechanism::plane::BodyState;
+use crate::mechanism::skeleton::Skeleton;
+use crate::mechanism::twin::TwinMaker;
 
 /// Extra damping, and the seconds for which it is tried: strong for quick props, weak for slow ones.
 const SETTLING: [(f32, f32); 4] = [(6.0, 2.0), (3.0, 4.0), (1.5, 10.0), (0.6, 30.0)];

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::influences::Influences;
 use super::specimen::Specimen;
 use super::stops::Stop;
 use super::variation::Variation;
@@ -11,8 +12,7 @@ use crate::base::{Result, ensure};
 use crate::koopman::Model;
 use crate::koopman::algebra::Matrix;
 use crate::koopman::step::kernel::{Kernel, KernelBatch, Readout, wrap};
-use crate::props::influences::Influences;
-use crate::props::skeleton::BodyLanes;
+use crate::mechanism::skeleton::BodyLanes;
 
 /// What the modes miss of a prop may be this share of the tolerance when it swaps.
 const UNSEEN: f32 = 0.6;
@@ -25,7 +25,7 @@ const STEPS_AHEAD: usize = 6;
 /// The conditions under which a model was checked.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(in crate::props) struct Conditions {
+pub(crate) struct Conditions {
     #[serde(rename = "experience")]
     pub influences: Influences,
     /// The shortest and longest step of the engine's that it stands in for.
@@ -37,7 +37,7 @@ pub(in crate::props) struct Conditions {
     pub idle: Vec<usize>,
 }
 
-pub(in crate::props) struct Baked {
+pub(crate) struct Baked {
     pub model: Model,
     pub conditions: Conditions,
     pub kernel: Kernel,
@@ -66,7 +66,7 @@ impl MatrixF32 {
 
 /// One prop in a model's terms. Kept, for its buffers.
 #[derive(Default)]
-pub(in crate::props) struct Encoded {
+pub(crate) struct Encoded {
     /// The state, the drives, and the parameters.
     pub variables: Vec<f32>,
     /// The deviation from rest that the model reads out of them.
@@ -205,7 +205,7 @@ impl Baked {
 }
 
 /// A model that has been checked for one specimen.
-pub(in crate::props) struct CheckedModel {
+pub(crate) struct CheckedModel {
     pub baked: Arc<Baked>,
     pub specimen: Arc<Specimen>,
     pub parameters: Vec<f32>,

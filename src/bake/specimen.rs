@@ -4,19 +4,17 @@ mod examination;
 
 use std::sync::Arc;
 
-use bevy::prelude::*;
+use bevy::math::Vec2;
 
+use super::influences::InputScale;
+use super::shiver::ShiverFilter;
 use crate::koopman::step::kernel::wrap;
-use crate::props::blueprint::Blueprint;
-use crate::props::engine::Twin;
-use crate::props::influences::InputScale;
-use crate::props::plane::{BodyState, Force, Pose, Turn};
-use crate::props::shiver::ShiverFilter;
-use crate::props::skeleton::{BodyLanes, Skeleton};
+use crate::mechanism::blueprint::Blueprint;
+use crate::mechanism::plane::{BodyState, Force, Pose, Turn};
+use crate::mechanism::skeleton::{BodyLanes, Skeleton};
+use crate::mechanism::twin::Twin;
 
-pub(in crate::props) type TwinMaker = fn(&Blueprint, f32, Pose, &[BodyState]) -> Box<dyn Twin>;
-
-pub(in crate::props) struct Specimen {
+pub(crate) struct Specimen {
     pub blueprint: Arc<Blueprint>,
     pub skeleton: Skeleton,
     pub input_scale: InputScale,
@@ -33,7 +31,7 @@ pub(in crate::props) struct Specimen {
     twin: TwinMaker,
 }
 
-pub(in crate::props) struct Shivering {
+pub(crate) struct Shivering {
     pub substeps: f32,
     /// At some moment of its rest.
     sample: Vec<f32>,

@@ -6,11 +6,11 @@
 use serde::{Deserialize, Serialize};
 
 use super::excite::Shaker;
+use super::influences::Influences;
 use super::specimen::Specimen;
 use crate::base::{Random, Result};
 use crate::koopman::algebra::{Matrix, dot, principal_directions, rows_of, second_moments};
 use crate::koopman::fit::reduction::regress;
-use crate::props::influences::Influences;
 
 pub(super) const MOST_PARAMETERS: usize = 3;
 /// Gentle enough to be linear, and lively enough to rise above rounding.
@@ -20,7 +20,7 @@ const NEGLIGIBLE: f64 = 1e-3;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(in crate::props) struct Variation {
+pub(crate) struct Variation {
     /// Each takes a response to a parameter, which runs from −1 to 1 among the baked props.
     directions: Vec<Vec<f64>>,
     offsets: Vec<f64>,

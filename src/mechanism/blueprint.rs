@@ -1,6 +1,6 @@
 //! A prop as plain data: all that decides how it moves, and nothing of where it is or how it lies.
 
-use bevy::prelude::*;
+use bevy::math::Vec2;
 
 use super::plane::{Force, Pose};
 

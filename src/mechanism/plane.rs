@@ -1,6 +1,6 @@
 //! Rigid motion in the plane.
 
-use bevy::prelude::*;
+use bevy::math::{Quat, Vec2};
 
 use crate::koopman::step::kernel::{half_sin_cos, wrap};
 
@@ -89,12 +89,6 @@ impl Default for Pose {
 
 impl Pose {
     pub const ORIGIN: Self = Self { position: Vec2::ZERO, turn: Turn::NONE };
-
-    #[inline(always)]
-    #[cfg(feature = "rapier")]
-    pub fn of(transform: &Transform) -> Self {
-        Self { position: transform.translation.xy(), turn: Turn::of(transform.rotation) }
-    }
 
     /// `local`, which is given in this pose's frame, in the world.
     #[inline(always)]

@@ -1,21 +1,21 @@
 //! What acts on a prop from outside, and how that becomes a model's inputs.
 
-use bevy::prelude::*;
+use bevy::math::{Vec2, Vec4};
 use serde::{Deserialize, Serialize};
 
-use super::blueprint::Blueprint;
-use super::plane::{BodyState, Force, Turn};
+use crate::mechanism::blueprint::Blueprint;
+use crate::mechanism::plane::{BodyState, Force, Turn};
 
 const MOST_PATTERNS: usize = 8;
 /// A force is of a known pattern if no more than this share of it is left over.
-pub(super) const LEFT_OVER: f32 = 0.02;
+pub(crate) const LEFT_OVER: f32 = 0.02;
 /// Slower than this, in sizes or radians a second, an anchor only shivers from rounding.
 const STILL: f32 = 2e-3;
 
 /// What props have met, or what a model was made for. Lengths are shares of the prop's size.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(super) struct Influences {
+pub(crate) struct Influences {
     /// The seconds in one of the engine's steps.
     pub step: f32,
     /// The anchor's highest speed; zero if it stays put.
@@ -30,7 +30,7 @@ pub(super) struct Influences {
 
 /// Turns one prop's forces and anchor motion into numbers that do not depend on its size or mass.
 #[derive(Clone, Debug)]
-pub(super) struct InputScale {
+pub(crate) struct InputScale {
     size: f32,
     /// The force that counts as 1.
     unit: f32,

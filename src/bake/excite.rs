@@ -2,14 +2,14 @@
 
 use std::f32::consts::TAU;
 
-use bevy::prelude::*;
+use bevy::math::Vec2;
 
+use super::influences::Influences;
 use super::specimen::{Specimen, TwinRun};
 use crate::base::Random;
-use crate::props::influences::Influences;
 
 /// A kick leaves velocities that break the joints. The engine needs this many steps to mend them.
-pub(in crate::props) const STEPS_AFTER_KICK: usize = 3;
+pub(crate) const STEPS_AFTER_KICK: usize = 3;
 /// Past this angle from rest a link is about to flip over, which no model follows.
 const WIDEST_ANGLE: f32 = 2.6;
 /// The gentlest shaking, as a share of the most violent.

@@ -4,16 +4,16 @@
 //! and its angle. Their rates follow them all. No joint is taken to be ideal, so the map is exact for
 //! stretched joints, springs and closed loops alike. Lengths are shares of the prop's size.
 
-use bevy::prelude::*;
+use bevy::math::Vec2;
 
 use super::blueprint::{Blueprint, Joint};
 use super::plane::{BodyState, Pose, Turn};
 
 /// One number of `N` props. Loops over rows are left to the compiler to vectorise.
-pub(super) type Row<const N: usize> = [f32; N];
+pub(crate) type Row<const N: usize> = [f32; N];
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Pairs<const N: usize>(Row<N>, Row<N>);
+pub(crate) struct Pairs<const N: usize>(Row<N>, Row<N>);
 
 impl<const N: usize> Pairs<N> {
     const ZERO: Self = Self([0.0; N], [0.0; N]);
@@ -195,7 +195,7 @@ impl Link {
 }
 
 #[derive(Clone, Debug)]
-pub(super) struct Skeleton {
+pub(crate) struct Skeleton {
     pub links: Vec<Link>,
     pub bones: Vec<LinkMeasures<1>>,
     /// From the anchor to the farthest point, along the joints.

@@ -4,7 +4,10 @@ mod baked;
 mod check;
 mod excite;
 mod fit;
+pub(crate) mod influences;
+mod obstacle;
 mod reduce;
+pub(crate) mod shiver;
 mod specimen;
 mod stops;
 mod variation;
@@ -12,19 +15,19 @@ mod verify;
 
 use std::sync::Arc;
 
-pub(super) use baked::{Baked, CheckedModel, Conditions, Encoded};
+pub(crate) use baked::{Baked, CheckedModel, Conditions, Encoded};
 use check::Check;
-pub(super) use excite::STEPS_AFTER_KICK;
+pub(crate) use excite::STEPS_AFTER_KICK;
 use excite::{Recording, Shaker};
 use fit::Fit;
+use influences::Influences;
+pub(crate) use obstacle::Obstacle;
 use reduce::{Modes, find_modes, idle_angles};
-pub(super) use specimen::{Specimen, TwinMaker};
-pub(super) use stops::Stop;
+pub(crate) use specimen::Specimen;
+pub(crate) use stops::Stop;
 use variation::{MOST_PARAMETERS, Response, Variation};
 use verify::{ProbedSpecimen, Release};
 
-use super::engine::Obstacle;
-use super::influences::Influences;
 use crate::base::{Progress, Random};
 use crate::koopman::algebra::Matrix;
 use crate::koopman::model::basis::Basis;
@@ -39,7 +42,7 @@ const STEPS_FOR_EACH_PLUCKED: usize = 8;
 const LEAST_LEEWAY: f32 = 0.05;
 
 /// One model for all of `specimens`. The first should be a typical one.
-pub(super) fn bake(
+pub(crate) fn bake(
     specimens: &[Arc<Specimen>],
     met: &Influences,
     seed: u64,
@@ -82,7 +85,7 @@ pub(super) fn bake(
 
 /// Checks a model against a specimen's own twin. `proven` skips that, for the only one that it was
 /// baked from.
-pub(super) fn fit_to(
+pub(crate) fn fit_to(
     baked: &Arc<Baked>,
     specimen: Arc<Specimen>,
     proven: bool,

@@ -8,8 +8,8 @@ use bevy::math::Vec2;
 use super::specimen::Specimen;
 use crate::koopman::algebra::Matrix;
 use crate::koopman::step::kernel::wrap;
-use crate::props::blueprint::Joint;
-use crate::props::plane::Pose;
+use crate::mechanism::blueprint::Joint;
+use crate::mechanism::plane::Pose;
 
 /// A limit may be passed by this share of the tolerance, as the engines' own are.
 const GIVE: f32 = 0.15;
@@ -17,7 +17,7 @@ const GIVE: f32 = 0.15;
 const NUDGE: f32 = 0.02;
 
 /// A sum over the model's state that must stay in a range.
-pub(in crate::props) struct Stop {
+pub(crate) struct Stop {
     pub weights: Vec<f32>,
     pub low: f32,
     pub high: f32,
