@@ -2,7 +2,7 @@
 
 use std::f32::consts::TAU;
 
-use bevy::math::Vec2;
+use bevy::math::{BVec2, Vec2};
 
 use super::influences::Influences;
 use super::specimen::{Specimen, TwinRun};
@@ -227,7 +227,8 @@ impl<'a> Shaker<'a> {
         };
         let (mut bench, steps) = (specimen.bench(specimen.step, bent), specimen.steps_in(PLUCK.1));
         let inputs = vec![0.0; steps * self.influences.input_names().len()];
-        let (mut recording, mut deviation) = (Recording { steps, inputs, ..default() }, Vec::new());
+        let (mut recording, mut deviation) =
+            (Recording { steps, inputs, ..Recording::default() }, Vec::new());
         (1..STEPS_AFTER_KICK).for_each(|_| bench.coast());
         for _ in 0..=steps {
             bench.coast();

@@ -12,7 +12,7 @@ use crate::koopman::step::kernel::wrap;
 use crate::mechanism::blueprint::Blueprint;
 use crate::mechanism::plane::{BodyState, Force, Pose, Turn};
 use crate::mechanism::skeleton::{BodyLanes, Skeleton};
-use crate::mechanism::twin::Twin;
+use crate::mechanism::twin::{Twin, TwinMaker};
 
 pub(crate) struct Specimen {
     pub blueprint: Arc<Blueprint>,
@@ -129,7 +129,10 @@ impl Specimen {
     }
 
     pub(super) fn still_frame(&self) -> BodyState {
-        BodyState { pose: Pose { position: Vec2::ZERO, turn: Turn::by(self.blueprint.tilt) }, ..default() }
+        BodyState {
+            pose: Pose { position: Vec2::ZERO, turn: Turn::by(self.blueprint.tilt) },
+            ..BodyState::default()
+        }
     }
 
     /// A fresh twin at a deviation from rest.
@@ -148,7 +151,7 @@ impl Specimen {
             frame,
             states,
             coordinates,
-            shiver_filter: default(),
+            shiver_filter: ShiverFilter::default(),
         }
     }
 }
