@@ -21,6 +21,7 @@ mod learn;
 pub(crate) mod plugin;
 mod recorder;
 mod shadow;
+pub(crate) mod slot;
 mod status;
 mod stepping;
 mod swap;
@@ -28,7 +29,8 @@ mod swap;
 pub use asset::KoopmanModel;
 #[cfg(any(feature = "rapier", feature = "avian2d"))]
 pub(crate) use backend::Announcements;
-pub use backend::{Backend, BackendChanged, NoFallback, OnPhysics, OnSurrogate, Reason, Surrogate};
+pub use backend::{Backend, BackendChanged, NoFallback, OnPhysics, OnSurrogate, Reason};
+pub use binding::Surrogate;
 pub use diagnostics::KoopmanDiagnosticsPlugin;
 pub use dynamics::Dynamics;
 pub use learn::{Learn, Learner};

@@ -1,12 +1,6 @@
 //! The components that say which backend should step an entity and which one does, and the reasons.
 
-use bevy::ecs::lifecycle::HookContext;
-use bevy::ecs::world::DeferredWorld;
 use bevy::prelude::*;
-
-use super::asset::KoopmanModel;
-use super::binding::Slot;
-use super::status::SurrogateStatus;
 
 /// Which backend should step this entity. It can change at any tick; the state carries over.
 ///
@@ -20,23 +14,6 @@ pub enum Backend {
     /// The surrogate whenever there is a model that can be trusted here, and physics otherwise.
     #[default]
     Surrogate,
-}
-
-/// The model that may step this entity. Physics runs until it has loaded.
-///
-/// Insert another to change it.
-#[derive(Component, Reflect, Clone, Debug)]
-#[component(immutable, on_discard = unbind)]
-#[reflect(Component)]
-pub struct Surrogate(pub Handle<KoopmanModel>);
-
-fn unbind(mut world: DeferredWorld, context: HookContext) {
-    if let Some(mut slot) = world.get_mut::<Slot>(context.entity) {
-        *slot = Slot::EMPTY;
-    }
-    if let Some(mut status) = world.get_mut::<SurrogateStatus>(context.entity) {
-        status.bypass_change_detection().reconsider();
-    }
 }
 
 /// Present while the surrogate steps this entity. The plugin adds and removes it.

@@ -1,31 +1,35 @@
 //! Ties entities to checked, compiled models, so that a tick looks nothing up.
 
 use std::marker::PhantomData;
-use std::num::NonZeroU32;
 use std::sync::Arc;
 
+use bevy::ecs::lifecycle::HookContext;
+use bevy::ecs::world::DeferredWorld;
 use bevy::platform::collections::HashSet;
 use bevy::prelude::*;
 
 use super::asset::{Compiled, KoopmanModel};
-use super::backend::{Reason, Surrogate};
+use super::backend::Reason;
 use super::dynamics::{Dynamics, checked_signature};
+use super::slot::Slot;
+use super::status::SurrogateStatus;
 
-/// The number of one of the kind's [`Models`], if the entity has one that may step it. Numbers are never
-/// used twice, so an entity that slept through a reload cannot pick up another model.
-#[derive(Component, Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Slot(Option<NonZeroU32>);
+/// The model that may step this entity. Physics runs until it has loaded.
+///
+/// Insert another to change it.
+#[derive(Component, Reflect, Clone, Debug)]
+#[component(immutable, on_discard = unbind)]
+#[reflect(Component)]
+// Saved scenes name it by this path.
+#[type_path = "bevy_koopman::surrogate::backend"]
+pub struct Surrogate(pub Handle<KoopmanModel>);
 
-impl Slot {
-    pub(super) const EMPTY: Self = Self(None);
-
-    fn numbered(number: u32) -> Self {
-        Self(NonZeroU32::new(number))
+fn unbind(mut world: DeferredWorld, context: HookContext) {
+    if let Some(mut slot) = world.get_mut::<Slot>(context.entity) {
+        *slot = Slot::EMPTY;
     }
-
-    #[inline]
-    fn number(self) -> u32 {
-        self.0.map_or(0, NonZeroU32::get)
+    if let Some(mut status) = world.get_mut::<SurrogateStatus>(context.entity) {
+        status.bypass_change_detection().reconsider();
     }
 }
 

@@ -5,8 +5,8 @@ use bevy::tasks::futures::check_ready;
 use bevy::tasks::{AsyncComputeTaskPool, Task, TaskPool};
 
 use super::asset::KoopmanModel;
-use super::backend::{Reason, Surrogate};
-use super::binding::Models;
+use super::backend::Reason;
+use super::binding::{Models, Surrogate};
 use super::dynamics::Dynamics;
 use super::recorder::{EpisodeLog, Recording};
 use super::status::SurrogateStatus;

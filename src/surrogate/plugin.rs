@@ -1,12 +1,13 @@
 use bevy::ecs::schedule::{InternedScheduleLabel, ScheduleLabel};
 use bevy::prelude::*;
 
-use super::backend::{Backend, NoFallback, OnPhysics, OnSurrogate, Reason, Surrogate};
-use super::binding::{EngineClock, Models, Slot};
+use super::backend::{Backend, NoFallback, OnPhysics, OnSurrogate, Reason};
+use super::binding::{EngineClock, Models, Surrogate};
 use super::dynamics::Dynamics;
 use super::learn::{Learn, Learner, learn};
 use super::recorder::{Record, Recorder, after_step, before_step};
 use super::shadow::{self, Shadow};
+use super::slot::Slot;
 use super::status::SurrogateStatus;
 use super::{asset, stepping, swap};
 

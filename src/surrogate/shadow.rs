@@ -2,8 +2,9 @@ use bevy::prelude::*;
 
 use super::asset::AnyKernel;
 use super::backend::OnSurrogate;
-use super::binding::{Models, Slot};
+use super::binding::Models;
 use super::dynamics::{Dynamics, Sample};
+use super::slot::Slot;
 use super::status::SurrogateStatus;
 use crate::koopman::step::kernel::{KernelBatch, wrap};
 use crate::koopman::step::lifted_kernel::LiftedState;

@@ -14,7 +14,7 @@ use bevy::prelude::*;
 use super::backend::Announcements;
 use super::backend::{Backend, BackendChanged, OnSurrogate, Reason};
 #[cfg(feature = "rapier")]
-use super::binding::Slot;
+use super::slot::Slot;
 use crate::koopman::step::lifted_kernel::LiftedState;
 
 const LONGEST_BACKOFF: u32 = 1_024;

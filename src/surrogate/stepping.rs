@@ -5,8 +5,9 @@ use bevy::tasks::ComputeTaskPool;
 
 use super::asset::{AnyKernel, Compiled};
 use super::backend::{Backend, NoFallback, OnSurrogate, Reason};
-use super::binding::{Models, Slot};
+use super::binding::Models;
 use super::dynamics::{Dynamics, Sample};
+use super::slot::Slot;
 use super::status::SurrogateStatus;
 use crate::base::limits;
 use crate::koopman::Model;

@@ -4,9 +4,10 @@ use bevy::ecs::query::QueryData;
 use bevy::prelude::*;
 
 use super::asset::KoopmanModel;
-use super::backend::{Backend, NoFallback, OnPhysics, OnSurrogate, Reason, Surrogate};
-use super::binding::{EngineClock, Models, Slot};
+use super::backend::{Backend, NoFallback, OnPhysics, OnSurrogate, Reason};
+use super::binding::{EngineClock, Models, Surrogate};
 use super::dynamics::{Dynamics, Sample};
+use super::slot::Slot;
 use super::status::{AdapterConsent, SurrogateStatus};
 
 #[derive(QueryData)]

@@ -7,7 +7,7 @@ use super::components::Jointed;
 use super::rig::Rig;
 use crate::rapier::convert::{ContextSets, entity_of, substeps_of};
 use crate::rapier::parking::is_clear;
-use crate::surrogate::binding::Slot;
+use crate::surrogate::slot::Slot;
 use crate::surrogate::{OnPhysics, Reason, SurrogateStatus};
 
 pub(super) fn notice_contacts<D: Jointed>(

@@ -13,7 +13,8 @@ use super::posing::ParkedAssembly;
 use super::rig::{InAssembly, PartOf, Restructured, Rig, Unsuitable};
 use crate::props::changes::UnseenTicks;
 use crate::props::parked::Parked;
-use crate::surrogate::binding::{EngineClock, Slot};
+use crate::surrogate::binding::EngineClock;
+use crate::surrogate::slot::Slot;
 use crate::surrogate::{AdapterConsent, Reason, SurrogateStatus};
 
 /// Up to when all changes to a kind's bodies are accounted for.

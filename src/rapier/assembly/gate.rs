@@ -16,8 +16,9 @@ use crate::props::parked::Parked;
 use crate::props::survey::Members;
 use crate::rapier::parking::{ParkingState, is_clear};
 use crate::rapier::survey::{observe, survey};
-use crate::surrogate::binding::{EngineClock, Slot};
+use crate::surrogate::binding::EngineClock;
 use crate::surrogate::dynamics::Sample;
+use crate::surrogate::slot::Slot;
 use crate::surrogate::{
     AdapterConsent, Backend, KoopmanModel, Learn, Learner, OnPhysics, OnSurrogate, Reason, Record, Surrogate,
     SurrogateStatus,

@@ -11,7 +11,7 @@ use super::components::{Bodies, Jointed};
 use super::rig::{FreeAxes, Parent, PartOf, Restructured, Rig, RigLink, Unsuitable, world_transform};
 use crate::mechanism::plane::{Pose, Turn};
 use crate::surrogate::SurrogateStatus;
-use crate::surrogate::binding::Slot;
+use crate::surrogate::slot::Slot;
 
 #[derive(SystemParam)]
 pub(super) struct BodyQueries<'w, 's> {

@@ -12,7 +12,8 @@ use crate::mechanism::plane::{BodyState, Pose};
 use crate::props::WhileSwapped;
 use crate::props::parked::{Parked, ParkedId, ParkedProp};
 use crate::rapier::parking::{ParkingState, park};
-use crate::surrogate::binding::{Models, Slot};
+use crate::surrogate::binding::Models;
+use crate::surrogate::slot::Slot;
 use crate::surrogate::{Backoff, OnPhysics, OnSurrogate, Reason, SurrogateStatus};
 
 /// An assembly has no tolerance of its own to move its colliders by. This one is in metres.
