@@ -14,4 +14,5 @@ pub(crate) mod robust;
 pub(crate) mod rollouts;
 mod rounds;
 pub(crate) mod search;
+mod settings;
 mod shapes;

@@ -5,7 +5,7 @@ use super::gauss_newton::MOST_WEIGHTS;
 use super::moments::Regularization;
 use super::pruning::SharedSums;
 use super::recipe::{Recipe, Refinement};
-use super::search::Search;
+use super::settings::Settings;
 use super::shapes::DictionaryShape;
 use crate::base::{Error, Result};
 use crate::koopman::dictionary::features::{FeatureChoice, Features};
@@ -37,17 +37,17 @@ const WORTH_DELAYS_ON_A_WHOLE_STATE: f64 = 2.0;
 const LONGEST_REFINED_RUN: usize = 1_000;
 
 pub(super) struct Rounds<'a> {
-    pub search: &'a Search,
+    pub settings: &'a Settings,
     pub folds: &'a Folds<'a>,
 }
 
 impl<'a> Rounds<'a> {
     pub fn run(&self) -> Result<Contest<'a>> {
-        let (fixed, progress) = (self.search.delays, &self.search.progress);
+        let (fixed, progress) = (self.settings.delays, &self.settings.progress);
         let mut contest = self.with_delays_of(fixed.unwrap_or(0))?;
         // Delays add a little even then, and multiply the terms of a fixed degree.
         let is_settled = contest.has_error_below(EXACT)
-            || (self.search.degree > Some(1) && contest.is_clean() && contest.has_error_below(GOOD));
+            || (self.settings.degree > Some(1) && contest.is_clean() && contest.has_error_below(GOOD));
         if let (None, false, Some(&most)) = (fixed, is_settled, self.delays().last()) {
             let mut wider = Contest::new(self.folds, most, progress);
             let finalists = [contest.choose(|_| true), contest.choose(Recipe::is_linear)];
@@ -62,14 +62,14 @@ impl<'a> Rounds<'a> {
 
     /// Every degree with these delays, over both ways to hold angles.
     pub fn with_delays_of(&self, delays: usize) -> Result<Contest<'a>> {
-        let mut contest = Contest::new(self.folds, delays, &self.search.progress);
+        let mut contest = Contest::new(self.folds, delays, &self.settings.progress);
         for choice in self.choices(delays) {
             match self.degrees(&mut contest, choice) {
                 Err(Error::Interrupted) => return Err(Error::Interrupted),
                 outcome => contest.failure = outcome.err().or(contest.failure),
             }
         }
-        if delays > 0 && self.search.is_open() {
+        if delays > 0 && self.settings.is_open() {
             self.shapes(&mut contest, delays, &DictionaryShape::all(delays))?;
         }
         Ok(contest)
@@ -97,7 +97,7 @@ impl<'a> Rounds<'a> {
     }
 
     fn choices(&self, delays: usize) -> Vec<FeatureChoice> {
-        let mut choices = vec![self.search.choice(delays, false), self.search.choice(delays, true)];
+        let mut choices = vec![self.settings.choice(delays, false), self.settings.choice(delays, true)];
         choices.dedup_by_key(|choice| Features::plan(self.folds.data, *choice).list.len());
         choices
     }
@@ -105,7 +105,7 @@ impl<'a> Rounds<'a> {
     fn delays_help(&self, contest: &mut Contest, state_is_whole: bool) -> Result<bool> {
         let all = self.delays();
         for &delays in &all {
-            self.whole(contest, delays, self.search.degree.unwrap_or(1))?;
+            self.whole(contest, delays, self.settings.degree.unwrap_or(1))?;
             if contest.has_error_below(EXACT) {
                 return Ok(true);
             }
@@ -119,7 +119,7 @@ impl<'a> Rounds<'a> {
             (error(true) / error(false), error(false))
         };
         let (linear_share, plain_error) = share(contest);
-        if self.search.degree.is_none() && (!state_is_whole || linear_share < 1.0 || plain_error > GOOD) {
+        if self.settings.degree.is_none() && (!state_is_whole || linear_share < 1.0 || plain_error > GOOD) {
             self.nonlinear_with_delays(contest, &all)?;
         }
         Ok(!state_is_whole || WORTH_DELAYS_ON_A_WHOLE_STATE * share(contest).0 < 1.0)
@@ -129,7 +129,7 @@ impl<'a> Rounds<'a> {
         for delays in [1, 2].into_iter().filter(|delays| all.contains(delays)) {
             self.choices(delays).into_iter().try_for_each(|choice| self.degrees(contest, choice))?;
         }
-        if !self.search.is_open() {
+        if !self.settings.is_open() {
             return Ok(());
         }
         let linear = contest.choose(Recipe::is_linear).map_or(0, |entry| entry.recipe.delays());
@@ -144,21 +144,21 @@ impl<'a> Rounds<'a> {
 
     /// All monomials of one degree, unless they are too many.
     fn whole(&self, contest: &mut Contest, delays: usize, degree: usize) -> Result<()> {
-        let (data, choice) = (self.folds.data, self.search.choice(delays, false));
+        let (data, choice) = (self.folds.data, self.settings.choice(delays, false));
         if monomial_count(Features::plan(data, choice).list.len(), degree) > MOST_TERMS as u64 {
             return Ok(());
         }
         let dictionary =
-            Dictionary::for_data(data, choice, degree, self.search.radial_functions.unwrap_or(0))?;
+            Dictionary::for_data(data, choice, degree, self.settings.radial_functions.unwrap_or(0))?;
         let all = (0..dictionary.len()).collect();
         self.enter(contest, dictionary, vec![all]).map(drop)
     }
 
     /// The largest dictionary that the data can support, each degree of it, and the best of those pruned.
     fn degrees(&self, contest: &mut Contest, choice: FeatureChoice) -> Result<()> {
-        let (search, data) = (self.search, self.folds.data);
+        let (settings, data) = (self.settings, self.folds.data);
         let variables = Features::plan(data, choice).list.len();
-        if search.is_open() && choice.delays == 0 {
+        if settings.is_open() && choice.delays == 0 {
             let fits = |&degree: &usize| {
                 monomial_count(variables, degree)
                     <= (self.pairs_per_action() / PAIRS_PER_TERM).min(MOST_NOISY_TERMS) as u64
@@ -174,19 +174,21 @@ impl<'a> Rounds<'a> {
         let budget = (self.pairs_per_action() / PAIRS_PER_TERM).min(most);
         let affordable =
             (2..=HIGHEST_DEGREE).take_while(|&degree| monomial_count(variables, degree) <= budget as u64);
-        let top = search.degree.or(affordable.last()).unwrap_or(1);
-        let usual_radial = if search.degree.is_none() { (budget / 3).min(MOST_RADIAL_FUNCTIONS) } else { 0 };
-        let radial = search.radial_functions.unwrap_or(usual_radial);
+        let top = settings.degree.or(affordable.last()).unwrap_or(1);
+        let usual_radial =
+            if settings.degree.is_none() { (budget / 3).min(MOST_RADIAL_FUNCTIONS) } else { 0 };
+        let radial = settings.radial_functions.unwrap_or(usual_radial);
         let dictionary = Dictionary::for_data(data, choice, top, radial)?;
         let mut subsets = Vec::new();
-        for degree in search.degree.unwrap_or(1)..=top {
+        for degree in settings.degree.unwrap_or(1)..=top {
             let part = |with_radial: bool| {
                 let is_in = |term: &Term| term.degree().map_or(with_radial, |own| own <= degree);
                 (0..dictionary.len()).filter(|&index| is_in(&dictionary.terms[index])).collect()
             };
-            subsets.push(part(search.radial_functions.is_some()));
-            subsets
-                .extend((search.radial_functions.is_none() && radial > 0 && degree <= 3).then(|| part(true)));
+            subsets.push(part(settings.radial_functions.is_some()));
+            subsets.extend(
+                (settings.radial_functions.is_none() && radial > 0 && degree <= 3).then(|| part(true)),
+            );
         }
         self.enter(contest, dictionary, subsets)?.prune(self, contest)
     }
@@ -198,7 +200,7 @@ impl<'a> Rounds<'a> {
         delays: usize,
         shapes: &[DictionaryShape],
     ) -> Result<Option<DictionaryShape>> {
-        let linear = Dictionary::for_data(self.folds.data, self.search.choice(delays, false), 1, 0)?;
+        let linear = Dictionary::for_data(self.folds.data, self.settings.choice(delays, false), 1, 0)?;
         let most =
             (self.pairs_per_action() / PAIRS_PER_TERM).saturating_sub(linear.len()).min(MOST_SHAPED_TERMS);
         let (mut terms, mut subsets, mut tried) =
@@ -232,13 +234,13 @@ impl<'a> Rounds<'a> {
         dictionary: Dictionary,
         subsets: Vec<Vec<usize>>,
     ) -> Result<EnteredDictionary<'a>> {
-        let (fold_sums, whole) = SharedSums::for_folds(self.folds, dictionary, &self.search.progress)?;
+        let (fold_sums, whole) = SharedSums::for_folds(self.folds, dictionary, &self.settings.progress)?;
         let (mut recipes, mut origins) = (Vec::new(), Vec::new());
         for (subset, kept) in subsets.iter().enumerate() {
             let dictionary = whole.dictionary.subset(kept)?;
             let ridges =
                 || whole.distinct_ridges(kept, &RIDGES).into_iter().map(Regularization::Ridge).collect();
-            for regularization in self.search.regularization.map_or_else(ridges, |fixed| vec![fixed]) {
+            for regularization in self.settings.regularization.map_or_else(ridges, |fixed| vec![fixed]) {
                 recipes.push(Recipe {
                     dictionary: dictionary.clone(),
                     regularization,
@@ -262,8 +264,8 @@ impl<'a> Rounds<'a> {
     fn refinement(&self, contest: &mut Contest) -> Result<()> {
         let (horizon_index, signature) = (contest.horizon_index(), self.folds.data.signature());
         if contest.has_error_below(NEARLY_EXACT)
-            || !self.search.is_open()
-            || self.search.regularization.is_some()
+            || !self.settings.is_open()
+            || self.settings.regularization.is_some()
         {
             return Ok(());
         }
@@ -296,7 +298,7 @@ impl<'a> Rounds<'a> {
                 recipes.push(recipe);
             }
         }
-        let (progress, folds) = (&self.search.progress, 0..self.folds.count);
+        let (progress, folds) = (&self.settings.progress, 0..self.folds.count);
         let training = folds.map(|fold| self.folds.training(fold)).collect::<Result<Vec<_>>>()?;
         contest.race("fitting on rollouts", recipes.clone(), |index, fold| {
             recipes[index].refined(&bases[index].models[fold], &training[fold], progress)
@@ -315,14 +317,14 @@ struct EnteredDictionary<'a> {
 impl EnteredDictionary<'_> {
     /// Races that part after each round of pruning.
     fn prune(&self, rounds: &Rounds, contest: &mut Contest) -> Result<()> {
-        let search = rounds.search;
-        let wanted = search.prune.unwrap_or(search.degree.is_none());
+        let settings = rounds.settings;
+        let wanted = settings.prune.unwrap_or(settings.degree.is_none());
         let Some((subset, regularization @ Regularization::Ridge(ridge))) = self.best.filter(|_| wanted)
         else {
             return Ok(());
         };
         let path =
-            |sums: &SharedSums| sums.pruning_path(self.subsets[subset].clone(), ridge, &search.progress);
+            |sums: &SharedSums| sums.pruning_path(self.subsets[subset].clone(), ridge, &settings.progress);
         let shared = path(&self.whole)?;
         let own = |sums| {
             if rounds.folds.data.pairs() > PRUNED_TOGETHER { Ok(shared.clone()) } else { path(sums) }

@@ -4,9 +4,9 @@ use super::moments::Regularization;
 use super::pruning::SharedSums;
 use super::recipe::Recipe;
 use super::rounds::Rounds;
+use super::settings::Settings;
 use crate::base::{Error, Progress, Result, ensure};
 use crate::koopman::dictionary::Dictionary;
-use crate::koopman::dictionary::features::FeatureChoice;
 use crate::koopman::evaluate::folds::{Folds, sample};
 use crate::koopman::evaluate::held_out::HeldOut;
 use crate::koopman::evaluate::score::{Comparison, Trial};
@@ -26,13 +26,7 @@ const SAME_ROW_HELPS: f64 = 0.6;
 /// Fits a model, choosing what the caller leaves open by free runs on five held-out parts in turn.
 #[derive(Clone, Debug, Default)]
 pub struct Search {
-    pub(super) degree: Option<usize>,
-    pub(super) delays: Option<usize>,
-    pub(super) radial_functions: Option<usize>,
-    pub(super) regularization: Option<Regularization>,
-    pub(super) prune: Option<bool>,
-    unscaled: bool,
-    pub(super) progress: Progress,
+    settings: Settings,
 }
 
 /// What [`Search::fit`] found.
@@ -58,56 +52,56 @@ impl Search {
 
     /// Fixes the degree. All its monomials are then kept, unless [`prune`](Self::prune) is set.
     pub fn degree(mut self, degree: usize) -> Self {
-        self.degree = Some(degree);
+        self.settings.degree = Some(degree);
         self
     }
 
     /// Fixes how many earlier states a step looks back on.
     pub fn delays(mut self, delays: usize) -> Self {
-        self.delays = Some(delays);
+        self.settings.delays = Some(delays);
         self
     }
 
     /// Fixes the number of radial basis functions.
     pub fn radial_functions(mut self, count: usize) -> Self {
-        self.radial_functions = Some(count);
+        self.settings.radial_functions = Some(count);
         self
     }
 
     /// Fixes how G is inverted.
     pub fn regularization(mut self, regularization: Regularization) -> Self {
-        self.regularization = Some(regularization);
+        self.settings.regularization = Some(regularization);
         self
     }
 
     /// Sets whether terms that do not help are dropped.
     pub fn prune(mut self, prune: bool) -> Self {
-        self.prune = Some(prune);
+        self.settings.prune = Some(prune);
         self
     }
 
     /// Takes monomials of the raw variables, as the paper does.
     pub fn unscaled(mut self) -> Self {
-        self.unscaled = true;
+        self.settings.unscaled = true;
         self
     }
 
     /// Reports to, and can be cancelled through, `progress`.
     pub fn progress(mut self, progress: &Progress) -> Self {
-        self.progress = progress.clone();
+        self.settings.progress = progress.clone();
         self
     }
 
     /// Searches, then fits the winner on all the data.
     pub fn fit(&self, data: &Trajectories) -> Result<Fitted> {
-        self.regularization.map_or(Ok(()), Regularization::validate)?;
-        let delays = self.delays.unwrap_or(0);
+        self.settings.regularization.map_or(Ok(()), Regularization::validate)?;
+        let delays = self.settings.delays.unwrap_or(0);
         // Refuses a request past a limit before any work.
         Dictionary::for_data(
             data,
-            self.choice(delays, false),
-            self.degree.unwrap_or(1),
-            self.radial_functions.unwrap_or(0),
+            self.settings.choice(delays, false),
+            self.settings.degree.unwrap_or(1),
+            self.settings.radial_functions.unwrap_or(0),
         )?;
         let sampled = sample(data, SAMPLED_PAIRS)?;
         let folds = Folds::of(sampled.as_ref().unwrap_or(data));
@@ -118,7 +112,7 @@ impl Search {
             "{} pairs of rows are too few to fit a model and check it; record more",
             data.pairs()
         );
-        let mut contest = Rounds { search: self, folds: &folds }.run()?;
+        let mut contest = Rounds { settings: &self.settings, folds: &folds }.run()?;
         let (winner, model) = self.refit_best(&mut contest, data)?;
         let held_out = self.beside_linear(&contest, &folds, &winner)?;
         let mut warnings = advice::about_data(data, &model);
@@ -127,15 +121,6 @@ impl Search {
             warnings.push(advice::SAME_ROW_INPUT.into());
         }
         Ok(Fitted { model, regularization: winner.recipe.regularization, held_out, warnings })
-    }
-
-    pub(super) fn choice(&self, delays: usize, always_trigonometric: bool) -> FeatureChoice {
-        FeatureChoice { delays, always_trigonometric, scaled: !self.unscaled }
-    }
-
-    /// Whether the caller has left the kinds of term to the search.
-    pub(super) fn is_open(&self) -> bool {
-        self.degree.is_none() && self.radial_functions.is_none() && !self.unscaled
     }
 
     /// The best dictionary without delays, by a sample of one held-out part.
@@ -147,7 +132,7 @@ impl Search {
             validation: sampled(&split.validation, SAMPLED_PAIRS / 4)?,
         };
         let folds = Folds::holding_out(&split);
-        let mut contest = Rounds { search: self, folds: &folds }.with_delays_of(0)?;
+        let mut contest = Rounds { settings: &self.settings, folds: &folds }.with_delays_of(0)?;
         let chosen = contest.choose(|_| true).map(|entry| entry.recipe.dictionary.clone());
         chosen.ok_or_else(|| failure(&mut contest))
     }
@@ -174,7 +159,7 @@ impl Search {
                 break;
             }
             failed.push(entry.recipe.clone());
-            let model = match entry.recipe.follow(data, &self.progress) {
+            let model = match entry.recipe.follow(data, &self.settings.progress) {
                 Err(error @ Error::Numerical(_)) => {
                     contest.failure = Some(error);
                     continue;
@@ -200,10 +185,14 @@ impl Search {
         let linear = match contest.choose(Recipe::is_linear) {
             Some(entry) => entry.models.clone(),
             None => {
-                let dictionary =
-                    Dictionary::for_data(folds.data, self.choice(winner.recipe.delays(), false), 1, 0)?;
+                let dictionary = Dictionary::for_data(
+                    folds.data,
+                    self.settings.choice(winner.recipe.delays(), false),
+                    1,
+                    0,
+                )?;
                 let fit = |shared: &SharedSums| shared.fit(&shared.all_terms(), Regularization::Ridge(1e-12));
-                SharedSums::for_folds(folds, dictionary, &self.progress)?
+                SharedSums::for_folds(folds, dictionary, &self.settings.progress)?
                     .0
                     .iter()
                     .map(fit)
@@ -224,7 +213,7 @@ impl Search {
         {
             return Ok(false);
         }
-        self.progress.begin("checking the inputs' rows", 1)?;
+        self.settings.progress.begin("checking the inputs' rows", 1)?;
         let Some(shifted) = self.rivals_errors(&data.with_inputs_a_row_earlier()?, winner, horizon_index)?
         else {
             return Ok(false);
@@ -238,8 +227,11 @@ impl Search {
             return Ok(false);
         }
         // The rivals may owe it to delays, which the caller has kept from the winner.
-        let unshifted =
-            if self.delays.is_some() { self.rivals_errors(data, winner, horizon_index)? } else { None };
+        let unshifted = if self.settings.delays.is_some() {
+            self.rivals_errors(data, winner, horizon_index)?
+        } else {
+            None
+        };
         Ok(unshifted.into_iter().flatten().all(beats))
     }
 
@@ -250,15 +242,16 @@ impl Search {
         winner: &Contender,
         horizon_index: usize,
     ) -> Result<Option<Vec<[f64; 2]>>> {
-        let (folds, search) = (Folds::of(data), Self { progress: self.progress.clone(), ..Self::default() });
+        let folds = Folds::of(data);
+        let settings = Settings { progress: self.settings.progress.clone(), ..Settings::default() };
         if folds.count < 2 {
             return Ok(None);
         }
-        let rounds = Rounds { search: &search, folds: &folds };
+        let rounds = Rounds { settings: &settings, folds: &folds };
         let most = rounds.delays().last().map_or(0, |&most| most).max(winner.recipe.delays());
-        let mut rivals = Contest::new(&folds, most, &self.progress);
+        let mut rivals = Contest::new(&folds, most, &self.settings.progress);
         if rounds.linear_and(&winner.recipe, &mut rivals).is_err() {
-            return self.progress.check().map(|()| None);
+            return self.settings.progress.check().map(|()| None);
         }
         let indices = [0, horizon_index.min(rivals.horizons.horizons().len() - 1)];
         Ok(Some(rivals.entries.iter().map(|rival| indices.map(|index| rival.error(index))).collect()))
