@@ -2,6 +2,7 @@
 
 mod capture;
 mod crowd;
+mod focus;
 mod game;
 mod input;
 mod interface;

@@ -16,6 +16,7 @@ use crate::surrogate::KoopmanDiagnosticsPlugin;
 
 /// The ticks that plots look back on.
 pub const HISTORY: usize = 400;
+const LEVEL_TIME_STEP: f64 = 1.0 / 60.0;
 
 #[derive(Clone, Copy, Debug, PartialEq, serde::Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -134,7 +135,7 @@ impl Game {
     /// The seconds in a tick, and Rapier's substeps.
     pub fn pace(&self) -> (f64, usize) {
         if self.view == View::Level {
-            (super::level::TIME_STEP, 1)
+            (LEVEL_TIME_STEP, 1)
         } else {
             (self.scene().time_step, self.scene().substeps)
         }

@@ -9,6 +9,7 @@ use bevy::prelude::*;
 use bevy_rapier2d::prelude::*;
 pub use hero::{Ball, Controls, Hero};
 
+use super::focus::{Focus, REACH};
 use super::game::{Enter, Game, View, backend_of};
 use super::theme;
 use crate::prelude::*;
@@ -16,11 +17,6 @@ use crate::rapier::SurrogatePlugin;
 
 /// In metres: about a pixel.
 const TOLERANCE: f32 = 0.02;
-/// The level reaches this far to either side.
-const REACH: f32 = 50.0;
-/// The heights that the camera shows.
-const SHOWN: (f32, f32) = (-1.9, 6.0);
-pub const TIME_STEP: f64 = 1.0 / 60.0;
 
 /// The collision groups. Props pass through each other and through the ground.
 const GROUND: Group = Group::GROUP_1;
@@ -39,19 +35,6 @@ struct Tinted {
     shade: f32,
     /// From 0 for Rapier's colour to 1 for the surrogate's.
     blend: f32,
-}
-
-/// The middle of what the camera shows.
-#[derive(Resource, Default)]
-pub struct Focus(f32);
-
-impl Focus {
-    /// The part of the level that fits a stage of this shape.
-    pub fn shown(&self, aspect: f32) -> Rect {
-        let half = aspect * (SHOWN.1 - SHOWN.0) / 2.0;
-        let middle = self.0.clamp((half - REACH).min(0.0), (REACH - half).max(0.0));
-        Rect::new(middle - half, SHOWN.0, middle + half, SHOWN.1)
-    }
 }
 
 pub fn plugin(app: &mut App) {

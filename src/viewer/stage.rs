@@ -3,8 +3,8 @@
 use bevy::prelude::*;
 
 use super::crowd::PlaceInField;
+use super::focus::Focus;
 use super::game::{Enter, Game, InView, Previous, View, backend_of};
-use super::level::Focus;
 use super::side_by_side::{Driver, Ghost};
 use super::theme;
 use crate::envs::{CartPole, Rope};
