@@ -7,6 +7,7 @@ mod dates;
 mod episodes;
 mod grouping;
 mod layout;
+mod loading;
 mod numbers;
 mod places;
 mod resets;
@@ -15,8 +16,9 @@ mod signature;
 mod table;
 pub(crate) mod writer;
 
-pub use columns::{Columns, Loaded};
+pub use columns::Columns;
 pub use episodes::{Episode, Trajectories};
 pub(crate) use layout::Layout;
+pub use loading::Loaded;
 pub use signature::Signature;
 pub(crate) use signature::{Input, wrap_angle};

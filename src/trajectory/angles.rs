@@ -2,32 +2,31 @@
 
 use std::f64::consts::TAU;
 
-use super::Loaded;
+use super::Trajectories;
 
 /// A column that spans one turn and jumps from end to end is an angle, declared or not.
-pub(super) fn notice(loaded: &mut Loaded) {
-    let signature = loaded.trajectories.signature().clone();
+pub(super) fn notice(data: &mut Trajectories, warnings: &mut Vec<String>) {
+    let signature = data.signature().clone();
     let mut angles = Vec::new();
     for (variable, name) in signature.state().iter().enumerate() {
-        let is_known = loaded.trajectories.layout.degrees.contains(name);
-        if !is_known && wraps(loaded, variable, 360.0) {
-            loaded
-                .warnings
+        let is_known = data.layout.degrees.contains(name);
+        if !is_known && wraps(data, variable, 360.0) {
+            warnings
                 .push(format!("`{name}` jumps by a full turn of 360, so it is taken as an angle in degrees"));
-            loaded.trajectories.layout.degrees.push(name.clone());
-        } else if !signature.is_angle(variable) && wraps(loaded, variable, TAU) {
-            loaded.warnings.push(format!("`{name}` jumps by a full turn, so it is taken as an angle"));
+            data.layout.degrees.push(name.clone());
+        } else if !signature.is_angle(variable) && wraps(data, variable, TAU) {
+            warnings.push(format!("`{name}` jumps by a full turn, so it is taken as an angle"));
         } else if !signature.is_angle(variable) {
             continue;
         }
         angles.push(name.clone());
     }
-    loaded.trajectories.mark_angles(angles);
+    data.mark_angles(angles);
 }
 
-fn wraps(loaded: &Loaded, variable: usize, turn: f64) -> bool {
+fn wraps(data: &Trajectories, variable: usize, turn: f64) -> bool {
     let (mut low, mut high, mut jumps, mut unclear) = (f64::MAX, f64::MIN, 0, 0);
-    for episode in loaded.trajectories.episodes() {
+    for episode in data.episodes() {
         for row in 0..episode.steps() {
             let (value, next) =
                 (episode.state(row)[variable] / turn, episode.state(row + 1)[variable] / turn);
