@@ -1,62 +1,103 @@
-//! The rule of `docs/architecture.md`: a module imports only from those below it.
+//! The rules of `docs/architecture.md`: a module imports only from those below it, and no modules import each
+//! other in a circle.
 
-use std::path::{Path, PathBuf};
+mod circles;
+mod imports;
+
+use imports::{Crate, Target};
 
 use crate::support::project_file;
 
-/// From the top down, each with the outside crates that it must not know.
-const LAYERS: [(&str, &[&str]); 12] = [
-    ("cli", &[]),
-    ("viewer", &[]),
-    ("experiment", &[]),
-    ("envs", &[]),
-    ("rl", &["bevy_rapier2d"]),
-    ("avian2d", &["bevy_rapier2d", "crate::rapier"]),
-    ("rapier", &["avian2d"]),
-    ("props", &["bevy_rapier2d", "avian2d"]),
-    ("surrogate", &["bevy_rapier2d"]),
-    ("koopman", &["bevy", "bevy_rapier2d"]),
-    ("trajectory", &["bevy", "bevy_rapier2d"]),
-    ("base", &["bevy", "bevy_rapier2d"]),
+/// How much of Bevy and the engines a layer may name.
+#[derive(Clone, Copy)]
+enum Knows {
+    Everything,
+    OneEngine(&'static str),
+    Bevy,
+    BevyMath,
+    NoBevy,
+}
+
+/// From the top down.
+const LAYERS: [(&str, Knows); 15] = [
+    ("cli", Knows::Everything),
+    ("viewer", Knows::Everything),
+    ("experiment", Knows::Everything),
+    ("envs", Knows::Everything),
+    ("prelude", Knows::Everything),
+    ("rl", Knows::Bevy),
+    ("avian2d", Knows::OneEngine("avian2d")),
+    ("rapier", Knows::OneEngine("bevy_rapier2d")),
+    ("props", Knows::Bevy),
+    ("surrogate", Knows::Bevy),
+    ("bake", Knows::BevyMath),
+    ("mechanism", Knows::BevyMath),
+    ("koopman", Knows::NoBevy),
+    ("trajectory", Knows::NoBevy),
+    ("base", Knows::NoBevy),
 ];
 
-fn sources(path: &Path) -> Vec<PathBuf> {
-    match std::fs::read_dir(path) {
-        Ok(entries) => entries.flat_map(|entry| sources(&entry.unwrap().path())).collect(),
-        Err(_) => vec![path.to_owned()],
+impl Knows {
+    fn allows(self, path: &[String]) -> bool {
+        let is_engine = ["avian2d", "bevy_rapier2d"].contains(&path[0].as_str());
+        let is_free_of_bevy = !is_engine && !path[0].starts_with("bevy");
+        match self {
+            Self::Everything => true,
+            Self::OneEngine(engine) => !is_engine || path[0] == engine,
+            Self::Bevy => !is_engine,
+            Self::BevyMath => is_free_of_bevy || path.iter().take(2).eq(["bevy", "math"]),
+            Self::NoBevy => is_free_of_bevy,
+        }
     }
+}
+
+fn this_crate() -> Crate {
+    Crate::read(&|file| std::fs::read_to_string(project_file("src").join(file)).unwrap())
+}
+
+fn depth_of(layer: &str) -> usize {
+    let depth = LAYERS.iter().position(|(name, _)| *name == layer);
+    depth.unwrap_or_else(|| panic!("`{layer}` has no place among the layers"))
+}
+
+#[test]
+fn imports_only_run_down() {
+    let mut faults = Vec::new();
+    for import in this_crate().imports() {
+        let Some(layer) = import.from.first() else { continue };
+        let depth = depth_of(layer);
+        let is_allowed = match &import.target {
+            Target::Outside(path) => LAYERS[depth].1.allows(path),
+            // The two adapters share a row.
+            Target::Module(path) => path
+                .first()
+                .is_none_or(|other| depth_of(other) >= depth && !(layer == "avian2d" && other == "rapier")),
+        };
+        faults.extend((!is_allowed).then(|| import.to_string()));
+    }
+    assert!(faults.is_empty(), "{faults:#?}");
 }
 
 #[test]
 fn the_stages_of_koopman_import_only_earlier_ones() {
     let stages = ["algebra", "dictionary", "dendrogram", "model", "step", "evaluate", "fit", "compress"];
-    for (index, stage) in stages.iter().enumerate() {
-        let later = stages[index + 1..].iter();
-        let forbidden = later.flat_map(|name| [format!("koopman::{name}::"), format!("super::{name}::")]);
-        assert_never_named(&format!("koopman/{stage}"), &forbidden.collect::<Vec<_>>());
+    let stage_of = |path: &[String]| match path {
+        [layer, stage, ..] if layer == "koopman" => stages.iter().position(|name| name == stage),
+        _ => None,
+    };
+    let mut faults = Vec::new();
+    for import in this_crate().imports().iter().filter(|import| !import.is_in_test) {
+        if let Target::Module(target) = &import.target
+            && stage_of(&import.from).is_some_and(|own| stage_of(target) > Some(own))
+        {
+            faults.push(import.to_string());
+        }
     }
+    assert!(faults.is_empty(), "{faults:#?}");
 }
 
 #[test]
-fn imports_only_run_down() {
-    for (depth, (module, strangers)) in LAYERS.iter().enumerate() {
-        // The prelude gathers `rl` and all below it.
-        let above = LAYERS[..depth].iter().map(|(name, _)| *name).chain((depth >= 4).then_some("prelude"));
-        let forbidden: Vec<String> = above
-            .map(|name| format!("crate::{name}"))
-            .chain(strangers.iter().map(|name| format!("{name}::")))
-            .collect();
-        assert_never_named(module, &forbidden);
-    }
-}
-
-fn assert_never_named(module: &str, forbidden: &[String]) {
-    let folder = project_file("src").join(module);
-    for file in sources(&folder).into_iter().chain([folder.with_extension("rs")]).filter(|file| file.exists())
-    {
-        let source = std::fs::read_to_string(&file).unwrap();
-        for line in source.lines().filter(|line| !line.trim_start().starts_with("//")) {
-            assert!(!forbidden.iter().any(|path| line.contains(path)), "{}: {line}", file.display());
-        }
-    }
+fn no_modules_import_each_other_in_a_circle() {
+    let circles = circles::among(&this_crate().imports());
+    assert!(circles.is_empty(), "{circles:#?}");
 }
