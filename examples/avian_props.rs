@@ -46,6 +46,7 @@ fn game(with_plugin: bool) -> App {
     let mut app = App::new();
     app.add_plugins((MinimalPlugins, TransformPlugin, PhysicsPlugins::default().with_length_unit(100.0)))
         .insert_resource(Gravity(Vec2::NEG_Y * 981.0))
+        .insert_resource(StaticTransformOptimizations::Disabled) // faster where most things move
         .insert_resource(TimeUpdateStrategy::FixedTimesteps(1))
         .add_systems(Startup, spawn_vines)
         .add_systems(FixedUpdate, blow);

@@ -1,6 +1,7 @@
 //! A game's whole frame with the plugin, beside the same game on plain Avian with sleeping on.
 //!
-//! `cargo bench --no-default-features --features avian2d --bench avian_frame -- [SCENE...] [verlet] [scaling] [--threads]`.
+//! `cargo bench --no-default-features --features avian2d --bench avian_frame -- [SCENE...] [verlet] [scaling]`.
+//! This builds Bevy without threads, so `--threads` also needs the feature `bevy/multi_threaded`.
 
 #[path = "../../tests/game/avian.rs"]
 mod engine;

@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use bevy::prelude::StaticTransformOptimizations;
 use bevy_koopman::prelude::*;
 
 use crate::NAME;
@@ -21,7 +22,9 @@ struct Timed {
 }
 
 impl Timed {
-    fn new(game: Game) -> Self {
+    fn new(mut game: Game) -> Self {
+        // Bevy's marking of moved hierarchies saves nothing in these scenes, so every game is faster without it.
+        game.app.insert_resource(StaticTransformOptimizations::Disabled);
         Self { game, total: Duration::ZERO, worst: Duration::ZERO }
     }
 

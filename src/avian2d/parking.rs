@@ -19,6 +19,7 @@ mod state;
 mod surroundings;
 mod transforms;
 mod transit;
+mod wrappers;
 
 use avian2d::prelude::*;
 use bevy::ecs::system::SystemState;
@@ -28,10 +29,10 @@ pub(super) use forces::observe;
 use posing::Posing;
 pub(super) use state::ParkingState;
 pub(super) use transit::park;
+pub(super) use wrappers::wrap_systems;
 
 use crate::props::changes::UnseenTicks;
 use crate::props::parked::{Pace, Parked, WhileSwapped};
-use crate::props::schedules::spare_tree_marking;
 use crate::props::swap;
 use crate::surrogate::Announcements;
 
@@ -64,11 +65,7 @@ pub(super) fn install(app: &mut App, swap_in: fn(&mut World, Pace)) {
         .add_systems(PhysicsSchedule, edits_first.before(PhysicsStepSystems::First).ambiguous_with_all())
         .add_systems(PhysicsSchedule, before_solver.ambiguous_with_all())
         .add_systems(PhysicsSchedule, after_step.in_set(PhysicsStepSystems::Last).ambiguous_with_all())
-        .add_systems(Last, while_paused.run_if(is_paused))
-        .add_systems(
-            PreStartup,
-            (transforms::take_short_cuts, forces::spare_parked_bodies, spare_tree_marking),
-        );
+        .add_systems(Last, while_paused.run_if(is_paused));
 }
 
 /// This names Avian's components, so it waits until Avian has registered them. Their order decides that of

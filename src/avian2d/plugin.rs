@@ -18,9 +18,16 @@ use crate::surrogate::Reason;
 /// Bakes and swaps the props that have [`Approximate`](crate::props::Approximate).
 ///
 /// It runs inside Avian's own step, in whatever schedule the game has put that.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug)]
 pub struct SurrogatePlugin {
     settings: Settings,
+    wraps_systems: bool,
+}
+
+impl Default for SurrogatePlugin {
+    fn default() -> Self {
+        Self { settings: Settings::default(), wraps_systems: true }
+    }
 }
 
 impl SurrogatePlugin {
@@ -35,12 +42,25 @@ impl SurrogatePlugin {
         self.settings.seed = seed;
         self
     }
+
+    /// Sets whether three of Avian's systems are wrapped so that they skip swapped bodies; on by default.
+    ///
+    /// They are `transform_to_position`, `position_to_transform` and `pre_process_velocity_increments`, and still run
+    /// on every other entity. Turn this off if the game removes or replaces one of them. Props then move the same,
+    /// and save less time.
+    pub fn with_system_wrappers(mut self, wraps_systems: bool) -> Self {
+        self.wraps_systems = wraps_systems;
+        self
+    }
 }
 
 impl Plugin for SurrogatePlugin {
     fn build(&self, app: &mut App) {
         swap::install::<Avian>(app, self.settings.clone());
         parking::install(app, swap::swap_in::<Avian>);
+        if self.wraps_systems {
+            app.add_systems(PreStartup, parking::wrap_systems);
+        }
     }
 
     fn finish(&self, app: &mut App) {

@@ -38,7 +38,7 @@ use surroundings::Surroundings;
 pub(super) use touch::is_clear;
 
 use crate::props::parked::{Pace, Parked, Part, WhileSwapped};
-use crate::props::schedules::{places_of, spare_tree_marking};
+use crate::props::schedules::places_of;
 use crate::props::swap;
 use crate::surrogate::{Announcements, Reason};
 
@@ -57,7 +57,7 @@ pub(super) fn install(app: &mut App) -> &mut World {
             .init_resource::<Announcements>()
             .init_resource::<RapierSchedule>()
             .register_type::<WhileSwapped>()
-            .add_systems(PreStartup, (join_rapier, spare_tree_marking));
+            .add_systems(PreStartup, join_rapier);
         edits::observe(app);
     }
     app.world_mut()

@@ -13,7 +13,6 @@ use crate::avian2d::convert::state_of;
 use crate::mechanism::plane::Force;
 use crate::props::engine::Observation;
 use crate::props::parked::{Parked, Part};
-use crate::props::schedules::replace;
 use crate::props::survey::Members;
 
 type Read<T> = &'static T;
@@ -120,23 +119,23 @@ pub(super) fn take(world: &mut World, state: &mut SystemState<Pushes>) {
     });
 }
 
+type Integrated = (
+    Read<RigidBody>,
+    &'static mut VelocityIntegrationData,
+    Maybe<LinearDamping>,
+    Maybe<AngularDamping>,
+    Maybe<GravityScale>,
+    Maybe<LockedAxes>,
+);
+
 /// Avian readies gravity and damping for every body, also those that it will not step.
-pub(super) fn spare_parked_bodies(mut schedules: ResMut<Schedules>) {
-    type Body = (
-        Read<RigidBody>,
-        &'static mut VelocityIntegrationData,
-        Maybe<LinearDamping>,
-        Maybe<AngularDamping>,
-        Maybe<GravityScale>,
-        Maybe<LockedAxes>,
-    );
-    fn for_the_others(
-        mut bodies: Query<Body, Or<(Without<Part>, With<SolverBody>)>>,
-        (gravity, time, diagnostics): (Res<Gravity>, Res<Time<Substeps>>, ResMut<SolverDiagnostics>),
-    ) {
-        pre_process_velocity_increments(bodies.transmute_lens().query(), gravity, time, diagnostics);
-    }
-    replace(&mut schedules, pre_process_velocity_increments, for_the_others);
+pub(super) fn ready_awake_bodies(
+    mut bodies: Query<Integrated, Or<(Without<Part>, With<SolverBody>)>>,
+    gravity: Res<Gravity>,
+    time: Res<Time<Substeps>>,
+    diagnostics: ResMut<SolverDiagnostics>,
+) {
+    pre_process_velocity_increments(bodies.transmute_lens().query(), gravity, time, diagnostics);
 }
 
 #[inline]

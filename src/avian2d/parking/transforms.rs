@@ -12,7 +12,6 @@ use bevy::prelude::*;
 
 use crate::avian2d::convert::pose_from;
 use crate::props::parked::Part;
-use crate::props::schedules::replace;
 
 type TakesShortCut = (With<Part>, With<RigidBody>, Without<SolverBody>, Without<ChildOf>);
 type TakesLongWay = Or<(Without<Part>, Without<RigidBody>, With<SolverBody>, With<ChildOf>)>;
@@ -21,12 +20,7 @@ type Placed = (&'static mut Transform, &'static Position, &'static Rotation, Opt
 
 type Parent = (&'static GlobalTransform, Option<&'static Position>, Option<&'static Rotation>);
 
-pub(super) fn take_short_cuts(mut schedules: ResMut<Schedules>) {
-    replace(&mut schedules, transform_to_position, read_transforms);
-    replace(&mut schedules, position_to_transform, write_transforms);
-}
-
-fn read_transforms(
+pub(super) fn read_transforms(
     mut bodies: ParamSet<(
         Query<(&GlobalTransform, &Position, &Rotation), TakesShortCut>,
         Query<(&GlobalTransform, &mut Position, &mut Rotation), TakesLongWay>,
@@ -45,7 +39,7 @@ fn read_transforms(
     }
 }
 
-fn write_transforms(
+pub(super) fn write_transforms(
     mut bodies: ParamSet<(
         Query<(&mut Transform, &Position, &Rotation), (TakesShortCut, HasMoved)>,
         Query<Placed, (TakesLongWay, Or<(With<RigidBody>, With<ApplyPosToTransform>)>)>,
