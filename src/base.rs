@@ -1,5 +1,6 @@
-//! What every other module shares: errors, limits, files, progress and randomness.
+//! What every other module shares: errors, limits, files, progress, randomness and background work.
 
+mod background;
 mod error;
 pub(crate) mod files;
 pub mod limits;
@@ -7,6 +8,7 @@ mod progress;
 mod random;
 pub(crate) mod text;
 
+pub(crate) use background::Background;
 pub(crate) use error::ensure;
 pub use error::{Error, Result};
 pub use progress::Progress;

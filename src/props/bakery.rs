@@ -1,7 +1,6 @@
 //! Knows every build of prop in the game, and has models made for them, one build at a time.
 
 use std::sync::Arc;
-use std::thread::JoinHandle;
 
 use bevy::platform::collections::HashSet;
 use bevy::prelude::*;
@@ -12,7 +11,7 @@ use super::order::{BakeOrder, BuildModels, Settings, Variant};
 use crate::bake::CheckedModel;
 use crate::bake::Obstacle;
 use crate::bake::influences::{Influences, InputScale};
-use crate::base::{Progress, limits};
+use crate::base::{Background, Progress, limits};
 use crate::mechanism::blueprint::{Blueprint, Description};
 use crate::mechanism::plane::BodyState;
 use crate::mechanism::skeleton::Skeleton;
@@ -58,8 +57,7 @@ struct Build {
 struct BakeJob {
     variants: Vec<Arc<Variant>>,
     progress: Progress,
-    // Bevy's async pool may have one thread, and compiles shaders on it.
-    thread: JoinHandle<BuildModels>,
+    thread: Background<BuildModels>,
 }
 
 impl Drop for Bakery {
@@ -88,6 +86,14 @@ impl Bakery {
     /// How many bakes it has begun. A model that comes from the cache takes none.
     pub fn bakes(&self) -> usize {
         self.builds.iter().map(|build| build.build_models.bakes).sum()
+    }
+
+    /// Blocks until the bake that is running, if any, has ended.
+    ///
+    /// Call it after each frame in a test or a replay. Props then swap at the same tick on a fast machine and on a
+    /// slow one.
+    pub fn wait_for_bake(&self) {
+        self.job.iter().for_each(|job| job.thread.wait());
     }
 
     pub(super) fn new<E: Engine>(settings: Settings) -> Self {
@@ -262,7 +268,7 @@ impl Bakery {
             twin,
             progress: progress.clone(),
         };
-        match std::thread::Builder::new().name("bakery".into()).spawn(|| order.fill()) {
+        match Background::start("bakery", || order.fill()) {
             Ok(thread) => self.job = Some(BakeJob { variants, progress, thread }),
             Err(error) => fail(&variants, format!("there is no thread for it: {error}")),
         }

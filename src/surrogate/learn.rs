@@ -1,8 +1,6 @@
 use std::marker::PhantomData;
 
 use bevy::prelude::*;
-use bevy::tasks::futures::check_ready;
-use bevy::tasks::{AsyncComputeTaskPool, Task, TaskPool};
 
 use super::asset::KoopmanModel;
 use super::backend::{Reason, Surrogate};
@@ -10,7 +8,7 @@ use super::binding::Models;
 use super::dynamics::Dynamics;
 use super::recorder::{EpisodeLog, Recording};
 use super::status::SurrogateStatus;
-use crate::base::Progress;
+use crate::base::{Background, Progress};
 use crate::koopman::compress::tolerance::NotLearned;
 use crate::koopman::{Score, Tolerance};
 use crate::trajectory::Trajectories;
@@ -89,7 +87,7 @@ pub struct Learner<D> {
     log: EpisodeLog,
     /// All that earlier tries were given. A running task has it instead.
     data: Option<Trajectories>,
-    task: Option<Task<(Trajectories, Result<(KoopmanModel, Score), NotLearned>)>>,
+    task: Option<Background<(Trajectories, Result<(KoopmanModel, Score), NotLearned>)>>,
     progress: Progress,
     /// How many new steps the next try waits for, after the first.
     due: Option<usize>,
@@ -150,6 +148,14 @@ impl<D> Learner<D> {
         self.task.is_some()
     }
 
+    /// Blocks until the fit that is running, if any, has ended. The next tick takes in its result.
+    ///
+    /// Call it after each frame in a test or a replay. Entities then swap at the same tick on a fast machine and on
+    /// a slow one.
+    pub fn wait_for_fit(&self) {
+        self.task.iter().for_each(Background::wait);
+    }
+
     fn has_stopped(&self) -> bool {
         self.large_fits >= MOST_LARGE_FITS
     }
@@ -165,7 +171,7 @@ impl<D> Learner<D> {
         let tolerance = Tolerance::new(settings.tolerance.to_string().parse().unwrap_or(0.0))
             .horizon(settings.horizon)
             .progress(&self.progress);
-        self.task = Some(AsyncComputeTaskPool::get_or_init(TaskPool::new).spawn(async move {
+        self.task = Some(Background::start_or_run("learner", move || {
             let data = merge(known, fresh);
             let learned = tolerance.learn(&data).map(|(model, score)| (model.into(), score));
             (data, learned)
@@ -197,7 +203,6 @@ impl<D> Learner<D> {
         outcome: Result<(KoopmanModel, Score), NotLearned>,
         assets: &mut Assets<KoopmanModel>,
     ) {
-        self.task = None;
         // Fits grow rarer as the data grows, so a kind that cannot be learned costs little.
         self.due = Some(data.pairs() / if outcome.is_ok() { 4 } else { 1 });
         self.large_fits += usize::from(2 * data.pairs() >= MOST_PAIRS);
@@ -276,7 +281,7 @@ pub(super) fn learn<D: Dynamics>(
     mut waiting: Query<(Entity, &Learn, &mut SurrogateStatus), (With<D>, Without<Surrogate>)>,
 ) {
     let learner = learner.into_inner();
-    if let Some((data, outcome)) = learner.task.as_mut().and_then(check_ready) {
+    if let Some((data, outcome)) = Background::take_result(&mut learner.task) {
         learner.finish(data, outcome, &mut assets);
     }
     let refusal = models.time_step.err().map(|problem| Reason::Refused(problem.to_string()));

@@ -7,8 +7,8 @@ use std::marker::PhantomData;
 
 use bevy::platform::collections::HashMap;
 use bevy::prelude::*;
-use bevy::tasks::Task;
 
+use crate::base::Background;
 use crate::koopman::Model;
 use crate::mechanism::blueprint::Description;
 use crate::surrogate::KoopmanModel;
@@ -48,7 +48,7 @@ pub(super) struct Verdicts {
     /// The first is the blueprint that the model is taken to be for.
     known: Vec<(Description, Result<(), Misfit>)>,
     /// Whether the swing of an undamped assembly keeps its size, while that is being found out.
-    pub long_run: Option<Task<bool>>,
+    pub long_run: Option<Background<bool>>,
     pub is_long_run_tried: bool,
     pub drifts: bool,
 }

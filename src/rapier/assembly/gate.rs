@@ -1,8 +1,6 @@
 //! Clears an assembly for its swap: it must touch nothing, and its model must be known to hold for it.
 
 use bevy::prelude::*;
-use bevy::tasks::futures::check_ready;
-use bevy::tasks::{AsyncComputeTaskPool, TaskPool};
 
 use super::approval::{Approvals, Misfit, ModelCheck, TOLERANCE, Verdicts};
 use super::components::{Bodies, Jointed};
@@ -10,6 +8,7 @@ use super::drift::FreeSwing;
 use super::posing::{AssemblyPoses, ParkedAssembly};
 use super::rig::{Forces, Restructured, Rig};
 use crate::bake::Obstacle;
+use crate::base::Background;
 use crate::mechanism::blueprint::{Blueprint, Description};
 use crate::props::engine::Observation;
 use crate::props::parked::Parked;
@@ -137,8 +136,8 @@ fn tend_approvals<D: Jointed>(
             .filter(|model| !model.is(&verdicts.model))
             .into_iter()
             .for_each(|model| verdicts.renew(model.clone()));
-        if let Some(keeps_its_size) = verdicts.long_run.as_mut().and_then(check_ready) {
-            (verdicts.long_run, verdicts.drifts) = (None, !keeps_its_size);
+        if let Some(keeps_its_size) = Background::take_result(&mut verdicts.long_run) {
+            verdicts.drifts = !keeps_its_size;
             commands.queue(move |world: &mut World| revoke::<D>(world, id, !keeps_its_size));
         }
     }
@@ -303,8 +302,8 @@ fn start_long_run<'a, D: Jointed>(
     let size = |swing: &FreeSwing| swing.rig.synced.iter().map(|value| value * value).sum::<f32>();
     swings.sort_by(|first, second| size(second).total_cmp(&size(first)));
     let (model, stride) = (verdicts.model.clone(), swings.len().div_ceil(6));
-    let run = async move {
+    let run = move || {
         swings.into_iter().step_by(stride).all(|swing| swing.keeps_its_size(model.model(), step as f32))
     };
-    verdicts.long_run = Some(AsyncComputeTaskPool::get_or_init(TaskPool::new).spawn(run));
+    verdicts.long_run = Some(Background::start_or_run("long run", run));
 }
