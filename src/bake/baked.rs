@@ -12,6 +12,7 @@ use crate::base::{Result, ensure};
 use crate::koopman::Model;
 use crate::koopman::algebra::Matrix;
 use crate::koopman::step::kernel::{Kernel, KernelBatch, Readout, wrap};
+use crate::mechanism::layout::CoordinateLayout;
 use crate::mechanism::skeleton::BodyLanes;
 
 /// What the modes miss of a prop may be this share of the tolerance when it swaps.
@@ -110,12 +111,17 @@ impl Baked {
         self.encoder.1
     }
 
-    pub fn coordinates(&self) -> usize {
-        self.decoder.1
+    /// The state is the modes and the turning angles, and from here on their rates.
+    pub fn first_rate(&self) -> usize {
+        self.width() / 2
+    }
+
+    pub fn layout(&self) -> CoordinateLayout {
+        CoordinateLayout::with_rows(self.decoder.1)
     }
 
     pub fn is_angle(&self, variable: usize) -> bool {
-        (self.width() / 2 - self.conditions.turning.len()..self.width() / 2).contains(&variable)
+        (self.first_rate() - self.conditions.turning.len()..self.first_rate()).contains(&variable)
     }
 
     /// `to − from`, the short way round for an angle.
@@ -163,8 +169,8 @@ impl Baked {
     /// What half of its next step's change of rates does to the coordinates of a prop that
     /// [`keeps_inside`](Self::keeps_inside).
     pub fn half_step_of_rates(&self, encoded: &Encoded) -> Vec<f32> {
-        let (mut change, mut decoded) = (vec![0.0; self.width() / 2], Vec::new());
-        let rates = encoded.next.iter().zip(&encoded.variables).skip(self.width() / 2);
+        let (mut change, mut decoded) = (vec![0.0; self.first_rate()], Vec::new());
+        let rates = encoded.next.iter().zip(&encoded.variables).skip(self.first_rate());
         change.extend(rates.map(|(next, now)| 0.5 * (next - now)));
         self.decoder.apply(&change, &mut decoded);
         decoded
@@ -186,8 +192,9 @@ impl Baked {
         specimen.place(|index| deviation[index], theirs);
         let (mut farthest, mut with_speed) = (0.0, 0.0);
         for (body, distance) in specimen.skeleton.distances(ours, theirs).enumerate() {
+            let is_idle = self.conditions.idle.contains(&specimen.skeleton.layout().angle(body));
             // An idle body's spin never dies down into the other modes.
-            let seconds = if self.conditions.idle.contains(&(3 * body + 2)) { 1.0 } else { UNSEEN_SECONDS };
+            let seconds = if is_idle { 1.0 } else { UNSEEN_SECONDS };
             let (ours, theirs) = (ours[body].get(0), theirs[body].get(0));
             let spin = (ours.angular - theirs.angular).abs() * specimen.blueprint.bodies[body].radius;
             let drift = ours.linear.distance(theirs.linear) * UNSEEN_SECONDS + spin * seconds;

@@ -7,6 +7,7 @@ use bevy::math::{BVec2, Vec2};
 use super::influences::Influences;
 use super::specimen::{Specimen, TwinRun};
 use crate::base::Random;
+use crate::mechanism::layout::{ANGLE, X, Y};
 
 /// A kick leaves velocities that break the joints. The engine needs this many steps to mend them.
 pub(crate) const STEPS_AFTER_KICK: usize = 3;
@@ -311,8 +312,11 @@ impl<'a> Shaker<'a> {
             let (share, locked) =
                 (1.0 - body.abs_diff(target) as f32 / (spread + 1) as f32, bodies[body].locked);
             state.linear +=
-                Vec2::select(BVec2::new(locked[0], locked[1]), Vec2::ZERO, linear * share.max(0.0));
-            if body == target && !locked[2] && !self.idle.contains(&(3 * body + 2)) {
+                Vec2::select(BVec2::new(locked[X], locked[Y]), Vec2::ZERO, linear * share.max(0.0));
+            if body == target
+                && !locked[ANGLE]
+                && !self.idle.contains(&self.specimen.skeleton.layout().angle(body))
+            {
                 state.angular += spin;
             }
         });

@@ -4,6 +4,7 @@ use bevy::math::{Vec2, Vec4};
 use serde::{Deserialize, Serialize};
 
 use crate::mechanism::blueprint::Blueprint;
+use crate::mechanism::layout::AXES;
 use crate::mechanism::plane::{BodyState, Force, Turn};
 
 const MOST_PATTERNS: usize = 8;
@@ -66,7 +67,7 @@ impl InputScale {
     #[inline]
     pub fn list(&self, frame: Turn, forces: &[Force], list: &mut Vec<f32>) {
         let (inverse, factor) = (frame.inverse().heading(), self.unit.recip());
-        list.resize(3 * forces.len(), 0.0);
+        list.resize(AXES * forces.len(), 0.0);
         let bodies = forces.iter().zip(&self.loads).zip(&self.leverage);
         for (target, ((force, load), leverage)) in list.as_chunks_mut().0.iter_mut().zip(bodies) {
             let linear = (inverse.rotate(force.linear) - load.linear) * factor;

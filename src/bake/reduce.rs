@@ -6,6 +6,7 @@ use super::specimen::Specimen;
 use crate::koopman::algebra::Matrix;
 use crate::koopman::fit::reduction::{Reduction, regress};
 use crate::koopman::model::basis::Basis;
+use crate::mechanism::layout::AXES;
 use crate::mechanism::skeleton::BodyLanes;
 
 /// Eight lose almost nothing at any length of chain.
@@ -31,7 +32,10 @@ pub(super) fn idle_angles(specimen: &Specimen) -> Vec<usize> {
         let mut joints = blueprint.joints.iter().filter_map(|joint| Some((joint, joint.ends_from(body)?.0)));
         joints.all(|(joint, end)| joint.swivels() && centred(end.frame.position))
     };
-    let idle: Vec<usize> = (0..blueprint.bodies.len()).filter(is_idle).map(|body| 3 * body + 2).collect();
+    let idle: Vec<usize> = (0..blueprint.bodies.len())
+        .filter(is_idle)
+        .map(|body| specimen.skeleton.layout().angle(body))
+        .collect();
     if idle.len() < free_axes(specimen) { idle } else { Vec::new() }
 }
 
@@ -175,7 +179,9 @@ fn mass_metric(specimen: &Specimen) -> Matrix {
             let inertia = body.inertia.max(0.02 * mass * body.radius * body.radius);
             let state = placed.get(0);
             let weighted = (state.linear * mass.sqrt()).extend(state.angular * inertia.sqrt()) * factor;
-            (0..3).for_each(|axis| metric[(3 * index + axis, column)] = weighted[axis].into());
+            for axis in 0..AXES {
+                metric[(specimen.skeleton.layout().position(index, axis), column)] = weighted[axis].into();
+            }
         }
     }
     metric

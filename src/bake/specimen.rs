@@ -8,8 +8,10 @@ use bevy::math::Vec2;
 
 use super::influences::InputScale;
 use super::shiver::ShiverFilter;
+use crate::base::limits;
 use crate::koopman::step::kernel::wrap;
 use crate::mechanism::blueprint::Blueprint;
+use crate::mechanism::layout::AXES;
 use crate::mechanism::plane::{BodyState, Force, Pose, Turn};
 use crate::mechanism::skeleton::{BodyLanes, Skeleton};
 use crate::mechanism::twin::{Twin, TwinMaker};
@@ -68,7 +70,7 @@ impl TwinRun<'_> {
     }
 
     pub fn coast(&mut self) {
-        self.step(Vec2::ZERO, 0.0, &[0.0; 3 * crate::base::limits::PROP_BODIES as usize]);
+        self.step(Vec2::ZERO, 0.0, &[0.0; AXES * limits::PROP_BODIES as usize]);
     }
 
     pub fn change_velocities(&mut self, change: impl FnMut((usize, &mut BodyState))) {

@@ -9,6 +9,7 @@ use super::specimen::Specimen;
 use crate::koopman::algebra::Matrix;
 use crate::koopman::step::kernel::wrap;
 use crate::mechanism::blueprint::Joint;
+use crate::mechanism::layout::{ANGLE, AXES};
 use crate::mechanism::plane::Pose;
 
 /// A limit may be passed by this share of the tolerance, as the engines' own are.
@@ -43,13 +44,13 @@ impl Stop {
 /// `readout` takes `width` state variables, and then inputs, to a deviation from rest.
 pub(super) fn stops_of(specimen: &Specimen, readout: &Matrix, width: usize) -> Vec<Stop> {
     let joints = specimen.blueprint.joints.iter();
-    let axes =
-        joints.flat_map(|joint| (0..3).filter_map(move |axis| Some((joint, axis, joint.axes[axis].limits?))));
+    let axes = joints
+        .flat_map(|joint| (0..AXES).filter_map(move |axis| Some((joint, axis, joint.axes[axis].limits?))));
     let stop = |(joint, axis, [low, high]): (&Joint, usize, [f32; 2])| {
         let at = |variable: usize, value: f32| {
             measure(specimen, joint, axis, |row| value * readout[(row, variable)] as f32)
         };
-        let (rest, is_angle) = (at(0, 0.0), axis == 2);
+        let (rest, is_angle) = (at(0, 0.0), axis == ANGLE);
         let slope = |variable: usize| {
             let change = at(variable, NUDGE) - at(variable, -NUDGE);
             0.5 * if is_angle { wrap(change) } else { change } / NUDGE
@@ -75,7 +76,7 @@ fn measure(specimen: &Specimen, joint: &Joint, axis: usize, deviation: impl Fn(u
     let [first, second] = joint.ends.map(|end| holder(end.holder.body()).then(end.frame));
     let Pose { position, turn } = first.inverse().then(second);
     match axis {
-        2 => turn.angle(),
+        ANGLE => turn.angle(),
         _ if joint.by_distance => position.length(),
         _ => position.dot(Vec2::AXES[axis]),
     }

@@ -121,7 +121,7 @@ impl<'a> Release<'a> {
             let (subject, deviation) = (subjects[recording.specimen], recording.deviation(row));
             let release = Self { subject, deviation, distance: 0.0 };
             release.encode(baked, &mut encoded);
-            let swing = encoded.variables[..baked.width() / 2].iter().map(|mode| mode * mode).sum::<f32>();
+            let swing = encoded.variables[..baked.first_rate()].iter().map(|mode| mode * mode).sum::<f32>();
             let own = baked.model.region.distance(baked.features(&mut encoded));
             if own <= distance
                 && best.as_ref().is_none_or(|(widest, _)| swing > *widest)
@@ -141,7 +141,7 @@ impl<'a> Release<'a> {
 
     /// Whether the model's swing dies down as the twin's does, or lasts as long.
     pub fn keeps_its_size(&self, baked: &Baked) -> bool {
-        let (specimen, width) = (self.subject.specimen, baked.width());
+        let specimen = self.subject.specimen;
         let mut bench = specimen.bench(specimen.step, |index| self.deviation[index]);
         let (mut encoded, mut batch, mut deviation) =
             (Encoded::default(), KernelBatch::default(), Vec::new());
@@ -168,8 +168,8 @@ impl<'a> Release<'a> {
                 bench.coast();
                 bench.deviation(&mut deviation);
                 baked.encode(&deviation, &[], &[], &mut encoded);
-                ours.add(batch.state[..width / 2].iter().map(|mode| mode.0[0]));
-                theirs.add(encoded.variables[..width / 2].iter().copied());
+                ours.add(batch.state[..baked.first_rate()].iter().map(|mode| mode.0[0]));
+                theirs.add(encoded.variables[..baked.first_rate()].iter().copied());
             }
             let [ours, theirs] = [ours, theirs].map(|modes| modes.amplitude() * specimen.skeleton.size);
             if (ours - theirs).abs() > LONG_RUN_ERROR * theirs + 0.25 * specimen.tolerance {

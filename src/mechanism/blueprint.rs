@@ -2,6 +2,7 @@
 
 use bevy::math::Vec2;
 
+use super::layout::{ANGLE, AXES};
 use super::plane::{Force, Pose};
 
 /// Numbers this close, as a share of their size, differ only by rounding.
@@ -38,7 +39,7 @@ pub(crate) struct Body {
     pub angular_damping: f32,
     pub gravity_scale: f32,
     /// Whether x, y and the angle are held, in the world.
-    pub locked: [bool; 3],
+    pub locked: [bool; AXES],
     pub dominance: i8,
     pub extra_iterations: usize,
     /// A force that never changes, such as a balloon's lift, in the prop's frame.
@@ -64,7 +65,7 @@ pub(crate) struct Shape {
 pub(crate) struct Joint {
     pub ends: [JointEnd; 2],
     /// Along x, along y, and about the joint.
-    pub axes: [Axis; 3],
+    pub axes: [Axis; AXES],
     /// Whether the x axis's limits and motor act on the distance, as in a rope or a spring.
     pub by_distance: bool,
     /// Whether its two bodies may touch.
@@ -202,7 +203,7 @@ impl Blueprint {
     pub fn is_driven(&self) -> bool {
         let turns = |motor: Motor| motor.velocity != 0.0 && motor.stiffness == 0.0;
         let drives = |axis: &Axis| !axis.locked && axis.limits.is_none() && axis.motor.is_some_and(turns);
-        self.joints.iter().any(|joint| drives(&joint.axes[2]))
+        self.joints.iter().any(|joint| drives(&joint.axes[ANGLE]))
     }
 }
 

@@ -7,6 +7,7 @@
 use bevy::math::Vec2;
 
 use super::blueprint::{Blueprint, Joint};
+use super::layout::{ANGLE, AXES, CoordinateLayout, X, Y};
 use super::plane::{BodyState, Pose, Turn};
 
 /// One number of `N` props. Loops over rows are left to the compiler to vectorise.
@@ -152,7 +153,7 @@ impl Link {
     #[inline(always)]
     pub fn place<const N: usize>(
         &self,
-        (bone, values): (&LinkMeasures<N>, [&Row<N>; 6]),
+        (bone, values): (&LinkMeasures<N>, [&Row<N>; 2 * AXES]),
         (frame, earlier): (&BodyLanes<N>, &[BodyLanes<N>]),
         placed: &mut BodyLanes<N>,
         travel: &mut Row<N>,
@@ -211,12 +212,12 @@ impl Skeleton {
         for (index, (body, joint)) in blueprint.bodies.iter().zip(&blueprint.joints).enumerate() {
             let (own, other) = joint.ends_from(index).unwrap_or((joint.ends[1], joint.ends[0]));
             let (parent, length) = (other.holder.body(), play(joint, body.radius));
-            let gap = match (joint.axes[0].locked || joint.axes[1].locked, joint.by_distance) {
+            let gap = match (joint.axes[X].locked || joint.axes[Y].locked, joint.by_distance) {
                 (false, true) if length > 0.0 => Gap::Polar,
                 (false, true) => Gap::AlongFrame,
                 _ => Gap::AlongJoint,
             };
-            links.push(Link { parent, gap, turns_freely: !joint.axes[2].locked });
+            links.push(Link { parent, gap, turns_freely: !joint.axes[ANGLE].locked });
             let mut bone = LinkMeasures { radius: [body.radius], ..LinkMeasures::ZERO };
             bone.in_parent.set(0, other.frame.position);
             bone.joint_heading
@@ -233,15 +234,21 @@ impl Skeleton {
         Self { links, bones, size }
     }
 
+    pub fn layout(&self) -> CoordinateLayout {
+        CoordinateLayout { bodies: self.links.len() }
+    }
+
     /// The number of coordinates, without their rates.
     pub fn positions(&self) -> usize {
-        3 * self.links.len()
+        self.layout().positions()
     }
 
     pub fn is_angle(&self, coordinate: usize) -> bool {
-        let is_polar = |link: &Link| link.gap == Gap::Polar;
-        coordinate < self.positions()
-            && (coordinate % 3 == 2 || (coordinate % 3 == 1 && is_polar(&self.links[coordinate / 3])))
+        match self.layout().body_and_axis(coordinate) {
+            Some((_, ANGLE)) => true,
+            Some((body, Y)) => self.links[body].gap == Gap::Polar,
+            _ => false,
+        }
     }
 
     pub fn names(&self) -> Vec<String> {
@@ -257,8 +264,8 @@ impl Skeleton {
     }
 
     pub fn read(&self, frame: &BodyState, states: &[BodyState], coordinates: &mut Vec<f32>) {
-        coordinates.resize(2 * self.positions(), 0.0);
-        let (positions, rates) = coordinates.split_at_mut(self.positions());
+        let layout = self.layout();
+        coordinates.resize(layout.rows(), 0.0);
         let velocity_at = |body: Option<usize>, arm: Vec2| {
             let (state, center) = body
                 .map_or((frame, Vec2::ZERO), |body| (&states[body], self.bones[body].center_of_mass.get(0)));
@@ -283,8 +290,12 @@ impl Skeleton {
                 gap = Vec2::new(length, heading.to_angle());
             }
             let angle = base.pose.turn.inverse().then(state.pose.turn).angle();
-            positions[3 * body..][..3].copy_from_slice(&[gap.x, gap.y, angle]);
-            rates[3 * body..][..3].copy_from_slice(&[slide.x, slide.y, state.angular - base.angular]);
+            coordinates[layout.positions_of(body)].copy_from_slice(&[gap.x, gap.y, angle]);
+            coordinates[layout.rates_of(body)].copy_from_slice(&[
+                slide.x,
+                slide.y,
+                state.angular - base.angular,
+            ]);
         }
     }
 
@@ -299,7 +310,7 @@ impl Skeleton {
         root.set(0, frame);
         placed.clear();
         for (body, (link, bone)) in self.links.iter().zip(&self.bones).enumerate() {
-            let values = rows_of(body, self.links.len()).map(|row| [coordinate(row)]);
+            let values = self.layout().rows_of(body).map(|row| [coordinate(row)]);
             let mut own = BodyLanes::ZERO;
             link.place((bone, values.each_ref()), (&root, placed), &mut own, &mut [0.0]);
             placed.push(own);
@@ -317,13 +328,6 @@ impl Skeleton {
     }
 }
 
-/// Where one body's coordinates and rates are among those of `count` bodies.
-#[inline(always)]
-pub(crate) fn rows_of(body: usize, count: usize) -> [usize; 6] {
-    let (position, rate) = (3 * body, 3 * (count + body));
-    [position, position + 1, position + 2, rate, rate + 1, rate + 2]
-}
-
 /// How far apart a joint's ends are meant to get.
 fn play(joint: &Joint, radius: f32) -> f32 {
     let along = |axis: &super::blueprint::Axis| {
@@ -336,5 +340,5 @@ fn play(joint: &Joint, radius: f32) -> f32 {
             (false, false) => limit.unwrap_or(target + 2.0 * radius),
         }
     };
-    if joint.by_distance { along(&joint.axes[0]) } else { along(&joint.axes[0]).max(along(&joint.axes[1])) }
+    if joint.by_distance { along(&joint.axes[X]) } else { along(&joint.axes[X]).max(along(&joint.axes[Y])) }
 }

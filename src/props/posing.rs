@@ -1,8 +1,9 @@
 //! Places the bodies of up to 64 props of one build, one to a SIMD lane.
 
 use crate::koopman::step::kernel::{LANES, Lanes, ZERO};
+use crate::mechanism::layout::CoordinateLayout;
 use crate::mechanism::plane::BodyState;
-use crate::mechanism::skeleton::{BodyLanes, Link, LinkMeasures, rows_of};
+use crate::mechanism::skeleton::{BodyLanes, Link, LinkMeasures};
 
 pub(crate) struct BodyPoser {
     bones: Vec<LinkMeasures<LANES>>,
@@ -40,10 +41,11 @@ impl BodyPoser {
         (links, frames): (&[Link], &BodyLanes<LANES>),
         row: impl Fn(usize) -> &'a Lanes,
     ) -> Lanes {
+        let layout = CoordinateLayout { bodies: links.len() };
         let mut travel = ZERO;
         for (body, (link, bone)) in links.iter().zip(&self.bones).enumerate() {
             let (earlier, rest) = self.placed.split_at_mut(body);
-            let values = rows_of(body, links.len()).map(|index| &row(index).0);
+            let values = layout.rows_of(body).map(|index| &row(index).0);
             link.place((bone, values), (frames, earlier), &mut rest[0], &mut travel.0);
         }
         travel

@@ -8,6 +8,7 @@ use bevy::prelude::*;
 
 use crate::bake::Obstacle;
 use crate::mechanism::blueprint::{Blueprint, Body, Holder, Joint, Mobility};
+use crate::mechanism::layout::{X, Y};
 use crate::mechanism::plane::{Pose, Turn};
 
 /// A prop as the engine has it. Holders count into `bodies` and `anchors`.
@@ -92,7 +93,7 @@ impl Survey {
                     }
                     Holder::Anchor(anchor) => (0, 0, self.anchors[anchor].point_to_sort_by(from.frame)),
                 };
-                let is_soft = !joint.axes[0].locked && !joint.axes[1].locked;
+                let is_soft = !joint.axes[X].locked && !joint.axes[Y].locked;
                 placed[body].is_none().then_some((
                     (is_soft, depth, parent, point.x, point.y, joint.rank),
                     index,
@@ -142,7 +143,7 @@ impl Survey {
             }
         }
         let has_a_down =
-            self.gravity != Vec2::ZERO || self.bodies.iter().any(|body| body.locked[0] != body.locked[1]);
+            self.gravity != Vec2::ZERO || self.bodies.iter().any(|body| body.locked[X] != body.locked[Y]);
         let tilt = match (has_a_down, anchor.mobility) {
             (false, _) => 0.0,
             (true, Mobility::Fixed) => frame.turn.angle(),

@@ -12,6 +12,7 @@ use super::convert::{
 };
 use crate::bake::Obstacle;
 use crate::mechanism::blueprint::{Axis, Body, Holder, Joint, JointEnd, Mobility, Motor, Shape};
+use crate::mechanism::layout::ANGLE;
 use crate::mechanism::plane::Force;
 use crate::props::engine::Observation;
 use crate::props::survey::{Anchor, Members, Survey};
@@ -158,7 +159,7 @@ impl<'w> Graph<'w> {
             return Err(Obstacle::Massless);
         }
         let mut locked = BODY_AXES.map(|axis| body.locked_axes().contains(axis));
-        locked[2] |= inertia == 0.0;
+        locked[ANGLE] |= inertia == 0.0;
         let enabled = |body: raw::RigidBodyHandle| {
             sets.bodies[body]
                 .colliders()

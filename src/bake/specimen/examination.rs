@@ -10,6 +10,7 @@ use crate::bake::influences::InputScale;
 use crate::bake::obstacle::Obstacle;
 use crate::koopman::step::kernel::wrap;
 use crate::mechanism::blueprint::{Blueprint, Body};
+use crate::mechanism::layout::ANGLE;
 use crate::mechanism::plane::BodyState;
 use crate::mechanism::skeleton::Skeleton;
 use crate::mechanism::twin::TwinMaker;
@@ -144,9 +145,11 @@ impl Specimen {
                 *turned += wrap(*angle - before);
             }
             if turned.iter().any(|angle: &f32| angle.abs() >= 2.0 * TAU) {
-                let turns =
-                    |&body: &usize| turned[body].abs() > TAU && !self.blueprint.joints[body].axes[2].locked;
-                let turning: Vec<usize> = (0..turned.len()).filter(turns).map(|body| 3 * body + 2).collect();
+                let turns = |&body: &usize| {
+                    turned[body].abs() > TAU && !self.blueprint.joints[body].axes[ANGLE].locked
+                };
+                let turning: Vec<usize> =
+                    (0..turned.len()).filter(turns).map(|body| self.skeleton.layout().angle(body)).collect();
                 let mut mean = mean.finish();
                 turning.iter().for_each(|&angle| mean[angle] = 0.0);
                 return Some((mean, turning));

@@ -87,7 +87,8 @@ pub(super) struct Block {
 
 impl Block {
     pub fn new(baked: &Baked) -> Self {
-        let (state, coordinates) = (vec![ZERO; baked.width()], baked.coordinates());
+        let state = vec![ZERO; baked.width()];
+        let layout = baked.layout();
         let inputs = vec![ZERO; baked.model.signature().controls().len()];
         Self {
             members: (0..LANES).map(|_| None).collect(),
@@ -103,13 +104,13 @@ impl Block {
             planned: [state.clone(), state],
             last_inputs: inputs.clone(),
             inputs,
-            rest: vec![ZERO; coordinates],
-            residual: vec![ZERO; coordinates],
+            rest: vec![ZERO; layout.rows()],
+            residual: vec![ZERO; layout.rows()],
             fading: 0.0,
             stops: Stops::default(),
-            pushes: Pushes::new(coordinates / 6),
+            pushes: Pushes::new(layout),
             frames: Box::new(BodyLanes::ZERO),
-            poser: BodyPoser::new(coordinates / 6),
+            poser: BodyPoser::new(layout.bodies),
         }
     }
 

@@ -5,22 +5,28 @@ use bevy::math::Vec2;
 use crate::bake::Specimen;
 use crate::bake::influences::{Influences, LEFT_OVER};
 use crate::koopman::step::kernel::{LANES, Lanes, ZERO};
+use crate::mechanism::layout::{ANGLE, AXES, CoordinateLayout, X, Y};
 use crate::mechanism::plane::Force;
 use crate::mechanism::skeleton::BodyLanes;
 use crate::props::posing::set_lane;
 
 pub(super) struct Pushes {
     /// Three rows a body, as are the steady loads and what the rest is multiplied by.
-    forces: Vec<[Lanes; 3]>,
+    forces: Vec<[Lanes; AXES]>,
     loads: Vec<Lanes>,
     factors: Vec<Lanes>,
     negligible: Lanes,
 }
 
 impl Pushes {
-    pub fn new(bodies: usize) -> Self {
-        let rows = vec![ZERO; 3 * bodies];
-        Self { forces: vec![[ZERO; 3]; bodies], loads: rows.clone(), factors: rows, negligible: ZERO }
+    pub fn new(layout: CoordinateLayout) -> Self {
+        let rows = vec![ZERO; layout.positions()];
+        Self {
+            forces: vec![[ZERO; AXES]; layout.bodies],
+            loads: rows.clone(),
+            factors: rows,
+            negligible: ZERO,
+        }
     }
 
     pub fn fill_lane(&mut self, lane: usize, specimen: &Specimen, forces: &[Force]) {
@@ -44,9 +50,9 @@ impl Pushes {
         let strengths = &mut inputs[influences.first_force_input()..][..influences.patterns.len()];
         strengths.fill(ZERO);
         let (mut whole, mut explained) = (ZERO, ZERO);
-        let scales = self.loads.as_chunks::<3>().0.iter().zip(self.factors.as_chunks::<3>().0);
+        let scales = self.loads.as_chunks::<AXES>().0.iter().zip(self.factors.as_chunks::<AXES>().0);
         for (body, ([x, y, torque], (loads, factors))) in self.forces.iter().zip(scales).enumerate() {
-            let mut list = [ZERO; 3];
+            let mut list = [ZERO; AXES];
             for lane in 0..LANES {
                 let linear = frames.pose(lane).turn.inverse().apply(Vec2::new(x.0[lane], y.0[lane]));
                 for (axis, force) in [linear.x, linear.y, torque.0[lane]].into_iter().enumerate() {
@@ -55,11 +61,11 @@ impl Pushes {
             }
             list.iter().for_each(|row| add_squares(&mut whole, row));
             for (strength, pattern) in strengths.iter_mut().zip(&influences.patterns) {
-                let shares = pattern.as_chunks::<3>().0[body];
+                let shares = pattern.as_chunks::<AXES>().0[body];
                 for (lane, strength) in strength.0.iter_mut().enumerate() {
-                    *strength += shares[0] * list[0].0[lane]
-                        + shares[1] * list[1].0[lane]
-                        + shares[2] * list[2].0[lane];
+                    *strength += shares[X] * list[X].0[lane]
+                        + shares[Y] * list[Y].0[lane]
+                        + shares[ANGLE] * list[ANGLE].0[lane];
                 }
             }
         }

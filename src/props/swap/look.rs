@@ -298,7 +298,7 @@ impl Look {
         influences.force_inputs(&self.forces, 0.0, |input, value| drives[input] = value);
 
         baked.encode(&self.deviation, drives, parameters, &mut self.encoded);
-        let modes = self.encoded.variables[..baked.width() / 2].iter();
+        let modes = self.encoded.variables[..baked.first_rate()].iter();
         let from_rest = modes.map(|mode| mode * mode).sum::<f32>().sqrt() * specimen.skeleton.size;
         // On Avian a sleeper keeps its speed, and would swing this far on it.
         let bodies = self.seen.states.iter().zip(&specimen.blueprint.bodies);

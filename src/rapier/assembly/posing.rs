@@ -7,8 +7,9 @@ use bevy::prelude::*;
 
 use super::rig::{Parent, Rig};
 use crate::koopman::step::kernel::{LANES, Lanes, ZERO, vectorised};
+use crate::mechanism::layout::{ANGLE, CoordinateLayout, X, Y};
 use crate::mechanism::plane::Pose;
-use crate::mechanism::skeleton::{BodyLanes, Link, LinkMeasures, rows_of};
+use crate::mechanism::skeleton::{BodyLanes, Link, LinkMeasures};
 use crate::props::WhileSwapped;
 use crate::props::parked::{Parked, ParkedId};
 use crate::props::posing::{BodyPoser, lanes_in, set_lane};
@@ -79,7 +80,7 @@ impl AssemblyPoses {
             let (joint, sizes) = (anchor.then(link.in_parent), (parking.radius(place), rig.units_per_meter));
             bones.push(LinkMeasures::new(joint, link.in_body.position, link.center_of_mass, sizes));
             block.is_solid |= sizes.0 > 0.0;
-            if let Some(row) = block.rows[3 * body + 2].filter(|_| !link.free.angle) {
+            if let Some(row) = block.rows[rig.layout().angle(body)].filter(|_| !link.free.angle) {
                 block.coordinates[row].0[lane] = joint.turn.then(link.in_body.turn.inverse()).angle();
             }
         }
@@ -195,18 +196,28 @@ impl PoseBlock {
     }
 }
 
+impl Rig {
+    /// Of a skeleton with its links, which has every axis, free or not.
+    fn layout(&self) -> CoordinateLayout {
+        CoordinateLayout { bodies: self.links.len() }
+    }
+}
+
 /// A rig's links as a skeleton's, and where it keeps each of a skeleton's coordinates.
 fn shape_of(rig: &Rig) -> (Vec<Link>, Vec<Option<usize>>) {
     let parent = |parent: Parent| if let Parent::Link(index) = parent { Some(index as usize) } else { None };
     let links = rig.links.iter().map(|link| Link::along_joint(parent(link.parent), link.free.angle));
-    let (count, half) = (rig.links.len(), rig.width / 2);
-    let (mut rows, mut free, mut held) = (vec![None; 6 * count], 0..half, rig.width..);
+    let layout = rig.layout();
+    let half = rig.width / 2;
+    let mut rows = vec![None; layout.rows()];
+    let mut free = 0..half;
+    let mut held = rig.width..;
     for (body, link) in rig.links.iter().enumerate() {
-        let own = rows_of(body, count);
-        for (axis, row) in link.free.pick([0, 1, 2]).zip(&mut free) {
-            (rows[own[axis]], rows[own[3 + axis]]) = (Some(row), Some(half + row));
+        for (axis, row) in link.free.pick([X, Y, ANGLE]).zip(&mut free) {
+            rows[layout.position(body, axis)] = Some(row);
+            rows[layout.rate(body, axis)] = Some(half + row);
         }
-        rows[own[2]] = rows[own[2]].or_else(|| held.next());
+        rows[layout.angle(body)] = rows[layout.angle(body)].or_else(|| held.next());
     }
     (links.collect(), rows)
 }

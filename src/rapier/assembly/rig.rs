@@ -6,6 +6,7 @@ use bevy::prelude::*;
 
 use super::approval::ModelCheck;
 use crate::mechanism::blueprint::Description;
+use crate::mechanism::layout::{ANGLE, X, Y};
 use crate::mechanism::plane::{BodyState, Pose, Turn};
 use crate::props::parked::ParkedId;
 use crate::props::survey::Members;
@@ -158,12 +159,9 @@ impl Rig {
                 in_joint(point - joint.position),
                 in_joint(motion.velocity_at(point) - parent.velocity_at(point)),
             );
-            for axis in link.free.pick([0, 1, 2]) {
-                (coordinates[next], coordinates[half + next]) = if axis < 2 {
-                    (offset[axis], speed[axis])
-                } else {
-                    (motion.pose.turn.angle(), motion.angular)
-                };
+            for axis in link.free.pick([X, Y, ANGLE]) {
+                coordinates[next] = if axis == ANGLE { motion.pose.turn.angle() } else { offset[axis] };
+                coordinates[half + next] = if axis == ANGLE { motion.angular } else { speed[axis] };
                 next += 1;
             }
         }
