@@ -112,7 +112,7 @@ impl Crowds {
     pub fn commit(&mut self, pace: Pace, parked: &mut Parked) {
         for crowd in &mut self.crowds {
             crowd.clock = crowd.planned;
-            for block in crowd.blocks.iter_mut().filter(|block| block.moving() != 0) {
+            for block in crowd.blocks.iter_mut().filter(|block| !block.moving().is_empty()) {
                 if crowd.clock.steps > 0 {
                     block.take_planned_steps(crowd.clock.steps);
                 }

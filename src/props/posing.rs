@@ -10,15 +10,6 @@ pub(crate) struct BodyPoser {
     placed: Vec<BodyLanes<LANES>>,
 }
 
-/// The lanes whose bits are set.
-pub(crate) fn lanes_in(mut bits: u64) -> impl Iterator<Item = usize> {
-    std::iter::from_fn(move || {
-        let lane = (bits != 0).then(|| bits.trailing_zeros() as usize)?;
-        bits &= bits - 1;
-        Some(lane)
-    })
-}
-
 pub(crate) fn set_lane(rows: &mut [Lanes], lane: usize, values: impl IntoIterator<Item = f32>) {
     rows.iter_mut().zip(values).for_each(|(row, value)| row.0[lane] = value);
 }

@@ -10,8 +10,9 @@ use crate::koopman::step::kernel::{KernelBatch, LANES, Lanes, ZERO, vectorised};
 use crate::mechanism::blueprint::Mobility;
 use crate::mechanism::plane::{BodyState, Force};
 use crate::mechanism::skeleton::{BodyLanes, Link};
+use crate::props::lane_mask::LaneMask;
 use crate::props::parked::{Parked, ParkedId};
-use crate::props::posing::{BodyPoser, lanes_in, set_lane};
+use crate::props::posing::{BodyPoser, set_lane};
 use crate::surrogate::Reason;
 
 /// What the modes missed at the swap dies away at this rate a second, and is gone after the second.
@@ -55,17 +56,16 @@ pub(super) struct Block {
     members: Vec<Option<Member>>,
     /// Their ids again, close together.
     ids: [ParkedId; LANES],
-    /// One bit a lane.
-    occupied: u64,
-    moving: u64,
+    occupied: LaneMask,
+    moving: LaneMask,
     /// Those that something has acted on since they were last placed.
-    stirred: u64,
+    stirred: LaneMask,
     /// The lanes whose bodies the game sees.
-    shown: u64,
+    shown: LaneMask,
     /// Those whose anchors can move.
-    anchored_loosely: u64,
+    anchored_loosely: LaneMask,
     /// Those that shiver, whose rates are the mean over the last step and so lag by half of it.
-    lagging: u64,
+    lagging: LaneMask,
     /// The seconds by which its bodies' states are behind.
     unposed: f32,
     /// The state before and after the model's last step, and the same for its planned one.
@@ -93,12 +93,12 @@ impl Block {
         Self {
             members: (0..LANES).map(|_| None).collect(),
             ids: [0; LANES],
-            occupied: 0,
-            moving: 0,
-            stirred: 0,
-            shown: 0,
-            anchored_loosely: 0,
-            lagging: 0,
+            occupied: LaneMask::NONE,
+            moving: LaneMask::NONE,
+            stirred: LaneMask::NONE,
+            shown: LaneMask::NONE,
+            anchored_loosely: LaneMask::NONE,
+            lagging: LaneMask::NONE,
             unposed: 0.0,
             states: [state.clone(), state.clone()],
             planned: [state.clone(), state],
@@ -115,24 +115,24 @@ impl Block {
     }
 
     pub fn is_full(&self) -> bool {
-        self.occupied == u64::MAX
+        self.occupied.is_full()
     }
 
     pub fn is_empty(&self) -> bool {
-        self.occupied == 0
+        self.occupied.is_empty()
     }
 
-    pub fn moving(&self) -> u64 {
+    pub fn moving(&self) -> LaneMask {
         self.moving
     }
 
-    pub fn ids(&self, lanes: u64) -> impl Iterator<Item = ParkedId> {
-        lanes_in(lanes).map(|lane| self.ids[lane])
+    pub fn ids(&self, lanes: LaneMask) -> impl Iterator<Item = ParkedId> {
+        lanes.iter().map(|lane| self.ids[lane])
     }
 
     /// `share` is how far the engine is through the model's step.
     pub fn fill_lane(&mut self, member: Member, entry: &Arrival, share: f32, scratch: &mut Scratch) -> usize {
-        let lane = self.occupied.trailing_ones() as usize;
+        let lane = self.occupied.first_free();
         let CheckedModel { baked, specimen, .. } = &*member.checked;
         let (state, inputs) = entry.encoded.variables.split_at(baked.width());
         self.states.iter_mut().for_each(|rows| set_lane(rows, lane, state.iter().copied()));
@@ -155,7 +155,7 @@ impl Block {
             let held = entry.shiver.iter().zip(baked.half_step_of_rates(entry.encoded));
             self.rest.iter_mut().zip(held).for_each(|(rest, (shiver, lag))| rest.0[lane] += shiver - lag);
         }
-        self.lagging = self.lagging & !(1 << lane) | u64::from(!entry.shiver.is_empty()) << lane;
+        self.lagging.set(lane, !entry.shiver.is_empty());
         baked.conditions.idle.iter().for_each(|&angle| self.rest[angle].0[lane] += entry.deviation[angle]);
         set_lane(
             &mut self.residual,
@@ -168,35 +168,36 @@ impl Block {
         self.stops.fill_lane(lane, &member.checked.stops, baked.width());
         self.ids[lane] = member.id;
         self.fading = FADING.1;
-        self.occupied |= 1 << lane;
-        self.shown = self.shown & !(1 << lane) | u64::from(entry.is_shown) << lane;
-        self.moving |= u64::from(!entry.asleep) << lane;
-        self.anchored_loosely = self.anchored_loosely & !(1 << lane)
-            | u64::from(specimen.blueprint.anchor != Mobility::Fixed) << lane;
+        self.occupied.set(lane, true);
+        self.shown.set(lane, entry.is_shown);
+        self.moving.add_if(lane, !entry.asleep);
+        self.anchored_loosely.set(lane, specimen.blueprint.anchor != Mobility::Fixed);
         self.members[lane] = Some(member);
         lane
     }
 
     pub fn clear_lane(&mut self, lane: usize) {
         self.members[lane] = None;
-        self.occupied &= !(1 << lane);
-        self.moving &= !(1 << lane);
+        self.occupied.set(lane, false);
+        self.moving.set(lane, false);
     }
 
     /// Takes the coming tick's inputs from the anchors and forces, and queues a wake for any prop that meets
     /// what the model has no input for.
     pub fn feel(&mut self, baked: &Baked, (elapsed, is_in_step): (f32, bool), parked: &mut Parked) {
         let influences = &baked.conditions.influences;
-        let (mut stirred, mut turned, mut unknown) = (0, 0, 0);
-        for lane in lanes_in(self.occupied) {
+        let mut stirred = LaneMask::NONE;
+        let mut turned = LaneMask::NONE;
+        let mut unknown = LaneMask::NONE;
+        for lane in self.occupied.iter() {
             let prop = &mut parked.props[self.ids[lane]];
             if std::mem::take(&mut prop.pushed) {
                 self.pushes.set(lane, &parked.forces[prop.bodies.clone()]);
-                stirred |= 1 << lane;
+                stirred.set(lane, true);
             }
         }
         let pushed = stirred;
-        for lane in lanes_in(self.occupied & self.anchored_loosely) {
+        for lane in (self.occupied & self.anchored_loosely).iter() {
             let Some(member) = &mut self.members[lane] else { continue };
             let next = member.mount.frame(parked.props[member.id].anchor);
             member.next_frame = BodyState::between(member.frame.pose, next, elapsed);
@@ -206,11 +207,11 @@ impl Block {
             });
             let is_known = influences.anchor_inputs(scale, &member.felt, &member.next_frame, set)
                 && (is_in_step || !member.is_jolted(baked.step()));
-            stirred |= u64::from(member.next_frame != member.felt) << lane;
-            turned |= u64::from(member.frame.angular != 0.0) << lane;
-            unknown |= u64::from(!is_known) << lane;
+            stirred.add_if(lane, member.next_frame != member.felt);
+            turned.add_if(lane, member.frame.angular != 0.0);
+            unknown.add_if(lane, !is_known);
         }
-        if pushed | turned != 0 {
+        if !(pushed | turned).is_empty() {
             let unexplained = vectorised(
                 baked.kernel.arch,
                 #[inline(always)]
@@ -219,10 +220,11 @@ impl Block {
             unknown |= unexplained & (pushed | turned);
         }
         parked.to_wake.extend(self.ids(unknown).map(|id| (id, Reason::Disturbed)));
-        if stirred & !self.moving != 0 {
+        if !(stirred & !self.moving).is_empty() {
             self.fading = FADING.1;
         }
-        (self.moving, self.stirred) = (self.moving | stirred & !unknown, self.stirred | stirred);
+        self.moving |= stirred & !unknown;
+        self.stirred |= stirred;
     }
 
     fn load(&self, baked: &Baked, batch: &mut KernelBatch) {
@@ -232,19 +234,19 @@ impl Block {
     }
 
     /// Returns the lanes whose steps cannot be trusted.
-    pub fn plan(&mut self, baked: &Baked, steps: usize, scratch: &mut Scratch) -> u64 {
-        if self.moving == 0 || steps == 0 {
-            return 0;
+    pub fn plan(&mut self, baked: &Baked, steps: usize, scratch: &mut Scratch) -> LaneMask {
+        if self.moving.is_empty() || steps == 0 {
+            return LaneMask::NONE;
         }
-        let (batch, mut untrusted) = (&mut scratch.batch, 0);
+        let (batch, mut untrusted) = (&mut scratch.batch, LaneMask::NONE);
         self.load(baked, batch);
         for step in 0..steps {
             if step > 0 {
                 std::mem::swap(&mut batch.state, &mut batch.next);
                 baked.conditions.influences.sudden_inputs().for_each(|input| batch.input[input] = ZERO);
             }
-            baked.kernel.step(batch, LANES - self.moving.leading_zeros() as usize);
-            untrusted |= batch.untrusted() | self.stops.passed(&batch.next);
+            baked.kernel.step(batch, self.moving.end());
+            untrusted |= LaneMask::from_bits(batch.untrusted()) | self.stops.passed(&batch.next);
         }
         std::mem::swap(&mut self.planned[0], &mut batch.state);
         std::mem::swap(&mut self.planned[1], &mut batch.next);
@@ -254,12 +256,12 @@ impl Block {
     pub fn take_planned_steps(&mut self, steps: usize) {
         std::mem::swap(&mut self.states, &mut self.planned);
         let rows = self.states.iter_mut().flatten().zip(self.planned.iter().flatten());
-        for (rows, kept) in rows.take_while(|_| self.moving != u64::MAX) {
-            lanes_in(self.occupied & !self.moving).for_each(|lane| rows.0[lane] = kept.0[lane]);
+        for (rows, kept) in rows.take_while(|_| !self.moving.is_full()) {
+            (self.occupied & !self.moving).iter().for_each(|lane| rows.0[lane] = kept.0[lane]);
             // What an empty lane runs into could be slow to compute with.
-            lanes_in(!self.occupied).for_each(|lane| rows.0[lane] = 0.0);
+            (!self.occupied).iter().for_each(|lane| rows.0[lane] = 0.0);
         }
-        lanes_in(self.moving & self.anchored_loosely).for_each(|lane| {
+        (self.moving & self.anchored_loosely).iter().for_each(|lane| {
             self.members[lane].iter_mut().for_each(|member| {
                 member.felt_earlier = if steps > 1 { member.next_frame } else { member.felt };
                 member.felt = member.next_frame;
@@ -270,14 +272,14 @@ impl Block {
     /// Lets a tick pass, and returns whether the bodies should be placed now.
     pub fn pass(&mut self, elapsed: f32, share: f32) -> bool {
         let mut is_carried = false;
-        for lane in lanes_in(self.moving & self.anchored_loosely) {
+        for lane in (self.moving & self.anchored_loosely).iter() {
             let Some(member) = &mut self.members[lane] else { continue };
             is_carried |= std::mem::replace(&mut member.frame, member.next_frame) != member.next_frame;
             self.frames.set(lane, &member.frame_at(share));
         }
         self.last_inputs.copy_from_slice(&self.inputs);
         self.unposed += elapsed;
-        is_carried || self.moving & self.shown != 0 || self.unposed > UNSEEN
+        is_carried || !(self.moving & self.shown).is_empty() || self.unposed > UNSEEN
     }
 
     /// Brings the parked props' states up to `share` of the way through the model's last step.
@@ -328,10 +330,10 @@ impl Block {
     /// count as a change that goes on.
     fn make_up_lag(&self, variables: &mut [Lanes]) {
         let lanes = self.lagging & !self.anchored_loosely;
-        if lanes == 0 {
+        if lanes.is_empty() {
             return;
         }
-        let leads: [f32; LANES] = std::array::from_fn(|lane| 0.5 * (lanes >> lane & 1) as f32);
+        let leads: [f32; LANES] = std::array::from_fn(|lane| 0.5 * f32::from(lanes.contains(lane)));
         let [earlier, later] = &self.states;
         for (rates, (earlier, later)) in
             variables.iter_mut().zip(earlier.iter().zip(later)).skip(later.len() / 2)
@@ -350,7 +352,7 @@ impl Block {
         self.fading -= elapsed;
         let kept = if self.fading > 0.0 { (-FADING.0 * elapsed).exp() } else { 0.0 };
         let kept: [f32; LANES] =
-            std::array::from_fn(|lane| if self.moving >> lane & 1 == 1 { kept } else { 1.0 });
+            std::array::from_fn(|lane| if self.moving.contains(lane) { kept } else { 1.0 });
         for (coordinate, residual) in coordinates.iter_mut().zip(&mut self.residual) {
             for ((coordinate, residual), kept) in coordinate.0.iter_mut().zip(&mut residual.0).zip(kept) {
                 // Cut off before it becomes subnormal.
@@ -363,11 +365,11 @@ impl Block {
     /// Hands the bodies' states to the parked props, and stops those that have come to rest.
     fn publish(&mut self, elapsed: f32, parked: &mut Parked, scratch: &Scratch) {
         let stirred = std::mem::take(&mut self.stirred);
-        for lane in lanes_in(self.moving) {
+        for lane in self.moving.iter() {
             let Some(member) = &mut self.members[lane] else { continue };
             let (prop, travel) = (&mut parked.props[member.id], scratch.travel.0[lane]);
             self.poser.read(lane, &mut parked.states[prop.bodies.clone()]);
-            if stirred >> lane & 1 == 1 {
+            if stirred.contains(lane) {
                 (member.calm, member.still) = (0.0, 0.0);
             }
             let (speed, was_eased) = (travel / (elapsed * prop.tolerance), member.calm > EASING.end);
@@ -383,7 +385,7 @@ impl Block {
                 self.states.iter_mut().flatten().for_each(|row| row.0[lane] *= kept);
             }
             let stops = was_eased || member.still > STILL.1;
-            self.moving &= !(u64::from(stops) << lane);
+            self.moving.set(lane, !stops);
             let travel = if prop.moved { prop.travel + travel } else { travel };
             (prop.travel, prop.moved, prop.resting) = (if stops { 0.0 } else { travel }, true, stops);
         }

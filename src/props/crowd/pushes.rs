@@ -8,6 +8,7 @@ use crate::koopman::step::kernel::{LANES, Lanes, ZERO};
 use crate::mechanism::layout::{ANGLE, AXES, CoordinateLayout, X, Y};
 use crate::mechanism::plane::Force;
 use crate::mechanism::skeleton::BodyLanes;
+use crate::props::lane_mask::LaneMask;
 use crate::props::posing::set_lane;
 
 pub(super) struct Pushes {
@@ -46,7 +47,12 @@ impl Pushes {
 
     /// Returns the lanes whose forces the patterns do not explain.
     #[inline(always)]
-    pub fn to_inputs(&self, influences: &Influences, frames: &BodyLanes<LANES>, inputs: &mut [Lanes]) -> u64 {
+    pub fn to_inputs(
+        &self,
+        influences: &Influences,
+        frames: &BodyLanes<LANES>,
+        inputs: &mut [Lanes],
+    ) -> LaneMask {
         let strengths = &mut inputs[influences.first_force_input()..][..influences.patterns.len()];
         strengths.fill(ZERO);
         let (mut whole, mut explained) = (ZERO, ZERO);
@@ -74,7 +80,7 @@ impl Pushes {
             let (left, explained) = (whole.0[lane] - explained.0[lane], explained.0[lane]);
             (left <= self.negligible.0[lane].powi(2)) | (left <= LEFT_OVER * LEFT_OVER * explained)
         };
-        (0..LANES).fold(0, |bits, lane| bits | u64::from(!is_known(lane)) << lane)
+        LaneMask::from_fn(|lane| !is_known(lane))
     }
 }
 

@@ -2,6 +2,7 @@
 
 use crate::bake::Stop;
 use crate::koopman::step::kernel::{LANES, Lanes, ZERO};
+use crate::props::lane_mask::LaneMask;
 use crate::props::posing::set_lane;
 
 #[derive(Default)]
@@ -27,7 +28,7 @@ impl Stops {
     }
 
     /// The lanes whose states are past a limit.
-    pub fn passed(&self, state: &[Lanes]) -> u64 {
+    pub fn passed(&self, state: &[Lanes]) -> LaneMask {
         let passed = |stop: &StopLanes| {
             let mut sums = ZERO;
             for (values, weights) in state.iter().zip(&stop.weights) {
@@ -35,8 +36,8 @@ impl Stops {
             }
             let is_past =
                 |lane: usize| (sums.0[lane] < stop.low.0[lane]) | (sums.0[lane] > stop.high.0[lane]);
-            (0..LANES).fold(0, |bits, lane| bits | u64::from(is_past(lane)) << lane)
+            LaneMask::from_fn(is_past)
         };
-        self.0.iter().map(passed).fold(0, |all, lanes| all | lanes)
+        self.0.iter().map(passed).fold(LaneMask::NONE, |all, lanes| all | lanes)
     }
 }

@@ -11,8 +11,9 @@ use crate::mechanism::layout::{ANGLE, CoordinateLayout, X, Y};
 use crate::mechanism::plane::Pose;
 use crate::mechanism::skeleton::{BodyLanes, Link, LinkMeasures};
 use crate::props::WhileSwapped;
+use crate::props::lane_mask::LaneMask;
 use crate::props::parked::{Parked, ParkedId};
-use crate::props::posing::{BodyPoser, lanes_in, set_lane};
+use crate::props::posing::{BodyPoser, set_lane};
 use crate::rapier::parking::ParkingState;
 
 /// On an assembly, while it is parked.
@@ -46,11 +47,10 @@ struct PoseBlock {
     ids: [ParkedId; LANES],
     /// Where their states start in `Parked::states`.
     firsts: [u32; LANES],
-    /// One bit a lane.
-    occupied: u64,
+    occupied: LaneMask,
     /// The lanes whose coordinates are newer than their states, and those whose states are newer than their bodies.
-    changed: u64,
-    moved: u64,
+    changed: LaneMask,
+    moved: LaneMask,
     poser: BodyPoser,
 }
 
@@ -68,13 +68,13 @@ impl AssemblyPoses {
     ) -> u32 {
         let (links, rows) = shape_of(rig);
         let has_room =
-            |block: &PoseBlock| block.occupied != u64::MAX && block.rows == rows && block.links == links;
+            |block: &PoseBlock| !block.occupied.is_full() && block.rows == rows && block.links == links;
         let index = self.blocks.iter().rposition(has_room).unwrap_or_else(|| {
             self.blocks.push(PoseBlock::new(links, rows, rig.width));
             self.blocks.len() - 1
         });
         let (block, bodies) = (&mut self.blocks[index], parked.props[id].bodies.clone());
-        let (lane, mut bones) = (block.occupied.trailing_ones() as usize, Vec::new());
+        let (lane, mut bones) = (block.occupied.first_free(), Vec::new());
         for (body, (link, place)) in rig.links.iter().zip(bodies.clone()).enumerate() {
             let anchor = if let Parent::Anchor(_, pose) = link.parent { pose } else { Pose::ORIGIN };
             let (joint, sizes) = (anchor.then(link.in_parent), (parking.radius(place), rig.units_per_meter));
@@ -86,9 +86,10 @@ impl AssemblyPoses {
         }
         block.firsts[lane] = bodies.start as u32;
         block.poser.fill_lane(lane, &bones, &parked.states[bodies]);
-        (block.ids[lane], block.occupied) = (id, block.occupied | 1 << lane);
+        block.ids[lane] = id;
+        block.occupied.set(lane, true);
         set_lane(&mut block.coordinates[..rig.width], lane, rig.synced.iter().copied());
-        block.changed |= u64::from(is_misplaced) << lane;
+        block.changed.add_if(lane, is_misplaced);
         let place = (index * LANES + lane) as u32;
         self.places.resize(self.places.len().max(id + 1), None);
         *self.places[id].insert(place)
@@ -98,7 +99,7 @@ impl AssemblyPoses {
     pub fn remove(&mut self, id: ParkedId) -> Vec<f32> {
         let Some(place) = self.places.get_mut(id).and_then(Option::take) else { return Vec::new() };
         let (block, lane) = split(place);
-        self.blocks[block].occupied &= !(1 << lane);
+        self.blocks[block].occupied.set(lane, false);
         self.coordinates(place)
     }
 
@@ -119,15 +120,15 @@ impl AssemblyPoses {
             for (row, &value) in block.coordinates[..coordinates.len()].iter_mut().zip(coordinates) {
                 is_changed |= std::mem::replace(&mut row.0[lane], value) != value;
             }
-            block.changed |= u64::from(is_changed) << lane;
+            block.changed.add_if(lane, is_changed);
         }
     }
 
     /// What has changed was set by the game. Those without colliders can wait until they are stepped, or wake.
     pub fn teleport(&mut self, parked: &mut Parked, parking: &mut ParkingState) {
-        for block in self.blocks.iter_mut().filter(|block| block.changed != 0 && block.is_solid) {
+        for block in self.blocks.iter_mut().filter(|block| !block.changed.is_empty() && block.is_solid) {
             let (changed, _) = block.place(self.arch, parked);
-            lanes_in(changed).for_each(|lane| parking.teleported(block.ids[lane]));
+            changed.iter().for_each(|lane| parking.teleported(block.ids[lane]));
         }
     }
 
@@ -139,7 +140,7 @@ impl AssemblyPoses {
             for index in 0..parked.to_wake.len() {
                 let Some(&Some(place)) = places.get(parked.to_wake[index].0) else { continue };
                 let block = &mut blocks[split(place).0];
-                if block.changed != 0 {
+                if !block.changed.is_empty() {
                     block.place(*arch, &mut parked);
                 }
             }
@@ -149,11 +150,11 @@ impl AssemblyPoses {
     /// What has changed was stepped by the surrogate.
     pub fn pose(&mut self, parked: &mut Parked) {
         for block in &mut self.blocks {
-            let travel = if block.changed == 0 { ZERO } else { block.place(self.arch, parked).1 };
+            let travel = if block.changed.is_empty() { ZERO } else { block.place(self.arch, parked).1 };
             let moved = std::mem::take(&mut block.moved);
-            for lane in lanes_in(block.occupied) {
+            for lane in block.occupied.iter() {
                 let prop = &mut parked.props[block.ids[lane]];
-                (prop.travel, prop.moved, prop.pushed) = (travel.0[lane], moved >> lane & 1 == 1, false);
+                (prop.travel, prop.moved, prop.pushed) = (travel.0[lane], moved.contains(lane), false);
             }
         }
     }
@@ -170,14 +171,14 @@ impl PoseBlock {
             is_solid: false,
             ids: [0; LANES],
             firsts: [0; LANES],
-            occupied: 0,
-            changed: 0,
-            moved: 0,
+            occupied: LaneMask::NONE,
+            changed: LaneMask::NONE,
+            moved: LaneMask::NONE,
         }
     }
 
     /// Hands the states of the lanes that have changed to the parked props. Returns those, and how far each moved.
-    fn place(&mut self, arch: pulp::Arch, parked: &mut Parked) -> (u64, Lanes) {
+    fn place(&mut self, arch: pulp::Arch, parked: &mut Parked) -> (LaneMask, Lanes) {
         let changed = std::mem::take(&mut self.changed) & self.occupied;
         let travel = vectorised(
             arch,
@@ -188,7 +189,7 @@ impl PoseBlock {
                 })
             },
         );
-        for lane in lanes_in(changed) {
+        for lane in changed.iter() {
             self.poser.read(lane, &mut parked.states[self.firsts[lane] as usize..]);
         }
         self.moved |= changed;
