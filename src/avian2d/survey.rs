@@ -154,7 +154,7 @@ fn body(world: &World, members: &Members, index: usize, joints: &[Joint]) -> Res
         radius: 0.0,
         shapes,
     };
-    body.set_radius(seen, (index, joints), world.resource::<PhysicsLengthUnit>().0);
+    body.set_radius(seen, index, joints, world.resource::<PhysicsLengthUnit>().0);
     Ok(body)
 }
 

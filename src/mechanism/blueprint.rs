@@ -7,6 +7,10 @@ use super::plane::{Force, Pose};
 
 /// Numbers this close, as a share of their size, differ only by rounding.
 const SAME: f32 = 2e-4;
+/// Poses far from the origin are rounded to about this share of the largest body's radius.
+const LENGTH_ROUNDING: f32 = 2e-3;
+/// In metres. Torques are divided by the radius, so even a point has one.
+const LEAST_RADIUS: f32 = 0.01;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Blueprint {
@@ -166,8 +170,8 @@ impl Description {
 
 impl Blueprint {
     pub fn description(&self) -> Description {
-        // Poses far from the origin are rounded to about this.
-        let length = 2e-3 * self.bodies.iter().map(|body| body.radius).fold(0.0, f32::max).min(f32::MAX);
+        let length =
+            LENGTH_ROUNDING * self.bodies.iter().map(|body| body.radius).fold(0.0, f32::max).min(f32::MAX);
         let mut description = Description::default();
         description.form.extend([self.bodies.len() as u32, self.joints.len() as u32, self.anchor as u32]);
         description.form.extend(self.solver.iter().map(|setting| setting.to_bits()));
@@ -209,14 +213,14 @@ impl Blueprint {
 
 impl Body {
     /// From how far its colliders reach, if it has any, and else from its joints. `unit` is a metre.
-    pub fn set_radius(&mut self, colliders: Option<f32>, (index, joints): (usize, &[Joint]), unit: f32) {
+    pub fn set_radius(&mut self, colliders: Option<f32>, index: usize, joints: &[Joint], unit: f32) {
         let to_joints = joints
             .iter()
             .filter_map(|joint| joint.ends_from(index))
             .map(|(own, _)| own.frame.position.length());
         let gyration = (self.inertia / self.mass).sqrt() + self.center_of_mass.length();
         self.radius =
-            colliders.unwrap_or_else(|| to_joints.fold(0.0, f32::max)).max(gyration).max(0.01 * unit);
+            colliders.unwrap_or_else(|| to_joints.fold(0.0, f32::max)).max(gyration).max(LEAST_RADIUS * unit);
     }
 
     fn describe(&self, description: &mut Description, length: f32) {

@@ -10,23 +10,33 @@ use super::blueprint::{Blueprint, Joint};
 use super::layout::{ANGLE, AXES, CoordinateLayout, X, Y};
 use super::plane::{BodyState, Pose, Turn};
 
+/// A rope's rate of turning is divided by its length, which is therefore never quite zero.
+const LEAST_LENGTH: f32 = 1e-6;
+/// A limit beyond this many radii stands for no limit.
+const WIDEST_LIMIT: f32 = 1e3;
+/// A slider without limits is taken to go this many radii past its motor's target.
+const FREE_SLIDE: f32 = 2.0;
+
 /// One number of `N` props. Loops over rows are left to the compiler to vectorise.
 pub(crate) type Row<const N: usize> = [f32; N];
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Pairs<const N: usize>(Row<N>, Row<N>);
+pub(crate) struct Pairs<const N: usize> {
+    x: Row<N>,
+    y: Row<N>,
+}
 
 impl<const N: usize> Pairs<N> {
-    const ZERO: Self = Self([0.0; N], [0.0; N]);
+    const ZERO: Self = Self { x: [0.0; N], y: [0.0; N] };
 
     #[inline(always)]
     pub fn get(&self, lane: usize) -> Vec2 {
-        Vec2::new(self.0[lane], self.1[lane])
+        Vec2::new(self.x[lane], self.y[lane])
     }
 
     #[inline(always)]
     fn set(&mut self, lane: usize, value: Vec2) {
-        (self.0[lane], self.1[lane]) = (value.x, value.y);
+        (self.x[lane], self.y[lane]) = (value.x, value.y);
     }
 }
 
@@ -70,12 +80,12 @@ impl<const N: usize> LinkMeasures<N> {
         size: [0.0; N],
     };
 
-    pub fn set(&mut self, lane: usize, bone: &LinkMeasures<1>) {
-        self.in_parent.set(lane, bone.in_parent.get(0));
-        self.joint_heading.set(lane, bone.joint_heading.get(0));
-        self.in_body.set(lane, bone.in_body.get(0));
-        self.center_of_mass.set(lane, bone.center_of_mass.get(0));
-        (self.radius[lane], self.size[lane]) = (bone.radius[0], bone.size[0]);
+    pub fn set(&mut self, lane: usize, measure: &LinkMeasures<1>) {
+        self.in_parent.set(lane, measure.in_parent.get(0));
+        self.joint_heading.set(lane, measure.joint_heading.get(0));
+        self.in_body.set(lane, measure.in_body.get(0));
+        self.center_of_mass.set(lane, measure.center_of_mass.get(0));
+        (self.radius[lane], self.size[lane]) = (measure.radius[0], measure.size[0]);
     }
 }
 
@@ -101,7 +111,7 @@ impl<const N: usize> BodyLanes<N> {
     };
 
     #[cfg(feature = "rapier")]
-    pub const ORIGIN: Self = Self { turn: Pairs([1.0; N], [0.0; N]), ..Self::ZERO };
+    pub const ORIGIN: Self = Self { turn: Pairs { x: [1.0; N], y: [0.0; N] }, ..Self::ZERO };
 
     #[inline(always)]
     pub fn pose(&self, lane: usize) -> Pose {
@@ -129,8 +139,8 @@ impl<const N: usize> BodyLanes<N> {
 #[cfg(feature = "rapier")]
 impl LinkMeasures<1> {
     /// Its coordinates count in units of `size`.
-    pub fn new(in_parent: Pose, in_body: Vec2, center_of_mass: Vec2, (radius, size): (f32, f32)) -> Self {
-        let pair = |value: Vec2| Pairs([value.x], [value.y]);
+    pub fn new(in_parent: Pose, in_body: Vec2, center_of_mass: Vec2, radius: f32, size: f32) -> Self {
+        let pair = |value: Vec2| Pairs { x: [value.x], y: [value.y] };
         Self {
             in_parent: pair(in_parent.position),
             joint_heading: pair(in_parent.turn.heading()),
@@ -153,43 +163,51 @@ impl Link {
     #[inline(always)]
     pub fn place<const N: usize>(
         &self,
-        (bone, values): (&LinkMeasures<N>, [&Row<N>; 2 * AXES]),
-        (frame, earlier): (&BodyLanes<N>, &[BodyLanes<N>]),
+        measure: &LinkMeasures<N>,
+        values: [&Row<N>; 2 * AXES],
+        frame: &BodyLanes<N>,
+        earlier: &[BodyLanes<N>],
         placed: &mut BodyLanes<N>,
         travel: &mut Row<N>,
     ) {
         let parent = self.parent.map_or(frame, |parent| &earlier[parent]);
         let [mut x, mut y, angle, mut x_rate, mut y_rate, angle_rate] = values;
-        let mut cartesian;
+        let mut offset;
+        let mut offset_rate;
         if self.gap == Gap::Polar {
-            cartesian = [Pairs::<N>::ZERO; 2];
+            offset = Pairs::<N>::ZERO;
+            offset_rate = Pairs::<N>::ZERO;
             for lane in 0..N {
                 let heading = Turn::by(y[lane]).heading();
-                cartesian[0].set(lane, x[lane] * heading);
-                cartesian[1].set(lane, heading.rotate(Vec2::new(x_rate[lane], x[lane] * y_rate[lane])));
+                offset.set(lane, x[lane] * heading);
+                offset_rate.set(lane, heading.rotate(Vec2::new(x_rate[lane], x[lane] * y_rate[lane])));
             }
-            [x, y, x_rate, y_rate] = [&cartesian[0].0, &cartesian[0].1, &cartesian[1].0, &cartesian[1].1];
+            x = &offset.x;
+            y = &offset.y;
+            x_rate = &offset_rate.x;
+            y_rate = &offset_rate.y;
         }
         let carrier = if self.gap == Gap::AlongJoint { parent } else { frame };
         let base = if self.turns_freely { frame } else { parent };
         for lane in 0..N {
-            let axes = carrier.pose(lane).turn.apply(bone.joint_heading.get(lane)) * bone.size[lane];
+            let axes = carrier.pose(lane).turn.apply(measure.joint_heading.get(lane)) * measure.size[lane];
             let gap = axes.rotate(Vec2::new(x[lane], y[lane]));
-            let to_joint = parent.pose(lane).turn.apply(bone.in_parent.get(lane));
+            let to_joint = parent.pose(lane).turn.apply(measure.in_parent.get(lane));
             let turn = base.pose(lane).turn.then(Turn::by(angle[lane]));
-            let (arm, angular) = (turn.apply(bone.in_body.get(lane)), base.angular[lane] + angle_rate[lane]);
+            let (arm, angular) =
+                (turn.apply(measure.in_body.get(lane)), base.angular[lane] + angle_rate[lane]);
             let sweep = parent.angular[lane] * to_joint + carrier.angular[lane] * gap - angular * arm;
             let linear =
                 parent.linear.get(lane) + sweep.perp() + axes.rotate(Vec2::new(x_rate[lane], y_rate[lane]));
             let position = parent.position.get(lane) + (to_joint + gap - arm);
-            let distance = Pose { position, turn }.distance(placed.pose(lane), bone.radius[lane]);
+            let distance = Pose { position, turn }.distance(placed.pose(lane), measure.radius[lane]);
             travel[lane] = if distance > travel[lane] { distance } else { travel[lane] };
             placed.position.set(lane, position);
             placed.turn.set(lane, turn.half());
             placed.linear.set(lane, linear);
             placed
                 .linear_of_mass
-                .set(lane, linear + angular * turn.apply(bone.center_of_mass.get(lane)).perp());
+                .set(lane, linear + angular * turn.apply(measure.center_of_mass.get(lane)).perp());
             placed.angular[lane] = angular;
         }
     }
@@ -198,7 +216,7 @@ impl Link {
 #[derive(Clone, Debug)]
 pub(crate) struct Skeleton {
     pub links: Vec<Link>,
-    pub bones: Vec<LinkMeasures<1>>,
+    pub measures: Vec<LinkMeasures<1>>,
     /// From the anchor to the farthest point, along the joints.
     pub size: f32,
 }
@@ -206,7 +224,7 @@ pub(crate) struct Skeleton {
 impl Skeleton {
     /// For a blueprint whose joint `i` holds body `i`.
     pub fn of(blueprint: &Blueprint) -> Self {
-        let (mut links, mut bones) = (Vec::new(), Vec::<LinkMeasures<1>>::new());
+        let (mut links, mut measures) = (Vec::new(), Vec::<LinkMeasures<1>>::new());
         let mut depths: Vec<f32> = Vec::new();
         let mut size: f32 = 0.0;
         for (index, (body, joint)) in blueprint.bodies.iter().zip(&blueprint.joints).enumerate() {
@@ -218,20 +236,22 @@ impl Skeleton {
                 _ => Gap::AlongJoint,
             };
             links.push(Link { parent, gap, turns_freely: !joint.axes[ANGLE].locked });
-            let mut bone = LinkMeasures { radius: [body.radius], ..LinkMeasures::ZERO };
-            bone.in_parent.set(0, other.frame.position);
-            bone.joint_heading
+            let mut measure = LinkMeasures { radius: [body.radius], ..LinkMeasures::ZERO };
+            measure.in_parent.set(0, other.frame.position);
+            measure
+                .joint_heading
                 .set(0, if gap == Gap::AlongJoint { other.frame.turn.heading() } else { Vec2::X });
-            bone.in_body.set(0, own.frame.position);
-            bone.center_of_mass.set(0, body.center_of_mass);
-            let above =
-                |parent: usize| depths[parent] + bones[parent].in_body.get(0).distance(other.frame.position);
+            measure.in_body.set(0, own.frame.position);
+            measure.center_of_mass.set(0, body.center_of_mass);
+            let above = |parent: usize| {
+                depths[parent] + measures[parent].in_body.get(0).distance(other.frame.position)
+            };
             depths.push(parent.map_or(0.0, above) + length);
             size = size.max(depths[index] + own.frame.position.length() + body.radius);
-            bones.push(bone);
+            measures.push(measure);
         }
-        bones.iter_mut().for_each(|bone| bone.size = [size]);
-        Self { links, bones, size }
+        measures.iter_mut().for_each(|measure| measure.size = [size]);
+        Self { links, measures, size }
     }
 
     pub fn layout(&self) -> CoordinateLayout {
@@ -267,25 +287,27 @@ impl Skeleton {
         let layout = self.layout();
         coordinates.resize(layout.rows(), 0.0);
         let velocity_at = |body: Option<usize>, arm: Vec2| {
-            let (state, center) = body
-                .map_or((frame, Vec2::ZERO), |body| (&states[body], self.bones[body].center_of_mass.get(0)));
+            let (state, center) = body.map_or((frame, Vec2::ZERO), |body| {
+                (&states[body], self.measures[body].center_of_mass.get(0))
+            });
             state.linear + state.angular * state.pose.turn.apply(arm - center).perp()
         };
-        for (body, ((link, bone), state)) in self.links.iter().zip(&self.bones).zip(states).enumerate() {
+        for (body, ((link, measure), state)) in self.links.iter().zip(&self.measures).zip(states).enumerate()
+        {
             let parent = link.parent.map_or(frame, |parent| &states[parent]);
             let carrier = if link.gap == Gap::AlongJoint { parent } else { frame };
             let base = if link.turns_freely { frame } else { parent };
-            let (in_parent, in_body) = (bone.in_parent.get(0), bone.in_body.get(0));
+            let (in_parent, in_body) = (measure.in_parent.get(0), measure.in_body.get(0));
             let gap = state.pose.position - parent.pose.position + state.pose.turn.apply(in_body)
                 - parent.pose.turn.apply(in_parent);
             let slide = velocity_at(Some(body), in_body)
                 - velocity_at(link.parent, in_parent)
                 - carrier.angular * gap.perp();
             let inverse =
-                carrier.pose.turn.apply(bone.joint_heading.get(0)) * Vec2::new(1.0, -1.0) / self.size;
+                carrier.pose.turn.apply(measure.joint_heading.get(0)) * Vec2::new(1.0, -1.0) / self.size;
             let (mut gap, mut slide) = (inverse.rotate(gap), inverse.rotate(slide));
             if link.gap == Gap::Polar {
-                let (length, heading) = (gap.length().max(1e-6), gap.normalize_or(Vec2::X));
+                let (length, heading) = (gap.length().max(LEAST_LENGTH), gap.normalize_or(Vec2::X));
                 slide = Vec2::new(heading.dot(slide), heading.perp_dot(slide) / length);
                 gap = Vec2::new(length, heading.to_angle());
             }
@@ -309,10 +331,10 @@ impl Skeleton {
         let mut root = BodyLanes::ZERO;
         root.set(0, frame);
         placed.clear();
-        for (body, (link, bone)) in self.links.iter().zip(&self.bones).enumerate() {
+        for (body, (link, measure)) in self.links.iter().zip(&self.measures).enumerate() {
             let values = self.layout().rows_of(body).map(|row| [coordinate(row)]);
             let mut own = BodyLanes::ZERO;
-            link.place((bone, values.each_ref()), (&root, placed), &mut own, &mut [0.0]);
+            link.place(measure, values.each_ref(), &root, placed, &mut own, &mut [0.0]);
             placed.push(own);
         }
     }
@@ -323,21 +345,23 @@ impl Skeleton {
         first: &'a [BodyLanes<1>],
         second: &'a [BodyLanes<1>],
     ) -> impl Iterator<Item = f32> {
-        let bodies = first.iter().zip(second).zip(&self.bones);
-        bodies.map(|((first, second), bone)| first.pose(0).distance(second.pose(0), bone.radius[0]))
+        let bodies = first.iter().zip(second).zip(&self.measures);
+        bodies.map(|((first, second), measure)| first.pose(0).distance(second.pose(0), measure.radius[0]))
     }
 }
 
 /// How far apart a joint's ends are meant to get.
 fn play(joint: &Joint, radius: f32) -> f32 {
     let along = |axis: &super::blueprint::Axis| {
-        let limit =
-            axis.limits.map(|[low, high]| low.abs().max(high.abs())).filter(|limit| *limit < 1e3 * radius);
+        let limit = axis
+            .limits
+            .map(|[low, high]| low.abs().max(high.abs()))
+            .filter(|limit| *limit < WIDEST_LIMIT * radius);
         let target = axis.motor.map_or(0.0, |motor| motor.position.abs());
         match (axis.locked, joint.by_distance) {
             (true, _) => 0.0,
             (false, true) => limit.unwrap_or(target),
-            (false, false) => limit.unwrap_or(target + 2.0 * radius),
+            (false, false) => limit.unwrap_or(target + FREE_SLIDE * radius),
         }
     };
     if joint.by_distance { along(&joint.axes[X]) } else { along(&joint.axes[X]).max(along(&joint.axes[Y])) }

@@ -6,7 +6,7 @@ use crate::mechanism::plane::BodyState;
 use crate::mechanism::skeleton::{BodyLanes, Link, LinkMeasures};
 
 pub(crate) struct BodyPoser {
-    bones: Vec<LinkMeasures<LANES>>,
+    measures: Vec<LinkMeasures<LANES>>,
     placed: Vec<BodyLanes<LANES>>,
 }
 
@@ -16,11 +16,11 @@ pub(crate) fn set_lane(rows: &mut [Lanes], lane: usize, values: impl IntoIterato
 
 impl BodyPoser {
     pub fn new(bodies: usize) -> Self {
-        Self { bones: vec![LinkMeasures::ZERO; bodies], placed: vec![BodyLanes::ZERO; bodies] }
+        Self { measures: vec![LinkMeasures::ZERO; bodies], placed: vec![BodyLanes::ZERO; bodies] }
     }
 
-    pub fn fill_lane(&mut self, lane: usize, bones: &[LinkMeasures<1>], states: &[BodyState]) {
-        self.bones.iter_mut().zip(bones).for_each(|(lanes, bone)| lanes.set(lane, bone));
+    pub fn fill_lane(&mut self, lane: usize, measures: &[LinkMeasures<1>], states: &[BodyState]) {
+        self.measures.iter_mut().zip(measures).for_each(|(lanes, measure)| lanes.set(lane, measure));
 
         self.placed.iter_mut().zip(states).for_each(|(placed, state)| placed.set(lane, state));
     }
@@ -29,15 +29,16 @@ impl BodyPoser {
     #[inline(always)]
     pub fn place<'a>(
         &mut self,
-        (links, frames): (&[Link], &BodyLanes<LANES>),
+        links: &[Link],
+        frames: &BodyLanes<LANES>,
         row: impl Fn(usize) -> &'a Lanes,
     ) -> Lanes {
         let layout = CoordinateLayout { bodies: links.len() };
         let mut travel = ZERO;
-        for (body, (link, bone)) in links.iter().zip(&self.bones).enumerate() {
+        for (body, (link, measure)) in links.iter().zip(&self.measures).enumerate() {
             let (earlier, rest) = self.placed.split_at_mut(body);
             let values = layout.rows_of(body).map(|index| &row(index).0);
-            link.place((bone, values), (frames, earlier), &mut rest[0], &mut travel.0);
+            link.place(measure, values, frames, earlier, &mut rest[0], &mut travel.0);
         }
         travel
     }

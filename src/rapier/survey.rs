@@ -194,7 +194,7 @@ impl<'w> Graph<'w> {
             shapes,
         };
         let seen = enabled(self.bodies[index]).map(reach).reduce(f32::max);
-        described.set_radius(seen, (index, joints), sets.simulation.integration_parameters.length_unit);
+        described.set_radius(seen, index, joints, sets.simulation.integration_parameters.length_unit);
         Ok(described)
     }
 }

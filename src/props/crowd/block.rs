@@ -162,7 +162,7 @@ impl Block {
             lane,
             entry.deviation.iter().zip(&entry.encoded.decoded).map(|(truth, shown)| truth - shown),
         );
-        self.poser.fill_lane(lane, &specimen.skeleton.bones, entry.states);
+        self.poser.fill_lane(lane, &specimen.skeleton.measures, entry.states);
         self.frames.set(lane, &member.frame);
         self.pushes.fill_lane(lane, specimen, entry.forces);
         self.stops.fill_lane(lane, &member.checked.stops, baked.width());
@@ -309,7 +309,7 @@ impl Block {
                 for (coordinate, rest) in scratch.coordinates.iter_mut().zip(&block.rest) {
                     coordinate.0.iter_mut().zip(&rest.0).for_each(|(coordinate, rest)| *coordinate += rest);
                 }
-                scratch.travel = block.poser.place((links, &block.frames), |row| &scratch.coordinates[row]);
+                scratch.travel = block.poser.place(links, &block.frames, |row| &scratch.coordinates[row]);
             }
         }
         scratch.variables.clear();

@@ -74,18 +74,25 @@ impl AssemblyPoses {
             self.blocks.len() - 1
         });
         let (block, bodies) = (&mut self.blocks[index], parked.props[id].bodies.clone());
-        let (lane, mut bones) = (block.occupied.first_free(), Vec::new());
+        let (lane, mut measures) = (block.occupied.first_free(), Vec::new());
         for (body, (link, place)) in rig.links.iter().zip(bodies.clone()).enumerate() {
             let anchor = if let Parent::Anchor(_, pose) = link.parent { pose } else { Pose::ORIGIN };
-            let (joint, sizes) = (anchor.then(link.in_parent), (parking.radius(place), rig.units_per_meter));
-            bones.push(LinkMeasures::new(joint, link.in_body.position, link.center_of_mass, sizes));
-            block.is_solid |= sizes.0 > 0.0;
+            let joint = anchor.then(link.in_parent);
+            let radius = parking.radius(place);
+            measures.push(LinkMeasures::new(
+                joint,
+                link.in_body.position,
+                link.center_of_mass,
+                radius,
+                rig.units_per_meter,
+            ));
+            block.is_solid |= radius > 0.0;
             if let Some(row) = block.rows[rig.layout().angle(body)].filter(|_| !link.free.angle) {
                 block.coordinates[row].0[lane] = joint.turn.then(link.in_body.turn.inverse()).angle();
             }
         }
         block.firsts[lane] = bodies.start as u32;
-        block.poser.fill_lane(lane, &bones, &parked.states[bodies]);
+        block.poser.fill_lane(lane, &measures, &parked.states[bodies]);
         block.ids[lane] = id;
         block.occupied.set(lane, true);
         set_lane(&mut block.coordinates[..rig.width], lane, rig.synced.iter().copied());
@@ -184,7 +191,7 @@ impl PoseBlock {
             arch,
             #[inline(always)]
             || {
-                self.poser.place((&self.links, &BodyLanes::ORIGIN), |row| {
+                self.poser.place(&self.links, &BodyLanes::ORIGIN, |row| {
                     self.rows[row].map_or(&ZERO, |row| &self.coordinates[row])
                 })
             },
