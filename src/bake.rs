@@ -15,6 +15,7 @@ mod verify;
 
 use std::sync::Arc;
 
+use baked::StepRange;
 pub(crate) use baked::{Baked, CheckedModel, Conditions, Encoded};
 use check::Check;
 pub(crate) use excite::STEPS_AFTER_KICK;
@@ -33,25 +34,32 @@ use crate::koopman::algebra::Matrix;
 use crate::koopman::model::basis::Basis;
 use crate::trajectory::{Signature, Trajectories};
 
-/// The steps that are recorded to fit on, within a budget of steps of one body.
-const STEPS: (usize, usize) = (24_000, 48_000);
+/// The steps that are recorded to fit on lie between these, and otherwise use up a budget of steps of one body.
+const LEAST_STEPS: usize = 24_000;
+const MOST_STEPS: usize = 48_000;
 const WORK: usize = 1_200_000;
 const STEPS_FOR_EACH_PLUCKED: usize = 8;
+/// An episode that fell apart at once still counts for so many steps, so that recording ends.
+const LEAST_EPISODE_STEPS: usize = 32;
 
 /// The engine's step may be off by this share in any case, since frame times jitter.
 const LEAST_LEEWAY: f32 = 0.05;
+/// The leeway is measured with a shorter step, which says little about a much longer one.
+const MOST_LEEWAY_UPWARDS: f32 = 0.3;
+/// It is measured on a typical swing: one this far out in the trusted region.
+const LEEWAY_DISTANCE: f64 = 0.5;
 
 /// One model for all of `specimens`. The first should be a typical one.
 pub(crate) fn bake(
     specimens: &[Arc<Specimen>],
-    met: &Influences,
+    observed: &Influences,
     seed: u64,
     progress: &Progress,
 ) -> Result<Baked, Obstacle> {
     let typical = &*specimens[0];
-    let idle = if met.spin > 0.0 { Vec::new() } else { idle_angles(typical) };
-    let (mut modes, [training, choosing, held_out]) = explore(specimens, (met, &idle), seed, progress)?;
-    let respond = |specimen: &Arc<Specimen>| Response::of(specimen, met, &modes.basis.encoder, &idle);
+    let idle = if observed.spin > 0.0 { Vec::new() } else { idle_angles(typical) };
+    let (mut modes, [training, choosing, held_out]) = explore(specimens, observed, &idle, seed, progress)?;
+    let respond = |specimen: &Arc<Specimen>| Response::of(specimen, observed, &modes.basis.encoder, &idle);
     let responses = specimens.iter().map(respond).collect::<Result<Vec<_>, _>>()?;
     let variation = Variation::among(&responses)?;
     let columns = modes.basis.readout.ncols() - MOST_PARAMETERS + variation.len();
@@ -63,7 +71,7 @@ pub(crate) fn bake(
         .map(|(specimen, parameters)| ProbedSpecimen { specimen, parameters })
         .collect();
 
-    let signature = signature(&modes, typical, met, variation.len());
+    let signature = signature(&modes, typical, observed, variation.len());
     let fit = Fit {
         specimen: typical,
         modes: &modes,
@@ -72,20 +80,24 @@ pub(crate) fn bake(
         choosing: &trajectories(&signature, &modes, &subjects, &choosing)?,
         seed,
     };
-    let (influences, turning) = (met.as_shaken(typical), typical.turning.clone());
-    let conditions = Conditions { influences, steps: (met.step, met.step), variation, turning, idle };
+    let (influences, turning) = (observed.as_shaken(typical), typical.turning.clone());
+    let steps = StepRange { shortest: observed.step, longest: observed.step };
+    let conditions = Conditions { influences, steps, variation, turning, idle };
     let check = Check { subjects: &subjects, choosing: &choosing, held_out: &held_out, progress };
     let mut baked = check.fit_until_trusted(fit, conditions)?;
-    let leeway = Release::widest(&baked, &subjects, &held_out, 0.5)
+    let leeway = Release::widest(&baked, &subjects, &held_out, LEEWAY_DISTANCE)
         .map_or(0.0, |release| release.leeway())
         .max(LEAST_LEEWAY);
-    baked.conditions.steps = ((1.0 - leeway) * met.step, (1.0 + leeway.min(0.3)) * met.step);
+    baked.conditions.steps = StepRange {
+        shortest: (1.0 - leeway) * observed.step,
+        longest: (1.0 + leeway.min(MOST_LEEWAY_UPWARDS)) * observed.step,
+    };
     Ok(baked)
 }
 
 /// Checks a model against a specimen's own twin. `proven` skips that, for the only one that it was
 /// baked from.
-pub(crate) fn fit_to(
+pub(crate) fn check_for(
     baked: &Arc<Baked>,
     specimen: Arc<Specimen>,
     proven: bool,
@@ -109,13 +121,14 @@ pub(crate) fn fit_to(
 /// The modes, and recordings to fit on, to choose by and to check with.
 fn explore(
     specimens: &[Arc<Specimen>],
-    (met, idle): (&Influences, &[usize]),
+    observed: &Influences,
+    idle: &[usize],
     seed: u64,
     progress: &Progress,
 ) -> Result<(Modes, [Vec<Recording>; 3]), Obstacle> {
     let (typical, mut random) = (&*specimens[0], Random::new(seed));
-    let shakers: Vec<_> = specimens.iter().map(|specimen| Shaker::new(specimen, met, idle)).collect();
-    let steps = (WORK / typical.blueprint.bodies.len()).clamp(STEPS.0, STEPS.1);
+    let shakers: Vec<_> = specimens.iter().map(|specimen| Shaker::new(specimen, observed, idle)).collect();
+    let steps = (WORK / typical.blueprint.bodies.len()).clamp(LEAST_STEPS, MOST_STEPS);
     let steps = [steps, steps / 4, steps / 2];
     progress.begin("shaking", steps.iter().sum())?;
     let mut sets =
@@ -146,8 +159,7 @@ fn record<const N: usize>(
         let goal = done + steps;
         for specimen in (0..shakers.len()).cycle() {
             let episode = episode(&shakers[specimen]);
-            // An episode that fell apart at once still counts, so that this ends.
-            done += episode.iter().map(|recording| recording.steps).sum::<usize>().max(32);
+            done += episode.iter().map(|recording| recording.steps).sum::<usize>().max(LEAST_EPISODE_STEPS);
             set.extend(episode.into_iter().map(|recording| Recording { specimen, ..recording }));
             progress.reach(done)?;
             if done >= goal {
@@ -158,7 +170,7 @@ fn record<const N: usize>(
     Ok(sets)
 }
 
-fn signature(modes: &Modes, specimen: &Specimen, met: &Influences, parameters: usize) -> Signature {
+fn signature(modes: &Modes, specimen: &Specimen, observed: &Influences, parameters: usize) -> Signature {
     let angles: Vec<String> =
         specimen.turning.iter().map(|&angle| modes.basis.coordinates[angle].clone()).collect();
     let positions =
@@ -166,9 +178,12 @@ fn signature(modes: &Modes, specimen: &Specimen, met: &Influences, parameters: u
     Signature::new(positions.clone().chain(positions.map(|name| format!("{name}_dot"))))
         .with_angles(angles)
         .with_controls(
-            met.input_names().into_iter().chain((0..parameters).map(|index| format!("variation_{index}"))),
+            observed
+                .input_names()
+                .into_iter()
+                .chain((0..parameters).map(|index| format!("variation_{index}"))),
         )
-        .with_time_step(met.step.into())
+        .with_time_step(observed.step.into())
 }
 
 fn trajectories(

@@ -16,9 +16,11 @@ use crate::mechanism::layout::CoordinateLayout;
 use crate::mechanism::skeleton::BodyLanes;
 
 /// What the modes miss of a prop may be this share of the tolerance when it swaps.
-const UNSEEN: f32 = 0.6;
+const MOST_MISSED: f32 = 0.6;
 /// The missing modes are fast, so their speed becomes distance within this many seconds.
-const UNSEEN_SECONDS: f32 = 0.03;
+const MISSED_SPEED_SECONDS: f32 = 0.03;
+/// An idle body's spin never dies down into the other modes, so it counts for the whole of a checked run.
+const IDLE_SECONDS: f32 = 1.0;
 /// A prop swaps only if its model expects to be trusted for so many steps. One that would leave at once is at
 /// the edge, where the model is worst, and would only pay for the swap.
 const STEPS_AHEAD: usize = 6;
@@ -29,13 +31,32 @@ const STEPS_AHEAD: usize = 6;
 pub(crate) struct Conditions {
     #[serde(rename = "experience")]
     pub influences: Influences,
-    /// The shortest and longest step of the engine's that it stands in for.
-    pub steps: (f32, f32),
+    pub steps: StepRange,
     pub variation: Variation,
     /// The angles that a motor turns without end.
     pub turning: Vec<usize>,
     /// The angles that change nothing, and are held as they are.
     pub idle: Vec<usize>,
+}
+
+/// The steps of the engine's that a model stands in for, in seconds. It is stored as a pair.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(from = "(f32, f32)", into = "(f32, f32)")]
+pub(crate) struct StepRange {
+    pub shortest: f32,
+    pub longest: f32,
+}
+
+impl From<(f32, f32)> for StepRange {
+    fn from(pair: (f32, f32)) -> Self {
+        Self { shortest: pair.0, longest: pair.1 }
+    }
+}
+
+impl From<StepRange> for (f32, f32) {
+    fn from(steps: StepRange) -> Self {
+        (steps.shortest, steps.longest)
+    }
 }
 
 pub(crate) struct Baked {
@@ -49,17 +70,20 @@ pub(crate) struct Baked {
 }
 
 /// A matrix in f32, by columns.
-struct MatrixF32(Vec<f32>, usize);
+struct MatrixF32 {
+    entries: Vec<f32>,
+    rows: usize,
+}
 
 impl MatrixF32 {
     fn new(matrix: &Matrix) -> Self {
-        Self(matrix.iter().map(|&value| value as f32).collect(), matrix.nrows())
+        Self { entries: matrix.iter().map(|&value| value as f32).collect(), rows: matrix.nrows() }
     }
 
     fn apply(&self, vector: &[f32], product: &mut Vec<f32>) {
         product.clear();
-        product.resize(self.1, 0.0);
-        for (column, factor) in self.0.chunks_exact(self.1).zip(vector) {
+        product.resize(self.rows, 0.0);
+        for (column, factor) in self.entries.chunks_exact(self.rows).zip(vector) {
             product.iter_mut().zip(column).for_each(|(sum, entry)| *sum += entry * factor);
         }
     }
@@ -75,9 +99,16 @@ pub(crate) struct Encoded {
     /// The state after one step.
     pub next: Vec<f32>,
     placed: [Vec<BodyLanes<1>>; 2],
-    wide: Vec<f64>,
+    variables_f64: Vec<f64>,
     features: Vec<f64>,
     batch: KernelBatch,
+}
+
+/// The farthest that any body is from where a model shows it, in tolerances.
+pub(super) struct Miss {
+    pub distance: f32,
+    /// With the speeds that the model misses counted in.
+    pub with_speed: f32,
 }
 
 impl Baked {
@@ -108,7 +139,7 @@ impl Baked {
     }
 
     pub fn width(&self) -> usize {
-        self.encoder.1
+        self.encoder.rows
     }
 
     /// The state is the modes and the turning angles, and from here on their rates.
@@ -117,7 +148,7 @@ impl Baked {
     }
 
     pub fn layout(&self) -> CoordinateLayout {
-        CoordinateLayout::with_rows(self.decoder.1)
+        CoordinateLayout::with_rows(self.decoder.rows)
     }
 
     pub fn is_angle(&self, variable: usize) -> bool {
@@ -134,7 +165,7 @@ impl Baked {
     }
 
     pub fn stands_in_at(&self, step: f32) -> bool {
-        (self.conditions.steps.0..=self.conditions.steps.1).contains(&step)
+        (self.conditions.steps.shortest..=self.conditions.steps.longest).contains(&step)
     }
 
     pub fn encode(&self, deviation: &[f32], drives: &[f32], parameters: &[f32], encoded: &mut Encoded) {
@@ -144,9 +175,9 @@ impl Baked {
 
     /// Whether the model may take over here.
     pub fn covers(&self, encoded: &mut Encoded) -> bool {
-        encoded.wide.clear();
-        encoded.wide.extend(encoded.variables.iter().map(|&value| f64::from(value)));
-        let (state, input) = encoded.wide.split_at(self.width());
+        encoded.variables_f64.clear();
+        encoded.variables_f64.extend(encoded.variables.iter().map(|&value| f64::from(value)));
+        let (state, input) = encoded.variables_f64.split_at(self.width());
         self.model.covers(state, input, false, &mut encoded.features)
     }
 
@@ -182,9 +213,8 @@ impl Baked {
         &encoded.features
     }
 
-    /// The farthest that any body is from where the model shows it, and the same with the speeds that
-    /// it misses counted in. Both are in tolerances.
-    pub(super) fn miss(&self, specimen: &Specimen, deviation: &[f32], encoded: &mut Encoded) -> (f32, f32) {
+    /// How far the encoded prop is from one with this deviation.
+    pub(super) fn miss(&self, specimen: &Specimen, deviation: &[f32], encoded: &mut Encoded) -> Miss {
         self.decoder.apply(&encoded.variables, &mut encoded.decoded);
         self.conditions.idle.iter().for_each(|&angle| encoded.decoded[angle] = deviation[angle]);
         let [ours, theirs] = &mut encoded.placed;
@@ -193,21 +223,20 @@ impl Baked {
         let (mut farthest, mut with_speed) = (0.0, 0.0);
         for (body, distance) in specimen.skeleton.distances(ours, theirs).enumerate() {
             let is_idle = self.conditions.idle.contains(&specimen.skeleton.layout().angle(body));
-            // An idle body's spin never dies down into the other modes.
-            let seconds = if is_idle { 1.0 } else { UNSEEN_SECONDS };
+            let seconds = if is_idle { IDLE_SECONDS } else { MISSED_SPEED_SECONDS };
             let (ours, theirs) = (ours[body].get(0), theirs[body].get(0));
             let spin = (ours.angular - theirs.angular).abs() * specimen.blueprint.bodies[body].radius;
-            let drift = ours.linear.distance(theirs.linear) * UNSEEN_SECONDS + spin * seconds;
+            let drift = ours.linear.distance(theirs.linear) * MISSED_SPEED_SECONDS + spin * seconds;
             // As a sum, so that a number that is not finite shows.
             farthest += f32::max(distance - farthest, 0.0) + 0.0 * distance;
             with_speed += f32::max(distance.hypot(drift) - with_speed, 0.0) + 0.0 * drift;
         }
-        (farthest / specimen.tolerance, with_speed / specimen.tolerance)
+        Miss { distance: farthest / specimen.tolerance, with_speed: with_speed / specimen.tolerance }
     }
 
     /// Whether the modes hold all of the encoded prop that can be seen.
     pub fn captures(&self, specimen: &Specimen, deviation: &[f32], encoded: &mut Encoded) -> bool {
-        self.miss(specimen, deviation, encoded).1 <= UNSEEN
+        self.miss(specimen, deviation, encoded).with_speed <= MOST_MISSED
     }
 }
 
@@ -220,8 +249,8 @@ pub(crate) struct CheckedModel {
 }
 
 impl CheckedModel {
-    pub fn serves(&self, met: &Influences) -> bool {
-        self.baked.stands_in_at(met.step)
-            && self.baked.conditions.influences.covers(met, self.specimen.negligible_push())
+    pub fn serves(&self, observed: &Influences) -> bool {
+        self.baked.stands_in_at(observed.step)
+            && self.baked.conditions.influences.covers(observed, self.specimen.negligible_push())
     }
 }

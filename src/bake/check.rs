@@ -9,6 +9,14 @@ use crate::base::Progress;
 
 /// A model whose long runs cost it more of its region than this is fitted once more.
 const LEAST_KEPT: f32 = 0.6;
+/// How far a parameter or a phase may go. Both span ±1, and a prop may be a little unlike those that were shaken.
+const PARAMETER_REACH: f64 = 1.1;
+/// Long runs start this far out in the region, since a small swing may drift where a wide one does not.
+const RELEASE_DISTANCES: [f64; 3] = [1.0, 0.6, 0.3];
+/// After a failed run the region shrinks to this share of the run's distance, which leaves that swing well outside.
+const TRIMMED_TO: f64 = 0.75;
+/// After this many trims, little of the region is left.
+const MOST_TRIMS: usize = 6;
 
 pub(super) struct Check<'a> {
     pub subjects: &'a [ProbedSpecimen<'a>],
@@ -43,9 +51,12 @@ impl Check<'_> {
         let mut baked = Baked::new(model, conditions)?;
         let mut region = baked.model.region.clone();
         for (feature, role) in roles.iter().enumerate() {
-            // Rest is always inside, and a prop may be a little unlike those that were shaken.
-            let reach =
-                if role.is_zero_at_rest() { region.high[feature].max(-region.low[feature]) } else { 1.1 };
+            // Rest is always inside.
+            let reach = if role.is_zero_at_rest() {
+                region.high[feature].max(-region.low[feature])
+            } else {
+                PARAMETER_REACH
+            };
             (region.low[feature], region.high[feature]) = (-reach, reach);
         }
         let bounding: Vec<bool> = roles.iter().map(|role| role.is_zero_at_rest()).collect();
@@ -63,15 +74,15 @@ impl Check<'_> {
 
     /// Shrinks the trusted region until the swings in it keep their size.
     fn trim_to_long_runs(&self, mut baked: Baked) -> Result<Option<Baked>, Obstacle> {
-        for _ in 0..6 {
+        for _ in 0..MOST_TRIMS {
             self.progress.check()?;
-            let mut releases = [1.0, 0.6, 0.3]
+            let mut releases = RELEASE_DISTANCES
                 .into_iter()
                 .filter_map(|distance| Release::widest(&baked, self.subjects, self.held_out, distance));
             let Some(failed) = releases.find(|release| !release.keeps_its_size(&baked)) else {
                 return Ok(Some(baked));
             };
-            baked.model.region = baked.model.region.scaled(0.75 * failed.distance);
+            baked.model.region = baked.model.region.scaled(TRIMMED_TO * failed.distance);
             baked = Baked::new(baked.model, baked.conditions)?;
         }
         Ok(None)

@@ -19,6 +19,23 @@ const FLOOR: f32 = 0.02;
 const RATE_SECONDS: f32 = 0.05;
 /// A smaller model may be this much worse.
 const WORTH_FEWER_TERMS: f32 = 1.1;
+/// Polynomials this close to the floor leave a descent too little to gain.
+const WORTH_A_DESCENT: f32 = 1.5 * FLOOR;
+/// Just under the floor, so that the best model's error above it is never zero.
+const UNDER_THE_FLOOR: f32 = 0.999 * FLOOR;
+/// Monomials are listed and then sifted. Past this many, far more than `MOST_MONOMIALS` would be left.
+const MOST_LISTED_MONOMIALS: u64 = 50 * MOST_MONOMIALS as u64;
+/// A feature's unit is this many times its RMS, which puts nearly all of its values within ±1.
+const FEATURE_SPAN: f64 = 4.0;
+/// Motion counts as at least this large, lest the steps at rest outweigh all others.
+const LEAST_MOTION: f64 = 0.03;
+/// More modes need more bounded terms, and each term costs time in every step.
+const BOUNDED_TERMS_PER_MODE: usize = 5;
+const LEAST_BOUNDED_TERMS: usize = 24;
+const MOST_BOUNDED_TERMS: usize = 64;
+/// A rollout covers most of a checked run, unless short steps make that too dear.
+const ROLLOUT_SECONDS: f32 = 0.75;
+const MOST_ROLLOUT_STEPS: usize = 96;
 
 /// What a feature stands for.
 #[derive(Clone, Copy, PartialEq)]
@@ -66,7 +83,7 @@ fn features(data: &Trajectories, parameters: usize) -> (Features, Vec<Role>) {
     });
     for ((feature, power), role) in features.list.iter_mut().zip(powers).zip(&roles) {
         if role.is_zero_at_rest() && power > 0.0 {
-            feature.scale = 4.0 * (power / data.pairs() as f64).sqrt();
+            feature.scale = FEATURE_SPAN * (power / data.pairs() as f64).sqrt();
         }
     }
     (features, roles)
@@ -76,7 +93,7 @@ fn features(data: &Trajectories, parameters: usize) -> (Features, Vec<Role>) {
 /// nothing to the degree. `None` if they are too many.
 fn terms(roles: &[Role], degree: usize) -> Option<Vec<Term>> {
     let varying = roles.iter().filter(|&&role| role != Role::Parameter).count();
-    if monomial_count(varying, degree) > 50 * MOST_MONOMIALS as u64 {
+    if monomial_count(varying, degree) > MOST_LISTED_MONOMIALS {
         return None;
     }
     let allowed = |term: Term| match term {
@@ -115,6 +132,11 @@ pub(super) struct Fit<'a> {
     pub seed: u64,
 }
 
+struct Judged {
+    model: Model,
+    loss: f32,
+}
+
 impl Fit<'_> {
     pub fn run(&self, progress: &Progress) -> Result<(Model, Vec<Role>)> {
         let (features, roles) = features(self.training, self.parameters);
@@ -122,20 +144,21 @@ impl Fit<'_> {
             let mut values = vec![0.0; roles.len()];
             features.evaluate(Window { states, inputs }, &mut values);
             let moving = values.iter().zip(&roles).filter(|(_, role)| role.is_zero_at_rest());
-            moving.fold(0.03 * 0.03, |sum: f64, (value, _)| sum + value * value).sqrt()
+            moving.fold(LEAST_MOTION * LEAST_MOTION, |sum: f64, (value, _)| sum + value * value).sqrt()
         });
         let mut fit_with = |terms: Vec<Term>| {
             let dictionary = Dictionary::new(features.clone(), terms)?;
             robust.fit(&dictionary, &muted(&dictionary, &roles), progress)
         };
         let loss = self.loss();
-        let judged = |model: Model| (loss.of(&model, self.choosing), model);
+        let judged = |model: Model| Judged { loss: loss.of(&model, self.choosing), model };
         let linear = fit_with(terms(&roles, 1).unwrap_or_default())?;
         let polynomial = (3..=HIGHEST_DEGREE).rev().find_map(|degree| terms(&roles, degree));
         let mut best = judged(polynomial.map_or_else(|| Ok(linear.clone()), fit_with)?);
-        if best.0 > 1.5 * FLOOR {
+        if best.loss > WORTH_A_DESCENT {
             let descent = Descent {
-                bounded_terms: (5 * self.modes.reach.len()).clamp(24, 64),
+                bounded_terms: (BOUNDED_TERMS_PER_MODE * self.modes.reach.len())
+                    .clamp(LEAST_BOUNDED_TERMS, MOST_BOUNDED_TERMS),
                 leading: roles.iter().map(|&role| role != Role::Parameter).collect(),
                 gating: vec![true; roles.len()],
                 muted: muted(&linear.dictionary, &roles),
@@ -143,24 +166,24 @@ impl Fit<'_> {
                 seed: self.seed,
             };
             let rival = judged(loss.descend(&linear, self.training, &descent, progress)?);
-            if rival.0 < best.0 {
+            if rival.loss < best.loss {
                 best = rival;
             }
         }
-        let mut smaller = robust.prune(&best.1, &muted(&best.1.dictionary, &roles), progress)?;
+        let mut smaller = robust.prune(&best.model, &muted(&best.model.dictionary, &roles), progress)?;
         // Only the error above the floor tells two good models apart.
-        let excess = |loss: f32| loss - 0.999 * FLOOR;
+        let excess = |loss: f32| loss - UNDER_THE_FLOOR;
         let good = smaller.partition_point(|model| {
-            excess(loss.of(model, self.choosing)) <= WORTH_FEWER_TERMS * excess(best.0)
+            excess(loss.of(model, self.choosing)) <= WORTH_FEWER_TERMS * excess(best.loss)
         });
         smaller.truncate(good);
-        Ok((smaller.pop().unwrap_or(best.1), roles))
+        Ok((smaller.pop().unwrap_or(best.model), roles))
     }
 
     fn loss(&self) -> RolloutLoss {
         let rates = self.modes.reach.iter().map(|reach| reach * RATE_SECONDS);
         RolloutLoss {
-            horizon: self.specimen.steps_in(0.75).min(96),
+            horizon: self.specimen.steps_in(ROLLOUT_SECONDS).min(MOST_ROLLOUT_STEPS),
             weights: self.modes.reach.iter().copied().chain(rates).collect(),
             floor: FLOOR,
         }

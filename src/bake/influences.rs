@@ -12,6 +12,20 @@ const MOST_PATTERNS: usize = 8;
 pub(crate) const LEFT_OVER: f32 = 0.02;
 /// Slower than this, in sizes or radians a second, an anchor only shivers from rounding.
 const STILL: f32 = 2e-3;
+/// An anchor without inputs may move this fast. It is above `STILL`, so that a prop on the edge does not flicker.
+const NEARLY_STILL: f32 = 2.0 * STILL;
+/// A model is made for at least this many times what was observed, so that a little more is nothing new.
+const HEADROOM: f32 = 1.25;
+/// A pattern is new if this share of it is left over. It is below `LEFT_OVER`, so that what was absorbed is covered.
+const NEW_PATTERN: f32 = 0.5 * LEFT_OVER;
+
+/// The inputs of an anchor that moves, and of one that turns. Those of the forces follow.
+const MOVING_INPUTS: [&str; 4] =
+    ["anchor_x_dot", "anchor_y_dot", "anchor_x_dot_change", "anchor_y_dot_change"];
+const TURNING_INPUTS: [&str; 4] = ["anchor_angle_dot", "anchor_angle_dot_change", "lean_x", "lean_y"];
+/// Where the changes of speed are among each.
+const VELOCITY_CHANGES: [usize; 2] = [2, 3];
+const SPIN_CHANGE: usize = 1;
 
 /// What props have met, or what a model was made for. Lengths are shares of the prop's size.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -34,13 +48,13 @@ pub(crate) struct Influences {
 pub(crate) struct InputScale {
     size: f32,
     /// The force that counts as 1.
-    unit: f32,
+    unit_force: f32,
     tilt: Turn,
     /// The direction of gravity, or zero.
     down: Vec2,
     loads: Vec<Force>,
     /// A torque counts as a force at each body's edge: one over its radius.
-    leverage: Vec<f32>,
+    inverse_radius: Vec<f32>,
 }
 
 #[inline]
@@ -55,40 +69,40 @@ impl InputScale {
     pub fn new(blueprint: &Blueprint, size: f32) -> Self {
         Self {
             size,
-            unit: blueprint.mean_mass() * size * (blueprint.bodies.len() as f32).sqrt(),
+            unit_force: blueprint.mean_mass() * size * (blueprint.bodies.len() as f32).sqrt(),
             tilt: Turn::by(blueprint.tilt),
             down: blueprint.gravity.normalize_or_zero(),
             loads: blueprint.bodies.iter().map(|body| body.load).collect(),
-            leverage: blueprint.bodies.iter().map(|body| body.radius.recip()).collect(),
+            inverse_radius: blueprint.bodies.iter().map(|body| body.radius.recip()).collect(),
         }
     }
 
     /// All the forces beyond the steady loads, in the prop's frame, as one list.
     #[inline]
     pub fn list(&self, frame: Turn, forces: &[Force], list: &mut Vec<f32>) {
-        let (inverse, factor) = (frame.inverse().heading(), self.unit.recip());
+        let (inverse, factor) = (frame.inverse().heading(), self.unit_force.recip());
         list.resize(AXES * forces.len(), 0.0);
-        let bodies = forces.iter().zip(&self.loads).zip(&self.leverage);
-        for (target, ((force, load), leverage)) in list.as_chunks_mut().0.iter_mut().zip(bodies) {
+        let bodies = forces.iter().zip(&self.loads).zip(&self.inverse_radius);
+        for (target, ((force, load), inverse_radius)) in list.as_chunks_mut().0.iter_mut().zip(bodies) {
             let linear = (inverse.rotate(force.linear) - load.linear) * factor;
-            *target = [linear.x, linear.y, (force.torque - load.torque) * factor * leverage];
+            *target = [linear.x, linear.y, (force.torque - load.torque) * factor * inverse_radius];
         }
     }
 
     /// What [`list`](Self::list) takes off each of its numbers, and then multiplies it by.
     pub fn loads_and_factors(&self) -> impl Iterator<Item = (f32, f32)> {
-        let factor = self.unit.recip();
-        self.loads.iter().zip(&self.leverage).flat_map(move |(load, leverage)| {
-            [(load.linear.x, factor), (load.linear.y, factor), (load.torque, factor * leverage)]
+        let factor = self.unit_force.recip();
+        self.loads.iter().zip(&self.inverse_radius).flat_map(move |(load, inverse_radius)| {
+            [(load.linear.x, factor), (load.linear.y, factor), (load.torque, factor * inverse_radius)]
         })
     }
 
     /// The inverse of [`list`](Self::list).
     pub fn forces(&self, frame: Turn, list: &[f32]) -> impl Iterator<Item = Force> {
-        let bodies = list.as_chunks().0.iter().zip(&self.loads).zip(&self.leverage);
-        bodies.map(move |((&[x, y, torque], load), leverage)| Force {
-            linear: frame.apply(Vec2::new(x, y) * self.unit + load.linear),
-            torque: torque * self.unit / leverage + load.torque,
+        let bodies = list.as_chunks().0.iter().zip(&self.loads).zip(&self.inverse_radius);
+        bodies.map(move |((&[x, y, torque], load), inverse_radius)| Force {
+            linear: frame.apply(Vec2::new(x, y) * self.unit_force + load.linear),
+            torque: torque * self.unit_force / inverse_radius + load.torque,
         })
     }
 
@@ -116,21 +130,25 @@ impl InputScale {
 
 impl Influences {
     pub fn input_names(&self) -> Vec<String> {
-        let moving = ["anchor_x_dot", "anchor_y_dot", "anchor_x_dot_change", "anchor_y_dot_change"];
-        let turning = ["anchor_angle_dot", "anchor_angle_dot_change", "lean_x", "lean_y"];
-        let anchor = [(self.speed, moving), (self.spin, turning)].into_iter().filter(|(most, _)| *most > 0.0);
+        let anchor = [(self.speed, MOVING_INPUTS), (self.spin, TURNING_INPUTS)]
+            .into_iter()
+            .filter(|(most, _)| *most > 0.0);
         let forces = (0..self.patterns.len()).map(|pattern| format!("force_{pattern}"));
         anchor.flat_map(|(_, names)| names.map(String::from)).chain(forces).collect()
     }
 
+    fn first_turning_input(&self) -> usize {
+        MOVING_INPUTS.len() * usize::from(self.speed > 0.0)
+    }
+
     pub fn first_force_input(&self) -> usize {
-        4 * (usize::from(self.speed > 0.0) + usize::from(self.spin > 0.0))
+        self.first_turning_input() + TURNING_INPUTS.len() * usize::from(self.spin > 0.0)
     }
 
     /// The inputs that hold a change of the anchor's speed, which acts for one step alone.
     pub fn sudden_inputs(&self) -> impl Iterator<Item = usize> {
-        let moving = (self.speed > 0.0).then_some([2, 3]).into_iter().flatten();
-        moving.chain((self.spin > 0.0).then(|| self.first_force_input() - 3))
+        let moving = (self.speed > 0.0).then_some(VELOCITY_CHANGES).into_iter().flatten();
+        moving.chain((self.spin > 0.0).then(|| self.first_turning_input() + SPIN_CHANGE))
     }
 
     /// Hands out the inputs of a step over which the prop's frame goes from `before` to `after`.
@@ -154,7 +172,7 @@ impl Influences {
                 values.into_iter().enumerate().for_each(|(index, value)| set(next + index, value));
                 next += values.len();
             } else {
-                known &= values.iter().all(|value| value.abs() <= 2.0 * STILL);
+                known &= values.iter().all(|value| value.abs() <= NEARLY_STILL);
             }
         }
         known
@@ -173,35 +191,37 @@ impl Influences {
         dot(list, list) - explained <= (negligible * negligible).max(LEFT_OVER * LEFT_OVER * explained)
     }
 
-    /// Whether a model made for this has inputs for all of `met`, at whatever step.
-    pub fn covers(&self, met: &Self, negligible: f32) -> bool {
+    /// Whether a model made for this has inputs for all of `observed`, at whatever step.
+    pub fn covers(&self, observed: &Self, negligible: f32) -> bool {
         let known = |pattern: &Vec<f32>| {
-            let list: Vec<f32> = pattern.iter().map(|share| share * met.push).collect();
+            let list: Vec<f32> = pattern.iter().map(|share| share * observed.push).collect();
             self.force_inputs(&list, negligible, |_, _| {})
         };
-        met.speed <= self.speed
-            && met.spin <= self.spin
-            && met.push <= self.push.max(negligible)
-            && met.patterns.iter().all(known)
+        observed.speed <= self.speed
+            && observed.spin <= self.spin
+            && observed.push <= self.push.max(negligible)
+            && observed.patterns.iter().all(known)
     }
 
-    /// Widens this to cover `met`. Returns false if that takes too many patterns.
-    pub fn absorb(&mut self, met: &Self) -> bool {
-        // With room to spare, and in coarse steps, so that a little more is nothing new.
-        let roomy = |value: f32| (1.25 * value).log2().ceil().exp2();
-        self.step = met.step;
-        for (own, met) in
-            [(&mut self.speed, met.speed), (&mut self.spin, met.spin), (&mut self.push, met.push)]
-        {
-            if met > *own {
-                *own = roomy(met);
+    /// Widens this to cover `observed`. Returns false if that takes too many patterns.
+    pub fn absorb(&mut self, observed: &Self) -> bool {
+        // In coarse steps, so that a game gets the same models from run to run.
+        let roomy = |value: f32| (HEADROOM * value).log2().ceil().exp2();
+        self.step = observed.step;
+        for (own, observed) in [
+            (&mut self.speed, observed.speed),
+            (&mut self.spin, observed.spin),
+            (&mut self.push, observed.push),
+        ] {
+            if observed > *own {
+                *own = roomy(observed);
             }
         }
         // A wind that blows along x now may blow along y later.
         let turned =
             |pattern: &Vec<f32>| pattern.as_chunks().0.iter().flat_map(|&[x, y, _]| [-y, x, 0.0]).collect();
-        for mut pattern in met.patterns.iter().flat_map(|pattern| [pattern.clone(), turned(pattern)]) {
-            if self.force_inputs(&pattern, 0.5 * LEFT_OVER, |_, _| {}) {
+        for mut pattern in observed.patterns.iter().flat_map(|pattern| [pattern.clone(), turned(pattern)]) {
+            if self.force_inputs(&pattern, NEW_PATTERN, |_, _| {}) {
                 continue;
             }
             if self.patterns.len() == MOST_PATTERNS {

@@ -13,6 +13,21 @@ use crate::mechanism::skeleton::BodyLanes;
 const USUAL_MODES: usize = 8;
 const MOST_MODES: usize = 12;
 const MOST_SAMPLES: usize = 12_000;
+/// A joint within this share of a body's radius from its centre of mass is on it, but for rounding.
+const CENTRED: f32 = 1e-3;
+/// A mode is judged by what it shows while the whole prop moves by this share of its size: a lively swing.
+const TYPICAL_MOTION: f32 = 0.1;
+/// In tolerances. A mode that the joints leave free is kept if it moves at all, and any other if it can be seen.
+const LEAST_FREE_MODE: f32 = 2e-3;
+const LEAST_STRETCHING_MODE: f32 = 0.5;
+/// A recording counts as moving by at least so many tolerances, lest rounding be weighted up.
+const LEAST_MOTION: f32 = 3.0;
+/// But by no more than this share of the size, so that a coarse tolerance does not hide gentle motion.
+const LEAST_MOTION_CAP: f32 = 0.05;
+/// A body counts for this share of the mean mass at least: a light tassel is seen as well as its lamp.
+const LEAST_MASS: f32 = 0.1;
+/// As a share of mass × radius². The turning of a point mass is seen too.
+const LEAST_INERTIA: f32 = 0.02;
 
 /// The state is the modes, then the turning angles, then the rates of both.
 pub(super) struct Modes {
@@ -28,7 +43,7 @@ pub(super) fn idle_angles(specimen: &Specimen) -> Vec<usize> {
     let blueprint = &specimen.blueprint;
     let is_idle = |&body: &usize| {
         let own = &blueprint.bodies[body];
-        let centred = |point: bevy::math::Vec2| point.distance(own.center_of_mass) < 1e-3 * own.radius;
+        let centred = |point: bevy::math::Vec2| point.distance(own.center_of_mass) < CENTRED * own.radius;
         let mut joints = blueprint.joints.iter().filter_map(|joint| Some((joint, joint.ends_from(body)?.0)));
         joints.all(|(joint, end)| joint.swivels() && centred(end.frame.position))
     };
@@ -65,11 +80,11 @@ pub(super) fn find_modes(
     };
     let reach_of = |mode: usize| reach(specimen, |index| share(mode, index));
     let mut reaches: Vec<f32> = (0..used.len().min(MOST_MODES)).map(reach_of).collect();
-    // In tolerances, while the whole prop moves by a tenth of its size.
-    let seen = |mode: usize| 0.1 * reduction.spreads[mode] as f32 * reaches[mode];
+    let seen = |mode: usize| TYPICAL_MOTION * reduction.spreads[mode] as f32 * reaches[mode];
     let free = free_axes(specimen).saturating_sub(idle.len() + turning.len()).min(USUAL_MODES);
-    let count =
-        (0..reaches.len()).take_while(|&mode| seen(mode) > if mode < free { 2e-3 } else { 0.5 }).count();
+    let count = (0..reaches.len())
+        .take_while(|&mode| seen(mode) > if mode < free { LEAST_FREE_MODE } else { LEAST_STRETCHING_MODE })
+        .count();
     if count + turning.len() == 0 || free_axes(specimen) == 0 {
         return Err(Obstacle::Rigid);
     }
@@ -117,7 +132,7 @@ fn samples<'a>(
 ) -> Vec<Snapshot<'a>> {
     let stride =
         recordings.iter().map(|recording| recording.steps).sum::<usize>().div_ceil(MOST_SAMPLES).max(1);
-    let floor = (3.0 * specimen.tolerance / specimen.skeleton.size).min(0.05);
+    let floor = (LEAST_MOTION * specimen.tolerance / specimen.skeleton.size).min(LEAST_MOTION_CAP);
     let mut samples = Vec::new();
     for recording in recordings {
         let rows: Vec<usize> = (1..=recording.steps).step_by(stride).collect();
@@ -174,9 +189,8 @@ fn mass_metric(specimen: &Specimen) -> Matrix {
         for (index, (body, placed)) in
             bodies.iter().zip(moving(specimen, |index| f32::from(index == column))).enumerate()
         {
-            // A light tassel is seen as well as the lamp that it hangs from.
-            let mass = body.mass.max(0.1 * mean_mass);
-            let inertia = body.inertia.max(0.02 * mass * body.radius * body.radius);
+            let mass = body.mass.max(LEAST_MASS * mean_mass);
+            let inertia = body.inertia.max(LEAST_INERTIA * mass * body.radius * body.radius);
             let state = placed.get(0);
             let weighted = (state.linear * mass.sqrt()).extend(state.angular * inertia.sqrt()) * factor;
             for axis in 0..AXES {

@@ -10,7 +10,7 @@ use crate::mechanism::skeleton::Skeleton;
 #[derive(Default)]
 pub(crate) struct ShiverFilter {
     /// The steadied positions of the last tick.
-    last: Vec<f32>,
+    last_positions: Vec<f32>,
     /// What was taken out of each coordinate and rate.
     pub shiver: Vec<f32>,
 }
@@ -19,27 +19,26 @@ pub(crate) struct ShiverFilter {
 #[derive(Default)]
 pub(crate) struct ShiverHistory {
     pub shiver_filter: ShiverFilter,
-    /// The tick of the last look, and how many have come in a row.
-    pub last: u32,
-    pub in_a_row: u32,
+    pub last_look: u32,
+    pub looks_in_a_row: u32,
     /// The state that its model then expected next.
     pub expected: Vec<f32>,
 }
 
 impl ShiverFilter {
     /// Takes the shivering out of `coordinates`. The rates are right only if it saw the last tick too.
-    pub fn steady(&mut self, skeleton: &Skeleton, (substep, elapsed): (f32, f32), coordinates: &mut [f32]) {
+    pub fn steady(&mut self, skeleton: &Skeleton, substep: f32, elapsed: f32, coordinates: &mut [f32]) {
         self.shiver.clear();
         self.shiver.extend(&*coordinates);
         let (positions, rates) = coordinates.split_at_mut(skeleton.positions());
         for (index, (position, rate)) in positions.iter_mut().zip(rates).enumerate() {
             *position -= 0.5 * substep * *rate;
-            if let Some(last) = self.last.get(index) {
+            if let Some(last) = self.last_positions.get(index) {
                 *rate = if skeleton.is_angle(index) { wrap(*position - last) } else { *position - last }
                     / elapsed;
             }
         }
-        positions.clone_into(&mut self.last);
+        positions.clone_into(&mut self.last_positions);
         self.shiver.iter_mut().zip(coordinates).for_each(|(raw, steadied)| *raw -= *steadied);
     }
 }

@@ -16,6 +16,14 @@ use crate::mechanism::plane::{BodyState, Force, Pose, Turn};
 use crate::mechanism::skeleton::{BodyLanes, Skeleton};
 use crate::mechanism::twin::{Twin, TwinMaker};
 
+/// No stretch of time takes more steps than this, however odd the step.
+const MOST_STEPS: usize = 1 << 20;
+/// In radians a second: the swings that a player can see as such.
+const SLOWEST_SWING: f32 = 1.0;
+const FASTEST_SWING: f32 = 15.0;
+/// A force that moves a prop by this share of the tolerance cannot be seen.
+const NEGLIGIBLE_MOTION: f32 = 0.1;
+
 pub(crate) struct Specimen {
     pub blueprint: Arc<Blueprint>,
     pub skeleton: Skeleton,
@@ -30,7 +38,7 @@ pub(crate) struct Specimen {
     pub compliance: f32,
     /// Set if its solver never lets it be still.
     pub shivering: Option<Shivering>,
-    twin: TwinMaker,
+    make_twin: TwinMaker,
 }
 
 pub(crate) struct Shivering {
@@ -42,7 +50,7 @@ pub(crate) struct Shivering {
 /// A specimen's twin, and what it is doing.
 pub(super) struct TwinRun<'a> {
     specimen: &'a Specimen,
-    twin: Box<dyn Twin>,
+    engine: Box<dyn Twin>,
     step: f32,
     forces: Vec<Force>,
     pub frame: BodyState,
@@ -60,11 +68,13 @@ impl TwinRun<'_> {
         let turn = if angular == 0.0 { turn } else { Turn::by(turn.angle() + angular * self.step) };
         self.frame =
             BodyState { pose: Pose { position: position + linear * self.step, turn }, linear, angular };
-        self.twin.step(self.frame.pose, &self.forces);
-        self.twin.read(&mut self.states);
+        self.engine.step(self.frame.pose, &self.forces);
+        self.engine.read(&mut self.states);
         self.specimen.read(
-            (&self.frame, &self.states),
-            (&mut self.shiver_filter, self.step),
+            &self.frame,
+            &self.states,
+            &mut self.shiver_filter,
+            self.step,
             &mut self.coordinates,
         );
     }
@@ -73,9 +83,9 @@ impl TwinRun<'_> {
         self.step(Vec2::ZERO, 0.0, &[0.0; AXES * limits::PROP_BODIES as usize]);
     }
 
-    pub fn change_velocities(&mut self, change: impl FnMut((usize, &mut BodyState))) {
-        self.states.iter_mut().enumerate().for_each(change);
-        self.twin.set_velocities(&self.states);
+    pub fn change_velocities(&mut self, mut change: impl FnMut(usize, &mut BodyState)) {
+        self.states.iter_mut().enumerate().for_each(|(body, state)| change(body, state));
+        self.engine.set_velocities(&self.states);
     }
 
     /// How far the coordinates were from rest after the last step.
@@ -93,29 +103,31 @@ impl TwinRun<'_> {
 
 impl Specimen {
     pub fn steps_in(&self, seconds: f32) -> usize {
-        ((seconds / self.step).ceil() as usize).clamp(1, 1 << 20)
+        ((seconds / self.step).ceil() as usize).clamp(1, MOST_STEPS)
     }
 
     /// Its slowest swing, in radians a second, within what a player can see.
     pub fn frequency(&self) -> f32 {
-        self.compliance.sqrt().recip().clamp(1.0, 15.0)
+        self.compliance.sqrt().recip().clamp(SLOWEST_SWING, FASTEST_SWING)
     }
 
     /// A force input that would move it by much less than the tolerance.
     pub fn negligible_push(&self) -> f32 {
-        0.1 * self.tolerance / (self.compliance * self.skeleton.size)
+        NEGLIGIBLE_MOTION * self.tolerance / (self.compliance * self.skeleton.size)
     }
 
     /// Its coordinates, without any shivering. `elapsed` is the time since `shiver_filter` last saw it.
     pub fn read(
         &self,
-        (frame, states): (&BodyState, &[BodyState]),
-        (shiver_filter, elapsed): (&mut ShiverFilter, f32),
+        frame: &BodyState,
+        states: &[BodyState],
+        shiver_filter: &mut ShiverFilter,
+        elapsed: f32,
         coordinates: &mut Vec<f32>,
     ) {
         self.skeleton.read(frame, states, coordinates);
         if let Some(shivering) = &self.shivering {
-            shiver_filter.steady(&self.skeleton, (elapsed / shivering.substeps, elapsed), coordinates);
+            shiver_filter.steady(&self.skeleton, elapsed / shivering.substeps, elapsed, coordinates);
         }
     }
 
@@ -138,16 +150,16 @@ impl Specimen {
     }
 
     /// A fresh twin at a deviation from rest.
-    pub(super) fn bench(&self, step: f32, deviation: impl Fn(usize) -> f32) -> TwinRun<'_> {
+    pub(super) fn start_twin(&self, step: f32, deviation: impl Fn(usize) -> f32) -> TwinRun<'_> {
         let (frame, mut placed) = (self.still_frame(), Vec::new());
         let shiver = self.shivering.as_ref().map_or(&[][..], |shivering| &shivering.sample);
         self.place(|index| deviation(index) + shiver.get(index).unwrap_or(&0.0), &mut placed);
         let states: Vec<_> = placed.iter().map(|body| body.get(0)).collect();
-        let twin = (self.twin)(&self.blueprint, step, frame.pose, &states);
+        let engine = (self.make_twin)(&self.blueprint, step, frame.pose, &states);
         let coordinates = self.rest.iter().enumerate().map(|(index, rest)| rest + deviation(index)).collect();
         TwinRun {
             specimen: self,
-            twin,
+            engine,
             step,
             forces: Vec::new(),
             frame,

@@ -17,6 +17,12 @@ pub(super) const MOST_PARAMETERS: usize = 3;
 const LEVEL: f32 = 0.1;
 /// A difference in acceleration of less than this share is left out.
 const NEGLIGIBLE: f64 = 1e-3;
+/// So is one with less than this share of the first direction's power: a hundredth of its size.
+const LEAST_POWER: f64 = 1e-4;
+/// A response is fitted on two episodes, and one more for so many variables. An input counts twice.
+const VARIABLES_PER_EPISODE: usize = 6;
+/// Keeps the weight of a mode that never moves finite.
+const TINY: f64 = 1e-300;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -41,11 +47,12 @@ impl Response {
         encoder: &Matrix,
         idle: &[usize],
     ) -> Result<Self> {
-        let influences = &influences.as_met();
+        let influences = &influences.without_strengths();
         let (shaker, mut random, width) =
             (Shaker::new(specimen, influences, idle), Random::new(0), encoder.nrows());
         let inputs = influences.input_names().len();
-        let recordings = (0..2 + (width + 2 * inputs) / 6).flat_map(|_| shaker.episode(LEVEL, &mut random));
+        let episodes = 2 + (width + 2 * inputs) / VARIABLES_PER_EPISODE;
+        let recordings = (0..episodes).flat_map(|_| shaker.episode(LEVEL, &mut random));
         let (mut variables, mut changes) = (Vec::new(), Vec::new());
         for recording in recordings {
             let rows = Matrix::from_fn(encoder.ncols(), recording.steps + 1, |row, column| {
@@ -81,14 +88,14 @@ impl Variation {
         let accelerations = (&slopes * &moments * slopes.transpose()).diagonal();
         let speeds = moments.diagonal().rows(first.slopes.nrows(), first.slopes.nrows()).into_owned();
         let weights = Matrix::from_fn(slopes.nrows(), slopes.ncols(), |row, column| {
-            (moments[(column, column)] * speeds[row] / (accelerations[row] * speeds.sum()).max(1e-300)).sqrt()
+            (moments[(column, column)] * speeds[row] / (accelerations[row] * speeds.sum()).max(TINY)).sqrt()
         });
         let differences = Matrix::from_fn(responses.len(), slopes.len(), |response, slope| {
             (responses[response].slopes[slope] - slopes[slope]) * weights[slope]
         });
         let (powers, mixtures) =
             principal_directions(&(second_moments(&differences) / responses.len() as f64))?;
-        let least = (NEGLIGIBLE * NEGLIGIBLE).max(1e-4 * powers[0]);
+        let least = (NEGLIGIBLE * NEGLIGIBLE).max(LEAST_POWER * powers[0]);
         let count = powers.iter().take(MOST_PARAMETERS).take_while(|&&power| power > least).count();
         let mut variation = Self::default();
         for direction in rows_of(&mixtures.columns(0, count).tr_mul(&differences)) {

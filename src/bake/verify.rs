@@ -14,12 +14,35 @@ const LONG_RUN: f32 = 600.0;
 const LONG_RUN_ERROR: f32 = 0.07;
 /// A long run of a large prop stops after this many steps of one body.
 const LONG_RUN_WORK: usize = 600_000;
+/// A swing's size is measured over this many radians of it: four whole swings, so that its phase does not matter.
+const WINDOW_RADIANS: f32 = 25.0;
+/// A size may also be off by this share of the tolerance, which cannot be seen.
+const UNSEEN_SIZE_ERROR: f32 = 0.25;
+/// A long run ends once both swings are under this share of the tolerance.
+const DIED_DOWN: f32 = 0.05;
+/// Neighbouring rows are much alike, so only every so many are tried as the start of a run, or of a release.
+const START_STRIDE: usize = 2;
+const RELEASE_STRIDE: usize = 4;
+/// Runs overlap: about this many start in a second.
+const STARTS_PER_SECOND: usize = 5;
+/// The step is halved, to see what a change of it does.
+const STEP_CHANGE: f32 = 0.5;
+/// A change of step may use up this share of the tolerance. The model's own error needs the rest.
+const STEP_ERROR: f32 = 0.4;
+/// One measurement says nothing of steps that are further off than this share.
+const MOST_LEEWAY: f32 = 0.75;
 
 /// A specimen, and the numbers by which a model knows it.
 #[derive(Clone, Copy)]
 pub(super) struct ProbedSpecimen<'a> {
     pub specimen: &'a Specimen,
     pub parameters: &'a [f32],
+}
+
+struct RunStart<'a> {
+    recording: &'a Recording,
+    row: usize,
+    variables: Vec<f32>,
 }
 
 /// Runs of up to a second, from each place in the recordings at which a prop could swap.
@@ -32,10 +55,10 @@ pub(super) fn runs(baked: &Baked, subjects: &[ProbedSpecimen], recordings: &[Rec
         while row + second / 2 < recording.steps {
             baked.encode(recording.deviation(row), recording.input(row), parameters, &mut encoded);
             if baked.captures(specimen, recording.deviation(row), &mut encoded) {
-                starts.push((recording, row, encoded.variables.clone()));
-                row += second / 5;
+                starts.push(RunStart { recording, row, variables: encoded.variables.clone() });
+                row += second / STARTS_PER_SECOND;
             }
-            row += 2;
+            row += START_STRIDE;
         }
     }
     starts.chunks(LANES).flat_map(|starts| run_lanes(baked, subjects, starts, second)).collect()
@@ -44,18 +67,18 @@ pub(super) fn runs(baked: &Baked, subjects: &[ProbedSpecimen], recordings: &[Rec
 fn run_lanes(
     baked: &Baked,
     subjects: &[ProbedSpecimen],
-    starts: &[(&Recording, usize, Vec<f32>)],
+    starts: &[RunStart],
     steps: usize,
 ) -> Vec<CheckedRun> {
     let (mut batch, mut encoded, width) = (KernelBatch::default(), Encoded::default(), baked.width());
     baked.kernel.prepare(&mut batch, 0);
     let mut runs: Vec<CheckedRun> = starts.iter().map(|_| CheckedRun::default()).collect();
-    let mut variables: Vec<Vec<f32>> = starts.iter().map(|start| start.2.clone()).collect();
+    let mut variables: Vec<Vec<f32>> = starts.iter().map(|start| start.variables.clone()).collect();
     let mut truth = Vec::new();
     for step in 0..steps {
         let running =
-            || starts.iter().enumerate().filter(|(_, (recording, row, _))| row + step < recording.steps);
-        for (lane, (recording, row, _)) in running() {
+            || starts.iter().enumerate().filter(|(_, start)| start.row + step < start.recording.steps);
+        for (lane, RunStart { recording, row, .. }) in running() {
             let drives = recording.input(row + step);
             variables[lane][width..][..drives.len()].copy_from_slice(drives);
             let targets = batch.state.iter_mut().chain(&mut batch.input);
@@ -64,14 +87,14 @@ fn run_lanes(
             runs[lane].features.extend(baked.features(&mut encoded));
         }
         baked.kernel.step(&mut batch, starts.len());
-        for (lane, (recording, row, _)) in running() {
+        for (lane, RunStart { recording, row, .. }) in running() {
             variables[lane].iter_mut().zip(&batch.next).for_each(|(value, lanes)| *value = lanes.0[lane]);
             encoded.variables.clone_from(&variables[lane]);
             let specimen = subjects[recording.specimen].specimen;
             recording.deviation_from(*row, row + step + 1, &mut truth);
-            let (error, handover) = baked.miss(specimen, &truth, &mut encoded);
-            runs[lane].errors.push(error.into());
-            runs[lane].handover_errors.push(handover.into());
+            let miss = baked.miss(specimen, &truth, &mut encoded);
+            runs[lane].errors.push(miss.distance.into());
+            runs[lane].handover_errors.push(miss.with_speed.into());
         }
     }
     runs
@@ -81,19 +104,31 @@ fn run_lanes(
 /// one throughout its trusted region.
 pub(super) fn suits(baked: &Baked, subject: ProbedSpecimen, seed: u64) -> bool {
     const LEAST_LIVELY_RUNS: usize = 8;
+    /// A run is lively if it gets this far out in the region. Any model passes the gentler ones.
+    const LIVELY: f64 = 0.4 * TRUSTED_MARGIN;
+    /// One run in so many may miss the tolerance.
+    const RUNS_PER_MISS: usize = 10;
+    /// Together they must stay within 0.6 tolerances, since so few runs are a rough sample.
+    const MOST_MEAN_SQUARE: f64 = 0.36;
+    /// The shaking starts at a middling level, and seeks the one at which half of the runs start in the region.
+    const FIRST_LEVEL: f32 = 0.3;
+    const LIVELIER: f32 = 1.6;
+    const GENTLER: f32 = 0.6;
+    const MOST_EPISODES: usize = 24;
     let (conditions, region) = (&baked.conditions, &baked.model.region);
     let shaker = Shaker::new(subject.specimen, &conditions.influences, &conditions.idle);
-    let (mut random, mut level, mut errors) = (Random::new(seed), 0.3, Vec::new());
-    for _ in 0..24 {
+    let (mut random, mut level, mut errors) = (Random::new(seed), FIRST_LEVEL, Vec::new());
+    for _ in 0..MOST_EPISODES {
         let runs = runs(baked, &[subject], &shaker.episode(level, &mut random));
         let inside: Vec<_> = runs.iter().filter_map(|run| region.error_within(run)).collect();
-        let lively = inside.iter().filter(|(_, farthest)| *farthest > 0.4 * TRUSTED_MARGIN);
+        let lively = inside.iter().filter(|(_, farthest)| *farthest > LIVELY);
         errors.extend(lively.map(|(mean_square, _)| *mean_square));
         if errors.len() >= LEAST_LIVELY_RUNS {
             let misses = errors.iter().filter(|&&mean_square| mean_square > 1.0).count();
-            return 10 * misses <= errors.len() && errors.iter().sum::<f64>() <= 0.36 * errors.len() as f64;
+            return RUNS_PER_MISS * misses <= errors.len()
+                && errors.iter().sum::<f64>() <= MOST_MEAN_SQUARE * errors.len() as f64;
         }
-        level = (level * if 2 * inside.len() > runs.len() { 1.6 } else { 0.6 }).min(1.0);
+        level = (level * if 2 * inside.len() > runs.len() { LIVELIER } else { GENTLER }).min(1.0);
     }
     false
 }
@@ -114,10 +149,9 @@ impl<'a> Release<'a> {
         distance: f64,
     ) -> Option<Self> {
         let (mut encoded, mut best) = (Encoded::default(), None::<(f32, Self)>);
-        for (recording, row) in recordings
-            .iter()
-            .flat_map(|recording| (0..recording.steps).step_by(4).map(move |row| (recording, row)))
-        {
+        for (recording, row) in recordings.iter().flat_map(|recording| {
+            (0..recording.steps).step_by(RELEASE_STRIDE).map(move |row| (recording, row))
+        }) {
             let (subject, deviation) = (subjects[recording.specimen], recording.deviation(row));
             let release = Self { subject, deviation, distance: 0.0 };
             release.encode(baked, &mut encoded);
@@ -142,7 +176,7 @@ impl<'a> Release<'a> {
     /// Whether the model's swing dies down as the twin's does, or lasts as long.
     pub fn keeps_its_size(&self, baked: &Baked) -> bool {
         let specimen = self.subject.specimen;
-        let mut bench = specimen.bench(specimen.step, |index| self.deviation[index]);
+        let mut twin = specimen.start_twin(specimen.step, |index| self.deviation[index]);
         let (mut encoded, mut batch, mut deviation) =
             (Encoded::default(), KernelBatch::default(), Vec::new());
         self.encode(baked, &mut encoded);
@@ -153,8 +187,7 @@ impl<'a> Release<'a> {
             .chain(&mut batch.input)
             .zip(&encoded.variables)
             .for_each(|(lanes, &value)| lanes.0[0] = value);
-        // Whole swings, so that their phase does not matter.
-        let window = specimen.steps_in(25.0 / specimen.frequency());
+        let window = specimen.steps_in(WINDOW_RADIANS / specimen.frequency());
         let steps = specimen.steps_in(LONG_RUN).min(LONG_RUN_WORK / specimen.blueprint.bodies.len());
         for _ in 0..steps.div_ceil(window) {
             let (mut ours, mut theirs) = (Spread::default(), Spread::default());
@@ -165,17 +198,17 @@ impl<'a> Release<'a> {
                     return true;
                 }
                 std::mem::swap(&mut batch.state, &mut batch.next);
-                bench.coast();
-                bench.deviation(&mut deviation);
+                twin.coast();
+                twin.deviation(&mut deviation);
                 baked.encode(&deviation, &[], &[], &mut encoded);
                 ours.add(batch.state[..baked.first_rate()].iter().map(|mode| mode.0[0]));
                 theirs.add(encoded.variables[..baked.first_rate()].iter().copied());
             }
             let [ours, theirs] = [ours, theirs].map(|modes| modes.amplitude() * specimen.skeleton.size);
-            if (ours - theirs).abs() > LONG_RUN_ERROR * theirs + 0.25 * specimen.tolerance {
+            if (ours - theirs).abs() > LONG_RUN_ERROR * theirs + UNSEEN_SIZE_ERROR * specimen.tolerance {
                 return false;
             }
-            if ours.max(theirs) < 0.05 * specimen.tolerance {
+            if ours.max(theirs) < DIED_DOWN * specimen.tolerance {
                 break;
             }
         }
@@ -185,8 +218,8 @@ impl<'a> Release<'a> {
     /// The share by which the engine's step may change before its own motion changes visibly.
     pub fn leeway(&self) -> f32 {
         let specimen = self.subject.specimen;
-        let [mut coarse, mut fine] =
-            [1.0, 0.5].map(|share| specimen.bench(share * specimen.step, |index| self.deviation[index]));
+        let [mut coarse, mut fine] = [1.0, 1.0 - STEP_CHANGE]
+            .map(|share| specimen.start_twin(share * specimen.step, |index| self.deviation[index]));
         let steps = specimen.steps_in(1.0);
         let step = |_| {
             coarse.coast();
@@ -195,7 +228,7 @@ impl<'a> Release<'a> {
             coarse.distance_from(&fine.states).powi(2)
         };
         let difference = ((0..steps).map(step).sum::<f32>() / steps as f32).sqrt() / specimen.tolerance;
-        (0.5 * 0.4 / difference).min(0.75)
+        (STEP_CHANGE * STEP_ERROR / difference).min(MOST_LEEWAY)
     }
 }
 

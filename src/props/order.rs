@@ -9,7 +9,7 @@ use bevy::prelude::{info, warn};
 use super::cache;
 use crate::bake::Obstacle;
 use crate::bake::influences::{Influences, InputScale};
-use crate::bake::{Baked, CheckedModel, Specimen, bake, fit_to};
+use crate::bake::{Baked, CheckedModel, Specimen, bake, check_for};
 use crate::base::{Progress, limits};
 use crate::mechanism::blueprint::{Blueprint, Description};
 use crate::mechanism::twin::TwinMaker;
@@ -151,7 +151,7 @@ impl BakeOrder {
             let proven = proven.is_some_and(|proven| Arc::ptr_eq(proven, &specimen));
             let covers =
                 proven || model.conditions.influences.covers(&self.influences, specimen.negligible_push());
-            let checked = covers.then(|| fit_to(model, specimen, proven, self.settings.seed)).flatten();
+            let checked = covers.then(|| check_for(model, specimen, proven, self.settings.seed)).flatten();
             checked.map(|checked| pending.variant.settle(Ok(checked))).is_none()
         });
     }

@@ -15,12 +15,51 @@ use crate::mechanism::plane::BodyState;
 use crate::mechanism::skeleton::Skeleton;
 use crate::mechanism::twin::TwinMaker;
 
-/// Extra damping, and the seconds for which it is tried: strong for quick props, weak for slow ones.
-const SETTLING: [(f32, f32); 4] = [(6.0, 2.0), (3.0, 4.0), (1.5, 10.0), (0.6, 30.0)];
+/// Extra damping: strong for quick props, and then ever weaker for slow ones.
+const SETTLING: [SettlingStage; 4] = [
+    SettlingStage { damping: 6.0, rounds: 4 },
+    SettlingStage { damping: 3.0, rounds: 8 },
+    SettlingStage { damping: 1.5, rounds: 20 },
+    SettlingStage { damping: 0.6, rounds: 60 },
+];
+/// The seconds in a round of settling.
+const ROUND_SECONDS: f32 = 0.5;
+/// A round is calm if no body moves by more than the tolerance over this.
+const CALM_DIVISOR: f32 = 200.0;
+/// One calm round could be the turning point of a slow swing.
+const CALM_ROUNDS: usize = 2;
+/// The rest is a mean over this many seconds without extra damping: about one swing.
+const REST_SECONDS: f32 = 1.5;
+const REST_TRIES: usize = 8;
+/// It is at rest if it then stays within so many tolerances.
+const AT_REST: f32 = 0.25;
+/// The same on the last try. Some solvers never stop shivering, and a model's check decides whether that matters.
+const NEARLY_AT_REST: f32 = 2.0;
+/// A nudge is askew, so that it is along no axis of symmetry.
+const NUDGE_DIRECTION: Vec2 = Vec2::new(1.0, 0.7);
+/// It is a tolerance a second, and at most this share of the size, so that it picks no other rest.
+const STRONGEST_NUDGE: f32 = 0.05;
+/// The seconds that a fresh twin takes to start shivering.
+const SHIVER_ONSET: f32 = 0.5;
+/// The seconds that a motor gets to come up to speed.
+const SPIN_UP: f32 = 12.0;
 /// A motor that has not made two turns in this many seconds is taken to have stalled.
 const LONGEST_TURNS: f32 = 120.0;
 /// It shivers if its velocities at rest are this many tolerances a second off the way that it moves.
 const SHIVERS: f32 = 1.5;
+/// Compliance is measured with this share of its weight, which is gentle enough to be linear.
+const PROBING_PUSH: f32 = 0.05;
+/// In sizes a second squared. It stands in for the weight of a prop that has little or none.
+const LEAST_WEIGHT: f32 = 3.0;
+/// Long enough for most props to reach the far end of a swing.
+const PROBING_SECONDS: f32 = 1.25;
+/// Compliance is divided by, so even a rigid prop has some.
+const LEAST_COMPLIANCE: f32 = 1e-4;
+
+struct SettlingStage {
+    damping: f32,
+    rounds: usize,
+}
 
 impl Specimen {
     /// `start` holds the coordinates in which the game has the prop, which decide among its rests.
@@ -29,7 +68,7 @@ impl Specimen {
         start: &[f32],
         tolerance: f32,
         step: f32,
-        twin: TwinMaker,
+        make_twin: TwinMaker,
     ) -> Result<Self, Obstacle> {
         let skeleton = Skeleton::of(&blueprint);
         let input_scale = InputScale::new(&blueprint, skeleton.size);
@@ -44,15 +83,15 @@ impl Specimen {
             turning,
             compliance: 0.0,
             shivering: None,
-            twin,
+            make_twin,
         };
         specimen.settle()?;
         specimen.shivering = specimen.find_shivering();
         if specimen.shivering.is_some() {
             specimen.settle()?;
-            let mut bench = specimen.bench(step, |_| 0.0);
-            (0..specimen.steps_in(0.5)).for_each(|_| bench.coast());
-            let sample = bench.shiver_filter.shiver;
+            let mut twin = specimen.start_twin(step, |_| 0.0);
+            (0..specimen.steps_in(SHIVER_ONSET)).for_each(|_| twin.coast());
+            let sample = twin.shiver_filter.shiver;
             specimen.shivering.iter_mut().for_each(|shivering| shivering.sample.clone_from(&sample));
         }
         specimen.compliance = specimen.find_compliance();
@@ -70,20 +109,20 @@ impl Specimen {
 
     /// A nudge, lest it stay balanced on its head.
     fn nudged(&self) -> TwinRun<'_> {
-        let mut bench = self.bench(self.step, |_| 0.0);
-        let nudge = Vec2::new(1.0, 0.7) * self.tolerance.min(0.05 * self.skeleton.size);
-        bench.change_velocities(|(_, state)| (state.linear, state.angular) = (nudge, 0.0));
-        bench
+        let mut twin = self.start_twin(self.step, |_| 0.0);
+        let nudge = NUDGE_DIRECTION * self.tolerance.min(STRONGEST_NUDGE * self.skeleton.size);
+        twin.change_velocities(|_, state| (state.linear, state.angular) = (nudge, 0.0));
+        twin
     }
 
     fn find_shivering(&self) -> Option<Shivering> {
-        let mut bench = self.nudged();
-        let (substeps, steps) = (bench.twin.position_substeps()? as f32, self.steps_in(1.0));
-        (0..2 * steps).for_each(|_| bench.coast());
+        let mut twin = self.nudged();
+        let (substeps, steps) = (twin.engine.position_substeps()? as f32, self.steps_in(1.0));
+        (0..2 * steps).for_each(|_| twin.coast());
         let mismatch = |_| {
-            let before = bench.states.clone();
-            bench.coast();
-            let bodies = before.iter().zip(&bench.states).zip(&self.blueprint.bodies);
+            let before = twin.states.clone();
+            twin.coast();
+            let bodies = before.iter().zip(&twin.states).zip(&self.blueprint.bodies);
             let of = |((before, after), body): ((&BodyState, &BodyState), &Body)| {
                 (BodyState::between(before.pose, after.pose, self.step).angular - after.angular).abs()
                     * body.radius
@@ -95,36 +134,33 @@ impl Specimen {
     }
 
     fn find_rest(&self) -> Result<Vec<f32>, Obstacle> {
-        let mut bench = self.nudged();
-        let stages = SETTLING
-            .iter()
-            .flat_map(|&(damping, seconds)| std::iter::repeat_n(damping, (2.0 * seconds) as usize));
+        let mut twin = self.nudged();
+        let stages = SETTLING.iter().flat_map(|stage| std::iter::repeat_n(stage.damping, stage.rounds));
         let mut calm = 0;
         for damping in stages {
-            let before = bench.states.clone();
-            for _ in 0..self.steps_in(0.5) {
-                bench.coast();
+            let before = twin.states.clone();
+            for _ in 0..self.steps_in(ROUND_SECONDS) {
+                twin.coast();
                 let kept = (-damping * self.step).exp();
-                bench.change_velocities(|(_, state)| {
+                twin.change_velocities(|_, state| {
                     (state.linear, state.angular) = (kept * state.linear, kept * state.angular)
                 });
             }
-            calm = if bench.distance_from(&before) < self.tolerance / 200.0 { calm + 1 } else { 0 };
-            if calm == 2 {
+            calm = if twin.distance_from(&before) < self.tolerance / CALM_DIVISOR { calm + 1 } else { 0 };
+            if calm == CALM_ROUNDS {
                 break;
             }
         }
         // The extra damping changed how far the joints stretch, so it must settle once more.
-        for tries_left in (0..8).rev() {
-            let (before, mut mean, mut farthest) = (bench.states.clone(), Mean::default(), 0.0);
-            let steps = self.steps_in(1.5);
+        for tries_left in (0..REST_TRIES).rev() {
+            let (before, mut mean, mut farthest) = (twin.states.clone(), Mean::default(), 0.0);
+            let steps = self.steps_in(REST_SECONDS);
             for step in 0..steps {
-                bench.coast();
-                mean.add(&bench, (PI * (step as f32 + 0.5) / steps as f32).sin().powi(2));
-                farthest = bench.distance_from(&before).max(farthest);
+                twin.coast();
+                mean.add(&twin, (PI * (step as f32 + 0.5) / steps as f32).sin().powi(2));
+                farthest = twin.distance_from(&before).max(farthest);
             }
-            // Some solvers never stop shivering. Whether a model can ignore that, its check decides.
-            if farthest < self.tolerance * if tries_left > 0 { 0.25 } else { 2.0 } {
+            if farthest < self.tolerance * if tries_left > 0 { AT_REST } else { NEARLY_AT_REST } {
                 return Ok(mean.finish());
             }
         }
@@ -133,14 +169,14 @@ impl Specimen {
 
     /// The mean coordinates over whole turns, and the angles that turn. `None` if none does.
     fn find_cycle(&self) -> Option<(Vec<f32>, Vec<usize>)> {
-        let mut bench = self.bench(self.step, |_| 0.0);
-        (0..self.steps_in(12.0)).for_each(|_| bench.coast());
-        let (mut mean, mut turned) = (Mean::default(), vec![0.0; bench.states.len()]);
-        let mut angles: Vec<f32> = bench.states.iter().map(|state| state.pose.turn.angle()).collect();
+        let mut twin = self.start_twin(self.step, |_| 0.0);
+        (0..self.steps_in(SPIN_UP)).for_each(|_| twin.coast());
+        let (mut mean, mut turned) = (Mean::default(), vec![0.0; twin.states.len()]);
+        let mut angles: Vec<f32> = twin.states.iter().map(|state| state.pose.turn.angle()).collect();
         for _ in 0..self.steps_in(LONGEST_TURNS) {
-            bench.coast();
-            mean.add(&bench, 1.0);
-            for ((turned, angle), state) in turned.iter_mut().zip(&mut angles).zip(&bench.states) {
+            twin.coast();
+            mean.add(&twin, 1.0);
+            for ((turned, angle), state) in turned.iter_mut().zip(&mut angles).zip(&twin.states) {
                 let before = std::mem::replace(angle, state.pose.turn.angle());
                 *turned += wrap(*angle - before);
             }
@@ -160,12 +196,12 @@ impl Specimen {
 
     fn find_compliance(&self) -> f32 {
         let (size, bodies) = (self.skeleton.size, &self.blueprint.bodies);
-        let acceleration = 0.05 * self.blueprint.weight().max(3.0 * size);
+        let acceleration = PROBING_PUSH * self.blueprint.weight().max(LEAST_WEIGHT * size);
         let unit = self.blueprint.mean_mass() * size * (bodies.len() as f32).sqrt();
         let farthest = |direction: Vec2| {
             let push = |mass: f32| (direction * acceleration * mass / unit).extend(0.0).to_array();
             let forces: Vec<f32> = bodies.iter().flat_map(|body| push(body.mass)).collect();
-            let [mut pushed, mut alone] = [(); 2].map(|()| self.bench(self.step, |_| 0.0));
+            let [mut pushed, mut alone] = [(); 2].map(|()| self.start_twin(self.step, |_| 0.0));
             let step = |_| {
                 pushed.step(Vec2::ZERO, 0.0, &forces);
                 if !self.turning.is_empty() {
@@ -173,14 +209,14 @@ impl Specimen {
                 }
                 pushed.distance_from(&alone.states)
             };
-            (0..self.steps_in(1.25)).map(step).fold(0.0, f32::max)
+            (0..self.steps_in(PROBING_SECONDS)).map(step).fold(0.0, f32::max)
         };
         // A sudden push takes it twice as far as it will settle.
-        (0.5 * farthest(Vec2::X).max(farthest(Vec2::Y)) / acceleration).max(1e-4)
+        (0.5 * farthest(Vec2::X).max(farthest(Vec2::Y)) / acceleration).max(LEAST_COMPLIANCE)
     }
 }
 
-/// A weighted mean of a bench's coordinates.
+/// A weighted mean of a twin's coordinates.
 #[derive(Default)]
 struct Mean {
     first: Vec<f32>,
@@ -189,8 +225,8 @@ struct Mean {
 }
 
 impl Mean {
-    fn add(&mut self, bench: &TwinRun, weight: f32) {
-        let (skeleton, coordinates) = (&bench.specimen.skeleton, &bench.coordinates);
+    fn add(&mut self, twin: &TwinRun, weight: f32) {
+        let (skeleton, coordinates) = (&twin.specimen.skeleton, &twin.coordinates);
         if self.first.is_empty() {
             (self.first, self.sums) = (coordinates.clone(), vec![0.0; coordinates.len()]);
         }

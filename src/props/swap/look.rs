@@ -118,7 +118,7 @@ impl Look {
             return Err(LookResult::NotNow(Reason::Disturbed));
         }
         self.read_deviation(&mut known.shiver_history, &checked.specimen, &frame)?;
-        self.encode(&checked, &frame).inspect_err(|_| known.shiver_history.in_a_row = 0)?;
+        self.encode(&checked, &frame).inspect_err(|_| known.shiver_history.looks_in_a_row = 0)?;
         self.confirm_speeds(&mut known.shiver_history, &checked.specimen)?;
         self.check_unchanged::<E>(world, entity, known)?;
         self.park::<E>(world, entity, known, checked, frame)
@@ -260,16 +260,18 @@ impl Look {
         specimen: &Specimen,
         frame: &BodyState,
     ) -> Result<(), LookResult> {
-        let follows = std::mem::replace(&mut seen.last, self.now).wrapping_add(1) == self.now;
-        seen.in_a_row = if follows { seen.in_a_row.saturating_add(1) } else { 1 };
+        let follows = std::mem::replace(&mut seen.last_look, self.now).wrapping_add(1) == self.now;
+        seen.looks_in_a_row = if follows { seen.looks_in_a_row.saturating_add(1) } else { 1 };
         seen.shiver_filter.shiver.clear();
         specimen.read(
-            (frame, &self.seen.states),
-            (&mut seen.shiver_filter, self.pace.elapsed),
+            frame,
+            &self.seen.states,
+            &mut seen.shiver_filter,
+            self.pace.elapsed,
             &mut self.deviation,
         );
         specimen.subtract_rest(&mut self.deviation);
-        (seen.in_a_row > 1 || specimen.shivering.is_none()).then_some(()).ok_or(LookResult::Again)
+        (seen.looks_in_a_row > 1 || specimen.shivering.is_none()).then_some(()).ok_or(LookResult::Again)
     }
 
     /// And a third shows whether they were speeds, or the game had moved it in between.
@@ -278,7 +280,7 @@ impl Look {
             return Ok(());
         }
         let expected = std::mem::replace(&mut seen.expected, self.encoded.next.clone());
-        if seen.in_a_row < 3 {
+        if seen.looks_in_a_row < 3 {
             return Err(LookResult::Again);
         }
         let rates = expected.iter().zip(&self.encoded.variables).skip(expected.len() / 2);
