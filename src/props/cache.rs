@@ -19,6 +19,10 @@ const NOTES: &str = ".bake.ron";
 const MODEL: &str = ".model.ron";
 /// Of the models of one build, only this many of the newest are tried.
 const MOST_MODELS: usize = 16;
+/// The hex digits of a hash that go into a name: too many for a clash, and few enough for any file system.
+const NAME_DIGITS: usize = 16;
+/// Notes are laid out on lines down to this depth, which keeps a list of numbers on one.
+const NOTES_DEPTH: usize = 3;
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename = "Bake", deny_unknown_fields)]
@@ -31,7 +35,7 @@ struct Notes {
 pub(super) fn name_of(parts: &[&[u8]]) -> String {
     let mut hasher = blake3::Hasher::new();
     parts.iter().for_each(|part| _ = hasher.update(part));
-    hasher.finalize().to_hex()[..16].to_owned()
+    hasher.finalize().to_hex()[..NAME_DIGITS].to_owned()
 }
 
 /// The models of one build, oldest first.
@@ -80,7 +84,7 @@ pub(super) fn save(folder: &Path, build: &str, baked: &Baked) {
     let attempt = || -> Result<()> {
         let (mut model, mut notes) = (Vec::new(), Vec::new());
         let file = Notes { format: FORMAT.into(), version: VERSION, conditions: baked.conditions.clone() };
-        (baked.model.write(&mut model).and_then(|()| files::write_ron(&mut notes, &file, 3)))
+        (baked.model.write(&mut model).and_then(|()| files::write_ron(&mut notes, &file, NOTES_DEPTH)))
             .map_err(|error| Error::io("write", folder, error))?;
         // The notes go last, since they are what is looked for.
         let paths = paths(folder, &format!("{build}-{}", name_of(&[&model, &notes])));

@@ -11,23 +11,31 @@ use crate::bake::shiver::ShiverHistory;
 use crate::mechanism::blueprint::Description;
 use crate::mechanism::plane::{Force, Pose};
 
+/// A prop may take a few frames to be put together, so it is given up on only after so many failed looks.
+pub(super) const FAILURES_FORGIVEN: u32 = 8;
+/// An anchor's speed takes two looks, so no prop has said what it needs before then.
+const LEAST_LOOKS: u8 = 2;
+/// One that is still being edited after this many must not hold up a loading screen.
+const MOST_LOOKS: u8 = 16;
+
 /// A prop on physics is left alone until it is due, so that it costs next to nothing.
 #[derive(Component, Default)]
 pub(crate) struct SwapCandidate {
-    /// The ticks until the next look.
-    pub(super) wait: i32,
+    pub(super) ticks_to_look: i32,
     /// How many looks in a row have come to nothing.
     pub(super) failures: u32,
     pub(super) looks: u8,
-    pub(super) known: Option<Box<LastSurvey>>,
+    pub(super) last_survey: Option<Box<LastSurvey>>,
 }
 
 impl SwapCandidate {
     /// Whether the bakery has yet to hear what it needs.
     pub(super) fn is_new(&self) -> bool {
-        let is_unsettled =
-            |known: &LastSurvey| known.variant.is_none() && !known.requests.physics && self.failures < 8;
-        self.looks < 2 || (self.looks < 16 && self.known.as_deref().is_some_and(is_unsettled))
+        let is_unsettled = |survey: &LastSurvey| {
+            survey.variant.is_none() && !survey.requests.physics && self.failures < FAILURES_FORGIVEN
+        };
+        self.looks < LEAST_LOOKS
+            || (self.looks < MOST_LOOKS && self.last_survey.as_deref().is_some_and(is_unsettled))
     }
 }
 
@@ -49,8 +57,8 @@ pub(super) struct LastSurvey {
     /// Where its frame was, and at which tick.
     pub last_frame: Option<(Pose, u32)>,
     pub shiver_history: ShiverHistory,
-    /// How many looks in a row have found it meeting what none of its models knows.
-    pub unserved: u32,
+    /// In a row.
+    pub looks_without_model: u32,
     /// Whether it has been seen to swing while it waited for a model.
     pub has_swung: bool,
 }

@@ -17,9 +17,9 @@ pub(crate) struct UnseenTicks {
 }
 
 impl UnseenTicks {
-    pub fn new(scanned: Tick, wrote: Tick, now: Tick) -> Self {
-        let first = scanned.get().wrapping_add(1);
-        Self { first, count: now.get().wrapping_sub(first).wrapping_add(1), own: wrote.get() }
+    pub fn new(last_scan: Tick, last_write: Tick, now: Tick) -> Self {
+        let first = last_scan.get().wrapping_add(1);
+        Self { first, count: now.get().wrapping_sub(first).wrapping_add(1), own: last_write.get() }
     }
 
     #[cfg(feature = "rapier")]

@@ -17,7 +17,6 @@ pub(super) use member::Member;
 
 use super::parked::{Pace, Parked, ParkedId};
 use crate::bake::Baked;
-use crate::koopman::step::kernel::LANES;
 use crate::mechanism::skeleton::Link;
 use crate::surrogate::Reason;
 
@@ -27,9 +26,16 @@ const IN_STEP: f32 = 1e-3;
 #[derive(Resource, Default)]
 pub(crate) struct Crowds {
     crowds: Vec<Crowd>,
-    /// For each parked prop, its crowd and its place in that.
-    places: Vec<Option<(usize, usize)>>,
+    /// By parked prop.
+    places: Vec<Option<Place>>,
     scratch: Scratch,
+}
+
+#[derive(Clone, Copy)]
+struct Place {
+    crowd: usize,
+    block: usize,
+    lane: usize,
 }
 
 /// The props on one model.
@@ -60,7 +66,7 @@ impl ModelClock {
 }
 
 impl Crowds {
-    pub(super) fn insert(&mut self, member: Member, entry: &Arrival) {
+    pub(super) fn insert(&mut self, member: Member, arrival: &Arrival) {
         let baked = &member.checked.baked;
         let known = self.crowds.iter().position(|crowd| Arc::ptr_eq(&crowd.baked, baked));
         let index = known.unwrap_or_else(|| {
@@ -77,15 +83,15 @@ impl Crowds {
             crowd.blocks.len() - 1
         });
         let id = member.id;
-        let lane = crowd.blocks[block].fill_lane(member, entry, crowd.clock.share, &mut self.scratch);
+        let lane = crowd.blocks[block].fill_lane(member, arrival, crowd.clock.share, &mut self.scratch);
         self.places.resize(self.places.len().max(id + 1), None);
-        self.places[id] = Some((index, block * LANES + lane));
+        self.places[id] = Some(Place { crowd: index, block, lane });
     }
 
     pub(super) fn remove(&mut self, id: ParkedId) {
-        if let Some((crowd, place)) = self.places.get_mut(id).and_then(Option::take) {
+        if let Some(Place { crowd, block, lane }) = self.places.get_mut(id).and_then(Option::take) {
             let blocks = &mut self.crowds[crowd].blocks;
-            blocks[place / LANES].clear_lane(place % LANES);
+            blocks[block].clear_lane(lane);
             while blocks.pop_if(|block| block.is_empty()).is_some() {}
         }
     }
@@ -96,7 +102,7 @@ impl Crowds {
             crowd.planned = crowd.clock.after(pace.elapsed / crowd.baked.step());
             let is_in_step = crowd.planned.steps == 1 && crowd.planned.share == 1.0;
             for block in &mut crowd.blocks {
-                block.feel(&crowd.baked, (pace.elapsed, is_in_step), parked);
+                block.read_inputs(&crowd.baked, pace.elapsed, is_in_step, parked);
                 let (lanes, reason) = match crowd.baked.stands_in_at(pace.step) {
                     true => (
                         block.plan(&crowd.baked, crowd.planned.steps, &mut self.scratch),
@@ -116,12 +122,8 @@ impl Crowds {
                 if crowd.clock.steps > 0 {
                     block.take_planned_steps(crowd.clock.steps);
                 }
-                if block.pass(pace.elapsed, crowd.clock.share) {
-                    block.catch_up(
-                        (&crowd.baked, &crowd.links, crowd.clock.share),
-                        parked,
-                        &mut self.scratch,
-                    );
+                if block.advance_tick(pace.elapsed, crowd.clock.share) {
+                    block.catch_up(&crowd.baked, &crowd.links, crowd.clock.share, parked, &mut self.scratch);
                 }
             }
         }
@@ -130,9 +132,11 @@ impl Crowds {
     /// Brings the states of the props that are to wake up to date. Those that nobody sees may be behind.
     pub fn catch_up(&mut self, parked: &mut Parked) {
         for index in 0..parked.to_wake.len() {
-            let Some(&Some((crowd, place))) = self.places.get(parked.to_wake[index].0) else { continue };
+            let Some(&Some(Place { crowd, block, .. })) = self.places.get(parked.to_wake[index].0) else {
+                continue;
+            };
             let Crowd { baked, links, blocks, clock, .. } = &mut self.crowds[crowd];
-            blocks[place / LANES].catch_up((baked, links, clock.share), parked, &mut self.scratch);
+            blocks[block].catch_up(baked, links, clock.share, parked, &mut self.scratch);
         }
     }
 }

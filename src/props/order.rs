@@ -7,9 +7,8 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use bevy::prelude::{info, warn};
 
 use super::cache;
-use crate::bake::Obstacle;
 use crate::bake::influences::{Influences, InputScale};
-use crate::bake::{Baked, CheckedModel, Specimen, bake, check_for};
+use crate::bake::{Baked, CheckedModel, Obstacle, Specimen, bake, check_for};
 use crate::base::{Progress, limits};
 use crate::mechanism::blueprint::{Blueprint, Description};
 use crate::mechanism::twin::TwinMaker;
@@ -18,6 +17,8 @@ use crate::mechanism::twin::TwinMaker;
 const MOST_SPECIMENS: usize = 40;
 /// Their natural frequencies are within this factor of the typical one's.
 const ALIKE: f32 = 1.7;
+/// After a group proves too unlike, that factor is raised to this power, which more than halves its range.
+const NARROWING: f32 = 0.4;
 
 /// How a game wants its props baked.
 #[derive(Clone, Debug, Default)]
@@ -114,7 +115,7 @@ impl BakeOrder {
             if self.build_models.bakes as u64 >= limits::BAKES_PER_BUILD {
                 pending.drain(..).for_each(|pending| pending.variant.settle(Err(Obstacle::TooManyBakes)));
             } else if !self.bake_for(&mut pending, alike) {
-                alike = alike.powf(0.4);
+                alike = alike.powf(NARROWING);
             }
         }
         self.build_models
@@ -212,5 +213,6 @@ fn is_like(specimen: &Specimen, typical: &Specimen, alike: f32) -> bool {
     let within = |ratio: f32| (alike.recip()..=alike).contains(&ratio.sqrt());
     within(specimen.compliance / typical.compliance)
         && within(specimen.skeleton.size / typical.skeleton.size)
-        && (&specimen.skeleton.links, &specimen.turning) == (&typical.skeleton.links, &typical.turning)
+        && specimen.skeleton.links == typical.skeleton.links
+        && specimen.turning == typical.turning
 }

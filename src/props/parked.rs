@@ -10,8 +10,20 @@ use slab::Slab;
 use crate::mechanism::plane::{BodyState, Force, Pose};
 use crate::surrogate::Reason;
 
-/// A prop wakes this many ticks before it could be touched, and swaps only with twice the room.
+/// A prop wakes this many ticks before it could be touched.
 pub(crate) const TICKS_AHEAD: f32 = 2.0;
+/// It swaps only with this many times that room, lest it wake again at once.
+pub(crate) const MARGINS_TO_SWAP: f32 = 2.0;
+/// It looks at least so many margins around itself, so that one look lasts for several ticks.
+pub(crate) const MARGINS_IN_RANGE: f32 = 8.0;
+/// Even a still prop needs this share of the tolerance as room, since its model may start it moving.
+const LEAST_MARGIN: f32 = 0.25;
+/// Poses within this share of the tolerance differ only by rounding, as on their way through a `Transform`.
+pub(crate) const ROUNDING: f32 = 0.02;
+/// An anchor's turn is judged this many tolerances away from it: about the length of a prop.
+const ANCHOR_REACH: f32 = 100.0;
+/// A parked collider may be off its body by this share of the tolerance, which spares most moves.
+pub(crate) const COLLIDER_LAG: f32 = 0.5;
 
 /// What a prop's bodies do while the surrogate steps it.
 ///
@@ -77,7 +89,7 @@ pub(crate) struct ParkedProp {
     pub marks: Vec<Entity>,
     pub on_wake: OnWake,
     pub mode: WhileSwapped,
-    /// The error that nobody sees. Colliders may lag by half of it.
+    /// The error that nobody sees.
     pub tolerance: f32,
     /// Its places in [`Parked::states`] and [`Parked::forces`].
     pub bodies: Range<usize>,
@@ -126,12 +138,12 @@ impl ParkedProp {
 
     /// The room that it needs for the coming tick.
     pub fn margin(&self) -> f32 {
-        TICKS_AHEAD * self.travel + 0.25 * self.tolerance
+        TICKS_AHEAD * self.travel + LEAST_MARGIN * self.tolerance
     }
 
     /// Whether two poses of an anchor differ only by rounding.
     pub fn is_same_place(&self, first: Pose, second: Pose) -> bool {
-        first.distance(second, 100.0 * self.tolerance) <= 0.02 * self.tolerance
+        first.distance(second, ANCHOR_REACH * self.tolerance) <= ROUNDING * self.tolerance
     }
 
     /// Says where its first anchor will be after this tick.

@@ -76,34 +76,59 @@ impl Mount {
     }
 }
 
+/// Where a body is in the new order.
+#[derive(Clone, Copy, Default)]
+struct TreePlace {
+    index: usize,
+    depth: usize,
+}
+
+/// A joint that reaches a body which has no place yet.
+struct TreeStep {
+    order: JointOrder,
+    joint: usize,
+    body: usize,
+}
+
+/// The least joint is taken first. The fields count from the top.
+#[derive(PartialEq, PartialOrd)]
+struct JointOrder {
+    is_soft: bool,
+    depth: usize,
+    parent: usize,
+    point: [f32; 2],
+    rank: usize,
+}
+
 impl Survey {
     /// Orders the bodies from the anchors outwards, so that joint `i` holds body `i` to an anchor or
     /// an earlier body. `None` if some body hangs from no anchor.
     pub fn into_tree(mut self) -> Option<Self> {
         let (mut bodies, mut joints) = (Vec::new(), Vec::new());
-        // For each body, its place in the new order and its depth.
-        let mut placed: Vec<Option<(usize, usize)>> = vec![None; self.bodies.len()];
+        let mut placed: Vec<Option<TreePlace>> = vec![None; self.bodies.len()];
         while bodies.len() < self.bodies.len() {
             let steps = self.joints.iter().enumerate().flat_map(|joint| [(joint, 0), (joint, 1)]);
             let steps = steps.filter_map(|((index, joint), side)| {
                 let (from, body) = (joint.ends[side], joint.ends[1 - side].holder.body()?);
-                let (parent, depth, point) = match from.holder {
-                    Holder::Body(parent) => {
-                        placed[parent].map(|(place, depth)| (place, depth, from.frame.position))?
+                let (parent, point) = match from.holder {
+                    Holder::Body(parent) => (placed[parent]?, from.frame.position),
+                    Holder::Anchor(anchor) => {
+                        (TreePlace::default(), self.anchors[anchor].point_to_sort_by(from.frame))
                     }
-                    Holder::Anchor(anchor) => (0, 0, self.anchors[anchor].point_to_sort_by(from.frame)),
                 };
-                let is_soft = !joint.axes[X].locked && !joint.axes[Y].locked;
-                placed[body].is_none().then_some((
-                    (is_soft, depth, parent, point.x, point.y, joint.rank),
-                    index,
-                    body,
-                ))
+                let order = JointOrder {
+                    is_soft: !joint.axes[X].locked && !joint.axes[Y].locked,
+                    depth: parent.depth,
+                    parent: parent.index,
+                    point: point.to_array(),
+                    rank: joint.rank,
+                };
+                placed[body].is_none().then_some(TreeStep { order, joint: index, body })
             });
-            let (key, joint, body) = steps.reduce(|best, step| if step.0 < best.0 { step } else { best })?;
-            placed[body] = Some((bodies.len(), key.1 + 1));
-            bodies.push(body);
-            joints.push(self.joints.swap_remove(joint));
+            let next = steps.reduce(|best, step| if step.order < best.order { step } else { best })?;
+            placed[next.body] = Some(TreePlace { index: bodies.len(), depth: next.order.depth + 1 });
+            bodies.push(next.body);
+            joints.push(self.joints.swap_remove(next.joint));
         }
         let first_anchor = joints[0].ends.iter().find_map(|end| match end.holder {
             Holder::Anchor(anchor) => Some(anchor),
@@ -111,7 +136,7 @@ impl Survey {
         })?;
         for end in joints.iter_mut().chain(&mut self.joints).flat_map(|joint| &mut joint.ends) {
             end.holder = match end.holder {
-                Holder::Body(body) => Holder::Body(placed[body]?.0),
+                Holder::Body(body) => Holder::Body(placed[body]?.index),
                 Holder::Anchor(0) => Holder::Anchor(first_anchor),
                 Holder::Anchor(anchor) => Holder::Anchor(if anchor == first_anchor { 0 } else { anchor }),
             };

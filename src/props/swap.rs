@@ -10,7 +10,7 @@ use look::{Look, LookResult};
 
 use super::approximate::Approximate;
 use super::bakery::Bakery;
-use super::candidate::{Requests, SwapCandidate};
+use super::candidate::{FAILURES_FORGIVEN, Requests, SwapCandidate};
 use super::changes::UnseenTicks;
 use super::crowd::Crowds;
 use super::engine::Engine;
@@ -20,9 +20,19 @@ use crate::bake::STEPS_AFTER_KICK;
 use crate::surrogate::{Backend, Backoff, OnPhysics, OnSurrogate, Reason, SurrogateStatus};
 
 /// A swap and its return cost about as much as a few ticks in the engine, and must not come oftener.
-const PATIENCE: Backoff = Backoff { least: STEPS_AFTER_KICK as u32, worthwhile: 24 };
-/// The bodies that are looked at in one tick: this many, or this share of those that wait.
-const BUDGET: (usize, usize) = (192, 24);
+const BACKOFF: Backoff = Backoff { least: STEPS_AFTER_KICK as u32, worthwhile: 24 };
+/// So many bodies are looked at in one tick, which keeps looking to a small part of a frame.
+const LEAST_BUDGET: usize = 192;
+/// Or more, if those that are due would otherwise take longer than this many ticks.
+const TICKS_TO_LOOK_AT_ALL: usize = 24;
+/// A guess at the bodies of a prop that has not been surveyed.
+const USUAL_BODIES: usize = 4;
+/// The most ticks between looks, by how soon the answer may change.
+const LONGEST_WAIT_FOR_NOW: u32 = 12;
+const LONGEST_WAIT_OF_FOLLOWER: u32 = 64;
+const LONGEST_WAIT_IF_REFUSED: u32 = 256;
+/// The wait grows with the square of the failures, and by this many has passed all of those.
+const MOST_FAILURES_COUNTED: u32 = 64;
 
 type Marks = (Entity, Ref<'static, Approximate>, Ref<'static, Backend>, Ref<'static, WhileSwapped>);
 
@@ -30,10 +40,22 @@ type Marks = (Entity, Ref<'static, Approximate>, Ref<'static, Backend>, Ref<'sta
 pub(crate) struct Swapping {
     candidates: QueryState<(Entity, &'static mut SwapCandidate), (With<Approximate>, OnPhysics)>,
     marks: QueryState<Marks>,
-    due: Vec<(i32, Entity, usize)>,
+    due: Vec<DueProp>,
     look: Look,
-    /// A step of the engine's, and the ticks for which it has hardly changed.
-    steady: Option<(f32, u32)>,
+    steady: Option<SteadyStep>,
+}
+
+struct DueProp {
+    entity: Entity,
+    ticks_to_look: i32,
+    bodies: usize,
+}
+
+/// A step of the engine's, and the ticks for which it has hardly changed.
+#[derive(Clone, Copy)]
+struct SteadyStep {
+    step: f32,
+    ticks: u32,
 }
 
 pub(crate) fn install<E: Engine>(app: &mut App, settings: Settings) {
@@ -103,16 +125,16 @@ pub(crate) fn notice(world: &mut World, since: UnseenTicks) {
     for entity in changed {
         let id = world.get::<Part>(entity).and_then(|part| part.prop());
         let leader = id.map_or(entity, |id| world.resource::<Parked>().props[id].owner);
-        let known = world.get::<SwapCandidate>(leader).and_then(|candidate| candidate.known.as_ref());
-        if known.is_some_and(|known| {
-            known.marks.contains(&entity) && requests(world, &known.marks) == Some(known.requests)
+        let survey = world.get::<SwapCandidate>(leader).and_then(|candidate| candidate.last_survey.as_ref());
+        if survey.is_some_and(|survey| {
+            survey.marks.contains(&entity) && requests(world, &survey.marks) == Some(survey.requests)
         }) {
             continue;
         }
         world.resource_mut::<Parked>().to_wake.extend(id.map(|id| (id, Reason::Requested)));
         if let Some(mut candidate) = world.get_mut::<SwapCandidate>(leader) {
-            candidate.wait = 0;
-            candidate.known.iter_mut().for_each(|known| known.is_stale = true);
+            candidate.ticks_to_look = 0;
+            candidate.last_survey.iter_mut().for_each(|survey| survey.is_stale = true);
         }
     }
 }
@@ -139,20 +161,19 @@ pub(crate) fn swap_in<E: Engine>(world: &mut World, pace: Pace) {
         let mut has_arrivals = false;
         for (entity, mut candidate) in candidates.iter_mut(world) {
             let candidate = candidate.bypass_change_detection();
-            candidate.wait = candidate.wait.saturating_sub(1);
-            has_arrivals |= candidate.wait > 0 && candidate.is_new();
-            if candidate.wait <= 0 {
-                due.push((
-                    candidate.wait,
-                    entity,
-                    candidate.known.as_ref().map_or(4, |known| known.members.bodies.len()),
-                ));
+            candidate.ticks_to_look = candidate.ticks_to_look.saturating_sub(1);
+            has_arrivals |= candidate.ticks_to_look > 0 && candidate.is_new();
+            if candidate.ticks_to_look <= 0 {
+                let bodies =
+                    candidate.last_survey.as_ref().map_or(USUAL_BODIES, |survey| survey.members.bodies.len());
+                due.push(DueProp { entity, ticks_to_look: candidate.ticks_to_look, bodies });
             }
         }
-        let mut budget = BUDGET.0.max(due.iter().map(|(.., bodies)| bodies).sum::<usize>() / BUDGET.1);
-        due.sort_unstable_by_key(|&(wait, entity, _)| (wait, entity.index_u32()));
+        let mut budget =
+            LEAST_BUDGET.max(due.iter().map(|prop| prop.bodies).sum::<usize>() / TICKS_TO_LOOK_AT_ALL);
+        due.sort_unstable_by_key(|prop| (prop.ticks_to_look, prop.entity.index_u32()));
         look.begin(pace, is_steady(steady, pace.step), world.resource::<Bakery>().ticks());
-        for &(_, entity, _) in due.iter() {
+        for &DueProp { entity, .. } in due.iter() {
             let Some(mut candidate) = world.get_mut::<SwapCandidate>(entity) else { continue };
             if budget == 0 {
                 has_arrivals |= candidate.is_new();
@@ -171,20 +192,22 @@ pub(crate) fn swap_in<E: Engine>(world: &mut World, pace: Pace) {
 }
 
 /// A step that is still changing, as while slow motion sets in, is not worth a bake.
-fn is_steady(steady: &mut Option<(f32, u32)>, step: f32) -> bool {
+fn is_steady(steady: &mut Option<SteadyStep>, step: f32) -> bool {
     const TICKS: u32 = 24;
+    /// Just under one rounding of `UsualStep`, so that only jitter passes for the same step.
+    const JITTER: f32 = 0.04;
     *steady = match *steady {
-        None => (step > 0.0).then_some((step, TICKS)),
-        Some((known, ticks)) if (step - known).abs() <= 0.04 * known => {
-            Some((known, ticks.saturating_add(1)))
+        None => (step > 0.0).then_some(SteadyStep { step, ticks: TICKS }),
+        Some(known) if (step - known.step).abs() <= JITTER * known.step => {
+            Some(SteadyStep { ticks: known.ticks.saturating_add(1), ..known })
         }
-        Some(_) => Some((step, 0)),
+        Some(_) => Some(SteadyStep { step, ticks: 0 }),
     };
-    steady.is_some_and(|(_, ticks)| ticks >= TICKS)
+    steady.is_some_and(|known| known.ticks >= TICKS)
 }
 
 fn apply(world: &mut World, entity: Entity, candidate: &mut SwapCandidate, verdict: LookResult) {
-    let marks = candidate.known.as_ref().map_or(std::slice::from_ref(&entity), |known| &known.marks);
+    let marks = candidate.last_survey.as_ref().map_or(std::slice::from_ref(&entity), |survey| &survey.marks);
     let now = world.resource::<Bakery>().ticks();
     let (reason, longest) = match verdict {
         LookResult::Parked => {
@@ -192,21 +215,20 @@ fn apply(world: &mut World, entity: Entity, candidate: &mut SwapCandidate, verdi
             return marks.iter().for_each(|&mark| SurrogateStatus::enter(world, mark, now));
         }
         // Ahead of all that wait, or with many of those it would never get two looks in a row.
-        LookResult::Again => return candidate.wait = i32::MIN,
-        LookResult::Follows => (None, 64),
-        LookResult::NotNow(reason) => (Some(reason), 12),
+        LookResult::Again => return candidate.ticks_to_look = i32::MIN,
+        LookResult::Follows => (None, LONGEST_WAIT_OF_FOLLOWER),
+        LookResult::NotNow(reason) => (Some(reason), LONGEST_WAIT_FOR_NOW),
         LookResult::Never(obstacle) => {
-            // A prop may take a few frames to be put together.
-            if candidate.failures == 8 {
+            if candidate.failures == FAILURES_FORGIVEN {
                 world.resource_mut::<Bakery>().warn_once(entity, obstacle.to_string());
             }
-            (Some(Reason::Refused(obstacle.to_string())), 256)
+            (Some(Reason::Refused(obstacle.to_string())), LONGEST_WAIT_IF_REFUSED)
         }
     };
     candidate.failures = candidate.failures.saturating_add(1);
+    let wait = (1 + candidate.failures.min(MOST_FAILURES_COUNTED).pow(2) / 4).min(longest);
     // Spread out, so that props which were spawned together are not all looked at together.
-    let wait = (1 + candidate.failures.min(64).pow(2) / 4).min(longest);
-    candidate.wait = (wait + entity.index_u32() % (1 + wait / 3)) as i32;
+    candidate.ticks_to_look = (wait + entity.index_u32() % (1 + wait / 3)) as i32;
     for (&mark, reason) in marks.iter().flat_map(|mark| reason.iter().map(move |reason| (mark, reason))) {
         world
             .get_mut::<SurrogateStatus>(mark)
@@ -219,9 +241,9 @@ fn on_wake(world: &mut World, id: usize, prop: &ParkedProp, reason: Reason) {
     world.resource_mut::<Crowds>().remove(id);
     let (now, mut wait) = (world.resource::<Bakery>().ticks(), 0);
     for &mark in &prop.marks {
-        wait = wait.max(SurrogateStatus::leave(world, mark, reason.clone(), now, PATIENCE));
+        wait = wait.max(SurrogateStatus::leave(world, mark, reason.clone(), now, BACKOFF));
     }
     if let Some(mut candidate) = world.get_mut::<SwapCandidate>(prop.owner) {
-        candidate.wait = wait as i32;
+        candidate.ticks_to_look = wait as i32;
     }
 }

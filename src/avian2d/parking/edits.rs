@@ -10,7 +10,7 @@ use super::state::ParkingState;
 use crate::avian2d::convert::is_same_rotation;
 use crate::avian2d::joints::AnyJoint;
 use crate::props::changes::{Change, PartsWith, Scan, UnseenTicks, any_change_of};
-use crate::props::parked::{Parked, ParkedId, Part};
+use crate::props::parked::{Parked, ParkedId, Part, ROUNDING};
 use crate::surrogate::Reason;
 
 any_change_of!(OfBodies: mass: ComputedMass, inertia: ComputedAngularInertia, center: ComputedCenterOfMass,
@@ -87,7 +87,7 @@ impl Edits<'_, '_> {
         let (parking, parked) = (self.world.resource::<ParkingState>(), self.world.resource::<Parked>());
         let body = |change: Change| change.body.map(|body| &parking.bodies[body]);
         // A pose is rounded on its way through the `Transform` of a child.
-        let rounding = |change: Change| 0.02 * parked.props[change.prop].tolerance;
+        let rounding = |change: Change| ROUNDING * parked.props[change.prop].tolerance;
         scan.of(&self.poses.0, |change, position| {
             body(change).is_some_and(|body| body.shown.pose.position.distance(position.0) > rounding(change))
         });

@@ -9,7 +9,7 @@ use super::state::{ParkingRecord, ParkingState};
 use crate::avian2d::convert::{rotation_of, solver_settings, state_of};
 use crate::mechanism::blueprint::Mobility;
 use crate::mechanism::plane::{BodyState, Pose, Turn};
-use crate::props::parked::{Parked, ParkedProp};
+use crate::props::parked::{MARGINS_IN_RANGE, Parked, ParkedProp};
 use crate::surrogate::Reason;
 
 /// Avian says nothing of a fixed collider that moves only a little, so one that is near is looked at this
@@ -155,7 +155,7 @@ pub(super) fn look_around(
         (record.slack, record.patience) = (f32::INFINITY, u32::MAX);
         return;
     };
-    let range = bounds.size().max_element().max(8.0 * prop.margin());
+    let range = bounds.size().max_element().max(MARGINS_IN_RANGE * prop.margin());
     (record.slack, record.bounds, record.patience) = (range, bounds.grow(Vec2::splat(range)), u32::MAX);
     let trees = world.resource::<ColliderTrees>();
     for tree in [&trees.static_tree, &trees.standalone_tree] {

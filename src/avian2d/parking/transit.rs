@@ -16,7 +16,9 @@ use crate::avian2d::survey::joints_of;
 use crate::mechanism::blueprint::Mobility;
 use crate::mechanism::plane::{BodyState, Pose};
 use crate::props::engine::Observation;
-use crate::props::parked::{Parked, ParkedId, ParkedProp, Part, WhileSwapped};
+use crate::props::parked::{
+    COLLIDER_LAG, MARGINS_TO_SWAP, Parked, ParkedId, ParkedProp, Part, ROUNDING, WhileSwapped,
+};
 use crate::props::survey::Members;
 use crate::props::swap;
 use crate::surrogate::{Announcements, Reason};
@@ -29,15 +31,16 @@ pub(in crate::avian2d) fn park(
     let mut seen = Observation::default();
     observe(world, members, &mut seen).ok_or(Reason::Disturbed)?;
     let mut record = ParkingRecord::of(world, members, &prop, seen.anchor).ok_or(Reason::Disturbed)?;
-    let body =
-        |(&entity, &state): (&Entity, &BodyState)| ParkedBody::of(world, entity, state, 0.5 * prop.tolerance);
+    let body = |(&entity, &state): (&Entity, &BodyState)| {
+        ParkedBody::of(world, entity, state, COLLIDER_LAG * prop.tolerance)
+    };
     let bodies: Vec<ParkedBody> = members.bodies.iter().zip(&seen.states).map(body).collect();
     let fastest = bodies.iter().map(|body| body.shown.speed(body.radius)).fold(0.0, f32::max);
     (prop.anchor, prop.travel) = (seen.anchor, fastest * world.resource::<ParkingState>().pace.elapsed);
     if !record.is_solid {
         look_around(world, &mut record, &prop, &seen.states);
     }
-    if record.slack < 2.0 * prop.margin() || record.is_touched(world) {
+    if record.slack < MARGINS_TO_SWAP * prop.margin() || record.is_touched(world) {
         return Err(Reason::Contact);
     }
     let id = world.resource_mut::<Parked>().insert(prop, &seen.states, &seen.forces);
@@ -238,7 +241,7 @@ fn hand_over(body: &mut EntityWorldMut, (shown, state): (BodyState, BodyState), 
     let motion = body
         .get_components_mut::<(&mut Position, &mut Rotation, &mut LinearVelocity, &mut AngularVelocity)>();
     if let Ok((mut position, mut rotation, mut linear, mut angular)) = motion {
-        if position.0.distance(shown.pose.position) <= 0.02 * tolerance {
+        if position.0.distance(shown.pose.position) <= ROUNDING * tolerance {
             position.0 = state.pose.position;
         }
         if is_same_rotation(&rotation, shown.pose.turn) {

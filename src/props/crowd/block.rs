@@ -15,17 +15,27 @@ use crate::props::parked::{Parked, ParkedId};
 use crate::props::posing::{BodyPoser, set_lane};
 use crate::surrogate::Reason;
 
-/// What the modes missed at the swap dies away at this rate a second, and is gone after the second.
-const FADING: (f32, f32) = (8.0, 1.25);
+/// What the modes missed at the swap dies away at this rate a second: as fast as a stiff mode would.
+const FADING_RATE: f32 = 8.0;
+/// After this many seconds it is below rounding.
+const FADING_SECONDS: f32 = 1.25;
+/// It is cut off here, before it becomes subnormal and slow.
+const LEAST_RESIDUAL: f32 = 1e-9;
 /// A prop that is slower than this many tolerances a second is calm. One that is also near its rest
 /// is eased into it.
 const CALM: f32 = 0.5;
 const NEAR_REST: f32 = 0.1;
 const EASING: std::ops::Range<f32> = 0.4..0.8;
 /// Away from its rest, as in a steady wind, a prop must be this slow for so many seconds to stop.
-const STILL: (f32, f32) = (0.01, 2.0);
+const STILL_SPEED: f32 = 0.01;
+const STILL_SECONDS: f32 = 2.0;
+/// A model may have a rest of its own. After half of those seconds, one within so many tolerances counts too.
+const NEAR_OWN_REST: f32 = 1.0;
 /// Bodies that nobody sees are placed only this often, in seconds, to keep them out of the fixed world.
-const UNSEEN: f32 = 0.09;
+const UNSEEN_PERIOD: f32 = 0.09;
+/// The two ends of a step.
+const BEFORE: usize = 0;
+const AFTER: usize = 1;
 /// A prop as it leaves the engine.
 pub(in crate::props) struct Arrival<'a> {
     pub encoded: &'a Encoded,
@@ -58,16 +68,15 @@ pub(super) struct Block {
     ids: [ParkedId; LANES],
     occupied: LaneMask,
     moving: LaneMask,
-    /// Those that something has acted on since they were last placed.
-    stirred: LaneMask,
+    /// Since they were last placed.
+    acted_on: LaneMask,
     /// The lanes whose bodies the game sees.
     shown: LaneMask,
-    /// Those whose anchors can move.
-    anchored_loosely: LaneMask,
+    on_movable_anchor: LaneMask,
     /// Those that shiver, whose rates are the mean over the last step and so lag by half of it.
     lagging: LaneMask,
     /// The seconds by which its bodies' states are behind.
-    unposed: f32,
+    seconds_unposed: f32,
     /// The state before and after the model's last step, and the same for its planned one.
     states: [Vec<Lanes>; 2],
     planned: [Vec<Lanes>; 2],
@@ -77,8 +86,7 @@ pub(super) struct Block {
     rest: Vec<Lanes>,
     /// What the modes missed at the swap. It is added to the poses, so that they do not jump.
     residual: Vec<Lanes>,
-    /// The seconds for which some residual still matters.
-    fading: f32,
+    fading_seconds_left: f32,
     stops: Stops,
     pushes: Pushes,
     frames: Box<BodyLanes<LANES>>,
@@ -95,18 +103,18 @@ impl Block {
             ids: [0; LANES],
             occupied: LaneMask::NONE,
             moving: LaneMask::NONE,
-            stirred: LaneMask::NONE,
+            acted_on: LaneMask::NONE,
             shown: LaneMask::NONE,
-            anchored_loosely: LaneMask::NONE,
+            on_movable_anchor: LaneMask::NONE,
             lagging: LaneMask::NONE,
-            unposed: 0.0,
+            seconds_unposed: 0.0,
             states: [state.clone(), state.clone()],
             planned: [state.clone(), state],
             last_inputs: inputs.clone(),
             inputs,
             rest: vec![ZERO; layout.rows()],
             residual: vec![ZERO; layout.rows()],
-            fading: 0.0,
+            fading_seconds_left: 0.0,
             stops: Stops::default(),
             pushes: Pushes::new(layout),
             frames: Box::new(BodyLanes::ZERO),
@@ -131,10 +139,16 @@ impl Block {
     }
 
     /// `share` is how far the engine is through the model's step.
-    pub fn fill_lane(&mut self, member: Member, entry: &Arrival, share: f32, scratch: &mut Scratch) -> usize {
+    pub fn fill_lane(
+        &mut self,
+        member: Member,
+        arrival: &Arrival,
+        share: f32,
+        scratch: &mut Scratch,
+    ) -> usize {
         let lane = self.occupied.first_free();
         let CheckedModel { baked, specimen, .. } = &*member.checked;
-        let (state, inputs) = entry.encoded.variables.split_at(baked.width());
+        let (state, inputs) = arrival.encoded.variables.split_at(baked.width());
         self.states.iter_mut().for_each(|rows| set_lane(rows, lane, state.iter().copied()));
         set_lane(&mut self.inputs, lane, inputs.iter().copied());
         set_lane(&mut self.last_inputs, lane, inputs.iter().copied());
@@ -150,28 +164,28 @@ impl Block {
             }
         }
         set_lane(&mut self.rest, lane, specimen.rest.iter().copied());
-        if !entry.shiver.is_empty() {
+        if !arrival.shiver.is_empty() {
             // The lag looks like shiver, but changes with the swing, so it must not be held.
-            let held = entry.shiver.iter().zip(baked.half_step_of_rates(entry.encoded));
+            let held = arrival.shiver.iter().zip(baked.half_step_of_rates(arrival.encoded));
             self.rest.iter_mut().zip(held).for_each(|(rest, (shiver, lag))| rest.0[lane] += shiver - lag);
         }
-        self.lagging.set(lane, !entry.shiver.is_empty());
-        baked.conditions.idle.iter().for_each(|&angle| self.rest[angle].0[lane] += entry.deviation[angle]);
+        self.lagging.set(lane, !arrival.shiver.is_empty());
+        baked.conditions.idle.iter().for_each(|&angle| self.rest[angle].0[lane] += arrival.deviation[angle]);
         set_lane(
             &mut self.residual,
             lane,
-            entry.deviation.iter().zip(&entry.encoded.decoded).map(|(truth, shown)| truth - shown),
+            arrival.deviation.iter().zip(&arrival.encoded.decoded).map(|(truth, shown)| truth - shown),
         );
-        self.poser.fill_lane(lane, &specimen.skeleton.measures, entry.states);
+        self.poser.fill_lane(lane, &specimen.skeleton.measures, arrival.states);
         self.frames.set(lane, &member.frame);
-        self.pushes.fill_lane(lane, specimen, entry.forces);
+        self.pushes.fill_lane(lane, specimen, arrival.forces);
         self.stops.fill_lane(lane, &member.checked.stops, baked.width());
         self.ids[lane] = member.id;
-        self.fading = FADING.1;
+        self.fading_seconds_left = FADING_SECONDS;
         self.occupied.set(lane, true);
-        self.shown.set(lane, entry.is_shown);
-        self.moving.add_if(lane, !entry.asleep);
-        self.anchored_loosely.set(lane, specimen.blueprint.anchor != Mobility::Fixed);
+        self.shown.set(lane, arrival.is_shown);
+        self.moving.add_if(lane, !arrival.asleep);
+        self.on_movable_anchor.set(lane, specimen.blueprint.anchor != Mobility::Fixed);
         self.members[lane] = Some(member);
         lane
     }
@@ -184,30 +198,30 @@ impl Block {
 
     /// Takes the coming tick's inputs from the anchors and forces, and queues a wake for any prop that meets
     /// what the model has no input for.
-    pub fn feel(&mut self, baked: &Baked, (elapsed, is_in_step): (f32, bool), parked: &mut Parked) {
+    pub fn read_inputs(&mut self, baked: &Baked, elapsed: f32, is_in_step: bool, parked: &mut Parked) {
         let influences = &baked.conditions.influences;
-        let mut stirred = LaneMask::NONE;
+        let mut acted_on = LaneMask::NONE;
         let mut turned = LaneMask::NONE;
         let mut unknown = LaneMask::NONE;
         for lane in self.occupied.iter() {
             let prop = &mut parked.props[self.ids[lane]];
             if std::mem::take(&mut prop.pushed) {
                 self.pushes.set(lane, &parked.forces[prop.bodies.clone()]);
-                stirred.set(lane, true);
+                acted_on.set(lane, true);
             }
         }
-        let pushed = stirred;
-        for lane in (self.occupied & self.anchored_loosely).iter() {
+        let pushed = acted_on;
+        for lane in (self.occupied & self.on_movable_anchor).iter() {
             let Some(member) = &mut self.members[lane] else { continue };
             let next = member.mount.frame(parked.props[member.id].anchor);
             member.next_frame = BodyState::between(member.frame.pose, next, elapsed);
-            member.felt.pose = member.frame.pose;
+            member.model_frame.pose = member.frame.pose;
             let (scale, set) = (&member.checked.specimen.input_scale, |input: usize, value| {
                 self.inputs[input].0[lane] = value
             });
-            let is_known = influences.anchor_inputs(scale, &member.felt, &member.next_frame, set)
+            let is_known = influences.anchor_inputs(scale, &member.model_frame, &member.next_frame, set)
                 && (is_in_step || !member.is_jolted(baked.step()));
-            stirred.add_if(lane, member.next_frame != member.felt);
+            acted_on.add_if(lane, member.next_frame != member.model_frame);
             turned.add_if(lane, member.frame.angular != 0.0);
             unknown.add_if(lane, !is_known);
         }
@@ -220,16 +234,16 @@ impl Block {
             unknown |= unexplained & (pushed | turned);
         }
         parked.to_wake.extend(self.ids(unknown).map(|id| (id, Reason::Disturbed)));
-        if !(stirred & !self.moving).is_empty() {
-            self.fading = FADING.1;
+        if !(acted_on & !self.moving).is_empty() {
+            self.fading_seconds_left = FADING_SECONDS;
         }
-        self.moving |= stirred & !unknown;
-        self.stirred |= stirred;
+        self.moving |= acted_on & !unknown;
+        self.acted_on |= acted_on;
     }
 
     fn load(&self, baked: &Baked, batch: &mut KernelBatch) {
         baked.kernel.prepare(batch, 0);
-        batch.state.copy_from_slice(&self.states[1]);
+        batch.state.copy_from_slice(&self.states[AFTER]);
         batch.input[..self.inputs.len()].copy_from_slice(&self.inputs);
     }
 
@@ -248,8 +262,8 @@ impl Block {
             baked.kernel.step(batch, self.moving.end());
             untrusted |= LaneMask::from_bits(batch.untrusted()) | self.stops.passed(&batch.next);
         }
-        std::mem::swap(&mut self.planned[0], &mut batch.state);
-        std::mem::swap(&mut self.planned[1], &mut batch.next);
+        std::mem::swap(&mut self.planned[BEFORE], &mut batch.state);
+        std::mem::swap(&mut self.planned[AFTER], &mut batch.next);
         untrusted & self.moving
     }
 
@@ -261,49 +275,57 @@ impl Block {
             // What an empty lane runs into could be slow to compute with.
             (!self.occupied).iter().for_each(|lane| rows.0[lane] = 0.0);
         }
-        (self.moving & self.anchored_loosely).iter().for_each(|lane| {
+        (self.moving & self.on_movable_anchor).iter().for_each(|lane| {
             self.members[lane].iter_mut().for_each(|member| {
-                member.felt_earlier = if steps > 1 { member.next_frame } else { member.felt };
-                member.felt = member.next_frame;
+                member.earlier_model_frame = if steps > 1 { member.next_frame } else { member.model_frame };
+                member.model_frame = member.next_frame;
             })
         });
     }
 
     /// Lets a tick pass, and returns whether the bodies should be placed now.
-    pub fn pass(&mut self, elapsed: f32, share: f32) -> bool {
+    pub fn advance_tick(&mut self, elapsed: f32, share: f32) -> bool {
         let mut is_carried = false;
-        for lane in (self.moving & self.anchored_loosely).iter() {
+        for lane in (self.moving & self.on_movable_anchor).iter() {
             let Some(member) = &mut self.members[lane] else { continue };
             is_carried |= std::mem::replace(&mut member.frame, member.next_frame) != member.next_frame;
             self.frames.set(lane, &member.frame_at(share));
         }
         self.last_inputs.copy_from_slice(&self.inputs);
-        self.unposed += elapsed;
-        is_carried || !(self.moving & self.shown).is_empty() || self.unposed > UNSEEN
+        self.seconds_unposed += elapsed;
+        is_carried || !(self.moving & self.shown).is_empty() || self.seconds_unposed > UNSEEN_PERIOD
     }
 
     /// Brings the parked props' states up to `share` of the way through the model's last step.
     pub fn catch_up(
         &mut self,
-        (baked, links, share): (&Baked, &[Link], f32),
+        baked: &Baked,
+        links: &[Link],
+        share: f32,
         parked: &mut Parked,
         scratch: &mut Scratch,
     ) {
-        let elapsed = std::mem::take(&mut self.unposed);
+        let elapsed = std::mem::take(&mut self.seconds_unposed);
         if elapsed > 0.0 {
-            self.pose(baked, links, (share, elapsed), scratch);
+            self.pose(baked, links, share, elapsed, scratch);
             self.publish(elapsed, parked, scratch);
         }
     }
 
     /// Reads the coordinates out of the state, and places the bodies.
-    fn pose(&mut self, baked: &Baked, links: &[Link], (share, elapsed): (f32, f32), scratch: &mut Scratch) {
-        struct Posing<'a>(&'a mut Block, &'a Baked, &'a [Link], f32, &'a mut Scratch);
+    fn pose(&mut self, baked: &Baked, links: &[Link], share: f32, elapsed: f32, scratch: &mut Scratch) {
+        struct Posing<'a> {
+            block: &'a mut Block,
+            baked: &'a Baked,
+            links: &'a [Link],
+            elapsed: f32,
+            scratch: &'a mut Scratch,
+        }
         impl WithSimd for Posing<'_> {
             type Output = ();
             #[inline(always)]
             fn with_simd<S: Simd>(self, simd: S) {
-                let Self(block, baked, links, elapsed, scratch) = self;
+                let Self { block, baked, links, elapsed, scratch } = self;
                 baked.readout.apply(simd, &scratch.variables, &mut scratch.coordinates);
                 block.add_residual(&mut scratch.coordinates, elapsed);
                 for (coordinate, rest) in scratch.coordinates.iter_mut().zip(&block.rest) {
@@ -313,9 +335,10 @@ impl Block {
             }
         }
         scratch.variables.clear();
-        scratch.variables.extend(self.states[1].iter().chain(&self.last_inputs));
+        scratch.variables.extend(self.states[AFTER].iter().chain(&self.last_inputs));
         if share < 1.0 {
-            for (variable, (shown, earlier)) in scratch.variables.iter_mut().zip(&self.states[0]).enumerate()
+            for (variable, (shown, earlier)) in
+                scratch.variables.iter_mut().zip(&self.states[BEFORE]).enumerate()
             {
                 for (shown, earlier) in shown.0.iter_mut().zip(earlier.0) {
                     *shown = earlier + share * baked.change(variable, earlier, *shown);
@@ -323,13 +346,13 @@ impl Block {
             }
         }
         self.make_up_lag(&mut scratch.variables);
-        baked.kernel.arch.dispatch(Posing(self, baked, links, elapsed, scratch));
+        baked.kernel.arch.dispatch(Posing { block: self, baked, links, elapsed, scratch });
     }
 
     /// Carries lagging rates on by half of their last change. Not on an anchor that moves, whose jolt would
     /// count as a change that goes on.
     fn make_up_lag(&self, variables: &mut [Lanes]) {
-        let lanes = self.lagging & !self.anchored_loosely;
+        let lanes = self.lagging & !self.on_movable_anchor;
         if lanes.is_empty() {
             return;
         }
@@ -346,17 +369,16 @@ impl Block {
 
     #[inline(always)]
     fn add_residual(&mut self, coordinates: &mut [Lanes], elapsed: f32) {
-        if self.fading <= 0.0 {
+        if self.fading_seconds_left <= 0.0 {
             return;
         }
-        self.fading -= elapsed;
-        let kept = if self.fading > 0.0 { (-FADING.0 * elapsed).exp() } else { 0.0 };
+        self.fading_seconds_left -= elapsed;
+        let kept = if self.fading_seconds_left > 0.0 { (-FADING_RATE * elapsed).exp() } else { 0.0 };
         let kept: [f32; LANES] =
             std::array::from_fn(|lane| if self.moving.contains(lane) { kept } else { 1.0 });
         for (coordinate, residual) in coordinates.iter_mut().zip(&mut self.residual) {
             for ((coordinate, residual), kept) in coordinate.0.iter_mut().zip(&mut residual.0).zip(kept) {
-                // Cut off before it becomes subnormal.
-                *residual = if residual.abs() > 1e-9 { *residual * kept } else { 0.0 };
+                *residual = if residual.abs() > LEAST_RESIDUAL { *residual * kept } else { 0.0 };
                 *coordinate += *residual;
             }
         }
@@ -364,36 +386,37 @@ impl Block {
 
     /// Hands the bodies' states to the parked props, and stops those that have come to rest.
     fn publish(&mut self, elapsed: f32, parked: &mut Parked, scratch: &Scratch) {
-        let stirred = std::mem::take(&mut self.stirred);
+        let acted_on = std::mem::take(&mut self.acted_on);
         for lane in self.moving.iter() {
             let Some(member) = &mut self.members[lane] else { continue };
             let (prop, travel) = (&mut parked.props[member.id], scratch.travel.0[lane]);
             self.poser.read(lane, &mut parked.states[prop.bodies.clone()]);
-            if stirred.contains(lane) {
-                (member.calm, member.still) = (0.0, 0.0);
+            if acted_on.contains(lane) {
+                (member.calm_seconds, member.still_seconds) = (0.0, 0.0);
             }
-            let (speed, was_eased) = (travel / (elapsed * prop.tolerance), member.calm > EASING.end);
-            member.still = if speed < STILL.0 { member.still + elapsed } else { 0.0 };
-            let is_easing = member.calm > EASING.start;
-            // A model may have a rest of its own, a little off the true one.
-            let near = if member.still > 0.5 * STILL.1 { 1.0 } else { NEAR_REST };
+            let (speed, was_eased) = (travel / (elapsed * prop.tolerance), member.calm_seconds > EASING.end);
+            member.still_seconds = if speed < STILL_SPEED { member.still_seconds + elapsed } else { 0.0 };
+            let is_easing = member.calm_seconds > EASING.start;
+            let near = if member.still_seconds > 0.5 * STILL_SECONDS { NEAR_OWN_REST } else { NEAR_REST };
             let is_calm = is_easing
-                || (speed < CALM && is_near_rest(member, (&self.states[1], &self.inputs), lane, near));
-            member.calm = if is_calm { member.calm + elapsed } else { 0.0 };
+                || (speed < CALM && is_near_rest(member, &self.states[AFTER], &self.inputs, lane, near));
+            member.calm_seconds = if is_calm { member.calm_seconds + elapsed } else { 0.0 };
             if is_easing {
-                let kept = if member.calm > EASING.end { 0.0 } else { (-FADING.0 * elapsed).exp() };
+                let kept =
+                    if member.calm_seconds > EASING.end { 0.0 } else { (-FADING_RATE * elapsed).exp() };
                 self.states.iter_mut().flatten().for_each(|row| row.0[lane] *= kept);
             }
-            let stops = was_eased || member.still > STILL.1;
-            self.moving.set(lane, !stops);
+            let comes_to_rest = was_eased || member.still_seconds > STILL_SECONDS;
+            self.moving.set(lane, !comes_to_rest);
             let travel = if prop.moved { prop.travel + travel } else { travel };
-            (prop.travel, prop.moved, prop.resting) = (if stops { 0.0 } else { travel }, true, stops);
+            (prop.travel, prop.moved, prop.resting) =
+                (if comes_to_rest { 0.0 } else { travel }, true, comes_to_rest);
         }
     }
 }
 
 /// Whether nothing drives it, and its modes are within `near` tolerances of zero.
-fn is_near_rest(member: &Member, (state, inputs): (&[Lanes], &[Lanes]), lane: usize, near: f32) -> bool {
+fn is_near_rest(member: &Member, state: &[Lanes], inputs: &[Lanes], lane: usize, near: f32) -> bool {
     let CheckedModel { specimen, parameters, .. } = &*member.checked;
     let squares = |rows: &[Lanes]| rows.iter().map(|row| row.0[lane].powi(2)).sum::<f32>();
     specimen.turning.is_empty()

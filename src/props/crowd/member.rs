@@ -21,11 +21,10 @@ pub(in crate::props) struct Member {
     pub(super) frame: BodyState,
     pub(super) next_frame: BodyState,
     /// The frame's velocities as the model knew them after its last step, and before it.
-    pub(super) felt: BodyState,
-    pub(super) felt_earlier: BodyState,
-    /// The seconds for which it has been calm, and still.
-    pub(super) calm: f32,
-    pub(super) still: f32,
+    pub(super) model_frame: BodyState,
+    pub(super) earlier_model_frame: BodyState,
+    pub(super) calm_seconds: f32,
+    pub(super) still_seconds: f32,
 }
 
 impl Member {
@@ -36,16 +35,16 @@ impl Member {
             mount,
             frame,
             next_frame: frame,
-            felt: frame,
-            felt_earlier: frame,
-            calm: 0.0,
-            still: 0.0,
+            model_frame: frame,
+            earlier_model_frame: frame,
+            calm_seconds: 0.0,
+            still_seconds: 0.0,
         }
     }
 
     /// Its frame, with the velocities that go with the state `share` of the way through the model's step.
     pub(super) fn frame_at(&self, share: f32) -> BodyState {
-        let (from, to) = (&self.felt_earlier, &self.felt);
+        let (from, to) = (&self.earlier_model_frame, &self.model_frame);
         BodyState {
             pose: self.frame.pose,
             linear: from.linear.lerp(to.linear, share),
@@ -55,7 +54,7 @@ impl Member {
 
     /// Whether the coming tick changes its frame's speed so much that the very moment matters.
     pub(super) fn is_jolted(&self, step: f32) -> bool {
-        let (specimen, (from, to)) = (&self.checked.specimen, (&self.felt, &self.next_frame));
+        let (specimen, (from, to)) = (&self.checked.specimen, (&self.model_frame, &self.next_frame));
         let change =
             from.linear.distance(to.linear) + (from.angular - to.angular).abs() * specimen.skeleton.size;
         change * step > JOLT * specimen.tolerance

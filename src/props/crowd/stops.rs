@@ -22,8 +22,8 @@ impl Stops {
         for (index, lanes) in self.0.iter_mut().enumerate() {
             let stop = stops.get(index);
             set_lane(&mut lanes.weights, lane, stop.iter().flat_map(|stop| &stop.weights).copied());
-            (lanes.low.0[lane], lanes.high.0[lane]) =
-                stop.map_or((low.0[0], high.0[0]), |stop| (stop.low, stop.high));
+            lanes.low.0[lane] = stop.map_or(f32::NEG_INFINITY, |stop| stop.low);
+            lanes.high.0[lane] = stop.map_or(f32::INFINITY, |stop| stop.high);
         }
     }
 

@@ -5,9 +5,8 @@ use std::sync::Arc;
 use bevy::prelude::*;
 
 use super::{on_wake, requests};
-use crate::bake::Obstacle;
 use crate::bake::shiver::ShiverHistory;
-use crate::bake::{CheckedModel, Encoded, Specimen};
+use crate::bake::{CheckedModel, Encoded, Obstacle, Specimen};
 use crate::mechanism::blueprint::{Blueprint, Mobility};
 use crate::mechanism::plane::{BodyState, Force};
 use crate::props::approximate::Approximate;
@@ -32,6 +31,18 @@ const LOOKS_KEPT_AWAKE: u32 = 24;
 const SWINGING: f32 = 3.0;
 /// Speeds that are off what the model expected may add this share of the tolerance to a swing.
 const UNEXPECTED: f32 = 0.5;
+/// One that is still being edited is surveyed sooner, to notice when that stops.
+const UNSETTLED_SURVEY_PERIOD: u32 = 8;
+/// Observing so many bodies costs about as much as surveying one.
+const OBSERVED_PER_EFFORT: usize = 4;
+/// A kinematic body is there to be moved, so it counts as going at least this many sizes a second.
+const LEAST_ANCHOR_SPEED: f32 = 1e-3;
+/// One blast is not worth a new model, so that takes this many looks without one.
+const LOOKS_BEFORE_REBAKE: u32 = 4;
+/// Two looks give a shivering prop's speeds, and a third checks them.
+const LOOKS_TO_CONFIRM: u32 = 3;
+/// A force above this share of a body's weight decides where the prop rests, if it stays.
+const HEAVY_LOAD: f32 = 0.5;
 
 pub(super) enum LookResult {
     Parked,
@@ -56,7 +67,7 @@ pub(super) struct Look {
     now: u32,
     /// The work done, in bodies.
     effort: usize,
-    seen: Observation,
+    observation: Observation,
     deviation: Vec<f32>,
     drives: Vec<f32>,
     forces: Vec<f32>,
@@ -78,7 +89,7 @@ impl Look {
         entity: Entity,
         candidate: &mut SwapCandidate,
     ) -> LookResult {
-        self.attempt::<E>(world, entity, &mut candidate.known)
+        self.attempt::<E>(world, entity, &mut candidate.last_survey)
             .map_or_else(|verdict| verdict, |()| LookResult::Parked)
     }
 
@@ -88,55 +99,64 @@ impl Look {
         entity: Entity,
         memory: &mut Option<Box<LastSurvey>>,
     ) -> Result<(), LookResult> {
-        let age = |known: &LastSurvey| self.now.wrapping_sub(known.surveyed_at);
-        let is_fresh = |known: &LastSurvey| {
-            !known.is_stale && age(known) < if known.variant.is_some() { SURVEY_PERIOD } else { 8 }
+        let age = |last_survey: &LastSurvey| self.now.wrapping_sub(last_survey.surveyed_at);
+        let is_fresh = |last_survey: &LastSurvey| {
+            !last_survey.is_stale
+                && age(last_survey)
+                    < if last_survey.variant.is_some() { SURVEY_PERIOD } else { UNSETTLED_SURVEY_PERIOD }
         };
-        let known = match memory {
-            Some(known) if is_fresh(known) => known,
+        let last_survey = match memory {
+            Some(last_survey) if is_fresh(last_survey) => last_survey,
             _ => {
                 let earlier = memory.take();
                 memory.insert(self.survey::<E>(world, entity, earlier)?)
             }
         };
-        if known.requests.physics {
+        if last_survey.requests.physics {
             return Err(LookResult::NotNow(Reason::Requested));
         }
-        let variant = known.variant.clone().ok_or(LookResult::NotNow(Reason::Disturbed))?;
-        if known.unserved > 0 && variant.standing().is_awaited() {
-            self.keep_swinging::<E>(world, known, &variant);
+        let variant = last_survey.variant.clone().ok_or(LookResult::NotNow(Reason::Disturbed))?;
+        if last_survey.looks_without_model > 0 && variant.standing().is_awaited() {
+            self.keep_swinging::<E>(world, last_survey, &variant);
             return Err(LookResult::NotNow(Reason::NoModel));
         }
-        self.effort += 1 + known.members.bodies.len() / 4;
-        if E::observe(world, &known.members, &mut self.seen).is_none() {
-            known.is_stale = true;
+        self.effort += 1 + last_survey.members.bodies.len() / OBSERVED_PER_EFFORT;
+        if E::observe(world, &last_survey.members, &mut self.observation).is_none() {
+            last_survey.is_stale = true;
             return Err(LookResult::Again);
         }
-        let frame = self.frame(known, &variant)?;
-        let checked = self.checked(world, known, &variant, &frame)?;
+        let frame = self.frame(last_survey, &variant)?;
+        let checked = self.model_for(world, last_survey, &variant, &frame)?;
         if self.pace.elapsed == 0.0 {
             return Err(LookResult::NotNow(Reason::Disturbed));
         }
-        self.read_deviation(&mut known.shiver_history, &checked.specimen, &frame)?;
-        self.encode(&checked, &frame).inspect_err(|_| known.shiver_history.looks_in_a_row = 0)?;
-        self.confirm_speeds(&mut known.shiver_history, &checked.specimen)?;
-        self.check_unchanged::<E>(world, entity, known)?;
-        self.park::<E>(world, entity, known, checked, frame)
+        self.read_deviation(&mut last_survey.shiver_history, &checked.specimen, &frame)?;
+        self.encode(&checked, &frame).inspect_err(|_| last_survey.shiver_history.looks_in_a_row = 0)?;
+        self.confirm_speeds(&mut last_survey.shiver_history, &checked.specimen)?;
+        self.check_unchanged::<E>(world, entity, last_survey)?;
+        self.park::<E>(world, entity, last_survey, checked, frame)
     }
 
     /// An engine puts a gentle swing to sleep, which a model would carry on. Without this, how the prop moves from
     /// then on would depend on how long its bake took.
-    fn keep_swinging<E: Engine>(&mut self, world: &mut World, known: &mut LastSurvey, variant: &Variant) {
-        known.unserved = known.unserved.saturating_add(1);
-        if known.unserved > LOOKS_KEPT_AWAKE || E::observe(world, &known.members, &mut self.seen).is_none() {
+    fn keep_swinging<E: Engine>(
+        &mut self,
+        world: &mut World,
+        last_survey: &mut LastSurvey,
+        variant: &Variant,
+    ) {
+        last_survey.looks_without_model = last_survey.looks_without_model.saturating_add(1);
+        if last_survey.looks_without_model > LOOKS_KEPT_AWAKE
+            || E::observe(world, &last_survey.members, &mut self.observation).is_none()
+        {
             return;
         }
-        let mut bodies = self.seen.states.iter().zip(&variant.blueprint.bodies);
+        let mut bodies = self.observation.states.iter().zip(&variant.blueprint.bodies);
         // Remembered, since it is slow for several looks around each turning point.
-        known.has_swung |=
+        last_survey.has_swung |=
             bodies.any(|(state, body)| state.speed(body.radius) > SWINGING * variant.tolerance);
-        if known.has_swung {
-            E::keep_awake(world, &known.members);
+        if last_survey.has_swung {
+            E::keep_awake(world, &last_survey.members);
         }
     }
 
@@ -162,10 +182,10 @@ impl Look {
         if !(requests.tolerance > 0.0 && requests.tolerance.is_finite()) {
             return Err(Obstacle::BadTolerance.into());
         }
-        E::observe(world, &members, &mut self.seen).ok_or(LookResult::Again)?;
-        let frame = BodyState { pose: mount.frame(self.seen.anchor), ..default() };
+        E::observe(world, &members, &mut self.observation).ok_or(LookResult::Again)?;
+        let frame = BodyState { pose: mount.frame(self.observation.anchor), ..default() };
 
-        let (forces, is_loaded) = (&self.seen.forces, is_loaded(&blueprint, &self.seen.forces));
+        let (forces, is_loaded) = (&self.observation.forces, is_loaded(&blueprint, &self.observation.forces));
         let is_steady = is_loaded && earlier.as_ref().is_some_and(|earlier| earlier.forces == *forces);
         let in_frame =
             |force: &Force| Force { linear: frame.pose.turn.inverse().apply(force.linear), ..*force };
@@ -178,13 +198,13 @@ impl Look {
             earlier.as_ref().map_or(!is_loaded, |earlier| earlier.description.matches(&description));
         let earlier =
             earlier.filter(|earlier| has_settled && earlier.requests.tolerance == requests.tolerance);
-        let (last_frame, unserved, has_swung) = earlier
-            .as_ref()
-            .map_or_else(default, |earlier| (earlier.last_frame, earlier.unserved, earlier.has_swung));
+        let last_frame = earlier.as_ref().and_then(|earlier| earlier.last_frame);
+        let looks_without_model = earlier.as_ref().map_or(0, |earlier| earlier.looks_without_model);
+        let has_swung = earlier.as_ref().is_some_and(|earlier| earlier.has_swung);
         let (mut variant, shiver_history) =
             earlier.map_or_else(default, |earlier| (earlier.variant, earlier.shiver_history));
         if variant.is_none() && has_settled && !requests.physics {
-            let (mut bakery, now) = (world.resource_mut::<Bakery>(), (&frame, &self.seen.states[..]));
+            let (mut bakery, now) = (world.resource_mut::<Bakery>(), (&frame, &self.observation.states[..]));
             variant = Some(bakery.variant(blueprint, &description, requests.tolerance, now)?);
         }
         let (forces, surveyed_at) = (forces.clone(), self.now);
@@ -201,54 +221,55 @@ impl Look {
             loads,
             last_frame,
             shiver_history,
-            unserved,
+            looks_without_model,
             has_swung,
         }))
     }
 
     /// The prop's frame. The speed of one that can move takes two looks in a row.
-    fn frame(&self, known: &mut LastSurvey, variant: &Variant) -> Result<BodyState, LookResult> {
-        let pose = known.mount.frame(self.seen.anchor);
+    fn frame(&self, last_survey: &mut LastSurvey, variant: &Variant) -> Result<BodyState, LookResult> {
+        let pose = last_survey.mount.frame(self.observation.anchor);
         if variant.blueprint.anchor == Mobility::Fixed || self.pace.elapsed == 0.0 {
             return Ok(BodyState { pose, ..default() });
         }
-        let last =
-            known.last_frame.replace((pose, self.now)).filter(|(_, tick)| tick.wrapping_add(1) == self.now);
+        let last = last_survey
+            .last_frame
+            .replace((pose, self.now))
+            .filter(|(_, tick)| tick.wrapping_add(1) == self.now);
         last.map(|(last, _)| BodyState::between(last, pose, self.pace.elapsed)).ok_or(LookResult::Again)
     }
 
     /// A model for what the prop is meeting. If there is none, one is ordered.
-    fn checked(
+    fn model_for(
         &self,
         world: &mut World,
-        known: &mut LastSurvey,
+        last_survey: &mut LastSurvey,
         variant: &Arc<Variant>,
         frame: &BodyState,
     ) -> Result<Arc<CheckedModel>, LookResult> {
-        let mut met = variant.input_scale.influences(self.pace.step, frame, &self.seen.forces);
+        let mut observed = variant.input_scale.influences(self.pace.step, frame, &self.observation.forces);
         if variant.blueprint.anchor != Mobility::Fixed {
-            // A kinematic body is there to be moved.
-            met.speed = met.speed.max(1e-3);
+            observed.speed = observed.speed.max(LEAST_ANCHOR_SPEED);
         }
-        if !(met.push + met.speed + met.spin).is_finite() {
+        if !(observed.push + observed.speed + observed.spin).is_finite() {
             return Err(Obstacle::NotFinite.into());
         }
-        if let Some(checked) = Bakery::checked(variant, &met)? {
-            known.unserved = 0;
+        if let Some(checked) = Bakery::checked(variant, &observed)? {
+            last_survey.looks_without_model = 0;
             return Ok(checked);
         }
-        if !STEPS.contains(&met.step) {
-            return Err(if met.step > 0.0 {
+        if !STEPS.contains(&observed.step) {
+            return Err(if observed.step > 0.0 {
                 Obstacle::OddStep.into()
             } else {
                 LookResult::NotNow(Reason::NoModel)
             });
         }
-        // One blast is not worth a new model.
-        let is_lasting = known.unserved >= 4 || variant.standing().checked_models.is_empty();
-        known.unserved = known.unserved.saturating_add(1);
+        let is_lasting = last_survey.looks_without_model >= LOOKS_BEFORE_REBAKE
+            || variant.standing().checked_models.is_empty();
+        last_survey.looks_without_model = last_survey.looks_without_model.saturating_add(1);
         if is_lasting && self.pace_is_steady {
-            world.resource_mut::<Bakery>().order(variant, &met)?;
+            world.resource_mut::<Bakery>().order(variant, &observed)?;
         }
         Err(LookResult::NotNow(Reason::NoModel))
     }
@@ -256,31 +277,31 @@ impl Look {
     /// The speeds of one that shivers take two looks in a row.
     fn read_deviation(
         &mut self,
-        seen: &mut ShiverHistory,
+        history: &mut ShiverHistory,
         specimen: &Specimen,
         frame: &BodyState,
     ) -> Result<(), LookResult> {
-        let follows = std::mem::replace(&mut seen.last_look, self.now).wrapping_add(1) == self.now;
-        seen.looks_in_a_row = if follows { seen.looks_in_a_row.saturating_add(1) } else { 1 };
-        seen.shiver_filter.shiver.clear();
+        let follows = std::mem::replace(&mut history.last_look, self.now).wrapping_add(1) == self.now;
+        history.looks_in_a_row = if follows { history.looks_in_a_row.saturating_add(1) } else { 1 };
+        history.shiver_filter.shiver.clear();
         specimen.read(
             frame,
-            &self.seen.states,
-            &mut seen.shiver_filter,
+            &self.observation.states,
+            &mut history.shiver_filter,
             self.pace.elapsed,
             &mut self.deviation,
         );
         specimen.subtract_rest(&mut self.deviation);
-        (seen.looks_in_a_row > 1 || specimen.shivering.is_none()).then_some(()).ok_or(LookResult::Again)
+        (history.looks_in_a_row > 1 || specimen.shivering.is_none()).then_some(()).ok_or(LookResult::Again)
     }
 
     /// And a third shows whether they were speeds, or the game had moved it in between.
-    fn confirm_speeds(&self, seen: &mut ShiverHistory, specimen: &Specimen) -> Result<(), LookResult> {
+    fn confirm_speeds(&self, history: &mut ShiverHistory, specimen: &Specimen) -> Result<(), LookResult> {
         if specimen.shivering.is_none() {
             return Ok(());
         }
-        let expected = std::mem::replace(&mut seen.expected, self.encoded.next.clone());
-        if seen.looks_in_a_row < 3 {
+        let expected = std::mem::replace(&mut history.expected, self.encoded.next.clone());
+        if history.looks_in_a_row < LOOKS_TO_CONFIRM {
             return Err(LookResult::Again);
         }
         let rates = expected.iter().zip(&self.encoded.variables).skip(expected.len() / 2);
@@ -296,18 +317,18 @@ impl Look {
         let (influences, drives) = (&baked.conditions.influences, &mut self.drives);
         drives.resize(influences.first_force_input() + influences.patterns.len(), 0.0);
         influences.anchor_inputs(&specimen.input_scale, frame, frame, |input, value| drives[input] = value);
-        specimen.input_scale.list(frame.pose.turn, &self.seen.forces, &mut self.forces);
+        specimen.input_scale.list(frame.pose.turn, &self.observation.forces, &mut self.forces);
         influences.force_inputs(&self.forces, 0.0, |input, value| drives[input] = value);
 
         baked.encode(&self.deviation, drives, parameters, &mut self.encoded);
         let modes = self.encoded.variables[..baked.first_rate()].iter();
         let from_rest = modes.map(|mode| mode * mode).sum::<f32>().sqrt() * specimen.skeleton.size;
         // On Avian a sleeper keeps its speed, and would swing this far on it.
-        let bodies = self.seen.states.iter().zip(&specimen.blueprint.bodies);
+        let bodies = self.observation.states.iter().zip(&specimen.blueprint.bodies);
         let swing = || {
             bodies.map(|(state, body)| state.speed(body.radius)).fold(0.0, f32::max) / specimen.frequency()
         };
-        if self.seen.asleep && from_rest.max(swing()) > ASLEEP_NEAR_REST * specimen.tolerance {
+        if self.observation.asleep && from_rest.max(swing()) > ASLEEP_NEAR_REST * specimen.tolerance {
             return Err(LookResult::NotNow(Reason::Asleep));
         }
         let is_trusted = baked.covers(&mut self.encoded)
@@ -322,56 +343,55 @@ impl Look {
         &mut self,
         world: &World,
         entity: Entity,
-        known: &mut LastSurvey,
+        last_survey: &mut LastSurvey,
     ) -> Result<(), LookResult> {
-        if known.surveyed_at == self.now {
+        if last_survey.surveyed_at == self.now {
             return Ok(());
         }
-        known.is_stale = true;
+        last_survey.is_stale = true;
         let (mut blueprint, _, members) = self.read_blueprint::<E>(world, entity)?;
-        blueprint.bodies.iter_mut().zip(&known.loads).for_each(|(body, &load)| body.load = load);
-        known.is_stale = members != known.members
-            || marks_among(world, &members) != known.marks
-            || requests(world, &known.marks) != Some(known.requests)
-            || !blueprint.description().matches(&known.description);
-        if known.is_stale { Err(LookResult::Again) } else { Ok(()) }
+        blueprint.bodies.iter_mut().zip(&last_survey.loads).for_each(|(body, &load)| body.load = load);
+        last_survey.is_stale = members != last_survey.members
+            || marks_among(world, &members) != last_survey.marks
+            || requests(world, &last_survey.marks) != Some(last_survey.requests)
+            || !blueprint.description().matches(&last_survey.description);
+        if last_survey.is_stale { Err(LookResult::Again) } else { Ok(()) }
     }
 
     fn park<E: Engine>(
         &mut self,
         world: &mut World,
         entity: Entity,
-        known: &LastSurvey,
+        last_survey: &LastSurvey,
         checked: Arc<CheckedModel>,
         frame: BodyState,
     ) -> Result<(), LookResult> {
         let prop = ParkedProp {
-            marks: known.marks.clone(),
+            marks: last_survey.marks.clone(),
             follows_anchor: checked.specimen.blueprint.anchor != Mobility::Fixed,
             expects_pushes: true,
-            resting: self.seen.asleep,
-            ..ParkedProp::new(entity, on_wake, known.requests.mode, known.requests.tolerance)
+            resting: self.observation.asleep,
+            ..ParkedProp::new(entity, on_wake, last_survey.requests.mode, last_survey.requests.tolerance)
         };
-        self.effort += known.members.bodies.len();
-        let id = E::park(world, &known.members, prop).map_err(LookResult::NotNow)?;
-        let entry = Arrival {
+        self.effort += last_survey.members.bodies.len();
+        let id = E::park(world, &last_survey.members, prop).map_err(LookResult::NotNow)?;
+        let arrival = Arrival {
             encoded: &self.encoded,
             deviation: &self.deviation,
-            shiver: &known.shiver_history.shiver_filter.shiver,
-            states: &self.seen.states,
-            forces: &self.seen.forces,
-            asleep: self.seen.asleep,
-            is_shown: known.requests.mode != WhileSwapped::Untouched,
+            shiver: &last_survey.shiver_history.shiver_filter.shiver,
+            states: &self.observation.states,
+            forces: &self.observation.forces,
+            asleep: self.observation.asleep,
+            is_shown: last_survey.requests.mode != WhileSwapped::Untouched,
         };
-        world.resource_mut::<Crowds>().insert(Member::new(id, checked, known.mount, frame), &entry);
+        world.resource_mut::<Crowds>().insert(Member::new(id, checked, last_survey.mount, frame), &arrival);
         Ok(())
     }
 }
 
-/// A force that outweighs half a body decides where the prop rests, if it stays.
 fn is_loaded(blueprint: &Blueprint, forces: &[Force]) -> bool {
     forces.iter().zip(&blueprint.bodies).any(|(force, body)| {
-        force.linear.length() > 0.5 * body.mass * (blueprint.gravity * body.gravity_scale).length()
+        force.linear.length() > HEAVY_LOAD * body.mass * (blueprint.gravity * body.gravity_scale).length()
     })
 }
 

@@ -8,7 +8,9 @@ use super::edits::has_unread_motion;
 use super::state::{BodyExtras, ColliderPose, ParkedCollider, ParkingRecord, ParkingState, WrittenValues};
 use super::touch::{Clearance, ClearanceQuery, colliders_of, travel_of};
 use crate::mechanism::plane::{BodyState, Force, Pose, Turn};
-use crate::props::parked::{Parked, ParkedId, ParkedProp, Part, WhileSwapped};
+use crate::props::parked::{
+    MARGINS_IN_RANGE, MARGINS_TO_SWAP, Parked, ParkedId, ParkedProp, Part, WhileSwapped,
+};
 use crate::props::survey::Members;
 use crate::rapier::convert::{
     ContextSets, entity_of, force_on, pose_of, solver_settings, state_of, substeps_of,
@@ -41,7 +43,7 @@ pub(in crate::rapier) fn park(
     }
     let arrival = ReadyToPark::of(world, members, &mut prop).ok_or(Reason::Disturbed)?;
     let margin = prop.margin();
-    if arrival.clearance.slack < 2.0 * margin {
+    if arrival.clearance.slack < MARGINS_TO_SWAP * margin {
         return Err(Reason::Contact);
     }
     let ReadyToPark { record, states, forces, radii, clearance, range } = arrival;
@@ -137,7 +139,7 @@ impl ReadyToPark {
         let clearance = ClearanceQuery { parking, parked, context: members.world, sets }.around(
             &colliders,
             &states,
-            range.max(8.0 * prop.margin()),
+            range.max(MARGINS_IN_RANGE * prop.margin()),
             false,
         );
         let mut record = ParkingRecord::of(world, (sets, members), prop, colliders)?;

@@ -12,13 +12,14 @@ use bevy_rapier2d::rapier::prelude as raw;
 
 use super::state::{ColliderPose, ParkedCollider, ParkingRecord};
 use crate::mechanism::plane::BodyState;
-use crate::props::parked::ParkedProp;
+use crate::props::parked::{COLLIDER_LAG, ParkedProp};
 use crate::rapier::convert::raw_pose;
 
-/// A collider may be off its body by this share of the tolerance.
-const LAG: f32 = 0.5;
-/// Its box has room for so many ticks of its prop's motion, within these multiples of its own size.
-const ROOM: (f32, f32, f32) = (24.0, 1.0, 4.0);
+/// A collider's box has room for so many ticks of its prop's motion, so that it is seldom set.
+const ROOM_TICKS: f32 = 24.0;
+/// That room stays within these multiples of its own size, since a loose box costs every query.
+const LEAST_ROOM: f32 = 1.0;
+const MOST_ROOM: f32 = 4.0;
 
 /// A collider that is not marked as changed. Only a step makes one.
 static UNMARKED: LazyLock<raw::Collider> = LazyLock::new(|| {
@@ -65,7 +66,8 @@ pub(super) fn follow(
     colliders: &mut raw::ColliderSet,
     mut simulation: Option<&mut RapierContextSimulation>,
 ) {
-    let allowed = if prop.resting || record.lag == f32::INFINITY { 0.0 } else { LAG * prop.tolerance };
+    let allowed =
+        if prop.resting || record.lag == f32::INFINITY { 0.0 } else { COLLIDER_LAG * prop.tolerance };
     if record.lag < allowed {
         return;
     }
@@ -90,7 +92,8 @@ pub(super) fn follow(
         };
         let needs_box = placed.room < 0.0;
         if needs_box {
-            placed.room = (ROOM.0 * prop.travel).clamp(ROOM.1 * placed.radius, ROOM.2 * placed.radius);
+            placed.room =
+                (ROOM_TICKS * prop.travel).clamp(LEAST_ROOM * placed.radius, MOST_ROOM * placed.radius);
         }
         for own in own {
             let Some(collider) = colliders.get_mut(own.handle) else { continue };

@@ -13,7 +13,7 @@ use super::state::{ParkingRecord, ParkingState, WrittenValues};
 use super::touch;
 use crate::mechanism::plane::{Force, Pose};
 use crate::props::changes::{Change, PartsWith, Scan, UnseenTicks, any_change_of};
-use crate::props::parked::{Parked, Part};
+use crate::props::parked::{Parked, Part, ROUNDING};
 use crate::props::survey::Members;
 use crate::rapier::convert::{ContextSets, entity_of, state_of};
 use crate::surrogate::Reason;
@@ -206,7 +206,7 @@ pub(super) fn has_unread_motion(world: &World, members: &Members, tolerance: f32
         let in_world =
             entity.get::<Transform>().filter(|_| !is_interpolated && !entity.contains::<ChildOf>());
         in_world.is_some_and(|transform| {
-            Pose::of(transform).distance(state.pose, 10.0 * tolerance) > 0.02 * tolerance
+            Pose::of(transform).distance(state.pose, 10.0 * tolerance) > ROUNDING * tolerance
         }) || entity
             .get::<Velocity>()
             .is_some_and(|shown| (shown.linear, shown.angular) != (state.linear, state.angular))
