@@ -48,6 +48,7 @@ pub(super) fn entity_of(user_data: u128) -> Entity {
 /// One of Rapier's contexts, to read.
 #[derive(Clone, Copy)]
 pub(super) struct ContextSets<'w> {
+    pub context: Entity,
     pub simulation: &'w bevy_rapier::RapierContextSimulation,
     pub configuration: &'w bevy_rapier::RapierConfiguration,
     pub bodies: &'w raw::RigidBodySet,
@@ -59,6 +60,7 @@ impl<'w> ContextSets<'w> {
     pub fn of(world: &'w World, context: Entity) -> Option<Self> {
         let context = world.get_entity(context).ok()?;
         Some(Self {
+            context: context.id(),
             simulation: context.get()?,
             configuration: context.get()?,
             bodies: &context.get::<bevy_rapier::RapierRigidBodySet>()?.bodies,
@@ -73,12 +75,14 @@ impl<'w> ContextSets<'w> {
     }
 
     /// Whether Rapier would push these two colliders apart. `first` is on a dynamic body.
+    /// The solver groups come apart from them, since a parked collider's own are cleared.
     pub fn collide(
         &self,
-        first: (&raw::Collider, raw::InteractionGroups),
-        second: (&raw::Collider, raw::InteractionGroups),
+        first: &raw::Collider,
+        first_solver: raw::InteractionGroups,
+        second: &raw::Collider,
+        second_solver: raw::InteractionGroups,
     ) -> bool {
-        let ((first, first_solver), (second, second_solver)) = (first, second);
         if first.is_sensor() || second.is_sensor() || first.parent() == second.parent() {
             return false;
         }
@@ -101,7 +105,8 @@ impl<'w> ContextSets<'w> {
 }
 
 /// The substeps, and all of Rapier's settings that a twin needs, as numbers.
-pub(super) fn solver_settings(substeps: usize, settings: &raw::IntegrationParameters) -> [f32; 16] {
+pub(super) type SolverSettings = [f32; 16];
+pub(super) fn solver_settings(substeps: usize, settings: &raw::IntegrationParameters) -> SolverSettings {
     [
         substeps as f32,
         settings.length_unit,
@@ -176,29 +181,31 @@ pub(super) fn filter_of(collider: &raw::Collider) -> Vec<u32> {
 /// The inverse of [`filter_of`].
 pub(super) fn filtered(builder: raw::ColliderBuilder, filter: &[u32]) -> raw::ColliderBuilder {
     use raw::CoefficientCombineRule::{Average, ClampedSum, GeometricMean, Max, Min, Multiply};
-    let groups = |words: &[u32]| {
-        let mode = if words[2] == 0 { raw::InteractionTestMode::And } else { raw::InteractionTestMode::Or };
-        raw::InteractionGroups::new(
-            raw::Group::from_bits_retain(words[0]),
-            raw::Group::from_bits_retain(words[1]),
-            mode,
-        )
+    let mut words = filter.iter().copied();
+    let mut next = || words.next().unwrap_or_default();
+    let mut groups = || {
+        let memberships = raw::Group::from_bits_retain(next());
+        let filter = raw::Group::from_bits_retain(next());
+        let mode = if next() == 0 { raw::InteractionTestMode::And } else { raw::InteractionTestMode::Or };
+        raw::InteractionGroups::new(memberships, filter, mode)
     };
     let rule = |word: u32| {
         [Average, Min, Multiply, Max, ClampedSum, GeometricMean].into_iter().find(|&rule| rule as u32 == word)
     };
     builder
-        .collision_groups(groups(filter))
-        .solver_groups(groups(&filter[3..]))
-        .friction_combine_rule(rule(filter[6]).unwrap_or_default())
-        .restitution_combine_rule(rule(filter[7]).unwrap_or_default())
-        .active_collision_types(raw::ActiveCollisionTypes::from_bits_retain(filter[8] as u16))
+        .collision_groups(groups())
+        .solver_groups(groups())
+        .friction_combine_rule(rule(next()).unwrap_or_default())
+        .restitution_combine_rule(rule(next()).unwrap_or_default())
+        .active_collision_types(raw::ActiveCollisionTypes::from_bits_retain(next() as u16))
 }
 
 /// Leaves a sleeping body asleep, and one that is far from it untouched, since Rapier revisits what is written.
 pub(super) fn put_off_sleep(bodies: &mut raw::RigidBodySet, handle: raw::RigidBodyHandle) {
+    /// In seconds: well short of the half second after which Rapier puts it to sleep.
+    const DROWSY: f32 = 0.1;
     let is_drowsy =
-        |body: &raw::RigidBody| !body.is_sleeping() && body.activation().time_since_can_sleep > 0.1;
+        |body: &raw::RigidBody| !body.is_sleeping() && body.activation().time_since_can_sleep > DROWSY;
     if bodies.get(handle).is_some_and(is_drowsy) {
         bodies[handle].wake_up(true);
     }

@@ -88,7 +88,7 @@ fn before_sync(world: &mut World, edits: &mut SystemState<Edits>) {
     leaving::finish_leaving(world, false);
     leaving::finish_returning(world, false);
     let since = edits::notice(world, edits);
-    world.resource_mut::<ParkingState>().scanned = since.last();
+    world.resource_mut::<ParkingState>().last_scan = since.last();
     swap::notice(world, since);
     waking::wake_queued(world);
 }

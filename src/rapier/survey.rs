@@ -55,18 +55,18 @@ pub(super) fn survey(world: &World, seeds: &[Entity], most_bodies: usize) -> Res
     Ok(Survey { members, bodies, joints, anchors, gravity: sets.configuration.gravity, solver })
 }
 
-pub(super) fn observe(world: &World, members: &Members, seen: &mut Observation) -> Option<()> {
+pub(super) fn observe(world: &World, members: &Members, observation: &mut Observation) -> Option<()> {
     let sets = ContextSets::of(world, members.world)?;
-    seen.states.clear();
-    seen.forces.clear();
-    seen.asleep = false;
+    observation.states.clear();
+    observation.forces.clear();
+    observation.asleep = false;
     for &entity in &members.bodies {
         let (_, body) = sets.body(world, entity)?;
-        seen.states.push(state_of(body));
-        seen.forces.push(force_on(body));
-        seen.asleep |= body.is_sleeping();
+        observation.states.push(state_of(body));
+        observation.forces.push(force_on(body));
+        observation.asleep |= body.is_sleeping();
     }
-    seen.anchor = members
+    observation.anchor = members
         .anchors
         .first()
         .map_or(Some(default()), |&anchor| Some(pose_of(sets.body(world, anchor)?.1.position())))?;
@@ -76,7 +76,6 @@ pub(super) fn observe(world: &World, members: &Members, seen: &mut Observation) 
 struct Graph<'w> {
     bodies: Vec<raw::RigidBodyHandle>,
     anchors: Vec<raw::RigidBodyHandle>,
-
     joints: Vec<&'w raw::ImpulseJoint>,
 }
 
@@ -170,7 +169,7 @@ impl<'w> Graph<'w> {
         let mut shapes = Vec::new();
         for own in enabled(self.bodies[index]) {
             let mut others = self.bodies.iter().flat_map(|&other| enabled(other));
-            if others.any(|other| sets.collide((own, own.solver_groups()), (other, other.solver_groups()))) {
+            if others.any(|other| sets.collide(own, own.solver_groups(), other, other.solver_groups())) {
                 add_shapes(
                     own,
                     own.shape(),
@@ -193,8 +192,13 @@ impl<'w> Graph<'w> {
             radius: 0.0,
             shapes,
         };
-        let seen = enabled(self.bodies[index]).map(reach).reduce(f32::max);
-        described.set_radius(seen, index, joints, sets.simulation.integration_parameters.length_unit);
+        let collider_reach = enabled(self.bodies[index]).map(reach).reduce(f32::max);
+        described.set_radius(
+            collider_reach,
+            index,
+            joints,
+            sets.simulation.integration_parameters.length_unit,
+        );
         Ok(described)
     }
 }

@@ -14,13 +14,15 @@ use crate::mechanism::blueprint::Description;
 use crate::surrogate::KoopmanModel;
 use crate::trajectory::Trajectories;
 
-const AUDITION_STEPS: usize = 60;
+const CHECKED_STEPS: usize = 60;
 /// A check counts if some variable's range is this share of its range in the training data.
 const LIVELY: f64 = 0.08;
 /// The error allowed where no `Learn` says.
 pub(super) const TOLERANCE: f32 = 0.05;
 /// Verdicts on more blueprints than this are forgotten, and had again if they are needed.
 const MOST_VERDICTS: usize = 1_024;
+/// An angle has no bounds under its own name, so it takes the range of its sine.
+const RANGE_OF_ANGLE: f64 = 2.0;
 
 #[derive(Resource)]
 pub(super) struct Approvals<D>(pub HashMap<AssetId<KoopmanModel>, Verdicts>, PhantomData<D>);
@@ -56,14 +58,19 @@ pub(super) struct Verdicts {
 impl Verdicts {
     pub fn new<'a>(model: KoopmanModel, first: impl Iterator<Item = &'a Description>) -> Self {
         // A majority is found in one pass by letting unlike pairs cancel.
-        let vote = |(leader, lead): (Option<&'a Description>, usize), next: &'a Description| match leader {
-            Some(leader) if lead > 0 => {
-                (Some(leader), if leader.matches(next) { lead + 1 } else { lead - 1 })
+        let mut leader = None::<&Description>;
+        let mut lead = 0_usize;
+        for next in first {
+            if lead == 0 {
+                leader = Some(next);
+                lead = 1;
+            } else if leader.is_some_and(|leader| leader.matches(next)) {
+                lead += 1;
+            } else {
+                lead -= 1;
             }
-            _ => (Some(next), 1),
-        };
-        let known =
-            first.fold((None, 0), vote).0.map(|leader| (leader.clone(), Ok(()))).into_iter().collect();
+        }
+        let known = leader.map(|leader| (leader.clone(), Ok(()))).into_iter().collect();
         Self { model, known, long_run: None, is_long_run_tried: false, drifts: false }
     }
 
@@ -100,14 +107,9 @@ impl ModelCheck {
 
     /// Takes one more state, and the input applied from it. Gives whether the model holds, once the
     /// motion has been long and lively enough to tell.
-    pub fn observe(
-        &mut self,
-        model: &Model,
-        (state, input): (&[f64], &[f64]),
-        tolerance: f32,
-    ) -> Option<bool> {
+    pub fn observe(&mut self, model: &Model, state: &[f64], input: &[f64], tolerance: f32) -> Option<bool> {
         self.states.extend(state);
-        if self.states.len() <= AUDITION_STEPS * state.len() {
+        if self.states.len() <= CHECKED_STEPS * state.len() {
             self.inputs.extend(input.iter().take(model.signature().input_columns().len()));
             return None;
         }
@@ -124,13 +126,13 @@ impl ModelCheck {
         let mut data = Trajectories::new(model.signature().clone()).ok()?;
         data.push(states, inputs).ok()?;
         // A variable that hardly moved is judged by how far it moves in general.
-        let score = model.score(&data, AUDITION_STEPS).ok()?;
+        let score = model.score(&data, CHECKED_STEPS).ok()?;
         let bounds = model.bounds();
         let holds = |((name, error), moved): ((&String, &f64), &f64)| {
             let range = bounds
                 .iter()
                 .find(|bounds| bounds.name == *name)
-                .map_or(2.0, |bounds| bounds.high - bounds.low);
+                .map_or(RANGE_OF_ANGLE, |bounds| bounds.high - bounds.low);
             *error <= f64::from(tolerance) * moved.max(LIVELY * range)
         };
         Some(model.signature().state().iter().zip(&score.rmse).zip(&score.rmse_unchanged).all(holds))

@@ -17,7 +17,8 @@ const OTHER_SCHEDULE: ClockFault = ClockFault::OtherSchedule {
 
 pub(super) fn read_clock<D: Jointed>(
     mode: Option<Res<TimestepMode>>,
-    (rapier, ours): (Res<RapierSchedule>, Res<StepSchedule>),
+    rapier: Res<RapierSchedule>,
+    ours: Res<StepSchedule>,
     mut clock: ResMut<EngineClock<D>>,
 ) {
     let changed = |mode: &Res<TimestepMode>| mode.is_changed() || rapier.is_changed();

@@ -19,7 +19,7 @@ pub(super) fn notice_contacts<D: Jointed>(
 ) {
     let (world, rigs) = access.p0();
     let has_substeps = world.get_resource().copied().is_some_and(|mode| substeps_of(mode) > 1);
-    let mut last = None::<(Entity, ContextSets)>;
+    let mut last = None::<ContextSets>;
     for (entity, rig, status) in &rigs {
         let is_watched = !rig.colliders.is_empty() && !rig.checks.is_unwatched;
         let Some(context) = rig.context.filter(|_| is_watched) else { continue };
@@ -28,10 +28,8 @@ pub(super) fn notice_contacts<D: Jointed>(
             disturbed.extend(status.was_touched.then_some((entity, Reason::Contact)));
             continue;
         }
-        last = last
-            .filter(|(known, _)| *known == context)
-            .or_else(|| Some((context, ContextSets::of(world, context)?)));
-        let Some((_, sets)) = last else { continue };
+        last = last.filter(|sets| sets.context == context).or_else(|| ContextSets::of(world, context));
+        let Some(sets) = last else { continue };
         // Rapier keeps only the last substep's contacts, and a bounce may have come before it.
         let may_have_bounced =
             || has_substeps && !is_clear(world, context, &rig.bodies().collect::<Vec<_>>(), 1.0);

@@ -28,13 +28,13 @@ impl<D> Default for CheckedUntil<D> {
 }
 
 /// Once Rapier has written to the bodies: whatever changes them from now on is the game.
-pub(super) fn settle<D: Jointed>(mut settled: ResMut<CheckedUntil<D>>, ticks: SystemChangeTick) {
-    settled.0 = ticks.this_run();
+pub(super) fn settle<D: Jointed>(mut checked_until: ResMut<CheckedUntil<D>>, ticks: SystemChangeTick) {
+    checked_until.0 = ticks.this_run();
 }
 
 /// Runs before the surrogate steps, and before and after Rapier does, since the game may act at any time.
 pub(super) fn notice_edits<D: Jointed>(
-    mut settled: ResMut<CheckedUntil<D>>,
+    mut checked_until: ResMut<CheckedUntil<D>>,
     clock: Res<EngineClock<D>>,
     ticks: SystemChangeTick,
     bodies: Query<
@@ -47,7 +47,7 @@ pub(super) fn notice_edits<D: Jointed>(
         // Rapier's own writes would look like the game's, and hide the real reason.
         return;
     }
-    let last = std::mem::replace(&mut settled.0, ticks.this_run());
+    let last = std::mem::replace(&mut checked_until.0, ticks.this_run());
     let since = UnseenTicks::new(last, last, ticks.this_run());
     for (owners, transforms, velocities, impulses, sleeps) in bodies.contiguous_iter().into_iter().flatten() {
         let mut disturb = |row: usize, puts_to_sleep: bool| {
@@ -119,7 +119,9 @@ pub(super) fn notice_gravity<D: Jointed>(
 pub(super) fn notice_restructuring<D: Jointed, E: EntityEvent, B: Bundle>(
     event: On<E, B>,
     mut commands: Commands,
-    (parents, joints, parts): (Query<&ChildOf>, Query<&ImpulseJoint>, Query<&PartOf<D>>),
+    parents: Query<&ChildOf>,
+    joints: Query<&ImpulseJoint>,
+    parts: Query<&PartOf<D>>,
     physical: Query<(), Or<(With<RigidBody>, With<Collider>, With<ImpulseJoint>)>>,
     mut assemblies: Query<(&mut SurrogateStatus, &mut Slot), With<Rig>>,
 ) {

@@ -8,8 +8,14 @@ use crate::mechanism::plane::{BodyState, Force, Pose};
 use crate::mechanism::twin::Twin;
 use crate::rapier::twin::RapierTwin;
 
-/// The seconds for which the swing must keep its size, within this share of it.
-const LONG_RUN: (f32, f64) = (600.0, 0.08);
+/// The seconds for which the swing must keep its size.
+const LONG_RUN: f32 = 600.0;
+/// The share of its size that it may be off by.
+const LONG_RUN_ERROR: f64 = 0.08;
+/// Rapier's own swing dies down in the end, so it counts for at least this share of its first size.
+const DIED_DOWN: f64 = 0.1;
+/// An RMS rate below this is standing still.
+const LEAST_RATE: f64 = 1e-3;
 /// The seconds over which its size is measured.
 const WINDOW: f32 = 20.0;
 /// A large assembly's run stops after this many steps of one body.
@@ -39,7 +45,7 @@ impl FreeSwing {
             (Rollout::new(model), self.rig.width, (WINDOW / step) as usize + 1);
         let mut ours: Vec<f64> = self.rig.synced.iter().map(|&value| value.into()).collect();
         let (mut coordinates, mut scratch, mut first) = (Vec::new(), Vec::new(), None);
-        for _ in 0..((LONG_RUN.0 / step) as usize).min(MOST_WORK / self.states.len()).div_ceil(window) {
+        for _ in 0..((LONG_RUN / step) as usize).min(MOST_WORK / self.states.len()).div_ceil(window) {
             let predicted = rollout.run(&ours, &[], window);
             if predicted.len() < window * width
                 || !predicted.chunks(width).all(|state| model.covers(state, &[], true, &mut scratch))
@@ -68,9 +74,9 @@ impl FreeSwing {
                 .map(|rate| rate * rate)
                 .sum::<f64>()
                 .sqrt();
-            // Rapier's own swing dies down in the end, and what is left of it then does not matter.
-            let allowed = LONG_RUN.1 * squares.sqrt().max(0.1 * *first.get_or_insert(squares.sqrt()));
-            if (speed - squares.sqrt()).abs() > allowed + 1e-3 * (window as f64).sqrt() {
+            let allowed =
+                LONG_RUN_ERROR * squares.sqrt().max(DIED_DOWN * *first.get_or_insert(squares.sqrt()));
+            if (speed - squares.sqrt()).abs() > allowed + LEAST_RATE * (window as f64).sqrt() {
                 return false;
             }
         }

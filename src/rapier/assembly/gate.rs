@@ -91,8 +91,7 @@ pub(super) fn clear<D: Jointed>(
         };
         sample.read(system);
         let tolerance = learn.map_or(TOLERANCE, |learn| learn.tolerance());
-        let Some(holds) = model_check.observe(model.model(), (&sample.state, &sample.input), tolerance)
-        else {
+        let Some(holds) = model_check.observe(model.model(), &sample.state, &sample.input, tolerance) else {
             continue;
         };
         let description = std::mem::take(&mut model_check.description);

@@ -45,8 +45,8 @@ struct PoseBlock {
     /// Whether any has a collider.
     is_solid: bool,
     ids: [ParkedId; LANES],
-    /// Where their states start in `Parked::states`.
-    firsts: [u32; LANES],
+    /// In `Parked::states`.
+    first_states: [u32; LANES],
     occupied: LaneMask,
     /// The lanes whose coordinates are newer than their states, and those whose states are newer than their bodies.
     changed: LaneMask,
@@ -63,8 +63,10 @@ impl AssemblyPoses {
     pub fn insert(
         &mut self,
         id: ParkedId,
-        (rig, is_misplaced): (&Rig, bool),
-        (parked, parking): (&Parked, &ParkingState),
+        rig: &Rig,
+        is_misplaced: bool,
+        parked: &Parked,
+        parking: &ParkingState,
     ) -> u32 {
         let (links, rows) = shape_of(rig);
         let has_room =
@@ -91,7 +93,7 @@ impl AssemblyPoses {
                 block.coordinates[row].0[lane] = joint.turn.then(link.in_body.turn.inverse()).angle();
             }
         }
-        block.firsts[lane] = bodies.start as u32;
+        block.first_states[lane] = bodies.start as u32;
         block.poser.fill_lane(lane, &measures, &parked.states[bodies]);
         block.ids[lane] = id;
         block.occupied.set(lane, true);
@@ -134,7 +136,8 @@ impl AssemblyPoses {
     /// What has changed was set by the game. Those without colliders can wait until they are stepped, or wake.
     pub fn teleport(&mut self, parked: &mut Parked, parking: &mut ParkingState) {
         for block in self.blocks.iter_mut().filter(|block| !block.changed.is_empty() && block.is_solid) {
-            let (changed, _) = block.place(self.arch, parked);
+            let changed = block.changed & block.occupied;
+            block.place(self.arch, parked);
             changed.iter().for_each(|lane| parking.teleported(block.ids[lane]));
         }
     }
@@ -146,7 +149,8 @@ impl AssemblyPoses {
                 (poses.into_inner(), world.resource_mut::<Parked>());
             for index in 0..parked.to_wake.len() {
                 let Some(&Some(place)) = places.get(parked.to_wake[index].0) else { continue };
-                let block = &mut blocks[split(place).0];
+                let (block, _) = split(place);
+                let block = &mut blocks[block];
                 if !block.changed.is_empty() {
                     block.place(*arch, &mut parked);
                 }
@@ -157,7 +161,7 @@ impl AssemblyPoses {
     /// What has changed was stepped by the surrogate.
     pub fn pose(&mut self, parked: &mut Parked) {
         for block in &mut self.blocks {
-            let travel = if block.changed.is_empty() { ZERO } else { block.place(self.arch, parked).1 };
+            let travel = if block.changed.is_empty() { ZERO } else { block.place(self.arch, parked) };
             let moved = std::mem::take(&mut block.moved);
             for lane in block.occupied.iter() {
                 let prop = &mut parked.props[block.ids[lane]];
@@ -177,15 +181,15 @@ impl PoseBlock {
             width,
             is_solid: false,
             ids: [0; LANES],
-            firsts: [0; LANES],
+            first_states: [0; LANES],
             occupied: LaneMask::NONE,
             changed: LaneMask::NONE,
             moved: LaneMask::NONE,
         }
     }
 
-    /// Hands the states of the lanes that have changed to the parked props. Returns those, and how far each moved.
-    fn place(&mut self, arch: pulp::Arch, parked: &mut Parked) -> (LaneMask, Lanes) {
+    /// Hands the states of the lanes that have changed to the parked props. Returns how far each moved.
+    fn place(&mut self, arch: pulp::Arch, parked: &mut Parked) -> Lanes {
         let changed = std::mem::take(&mut self.changed) & self.occupied;
         let travel = vectorised(
             arch,
@@ -197,10 +201,10 @@ impl PoseBlock {
             },
         );
         for lane in changed.iter() {
-            self.poser.read(lane, &mut parked.states[self.firsts[lane] as usize..]);
+            self.poser.read(lane, &mut parked.states[self.first_states[lane] as usize..]);
         }
         self.moved |= changed;
-        (changed, travel)
+        travel
     }
 }
 

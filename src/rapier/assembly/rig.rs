@@ -72,8 +72,7 @@ pub(super) struct Rig {
     pub misplaced: bool,
     pub parked: Option<ParkedId>,
     pub checks: SwapChecks,
-    /// Whether the centres of mass have been read from Rapier.
-    pub weighed: bool,
+    pub has_centers_of_mass: bool,
 }
 
 /// What decides whether an assembly may swap.
@@ -187,13 +186,11 @@ impl Rig {
             let (mut point, mut slide) =
                 (parent.pose.position + parent.pose.turn.apply(link.in_parent.position), Vec2::ZERO);
             if x.or(y).is_some() {
-                let (axis, x, y) = (
-                    joint_turn().heading() * self.units_per_meter,
-                    x.unwrap_or_default(),
-                    y.unwrap_or_default(),
-                );
-                point += axis.rotate(Vec2::new(x.0, y.0));
-                slide = axis.rotate(Vec2::new(x.1, y.1));
+                let axis = joint_turn().heading() * self.units_per_meter;
+                let (x, x_rate) = x.unwrap_or_default();
+                let (y, y_rate) = y.unwrap_or_default();
+                point += axis.rotate(Vec2::new(x, y));
+                slide = axis.rotate(Vec2::new(x_rate, y_rate));
             }
             let (turn, angular) = match angle {
                 Some((angle, rate)) => (Turn::by(angle), rate),

@@ -105,12 +105,13 @@ pub(super) fn survey_again<D: Jointed>(
         commands.entity(entity).try_remove::<Restructured>();
         match queries.rig(bodies, &sides) {
             Ok(fresh)
-                if (fresh.joints.len(), fresh.width, fresh.gravity)
-                    == (rig.joints.len(), rig.width, rig.gravity) =>
+                if fresh.joints.len() == rig.joints.len()
+                    && fresh.width == rig.width
+                    && fresh.gravity == rig.gravity =>
             {
-                (rig.joints, rig.colliders, rig.weighed) = (fresh.joints, fresh.colliders, false);
+                (rig.joints, rig.colliders, rig.has_centers_of_mass) = (fresh.joints, fresh.colliders, false);
                 for (link, fresh) in rig.links.iter_mut().zip(fresh.links) {
-                    if fresh.is_jointed && (link.body, link.free) == (fresh.body, fresh.free) {
+                    if fresh.is_jointed && link.body == fresh.body && link.free == fresh.free {
                         *link = fresh;
                     }
                 }

@@ -19,6 +19,10 @@ use crate::surrogate::{Backoff, OnPhysics, OnSurrogate, Reason, SurrogateStatus}
 /// An assembly has no tolerance of its own to move its colliders by. This one is in metres.
 const TOLERANCE: f32 = 0.01;
 const BROKEN: &str = "one of its bodies or anchors is gone";
+/// A push within this many ticks of a swap shows that the game applies its inputs on both backends.
+const AT_ONCE: u32 = 64;
+/// Rapier takes half a second to put a body to sleep, so it is kept awake only every so many ticks.
+const KEEP_AWAKE_PERIOD: u32 = 4;
 
 type Parts<'w, 's> =
     Query<'w, 's, (&'static mut Transform, Option<&'static mut Velocity>, Option<&'static ChildOf>)>;
@@ -64,7 +68,8 @@ impl Placement<'_, '_> {
                 *velocity = Velocity { linear: link.state(motion).linear, angular: motion.angular };
             }
             let transform = &mut *transform;
-            (transform.translation.x, transform.translation.y) = motion.pose.position.into();
+            transform.translation.x = motion.pose.position.x;
+            transform.translation.y = motion.pose.position.y;
             transform.rotation = motion.pose.turn.quat();
             parent.map(ChildOf::parent).map_or(Some(()), |parent| make_local(parts, link.body, parent))
         })
@@ -136,7 +141,9 @@ pub(super) fn review_parked<D: Jointed>(
         Query<(Entity, &ParkedAssembly, &WhileSwapped, Has<OnSurrogate>), With<D>>,
         Query<(&D, &mut ParkedAssembly, &WhileSwapped, Has<OnSurrogate>)>,
     )>,
-    (mut parked, mut parking, mut poses): (ResMut<Parked>, ResMut<ParkingState>, ResMut<AssemblyPoses>),
+    mut parked: ResMut<Parked>,
+    mut parking: ResMut<ParkingState>,
+    mut poses: ResMut<AssemblyPoses>,
     mut due: Local<Vec<Entity>>,
 ) {
     for (entities, records, modes, is_swapped) in access.p0().contiguous_iter().into_iter().flatten() {
@@ -209,7 +216,7 @@ fn park_assembly<D: Jointed>(world: &mut World, prop: ParkedProp, misplaced: boo
         Err(reason) => hand_back::<D>(world, entity, reason),
         Ok(id) => world.resource_scope(|world, mut poses: Mut<AssemblyPoses>| {
             let Some(rig) = world.get::<Rig>(entity) else { return };
-            let place = poses.insert(id, (rig, misplaced), (world.resource(), world.resource()));
+            let place = poses.insert(id, rig, misplaced, world.resource(), world.resource());
             let follows_input = rig.checks.forces == Forces::FollowInput;
             let mut entity = world.entity_mut(entity);
             entity.insert(ParkedAssembly { id: id as u32, place, mode, follows_input });
@@ -242,7 +249,7 @@ fn on_wake<D: Jointed>(world: &mut World, id: ParkedId, prop: &ParkedProp, reaso
     let Some(mut rig) = owner.remove::<ParkedAssembly>().get_mut::<Rig>() else { return };
     (rig.parked, rig.synced) = (None, synced);
     if was_swapped && prop.pushed && prop.has_inputs && !prop.expects_pushes {
-        let again_at_once = rig.checks.forces == Forces::Cleared && stay < 64;
+        let again_at_once = rig.checks.forces == Forces::Cleared && stay < AT_ONCE;
         rig.checks.forces = if again_at_once { Forces::FollowInput } else { Forces::Suspect };
     }
     hand_back::<D>(world, prop.owner, reason);
@@ -251,7 +258,9 @@ fn on_wake<D: Jointed>(world: &mut World, id: ParkedId, prop: &ParkedProp, reaso
 /// After Rapier's step: moves parked bodies to the state that the surrogate has come to.
 pub(super) fn pose<D: Jointed>(
     assemblies: Query<(&D, &ParkedAssembly), With<OnSurrogate>>,
-    (mut parked, parking, poses): (ResMut<Parked>, Res<ParkingState>, ResMut<AssemblyPoses>),
+    mut parked: ResMut<Parked>,
+    parking: Res<ParkingState>,
+    poses: ResMut<AssemblyPoses>,
 ) {
     if parking.has_stepped() {
         let poses = poses.into_inner();
@@ -265,7 +274,8 @@ pub(super) fn pose<D: Jointed>(
 /// A run condition may have kept Rapier from stepping. Then the surrogate's step is taken back, and
 /// nothing is learned from the standing still.
 pub(super) fn notice_skipped_step<D: Jointed>(
-    (parking, poses): (Res<ParkingState>, Res<AssemblyPoses>),
+    parking: Res<ParkingState>,
+    poses: Res<AssemblyPoses>,
     mut assemblies: Query<(
         &mut D,
         (Option<&ParkedAssembly>, &Rig),
@@ -300,9 +310,10 @@ pub(super) fn read_back<D: Jointed>(
         if rig.parked.is_some() {
             continue;
         }
-        // Rapier takes half a second to put a body to sleep.
-        if !rig.weighed || (!rig.checks.may_sleep && models.ticks.is_multiple_of(4)) {
-            rig.weighed = raw_bodies.tend(rig).is_some();
+        if !rig.has_centers_of_mass
+            || (!rig.checks.may_sleep && models.ticks.is_multiple_of(KEEP_AWAKE_PERIOD))
+        {
+            rig.has_centers_of_mass = raw_bodies.tend(rig).is_some();
         }
         let moved = placement.follow_anchors(rig);
         let may_be_as_it_was = status.is_asleep && !status.disturbed && moved == Some(false);

@@ -5,18 +5,23 @@ use bevy_rapier2d::prelude::*;
 use bevy_rapier2d::rapier::prelude as raw;
 
 use super::edits::has_unread_motion;
-use super::state::{BodyExtras, ColliderPose, ParkedCollider, ParkingRecord, ParkingState, WrittenValues};
+use super::state::{
+    BodyExtras, ColliderPose, ParkedCollider, ParkedContext, ParkingRecord, ParkingState, WrittenValues,
+};
 use super::touch::{Clearance, ClearanceQuery, colliders_of, travel_of};
 use crate::mechanism::plane::{BodyState, Force, Pose, Turn};
 use crate::props::parked::{
     MARGINS_IN_RANGE, MARGINS_TO_SWAP, Parked, ParkedId, ParkedProp, Part, WhileSwapped,
 };
 use crate::props::survey::Members;
-use crate::rapier::convert::{
-    ContextSets, entity_of, force_on, pose_of, solver_settings, state_of, substeps_of,
-};
+use crate::rapier::convert::{ContextSets, entity_of, force_on, pose_of, state_of, substeps_of};
 use crate::rapier::survey::reach;
 use crate::surrogate::Reason;
+
+/// A prop counts as this many tolerances long at least, so that one with tiny colliders still looks around.
+const LEAST_SIZE: f32 = 16.0;
+/// The range that all props share is shortened for one that is this many times smaller, which would see too much.
+const MOST_SIZES_IN_RANGE: f32 = 4.0;
 
 /// A prop that is ready to be parked.
 struct ReadyToPark {
@@ -53,29 +58,26 @@ pub(in crate::rapier) fn park(
         world.entity_mut(entity).insert(Part::new(id, (index < states.len()).then_some(first + index)));
     }
     for (index, (state, radius)) in states.iter().zip(radii).enumerate() {
-        let (entity, transform) = (world.entity(record.parts[index].0), &record.parts[index].1);
-        let (shown, is_child) = (
+        let (entity, transform) = &record.parts[index];
+        let entity = world.entity(*entity);
+        let (written, is_child) = (
             WrittenValues::of(transform, entity.get().copied().unwrap_or_default()),
             entity.contains::<ChildOf>(),
         );
-        world.resource_mut::<ParkingState>().note_body(first + index, (state, radius), shown, is_child);
+        world.resource_mut::<ParkingState>().note_body(first + index, state, radius, written, is_child);
     }
     let sets = ContextSets::of(world, record.context).ok_or(Reason::Disturbed)?;
-    let context = (
-        record.context,
-        sets.configuration.gravity,
-        solver_settings(substeps_of(*world.resource()), &sets.simulation.integration_parameters),
-    );
+    let context = ParkedContext::of(sets, substeps_of(*world.resource()));
 
     let parking = &mut *world.resource_mut::<ParkingState>();
-    if !parking.contexts.iter().any(|known| known.0 == context.0) {
+    if !parking.contexts.iter().any(|known| known.entity == context.entity) {
         parking.contexts.push(context);
     }
     if clearance.bounds.is_some() && parking.roaming.range.replace(range).is_some_and(|known| known != range)
     {
         parking.records.iter_mut().flatten().for_each(|record| record.slack = record.slack.min(0.5 * range));
     }
-    parking.held_props += usize::from(record.is_held());
+    parking.props_hanging_from_linked += usize::from(record.hangs_from_linked());
     parking.owners.extend(record.parts.iter().map(|&(entity, _)| (entity, id)));
     parking.records.resize_with(parking.records.len().max(id + 1), || None);
     parking.records[id] = Some(record);
@@ -89,24 +91,25 @@ impl ParkingState {
     fn note_body(
         &mut self,
         body: usize,
-        (state, radius): (&BodyState, f32),
-        shown: WrittenValues,
+        state: &BodyState,
+        radius: f32,
+        written: WrittenValues,
         is_child: bool,
     ) {
-        self.shown.resize(self.shown.len().max(body + 1), default());
-        self.placed.resize(self.shown.len(), default());
-        self.extras.resize(self.shown.len(), default());
-        self.behind.resize(self.shown.len(), false);
+        self.written.resize(self.written.len().max(body + 1), default());
+        self.collider_poses.resize(self.written.len(), default());
+        self.extras.resize(self.written.len(), default());
+        self.is_behind.resize(self.written.len(), false);
         // Only interpolation needs it, and a step back is near enough.
         let (pose, step) = (state.pose, self.pace.step);
         let earlier = Pose {
             position: pose.position - state.linear * step,
             turn: pose.turn.then(Turn::by(-state.angular * step)),
         };
-        self.shown[body] = shown;
-        self.placed[body] = ColliderPose { pose, radius, room: 0.0 };
+        self.written[body] = written;
+        self.collider_poses[body] = ColliderPose { pose, radius, room: 0.0 };
         self.extras[body] = BodyExtras { earlier, latest: pose, is_child };
-        self.behind[body] = false;
+        self.is_behind[body] = false;
     }
 }
 
@@ -134,15 +137,15 @@ impl ReadyToPark {
             if prop.resting { 0.0 } else { travel_of(sets, &colliders, &states, parking.pace.elapsed) };
 
         // About the size of the smallest prop.
-        let size = (2.0 * radii.iter().sum::<f32>()).max(16.0 * prop.tolerance);
-        let range = parking.roaming.range.filter(|&known| known < 4.0 * size).unwrap_or(size);
-        let clearance = ClearanceQuery { parking, parked, context: members.world, sets }.around(
+        let size = (2.0 * radii.iter().sum::<f32>()).max(LEAST_SIZE * prop.tolerance);
+        let range = parking.roaming.range.filter(|&known| known < MOST_SIZES_IN_RANGE * size).unwrap_or(size);
+        let clearance = ClearanceQuery { parking, parked, sets }.around(
             &colliders,
             &states,
             range.max(MARGINS_IN_RANGE * prop.margin()),
             false,
         );
-        let mut record = ParkingRecord::of(world, (sets, members), prop, colliders)?;
+        let mut record = ParkingRecord::of(world, sets, members, prop, colliders)?;
         prop.anchor = record.take_anchors(world, sets, members)?;
         let forces = bodies.iter().map(|(_, body)| force_on(body)).collect();
         record.parts.iter().all(|(part, _)| !parking.owners.contains_key(part)).then_some(Self {
@@ -198,13 +201,15 @@ fn parts_of(world: &World, sets: ContextSets, members: &Members) -> Option<Vec<(
 impl ParkingRecord {
     fn of(
         world: &World,
-        (sets, members): (ContextSets, &Members),
+        sets: ContextSets,
+        members: &Members,
         prop: &ParkedProp,
         colliders: Vec<ParkedCollider>,
     ) -> Option<Self> {
         let parents = members.bodies.iter().filter_map(|&body| Some(world.get::<ChildOf>(body)?.parent()));
-        let mut carriers: Vec<_> = parents.filter_map(|parent| Some((parent, *world.get(parent)?))).collect();
-        carriers.dedup();
+        let mut parent_transforms: Vec<_> =
+            parents.filter_map(|parent| Some((parent, *world.get(parent)?))).collect();
+        parent_transforms.dedup();
         let with_handle = |&body: &Entity| Some((body, sets.body(world, body)?.0));
         Some(Self {
             context: members.world,
@@ -214,16 +219,17 @@ impl ParkingRecord {
             parts: parts_of(world, sets, members)?,
             anchors: Vec::new(),
             own_anchors: 0,
-            carriers,
+            parent_transforms,
             is_solid: prop.mode == WhileSwapped::Collidable,
             shows_sleep: prop.resting,
-            is_heard: true,
-            is_newly_heard: false,
+            near_sensor: true,
+            newly_near_sensor: false,
             slack: 0.0,
-            newcomer: f32::INFINITY,
+            room_from_movers: f32::INFINITY,
             lag: 0.0,
         })
     }
+
     /// Even a fixed body costs bevy_rapier time, so anchors that serve nothing else are parked too.
     /// Returns the pose of the first.
     fn take_anchors(&mut self, world: &World, sets: ContextSets, members: &Members) -> Option<Pose> {

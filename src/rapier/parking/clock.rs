@@ -22,7 +22,7 @@ impl Clock<'_, '_> {
         let (parking, delta) = (&mut *self.parking, self.time.delta_secs());
         let active =
             || self.contexts.iter().filter(|(_, configuration, _)| configuration.physics_pipeline_active);
-        let holds_props = |context: Entity| parking.contexts.iter().any(|known| known.0 == context);
+        let holds_props = |context: Entity| parking.contexts.iter().any(|known| known.entity == context);
         let ahead = active().max_by_key(|(context, ..)| holds_props(*context)).map(|(.., time)| time.diff);
         parking.blend = None;
         parking.pace = match *self.mode {

@@ -61,8 +61,10 @@ pub(super) fn quietly(colliders: &mut raw::ColliderSet, moves: impl FnOnce(&mut 
 /// Moves those of a prop's colliders that are too far off. With a `simulation`, it does so quietly.
 #[inline]
 pub(super) fn follow(
-    (record, prop): (&mut ParkingRecord, &ParkedProp),
-    (states, placed): (&[BodyState], &mut [ColliderPose]),
+    record: &mut ParkingRecord,
+    prop: &ParkedProp,
+    states: &[BodyState],
+    placed: &mut [ColliderPose],
     colliders: &mut raw::ColliderSet,
     mut simulation: Option<&mut RapierContextSimulation>,
 ) {

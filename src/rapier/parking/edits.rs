@@ -18,6 +18,9 @@ use crate::props::survey::Members;
 use crate::rapier::convert::{ContextSets, entity_of, state_of};
 use crate::surrogate::Reason;
 
+/// A body's turn is judged this many tolerances away from it: about the length of a link.
+const BODY_REACH: f32 = 10.0;
+
 any_change_of!(OfBodies: kind: RigidBody, mass: AdditionalMassProperties, locks: LockedAxes, ccd: Ccd, soft_ccd: SoftCcd,
     dominance: Dominance, disabled: RigidBodyDisabled, iterations: AdditionalSolverIterations, multibody: MultibodyJoint,
     controller: KinematicCharacterController, parent: ChildOf, children: Children);
@@ -49,7 +52,7 @@ pub(in crate::rapier) struct Edits<'w, 's> {
 pub(super) fn notice(world: &mut World, state: &mut SystemState<Edits>) -> UnseenTicks {
     let now = world.increment_change_tick();
     let parking = world.resource::<ParkingState>();
-    let since = UnseenTicks::new(parking.scanned, parking.wrote, now);
+    let since = UnseenTicks::new(parking.last_scan, parking.last_write, now);
     if world.resource::<Parked>().props.is_empty() {
         return since;
     }
@@ -82,14 +85,14 @@ impl Edits<'_, '_> {
                 .is_some_and(|record| has_moved(parking, record, change.entity, change.body, transform))
         });
         scan.of(&self.velocities, |change, velocity| {
-            change.body.is_some_and(|body| parking.shown[body].velocity != *velocity)
+            change.body.is_some_and(|body| parking.written[body].velocity != *velocity)
         });
         scan.of(&self.impulses, |_, impulse| *impulse != ExternalImpulse::default());
         self.take_forces(scan, parked);
         scan.of(&self.damping, |change, damping| {
             let is_same = |body: &raw::RigidBody| {
-                (body.linear_damping(), body.angular_damping())
-                    == (damping.linear_damping, damping.angular_damping)
+                body.linear_damping() == damping.linear_damping
+                    && body.angular_damping() == damping.angular_damping
             };
             !body_of(change).is_some_and(is_same)
         });
@@ -97,9 +100,9 @@ impl Edits<'_, '_> {
             body_of(change).is_none_or(|body| body.gravity_scale() != scale.0)
         });
         scan.of(&self.sleeping, |change, sleeping| {
-            let thresholds = (sleeping.normalized_linear_threshold, sleeping.angular_threshold);
             let is_same = |known: &raw::RigidBodyActivation| {
-                (known.normalized_linear_threshold, known.angular_threshold) == thresholds
+                known.normalized_linear_threshold == sleeping.normalized_linear_threshold
+                    && known.angular_threshold == sleeping.angular_threshold
             };
             let shows_sleep =
                 parking.record(change.prop).is_some_and(|record| record.shows_sleep) && can_sleep(sleeping);
@@ -190,7 +193,7 @@ impl Edits<'_, '_> {
                 groups: controller.filter_groups.map(Into::into),
                 ..default()
             };
-            touch::queue_within(parking, parked, (link.0, sets), bounds.loosened(reach.max(0.0)), filter);
+            touch::queue_within(parking, parked, sets, bounds.loosened(reach.max(0.0)), filter);
         }
     }
 }
@@ -206,10 +209,10 @@ pub(super) fn has_unread_motion(world: &World, members: &Members, tolerance: f32
         let in_world =
             entity.get::<Transform>().filter(|_| !is_interpolated && !entity.contains::<ChildOf>());
         in_world.is_some_and(|transform| {
-            Pose::of(transform).distance(state.pose, 10.0 * tolerance) > ROUNDING * tolerance
+            Pose::of(transform).distance(state.pose, BODY_REACH * tolerance) > ROUNDING * tolerance
         }) || entity
             .get::<Velocity>()
-            .is_some_and(|shown| (shown.linear, shown.angular) != (state.linear, state.angular))
+            .is_some_and(|shown| shown.linear != state.linear || shown.angular != state.angular)
     })
 }
 
@@ -226,7 +229,7 @@ fn has_moved(
     transform: &Transform,
 ) -> bool {
     let Some((_, parked)) = record.parts.iter().find(|(part, _)| *part == entity) else { return true };
-    let shown = body.map_or_else(|| WrittenValues::of(parked, default()), |body| parking.shown[body]);
+    let shown = body.map_or_else(|| WrittenValues::of(parked, default()), |body| parking.written[body]);
     parked.scale != transform.scale || !shown.has_pose_of(transform)
 }
 
@@ -275,7 +278,8 @@ fn notice_cut(
     event: On<Remove, (ImpulseJoint, RapierImpulseJointHandle)>,
     joints: Query<(&RapierImpulseJointHandle, &RapierContextEntityLink)>,
     contexts: Query<(&RapierContextJoints, &RapierRigidBodySet)>,
-    (parking, mut parked): (If<Res<ParkingState>>, If<ResMut<Parked>>),
+    parking: If<Res<ParkingState>>,
+    mut parked: If<ResMut<Parked>>,
 ) {
     let Ok((handle, link)) = joints.get(event.entity) else { return };
     let Ok((joints, bodies)) = contexts.get(link.0) else { return };

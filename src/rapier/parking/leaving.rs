@@ -43,8 +43,9 @@ pub(super) fn begin_leaving(world: &mut World) {
     }
     for_each_leaving(world, |record, bodies, colliders| {
         for own in record.colliders.iter().filter(|_| record.is_solid) {
+            let (_, body) = record.bodies[own.body];
             colliders.set_parent(own.handle, None, bodies);
-            colliders.set_parent(own.handle, Some(record.bodies[own.body].1), &mut raw::RigidBodySet::new());
+            colliders.set_parent(own.handle, Some(body), &mut raw::RigidBodySet::new());
             let Some(collider) = colliders.get_mut(own.handle) else { continue };
             collider.set_position_wrt_parent(own.offset);
             collider.set_solver_groups(raw::InteractionGroups::none());
@@ -63,26 +64,23 @@ pub(super) fn finish_leaving(world: &mut World, stepped: bool) {
     }
     for_each_leaving(world, |record, bodies, colliders| {
         for own in record.colliders.iter().filter(|_| record.is_solid) {
+            let (_, body) = record.bodies[own.body];
             colliders.set_parent(own.handle, None, &mut raw::RigidBodySet::new());
-            colliders.set_parent(
-                own.handle,
-                Some(record.bodies[own.body].1).filter(|&body| bodies.contains(body)),
-                bodies,
-            );
+            colliders.set_parent(own.handle, Some(body).filter(|&body| bodies.contains(body)), bodies);
             colliders
                 .get_mut(own.handle)
                 .into_iter()
                 .for_each(|collider| collider.set_position_wrt_parent(own.offset));
         }
-        for body in record.bodies.iter().filter(|_| record.is_solid || !stepped) {
-            let Some(body) = bodies.get_mut(body.1) else { continue };
+        for &(_, body) in record.bodies.iter().filter(|_| record.is_solid || !stepped) {
+            let Some(body) = bodies.get_mut(body) else { continue };
             body.recompute_mass_properties_from_colliders(colliders);
             body.set_enabled(!stepped);
         }
     });
     let mut parking = world.resource_mut::<ParkingState>();
     if stepped {
-        parking.relisted = std::mem::take(&mut parking.leaving);
+        parking.just_left = std::mem::take(&mut parking.leaving);
     }
 }
 
@@ -96,7 +94,8 @@ pub(super) fn begin_returning(world: &mut World) {
     if parking.returning.is_empty() {
         return;
     }
-    let (returning, mut held) = (parking.returning.clone(), std::mem::take(&mut parking.held));
+    let (returning, mut suspended_joints) =
+        (parking.returning.clone(), std::mem::take(&mut parking.suspended_joints));
     for (context, body) in returning {
         let Ok(mut entity) = world.get_entity_mut(context) else { continue };
         let Ok((bodies, mut joints)) =
@@ -112,11 +111,11 @@ pub(super) fn begin_returning(world: &mut World) {
             joint.data.enabled = raw::JointEnabled::DisabledByAttachedBody;
             if !(is_enabled(first) && is_enabled(second)) {
                 joint.data.enabled = raw::JointEnabled::Disabled;
-                held.push((context, handle));
+                suspended_joints.push((context, handle));
             }
         });
     }
-    world.resource_mut::<ParkingState>().held = held;
+    world.resource_mut::<ParkingState>().suspended_joints = suspended_joints;
 }
 
 pub(super) fn finish_returning(world: &mut World, stepped: bool) {
@@ -124,7 +123,7 @@ pub(super) fn finish_returning(world: &mut World, stepped: bool) {
     if stepped {
         parking.returning.clear();
     }
-    for (context, handle) in std::mem::take(&mut parking.held) {
+    for (context, handle) in std::mem::take(&mut parking.suspended_joints) {
         let Some(mut joints) = world.get_mut::<RapierContextJoints>(context) else { continue };
         if let Some(joint) = joints.impulse_joints.get_mut(handle, false) {
             joint.data.enabled = raw::JointEnabled::DisabledByAttachedBody;

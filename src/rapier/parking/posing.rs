@@ -42,12 +42,12 @@ pub(super) struct Posing<'w, 's> {
 
 pub(super) fn write(world: &mut World, state: &mut SystemState<Posing>) {
     let Ok(mut posing) = state.get_mut(world) else { return };
-    let mut dozing = Vec::new();
-    if posing.take_moves(&mut dozing) {
+    let mut rest_changed = Vec::new();
+    if posing.take_moves(&mut rest_changed) {
         posing.write_components();
     }
     posing.move_colliders();
-    for id in dozing {
+    for id in rest_changed {
         let Some(record) = world.resource_mut::<ParkingState>().records[id].take() else { continue };
         show_sleep(world, &record, record.shows_sleep);
         world.resource_mut::<ParkingState>().records[id] = Some(record);
@@ -55,9 +55,9 @@ pub(super) fn write(world: &mut World, state: &mut SystemState<Posing>) {
 }
 
 impl Posing<'_, '_> {
-    /// Marks the bodies whose components are behind, and returns whether any is. `dozing` gets the props
+    /// Marks the bodies whose components are behind, and returns whether any is. `rest_changed` gets the props
     /// that have come to rest, or left it.
-    fn take_moves(&mut self, dozing: &mut Vec<ParkedId>) -> bool {
+    fn take_moves(&mut self, rest_changed: &mut Vec<ParkedId>) -> bool {
         let (parking, mut is_any_behind) = (&mut *self.parking, false);
         self.moved.clear();
         *self.is_any_moving = false;
@@ -65,7 +65,7 @@ impl Posing<'_, '_> {
             let (moved, is_interpolated) =
                 (std::mem::take(&mut prop.moved), parking.blend.is_some() && !prop.resting);
             if prop.mode != WhileSwapped::Untouched && (moved || is_interpolated) {
-                parking.behind[prop.bodies.clone()].fill(true);
+                parking.is_behind[prop.bodies.clone()].fill(true);
                 is_any_behind = true;
             }
             *self.is_any_moving |= moved;
@@ -75,7 +75,7 @@ impl Posing<'_, '_> {
             let Some(record) = &mut parking.records[id] else { continue };
             (record.slack, record.lag) = (record.slack - prop.travel, record.lag + prop.travel);
             if std::mem::replace(&mut record.shows_sleep, prop.resting) != prop.resting {
-                dozing.push(id);
+                rest_changed.push(id);
             }
             if record.is_solid || parking.blend.is_some() {
                 self.moved.push(id);
@@ -93,9 +93,9 @@ impl Posing<'_, '_> {
     }
 
     fn move_colliders(&mut self) {
-        let (ParkingState { contexts, records, placed, relisted, .. }, parked) =
+        let (ParkingState { contexts, records, collider_poses, just_left, .. }, parked) =
             (&mut *self.parking, &*self.parked);
-        for &(context, ..) in &*contexts {
+        for context in contexts.iter().map(|known| known.entity) {
             let Ok((mut bodies, mut colliders, mut simulation)) = self.contexts.get_mut(context) else {
                 continue;
             };
@@ -104,7 +104,7 @@ impl Posing<'_, '_> {
                 // stale one makes it panic.
                 simulation.ccd_solver = default();
             }
-            for &id in &*relisted {
+            for &id in &*just_left {
                 // Rapier will put their colliders where it has their bodies, once more.
                 let Some(record) =
                     records[id].as_mut().filter(|record| record.context == context && record.is_solid)
@@ -122,7 +122,8 @@ impl Posing<'_, '_> {
             }
             let mut follow = |colliders: &mut _, mut simulation: Option<&mut _>| {
                 for &id in self.moved.iter() {
-                    let is_quiet = |record: &ParkingRecord| !record.is_heard && record.lag != f32::INFINITY;
+                    let is_quiet =
+                        |record: &ParkingRecord| !record.near_sensor && record.lag != f32::INFINITY;
                     let is_due = |record: &&mut ParkingRecord| {
                         record.context == context
                             && record.is_solid
@@ -130,8 +131,15 @@ impl Posing<'_, '_> {
                     };
                     let Some(record) = records[id].as_mut().filter(is_due) else { continue };
                     let (prop, bodies) = (&parked.props[id], parked.props[id].bodies.clone());
-                    let bodies = (&parked.states[bodies.clone()], &mut placed[bodies]);
-                    colliders::follow((record, prop), bodies, colliders, simulation.as_deref_mut());
+                    let states = &parked.states[bodies.clone()];
+                    colliders::follow(
+                        record,
+                        prop,
+                        states,
+                        &mut collider_poses[bodies],
+                        colliders,
+                        simulation.as_deref_mut(),
+                    );
                 }
             };
             if !self.moved.is_empty() {
@@ -141,12 +149,12 @@ impl Posing<'_, '_> {
                 follow(&mut colliders.colliders, None);
             }
         }
-        relisted.clear();
+        just_left.clear();
     }
 
     fn write_components(&mut self) {
         let (parking, states, now) = (&mut *self.parking, &self.parked.states[..], self.ticks.this_run());
-        parking.wrote = now;
+        parking.last_write = now;
         for (parts, transforms, velocities, parents, is_interpolated) in
             self.bodies.contiguous_iter_mut().into_iter().flatten()
         {
@@ -155,7 +163,8 @@ impl Posing<'_, '_> {
             let (blend, transform_ticks) =
                 (parking.blend.filter(|_| is_interpolated), transform_ticks.changed_mut());
             for (row, (part, transform)) in parts.iter().zip(transforms).enumerate() {
-                let Some(body) = part.body().filter(|&body| std::mem::take(&mut parking.behind[body])) else {
+                let Some(body) = part.body().filter(|&body| std::mem::take(&mut parking.is_behind[body]))
+                else {
                     continue;
                 };
                 let (state, mut velocity) = (&states[body], Velocity::zero());
@@ -164,14 +173,17 @@ impl Posing<'_, '_> {
                 } else {
                     let pose = blend
                         .map_or(state.pose, |blend| parking.extras[body].earlier.lerp(state.pose, blend));
-                    let carriers = part
+                    let parent_transforms = part
                         .prop()
                         .and_then(|id| parking.record(id))
-                        .map_or(&[][..], |record| &record.carriers);
+                        .map_or(&[][..], |record| &record.parent_transforms);
                     let parent = parents.map(|parents| parents[row].parent());
                     local_pose(
                         pose,
-                        carriers.iter().find(|(known, _)| Some(*known) == parent).map(|(_, carrier)| carrier),
+                        parent_transforms
+                            .iter()
+                            .find(|(known, _)| Some(*known) == parent)
+                            .map(|(_, carrier)| carrier),
                         transform,
                     );
                 }
@@ -180,7 +192,7 @@ impl Posing<'_, '_> {
                     velocity = Velocity { linear: state.linear, angular: state.angular };
                     (velocities[row], ticks.changed_mut()[row]) = (velocity, now);
                 }
-                parking.shown[body] = WrittenValues::of(transform, velocity);
+                parking.written[body] = WrittenValues::of(transform, velocity);
             }
         }
     }

@@ -10,17 +10,22 @@ use bevy_rapier2d::rapier::prelude as raw;
 
 use crate::mechanism::plane::Pose;
 use crate::props::parked::{Pace, ParkedId};
+use crate::rapier::convert::{ContextSets, SolverSettings, solver_settings};
+
+/// A tree is built anew after this many edits, and so many more for each box, which spreads the cost thinly.
+const LEAST_EDITS: usize = 64;
+const EDITS_PER_BOX: usize = 2;
 
 #[derive(Resource, Default)]
 pub(crate) struct ParkingState {
     /// By parked prop.
     pub(super) records: Vec<Option<ParkingRecord>>,
     /// Beside `Parked::states`.
-    pub(super) shown: Vec<WrittenValues>,
-    pub(super) placed: Vec<ColliderPose>,
+    pub(super) written: Vec<WrittenValues>,
+    pub(super) collider_poses: Vec<ColliderPose>,
     pub(super) extras: Vec<BodyExtras>,
     /// Whether a body's components are yet to be set to its state.
-    pub(super) behind: Vec<bool>,
+    pub(super) is_behind: Vec<bool>,
     /// The prop that each parked entity is part of.
     pub(super) owners: EntityHashMap<ParkedId>,
     /// The props that are still linked, and those that Rapier still holds as enabled.
@@ -30,15 +35,12 @@ pub(crate) struct ParkingState {
     /// The woken bodies that Rapier has yet to take back, by context.
     pub(super) returning: Vec<(Entity, raw::RigidBodyHandle)>,
     /// The joints that are switched off while it does.
-    pub(super) held: Vec<(Entity, raw::ImpulseJointHandle)>,
-    /// Those that left in this tick.
-    pub(super) relisted: Vec<ParkedId>,
+    pub(super) suspended_joints: Vec<(Entity, raw::ImpulseJointHandle)>,
+    pub(super) just_left: Vec<ParkedId>,
     pub(super) unlinked_bodies: usize,
-    /// How many props hang from what is not parked.
-    pub(super) held_props: usize,
+    pub(super) props_hanging_from_linked: usize,
     pub(super) roaming: RoamingBoxes,
-    /// The contexts that hold parked props, with their gravity and solver as they were.
-    pub(super) contexts: Vec<(Entity, Vec2, [f32; 16])>,
+    pub(super) contexts: Vec<ParkedContext>,
     /// The contexts that go at `pace` in this tick.
     pub(super) in_step: Vec<Entity>,
     /// Colliders and bodies that may have become solid without moving.
@@ -48,9 +50,9 @@ pub(crate) struct ParkingState {
     pub(super) unlisted: Vec<(Entity, raw::ColliderHandle)>,
     /// Woken bodies, with the poses between which they were being shown.
     pub(super) interpolated: Vec<(Entity, Pose, Pose)>,
-    /// When edits were last looked for, and when poses were last written.
-    pub(super) scanned: Tick,
-    pub(super) wrote: Tick,
+    /// Of edits, and of poses.
+    pub(super) last_scan: Tick,
+    pub(super) last_write: Tick,
     /// Where between its last two poses an interpolated body is shown.
     pub(super) blend: Option<f32>,
     pub pace: Pace,
@@ -60,6 +62,24 @@ pub(crate) struct ParkingState {
     pub swap_in: Option<fn(&mut World, Pace)>,
     /// Brings the states of assemblies that are to wake up to date, if it uses those.
     pub catch_up: Option<fn(&mut World)>,
+}
+
+/// A context that holds parked props, with its gravity and solver as they were.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct ParkedContext {
+    pub entity: Entity,
+    pub gravity: Vec2,
+    pub solver: SolverSettings,
+}
+
+impl ParkedContext {
+    pub fn of(sets: ContextSets, substeps: usize) -> Self {
+        Self {
+            entity: sets.context,
+            gravity: sets.configuration.gravity,
+            solver: solver_settings(substeps, &sets.simulation.integration_parameters),
+        }
+    }
 }
 
 pub(super) struct ParkingRecord {
@@ -75,28 +95,27 @@ pub(super) struct ParkingRecord {
     pub anchors: Vec<(raw::RigidBodyHandle, raw::RigidBodyType, Pose)>,
     /// How many anchors are among the parts instead.
     pub own_anchors: usize,
-    /// The parents of its bodies, as they were.
-    pub carriers: Vec<(Entity, GlobalTransform)>,
+    /// As they were parked.
+    pub parent_transforms: Vec<(Entity, GlobalTransform)>,
     /// Whether others still meet its colliders.
     pub is_solid: bool,
-    /// Whether a sensor, or anything else that only reports contacts, is within its reach; and whether
-    /// one has come in this tick.
-    pub is_heard: bool,
-    pub is_newly_heard: bool,
+    /// Anything that only reports contacts counts as a sensor.
+    pub near_sensor: bool,
+    /// Whether one has come in this tick.
+    pub newly_near_sensor: bool,
     /// Whether its `Sleeping` components say that it sleeps.
     pub shows_sleep: bool,
     /// How far it may move before its surroundings are looked at again.
     pub slack: f32,
-    /// The room that this tick's moving colliders leave it. Rapier's tree may not have them yet, so a
-    /// look could overlook them.
-    pub newcomer: f32,
+    /// Rapier's tree may not have this tick's moving colliders yet, so a look could overlook them.
+    pub room_from_movers: f32,
     /// How far it has moved since its colliders were last compared with its bodies.
     pub lag: f32,
 }
 
 impl ParkingRecord {
-    pub fn is_held(&self) -> bool {
-        !(self.anchors.is_empty() && self.carriers.is_empty())
+    pub fn hangs_from_linked(&self) -> bool {
+        !(self.anchors.is_empty() && self.parent_transforms.is_empty())
     }
 }
 
@@ -170,7 +189,7 @@ impl ParkingState {
 
     /// How far the colliders of one of a prop's bodies reach.
     pub fn radius(&self, body: usize) -> f32 {
-        self.placed[body].radius
+        self.collider_poses[body].radius
     }
 }
 
@@ -193,7 +212,7 @@ impl RoamingBoxes {
         self.edits += 1;
         let boxes = || self.boxes.iter().enumerate().filter_map(|(id, bounds)| Some((id, (*bounds)?)));
         // parry builds a tree of fewer than three leaves only if they are numbered from zero.
-        if self.edits > 64 + 2 * self.boxes.len() && boxes().nth(2).is_some() {
+        if self.edits > LEAST_EDITS + EDITS_PER_BOX * self.boxes.len() && boxes().nth(2).is_some() {
             (self.tree, self.edits) = (Bvh::from_iter(BvhBuildStrategy::Binned, boxes()), 0);
         } else if let Some(bounds) = self.boxes[id] {
             self.tree.insert(bounds, id as u32);

@@ -7,12 +7,15 @@ use bevy_rapier2d::parry::bounding_volume::BoundingVolume;
 use bevy_rapier2d::prelude::*;
 use bevy_rapier2d::rapier::prelude as raw;
 
-use super::state::{ParkingRecord, ParkingState};
+use super::state::{ParkedContext, ParkingRecord, ParkingState};
 use super::touch::{Clearance, ClearanceQuery, Solid};
 use crate::mechanism::plane::{Pose, Turn};
 use crate::props::parked::{Parked, ParkedId, ParkedProp};
-use crate::rapier::convert::{ContextSets, entity_of, pose_of, solver_settings, substeps_of};
+use crate::rapier::convert::{ContextSets, entity_of, pose_of, substeps_of};
 use crate::surrogate::Reason;
+
+/// A later look reaches at least so many margins, so that a prop which has sped up still finds room.
+const LEAST_MARGINS_IN_RANGE: f32 = 4.0;
 
 type Linked<T> = (&'static T, &'static RapierContextEntityLink);
 type Reshaped = Or<(
@@ -43,7 +46,7 @@ pub(in crate::rapier) struct Surroundings<'w, 's> {
         Or<(Changed<ImpulseJoint>, Changed<RapierImpulseJointHandle>)>,
     >,
     multibodies: Query<'w, 's, (Entity, &'static MultibodyJoint), Changed<RapierMultibodyJointHandle>>,
-    weighed: MessageReader<'w, 's, MassModifiedMessage>,
+    mass_changes: MessageReader<'w, 's, MassModifiedMessage>,
 }
 
 /// Once Rapier has read the game's edits: queues a wake for every prop that this tick may disturb.
@@ -79,13 +82,9 @@ impl Surroundings<'_, '_> {
     /// A context whose gravity or solver has changed, or that has stopped while others go on.
     fn notice_contexts(&self, parking: &mut ParkingState, parked: &mut Parked) {
         let substeps = substeps_of(*self.world.resource());
-        parking.contexts.retain(|&(context, gravity, solver)| {
-            let is_same = |sets: ContextSets| {
-                (
-                    sets.configuration.gravity,
-                    solver_settings(substeps, &sets.simulation.integration_parameters),
-                ) == (gravity, solver)
-            };
+        parking.contexts.retain(|&known| {
+            let context = known.entity;
+            let is_same = |sets: ContextSets| ParkedContext::of(sets, substeps) == known;
             let stays = ContextSets::of(self.world, context).is_some_and(is_same)
                 && (parking.pace.elapsed == 0.0 || parking.in_step.contains(&context));
             if !stays {
@@ -105,22 +104,20 @@ impl Surroundings<'_, '_> {
             parked.to_wake.extend(parking.owners.get(&entity).map(|&id| (id, Reason::Disturbed)))
         };
         // bevy_rapier panics if it is told of the mass of an entity without a link.
-        self.weighed
+        self.mass_changes
             .read()
-            .filter(|weighed| self.world.get::<RapierContextEntityLink>(weighed.0).is_none())
-            .for_each(|weighed| queue_wake(weighed.0));
+            .filter(|mass_change| self.world.get::<RapierContextEntityLink>(mass_change.0).is_none())
+            .for_each(|mass_change| queue_wake(mass_change.0));
         for (entity, joint) in &self.multibodies {
             [entity, joint.parent].into_iter().for_each(&mut queue_wake);
         }
-        let mut last = None::<(Entity, ContextSets)>;
+        let mut last = None::<ContextSets>;
         // A prop that has only just been parked is still linked, and its own joints are watched as edits.
         for (_, (handle, link)) in
             self.joints.iter().filter(|(entity, _)| !parking.owners.contains_key(entity))
         {
-            last = last
-                .filter(|(context, _)| *context == link.0)
-                .or_else(|| Some((link.0, ContextSets::of(self.world, link.0)?)));
-            let Some((_, sets)) = last else { continue };
+            last = last.filter(|sets| sets.context == link.0).or_else(|| ContextSets::of(self.world, link.0));
+            let Some(sets) = last else { continue };
             let Some(joint) = sets.joints.impulse_joints.get(handle.0) else { continue };
             [joint.body1(), joint.body2()]
                 .into_iter()
@@ -129,14 +126,17 @@ impl Surroundings<'_, '_> {
     }
 
     fn follow_anchors(&self, parking: &mut ParkingState, parked: &mut Parked) {
-        for &(context, ..) in parking.contexts.iter().filter(|_| parking.held_props > 0) {
+        for &ParkedContext { entity: context, .. } in
+            parking.contexts.iter().filter(|_| parking.props_hanging_from_linked > 0)
+        {
             let Some(sets) = ContextSets::of(self.world, context) else { continue };
             for (id, record) in parking.records.iter_mut().enumerate() {
-                let is_held = |record: &&mut ParkingRecord| record.is_held() && record.context == context;
-                let Some(record) = record.as_mut().filter(is_held) else { continue };
+                let hangs_from_linked =
+                    |record: &&mut ParkingRecord| record.hangs_from_linked() && record.context == context;
+                let Some(record) = record.as_mut().filter(hangs_from_linked) else { continue };
                 let is_carried =
                     |(parent, known): &(Entity, GlobalTransform)| self.world.get(*parent) != Some(known);
-                if record.carriers.iter().any(is_carried)
+                if record.parent_transforms.iter().any(is_carried)
                     || follow(sets, record, &mut parked.props[id], parking.pace.elapsed).is_none()
                 {
                     parked.to_wake.push((id, Reason::Disturbed));
@@ -151,31 +151,31 @@ impl Surroundings<'_, '_> {
             return;
         }
         for index in 0..parking.contexts.len() {
-            let context = parking.contexts[index].0;
+            let context = parking.contexts[index].entity;
             let Some(sets) = ContextSets::of(self.world, context) else { continue };
-            self.for_each_mover((context, sets), &appeared, |handle| {
+            self.for_each_mover(sets, &appeared, |handle| {
                 let Some(collider) = sets.colliders.get(handle) else { return };
                 if !is_stepped(sets, collider) && !parking.owners.contains_key(&entity_of(collider.user_data))
                 {
                     parking.unlisted.push((context, handle));
                 }
-                approach(parking, parked, (context, sets), collider)
+                approach(parking, parked, sets, collider)
             });
             // A pause may last, with the game moving things all the while.
             parking.unlisted.sort_unstable_by_key(|(context, handle)| (*context, handle.into_raw_parts()));
             parking.unlisted.dedup();
-            look_around(parking, parked, (context, sets));
+            look_around(parking, parked, sets);
         }
     }
 
     /// The colliders that Rapier is moving, and those that the game has moved, made or changed.
     fn for_each_mover(
         &self,
-        (context, sets): (Entity, ContextSets),
+        sets: ContextSets,
         appeared: &[Entity],
         mut visit: impl FnMut(raw::ColliderHandle),
     ) {
-        let in_context = |link: &RapierContextEntityLink| link.0 == context;
+        let in_context = |link: &RapierContextEntityLink| link.0 == sets.context;
         let changed = self
             .bodies
             .iter()
@@ -245,59 +245,56 @@ fn follow(sets: ContextSets, record: &mut ParkingRecord, prop: &mut ParkedProp, 
 }
 
 /// Narrows the slack of the props that a collider in Rapier may reach.
-fn approach(
-    parking: &mut ParkingState,
-    parked: &Parked,
-    (context, sets): (Entity, ContextSets),
-    collider: &raw::Collider,
-) {
+fn approach(parking: &mut ParkingState, parked: &Parked, sets: ContextSets, collider: &raw::Collider) {
     let other = Solid::in_rapier(sets, collider, parking.pace.elapsed);
     let (swept, mut narrowed) = (other.bounds.loosened(other.reach), Vec::new());
     for id in parking.roaming.meeting(&swept) {
-        let minds =
-            |record: &&ParkingRecord| record.context == context && (record.is_solid || other.is_fixed(sets));
+        let minds = |record: &&ParkingRecord| {
+            record.context == sets.context && (record.is_solid || other.is_fixed(sets))
+        };
         if let Some(record) = parking.record(id).filter(minds)
             && !parking.owners.contains_key(&entity_of(collider.user_data))
         {
-            let lookout = ClearanceQuery { parking, parked, context, sets };
-            let room =
-                if collider.is_sensor() { record.slack } else { lookout.room_from(id, record, &other) };
-            let is_heard = lookout.is_heard_by(record, collider);
-            narrowed.extend((room < record.slack || is_heard).then_some((id, room, is_heard)));
+            let query = ClearanceQuery { parking, parked, sets };
+            let room = if collider.is_sensor() { record.slack } else { query.room_from(id, record, &other) };
+            let near_sensor = query.is_sensed_by(record, collider);
+            narrowed.extend((room < record.slack || near_sensor).then_some((id, room, near_sensor)));
         }
     }
-    for (id, room, is_heard) in narrowed {
+    for (id, room, near_sensor) in narrowed {
         let Some(record) = parking.record_mut(id) else { continue };
         if room < record.slack {
-            (record.slack, record.newcomer) = (room, room);
+            (record.slack, record.room_from_movers) = (room, room);
         }
-        record.is_newly_heard |= is_heard;
+        record.newly_near_sensor |= near_sensor;
     }
 }
 
 /// Looks around the props that have used up their slack, and queues a wake for those that have no room.
-fn look_around(parking: &mut ParkingState, parked: &mut Parked, (context, sets): (Entity, ContextSets)) {
+fn look_around(parking: &mut ParkingState, parked: &mut Parked, sets: ContextSets) {
     for id in 0..parking.records.len() {
-        let Some(record) = parking.records[id].as_mut().filter(|record| record.context == context) else {
+        let Some(record) = parking.records[id].as_mut().filter(|record| record.context == sets.context)
+        else {
             continue;
         };
-        let (prop, newcomer) = (&parked.props[id], std::mem::replace(&mut record.newcomer, f32::INFINITY));
-        let is_newly_heard = std::mem::take(&mut record.is_newly_heard);
-        record.is_heard |= is_newly_heard;
+        let (prop, room_from_movers) =
+            (&parked.props[id], std::mem::replace(&mut record.room_from_movers, f32::INFINITY));
+        let newly_near_sensor = std::mem::take(&mut record.newly_near_sensor);
+        record.near_sensor |= newly_near_sensor;
         if record.slack >= prop.margin() {
             continue;
         }
         let Some(record) = parking.record(id) else { continue };
-        let range = parking.roaming.range.unwrap_or_default().max(4.0 * prop.margin());
+        let range = parking.roaming.range.unwrap_or_default().max(LEAST_MARGINS_IN_RANGE * prop.margin());
         let states = &parked.states[prop.bodies.clone()];
-        let mut clearance = ClearanceQuery { parking, parked, context, sets }.around(
+        let mut clearance = ClearanceQuery { parking, parked, sets }.around(
             &record.colliders,
             states,
             range,
             !record.is_solid,
         );
-        (clearance.slack, clearance.is_heard) =
-            (clearance.slack.min(newcomer), clearance.is_heard || is_newly_heard);
+        (clearance.slack, clearance.near_sensor) =
+            (clearance.slack.min(room_from_movers), clearance.near_sensor || newly_near_sensor);
         let crowded = clearance.neighbours.iter().copied().chain([(id, clearance.slack)]);
         let crowded: Vec<_> = crowded.filter(|&(id, slack)| slack < parked.props[id].margin()).collect();
         parked.to_wake.extend(crowded.into_iter().map(|(id, _)| (id, Reason::Contact)));
@@ -312,7 +309,7 @@ impl ParkingState {
         }
         self.record_mut(id)
             .into_iter()
-            .for_each(|record| (record.slack, record.is_heard) = (clearance.slack, clearance.is_heard));
+            .for_each(|record| (record.slack, record.near_sensor) = (clearance.slack, clearance.near_sensor));
         if let Some(bounds) = clearance.bounds {
             self.roaming.set(id, Some(bounds.loosened(clearance.slack.max(0.0) + margin)));
         }

@@ -14,6 +14,13 @@ use crate::rapier::convert::{ContextSets, entity_of, raw_pose, state_of};
 use crate::rapier::survey::reach;
 use crate::surrogate::Reason;
 
+/// Boxes that leave this share of the room wanted will do in place of the shapes, whose distance is dear.
+const BOXES_SUFFICE: f32 = 0.5;
+/// A body at the top of its bounce is about to move, so it counts for this share of a tick's fall in speed.
+const COMING_FALL: f32 = 0.25;
+/// A look gives at most half its range as slack, and boxes may halve that, so it must reach this far.
+const RANGE_PER_SLACK: f32 = 4.0;
+
 /// A collider where it really is, which for a parked or a teleported one is not where Rapier has it.
 #[derive(Clone, Copy)]
 pub(super) struct Solid<'a> {
@@ -73,7 +80,7 @@ impl<'a> Solid<'a> {
     }
 
     /// Whether Rapier may report `other` touching this, without pushing them apart.
-    fn is_heard_by(&self, other: &raw::Collider) -> bool {
+    fn is_sensed_by(&self, other: &raw::Collider) -> bool {
         let is_reported = !(self.collider.active_events() | other.active_events()).is_empty();
         self.collider.collision_groups().test(other.collision_groups())
             && (other.is_sensor() || (is_reported && !self.solver_groups.test(other.solver_groups())))
@@ -87,11 +94,11 @@ impl<'a> Solid<'a> {
             .length();
         let margin = self.reach + other.reach;
         if apart - margin >= enough
-            || !sets.collide((self.collider, self.solver_groups), (other.collider, other.solver_groups))
+            || !sets.collide(self.collider, self.solver_groups, other.collider, other.solver_groups)
         {
             return enough;
         }
-        if apart - margin >= 0.5 * enough {
+        if apart - margin >= BOXES_SUFFICE * enough {
             return apart - margin;
         }
         let exact = bevy_rapier2d::parry::query::distance(
@@ -113,7 +120,7 @@ impl<'a> Solid<'a> {
 pub(super) struct Clearance {
     pub slack: f32,
     pub bounds: Option<Aabb>,
-    pub is_heard: bool,
+    pub near_sensor: bool,
     /// The parked props that are near, and how far each may move.
     pub neighbours: Vec<(ParkedId, f32)>,
 }
@@ -121,7 +128,6 @@ pub(super) struct Clearance {
 pub(super) struct ClearanceQuery<'a> {
     pub parking: &'a ParkingState,
     pub parked: &'a Parked,
-    pub context: Entity,
     pub sets: ContextSets<'a>,
 }
 
@@ -146,11 +152,16 @@ impl<'a> ClearanceQuery<'a> {
         let (parking, sets, own) =
             (self.parking, self.sets, self.solids(colliders, states).collect::<Vec<_>>());
         let Some(bounds) = own.iter().map(|solid| solid.bounds).reduce(|all, one| all.merged(&one)) else {
-            return Clearance { slack: f32::INFINITY, bounds: None, is_heard: true, neighbours: Vec::new() };
+            return Clearance {
+                slack: f32::INFINITY,
+                bounds: None,
+                near_sensor: true,
+                neighbours: Vec::new(),
+            };
         };
         // Half, since a parked neighbour that is out of range may come the other half of the way.
-        let (slack, is_heard) = (0.5 * range, own.len() < colliders.len());
-        let mut clearance = Clearance { slack, bounds: Some(bounds), is_heard, neighbours: Vec::new() };
+        let (slack, near_sensor) = (0.5 * range, own.len() < colliders.len());
+        let mut clearance = Clearance { slack, bounds: Some(bounds), near_sensor, neighbours: Vec::new() };
         let room = |other: &Solid, enough: f32| {
             own.iter().fold(enough, |room, own| own.room(other, sets, enough).min(room))
         };
@@ -158,7 +169,7 @@ impl<'a> ClearanceQuery<'a> {
             if colliders.iter().any(|own| own.handle == handle) {
                 return;
             }
-            clearance.is_heard |= own.iter().any(|own| own.is_heard_by(other));
+            clearance.near_sensor |= own.iter().any(|own| own.is_sensed_by(other));
             match parking.owners.get(&entity_of(other.user_data)) {
                 _ if other.is_sensor() => {}
                 None => {
@@ -191,7 +202,7 @@ impl<'a> ClearanceQuery<'a> {
         );
         let listed = tree.intersect_aabb_conservative(bounds).map(|(handle, _)| handle);
         let is_near = |&(context, handle): &(Entity, raw::ColliderHandle)| {
-            let collider = colliders.get(handle).filter(|_| context == self.context)?;
+            let collider = colliders.get(handle).filter(|_| context == self.sets.context)?;
             Solid::in_rapier(self.sets, collider, 0.0).bounds.intersects(&bounds).then_some(handle)
         };
         for handle in listed.chain(self.parking.unlisted.iter().filter_map(is_near)) {
@@ -206,11 +217,11 @@ impl<'a> ClearanceQuery<'a> {
         Solid::parked(self.sets, own, &self.parked.states[self.parked.props[id].bodies.clone()])
     }
 
-    pub fn is_heard_by(&self, record: &ParkingRecord, other: &raw::Collider) -> bool {
+    pub fn is_sensed_by(&self, record: &ParkingRecord, other: &raw::Collider) -> bool {
         let solid = |own: &ParkedCollider| {
             Some(Solid::at(self.sets.colliders.get(own.handle)?, own.solver_groups, own.offset, 0.0))
         };
-        record.colliders.iter().filter_map(solid).any(|own| own.is_heard_by(other))
+        record.colliders.iter().filter_map(solid).any(|own| own.is_sensed_by(other))
     }
 
     /// The room between a parked prop and one collider, up to the prop's slack.
@@ -249,8 +260,8 @@ pub(super) fn travel_of(
 ) -> f32 {
     let speed =
         |own: &ParkedCollider| states[own.body].speed(sets.colliders.get(own.handle).map_or(0.0, reach));
-    // One that is at the top of its bounce is about to move.
-    (colliders.iter().map(speed).fold(0.0, f32::max) + 0.25 * sets.configuration.gravity.length() * elapsed)
+    (colliders.iter().map(speed).fold(0.0, f32::max)
+        + COMING_FALL * sets.configuration.gravity.length() * elapsed)
         * elapsed
 }
 
@@ -266,7 +277,9 @@ pub(in crate::rapier) fn is_clear(world: &World, context: Entity, bodies: &[Enti
     let states: Vec<_> = bodies().map(state_of).collect();
     let needed = ticks * travel_of(sets, &colliders, &states, parking.pace.elapsed)
         + sets.simulation.integration_parameters.allowed_linear_error();
-    ClearanceQuery { parking, parked, context, sets }.around(&colliders, &states, 4.0 * needed, false).slack
+    ClearanceQuery { parking, parked, sets }
+        .around(&colliders, &states, RANGE_PER_SLACK * needed, false)
+        .slack
         > needed
 }
 
@@ -274,12 +287,13 @@ pub(in crate::rapier) fn is_clear(world: &World, context: Entity, bodies: &[Enti
 pub(super) fn queue_within(
     parking: &ParkingState,
     parked: &mut Parked,
-    (context, sets): (Entity, ContextSets),
+    sets: ContextSets,
     bounds: Aabb,
     filter: raw::QueryFilter,
 ) {
     for id in parking.roaming.meeting(&bounds) {
-        let Some(record) = parking.record(id).filter(|record| record.is_solid && record.context == context)
+        let Some(record) =
+            parking.record(id).filter(|record| record.is_solid && record.context == sets.context)
         else {
             continue;
         };

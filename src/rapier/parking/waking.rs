@@ -37,7 +37,7 @@ fn wake(world: &mut World, id: ParkedId, reason: Reason) {
     }
     record.parts.iter().for_each(|(part, _)| _ = parking.owners.remove(part));
     parking.unlinked_bodies -= if parking.arrivals.contains(&id) { 0 } else { record.unlinked_bodies() };
-    parking.held_props -= usize::from(record.is_held());
+    parking.props_hanging_from_linked -= usize::from(record.hangs_from_linked());
     parking.arrivals.retain(|&other| other != id);
     parking.leaving.retain(|&other| other != id);
     if !record.colliders.is_empty() {
@@ -111,9 +111,10 @@ fn hand_over(world: &mut World, record: &ParkingRecord, entity: Entity, body: us
     let (parking, mut state) = (world.resource::<ParkingState>(), world.resource::<Parked>().states[body]);
     let Some(mut transform) = world.get::<Transform>(entity).copied() else { return state };
     let (shown, extras, is_interpolated) =
-        (parking.shown[body], parking.extras[body], parking.blend.is_some());
+        (parking.written[body], parking.extras[body], parking.blend.is_some());
     let parent = world.get::<ChildOf>(entity).map(ChildOf::parent);
-    let carrier = record.carriers.iter().find(|(known, _)| Some(*known) == parent).map(|(_, then)| *then);
+    let carrier =
+        record.parent_transforms.iter().find(|(known, _)| Some(*known) == parent).map(|(_, then)| *then);
     let now = parent.and_then(|parent| world.get::<GlobalTransform>(parent)).copied();
 
     let mut entity = world.entity_mut(entity);
