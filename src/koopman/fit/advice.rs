@@ -1,6 +1,6 @@
 //! Warnings about data that a good model cannot be had from, and about the model that came of it.
 
-use super::contest::Contest;
+use super::contest::{Contest, SHORT_RUN_HORIZON};
 use crate::koopman::evaluate::score::{Comparison, Trial};
 use crate::koopman::model::Model;
 use crate::trajectory::{Episode, Trajectories};
@@ -15,11 +15,29 @@ pub(super) const SAME_ROW_INPUT: &str = "each row's input tells much about that 
     the state is measured, fit with --same-row-input; if it is computed from the state, as under feedback, do not, \
     since that would leak the answer";
 
+/// A model of few terms still needs the data of this many.
+const LEAST_TERMS_COUNTED: usize = 5;
+/// About this many states are enough to find a correlation.
+const SAMPLED_STATES: usize = 20_000;
+/// Two variables are the same if their correlation is 1 but for this much rounding.
+const SAME_VARIABLE: f64 = 1e-8;
+/// No angle in radians moves by two turns in a step, even as it wraps.
+const WIDEST_TURN: f64 = 4.0 * std::f64::consts::PI;
+/// A step is a fault if it is this many times the mean step, and this many standard deviations.
+const JUMP_IN_STEPS: f64 = 100.0;
+const JUMP_IN_DEVIATIONS: f64 = 10.0;
+/// Relative errors: a run is followed below the first, predicted poorly above the second, and lost above the third.
+const FOLLOWED: f64 = 0.2;
+const POOR: f64 = 0.5;
+const DIVERGED: f64 = 3.0;
+/// A rival is worth naming if it leaves at most this share of the error.
+const MUCH_BETTER: f64 = 0.6;
+
 pub(super) fn about_data(data: &Trajectories, model: &Model) -> Vec<String> {
     let signature = data.signature();
     let mut warnings = Vec::new();
     let states: Vec<&[f64]> =
-        data.episodes().iter().flat_map(Episode::states).step_by(data.pairs() / 20_000 + 1).collect();
+        data.episodes().iter().flat_map(Episode::states).step_by(data.pairs() / SAMPLED_STATES + 1).collect();
     let deviations = crate::koopman::evaluate::score::deviations(data);
     for (variable, name) in signature.state().iter().enumerate() {
         if deviations[variable] == 0.0 {
@@ -27,7 +45,7 @@ pub(super) fn about_data(data: &Trajectories, model: &Model) -> Vec<String> {
                 "`{name}` never changes, so the model holds it still; leave it out of the state"
             ));
         } else if let Some(twin) =
-            (0..variable).find(|&other| correlation(&states, variable, other).abs() > 1.0 - 1e-8)
+            (0..variable).find(|&other| correlation(&states, variable, other).abs() > 1.0 - SAME_VARIABLE)
         {
             let twin = &signature.state()[twin];
             warnings.push(format!("`{name}` says the same as `{twin}`, which makes the fit poorly conditioned; leave one of them out"));
@@ -41,13 +59,13 @@ pub(super) fn about_data(data: &Trajectories, model: &Model) -> Vec<String> {
             })
         };
         let (largest, mean) = (steps().fold(0.0, f64::max), steps().sum::<f64>() / data.pairs() as f64);
-        if signature.is_angle(variable) && largest > 4.0 * std::f64::consts::PI {
+        if signature.is_angle(variable) && largest > WIDEST_TURN {
             warnings.push(format!(
                 "the angle `{name}` moves by {largest:.0} in one step; angles must be in radians, unless --degrees names them"
             ));
         } else if !signature.is_angle(variable)
-            && largest > 100.0 * mean
-            && largest > 10.0 * deviations[variable]
+            && largest > JUMP_IN_STEPS * mean
+            && largest > JUMP_IN_DEVIATIONS * deviations[variable]
         {
             warnings.push(format!("`{name}` jumps by {} in one step, far more than elsewhere; empty any cell that holds a fault code", largest as f32));
         }
@@ -60,7 +78,7 @@ pub(super) fn about_data(data: &Trajectories, model: &Model) -> Vec<String> {
         }
     }
     let fewest = (0..signature.operators()).map(|action| data.steps_with(action)).min().unwrap_or(0);
-    if fewest < PAIRS_PER_TERM * model.terms().max(5) {
+    if fewest < PAIRS_PER_TERM * model.terms().max(LEAST_TERMS_COUNTED) {
         let scope = if signature.actions() > 1 { " for the rarest action" } else { "" };
         warnings.push(format!(
             "{fewest} pairs{scope} are too little data for {} terms; record more, or lower the degree",
@@ -78,8 +96,9 @@ pub(super) fn about_model(
     contest: &Contest,
 ) -> Option<String> {
     let free = Trial::new(data, usize::MAX / 8, model.delays(), usize::MAX).score(model);
-    let followed = held_out.iter().map(|comparison| &comparison.model).rfind(|score| score.relative < 0.2);
-    let short = &held_out.iter().take(3).next_back()?.model;
+    let followed =
+        held_out.iter().map(|comparison| &comparison.model).rfind(|score| score.relative < FOLLOWED);
+    let short = &held_out.iter().take(SHORT_RUN_HORIZON + 1).next_back()?.model;
     let cure = match (followed.filter(|score| score.horizon >= short.horizon), short_range_rival(contest)) {
         (Some(score), _) => format!(
             "it follows held-out runs of {0} steps, so the system itself may be unstable or chaotic: use it over short runs, and judge it with `predict --horizon {0}`",
@@ -92,18 +111,18 @@ pub(super) fn about_model(
         (None, None) => "check that the state is complete and that every input is named, or record more and livelier motion".into(),
     };
     let longest = &held_out[contest.horizon_index().min(held_out.len() - 1)].model;
-    let fault = if free.diverged > 0 || free.relative > 3.0 {
+    let fault = if free.diverged > 0 || free.relative > DIVERGED {
         "the model diverges when it runs free on its own data".into()
-    } else if short.relative > 0.5 {
+    } else if short.relative > POOR {
         format!("the model predicts poorly over {} steps", short.horizon)
     } else if free.relative.max(longest.relative) > AS_THE_MEAN {
         "running free, the model does no better than the mean".to_owned()
     } else {
         return None;
     };
-    let as_the_mean = if short.relative > 0.5
+    let as_the_mean = if short.relative > POOR
         && free.relative.max(longest.relative) > AS_THE_MEAN
-        && free.relative <= 3.0
+        && free.relative <= DIVERGED
     {
         ", and running free does no better than the mean"
     } else {
@@ -114,9 +133,9 @@ pub(super) fn about_model(
 
 /// The delays of a candidate that lost on long runs, and is much better on short ones.
 fn short_range_rival(contest: &Contest) -> Option<usize> {
-    let (horizon_index, chosen) = ((contest.horizons.horizons().len() - 1).min(2), contest.choose(|_| true)?);
+    let (horizon_index, chosen) = (contest.first_horizon(), contest.choose(|_| true)?);
     let best = contest.short_range_leader()?;
-    let is_better = best.error(horizon_index) < 0.6 * chosen.error(horizon_index)
+    let is_better = best.error(horizon_index) < MUCH_BETTER * chosen.error(horizon_index)
         && best.recipe.delays() > chosen.recipe.delays();
     is_better.then(|| best.recipe.delays())
 }

@@ -1,5 +1,7 @@
 //! Lets ways of fitting compete, by their models' free runs on the parts that they did not see.
 
+use std::ops::RangeInclusive;
+
 use rayon::prelude::*;
 
 use super::recipe::{Recipe, Refinement};
@@ -8,24 +10,38 @@ use crate::koopman::evaluate::folds::Folds;
 use crate::koopman::evaluate::horizons::HorizonTrials;
 use crate::koopman::model::Model;
 
-/// Errors below the first are the rounding of the data. A run that diverges counts as the second.
-const ERRORS: (f64, f64) = (1e-7, 10.0);
+/// Errors below this are the rounding of the data.
+const LEAST_ERROR: f64 = 1e-7;
+/// Just above that, so that a mean of such errors passes despite its own rounding.
+const ONLY_ROUNDING: f64 = 1.01 * LEAST_ERROR;
+/// A run that diverges counts as this, so that a mean can be taken.
+const MOST_ERROR: f64 = 10.0;
+/// The index of the first horizon that counts. One step, or five, says little about a run.
+pub(super) const SHORT_RUN_HORIZON: usize = 2;
 /// Data is clean if a model leaves less than this share of one step's change unexplained.
 const CLEAN: f64 = 0.1;
 /// On clean data a horizon tells models apart only while one follows the truth this well in every fold.
 /// Past it, chaos or instability swamps any difference.
 const STILL_PREDICTABLE: f64 = 0.15;
 /// A larger model must be better by its noise over the folds, but by a factor within these.
-const WORTH_MORE_TERMS: (f64, f64) = (1.04, 1.15);
-const WORTH_MORE_TERMS_WITH_PLENTY: (f64, f64) = (1.03, 1.07);
-const WORTH_MORE_DELAYS: (f64, f64) = (1.01, 1.03);
+const WORTH_MORE_TERMS: RangeInclusive<f64> = 1.04..=1.15;
+const WORTH_MORE_TERMS_WITH_PLENTY: RangeInclusive<f64> = 1.03..=1.07;
+const WORTH_MORE_DELAYS: RangeInclusive<f64> = 1.01..=1.03;
 /// Among rivals on clean data, staying bounded on the longest runs is worth this factor.
 const WORTH_ENDURANCE: f64 = 3.0;
 /// After each fold, a candidate that is this many times behind at every horizon is dropped.
-const HOPELESS: [f64; 2] = [3.0, 1.6];
-/// The same where one fold tells much. A smaller candidate that is better
-/// then drops it too.
-const HOPELESS_IF_TELLING: [f64; 2] = [1.5, 1.2];
+const HOPELESS: Handicap = Handicap { after_first_fold: 3.0, later: 1.6 };
+/// The same where one fold tells much.
+const HOPELESS_IF_TELLING: Handicap = Handicap { after_first_fold: 1.5, later: 1.2 };
+/// There, a smaller candidate drops it too, if that is better by this factor and not by a tie.
+const CLEARLY_BETTER: f64 = 1.02;
+/// On short runs each delay must earn this share of the error, or the most delays would always win.
+const COST_OF_A_DELAY: f64 = 0.005;
+
+struct Handicap {
+    after_first_fold: f64,
+    later: f64,
+}
 
 /// A recipe, with its model and its errors at each horizon for each fold so far.
 #[derive(Clone)]
@@ -37,7 +53,7 @@ pub(super) struct Contender {
 
 impl Contender {
     fn logarithms(&self, horizon_index: usize) -> impl ExactSizeIterator<Item = f64> {
-        self.errors.iter().map(move |errors| errors[horizon_index].clamp(ERRORS.0, ERRORS.1).ln())
+        self.errors.iter().map(move |errors| errors[horizon_index].clamp(LEAST_ERROR, MOST_ERROR).ln())
     }
 
     /// The geometric mean over the first `folds`, so that no one fold decides.
@@ -81,8 +97,8 @@ pub(super) struct Contest<'a> {
     has_plenty: bool,
     has_inputs: bool,
     progress: &'a Progress,
-    /// The error of "nothing changes" over one step, once there is a model to ask.
-    change: Option<f64>,
+    /// Over one step, once there is a model to ask.
+    error_of_no_change: Option<f64>,
 }
 
 impl<'a> Contest<'a> {
@@ -97,7 +113,7 @@ impl<'a> Contest<'a> {
             has_plenty: folds.has_plenty(),
             has_inputs: !folds.data.signature().input_columns().is_empty(),
             progress,
-            change: None,
+            error_of_no_change: None,
         }
     }
 
@@ -132,10 +148,10 @@ impl<'a> Contest<'a> {
         }
         self.entries
             .extend(runners.into_iter().map(|(_, entry)| entry).filter(|entry| !entry.errors.is_empty()));
-        if let (None, Some(entry)) = (self.change, self.entries.first()) {
+        if let (None, Some(entry)) = (self.error_of_no_change, self.entries.first()) {
             let folds = (0..self.folds).filter(|&fold| self.horizons.judges(fold));
             let changes = folds.map(|fold| vec![self.horizons.one_step_change(fold, &entry.models[fold])]);
-            self.change = Some(Contender { errors: changes.collect(), ..entry.clone() }.error(0));
+            self.error_of_no_change = Some(Contender { errors: changes.collect(), ..entry.clone() }.error(0));
         }
         Ok(())
     }
@@ -150,9 +166,10 @@ impl<'a> Contest<'a> {
     fn drop_hopeless(&self, runners: &mut Vec<(usize, Contender)>, fold: usize) {
         let Some(folds) = runners.first().map(|(_, entry)| entry.errors.len()) else { return };
         let is_telling = self.one_fold_tells();
-        let factor = if is_telling { HOPELESS_IF_TELLING } else { HOPELESS }[fold.min(1)];
+        let hopeless = if is_telling { HOPELESS_IF_TELLING } else { HOPELESS };
+        let factor = if fold == 0 { hopeless.after_first_fold } else { hopeless.later };
         let last = self.horizons.horizons().len() - 1;
-        let first = if self.has_plenty && self.change.is_some() && !self.is_clean() {
+        let first = if self.has_plenty && self.error_of_no_change.is_some() && !self.is_clean() {
             last
         } else {
             self.first_horizon()
@@ -162,7 +179,8 @@ impl<'a> Contest<'a> {
             let (own, size) = (entry.error(horizon_index), entry.recipe.size());
             let beats = |rival: &Contender| {
                 let theirs = rival.error_over(folds, horizon_index);
-                factor * theirs < own || (is_telling && rival.recipe.size() <= size && 1.02 * theirs < own)
+                factor * theirs < own
+                    || (is_telling && rival.recipe.size() <= size && CLEARLY_BETTER * theirs < own)
             };
             !all().filter(|rival| rival.recipe.is_linear() || !entry.recipe.is_linear()).any(beats)
         };
@@ -187,12 +205,11 @@ impl<'a> Contest<'a> {
     /// However large a fold is, it may lack the rare states from which the errors on clean data come. And a system
     /// without inputs never forgets an error of phase, so that a long run of it is a single sample.
     fn one_fold_tells(&self) -> bool {
-        self.has_plenty && self.has_inputs && !(self.change.is_some() && self.is_clean())
+        self.has_plenty && self.has_inputs && !(self.error_of_no_change.is_some() && self.is_clean())
     }
 
-    /// One step, or five, says little about a run.
-    fn first_horizon(&self) -> usize {
-        (self.horizons.horizons().len() - 1).min(2)
+    pub fn first_horizon(&self) -> usize {
+        (self.horizons.horizons().len() - 1).min(SHORT_RUN_HORIZON)
     }
 
     fn least_error(&self, horizon_index: usize) -> f64 {
@@ -206,7 +223,7 @@ impl<'a> Contest<'a> {
     }
 
     pub fn explains_all_but(&self, share: f64) -> bool {
-        self.least_error(0) <= (share * self.change.unwrap_or(0.0)).max(1.01 * ERRORS.0)
+        self.least_error(0) <= (share * self.error_of_no_change.unwrap_or(0.0)).max(ONLY_ROUNDING)
     }
 
     /// The horizon that decides: the longest, unless the data is clean and still cannot be followed so far.
@@ -238,9 +255,8 @@ impl<'a> Contest<'a> {
     /// The linear model that is best over short runs, whatever it does over long ones.
     pub fn short_range_leader(&self) -> Option<&Contender> {
         let linear = self.entries.iter().filter(|entry| entry.recipe.is_linear());
-        // Each delay must earn a little.
         let cost = |entry: &Contender| {
-            entry.error(self.first_horizon()) * (1.0 + 0.005 * entry.recipe.delays() as f64)
+            entry.error(self.first_horizon()) * (1.0 + COST_OF_A_DELAY * entry.recipe.delays() as f64)
         };
         linear.min_by(|first, second| cost(first).total_cmp(&cost(second)))
     }
@@ -265,14 +281,15 @@ impl<'a> Contest<'a> {
     fn smallest_near<'e>(
         &'e self,
         leader: &'e Contender,
-        (least, most): (f64, f64),
+        worth: RangeInclusive<f64>,
         is_eligible: impl Fn(&Recipe) -> bool,
     ) -> &'e Contender {
         let (horizon_index, cost, is_clean) = (self.horizon_index(), self.cost(), self.is_clean());
         let is_near = |entry: &&Contender| {
             is_eligible(&entry.recipe)
                 && cost(entry)
-                    <= cost(leader) * entry.noise_beside(leader, horizon_index).exp().clamp(least, most)
+                    <= cost(leader)
+                        * entry.noise_beside(leader, horizon_index).exp().clamp(*worth.start(), *worth.end())
         };
         // On clean data the largest ridge that does is the best conditioned, and the most compressible.
         let tie = |entry: &Contender| if is_clean { -entry.recipe.ridge() } else { cost(entry) };

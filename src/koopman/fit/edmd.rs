@@ -7,6 +7,9 @@ use crate::koopman::model::region::Region;
 use crate::koopman::model::{Model, Operator};
 use crate::trajectory::Trajectories;
 
+/// Enough to keep high degrees stable, and too little to bias the fit.
+const DEFAULT_RIDGE: f64 = 1e-10;
+
 /// Extended dynamic mode decomposition with every choice made by the caller.
 ///
 /// The data's [`Signature`](crate::trajectory::Signature) decides the input: none, one matrix for
@@ -27,7 +30,7 @@ impl Edmd {
             degree,
             radial_functions: 0,
             features: FeatureChoice { delays: 0, always_trigonometric: false, scaled: true },
-            regularization: Regularization::Ridge(1e-10),
+            regularization: Regularization::Ridge(DEFAULT_RIDGE),
             progress: Progress::default(),
         }
     }

@@ -7,6 +7,7 @@ use faer::linalg::matmul::matmul;
 use faer::linalg::solvers::Solve;
 use faer::{Accum, Mat, MatMut, MatRef, Par, Side};
 
+use super::rollouts::shortest_run;
 use crate::base::{Progress, Result};
 use crate::koopman::algebra::add_gram;
 use crate::koopman::dictionary::features::{Source, Window};
@@ -17,8 +18,16 @@ use crate::trajectory::Trajectories;
 
 pub(super) const MOST_WEIGHTS: usize = 320;
 const ITERATIONS: usize = 8;
-/// The steps of all runs together, unless that would make fewer runs than the second.
-const WORK: (usize, usize) = (6_000, 10);
+/// The steps of all runs together, which bounds the cost of an iteration.
+const WORK: usize = 6_000;
+/// However long they are, fewer runs than this would be overfitted.
+const LEAST_RUNS: usize = 10;
+/// Marquardt's schedule: the damping rises by this factor until a step helps, and falls by it afterwards.
+const FIRST_DAMPING: f64 = 1e-3;
+const DAMPING_FACTOR: f64 = 10.0;
+const MOST_ATTEMPTS: usize = 7;
+/// Above this damping, a small gain may be the damping's doing.
+const UNDAMPED: f64 = 1e-5;
 /// An iteration that gains less than this share of the error is the last.
 const SETTLED: f64 = 0.003;
 
@@ -33,18 +42,19 @@ pub(super) fn refine(
     let spans = spans(&model, data, horizon);
     let trial = Trial::of(horizon, spans.clone(), deviations.clone());
     let error_of = |model: &Model| trial.overall(&trial.score(model).rmse);
-    let (mut error, mut damping) = (error_of(&model), 1e-3);
+    let (mut error, mut damping) = (error_of(&model), FIRST_DAMPING);
     for _ in 0..ITERATIONS {
         progress.check()?;
         let normal = NormalEquations::of(&model, &spans, &deviations);
-        let mut attempts = std::iter::successors(Some(damping), |damping| Some(damping * 10.0)).take(7);
+        let mut attempts = std::iter::successors(Some(damping), |damping| Some(damping * DAMPING_FACTOR))
+            .take(MOST_ATTEMPTS);
         let better = attempts.find_map(|damping| {
             let stepped = normal.step(&model, damping)?;
             Some((error_of(&stepped), stepped, damping)).filter(|(next, ..)| *next < error)
         });
         let Some((next, stepped, used)) = better else { break };
-        let is_settled = next > (1.0 - SETTLED) * error && used <= 1e-5;
-        (model, error, damping) = (stepped, next, used / 10.0);
+        let is_settled = next > (1.0 - SETTLED) * error && used <= UNDAMPED;
+        (model, error, damping) = (stepped, next, used / DAMPING_FACTOR);
         if is_settled {
             break;
         }
@@ -58,11 +68,11 @@ fn spans<'a>(model: &Model, data: &'a Trajectories, horizon: usize) -> Vec<Span<
     let horizon = horizon.min(longest.saturating_sub(model.delays())).max(1);
     let mut all = Vec::new();
     for episode in data.episodes() {
-        let rows = model.delays()..(episode.steps() + 1).saturating_sub(horizon.div_ceil(4));
+        let rows = model.delays()..(episode.steps() + 1).saturating_sub(shortest_run(horizon));
         let span = |row: usize| Span { episode, lead_in: 0, steps: row..episode.steps().min(row + horizon) };
         all.extend(rows.map(span));
     }
-    let (stride, mut rollout) = (all.len().div_ceil((WORK.0 / horizon).max(WORK.1)), Rollout::new(model));
+    let (stride, mut rollout) = (all.len().div_ceil((WORK / horizon).max(LEAST_RUNS)), Rollout::new(model));
     let is_whole = |span: &Span| {
         let states = rollout.replay(span.episode, span.steps.start, span.steps.len());
         states.len() == span.steps.len() * model.signature.state().len()

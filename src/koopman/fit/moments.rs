@@ -14,6 +14,8 @@ use crate::trajectory::{Episode, Signature, Trajectories};
 
 /// Pairs lifted at a time. Memory depends on this and the dictionary, not on the data.
 const CHUNK: usize = 512;
+/// Fewer pairs than this are lifted sooner than another thread takes them.
+const LEAST_PAIRS_PER_TASK: usize = 64;
 
 /// How G is inverted in K = A G⁺.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -97,7 +99,7 @@ impl Moments {
                     .par_iter()
                     .zip(lifted.par_chunks_mut(terms))
                     .zip(wanted.par_chunks_mut(outputs))
-                    .with_min_len(64))
+                    .with_min_len(LEAST_PAIRS_PER_TASK))
                 .for_each_init(Vec::new, |scratch, ((&(episode, row), lifted), wanted)| {
                     lift_pair(dictionary, episode, row, scratch, lifted, wanted)
                 });

@@ -96,6 +96,10 @@ impl<'a> SharedSums<'a> {
         /// Below this the sums' rounding hides what is left.
         const UNKNOWN: f64 = 1e-9;
         const LONG_RUNS: usize = 5_000;
+        /// A ridge that leaves this many times the least squared error, or three times the RMS, is far too stiff.
+        const TOO_STIFF: f64 = 9.0;
+        /// Two fits are the same if they differ by less than this share of what one pair leaves.
+        const SAME_FIT: f64 = 0.1;
         let left = |&ridge: &f64| {
             let of = |moments: &Moments| {
                 Some(moments.unexplained(
@@ -108,10 +112,10 @@ impl<'a> SharedSums<'a> {
         };
         let mut fits: Vec<(f64, f64)> = ridges.iter().filter_map(left).collect();
         let least = fits.iter().map(|(_, left)| *left).fold(f64::INFINITY, f64::min);
-        fits.retain(|&(_, left)| left <= (9.0 * least).max(UNKNOWN));
+        fits.retain(|&(_, left)| left <= (TOO_STIFF * least).max(UNKNOWN));
         let weakest = fits.last().copied();
         fits.dedup_by(|(_, left), (_, before)| {
-            least > UNKNOWN && *before - *left < 0.1 * least / self.data.pairs() as f64
+            least > UNKNOWN && *before - *left < SAME_FIT * least / self.data.pairs() as f64
         });
         // Over thousands of short steps, a bias that no single step shows adds up.
         fits.extend(

@@ -3,6 +3,9 @@
 use crate::base::{Error, Result};
 use crate::koopman::algebra::{Matrix, principal_directions, second_moments};
 
+/// A ridge, as a share of each variable's power, so that variables which move together can still be solved for.
+const RIDGE: f64 = 1e-9;
+
 /// A proper orthogonal decomposition, about zero, largest pattern first.
 pub(crate) struct Reduction {
     /// One pattern a column.
@@ -33,7 +36,7 @@ impl Reduction {
 pub(crate) fn regress(variables: &Matrix, targets: &Matrix) -> Result<Matrix> {
     let mut moments = second_moments(variables);
     moments
-        .set_diagonal(&moments.diagonal().map(|power| if power > 0.0 { (1.0 + 1e-9) * power } else { 1.0 }));
+        .set_diagonal(&moments.diagonal().map(|power| if power > 0.0 { (1.0 + RIDGE) * power } else { 1.0 }));
     let factor = moments.cholesky().ok_or_else(|| Error::Numerical("the motion is not finite".into()))?;
     Ok(factor.solve(&(variables * targets.transpose())).transpose())
 }

@@ -93,6 +93,7 @@ impl<'a> RobustFit<'a> {
 
 /// Above zero, so that it can be divided by.
 fn median(mut values: Vec<f64>) -> f64 {
+    const LEAST_MEDIAN: f64 = 1e-30;
     values.sort_unstable_by(f64::total_cmp);
-    values.get(values.len() / 2).map_or(1.0, |median| median.max(1e-30))
+    values.get(values.len() / 2).map_or(1.0, |median| median.max(LEAST_MEDIAN))
 }

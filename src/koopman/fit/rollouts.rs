@@ -39,6 +39,11 @@ pub(crate) struct Descent {
     pub seed: u64,
 }
 
+/// A run that its episode cuts short counts if it has this many steps, so that the ends of episodes are fitted too.
+pub(super) fn shortest_run(horizon: usize) -> usize {
+    horizon.div_ceil(4)
+}
+
 impl RolloutLoss {
     /// The geometric mean of the weighted RMS errors of rollouts spread evenly over `data`.
     #[cfg(any(feature = "rapier", feature = "avian2d"))]
@@ -79,9 +84,9 @@ impl RolloutLoss {
         network.into_model(model)
     }
 
-    /// Every row from which a quarter of a rollout, at least, is known.
+    /// Every row from which enough of a rollout is known.
     fn starts<'a>(&self, model: &Model, data: &'a Trajectories) -> Vec<Start<'a>> {
-        let rows = |steps: usize| model.delays()..(steps + 1).saturating_sub(self.horizon.div_ceil(4));
+        let rows = |steps: usize| model.delays()..(steps + 1).saturating_sub(shortest_run(self.horizon));
         let episodes = data.episodes().iter();
         episodes.flat_map(|episode| rows(episode.steps()).map(move |row| Start { episode, row })).collect()
     }

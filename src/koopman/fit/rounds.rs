@@ -35,6 +35,30 @@ const GOOD: f64 = 0.05;
 /// starting rows, and entities lack them.
 const WORTH_DELAYS_ON_A_WHOLE_STATE: f64 = 2.0;
 const LONGEST_REFINED_RUN: usize = 1_000;
+/// The delays of the linear models that stand beside a winner: none, a few and many.
+const RIVAL_DELAYS: [usize; 3] = [0, 2, 8];
+/// Delays use up starting rows, so an episode must be this many times as long as they are.
+const STEPS_PER_DELAY: usize = 4;
+/// With more delays than these, all monomials are too many.
+const POLYNOMIAL_DELAYS: [usize; 2] = [1, 2];
+/// Shapes are first tried at the best linear model's delays, but within these: enough to matter, and still cheap.
+const LEAST_SHAPED_DELAYS: usize = 4;
+const MOST_SHAPED_DELAYS: usize = 32;
+/// The best shape is then tried with up to this many times those delays, or times `SHORT_MEMORY` if that is more.
+const LONGER_MEMORY: usize = 4;
+const SHORT_MEMORY: usize = 8;
+/// Up to a cubic, a dictionary is cheap enough to probe the data with, and to try beside radial functions.
+const LOW_DEGREE: usize = 3;
+/// If such a one leaves more than this share of a step unexplained, the rest is noise, or not in the state at all.
+const LARGELY_UNEXPLAINED: f64 = 0.3;
+/// Each of several delays has a search of its own, so they share the terms.
+const MOST_DELAYED_TERMS: usize = MOST_TERMS / 3;
+/// One term in so many of the budget is a radial function.
+const TERMS_PER_RADIAL_FUNCTION: usize = 3;
+/// A short memory is refined too, since more delays may only be making up for the bias that a refinement removes.
+const FEW_REFINED_DELAYS: usize = 4;
+/// Each bounded term has weights for every delay, so they go only with this few.
+const FEW_WIDENED_DELAYS: usize = 3;
 
 pub(super) struct Rounds<'a> {
     pub settings: &'a Settings,
@@ -56,7 +80,7 @@ impl<'a> Rounds<'a> {
                 contest = wider;
             }
         }
-        self.refinement(&mut contest)?;
+        self.try_refinements(&mut contest)?;
         Ok(contest)
     }
 
@@ -64,21 +88,22 @@ impl<'a> Rounds<'a> {
     pub fn with_delays_of(&self, delays: usize) -> Result<Contest<'a>> {
         let mut contest = Contest::new(self.folds, delays, &self.settings.progress);
         for choice in self.choices(delays) {
-            match self.degrees(&mut contest, choice) {
+            match self.try_degrees(&mut contest, choice) {
                 Err(Error::Interrupted) => return Err(Error::Interrupted),
                 outcome => contest.failure = outcome.err().or(contest.failure),
             }
         }
         if delays > 0 && self.settings.is_open() {
-            self.shapes(&mut contest, delays, &DictionaryShape::all(delays))?;
+            self.try_shapes(&mut contest, delays, &DictionaryShape::all(delays))?;
         }
         Ok(contest)
     }
 
     /// `recipe` without its refinement, and a few linear models.
     pub fn linear_and(&self, recipe: &Recipe, contest: &mut Contest) -> Result<()> {
-        for delays in [0, 2, 8].into_iter().filter(|delays| *delays == 0 || self.delays().contains(delays)) {
-            self.whole(contest, delays, 1)?;
+        for delays in RIVAL_DELAYS.into_iter().filter(|delays| *delays == 0 || self.delays().contains(delays))
+        {
+            self.try_one_degree(contest, delays, 1)?;
         }
         self.enter(contest, recipe.dictionary.clone(), vec![(0..recipe.dictionary.len()).collect()]).map(drop)
     }
@@ -88,7 +113,8 @@ impl<'a> Rounds<'a> {
         let data = self.folds.data;
         let per_lag = data.signature().state().len() + data.signature().input_columns().len();
         let variables = MOST_DELAYED_VARIABLES.min(self.pairs_per_action() / PAIRS_PER_TERM);
-        let room = (self.folds.typical_steps() / 4).min((variables / per_lag).saturating_sub(1));
+        let room =
+            (self.folds.typical_steps() / STEPS_PER_DELAY).min((variables / per_lag).saturating_sub(1));
         DELAYS.into_iter().take_while(|&delays| delays <= room).collect()
     }
 
@@ -105,45 +131,48 @@ impl<'a> Rounds<'a> {
     fn delays_help(&self, contest: &mut Contest, state_is_whole: bool) -> Result<bool> {
         let all = self.delays();
         for &delays in &all {
-            self.whole(contest, delays, self.settings.degree.unwrap_or(1))?;
+            self.try_one_degree(contest, delays, self.settings.degree.unwrap_or(1))?;
             if contest.has_error_below(EXACT) {
                 return Ok(true);
             }
         }
-        // The best error with delays, as a share of the best without.
-        let share = |contest: &Contest| {
-            let error = |delayed: bool| {
-                let leader = contest.leader(|recipe| (recipe.delays() > 0) == delayed);
-                leader.map_or(f64::MAX, |leader| leader.error(contest.horizon_index()))
-            };
-            (error(true) / error(false), error(false))
+        let best_error = |contest: &Contest, delayed: bool| {
+            let leader = contest.leader(|recipe| (recipe.delays() > 0) == delayed);
+            leader.map_or(f64::MAX, |leader| leader.error(contest.horizon_index()))
         };
-        let (linear_share, plain_error) = share(contest);
+        let share_left_by_delays = |contest: &Contest| best_error(contest, true) / best_error(contest, false);
+        let linear_share = share_left_by_delays(contest);
+        let plain_error = best_error(contest, false);
         if self.settings.degree.is_none() && (!state_is_whole || linear_share < 1.0 || plain_error > GOOD) {
             self.nonlinear_with_delays(contest, &all)?;
         }
-        Ok(!state_is_whole || WORTH_DELAYS_ON_A_WHOLE_STATE * share(contest).0 < 1.0)
+        Ok(!state_is_whole || WORTH_DELAYS_ON_A_WHOLE_STATE * share_left_by_delays(contest) < 1.0)
     }
 
     fn nonlinear_with_delays(&self, contest: &mut Contest, all: &[usize]) -> Result<()> {
-        for delays in [1, 2].into_iter().filter(|delays| all.contains(delays)) {
-            self.choices(delays).into_iter().try_for_each(|choice| self.degrees(contest, choice))?;
+        for delays in POLYNOMIAL_DELAYS.into_iter().filter(|delays| all.contains(delays)) {
+            self.choices(delays).into_iter().try_for_each(|choice| self.try_degrees(contest, choice))?;
         }
         if !self.settings.is_open() {
             return Ok(());
         }
         let linear = contest.choose(Recipe::is_linear).map_or(0, |entry| entry.recipe.delays());
-        let start = linear.max(all[all.len().min(4) - 1]).min(all[all.len().min(10) - 1]);
-        let Some(shape) = self.shapes(contest, start, &DictionaryShape::all(start))? else { return Ok(()) };
+        let most_within = |limit: usize| all.iter().copied().rfind(|&delays| delays <= limit).unwrap_or(0);
+        let start = linear.max(most_within(LEAST_SHAPED_DELAYS)).min(most_within(MOST_SHAPED_DELAYS));
+        let Some(shape) = self.try_shapes(contest, start, &DictionaryShape::all(start))? else {
+            return Ok(());
+        };
         // What a linear model cannot explain hides the worth of delays from it.
-        for &delays in all.iter().filter(|&&delays| delays != start && delays <= 4 * start.max(8)) {
-            self.shapes(contest, delays, &[shape])?;
+        for &delays in
+            all.iter().filter(|&&delays| delays != start && delays <= LONGER_MEMORY * start.max(SHORT_MEMORY))
+        {
+            self.try_shapes(contest, delays, &[shape])?;
         }
         Ok(())
     }
 
     /// All monomials of one degree, unless they are too many.
-    fn whole(&self, contest: &mut Contest, delays: usize, degree: usize) -> Result<()> {
+    fn try_one_degree(&self, contest: &mut Contest, delays: usize, degree: usize) -> Result<()> {
         let (data, choice) = (self.folds.data, self.settings.choice(delays, false));
         if monomial_count(Features::plan(data, choice).list.len(), degree) > MOST_TERMS as u64 {
             return Ok(());
@@ -155,7 +184,7 @@ impl<'a> Rounds<'a> {
     }
 
     /// The largest dictionary that the data can support, each degree of it, and the best of those pruned.
-    fn degrees(&self, contest: &mut Contest, choice: FeatureChoice) -> Result<()> {
+    fn try_degrees(&self, contest: &mut Contest, choice: FeatureChoice) -> Result<()> {
         let (settings, data) = (self.settings, self.folds.data);
         let variables = Features::plan(data, choice).list.len();
         if settings.is_open() && choice.delays == 0 {
@@ -163,20 +192,22 @@ impl<'a> Rounds<'a> {
                 monomial_count(variables, degree)
                     <= (self.pairs_per_action() / PAIRS_PER_TERM).min(MOST_NOISY_TERMS) as u64
             };
-            self.whole(contest, 0, (2..=3).rfind(fits).unwrap_or(1))?;
+            self.try_one_degree(contest, 0, (2..=LOW_DEGREE).rfind(fits).unwrap_or(1))?;
         }
-        // What a cubic leaves largely unexplained is noise, or not in the state at all.
-        let most = match (contest.explains_all_but(0.3), choice.delays) {
+        let most = match (contest.explains_all_but(LARGELY_UNEXPLAINED), choice.delays) {
             (true, 0) => MOST_TERMS,
-            (true, _) => MOST_TERMS / 3,
+            (true, _) => MOST_DELAYED_TERMS,
             (false, _) => MOST_NOISY_TERMS,
         } / data.signature().operators().isqrt();
         let budget = (self.pairs_per_action() / PAIRS_PER_TERM).min(most);
         let affordable =
             (2..=HIGHEST_DEGREE).take_while(|&degree| monomial_count(variables, degree) <= budget as u64);
         let top = settings.degree.or(affordable.last()).unwrap_or(1);
-        let usual_radial =
-            if settings.degree.is_none() { (budget / 3).min(MOST_RADIAL_FUNCTIONS) } else { 0 };
+        let usual_radial = if settings.degree.is_none() {
+            (budget / TERMS_PER_RADIAL_FUNCTION).min(MOST_RADIAL_FUNCTIONS)
+        } else {
+            0
+        };
         let radial = settings.radial_functions.unwrap_or(usual_radial);
         let dictionary = Dictionary::for_data(data, choice, top, radial)?;
         let mut subsets = Vec::new();
@@ -187,14 +218,15 @@ impl<'a> Rounds<'a> {
             };
             subsets.push(part(settings.radial_functions.is_some()));
             subsets.extend(
-                (settings.radial_functions.is_none() && radial > 0 && degree <= 3).then(|| part(true)),
+                (settings.radial_functions.is_none() && radial > 0 && degree <= LOW_DEGREE)
+                    .then(|| part(true)),
             );
         }
         self.enter(contest, dictionary, subsets)?.prune(self, contest)
     }
 
     /// A linear memory with each of these shapes. Returns the best of them.
-    fn shapes(
+    fn try_shapes(
         &self,
         contest: &mut Contest,
         delays: usize,
@@ -251,7 +283,8 @@ impl<'a> Rounds<'a> {
         }
         let stage = if whole.dictionary.features.delays > 0 { "trying delays" } else { "trying degrees" };
         contest.race(stage, recipes.clone(), |index, fold| {
-            fold_sums[fold].fit(&subsets[origins[index].0], origins[index].1)
+            let (subset, regularization) = origins[index];
+            fold_sums[fold].fit(&subsets[subset], regularization)
         })?;
         let is_nonlinear = |recipe: &Recipe| !recipe.is_linear() && recipes.contains(recipe);
         let best = contest
@@ -261,7 +294,7 @@ impl<'a> Rounds<'a> {
     }
 
     /// Lets the best small models be fitted to rollouts.
-    fn refinement(&self, contest: &mut Contest) -> Result<()> {
+    fn try_refinements(&self, contest: &mut Contest) -> Result<()> {
         let (horizon_index, signature) = (contest.horizon_index(), self.folds.data.signature());
         if contest.has_error_below(NEARLY_EXACT)
             || !self.settings.is_open()
@@ -281,10 +314,15 @@ impl<'a> Rounds<'a> {
         };
         // Its runs may drift only because of the bias that a refinement removes.
         let sharpest = contest.short_range_leader().filter(|_| !self.folds.has_plenty());
-        let refined = [contest.choose(is_small), linear_within(usize::MAX), linear_within(4), sharpest];
+        let refined = [
+            contest.choose(is_small),
+            linear_within(usize::MAX),
+            linear_within(FEW_REFINED_DELAYS),
+            sharpest,
+        ];
         let widened = [
             contest.choose(|recipe| can_widen(recipe) && is_small(recipe)),
-            linear_within(3),
+            linear_within(FEW_WIDENED_DELAYS),
             sharpest.filter(|entry| can_widen(&entry.recipe)),
         ];
         let refined = refined.map(|entry| (entry, Refinement::Rollouts(horizon)));

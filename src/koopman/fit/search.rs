@@ -22,6 +22,18 @@ const WORSE_THAN_HELD_OUT: f64 = 2.5;
 const MOST_REFITS: usize = 12;
 /// A row's own input is worth a mention if it leaves at most this share of the error.
 const SAME_ROW_HELPS: f64 = 0.6;
+/// Below this error, there is too little left for that input to explain.
+const NOTHING_LEFT: f64 = 1e-3;
+/// Judging needs fewer pairs than fitting.
+const SAMPLED_VALIDATION_PAIRS: usize = SAMPLED_PAIRS / 4;
+/// A dictionary that has failed is likely to fail again, unless its ridge is this many times as strong.
+const OTHER_RIDGE: f64 = 1e3;
+/// Clean data is followed ever more loosely as runs grow longer, and up to this error that is no fault.
+const ALLOWED_IF_CLEAN: f64 = 0.5;
+/// On other data a refit may be this many times worse than its folds, or than the mean, whose error is 1.
+const ALLOWED_IF_NOISY: f64 = 1.25;
+/// The linear yardstick's ridge only keeps it solvable.
+const LINEAR_RIDGE: f64 = 1e-12;
 
 /// Fits a model, choosing what the caller leaves open by free runs on five held-out parts in turn.
 #[derive(Clone, Debug, Default)]
@@ -129,7 +141,7 @@ impl Search {
             |part: &Trajectories, pairs| Ok::<_, Error>(sample(part, pairs)?.unwrap_or_else(|| part.clone()));
         let split = HeldOut {
             training: sampled(&split.training, SAMPLED_PAIRS)?,
-            validation: sampled(&split.validation, SAMPLED_PAIRS / 4)?,
+            validation: sampled(&split.validation, SAMPLED_VALIDATION_PAIRS)?,
         };
         let folds = Folds::holding_out(&split);
         let mut contest = Rounds { settings: &self.settings, folds: &folds }.with_delays_of(0)?;
@@ -145,11 +157,11 @@ impl Search {
             if horizon_index + 1 == horizons.len() { CHECKED_STEPS } else { horizons[horizon_index] };
         let (mut failed, mut fallback) = (Vec::<Recipe>::new(), None::<(f64, Contender, Model)>);
         for attempt in 0..MOST_REFITS {
-            // A dictionary that has failed is likely to fail at the next ridge too.
             let is_eligible = |recipe: &Recipe| {
                 let is_like = |other: &Recipe| {
-                    (&other.dictionary, other.refinement) == (&recipe.dictionary, recipe.refinement)
-                        && other.ridge() * 1e3 > recipe.ridge()
+                    other.dictionary == recipe.dictionary
+                        && other.refinement == recipe.refinement
+                        && other.ridge() * OTHER_RIDGE > recipe.ridge()
                 };
                 !failed.iter().any(is_like) && (2 * attempt < MOST_REFITS || recipe.is_linear())
             };
@@ -168,8 +180,11 @@ impl Search {
             };
             let trial = Trial::new(data, horizon, model.delays(), CHECKED_STEPS);
             let (error, expected) = (trial.overall(&trial.score(&model).rmse), entry.error(horizon_index));
-            // Clean data is followed ever more loosely as runs grow longer, and that is no fault.
-            let allowed = if contest.is_clean() { 0.5 } else { (1.25 * expected).max(1.25) };
+            let allowed = if contest.is_clean() {
+                ALLOWED_IF_CLEAN
+            } else {
+                (ALLOWED_IF_NOISY * expected).max(ALLOWED_IF_NOISY)
+            };
             let holds = error <= (WORSE_THAN_HELD_OUT * expected).min(allowed.max(expected))
                 || (contest.is_clean() && error < allowed);
             fallback = fallback.filter(|(least, ..)| *least <= error).or(Some((error, entry, model)));
@@ -191,12 +206,11 @@ impl Search {
                     1,
                     0,
                 )?;
-                let fit = |shared: &SharedSums| shared.fit(&shared.all_terms(), Regularization::Ridge(1e-12));
-                SharedSums::for_folds(folds, dictionary, &self.settings.progress)?
-                    .0
-                    .iter()
-                    .map(fit)
-                    .collect::<Result<_>>()?
+                let fit = |shared: &SharedSums| {
+                    shared.fit(&shared.all_terms(), Regularization::Ridge(LINEAR_RIDGE))
+                };
+                let (fold_sums, _) = SharedSums::for_folds(folds, dictionary, &self.settings.progress)?;
+                fold_sums.iter().map(fit).collect::<Result<_>>()?
             }
         };
         let scores =
@@ -209,7 +223,7 @@ impl Search {
         let (data, horizon_index) = (folds.data, contest.horizon_index());
         if data.layout.same_row_input
             || data.signature().input_columns().is_empty()
-            || winner.error(horizon_index) < 1e-3
+            || winner.error(horizon_index) < NOTHING_LEFT
         {
             return Ok(false);
         }

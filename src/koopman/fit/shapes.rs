@@ -3,6 +3,10 @@
 use crate::koopman::dictionary::features::{Features, Source};
 use crate::koopman::dictionary::{Term, monomial_count, monomials};
 
+/// Sparse ladders, since each pair of them is a candidate to fit.
+const LAGS: [usize; 4] = [0, 1, 2, 4];
+const DEGREES: [usize; 4] = [2, 3, 5, 7];
+
 /// All monomials of all lags would be far too many. These are the few kinds that systems tend to need.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum DictionaryShape {
@@ -20,8 +24,8 @@ impl DictionaryShape {
     pub fn all(delays: usize) -> Vec<Self> {
         let mut shapes =
             vec![Self::InputPowers { degree: 2 }, Self::InputPowers { degree: 3 }, Self::Bilinear];
-        for lags in [0, 1, 2, 4].into_iter().filter(|&lags| lags <= delays) {
-            for degree in [2, 3, 5, 7] {
+        for lags in LAGS.into_iter().filter(|&lags| lags <= delays) {
+            for degree in DEGREES {
                 shapes.extend([Self::Recent { lags, degree }, Self::RecentState { lags, degree }]);
             }
         }

@@ -16,6 +16,10 @@ const WEIGHT_STRIDE: f64 = 0.004;
 const ARGUMENT_STRIDE: f64 = 0.004;
 /// The typical size of a lead or gate at the start. The terms bend at about 1.
 const FIRST_ARGUMENTS: f64 = 0.5;
+/// Gates start with a bias within this, so that they lie on both sides of the bend.
+const FIRST_BIAS: f32 = 1.2;
+/// The row of the arguments that the constant multiplies.
+pub(super) const BIAS: usize = 0;
 
 /// A step's values are the constant, the features, the products, and then the bounded terms.
 ///
@@ -30,10 +34,26 @@ pub(super) struct Network {
     pub parameters: Vec<f32>,
 }
 
-/// A bounded term's slope in its lead where the features are zero, and how that grows with its bias.
-pub(super) fn slope_at_zero(bias: f32) -> (f32, f32) {
+/// The columns of a bounded term's two arguments.
+#[inline(always)]
+pub(super) fn lead_column(term: usize) -> usize {
+    2 * term
+}
+
+#[inline(always)]
+pub(super) fn gate_column(term: usize) -> usize {
+    lead_column(term) + 1
+}
+
+/// A bounded term's slope in its lead where the features are zero.
+pub(super) fn slope_at_zero(bias: f32) -> f32 {
+    bias * (1.0 + bias * bias).recip()
+}
+
+/// How that slope grows with the bias.
+pub(super) fn slope_growth(bias: f32) -> f32 {
     let damper = (1.0 + bias * bias).recip();
-    (bias * damper, (1.0 - bias * bias) * damper * damper)
+    (1.0 - bias * bias) * damper * damper
 }
 
 impl Network {
@@ -53,12 +73,26 @@ impl Network {
         self.first_bounded() + self.bounded
     }
 
-    /// From the values to the change of state, and from the basic values to each lead and gate.
-    pub fn matrices(&self) -> (MatRef<'_, f32>, MatRef<'_, f32>) {
-        let (weights, arguments) = self.parameters.split_at(self.values() * self.width());
-        (
-            MatRef::from_column_major_slice(weights, self.values(), self.width()),
-            MatRef::from_column_major_slice(arguments, self.basic(), 2 * self.bounded),
+    /// The number of leads and gates.
+    pub fn argument_count(&self) -> usize {
+        2 * self.bounded
+    }
+
+    /// From the values to the change of state.
+    pub fn weights(&self) -> MatRef<'_, f32> {
+        MatRef::from_column_major_slice(
+            &self.parameters[..self.values() * self.width()],
+            self.values(),
+            self.width(),
+        )
+    }
+
+    /// From the basic values to each lead and gate.
+    pub fn arguments(&self) -> MatRef<'_, f32> {
+        MatRef::from_column_major_slice(
+            &self.parameters[self.values() * self.width()..],
+            self.basic(),
+            self.argument_count(),
         )
     }
 
@@ -67,7 +101,7 @@ impl Network {
         let (weights, arguments) = list.split_at_mut(self.values() * self.width());
         (
             MatMut::from_column_major_slice_mut(weights, self.values(), self.width()),
-            MatMut::from_column_major_slice_mut(arguments, self.basic(), 2 * self.bounded),
+            MatMut::from_column_major_slice_mut(arguments, self.basic(), self.argument_count()),
         )
     }
 
@@ -95,14 +129,14 @@ impl Network {
                 .enumerate()
                 .for_each(|(variable, &weight)| weights[(slot, variable)] += weight as f32);
             let Term::Bounded { lead, gate, bias } = term else { continue };
-            let first = 2 * (slot - network.first_bounded());
-            arguments[(0, first + 1)] = *bias as f32;
+            let index = slot - network.first_bounded();
+            arguments[(BIAS, gate_column(index))] = *bias as f32;
             for feature in 0..lead.len() {
-                arguments[(1 + feature, first)] = lead[feature] as f32;
-                arguments[(1 + feature, first + 1)] = gate[feature] as f32;
+                arguments[(1 + feature, lead_column(index))] = lead[feature] as f32;
+                arguments[(1 + feature, gate_column(index))] = gate[feature] as f32;
                 for (variable, weight) in column.iter().enumerate() {
                     weights[(1 + feature, variable)] +=
-                        (weight * lead[feature]) as f32 * slope_at_zero(*bias as f32).0;
+                        (weight * lead[feature]) as f32 * slope_at_zero(*bias as f32);
                 }
             }
         }
@@ -111,7 +145,7 @@ impl Network {
     }
 
     pub fn zeros(&self) -> Vec<f32> {
-        vec![0.0; self.values() * self.width() + self.basic() * 2 * self.bounded]
+        vec![0.0; self.values() * self.width() + self.basic() * self.argument_count()]
     }
 
     /// The network of `model` with new, idle bounded terms, and each parameter's step size.
@@ -123,7 +157,7 @@ impl Network {
         random: &mut Random,
     ) -> (Self, Vec<f32>) {
         let (sizes, misses) = typical_sizes(model, data);
-        let known = self.matrices().0.to_owned();
+        let known = self.weights().to_owned();
         let mut network = Self { bounded: descent.bounded_terms, ..self };
         let (mut parameters, mut strides) = (network.zeros(), network.zeros());
         let (mut weights, mut arguments) = network.matrices_in(&mut parameters);
@@ -137,8 +171,8 @@ impl Network {
                 weight_strides[(slot, variable)] = (WEIGHT_STRIDE * miss / size) as f32;
             }
         }
-        for column in 0..2 * network.bounded {
-            let is_gate = column % 2 == 1;
+        for column in 0..network.argument_count() {
+            let is_gate = column == gate_column(column / 2);
             let allowed = if is_gate { &descent.gating } else { &descent.leading };
             let count = allowed.iter().filter(|&&allowed| allowed).count() as f64;
             for row in (1..network.basic()).filter(|row| allowed[row - 1]) {
@@ -147,8 +181,8 @@ impl Network {
                 argument_strides[(row, column)] = (ARGUMENT_STRIDE / sizes[row]) as f32;
             }
             if is_gate {
-                arguments[(0, column)] = random.between(-1.2, 1.2);
-                argument_strides[(0, column)] = ARGUMENT_STRIDE as f32;
+                arguments[(BIAS, column)] = random.between(-FIRST_BIAS, FIRST_BIAS);
+                argument_strides[(BIAS, column)] = ARGUMENT_STRIDE as f32;
             }
         }
         network.parameters = parameters;
@@ -157,26 +191,28 @@ impl Network {
 
     /// `model` with this network's bounded terms and weights.
     pub fn into_model(self, model: &Model) -> Result<Model> {
-        let (weights, arguments) = self.matrices();
+        let weights = self.weights();
+        let arguments = self.arguments();
         let row =
             |column: usize| arguments.col(column).iter().skip(1).map(|&value| f64::from(value)).collect();
         let mut terms = model.dictionary.terms.clone();
         terms.extend((0..self.bounded).map(|index| Term::Bounded {
-            lead: row(2 * index),
-            gate: row(2 * index + 1),
-            bias: arguments[(0, 2 * index + 1)].into(),
+            lead: row(lead_column(index)),
+            gate: row(gate_column(index)),
+            bias: arguments[(BIAS, gate_column(index))].into(),
         }));
         let dictionary = Dictionary::new(model.dictionary.features.clone(), terms)?;
         let mut increment = Matrix::from_fn(self.width(), dictionary.len(), |variable, term| {
             weights[(dictionary.slots[term], variable)].into()
         });
         for index in 0..self.bounded {
-            let slope = slope_at_zero(arguments[(0, 2 * index + 1)]).0;
+            let slope = slope_at_zero(arguments[(BIAS, gate_column(index))]);
             for (variable, term) in
                 (0..self.width()).flat_map(|row| (1..self.basic()).map(move |term| (row, term)))
             {
                 let weight = weights[(self.first_bounded() + index, variable)];
-                increment[(variable, term)] -= f64::from(weight * slope * arguments[(term, 2 * index)]);
+                increment[(variable, term)] -=
+                    f64::from(weight * slope * arguments[(term, lead_column(index))]);
             }
         }
         Ok(Model { dictionary, increments: vec![increment], operator: Operator::Pruned, ..model.clone() })
@@ -217,6 +253,12 @@ impl Adam {
     const MEAN_DECAY: f32 = 0.9;
     const POWER_DECAY: f32 = 0.99;
     const WARM_UP: f32 = 0.03;
+    /// A slope is clipped to this many times its usual size: one chaotic rollout must not silence a hundred batches.
+    const CLIP: f32 = 6.0;
+    /// That size is known only after so many steps.
+    const UNCLIPPED_STEPS: i32 = 20;
+    /// Keeps the step of a parameter without any slope at zero.
+    const EPSILON: f32 = 1e-20;
 
     pub fn new(strides: Vec<f32>) -> Self {
         Self { mean: vec![0.0; strides.len()], power: vec![0.0; strides.len()], strides, steps: 0 }
@@ -233,12 +275,15 @@ impl Adam {
             (1.0 - Self::POWER_DECAY.powi(self.steps)).sqrt() / (1.0 - Self::MEAN_DECAY.powi(self.steps));
         for (index, (parameter, &slope)) in parameters.iter_mut().zip(gradient).enumerate() {
             let (mean, power) = (&mut self.mean[index], &mut self.power[index]);
-            // One chaotic rollout must not silence the next hundred batches.
-            let limit = if self.steps > 20 && *power > 0.0 { 6.0 * power.sqrt() } else { f32::MAX };
+            let limit = if self.steps > Self::UNCLIPPED_STEPS && *power > 0.0 {
+                Self::CLIP * power.sqrt()
+            } else {
+                f32::MAX
+            };
             let slope = slope.clamp(-limit, limit);
             *mean += (1.0 - Self::MEAN_DECAY) * (slope - *mean);
             *power += (1.0 - Self::POWER_DECAY) * (slope * slope - *power);
-            *parameter -= pace * unbiased * self.strides[index] * *mean / (power.sqrt() + 1e-20);
+            *parameter -= pace * unbiased * self.strides[index] * *mean / (power.sqrt() + Self::EPSILON);
         }
     }
 }

@@ -5,7 +5,7 @@ use faer::{Accum, MatMut, MatRef, Par};
 use pulp::Arch;
 
 use super::RolloutLoss;
-use super::network::{Network, slope_at_zero};
+use super::network::{BIAS, Network, gate_column, slope_at_zero, slope_growth};
 use crate::koopman::dictionary::features::{Feature, Source};
 use crate::koopman::step::kernel::{LANES, vectorised, wrap};
 use crate::trajectory::Episode;
@@ -76,7 +76,7 @@ impl<'a> Tape<'a> {
             states: vec![ZEROS; (network.delays + loss.horizon + 1) * network.width()],
             inputs: Vec::new(),
             values: vec![ZEROS; loss.horizon * network.values()],
-            arguments: vec![ZEROS; loss.horizon * 2 * network.bounded],
+            arguments: vec![ZEROS; loss.horizon * network.argument_count()],
             errors: vec![ZEROS; loss.horizon * network.width()],
             lengths: ZEROS,
             shares: ZEROS,
@@ -161,8 +161,8 @@ impl<'a> Tape<'a> {
             let (left, right) = (&values[left], &values[right]);
             values[network.basic() + index] = lanes(|lane| left[lane] * right[lane]);
         }
-        let arguments = &mut self.arguments[step * 2 * network.bounded..][..2 * network.bounded];
-        let (_, to_arguments) = network.matrices();
+        let arguments = &mut self.arguments[step * network.argument_count()..][..network.argument_count()];
+        let to_arguments = network.arguments();
         matmul(
             matrix_mut(arguments),
             Accum::Replace,
@@ -172,7 +172,7 @@ impl<'a> Tape<'a> {
             Par::Seq,
         );
         for (index, [lead, gate]) in arguments.as_chunks::<2>().0.iter().enumerate() {
-            let slope = slope_at_zero(to_arguments[(0, 2 * index + 1)]).0;
+            let slope = slope_at_zero(to_arguments[(BIAS, gate_column(index))]);
             values[network.first_bounded() + index] = lanes(|lane| {
                 let (lead, gate) = (lead[lane], gate[lane]);
                 lead * (gate / (1.0 + lead * lead + gate * gate) - slope)
@@ -186,7 +186,7 @@ impl<'a> Tape<'a> {
         let (now, next) = self.states[(step + network.delays) * width..][..2 * width].split_at_mut(width);
         let values = &self.values[step * network.values()..][..network.values()];
         next.copy_from_slice(now);
-        matmul(matrix_mut(next), Accum::Add, matrix(values), network.matrices().0, 1.0, Par::Seq);
+        matmul(matrix_mut(next), Accum::Add, matrix(values), network.weights(), 1.0, Par::Seq);
         let running = lanes(|lane| f32::from(self.lengths[lane] > step as f32));
         for (variable, (error, next)) in self.errors[step * width..].iter_mut().zip(&*next).enumerate() {
             let miss = lanes(|lane| next[lane] - error[lane]);
@@ -201,10 +201,11 @@ impl<'a> Tape<'a> {
     pub fn backward(&self, network: &Network, gradient: &mut Vec<f32>) {
         *gradient = network.zeros();
         let (mut weight_slopes, mut argument_slopes) = network.matrices_in(gradient);
-        let ((weights, to_arguments), width, basic) = (network.matrices(), network.width(), network.basic());
+        let (weights, to_arguments, width, basic) =
+            (network.weights(), network.arguments(), network.width(), network.basic());
         let mut by_state = vec![ZEROS; self.states.len()];
         let (mut by_value, mut by_argument) =
-            (vec![ZEROS; network.values()], vec![ZEROS; 2 * network.bounded]);
+            (vec![ZEROS; network.values()], vec![ZEROS; network.argument_count()]);
         let mut by_slope = vec![ZEROS; network.bounded];
         vectorised(
             self.arch,
@@ -245,8 +246,8 @@ impl<'a> Tape<'a> {
             },
         );
         for (index, by_slope) in by_slope.iter().enumerate() {
-            let growth = slope_at_zero(to_arguments[(0, 2 * index + 1)]).1;
-            argument_slopes[(0, 2 * index + 1)] += growth * by_slope.iter().sum::<f32>();
+            let growth = slope_growth(to_arguments[(BIAS, gate_column(index))]);
+            argument_slopes[(BIAS, gate_column(index))] += growth * by_slope.iter().sum::<f32>();
         }
     }
 
@@ -259,12 +260,12 @@ impl<'a> Tape<'a> {
         by_argument: &mut [Column],
         by_slope: &mut [Column],
     ) {
-        let arguments = self.arguments[step * 2 * network.bounded..].as_chunks::<2>().0;
+        let arguments = self.arguments[step * network.argument_count()..].as_chunks::<2>().0;
         for (index, (target, [lead, gate])) in
             by_argument.as_chunks_mut::<2>().0.iter_mut().zip(arguments).enumerate()
         {
             let by_term = &by_value[network.first_bounded() + index];
-            let slope = slope_at_zero(network.matrices().1[(0, 2 * index + 1)]).0;
+            let slope = slope_at_zero(network.arguments()[(BIAS, gate_column(index))]);
             let damper = lanes(|lane| (1.0 + lead[lane] * lead[lane] + gate[lane] * gate[lane]).recip());
             let twice = lanes(|lane| 2.0 * lead[lane] * gate[lane] * damper[lane]);
             *target = [
