@@ -6,6 +6,9 @@ use bevy::prelude::*;
 
 use crate::mechanism::plane::{BodyState, Pose, Turn};
 
+/// In radians: what a rotation may lose on its way to a turn and back.
+const TURN_ROUNDING: f32 = 1e-5;
+
 #[inline]
 pub(super) fn pose_from(position: &Position, rotation: &Rotation) -> Pose {
     Pose { position: position.0, turn: Turn::towards(Vec2::new(rotation.cos, rotation.sin)) }
@@ -21,7 +24,7 @@ pub(super) fn rotation_of(turn: Turn) -> Rotation {
 #[inline]
 pub(super) fn is_same_rotation(rotation: &Rotation, turn: Turn) -> bool {
     let (heading, other) = (turn.heading(), Vec2::new(rotation.cos, rotation.sin));
-    heading.perp_dot(other).abs() < 1e-5 && heading.dot(other) > 0.0
+    heading.perp_dot(other).abs() < TURN_ROUNDING && heading.dot(other) > 0.0
 }
 
 pub(super) fn state_of(body: EntityRef) -> Option<BodyState> {
@@ -39,7 +42,8 @@ pub(super) fn components_of(state: &BodyState) -> impl Bundle {
 }
 
 /// All but gravity and the step that decides how Avian moves a prop.
-pub(super) fn solver_settings(world: &World) -> [f32; 10] {
+pub(super) type SolverSettings = [f32; 10];
+pub(super) fn solver_settings(world: &World) -> SolverSettings {
     let (solver, contacts) = (world.resource::<SolverConfig>(), world.resource::<NarrowPhaseConfig>());
     [
         world.resource::<SubstepCount>().0 as f32,

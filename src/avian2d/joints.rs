@@ -23,11 +23,33 @@ pub(super) enum AnyJoint {
     Fixed(FixedJoint),
 }
 
+/// Its number is part of a blueprint.
+#[derive(Clone, Copy)]
+enum JointKind {
+    Revolute,
+    Prismatic,
+    Distance,
+    Fixed,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Compliance {
+    position: f32,
+    angle: f32,
+    limits: f32,
+}
+
+struct JointSettings {
+    axes: [Axis; 3],
+    kind: JointKind,
+    compliance: Compliance,
+    motor_model: Option<MotorModel>,
+}
+
 /// What a blueprint's `softness` holds for Avian.
 struct Softness {
-    kind: u8,
-    /// Of the position, the angle and the limits.
-    compliance: [f32; 3],
+    kind: JointKind,
+    compliance: Compliance,
     damping: JointDamping,
     /// Whether the motor's two numbers are a frequency and a damping ratio.
     is_spring: bool,
@@ -35,16 +57,18 @@ struct Softness {
 
 impl Softness {
     fn numbers(&self) -> Vec<f32> {
-        let rest = [self.damping.linear, self.damping.angular, self.is_spring.into()];
-        [self.kind.into()].into_iter().chain(self.compliance).chain(rest).collect()
+        let Compliance { position, angle, limits } = self.compliance;
+        let JointDamping { linear, angular } = self.damping;
+        vec![(self.kind as u8).into(), position, angle, limits, linear, angular, self.is_spring.into()]
     }
 
     fn of(numbers: &[f32]) -> Option<Self> {
         let &[kind, position, angle, limits, linear, angular, is_spring] = numbers else { return None };
         let damping = JointDamping { linear, angular };
+        let kinds = [JointKind::Revolute, JointKind::Prismatic, JointKind::Distance, JointKind::Fixed];
         Some(Self {
-            kind: kind as u8,
-            compliance: [position, angle, limits],
+            kind: kinds.into_iter().find(|&known| known as u8 == kind as u8)?,
+            compliance: Compliance { position, angle, limits },
             damping,
             is_spring: is_spring != 0.0,
         })
@@ -62,7 +86,7 @@ fn pose_of(frame: JointFrame, axis: Vec2) -> Option<Pose> {
     })
 }
 
-fn motor_of(model: MotorModel, (position, velocity): (f32, f32), most_force: f32) -> Motor {
+fn motor_of(model: MotorModel, position: f32, velocity: f32, most_force: f32) -> Motor {
     let (stiffness, damping, by_force) = match model {
         MotorModel::SpringDamper { frequency, damping_ratio } => (frequency, damping_ratio, false),
         MotorModel::ForceBased { stiffness, damping } => (stiffness, damping, true),
@@ -127,57 +151,79 @@ impl AnyJoint {
         Some([pose_of(frames[0], axis)?, pose_of(frames[1], axis)?])
     }
 
-    /// Its axes, its kind, its compliances and its motor's model.
-    fn settings(&self) -> ([Axis; 3], u8, [f32; 3], Option<MotorModel>) {
+    fn settings(&self) -> JointSettings {
         let held = |compliance: f32| Axis { locked: compliance == 0.0, ..default() };
         match self {
             Self::Revolute(joint) => {
                 let AngularMotor { enabled, target_position, target_velocity, max_torque, motor_model } =
                     joint.motor;
                 let motor =
-                    enabled.then(|| motor_of(motor_model, (target_position, target_velocity), max_torque));
+                    enabled.then(|| motor_of(motor_model, target_position, target_velocity, max_torque));
                 let angle = Axis {
                     locked: false,
                     limits: joint.angle_limit.map(|limit| [limit.min, limit.max]),
                     motor,
                 };
-                let compliance = [joint.point_compliance, 0.0, joint.limit_compliance];
-                (
-                    [held(compliance[0]), held(compliance[0]), angle],
-                    0,
+                let compliance = Compliance {
+                    position: joint.point_compliance,
+                    angle: 0.0,
+                    limits: joint.limit_compliance,
+                };
+                JointSettings {
+                    axes: [held(compliance.position), held(compliance.position), angle],
+                    kind: JointKind::Revolute,
                     compliance,
-                    enabled.then_some(motor_model),
-                )
+                    motor_model: enabled.then_some(motor_model),
+                }
             }
             Self::Prismatic(joint) => {
                 let LinearMotor { enabled, target_position, target_velocity, max_force, motor_model } =
                     joint.motor;
                 let motor =
-                    enabled.then(|| motor_of(motor_model, (target_position, target_velocity), max_force));
+                    enabled.then(|| motor_of(motor_model, target_position, target_velocity, max_force));
                 let along =
                     Axis { locked: false, limits: joint.limits.map(|limit| [limit.min, limit.max]), motor };
-                let compliance = [joint.align_compliance, joint.angle_compliance, joint.limit_compliance];
-                (
-                    [along, held(compliance[0]), held(compliance[1])],
-                    1,
+                let compliance = Compliance {
+                    position: joint.align_compliance,
+                    angle: joint.angle_compliance,
+                    limits: joint.limit_compliance,
+                };
+                JointSettings {
+                    axes: [along, held(compliance.position), held(compliance.angle)],
+                    kind: JointKind::Prismatic,
                     compliance,
-                    enabled.then_some(motor_model),
-                )
+                    motor_model: enabled.then_some(motor_model),
+                }
             }
             Self::Distance(joint) => {
                 let along = Axis { limits: Some([joint.limits.min, joint.limits.max]), ..default() };
-                ([along, default(), default()], 2, [joint.compliance, 0.0, 0.0], None)
+                JointSettings {
+                    axes: [along, default(), default()],
+                    kind: JointKind::Distance,
+                    compliance: Compliance { position: joint.compliance, ..default() },
+                    motor_model: None,
+                }
             }
             Self::Fixed(joint) => {
-                let compliance = [joint.point_compliance, joint.angle_compliance, 0.0];
-                ([held(compliance[0]), held(compliance[0]), held(compliance[1])], 3, compliance, None)
+                let compliance = Compliance {
+                    position: joint.point_compliance,
+                    angle: joint.angle_compliance,
+                    limits: 0.0,
+                };
+                JointSettings {
+                    axes: [held(compliance.position), held(compliance.position), held(compliance.angle)],
+                    kind: JointKind::Fixed,
+                    compliance,
+                    motor_model: None,
+                }
             }
         }
     }
 
     pub fn describe(&self, entity: EntityRef, holders: [Holder; 2], rank: usize) -> Option<Joint> {
-        let ((axes, kind, compliance, model), frames) = (self.settings(), self.frames()?);
-        let is_spring = matches!(model, Some(MotorModel::SpringDamper { .. }));
+        let JointSettings { axes, kind, compliance, motor_model } = self.settings();
+        let frames = self.frames()?;
+        let is_spring = matches!(motor_model, Some(MotorModel::SpringDamper { .. }));
         let softness =
             Softness { kind, compliance, damping: entity.get().copied().unwrap_or_default(), is_spring };
         Some(Joint {
@@ -205,8 +251,7 @@ where
 }
 
 pub(super) fn spawn(world: &mut World, joint: &Joint, [body1, body2]: [Entity; 2]) -> Option<Entity> {
-    let Softness { kind, compliance: [first, second, limit_compliance], damping, is_spring } =
-        Softness::of(&joint.softness)?;
+    let Softness { kind, compliance, damping, is_spring } = Softness::of(&joint.softness)?;
     let [frame1, frame2] = joint.ends.map(|JointEnd { frame, .. }| JointFrame {
         anchor: JointAnchor::Local(frame.position),
         basis: JointBasis::Local(rotation_of(frame.turn)),
@@ -220,37 +265,37 @@ pub(super) fn spawn(world: &mut World, joint: &Joint, [body1, body2]: [Entity; 2
     }
     let limits = along.limits.map(|[min, max]| DistanceLimit { min, max });
     match kind {
-        0 => entity.insert(RevoluteJoint {
+        JointKind::Revolute => entity.insert(RevoluteJoint {
             frame1,
             frame2,
-            point_compliance: first,
-            limit_compliance,
+            point_compliance: compliance.position,
+            limit_compliance: compliance.limits,
             ..hinge([body1, body2], angle, is_spring)
         }),
-        1 => entity.insert(PrismaticJoint {
+        JointKind::Prismatic => entity.insert(PrismaticJoint {
             frame1,
             frame2,
             limits,
-            align_compliance: first,
-            angle_compliance: second,
-            limit_compliance,
+            align_compliance: compliance.position,
+            angle_compliance: compliance.angle,
+            limit_compliance: compliance.limits,
             ..slider([body1, body2], along, is_spring)
         }),
-        2 => entity.insert(DistanceJoint {
+        JointKind::Distance => entity.insert(DistanceJoint {
             body1,
             body2,
             anchor1: frame1.anchor,
             anchor2: frame2.anchor,
             limits: limits?,
-            compliance: first,
+            compliance: compliance.position,
         }),
-        _ => entity.insert(FixedJoint {
+        JointKind::Fixed => entity.insert(FixedJoint {
             body1,
             body2,
             frame1,
             frame2,
-            point_compliance: first,
-            angle_compliance: second,
+            point_compliance: compliance.position,
+            angle_compliance: compliance.angle,
         }),
     };
     Some(entity.id())

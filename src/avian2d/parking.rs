@@ -80,8 +80,8 @@ fn edits_first(world: &mut World, edits: &mut SystemState<Edits>, pushes: &mut S
     let (elapsed, now) = (world.resource::<Time>().delta_secs(), world.increment_change_tick());
     let parking = &mut *world.resource_mut::<ParkingState>();
     parking.pace = parking.usual_step.pace(elapsed, f32::INFINITY);
-    let (since, pace) =
-        (UnseenTicks::new(std::mem::replace(&mut parking.scanned, now), parking.wrote, now), parking.pace);
+    let pace = parking.pace;
+    let since = UnseenTicks::new(std::mem::replace(&mut parking.last_scan, now), parking.last_write, now);
     forces::take(world, pushes);
     swap::notice(world, since);
     if world.resource::<Parked>().props.is_empty() {

@@ -79,7 +79,7 @@ impl Engine for Avian {
 
     fn survey(world: &World, body: Entity) -> Result<Survey, Obstacle> {
         survey::survey(world, body, |anchor| {
-            world.resource::<parking::ParkingState>().driven.contains(&anchor)
+            world.resource::<parking::ParkingState>().moved_by_velocity.contains(&anchor)
         })
     }
 

@@ -14,6 +14,9 @@ use crate::mechanism::blueprint::{Body, Holder, Joint, Mobility, Shape};
 use crate::mechanism::plane::{Force, Pose};
 use crate::props::survey::{Anchor, Members, Survey};
 
+/// A convex shape counts as its outermost points in this many directions, which is within 2 % of a circle.
+const DIRECTIONS: usize = 16;
+
 /// The dynamic bodies that joints connect to `seed`. `is_driven` says whether a kinematic body has been
 /// seen with a velocity.
 pub(super) fn survey(
@@ -135,7 +138,7 @@ fn body(world: &World, members: &Members, index: usize, joints: &[Joint]) -> Res
             );
         }
     }
-    let seen = Attached::all_on(world, entity.id()).map(|own| own.reach()).reduce(f32::max);
+    let collider_reach = Attached::all_on(world, entity.id()).map(|own| own.reach()).reduce(f32::max);
     let mut body = Body {
         mass,
         inertia,
@@ -154,7 +157,7 @@ fn body(world: &World, members: &Members, index: usize, joints: &[Joint]) -> Res
         radius: 0.0,
         shapes,
     };
-    body.set_radius(seen, index, joints, world.resource::<PhysicsLengthUnit>().0);
+    body.set_radius(collider_reach, index, joints, world.resource::<PhysicsLengthUnit>().0);
     Ok(body)
 }
 
@@ -173,7 +176,7 @@ fn material(world: &World, body: EntityRef, own: &Attached) -> Shape {
     }
 }
 
-/// A convex shape counts as its outermost points in 16 directions, and any other as its box.
+/// A shape that is not convex counts as its box.
 fn add_shapes(material: &Shape, shape: &dyn RawShape, pose: Pose, shapes: &mut Vec<Shape>) {
     let point = |point: avian2d::parry::math::Vector| Vec2::new(point.x, point.y);
     let (mut points, border) = if let Some(ball) = shape.as_ball() {
@@ -188,8 +191,8 @@ fn add_shapes(material: &Shape, shape: &dyn RawShape, pose: Pose, shapes: &mut V
         }
         return;
     } else if let Some(convex) = shape.as_support_map() {
-        let directions =
-            (0..16).map(|step| Vec2::from_angle((step as f32 + 0.5) * std::f32::consts::FRAC_PI_8));
+        let spacing = std::f32::consts::TAU / DIRECTIONS as f32;
+        let directions = (0..DIRECTIONS).map(|step| Vec2::from_angle((step as f32 + 0.5) * spacing));
         (
             directions
                 .map(|direction| point(convex.local_support_point(direction.to_array().into())))
@@ -197,9 +200,9 @@ fn add_shapes(material: &Shape, shape: &dyn RawShape, pose: Pose, shapes: &mut V
             0.0,
         )
     } else {
-        let (bounds, corner) = (shape.compute_local_aabb(), Vec2::new);
+        let bounds = shape.compute_local_aabb();
         let (low, high) = (point(bounds.mins), point(bounds.maxs));
-        (vec![low, corner(high.x, low.y), high, corner(low.x, high.y)], 0.0)
+        (vec![low, Vec2::new(high.x, low.y), high, Vec2::new(low.x, high.y)], 0.0)
     };
     points.dedup();
     points.iter_mut().for_each(|point| *point = pose.position + pose.turn.apply(*point));

@@ -14,6 +14,9 @@ use crate::mechanism::blueprint::{Blueprint, Body, Mobility, Shape};
 use crate::mechanism::plane::{BodyState, Force, Pose};
 use crate::mechanism::twin::Twin;
 
+/// A body that is this far off or this fast has flown off, which Avian's trees and its debug checks do not take.
+const FLOWN_OFF: f32 = 1e9;
+
 thread_local! {
     /// Emptied worlds. Setting Avian up takes as long as hundreds of steps, and a bake makes many twins.
     static SPARE: RefCell<Vec<World>> = const { RefCell::new(Vec::new()) };
@@ -83,10 +86,9 @@ impl AvianTwin {
         state_of(self.world.entity(entity)).unwrap_or_default()
     }
 
-    /// Avian's trees and its debug checks do not take what has flown off.
     fn is_whole(&self) -> bool {
         let is_near = |state: BodyState| {
-            state.pose.position.length() + state.speed(1.0) + state.pose.turn.half().length() < 1e9
+            state.pose.position.length() + state.speed(1.0) + state.pose.turn.half().length() < FLOWN_OFF
         };
         self.bodies.iter().all(|&body| is_near(self.state(body)))
     }

@@ -20,21 +20,20 @@ any_change_of!(OfColliders: shape: Collider, friction: Friction, restitution: Re
 #[derive(SystemParam)]
 pub(super) struct Edits<'w, 's> {
     world: &'w World,
-    poses: (PartsWith<'w, 's, Position>, PartsWith<'w, 's, Rotation>, PartsWith<'w, 's, ColliderTransform>),
-    velocities: (PartsWith<'w, 's, LinearVelocity>, PartsWith<'w, 's, AngularVelocity>),
-    settings: (
-        PartsWith<'w, 's, LinearDamping>,
-        PartsWith<'w, 's, AngularDamping>,
-        PartsWith<'w, 's, GravityScale>,
-    ),
-    joints: (
-        PartsWith<'w, 's, RevoluteJoint>,
-        PartsWith<'w, 's, PrismaticJoint>,
-        PartsWith<'w, 's, DistanceJoint>,
-        PartsWith<'w, 's, FixedJoint>,
-    ),
+    positions: PartsWith<'w, 's, Position>,
+    rotations: PartsWith<'w, 's, Rotation>,
+    collider_transforms: PartsWith<'w, 's, ColliderTransform>,
+    linear_velocities: PartsWith<'w, 's, LinearVelocity>,
+    angular_velocities: PartsWith<'w, 's, AngularVelocity>,
+    linear_damping: PartsWith<'w, 's, LinearDamping>,
+    angular_damping: PartsWith<'w, 's, AngularDamping>,
+    gravity: PartsWith<'w, 's, GravityScale>,
+    revolute_joints: PartsWith<'w, 's, RevoluteJoint>,
+    prismatic_joints: PartsWith<'w, 's, PrismaticJoint>,
+    distance_joints: PartsWith<'w, 's, DistanceJoint>,
+    fixed_joints: PartsWith<'w, 's, FixedJoint>,
     /// Those that may have been pointed at a parked body.
-    others: Query<
+    other_joints: Query<
         'w,
         's,
         Entity,
@@ -71,13 +70,13 @@ pub(super) fn notice(world: &mut World, state: &mut SystemState<Edits>, since: U
         edits.scan_motion(&mut scan);
         edits.scan_settings(&mut scan);
         let ends = edits
-            .others
+            .other_joints
             .iter()
             .filter_map(|joint| AnyJoint::on(world.entity(joint)))
             .flat_map(|joint| joint.bodies());
         to_wake.extend(ends.filter_map(|body| world.resource::<ParkingState>().owners.get(&body).copied()));
     }
-    world.resource_mut::<ParkingState>().doubts_fixed_anchors |= is_any_shifted;
+    world.resource_mut::<ParkingState>().must_check_fixed_anchors |= is_any_shifted;
     let props = to_wake.into_iter().chain(scan.edits.into_iter().map(|(change, _)| change.prop));
     world.resource_mut::<Parked>().to_wake.extend(props.map(|prop| (prop, Reason::Disturbed)));
 }
@@ -88,39 +87,44 @@ impl Edits<'_, '_> {
         let body = |change: Change| change.body.map(|body| &parking.bodies[body]);
         // A pose is rounded on its way through the `Transform` of a child.
         let rounding = |change: Change| ROUNDING * parked.props[change.prop].tolerance;
-        scan.of(&self.poses.0, |change, position| {
-            body(change).is_some_and(|body| body.shown.pose.position.distance(position.0) > rounding(change))
+        scan.of(&self.positions, |change, position| {
+            body(change)
+                .is_some_and(|body| body.written.pose.position.distance(position.0) > rounding(change))
         });
-        scan.of(&self.poses.1, |change, rotation| {
-            body(change).is_some_and(|body| !is_same_rotation(rotation, body.shown.pose.turn))
+        scan.of(&self.rotations, |change, rotation| {
+            body(change).is_some_and(|body| !is_same_rotation(rotation, body.written.pose.turn))
         });
-        scan.of(&self.poses.2, |change, _| change.body.is_none());
-        scan.of(&self.velocities.0, |change, velocity| {
-            body(change).is_some_and(|body| body.shown.linear != velocity.0)
+        scan.of(&self.collider_transforms, |change, _| change.body.is_none());
+        scan.of(&self.linear_velocities, |change, velocity| {
+            body(change).is_some_and(|body| body.written.linear != velocity.0)
         });
-        scan.of(&self.velocities.1, |change, velocity| {
-            body(change).is_some_and(|body| body.shown.angular != velocity.0)
+        scan.of(&self.angular_velocities, |change, velocity| {
+            body(change).is_some_and(|body| body.written.angular != velocity.0)
         });
     }
 
     fn scan_settings(&self, scan: &mut Scan) {
         let parking = self.world.resource::<ParkingState>();
-        let differs = |change: Change, index: usize, value: f32| {
-            change.body.is_some_and(|body| parking.bodies[body].settings[index] != value)
-        };
-        scan.of(&self.settings.0, |change, damping| differs(change, 0, damping.0));
-        scan.of(&self.settings.1, |change, damping| differs(change, 1, damping.0));
-        scan.of(&self.settings.2, |change, scale| differs(change, 2, scale.0));
+        let body = |change: Change| change.body.map(|body| &parking.bodies[body]);
+        scan.of(&self.linear_damping, |change, damping| {
+            body(change).is_some_and(|body| body.linear_damping != damping.0)
+        });
+        scan.of(&self.angular_damping, |change, damping| {
+            body(change).is_some_and(|body| body.angular_damping != damping.0)
+        });
+        scan.of(&self.gravity, |change, scale| {
+            body(change).is_some_and(|body| body.gravity_scale != scale.0)
+        });
         let is_edit = |change: Change| {
             let known = parking
                 .record(change.prop)
                 .and_then(|record| record.joints.iter().find(|(joint, _)| *joint == change.entity));
             known.map(|(_, joint)| joint) != AnyJoint::on(self.world.entity(change.entity)).as_ref()
         };
-        scan.of(&self.joints.0, |change, _| is_edit(change));
-        scan.of(&self.joints.1, |change, _| is_edit(change));
-        scan.of(&self.joints.2, |change, _| is_edit(change));
-        scan.of(&self.joints.3, |change, _| is_edit(change));
+        scan.of(&self.revolute_joints, |change, _| is_edit(change));
+        scan.of(&self.prismatic_joints, |change, _| is_edit(change));
+        scan.of(&self.distance_joints, |change, _| is_edit(change));
+        scan.of(&self.fixed_joints, |change, _| is_edit(change));
         self.bodies.scan(scan);
         self.colliders.scan(scan);
     }
@@ -142,12 +146,12 @@ pub(super) fn observe(app: &mut App) {
         .add_observer(notice_sleep)
         .add_observer(queue_ends::<Insert, Joints>)
         .add_observer(queue_ends::<Remove, (JointDisabled, Disabled)>)
-        .add_observer(doubt_fixed_anchors::<Discard, RigidBody>)
-        .add_observer(doubt_fixed_anchors::<Insert, (RigidBodyDisabled, Disabled)>)
-        .add_observer(cede::<ColliderDisabled>)
-        .add_observer(cede::<SleepingDisabled>)
+        .add_observer(check_fixed_anchors_again::<Discard, RigidBody>)
+        .add_observer(check_fixed_anchors_again::<Insert, (RigidBodyDisabled, Disabled)>)
+        .add_observer(leave_marker_to_game::<ColliderDisabled>)
+        .add_observer(leave_marker_to_game::<SleepingDisabled>)
         .add_observer(|event: On<Remove, RigidBody>, mut parking: If<ResMut<ParkingState>>| {
-            _ = parking.driven.remove(&event.entity)
+            _ = parking.moved_by_velocity.remove(&event.entity)
         });
 }
 
@@ -160,7 +164,7 @@ fn queue_wake<E: EntityEvent, B: Bundle>(
         parking
             .owners
             .get(&event.event_target())
-            .filter(|_| !parking.is_busy)
+            .filter(|_| !parking.is_own_edit)
             .map(|&prop| (prop, Reason::Disturbed)),
     );
 }
@@ -172,8 +176,8 @@ fn notice_sleep(event: On<Add, Sleeping>, parking: If<Res<ParkingState>>, mut pa
     parked.to_wake.extend(prop.map(|&prop| (prop, Reason::Disturbed)));
 }
 
-fn doubt_fixed_anchors<E: EntityEvent, B: Bundle>(_: On<E, B>, mut parking: If<ResMut<ParkingState>>) {
-    parking.doubts_fixed_anchors = true;
+fn check_fixed_anchors_again<E: EntityEvent, B: Bundle>(_: On<E, B>, mut parking: If<ResMut<ParkingState>>) {
+    parking.must_check_fixed_anchors = true;
 }
 
 fn queue_ends<E: EntityEvent, B: Bundle>(
@@ -194,13 +198,13 @@ fn queue_ends<E: EntityEvent, B: Bundle>(
 }
 
 /// A marker that the game inserts is the game's from then on, and stays when the prop wakes.
-fn cede<T: Component>(
+fn leave_marker_to_game<T: Component>(
     event: On<Insert, T>,
     mut parking: If<ResMut<ParkingState>>,
     mut parked: If<ResMut<Parked>>,
     mut commands: Commands,
 ) {
-    let Some(&prop) = parking.owners.get(&event.entity).filter(|_| !parking.is_busy) else { return };
+    let Some(&prop) = parking.owners.get(&event.entity).filter(|_| !parking.is_own_edit) else { return };
     let Some(record) = &mut parking.records[prop] else { return };
     if std::any::TypeId::of::<T>() == std::any::TypeId::of::<SleepingDisabled>() {
         record.is_kept_awake &= record.bodies[0] != event.entity;

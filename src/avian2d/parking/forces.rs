@@ -5,6 +5,7 @@ use avian2d::dynamics::rigid_body::forces::AccumulatedLocalAcceleration;
 use avian2d::dynamics::solver::SolverDiagnostics;
 use avian2d::dynamics::solver::solver_body::SolverBody;
 use avian2d::prelude::*;
+use bevy::ecs::query::QueryData;
 use bevy::ecs::system::{SystemParam, SystemState};
 use bevy::prelude::*;
 
@@ -20,52 +21,62 @@ type Maybe<T> = Option<&'static T>;
 type Inertia = (Read<ComputedMass>, Read<ComputedAngularInertia>, Read<Rotation>);
 type Passing = (Read<VelocityIntegrationData>, Read<AccumulatedLocalAcceleration>);
 type Constants = (
-    (Maybe<ConstantForce>, Maybe<ConstantLinearAcceleration>),
-    (Maybe<ConstantLocalForce>, Maybe<ConstantLocalLinearAcceleration>),
-    (Maybe<ConstantTorque>, Maybe<ConstantAngularAcceleration>),
+    Maybe<ConstantForce>,
+    Maybe<ConstantLinearAcceleration>,
+    Maybe<ConstantLocalForce>,
+    Maybe<ConstantLocalLinearAcceleration>,
+    Maybe<ConstantTorque>,
+    Maybe<ConstantAngularAcceleration>,
 );
 
-/// Forces and accelerations: in the world, in the body's frame, and about its centre.
+/// The local ones are in the body's frame, and the other linear ones in the world.
 #[derive(Default)]
 struct Push {
-    world: (Vec2, Vec2),
-    local: (Vec2, Vec2),
-    angular: (f32, f32),
+    force: Vec2,
+    acceleration: Vec2,
+    local_force: Vec2,
+    local_acceleration: Vec2,
+    torque: f32,
+    angular_acceleration: f32,
 }
 
 impl Push {
     #[inline]
     fn passing(pushes: &VelocityIntegrationData, local: &AccumulatedLocalAcceleration) -> Self {
         Self {
-            world: (Vec2::ZERO, pushes.linear_increment),
-            local: (Vec2::ZERO, local.linear),
-            angular: (0.0, pushes.angular_increment),
+            acceleration: pushes.linear_increment,
+            local_acceleration: local.linear,
+            angular_acceleration: pushes.angular_increment,
+            ..default()
         }
     }
 
     #[inline]
-    fn and(
-        mut self,
-        (world, local, angular): <Constants as bevy::ecs::query::QueryData>::Item<'_, '_>,
-    ) -> Self {
-        self.world.0 += world.0.map_or(Vec2::ZERO, |force| force.0);
-        self.world.1 += world.1.map_or(Vec2::ZERO, |acceleration| acceleration.0);
-        self.local.0 += local.0.map_or(Vec2::ZERO, |force| force.0);
-        self.local.1 += local.1.map_or(Vec2::ZERO, |acceleration| acceleration.0);
-        self.angular.0 += angular.0.map_or(0.0, |torque| torque.0);
-        self.angular.1 += angular.1.map_or(0.0, |acceleration| acceleration.0);
+    fn and(mut self, constants: <Constants as QueryData>::Item<'_, '_>) -> Self {
+        let (force, acceleration, local_force, local_acceleration, torque, angular_acceleration) = constants;
+        self.force += force.map_or(Vec2::ZERO, |force| force.0);
+        self.acceleration += acceleration.map_or(Vec2::ZERO, |acceleration| acceleration.0);
+        self.local_force += local_force.map_or(Vec2::ZERO, |force| force.0);
+        self.local_acceleration += local_acceleration.map_or(Vec2::ZERO, |acceleration| acceleration.0);
+        self.torque += torque.map_or(0.0, |torque| torque.0);
+        self.angular_acceleration += angular_acceleration.map_or(0.0, |acceleration| acceleration.0);
         self
     }
 
     #[inline]
-    fn force(&self, (mass, inertia, rotation): (&ComputedMass, &ComputedAngularInertia, &Rotation)) -> Force {
-        let (mut linear, mut torque) = (self.world.0, self.angular.0);
+    fn total(&self, mass: &ComputedMass, inertia: &ComputedAngularInertia, rotation: &Rotation) -> Force {
+        let mut linear = self.force;
+        let mut torque = self.torque;
         // Masses are kept as their inverses, and most bodies need no division.
-        if (self.world.1, self.local) != default() {
-            linear += mass.value() * self.world.1 + rotation * (self.local.0 + mass.value() * self.local.1);
+        if self.acceleration != Vec2::ZERO
+            || self.local_force != Vec2::ZERO
+            || self.local_acceleration != Vec2::ZERO
+        {
+            linear += mass.value() * self.acceleration
+                + rotation * (self.local_force + mass.value() * self.local_acceleration);
         }
-        if self.angular.1 != 0.0 {
-            torque += inertia.value() * self.angular.1;
+        if self.angular_acceleration != 0.0 {
+            torque += inertia.value() * self.angular_acceleration;
         }
         Force { linear, torque }
     }
@@ -93,28 +104,33 @@ pub(super) fn register(world: &mut World) {
 pub(super) fn take(world: &mut World, state: &mut SystemState<Pushes>) {
     let Ok(Pushes { parking, parked, swapped, awake }) = state.get_mut(world) else { return };
     let (parking, parked) = (parking.into_inner(), parked.into_inner());
-    for (parts, inertias, (pushes, local), (world, own, angular)) in
+    for (parts, (masses, inertias, rotations), (pushes, local), constants) in
         swapped.contiguous_iter().into_iter().flatten()
     {
+        let (forces, accelerations, local_forces, local_accelerations, torques, angular_accelerations) =
+            constants;
         for (row, &part) in parts.iter().enumerate() {
             let constants = (
-                (at(world.0, row), at(world.1, row)),
-                (at(own.0, row), at(own.1, row)),
-                (at(angular.0, row), at(angular.1, row)),
+                at(forces, row),
+                at(accelerations, row),
+                at(local_forces, row),
+                at(local_accelerations, row),
+                at(torques, row),
+                at(angular_accelerations, row),
             );
             let push = Push::passing(&pushes[row], &local[row]).and(constants);
-            if parked.set_force(part, push.force((&inertias.0[row], &inertias.1[row], &inertias.2[row]))) {
+            if parked.set_force(part, push.total(&masses[row], &inertias[row], &rotations[row])) {
                 part.prop().into_iter().for_each(|prop| parked.props[prop].pushed = true);
             }
         }
     }
     parking.applied.clear();
-    awake.iter().for_each(|(entity, kind, inertia, (pushes, local), linear, angular)| {
-        let force = Push::passing(pushes, local).force(inertia);
+    awake.iter().for_each(|(entity, kind, (mass, inertia, rotation), (pushes, local), linear, angular)| {
+        let force = Push::passing(pushes, local).total(mass, inertia, rotation);
         if kind.is_dynamic() && force != Force::default() {
             parking.applied.insert(entity, force);
-        } else if kind.is_kinematic() && (linear.0, angular.0) != default() {
-            parking.driven.insert(entity);
+        } else if kind.is_kinematic() && (linear.0 != Vec2::ZERO || angular.0 != 0.0) {
+            parking.moved_by_velocity.insert(entity);
         }
     });
 }
@@ -143,23 +159,27 @@ fn at<T>(column: Option<&[T]>, row: usize) -> Option<&T> {
     column?.get(row)
 }
 
-pub(in crate::avian2d) fn observe(world: &World, members: &Members, seen: &mut Observation) -> Option<()> {
-    seen.states.clear();
-    seen.forces.clear();
-    seen.asleep = false;
+pub(in crate::avian2d) fn observe(
+    world: &World,
+    members: &Members,
+    observation: &mut Observation,
+) -> Option<()> {
+    observation.states.clear();
+    observation.forces.clear();
+    observation.asleep = false;
     for &entity in &members.bodies {
         let body = world.get_entity(entity).ok()?;
-        let constant = Push::default()
-            .and(body.get_components::<Constants>().ok()?)
-            .force(body.get_components::<Inertia>().ok()?);
+        let (mass, inertia, rotation) = body.get_components::<Inertia>().ok()?;
+        let constant =
+            Push::default().and(body.get_components::<Constants>().ok()?).total(mass, inertia, rotation);
         let applied = world.resource::<ParkingState>().applied.get(&entity).copied().unwrap_or_default();
-        seen.states.push(state_of(body)?);
-        seen.forces.push(Force {
+        observation.states.push(state_of(body)?);
+        observation.forces.push(Force {
             linear: constant.linear + applied.linear,
             torque: constant.torque + applied.torque,
         });
-        seen.asleep |= body.contains::<Sleeping>();
+        observation.asleep |= body.contains::<Sleeping>();
     }
-    seen.anchor = state_of(world.get_entity(*members.anchors.first()?).ok()?)?.pose;
+    observation.anchor = state_of(world.get_entity(*members.anchors.first()?).ok()?)?.pose;
     Some(())
 }

@@ -33,26 +33,28 @@ pub(super) struct Posing<'w, 's> {
     parked: ResMut<'w, Parked>,
     bodies: Query<'w, 's, (&'static Part, Motion, Write<VelocityIntegrationData>), Without<SolverBody>>,
     colliders: Query<'w, 's, (&'static Part, Boxes), (Without<SolverBody>, Without<ColliderDisabled>)>,
-    trees: (ResMut<'w, ColliderTrees>, ResMut<'w, MovedProxies>),
-    settings: (Res<'w, PhysicsLengthUnit>, Res<'w, NarrowPhaseConfig>),
+    trees: ResMut<'w, ColliderTrees>,
+    moved_proxies: ResMut<'w, MovedProxies>,
+    length_unit: Res<'w, PhysicsLengthUnit>,
+    narrow_phase: Res<'w, NarrowPhaseConfig>,
     ticks: SystemChangeTick,
 }
 
 pub(super) fn write(world: &mut World, state: &mut SystemState<Posing>) {
     let Ok(mut posing) = state.get_mut(world) else { return };
-    let mut dozing = Vec::new();
-    let is_any_solid = posing.take_moves(&mut dozing);
+    let mut rest_changed = Vec::new();
+    let is_any_solid = posing.take_moves(&mut rest_changed);
     posing.write_components();
     if is_any_solid {
         posing.move_boxes();
     }
-    dozing.into_iter().for_each(|id| show_rest(world, id));
+    rest_changed.into_iter().for_each(|id| show_rest(world, id));
 }
 
 impl Posing<'_, '_> {
-    /// Marks the bodies that are behind, and returns whether any of them is solid. `dozing` gets the props
+    /// Marks the bodies that are behind, and returns whether any of them is solid. `rest_changed` gets the props
     /// that have come to rest, or left it.
-    fn take_moves(&mut self, dozing: &mut Vec<ParkedId>) -> bool {
+    fn take_moves(&mut self, rest_changed: &mut Vec<ParkedId>) -> bool {
         let (parking, mut is_any_solid) = (&mut *self.parking, false);
         for (id, prop) in &mut self.parked.props {
             let Some(record) = parking.records[id].as_mut().filter(|_| std::mem::take(&mut prop.moved))
@@ -61,7 +63,7 @@ impl Posing<'_, '_> {
             };
             record.slack -= prop.travel;
             is_any_solid |= record.is_solid;
-            dozing.extend(
+            rest_changed.extend(
                 (std::mem::replace(&mut record.is_resting, prop.resting) != prop.resting).then_some(id),
             );
             if prop.mode != WhileSwapped::Untouched {
@@ -73,7 +75,7 @@ impl Posing<'_, '_> {
 
     fn write_components(&mut self) {
         let (parking, states, now) = (&mut *self.parking, &self.parked.states[..], self.ticks.this_run());
-        parking.wrote = now;
+        parking.last_write = now;
         for (parts, (positions, rotations, linear, angular), pushes) in
             self.bodies.contiguous_iter_mut().into_iter().flatten()
         {
@@ -87,11 +89,12 @@ impl Posing<'_, '_> {
             for (row, part) in parts.iter().enumerate() {
                 let Some(index) = part.body() else { continue };
                 // Avian adds gravity and the constant forces to this, and clears it only for its solver's bodies.
-                (pushes[row].linear_increment, pushes[row].angular_increment) = default();
+                pushes[row].linear_increment = Vec2::ZERO;
+                pushes[row].angular_increment = 0.0;
                 let (body, state) = (&mut parking.bodies[index], states[index]);
                 if std::mem::take(&mut body.is_behind) {
                     (positions[row].0, rotations[row]) = (state.pose.position, rotation_of(state.pose.turn));
-                    (linear[row].0, angular[row].0, body.shown) = (state.linear, state.angular, state);
+                    (linear[row].0, angular[row].0, body.written) = (state.linear, state.angular, state);
                     ticks.iter_mut().for_each(|ticks| ticks[row] = now);
                 }
             }
@@ -101,15 +104,16 @@ impl Posing<'_, '_> {
     /// For the colliders on the bodies themselves. Avian moves those on children at its next step, as it
     /// always does.
     fn move_boxes(&mut self) {
-        let (parking, (trees, moved), unit) = (&mut *self.parking, &mut self.trees, self.settings.0.0);
-        let (tolerance, mut is_any_moved) = (unit * self.settings.1.contact_tolerance, false);
+        let (parking, trees, moved, unit) =
+            (&mut *self.parking, &mut self.trees, &mut self.moved_proxies, self.length_unit.0);
+        let (tolerance, mut is_any_moved) = (unit * self.narrow_phase.contact_tolerance, false);
         self.colliders.iter_mut().for_each(|(part, (collider, &key, mut bounds, mut room, margin))| {
             let Some(body) = part.body().map(|body| &mut parking.bodies[body]) else { return };
-            let pose = body.shown.pose;
-            if pose.distance(body.boxed, body.radius) <= body.lag {
+            let pose = body.written.pose;
+            if pose.distance(body.box_pose, body.radius) <= body.lag {
                 return;
             }
-            body.boxed = pose;
+            body.box_pose = pose;
             let growth = tolerance + body.lag + margin.map_or(0.0, |margin| margin.0);
             *bounds = collider.aabb(pose.position, rotation_of(pose.turn)).grow(Vec2::splat(growth));
             if key != ColliderTreeProxyKey::PLACEHOLDER && room.update(&bounds, unit * ROOM) {

@@ -5,6 +5,7 @@ use bevy::ecs::change_detection::Tick;
 use bevy::ecs::entity::{EntityHashMap, EntityHashSet};
 use bevy::prelude::*;
 
+use crate::avian2d::convert::SolverSettings;
 use crate::avian2d::joints::AnyJoint;
 use crate::mechanism::blueprint::Mobility;
 use crate::mechanism::plane::{BodyState, Force, Pose};
@@ -20,18 +21,18 @@ pub(in crate::avian2d) struct ParkingState {
     /// The prop that each parked body, collider and joint is part of.
     pub(super) owners: EntityHashMap<ParkedId>,
     /// Gravity and the solver's settings, as the parked props know them.
-    pub(super) settings: Option<(Vec2, [f32; 10])>,
+    pub(super) settings: Option<(Vec2, SolverSettings)>,
     /// What `Forces` applied to awake bodies in this step. Avian forgets it when the step ends.
     pub(super) applied: EntityHashMap<Force>,
-    /// The kinematic bodies that have been seen with a velocity.
-    pub driven: EntityHashSet,
+    /// Kinematic bodies, once they have been seen with one.
+    pub moved_by_velocity: EntityHashSet,
     /// Whether any fixed body may have moved, changed or gone since the last step.
-    pub(super) doubts_fixed_anchors: bool,
+    pub(super) must_check_fixed_anchors: bool,
     /// Set while components are put on or taken off here, so that it is not taken for the game's doing.
-    pub(super) is_busy: bool,
-    /// When edits were last looked for, and when poses were last written.
-    pub(super) scanned: Tick,
-    pub(super) wrote: Tick,
+    pub(super) is_own_edit: bool,
+    /// Of edits, and of poses.
+    pub(super) last_scan: Tick,
+    pub(super) last_write: Tick,
     pub(super) usual_step: UsualStep,
     pub(super) pace: Pace,
 }
@@ -51,11 +52,12 @@ pub(super) struct ParkingRecord {
     /// and waking from that would put it back into the solver.
     pub is_kept_awake: bool,
     pub is_resting: bool,
-    /// If it is not solid: how far it may move before the fixed world is looked at again, the box that it
-    /// stays in until then, and the ticks until then where something fixed is near enough to creep up.
+    /// If it is not solid: how far it may move before the fixed world is looked at again.
     pub slack: f32,
+    /// The box that it stays in until then.
     pub bounds: ColliderAabb,
-    pub patience: u32,
+    /// That look comes on a timer too, where something fixed is near enough to creep up.
+    pub ticks_to_look: u32,
 }
 
 pub(super) struct ParkedCollider {
@@ -69,15 +71,17 @@ pub(super) struct ParkedCollider {
 #[derive(Clone, Copy, Default)]
 pub(super) struct ParkedBody {
     /// What its components were last set to. If they differ from this, the game has edited them.
-    pub shown: BodyState,
+    pub written: BodyState,
     /// Whether they are yet to be set to its state.
     pub is_behind: bool,
     /// Where its box in Avian's tree has it, how far it reaches, and how far it may be off.
-    pub boxed: Pose,
+    pub box_pose: Pose,
     pub radius: f32,
     pub lag: f32,
-    /// Its linear and angular damping and its gravity scale, which games often write without changing.
-    pub settings: [f32; 3],
+    /// Games often write these without changing them.
+    pub linear_damping: f32,
+    pub angular_damping: f32,
+    pub gravity_scale: f32,
 }
 
 impl ParkingState {
@@ -87,9 +91,9 @@ impl ParkingState {
 
     /// Lets `work` change components without it counting as an edit.
     pub(super) fn quietly(world: &mut World, work: impl FnOnce(&mut World)) {
-        world.resource_mut::<Self>().is_busy = true;
+        world.resource_mut::<Self>().is_own_edit = true;
         work(world);
         world.flush();
-        world.resource_mut::<Self>().is_busy = false;
+        world.resource_mut::<Self>().is_own_edit = false;
     }
 }

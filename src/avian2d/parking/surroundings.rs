@@ -14,7 +14,7 @@ use crate::surrogate::Reason;
 
 /// Avian says nothing of a fixed collider that moves only a little, so one that is near is looked at this
 /// often.
-const PATIENCE: u32 = 8;
+const LOOK_PERIOD: u32 = 8;
 
 pub(super) fn notice_settings(world: &mut World) {
     let settings = Some((world.resource::<Gravity>().0, solver_settings(world)));
@@ -34,7 +34,7 @@ fn with_records(world: &mut World, work: impl FnOnce(&World, &mut [Option<Parkin
 }
 
 pub(super) fn follow_anchors(world: &mut World) {
-    let follows_all = std::mem::take(&mut world.resource_mut::<ParkingState>().doubts_fixed_anchors);
+    let follows_all = std::mem::take(&mut world.resource_mut::<ParkingState>().must_check_fixed_anchors);
     with_records(world, |world, records, parked| {
         let elapsed = world.resource::<ParkingState>().pace.elapsed;
         for (id, prop) in parked.props.iter_mut().filter(|(_, prop)| follows_all || prop.follows_anchor) {
@@ -62,7 +62,7 @@ fn follow(world: &World, record: &mut ParkingRecord, prop: &mut ParkedProp, elap
                     turn: turn.then(pose.turn),
                 }
             }
-            Mobility::ByPosition if (linear, angular) != default() => return None,
+            Mobility::ByPosition if linear != Vec2::ZERO || angular != 0.0 => return None,
             _ => pose,
         };
         match first.replace(first.unwrap_or(next)) {
@@ -101,7 +101,7 @@ pub(super) fn notice_touches(world: &mut World) {
             records.iter_mut().take_while(|_| !moved.is_empty()).flatten().filter(|record| !record.is_solid)
         {
             if moved.iter().any(|moved| moved.intersects(&record.bounds)) {
-                record.patience = 0;
+                record.ticks_to_look = 0;
             }
         }
     });
@@ -115,9 +115,9 @@ pub(super) fn notice_fixed_world(world: &mut World) {
         for (id, record) in records.iter_mut().enumerate() {
             let Some(record) = record.as_mut().filter(|record| !record.is_solid) else { continue };
             let prop = &parked.props[id];
-            record.patience = record.patience.saturating_sub(1);
+            record.ticks_to_look = record.ticks_to_look.saturating_sub(1);
             if record.slack < prop.margin()
-                || record.patience == 0
+                || record.ticks_to_look == 0
                 || moved.iter().any(|moved| moved.intersects(&record.bounds))
             {
                 look_around(world, record, prop, &parked.states[prop.bodies.clone()]);
@@ -152,11 +152,11 @@ pub(super) fn look_around(
     });
     let boxes = solids.clone().map(|(collider, _, position, rotation)| collider.aabb(position, rotation));
     let Some(bounds) = boxes.reduce(ColliderAabb::merged) else {
-        (record.slack, record.patience) = (f32::INFINITY, u32::MAX);
+        (record.slack, record.ticks_to_look) = (f32::INFINITY, u32::MAX);
         return;
     };
     let range = bounds.size().max_element().max(MARGINS_IN_RANGE * prop.margin());
-    (record.slack, record.bounds, record.patience) = (range, bounds.grow(Vec2::splat(range)), u32::MAX);
+    (record.slack, record.bounds, record.ticks_to_look) = (range, bounds.grow(Vec2::splat(range)), u32::MAX);
     let trees = world.resource::<ColliderTrees>();
     for tree in [&trees.static_tree, &trees.standalone_tree] {
         tree.aabb_traverse(record.bounds.into(), |id| {
@@ -171,7 +171,7 @@ pub(super) fn look_around(
                 let gap = parts.and_then(|(other, at, turn)| {
                     contact_query::distance(own, position, rotation, other, *at, *turn).ok()
                 });
-                (record.slack, record.patience) = (record.slack.min(gap.unwrap_or(0.0)), PATIENCE);
+                (record.slack, record.ticks_to_look) = (record.slack.min(gap.unwrap_or(0.0)), LOOK_PERIOD);
             }
             true
         });

@@ -13,6 +13,9 @@ use bevy::prelude::*;
 use crate::avian2d::convert::pose_from;
 use crate::props::parked::Part;
 
+/// In radians. A `Transform` that is turned no further than this from its body differs only by rounding.
+const TURN_ROUNDING: f32 = 1e-4;
+
 type TakesShortCut = (With<Part>, With<RigidBody>, Without<SolverBody>, Without<ChildOf>);
 type TakesLongWay = Or<(Without<Part>, Without<RigidBody>, With<SolverBody>, With<ChildOf>)>;
 type HasMoved = Or<(Changed<Position>, Changed<Rotation>)>;
@@ -26,11 +29,14 @@ pub(super) fn read_transforms(
         Query<(&GlobalTransform, &mut Position, &mut Rotation), TakesLongWay>,
         Query<(&GlobalTransform, &mut Position, &mut Rotation)>,
     )>,
-    (unit, last_step, ticks): (Res<PhysicsLengthUnit>, Res<LastPhysicsTick>, SystemChangeTick),
+    unit: Res<PhysicsLengthUnit>,
+    last_step: Res<LastPhysicsTick>,
+    ticks: SystemChangeTick,
 ) {
     let is_in_place = |(global, position, rotation): (&GlobalTransform, &Position, &Rotation)| {
         let (axis, heading) = (global.affine().x_axis.xy(), Vec2::new(rotation.cos, rotation.sin));
-        global.translation().xy() == position.0 && axis.perp_dot(heading).abs() < 1e-4 * axis.dot(heading)
+        global.translation().xy() == position.0
+            && axis.perp_dot(heading).abs() < TURN_ROUNDING * axis.dot(heading)
     };
     if bodies.p0().iter().fold(true, |all, body| all & is_in_place(body)) {
         transform_to_position(bodies.p1().transmute_lens().query(), unit, last_step, ticks);

@@ -23,27 +23,35 @@ use crate::props::survey::Members;
 use crate::props::swap;
 use crate::surrogate::{Announcements, Reason};
 
+/// A box may lag by this share of its body's radius. That is not seen, since Avian takes a shape's pose from `Position`.
+const BOX_LAG: f32 = 0.3;
+/// A new box counts as this many lags off, so that it is set again as soon as its body moves.
+const STALE_BOX: f32 = 4.0;
+/// A collider goes back into Avian's tree with room for so many margins, which covers its first step.
+const MARGINS_IN_BOX: f32 = 2.0;
+
 pub(in crate::avian2d) fn park(
     world: &mut World,
     members: &Members,
     mut prop: ParkedProp,
 ) -> Result<ParkedId, Reason> {
-    let mut seen = Observation::default();
-    observe(world, members, &mut seen).ok_or(Reason::Disturbed)?;
-    let mut record = ParkingRecord::of(world, members, &prop, seen.anchor).ok_or(Reason::Disturbed)?;
+    let mut observation = Observation::default();
+    observe(world, members, &mut observation).ok_or(Reason::Disturbed)?;
+    let mut record = ParkingRecord::of(world, members, &prop, observation.anchor).ok_or(Reason::Disturbed)?;
     let body = |(&entity, &state): (&Entity, &BodyState)| {
         ParkedBody::of(world, entity, state, COLLIDER_LAG * prop.tolerance)
     };
-    let bodies: Vec<ParkedBody> = members.bodies.iter().zip(&seen.states).map(body).collect();
-    let fastest = bodies.iter().map(|body| body.shown.speed(body.radius)).fold(0.0, f32::max);
-    (prop.anchor, prop.travel) = (seen.anchor, fastest * world.resource::<ParkingState>().pace.elapsed);
+    let bodies: Vec<ParkedBody> = members.bodies.iter().zip(&observation.states).map(body).collect();
+    let fastest = bodies.iter().map(|body| body.written.speed(body.radius)).fold(0.0, f32::max);
+    (prop.anchor, prop.travel) =
+        (observation.anchor, fastest * world.resource::<ParkingState>().pace.elapsed);
     if !record.is_solid {
-        look_around(world, &mut record, &prop, &seen.states);
+        look_around(world, &mut record, &prop, &observation.states);
     }
     if record.slack < MARGINS_TO_SWAP * prop.margin() || record.is_touched(world) {
         return Err(Reason::Contact);
     }
-    let id = world.resource_mut::<Parked>().insert(prop, &seen.states, &seen.forces);
+    let id = world.resource_mut::<Parked>().insert(prop, &observation.states, &observation.forces);
     let places = world.resource::<Parked>().props[id].bodies.clone();
     ParkingState::quietly(world, |world| record.leave(world, id, places.start));
     let settings = (world.resource::<Gravity>().0, solver_settings(world));
@@ -58,18 +66,19 @@ pub(in crate::avian2d) fn park(
 }
 
 impl ParkedBody {
-    fn of(world: &World, entity: Entity, shown: BodyState, lag: f32) -> Self {
+    fn of(world: &World, entity: Entity, written: BodyState, lag: f32) -> Self {
         let radius = Attached::all_on(world, entity).map(|own| own.reach()).fold(0.0, f32::max);
-        let settings = [
-            world.get::<LinearDamping>(entity).map_or(0.0, |damping| damping.0),
-            world.get::<AngularDamping>(entity).map_or(0.0, |damping| damping.0),
-            world.get::<GravityScale>(entity).map_or(1.0, |scale| scale.0),
-        ];
-        // A loose box costs nothing in truth, since Avian takes the shape's pose from `Position`.
-        let lag = lag.max(0.3 * radius);
-        // Far enough off for its box to be set again as soon as it moves.
-        let boxed = Pose { position: shown.pose.position + 4.0 * lag, ..shown.pose };
-        Self { shown, is_behind: false, boxed, radius, lag, settings }
+        let lag = lag.max(BOX_LAG * radius);
+        Self {
+            written,
+            is_behind: false,
+            box_pose: Pose { position: written.pose.position + STALE_BOX * lag, ..written.pose },
+            radius,
+            lag,
+            linear_damping: world.get::<LinearDamping>(entity).map_or(0.0, |damping| damping.0),
+            angular_damping: world.get::<AngularDamping>(entity).map_or(0.0, |damping| damping.0),
+            gravity_scale: world.get::<GravityScale>(entity).map_or(1.0, |scale| scale.0),
+        }
     }
 }
 
@@ -88,7 +97,7 @@ impl ParkingRecord {
         });
         let anchor = |&entity: &Entity| {
             let mobility = match world.get(entity)? {
-                RigidBody::Kinematic if parking.driven.contains(&entity) => Mobility::ByVelocity,
+                RigidBody::Kinematic if parking.moved_by_velocity.contains(&entity) => Mobility::ByVelocity,
                 RigidBody::Kinematic => Mobility::ByPosition,
                 _ => Mobility::Fixed,
             };
@@ -105,7 +114,7 @@ impl ParkingRecord {
             is_resting: prop.resting,
             slack: f32::INFINITY,
             bounds: default(),
-            patience: 0,
+            ticks_to_look: 0,
         };
         let is_free = record.parts().all(|part| !parking.owners.contains_key(&part));
         is_free.then_some(record)
@@ -195,12 +204,14 @@ fn come_back(world: &mut World, record: &ParkingRecord, prop: &ParkedProp) {
             // The game has put it to sleep as it shows, and any write would wake it.
             continue;
         }
-        let (shown, state) =
-            (world.resource::<ParkingState>().bodies[place].shown, world.resource::<Parked>().states[place]);
+        let (written, state) = (
+            world.resource::<ParkingState>().bodies[place].written,
+            world.resource::<Parked>().states[place],
+        );
         world
             .get_entity_mut(entity)
             .iter_mut()
-            .for_each(|body| hand_over(body, (shown, state), prop.tolerance));
+            .for_each(|body| hand_over(body, written, state, prop.tolerance));
     }
     if record.bodies.iter().any(|&body| world.get::<RigidBodyDisabled>(body).is_some()) {
         record.joints.iter().for_each(|&(joint, _)| AnyJoint::prepare_solver_data(world, joint));
@@ -217,7 +228,8 @@ fn come_back(world: &mut World, record: &ParkingRecord, prop: &ParkedProp) {
             .zip(entity.get::<Collider>())
             .map(|(pose, collider)| collider.aabb(pose.position, rotation_of(pose.turn)));
         bounds.into_iter().for_each(|bounds| {
-            _ = entity.insert((bounds, EnlargedAabb::new(bounds.grow(Vec2::splat(2.0 * prop.margin())))))
+            _ = entity
+                .insert((bounds, EnlargedAabb::new(bounds.grow(Vec2::splat(MARGINS_IN_BOX * prop.margin())))))
         });
         if !entity.remove::<ColliderDisabled>().contains::<Collider>() {
             unlist(entity);
@@ -237,19 +249,19 @@ pub(super) fn unlist(mut entity: EntityWorldMut) {
 }
 
 /// Gives a body the state that it has come to, but for what the game has set.
-fn hand_over(body: &mut EntityWorldMut, (shown, state): (BodyState, BodyState), tolerance: f32) {
+fn hand_over(body: &mut EntityWorldMut, written: BodyState, state: BodyState, tolerance: f32) {
     let motion = body
         .get_components_mut::<(&mut Position, &mut Rotation, &mut LinearVelocity, &mut AngularVelocity)>();
     if let Ok((mut position, mut rotation, mut linear, mut angular)) = motion {
-        if position.0.distance(shown.pose.position) <= ROUNDING * tolerance {
+        if position.0.distance(written.pose.position) <= ROUNDING * tolerance {
             position.0 = state.pose.position;
         }
-        if is_same_rotation(&rotation, shown.pose.turn) {
+        if is_same_rotation(&rotation, written.pose.turn) {
             *rotation = rotation_of(state.pose.turn);
         }
         // An impulse is added to the velocity that the body shows.
-        linear.0 += state.linear - shown.linear;
-        angular.0 += state.angular - shown.angular;
+        linear.0 += state.linear - written.linear;
+        angular.0 += state.angular - written.angular;
     }
     body.remove::<Sleeping>();
     let is_moving = body.get::<RigidBody>().is_some_and(|kind| !kind.is_static());
