@@ -17,10 +17,20 @@ use crate::mechanism::plane::BodyState;
 use crate::mechanism::skeleton::Skeleton;
 use crate::mechanism::twin::TwinMaker;
 
-/// A build's order waits this many ticks for more of its props to turn up, and at most the second.
-const PATIENCE: (u32, u32) = (2, 48);
+/// A build's order waits until there has been no news for this many ticks, so that more of its props can turn up.
+const QUIET_TICKS: u32 = 2;
+/// It waits no longer than this, since a game may spawn props all the time.
+const LONGEST_WAIT: u32 = 48;
 /// After this many frames without a tick, physics is taken to be paused.
 const PAUSED_FRAMES: u32 = 60;
+/// After this many different warnings, more would only flood the log.
+const MOST_WARNINGS: usize = 32;
+/// The share of a bake's usual time that has passed when each of its stages begins.
+const FITTING_BEGINS: f32 = 0.3;
+const ROLLOUTS_BEGIN: f32 = 0.35;
+const CHECKING_BEGINS: f32 = 0.9;
+/// The share that fitting on rollouts takes.
+const ROLLOUTS_SHARE: f32 = 0.5;
 
 /// Makes the models of props that have [`Approximate`](super::Approximate), on a thread of its own.
 ///
@@ -31,27 +41,29 @@ pub struct Bakery {
     builds: Vec<Build>,
     job: Option<BakeJob>,
     settings: Settings,
-    engine: (&'static str, TwinMaker),
+    engine_version: &'static str,
+    make_twin: TwinMaker,
     /// Whether some prop has not been looked at yet.
     pub(super) has_arrivals: bool,
     ticks: u32,
     frames_since_tick: u32,
-    /// The orders that were filled, and the most progress shown, since it was last idle.
-    filled: usize,
-    shown: f32,
+    /// Both count from when it was last idle.
+    orders_filled: usize,
+    progress_shown: f32,
     warned: HashSet<String>,
 }
 
 struct Build {
     form: Vec<u32>,
     /// Props share models only if their tolerances are within a factor of two.
-    coarseness: i32,
+    tolerance_octave: i32,
     variants: Vec<Arc<Variant>>,
     influences: Influences,
     build_models: BuildModels,
     waiting: Vec<Arc<Variant>>,
-    /// The ticks at which the first of those was ordered, and at which there was last any news.
-    ordered_at: (u32, u32),
+    /// The tick at which the first of those was ordered.
+    first_ordered_at: u32,
+    last_news_at: u32,
 }
 
 struct BakeJob {
@@ -68,7 +80,7 @@ impl Drop for Bakery {
 
 impl Build {
     fn is_for(&self, description: &Description, tolerance: f32) -> bool {
-        self.coarseness == tolerance.log2().floor() as i32 && self.form == description.form
+        self.tolerance_octave == tolerance.log2().floor() as i32 && self.form == description.form
     }
 }
 
@@ -80,7 +92,7 @@ impl Bakery {
 
     /// How much of the work is done, from 0 to 1. It never falls while the bakery is busy.
     pub fn progress(&self) -> f32 {
-        if self.is_busy() { self.shown } else { 1.0 }
+        if self.is_busy() { self.progress_shown } else { 1.0 }
     }
 
     /// How many bakes it has begun. A model that comes from the cache takes none.
@@ -101,12 +113,13 @@ impl Bakery {
             builds: Vec::new(),
             job: None,
             settings,
-            engine: (E::VERSION, E::twin),
+            engine_version: E::VERSION,
+            make_twin: E::twin,
             has_arrivals: false,
             ticks: 0,
             frames_since_tick: 0,
-            filled: 0,
-            shown: 0.0,
+            orders_filled: 0,
+            progress_shown: 0.0,
             warned: HashSet::new(),
         }
     }
@@ -128,7 +141,7 @@ impl Bakery {
     }
 
     pub(super) fn warn_once(&mut self, entity: Entity, message: String) {
-        if self.warned.len() < 32 && self.warned.insert(message.clone()) {
+        if self.warned.len() < MOST_WARNINGS && self.warned.insert(message.clone()) {
             warn!("the prop of {entity}, and any like it, stays on physics: {message}");
         }
     }
@@ -139,7 +152,8 @@ impl Bakery {
         blueprint: Blueprint,
         description: &Description,
         tolerance: f32,
-        (frame, states): (&BodyState, &[BodyState]),
+        frame: &BodyState,
+        states: &[BodyState],
     ) -> Result<Arc<Variant>, Obstacle> {
         let build = self.build(description, tolerance)?;
         let same = |variant: &&Arc<Variant>| {
@@ -168,7 +182,7 @@ impl Bakery {
             size,
             tolerance,
             start,
-            standing: default(),
+            progress: default(),
         });
         build.variants.push(variant.clone());
         Ok(variant)
@@ -186,44 +200,45 @@ impl Bakery {
         }
         Ok(self.builds.push_mut(Build {
             form: description.form.clone(),
-            coarseness: tolerance.log2().floor() as i32,
+            tolerance_octave: tolerance.log2().floor() as i32,
             variants: Vec::new(),
             influences: default(),
             build_models: default(),
             waiting: Vec::new(),
-            ordered_at: (0, 0),
+            first_ordered_at: 0,
+            last_news_at: 0,
         }))
     }
 
     /// The newest model that serves a variant which meets this. `Ok(None)` while there may yet be one.
-    pub(super) fn checked(
+    pub(super) fn model_for(
         variant: &Variant,
-        met: &Influences,
+        observed: &Influences,
     ) -> Result<Option<Arc<CheckedModel>>, Obstacle> {
-        let standing = variant.standing();
-        match (standing.checked_models.iter().rfind(|checked| checked.serves(met)), &standing.refusal) {
+        let progress = variant.progress();
+        match (progress.checked_models.iter().rfind(|checked| checked.serves(observed)), &progress.refusal) {
             (None, Some(obstacle)) => Err(obstacle.clone()),
             (checked, _) => Ok(checked.cloned()),
         }
     }
 
     /// Asks for a model that serves a variant which meets this.
-    pub(super) fn order(&mut self, variant: &Arc<Variant>, met: &Influences) -> Result<(), Obstacle> {
+    pub(super) fn order(&mut self, variant: &Arc<Variant>, observed: &Influences) -> Result<(), Obstacle> {
         let now = self.ticks;
         let build = self.build(&variant.description, variant.tolerance)?;
-        let mut is_news = !build.influences.covers(met, 0.0);
+        let mut is_news = !build.influences.covers(observed, 0.0);
         let mut widened = build.influences.clone();
-        if !widened.absorb(met) {
+        if !widened.absorb(observed) {
             return Err(Obstacle::TooManyForces);
         }
         build.influences = widened;
-        if !std::mem::replace(&mut variant.standing().ordered, true) {
-            build.ordered_at.0 = if build.waiting.is_empty() { now } else { build.ordered_at.0 };
+        if !std::mem::replace(&mut variant.progress().ordered, true) {
+            build.first_ordered_at = if build.waiting.is_empty() { now } else { build.first_ordered_at };
             build.waiting.push(variant.clone());
             is_news = true;
         }
         if is_news {
-            build.ordered_at.1 = now;
+            build.last_news_at = now;
         }
         Ok(())
     }
@@ -238,8 +253,9 @@ impl Bakery {
         }
         let age = |tick: u32| self.ticks.wrapping_sub(tick);
         let is_ripe = |build: &Build| {
-            let is_quiet = age(build.ordered_at.1) >= PATIENCE.0 && !self.has_arrivals;
-            !build.waiting.is_empty() && (is_quiet || age(build.ordered_at.0) >= PATIENCE.1 || is_paused)
+            let is_quiet = age(build.last_news_at) >= QUIET_TICKS && !self.has_arrivals;
+            !build.waiting.is_empty()
+                && (is_quiet || age(build.first_ordered_at) >= LONGEST_WAIT || is_paused)
         };
         // Small props first, since they are done soonest.
         let ripe = self.builds.iter().enumerate().filter(|(_, build)| self.job.is_none() && is_ripe(build));
@@ -247,25 +263,31 @@ impl Bakery {
             self.start(index);
         }
         match self.orders() {
-            0 => (self.filled, self.shown) = (0, 0.0),
+            0 => (self.orders_filled, self.progress_shown) = (0, 0.0),
             orders => {
                 let current = self.job.as_ref().map_or(0.0, |job| share_done(&job.progress));
-                self.shown = self.shown.max((self.filled as f32 + current) / (self.filled + orders) as f32);
+                self.progress_shown = self
+                    .progress_shown
+                    .max((self.orders_filled as f32 + current) / (self.orders_filled + orders) as f32);
             }
         }
     }
 
     fn start(&mut self, index: usize) {
-        let (build, (engine, twin), progress) = (&mut self.builds[index], self.engine, Progress::default());
+        let (build, progress) = (&mut self.builds[index], Progress::default());
         let variants = std::mem::take(&mut build.waiting);
         let form: Vec<u8> = build.form.iter().flat_map(|word| word.to_le_bytes()).collect();
         let order = BakeOrder {
-            name: cache::name_of(&[engine.as_bytes(), &build.coarseness.to_le_bytes(), &form]),
+            name: cache::name_of(&[
+                self.engine_version.as_bytes(),
+                &build.tolerance_octave.to_le_bytes(),
+                &form,
+            ]),
             variants: variants.clone(),
             influences: build.influences.clone(),
             build_models: build.build_models.clone(),
             settings: self.settings.clone(),
-            twin,
+            make_twin: self.make_twin,
             progress: progress.clone(),
         };
         match Background::start("bakery", || order.fill()) {
@@ -275,7 +297,7 @@ impl Bakery {
     }
 
     fn finish(&mut self, job: BakeJob) {
-        self.filled += 1;
+        self.orders_filled += 1;
         let Ok(build_models) = job.thread.join() else {
             return fail(&job.variants, "the engine panicked".into());
         };
@@ -293,16 +315,16 @@ fn is_in_use(variant: &Arc<Variant>) -> bool {
 }
 
 fn fail(variants: &[Arc<Variant>], why: String) {
-    let unsettled = variants.iter().filter(|variant| variant.standing().ordered);
-    unsettled.for_each(|variant| variant.settle(Err(Obstacle::Failed(why.clone()))));
+    let unsettled = variants.iter().filter(|variant| variant.progress().ordered);
+    unsettled.for_each(|variant| variant.finish_order(Err(Obstacle::Failed(why.clone()))));
 }
 
 fn share_done(progress: &Progress) -> f32 {
     match progress.stage() {
         "" => 0.0,
-        "shaking" => 0.3 * progress.fraction(),
-        "fitting" => 0.3,
-        "fitting on rollouts" => 0.35 + 0.5 * progress.fraction(),
-        _ => 0.9,
+        "shaking" => FITTING_BEGINS * progress.fraction(),
+        "fitting" => FITTING_BEGINS,
+        "fitting on rollouts" => ROLLOUTS_BEGIN + ROLLOUTS_SHARE * progress.fraction(),
+        _ => CHECKING_BEGINS,
     }
 }

@@ -36,7 +36,7 @@ pub(super) struct Variant {
     pub tolerance: f32,
     /// The coordinates in which the first of them was found.
     pub start: Vec<f32>,
-    pub standing: Mutex<VariantProgress>,
+    pub progress: Mutex<VariantProgress>,
 }
 
 /// What has been done for a variant.
@@ -56,16 +56,16 @@ impl VariantProgress {
 }
 
 impl Variant {
-    pub fn standing(&self) -> MutexGuard<'_, VariantProgress> {
-        self.standing.lock().unwrap_or_else(PoisonError::into_inner)
+    pub fn progress(&self) -> MutexGuard<'_, VariantProgress> {
+        self.progress.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn settle(&self, outcome: Result<CheckedModel, Obstacle>) {
-        let mut standing = self.standing();
-        standing.ordered = false;
+    pub fn finish_order(&self, outcome: Result<CheckedModel, Obstacle>) {
+        let mut progress = self.progress();
+        progress.ordered = false;
         match outcome {
-            Ok(checked) => standing.checked_models.push(Arc::new(checked)),
-            Err(obstacle) => standing.refusal = Some(obstacle),
+            Ok(checked) => progress.checked_models.push(Arc::new(checked)),
+            Err(obstacle) => progress.refusal = Some(obstacle),
         }
     }
 }
@@ -85,7 +85,7 @@ pub(super) struct BakeOrder {
     pub influences: Influences,
     pub build_models: BuildModels,
     pub settings: Settings,
-    pub twin: TwinMaker,
+    pub make_twin: TwinMaker,
     pub progress: Progress,
 }
 
@@ -113,7 +113,9 @@ impl BakeOrder {
         let mut alike = ALIKE;
         while !pending.is_empty() && self.progress.check().is_ok() {
             if self.build_models.bakes as u64 >= limits::BAKES_PER_BUILD {
-                pending.drain(..).for_each(|pending| pending.variant.settle(Err(Obstacle::TooManyBakes)));
+                pending
+                    .drain(..)
+                    .for_each(|pending| pending.variant.finish_order(Err(Obstacle::TooManyBakes)));
             } else if !self.bake_for(&mut pending, alike) {
                 alike = alike.powf(NARROWING);
             }
@@ -131,9 +133,9 @@ impl BakeOrder {
     fn examine(&self, pending: &mut Pending, step: f32) -> Option<Arc<Specimen>> {
         if pending.specimen.as_ref().is_none_or(|specimen| specimen.step != step) {
             let Variant { blueprint, start, tolerance, .. } = &*pending.variant;
-            let examined = Specimen::examine(blueprint.clone(), start, *tolerance, step, self.twin);
+            let examined = Specimen::examine(blueprint.clone(), start, *tolerance, step, self.make_twin);
             pending.specimen =
-                examined.map_err(|obstacle| pending.variant.settle(Err(obstacle))).ok().map(Arc::new);
+                examined.map_err(|obstacle| pending.variant.finish_order(Err(obstacle))).ok().map(Arc::new);
         }
         pending.specimen.clone()
     }
@@ -153,7 +155,7 @@ impl BakeOrder {
             let covers =
                 proven || model.conditions.influences.covers(&self.influences, specimen.negligible_push());
             let checked = covers.then(|| check_for(model, specimen, proven, self.settings.seed)).flatten();
-            checked.map(|checked| pending.variant.settle(Ok(checked))).is_none()
+            checked.map(|checked| pending.variant.finish_order(Ok(checked))).is_none()
         });
     }
 
@@ -184,7 +186,7 @@ impl BakeOrder {
                 };
                 pending
                     .extract_if(.., in_group)
-                    .for_each(|pending| pending.variant.settle(Err(obstacle.clone())));
+                    .for_each(|pending| pending.variant.finish_order(Err(obstacle.clone())));
                 true
             }
         }
@@ -199,7 +201,7 @@ impl BakeOrder {
             .into_iter()
             .filter_map(|place| self.examine(&mut pending[place], self.influences.step))
             .collect();
-        pending.retain(|pending| pending.variant.standing().ordered);
+        pending.retain(|pending| pending.variant.progress().ordered);
         group.sort_by(|first, second| first.compliance.total_cmp(&second.compliance));
         let Some(typical) = group.get(group.len() / 2).cloned() else { return group };
         // Two are better off with a model each.

@@ -116,7 +116,7 @@ impl Look {
             return Err(LookResult::NotNow(Reason::Requested));
         }
         let variant = last_survey.variant.clone().ok_or(LookResult::NotNow(Reason::Disturbed))?;
-        if last_survey.looks_without_model > 0 && variant.standing().is_awaited() {
+        if last_survey.looks_without_model > 0 && variant.progress().is_awaited() {
             self.keep_swinging::<E>(world, last_survey, &variant);
             return Err(LookResult::NotNow(Reason::NoModel));
         }
@@ -204,8 +204,14 @@ impl Look {
         let (mut variant, shiver_history) =
             earlier.map_or_else(default, |earlier| (earlier.variant, earlier.shiver_history));
         if variant.is_none() && has_settled && !requests.physics {
-            let (mut bakery, now) = (world.resource_mut::<Bakery>(), (&frame, &self.observation.states[..]));
-            variant = Some(bakery.variant(blueprint, &description, requests.tolerance, now)?);
+            let mut bakery = world.resource_mut::<Bakery>();
+            variant = Some(bakery.variant(
+                blueprint,
+                &description,
+                requests.tolerance,
+                &frame,
+                &self.observation.states,
+            )?);
         }
         let (forces, surveyed_at) = (forces.clone(), self.now);
         Ok(Box::new(LastSurvey {
@@ -254,7 +260,7 @@ impl Look {
         if !(observed.push + observed.speed + observed.spin).is_finite() {
             return Err(Obstacle::NotFinite.into());
         }
-        if let Some(checked) = Bakery::checked(variant, &observed)? {
+        if let Some(checked) = Bakery::model_for(variant, &observed)? {
             last_survey.looks_without_model = 0;
             return Ok(checked);
         }
@@ -266,7 +272,7 @@ impl Look {
             });
         }
         let is_lasting = last_survey.looks_without_model >= LOOKS_BEFORE_REBAKE
-            || variant.standing().checked_models.is_empty();
+            || variant.progress().checked_models.is_empty();
         last_survey.looks_without_model = last_survey.looks_without_model.saturating_add(1);
         if is_lasting && self.pace_is_steady {
             world.resource_mut::<Bakery>().order(variant, &observed)?;

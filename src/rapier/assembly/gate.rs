@@ -27,11 +27,19 @@ const BEING_CHECKED: &str =
     "it is unlike those that its model was made for, and is being compared with the model";
 /// The ticks after which one that was turned down is looked at again. They double each time.
 const RETRY: std::ops::RangeInclusive<u32> = 32..=128;
+/// It swaps only if it is this many ticks of its own motion from any touch, lest it wake again at once.
+const CLEAR_TICKS: f32 = 6.0;
+/// Long runs are dear, so only this many swings get one.
+const MOST_LONG_RUNS: usize = 6;
+/// Each control is folded in at another place among the bits, so that equal changes do not cancel.
+const FOLD_ROTATION: u32 = 23;
 
 /// Before anything is stepped: notes the states and inputs that the game has given swapped assemblies.
 pub(super) fn follow_swapped<D: Jointed>(
     mut assemblies: Query<(&D, Option<&ParkedAssembly>, &mut Rig), With<OnSurrogate>>,
-    (poses, mut parked, mut parking): (ResMut<AssemblyPoses>, ResMut<Parked>, ResMut<ParkingState>),
+    poses: ResMut<AssemblyPoses>,
+    mut parked: ResMut<Parked>,
+    mut parking: ResMut<ParkingState>,
 ) {
     let poses = poses.into_inner();
     assemblies.iter_mut().for_each(|(system, assembly, mut rig)| {
@@ -40,10 +48,9 @@ pub(super) fn follow_swapped<D: Jointed>(
         poses.follow(assembly.place, system.coordinates().as_ref());
         if assembly.follows_input {
             let controls = system.controls();
-            let input = controls
-                .as_ref()
-                .iter()
-                .fold(system.action() as u64, |all, one| all.rotate_left(23) ^ u64::from(one.to_bits()));
+            let input = controls.as_ref().iter().fold(system.action() as u64, |all, one| {
+                all.rotate_left(FOLD_ROTATION) ^ u64::from(one.to_bits())
+            });
             parked.props[assembly.id as usize].expects_pushes =
                 std::mem::replace(&mut rig.checks.input, input) != input;
         }
@@ -62,7 +69,9 @@ type Waiting<D> = (
 pub(super) fn clear<D: Jointed>(
     mut commands: Commands,
     mut waiting: Query<Waiting<D>, (With<Bodies>, OnPhysics)>,
-    (assets, learner, clock): (Res<Assets<KoopmanModel>>, Res<Learner<D>>, Res<EngineClock<D>>),
+    assets: Res<Assets<KoopmanModel>>,
+    learner: Res<Learner<D>>,
+    clock: Res<EngineClock<D>>,
     mut approvals: ResMut<Approvals<D>>,
     mut sample: Local<Sample>,
 ) {
@@ -165,7 +174,7 @@ struct Examined {
     blueprint: Blueprint,
     description: Description,
     members: Members,
-    seen: Observation,
+    observation: Observation,
     frame: crate::mechanism::plane::Pose,
 }
 
@@ -175,15 +184,15 @@ impl Examined {
             world.get::<Rig>(entity).zip(world.get::<D>(entity)).ok_or(Obstacle::NotInEngine)?;
         let bodies: Vec<Entity> = rig.bodies().collect();
         let (mut blueprint, mount, members) = survey(world, &bodies, usize::MAX)?.into_blueprint();
-        let mut seen = Observation::default();
-        observe(world, &members, &mut seen)
+        let mut observation = Observation::default();
+        observe(world, &members, &mut observation)
             .filter(|()| members.bodies == bodies)
             .ok_or(Obstacle::NotInEngine)?;
         let mut compared = blueprint.clone();
 
         compared.joints.sort_by_key(|joint| joint.ends.map(|end| end.holder.body()));
         if system.signature().input_columns().is_empty() {
-            compared.bodies.iter_mut().zip(&seen.forces).for_each(|(body, &force)| body.load = force);
+            compared.bodies.iter_mut().zip(&observation.forces).for_each(|(body, &force)| body.load = force);
         } else {
             // Forces and targets are how its inputs act.
             let motors = compared
@@ -198,8 +207,8 @@ impl Examined {
             blueprint,
             description: compared.description(),
             members,
-            frame: mount.frame(seen.anchor),
-            seen,
+            frame: mount.frame(observation.anchor),
+            observation,
         })
     }
 }
@@ -242,7 +251,7 @@ fn decide(
 ) {
     let is_clear = outcome
         .as_ref()
-        .is_ok_and(|examined| is_clear(world, examined.members.world, &examined.members.bodies, 6.0));
+        .is_ok_and(|examined| is_clear(world, examined.members.world, &examined.members.bodies, CLEAR_TICKS));
     let mut entity = world.entity_mut(entity);
     let Ok((mut rig, mut status, mut slot)) =
         entity.get_components_mut::<(&mut Rig, &mut SurrogateStatus, &mut Slot)>()
@@ -283,15 +292,15 @@ fn start_long_run<'a, D: Jointed>(
 ) {
     let swing = |(entity, examined): (Entity, &Examined)| {
         let (rig, system) = (world.get::<Rig>(entity)?, world.get::<D>(entity)?);
-        let Examined { blueprint, description, seen, frame, .. } = examined;
+        let Examined { blueprint, description, observation, frame, .. } = examined;
         let can_be_run =
             !blueprint.bodies.is_empty() && blueprint.is_undamped() && system.state().as_ref() == rig.synced;
         (can_be_run && verdicts.on(description) == Some(Ok(()))).then(|| FreeSwing {
             rig: rig.clone(),
             blueprint: blueprint.clone(),
             frame: *frame,
-            states: seen.states.clone(),
-            forces: seen.forces.clone(),
+            states: observation.states.clone(),
+            forces: observation.forces.clone(),
         })
     };
     let mut swings: Vec<FreeSwing> = alike.filter_map(swing).collect();
@@ -301,7 +310,7 @@ fn start_long_run<'a, D: Jointed>(
     // A few, from the calmest to the liveliest.
     let size = |swing: &FreeSwing| swing.rig.synced.iter().map(|value| value * value).sum::<f32>();
     swings.sort_by(|first, second| size(second).total_cmp(&size(first)));
-    let (model, stride) = (verdicts.model.clone(), swings.len().div_ceil(6));
+    let (model, stride) = (verdicts.model.clone(), swings.len().div_ceil(MOST_LONG_RUNS));
     let run = move || {
         swings.into_iter().step_by(stride).all(|swing| swing.keeps_its_size(model.model(), step as f32))
     };
