@@ -80,7 +80,8 @@ pub(crate) fn bake(
         choosing: &trajectories(&signature, &modes, &subjects, &choosing)?,
         seed,
     };
-    let (influences, turning) = (observed.as_shaken(typical), typical.turning.clone());
+    let influences = observed.as_shaken(typical);
+    let turning = typical.turning.clone();
     let steps = StepRange { shortest: observed.step, longest: observed.step };
     let conditions = Conditions { influences, steps, variation, turning, idle };
     let check = Check { subjects: &subjects, choosing: &choosing, held_out: &held_out, progress };
@@ -126,7 +127,8 @@ fn explore(
     seed: u64,
     progress: &Progress,
 ) -> Result<(Modes, [Vec<Recording>; 3]), Obstacle> {
-    let (typical, mut random) = (&*specimens[0], Random::new(seed));
+    let typical = &*specimens[0];
+    let mut random = Random::new(seed);
     let shakers: Vec<_> = specimens.iter().map(|specimen| Shaker::new(specimen, observed, idle)).collect();
     let steps = (WORK / typical.blueprint.bodies.len()).clamp(LEAST_STEPS, MOST_STEPS);
     let steps = [steps, steps / 4, steps / 2];
@@ -154,7 +156,8 @@ fn record<const N: usize>(
     progress: &Progress,
     mut episode: impl FnMut(&Shaker) -> Vec<Recording>,
 ) -> crate::Result<[Vec<Recording>; N]> {
-    let (mut sets, mut done) = ([(); N].map(|()| Vec::new()), 0);
+    let mut sets = [(); N].map(|()| Vec::new());
+    let mut done = 0;
     for (set, steps) in sets.iter_mut().zip(steps) {
         let goal = done + steps;
         for specimen in (0..shakers.len()).cycle() {
@@ -192,7 +195,8 @@ fn trajectories(
     subjects: &[ProbedSpecimen],
     recordings: &[Recording],
 ) -> crate::Result<Trajectories> {
-    let (mut data, encoder) = (Trajectories::new(signature.clone())?, &modes.basis.encoder);
+    let mut data = Trajectories::new(signature.clone())?;
+    let encoder = &modes.basis.encoder;
     for recording in recordings {
         let rows = Matrix::from_fn(encoder.ncols(), recording.steps + 1, |row, column| {
             recording.deviation(column)[row].into()

@@ -23,7 +23,8 @@ pub(super) fn rotation_of(turn: Turn) -> Rotation {
 /// Whether they differ only by the rounding between a `Rotation` and a turn.
 #[inline]
 pub(super) fn is_same_rotation(rotation: &Rotation, turn: Turn) -> bool {
-    let (heading, other) = (turn.heading(), Vec2::new(rotation.cos, rotation.sin));
+    let heading = turn.heading();
+    let other = Vec2::new(rotation.cos, rotation.sin);
     heading.perp_dot(other).abs() < TURN_ROUNDING && heading.dot(other) > 0.0
 }
 
@@ -44,7 +45,8 @@ pub(super) fn components_of(state: &BodyState) -> impl Bundle {
 /// All but gravity and the step that decides how Avian moves a prop.
 pub(super) type SolverSettings = [f32; 10];
 pub(super) fn solver_settings(world: &World) -> SolverSettings {
-    let (solver, contacts) = (world.resource::<SolverConfig>(), world.resource::<NarrowPhaseConfig>());
+    let solver = world.resource::<SolverConfig>();
+    let contacts = world.resource::<NarrowPhaseConfig>();
     [
         world.resource::<SubstepCount>().0 as f32,
         world.resource::<PhysicsLengthUnit>().0,

@@ -241,7 +241,8 @@ fn prepare<C>(world: &mut World, entity: Entity) -> Option<()>
 where
     C: Component + Clone + EntityConstraint<2> + XpbdConstraint<2, SolverData: Component + Default>,
 {
-    let (mut joint, mut data) = (world.get::<C>(entity)?.clone(), C::SolverData::default());
+    let mut joint = world.get::<C>(entity)?.clone();
+    let mut data = C::SolverData::default();
     let [first, second] = joint
         .entities()
         .map(|body| world.get_entity(body).ok()?.get_components::<RigidBodyQueryReadOnly>().ok());
@@ -256,7 +257,8 @@ pub(super) fn spawn(world: &mut World, joint: &Joint, [body1, body2]: [Entity; 2
         anchor: JointAnchor::Local(frame.position),
         basis: JointBasis::Local(rotation_of(frame.turn)),
     });
-    let ([along, _, angle], mut entity) = (joint.axes, world.spawn_empty());
+    let [along, _, angle] = joint.axes;
+    let mut entity = world.spawn_empty();
     if !joint.contacts {
         entity.insert(JointCollisionDisabled);
     }

@@ -77,7 +77,8 @@ pub(super) fn finish(app: &mut App) {
 
 /// Avian has taken in the game's transforms and masses by now.
 fn edits_first(world: &mut World, edits: &mut SystemState<Edits>, pushes: &mut SystemState<forces::Pushes>) {
-    let (elapsed, now) = (world.resource::<Time>().delta_secs(), world.increment_change_tick());
+    let elapsed = world.resource::<Time>().delta_secs();
+    let now = world.increment_change_tick();
     let parking = &mut *world.resource_mut::<ParkingState>();
     parking.pace = parking.usual_step.pace(elapsed, f32::INFINITY);
     let pace = parking.pace;

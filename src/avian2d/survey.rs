@@ -57,7 +57,8 @@ pub(super) fn survey(
         Some(Anchor { pose: state_of(world.entity(entity))?.pose, mobility })
     };
     let anchors = members.anchors.iter().map(anchor).collect::<Option<_>>().ok_or(Obstacle::NotInEngine)?;
-    let (gravity, solver) = (world.resource::<Gravity>().0, solver_settings(world).into());
+    let gravity = world.resource::<Gravity>().0;
+    let solver = solver_settings(world).into();
     Ok(Survey { members, bodies, joints, anchors, gravity, solver })
 }
 
@@ -113,8 +114,8 @@ fn body(world: &World, members: &Members, index: usize, joints: &[Joint]) -> Res
     if !(mass > 0.0 && mass.is_finite()) {
         return Err(Obstacle::Massless);
     }
-    let (locks, turns) =
-        (entity.get::<LockedAxes>().copied().unwrap_or_default(), inertia > 0.0 && inertia.is_finite());
+    let locks = entity.get::<LockedAxes>().copied().unwrap_or_default();
+    let turns = inertia > 0.0 && inertia.is_finite();
     let inertia = if turns { inertia } else { 0.0 };
     let solids = |body: Entity| Attached::all_on(world, body).filter(Attached::is_solid);
     let may_touch = |other: usize| {
@@ -201,7 +202,8 @@ fn add_shapes(material: &Shape, shape: &dyn RawShape, pose: Pose, shapes: &mut V
         )
     } else {
         let bounds = shape.compute_local_aabb();
-        let (low, high) = (point(bounds.mins), point(bounds.maxs));
+        let low = point(bounds.mins);
+        let high = point(bounds.maxs);
         (vec![low, Vec2::new(high.x, low.y), high, Vec2::new(low.x, high.y)], 0.0)
     };
     points.dedup();

@@ -135,7 +135,8 @@ impl Twin for AvianTwin {
                 pushes.apply_angular_acceleration(inertia.inverse() * force.torque);
             }
         }
-        let (world, step) = (&mut self.world, Duration::from_secs_f32(self.step));
+        let world = &mut self.world;
+        let step = Duration::from_secs_f32(self.step);
         let substeps = world.resource::<SubstepCount>().0.max(1);
         world.resource_mut::<Time<Physics>>().advance_by(step);
         world.resource_mut::<Time<Substeps>>().advance_by(step.div_f64(substeps.into()));

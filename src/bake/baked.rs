@@ -127,7 +127,8 @@ impl Baked {
             && conditions.idle.iter().all(|&angle| angle < positions)
             && conditions.influences.patterns.iter().all(|pattern| pattern.len() == positions);
         ensure!(fits, "the model has other coordinates than its notes");
-        let (encoder, decoder) = (MatrixF32::new(&basis.encoder), MatrixF32::new(&basis.readout));
+        let encoder = MatrixF32::new(&basis.encoder);
+        let decoder = MatrixF32::new(&basis.readout);
         Ok(Self {
             kernel: Kernel::new(&model),
             readout: Readout::new(basis),
@@ -200,7 +201,8 @@ impl Baked {
     /// What half of its next step's change of rates does to the coordinates of a prop that
     /// [`keeps_inside`](Self::keeps_inside).
     pub fn half_step_of_rates(&self, encoded: &Encoded) -> Vec<f32> {
-        let (mut change, mut decoded) = (vec![0.0; self.first_rate()], Vec::new());
+        let mut change = vec![0.0; self.first_rate()];
+        let mut decoded = Vec::new();
         let rates = encoded.next.iter().zip(&encoded.variables).skip(self.first_rate());
         change.extend(rates.map(|(next, now)| 0.5 * (next - now)));
         self.decoder.apply(&change, &mut decoded);
@@ -220,11 +222,13 @@ impl Baked {
         let [ours, theirs] = &mut encoded.placed;
         specimen.place(|index| encoded.decoded[index], ours);
         specimen.place(|index| deviation[index], theirs);
-        let (mut farthest, mut with_speed) = (0.0, 0.0);
+        let mut farthest = 0.0;
+        let mut with_speed = 0.0;
         for (body, distance) in specimen.skeleton.distances(ours, theirs).enumerate() {
             let is_idle = self.conditions.idle.contains(&specimen.skeleton.layout().angle(body));
             let seconds = if is_idle { IDLE_SECONDS } else { MISSED_SPEED_SECONDS };
-            let (ours, theirs) = (ours[body].get(0), theirs[body].get(0));
+            let ours = ours[body].get(0);
+            let theirs = theirs[body].get(0);
             let spin = (ours.angular - theirs.angular).abs() * specimen.blueprint.bodies[body].radius;
             let drift = ours.linear.distance(theirs.linear) * MISSED_SPEED_SECONDS + spin * seconds;
             // As a sum, so that a number that is not finite shows.

@@ -57,7 +57,8 @@ impl Check<'_> {
             } else {
                 PARAMETER_REACH
             };
-            (region.low[feature], region.high[feature]) = (-reach, reach);
+            region.low[feature] = -reach;
+            region.high[feature] = reach;
         }
         let bounding: Vec<bool> = roles.iter().map(|role| role.is_zero_at_rest()).collect();
         let region = region.shaped_by(&verify::runs(&baked, self.subjects, self.choosing), &bounding);
@@ -66,7 +67,8 @@ impl Check<'_> {
 
         let inside =
             |baked: &Baked| runs.iter().filter(|run| baked.model.region.error_within(run).is_some()).count();
-        let (before, baked) = (inside(&baked), Baked::new(baked.model, baked.conditions)?);
+        let before = inside(&baked);
+        let baked = Baked::new(baked.model, baked.conditions)?;
         let baked = if roles.contains(&Role::Phase) { Some(baked) } else { self.trim_to_long_runs(baked)? };
         let trusted = baked.as_ref().map_or(0, inside);
         Ok(CheckResult { baked, trusted, kept: trusted as f32 / before.max(1) as f32 })

@@ -131,7 +131,8 @@ impl Extremes {
     /// The anchor's spin carries the tip at up to this share of a kick.
     const FASTEST_SPIN: f32 = 0.5;
     fn of(specimen: &Specimen, observed: &Influences) -> Self {
-        let (size, weight) = (specimen.skeleton.size, specimen.blueprint.weight());
+        let size = specimen.skeleton.size;
+        let weight = specimen.blueprint.weight();
         let spring_kick = (Self::KICK_AGAINST_SPRING * specimen.frequency()).min(Self::FASTEST_SPRING_KICK);
         let kick = (Self::KICK_AGAINST_WEIGHT * (weight * size).sqrt()).max(size * spring_kick);
         let cap = if weight > 0.0 {
@@ -154,7 +155,8 @@ impl Extremes {
 impl Influences {
     /// With the anchor's speeds and the forces as high as the shaking of `specimen` goes.
     pub(super) fn as_shaken(&self, specimen: &Specimen) -> Self {
-        let (extremes, size) = (Extremes::of(specimen, self), specimen.skeleton.size);
+        let extremes = Extremes::of(specimen, self);
+        let size = specimen.skeleton.size;
         let if_observed =
             |observed: f32, extreme: f32| if observed > 0.0 { extreme.max(observed) } else { 0.0 };
         Self {
@@ -238,9 +240,10 @@ impl<'a> Shaker<'a> {
 
     /// A few seconds of shaking at `level`, from 0 to 1, cut wherever it was kicked.
     pub fn episode(&self, level: f32, random: &mut Random) -> Vec<Recording> {
-        let (specimen, natural) = (self.specimen, self.specimen.frequency());
-        let (excitation, mut twin) =
-            (self.excitation(level, random), specimen.start_twin(specimen.step, |_| 0.0));
+        let specimen = self.specimen;
+        let natural = self.specimen.frequency();
+        let excitation = self.excitation(level, random);
+        let mut twin = specimen.start_twin(specimen.step, |_| 0.0);
         let is_calm = excitation.pushes.is_empty()
             && excitation.velocity[0].steady == 0.0
             && excitation.spin.steady == 0.0;
@@ -248,18 +251,22 @@ impl<'a> Shaker<'a> {
         let kicked = random.chance(chance::KICKS) || (is_calm && !shoved);
         self.set_off(&mut twin, &excitation, if shoved { level } else { 0.0 }, random);
 
-        let (mut recordings, mut current) = (Vec::new(), Recording::default());
-        let (mut forces, mut deviation) = (Vec::new(), Vec::new());
+        let mut recordings = Vec::new();
+        let mut current = Recording::default();
+        let mut forces = Vec::new();
+        let mut deviation = Vec::new();
         let mut inputs = vec![0.0; self.influences.first_force_input() + self.influences.patterns.len()];
-        let (mut next_kick, mut mended_at) = (if kicked { 0 } else { usize::MAX }, STEPS_AFTER_KICK);
+        let mut next_kick = if kicked { 0 } else { usize::MAX };
+        let mut mended_at = STEPS_AFTER_KICK;
         for step in 0..specimen.steps_in((2.0 * TAU / natural).max(LEAST_EPISODE_SECONDS)) {
             if step == next_kick {
                 self.kick(&mut twin, level, random);
                 recordings.push(std::mem::take(&mut current));
-                (next_kick, mended_at) =
-                    (step + specimen.steps_in(random_in(KICK_PAUSES, random)), step + STEPS_AFTER_KICK);
+                next_kick = step + specimen.steps_in(random_in(KICK_PAUSES, random));
+                mended_at = step + STEPS_AFTER_KICK;
             }
-            let (time, before) = (step as f32 * specimen.step, twin.frame);
+            let time = step as f32 * specimen.step;
+            let before = twin.frame;
             forces.clear();
             forces.resize(specimen.skeleton.positions(), 0.0);
             for (push, pattern) in excitation.pushes.iter().zip(&self.influences.patterns) {
@@ -300,10 +307,11 @@ impl<'a> Shaker<'a> {
         let bent = |index: usize| {
             shapes.iter().zip(&amounts).map(|(shape, amount)| amount * shape.get(index).unwrap_or(&0.0)).sum()
         };
-        let (mut twin, steps) = (specimen.start_twin(specimen.step, bent), specimen.steps_in(PLUCK_SECONDS));
+        let mut twin = specimen.start_twin(specimen.step, bent);
+        let steps = specimen.steps_in(PLUCK_SECONDS);
         let inputs = vec![0.0; steps * self.influences.input_names().len()];
-        let (mut recording, mut deviation) =
-            (Recording { steps, inputs, ..Recording::default() }, Vec::new());
+        let mut recording = Recording { steps, inputs, ..Recording::default() };
+        let mut deviation = Vec::new();
         (1..STEPS_AFTER_KICK).for_each(|_| twin.coast());
         for _ in 0..=steps {
             twin.coast();
@@ -323,7 +331,8 @@ impl<'a> Shaker<'a> {
     }
 
     fn excitation(&self, level: f32, random: &mut Random) -> Excitation {
-        let (natural, size) = (self.specimen.frequency(), self.specimen.skeleton.size);
+        let natural = self.specimen.frequency();
+        let size = self.specimen.skeleton.size;
         let Extremes { kick, acceleration, push, speed, spin } = self.extremes;
         let mut excitation = Excitation::default();
         if self.influences.speed > 0.0 && random.chance(chance::ANCHOR_MOVES) {
@@ -362,10 +371,8 @@ impl<'a> Shaker<'a> {
         if !specimen.turning.is_empty() {
             (0..random.below(specimen.steps_in(LONGEST_RUN_IN))).for_each(|_| twin.coast());
         }
-        let (velocity, spin) = (
-            Vec2::new(excitation.velocity[0].at(0.0), excitation.velocity[1].at(0.0)),
-            excitation.spin.at(0.0),
-        );
+        let velocity = Vec2::new(excitation.velocity[0].at(0.0), excitation.velocity[1].at(0.0));
+        let spin = excitation.spin.at(0.0);
         twin.change_velocities(|_, state| {
             state.linear += velocity + spin * state.pose.position.perp();
             state.angular += spin;
@@ -393,8 +400,8 @@ impl<'a> Shaker<'a> {
             0.0
         };
         twin.change_velocities(|body, state| {
-            let (share, locked) =
-                (1.0 - body.abs_diff(target) as f32 / (spread + 1) as f32, bodies[body].locked);
+            let share = 1.0 - body.abs_diff(target) as f32 / (spread + 1) as f32;
+            let locked = bodies[body].locked;
             state.linear +=
                 Vec2::select(BVec2::new(locked[X], locked[Y]), Vec2::ZERO, linear * share.max(0.0));
             if body == target

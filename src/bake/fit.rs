@@ -59,7 +59,8 @@ impl Role {
 /// Each feature is centred on rest, and scaled to about ±1.
 fn features(data: &Trajectories, parameters: usize) -> (Features, Vec<Role>) {
     let signature = data.signature();
-    let (mut list, mut roles) = (Vec::new(), Vec::new());
+    let mut list = Vec::new();
+    let mut roles = Vec::new();
     let mut add = |source, role| {
         list.push(Feature { source, center: 0.0, scale: 1.0 });
         roles.push(role);

@@ -59,7 +59,8 @@ pub(crate) struct InputScale {
 
 #[inline]
 fn dot(first: &[f32], second: &[f32]) -> f32 {
-    let ((first, first_rest), (second, second_rest)) = (first.as_chunks::<4>(), second.as_chunks::<4>());
+    let (first, first_rest) = first.as_chunks::<4>();
+    let (second, second_rest) = second.as_chunks::<4>();
     let whole = first.iter().zip(second).map(|(&first, &second)| Vec4::from(first) * Vec4::from(second));
     whole.sum::<Vec4>().element_sum()
         + first_rest.iter().zip(second_rest).map(|(first, second)| first * second).sum::<f32>()
@@ -80,7 +81,8 @@ impl InputScale {
     /// All the forces beyond the steady loads, in the prop's frame, as one list.
     #[inline]
     pub fn list(&self, frame: Turn, forces: &[Force], list: &mut Vec<f32>) {
-        let (inverse, factor) = (frame.inverse().heading(), self.unit_force.recip());
+        let inverse = frame.inverse().heading();
+        let factor = self.unit_force.recip();
         list.resize(AXES * forces.len(), 0.0);
         let bodies = forces.iter().zip(&self.loads).zip(&self.inverse_radius);
         for (target, ((force, load), inverse_radius)) in list.as_chunks_mut().0.iter_mut().zip(bodies) {
@@ -162,11 +164,13 @@ impl Influences {
         mut set: impl FnMut(usize, f32),
     ) -> bool {
         let in_frame = |velocity: Vec2| before.pose.turn.inverse().apply(velocity) / input_scale.size;
-        let (velocity, change) = (in_frame(after.linear), in_frame(after.linear - before.linear));
+        let velocity = in_frame(after.linear);
+        let change = in_frame(after.linear - before.linear);
         let lean = input_scale.lean(before.pose.turn);
         let moving = [velocity.x, velocity.y, change.x, change.y];
         let turning = [after.angular, after.angular - before.angular, lean.x, lean.y];
-        let (mut next, mut known) = (0, true);
+        let mut next = 0;
+        let mut known = true;
         for (most, values) in [(self.speed, moving), (self.spin, turning)] {
             if most > 0.0 {
                 values.into_iter().enumerate().for_each(|(index, value)| set(next + index, value));

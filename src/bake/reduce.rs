@@ -65,7 +65,8 @@ pub(super) fn find_modes(
     idle: &[usize],
     parameters: usize,
 ) -> Result<Modes, Obstacle> {
-    let (positions, turning) = (specimen.skeleton.positions(), &specimen.turning);
+    let positions = specimen.skeleton.positions();
+    let turning = &specimen.turning;
     let used: Vec<usize> =
         (0..positions).filter(|index| !idle.contains(index) && !turning.contains(index)).collect();
     let metric = mass_metric(specimen).select_columns(&used);
@@ -104,7 +105,9 @@ pub(super) fn find_modes(
 
 /// Takes a whole deviation to the state, given what takes its `used` positions to the modes.
 fn encoder_of(specimen: &Specimen, used: &[usize], to_modes: Matrix) -> Matrix {
-    let (positions, turning, count) = (specimen.skeleton.positions(), &specimen.turning, to_modes.nrows());
+    let positions = specimen.skeleton.positions();
+    let turning = &specimen.turning;
+    let count = to_modes.nrows();
     let half = count + turning.len();
     let mut encoder = Matrix::zeros(2 * half, 2 * positions);
     for (top, left) in [(0, 0), (half, positions)] {
@@ -159,7 +162,8 @@ fn fit_readout(
     turning: &[usize],
     parameters: usize,
 ) -> crate::Result<Matrix> {
-    let (width, inputs) = (encoder.nrows(), samples.first().map_or(0, |sample| sample.input.len()));
+    let width = encoder.nrows();
+    let inputs = samples.first().map_or(0, |sample| sample.input.len());
     let weighted = |value: f32, sample: &Snapshot| f64::from(value * sample.weight);
     let mut targets = Matrix::from_fn(encoder.ncols(), samples.len(), |row, column| {
         weighted(samples[column].deviation[row], &samples[column])
@@ -181,7 +185,8 @@ fn fit_readout(
 /// Takes a small change of the coordinates to numbers whose length is the bodies' RMS displacement,
 /// by mass. Patterns that are orthogonal in it barely push each other.
 fn mass_metric(specimen: &Specimen) -> Matrix {
-    let (bodies, positions) = (&specimen.blueprint.bodies, specimen.skeleton.positions());
+    let bodies = &specimen.blueprint.bodies;
+    let positions = specimen.skeleton.positions();
     let mean_mass = specimen.blueprint.mean_mass();
     let factor = (mean_mass * bodies.len() as f32).sqrt().recip() / specimen.skeleton.size;
     let mut metric = Matrix::zeros(positions, positions);
@@ -203,7 +208,8 @@ fn mass_metric(specimen: &Specimen) -> Matrix {
 
 /// The bodies at their resting poses, with the coordinates changing at these rates.
 fn moving(specimen: &Specimen, rate: impl Fn(usize) -> f32) -> Vec<BodyLanes<1>> {
-    let (positions, mut placed) = (specimen.skeleton.positions(), Vec::new());
+    let positions = specimen.skeleton.positions();
+    let mut placed = Vec::new();
     specimen.place(
         |index| index.checked_sub(positions).map_or(0.0, |at| rate(at) - specimen.rest[index]),
         &mut placed,

@@ -151,7 +151,8 @@ impl Specimen {
 
     /// A fresh twin at a deviation from rest.
     pub(super) fn start_twin(&self, step: f32, deviation: impl Fn(usize) -> f32) -> TwinRun<'_> {
-        let (frame, mut placed) = (self.still_frame(), Vec::new());
+        let frame = self.still_frame();
+        let mut placed = Vec::new();
         let shiver = self.shivering.as_ref().map_or(&[][..], |shivering| &shivering.sample);
         self.place(|index| deviation(index) + shiver.get(index).unwrap_or(&0.0), &mut placed);
         let states: Vec<_> = placed.iter().map(|body| body.get(0)).collect();

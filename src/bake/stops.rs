@@ -50,7 +50,8 @@ pub(super) fn stops_of(specimen: &Specimen, readout: &Matrix, width: usize) -> V
         let at = |variable: usize, value: f32| {
             measure(specimen, joint, axis, |row| value * readout[(row, variable)] as f32)
         };
-        let (rest, is_angle) = (at(0, 0.0), axis == ANGLE);
+        let rest = at(0, 0.0);
+        let is_angle = axis == ANGLE;
         let slope = |variable: usize| {
             let change = at(variable, NUDGE) - at(variable, -NUDGE);
             0.5 * if is_angle { wrap(change) } else { change } / NUDGE

@@ -48,12 +48,14 @@ impl Response {
         idle: &[usize],
     ) -> Result<Self> {
         let influences = &influences.without_strengths();
-        let (shaker, mut random, width) =
-            (Shaker::new(specimen, influences, idle), Random::new(0), encoder.nrows());
+        let shaker = Shaker::new(specimen, influences, idle);
+        let mut random = Random::new(0);
+        let width = encoder.nrows();
         let inputs = influences.input_names().len();
         let episodes = 2 + (width + 2 * inputs) / VARIABLES_PER_EPISODE;
         let recordings = (0..episodes).flat_map(|_| shaker.episode(LEVEL, &mut random));
-        let (mut variables, mut changes) = (Vec::new(), Vec::new());
+        let mut variables = Vec::new();
+        let mut changes = Vec::new();
         for recording in recordings {
             let rows = Matrix::from_fn(encoder.ncols(), recording.steps + 1, |row, column| {
                 recording.deviation(column)[row].into()
@@ -83,7 +85,8 @@ impl Variation {
         let mean = |part: fn(&Response) -> &Matrix| {
             responses.iter().map(part).sum::<Matrix>() / responses.len() as f64
         };
-        let (slopes, moments) = (mean(|response| &response.slopes), mean(|response| &response.moments));
+        let slopes = mean(|response| &response.slopes);
+        let moments = mean(|response| &response.moments);
         // A slope counts by its share of its variable's acceleration, and a fast mode counts less.
         let accelerations = (&slopes * &moments * slopes.transpose()).diagonal();
         let speeds = moments.diagonal().rows(first.slopes.nrows(), first.slopes.nrows()).into_owned();
@@ -102,7 +105,8 @@ impl Variation {
             let direction: Vec<f64> =
                 direction.iter().zip(weights.iter()).map(|(share, weight)| share * weight).collect();
             let values = || responses.iter().map(|response| dot(&direction, response.slopes.as_slice()));
-            let (low, high) = (values().fold(f64::MAX, f64::min), values().fold(f64::MIN, f64::max));
+            let low = values().fold(f64::MAX, f64::min);
+            let high = values().fold(f64::MIN, f64::max);
             variation.offsets.push((high + low) / (high - low));
             variation.directions.push(direction.iter().map(|share| 2.0 * share / (high - low)).collect());
         }

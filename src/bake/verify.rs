@@ -47,7 +47,8 @@ struct RunStart<'a> {
 
 /// Runs of up to a second, from each place in the recordings at which a prop could swap.
 pub(super) fn runs(baked: &Baked, subjects: &[ProbedSpecimen], recordings: &[Recording]) -> Vec<CheckedRun> {
-    let (second, mut encoded) = (subjects[0].specimen.steps_in(1.0), Encoded::default());
+    let second = subjects[0].specimen.steps_in(1.0);
+    let mut encoded = Encoded::default();
     let mut starts = Vec::new();
     for recording in recordings {
         let ProbedSpecimen { specimen, parameters } = subjects[recording.specimen];
@@ -70,7 +71,9 @@ fn run_lanes(
     starts: &[RunStart],
     steps: usize,
 ) -> Vec<CheckedRun> {
-    let (mut batch, mut encoded, width) = (KernelBatch::default(), Encoded::default(), baked.width());
+    let mut batch = KernelBatch::default();
+    let mut encoded = Encoded::default();
+    let width = baked.width();
     baked.kernel.prepare(&mut batch, 0);
     let mut runs: Vec<CheckedRun> = starts.iter().map(|_| CheckedRun::default()).collect();
     let mut variables: Vec<Vec<f32>> = starts.iter().map(|start| start.variables.clone()).collect();
@@ -115,9 +118,12 @@ pub(super) fn suits(baked: &Baked, subject: ProbedSpecimen, seed: u64) -> bool {
     const LIVELIER: f32 = 1.6;
     const GENTLER: f32 = 0.6;
     const MOST_EPISODES: usize = 24;
-    let (conditions, region) = (&baked.conditions, &baked.model.region);
+    let conditions = &baked.conditions;
+    let region = &baked.model.region;
     let shaker = Shaker::new(subject.specimen, &conditions.influences, &conditions.idle);
-    let (mut random, mut level, mut errors) = (Random::new(seed), FIRST_LEVEL, Vec::new());
+    let mut random = Random::new(seed);
+    let mut level = FIRST_LEVEL;
+    let mut errors = Vec::new();
     for _ in 0..MOST_EPISODES {
         let runs = runs(baked, &[subject], &shaker.episode(level, &mut random));
         let inside: Vec<_> = runs.iter().filter_map(|run| region.error_within(run)).collect();
@@ -148,11 +154,13 @@ impl<'a> Release<'a> {
         recordings: &'a [Recording],
         distance: f64,
     ) -> Option<Self> {
-        let (mut encoded, mut best) = (Encoded::default(), None::<(f32, Self)>);
+        let mut encoded = Encoded::default();
+        let mut best = None::<(f32, Self)>;
         for (recording, row) in recordings.iter().flat_map(|recording| {
             (0..recording.steps).step_by(RELEASE_STRIDE).map(move |row| (recording, row))
         }) {
-            let (subject, deviation) = (subjects[recording.specimen], recording.deviation(row));
+            let subject = subjects[recording.specimen];
+            let deviation = recording.deviation(row);
             let release = Self { subject, deviation, distance: 0.0 };
             release.encode(baked, &mut encoded);
             let swing = encoded.variables[..baked.first_rate()].iter().map(|mode| mode * mode).sum::<f32>();
@@ -177,8 +185,9 @@ impl<'a> Release<'a> {
     pub fn keeps_its_size(&self, baked: &Baked) -> bool {
         let specimen = self.subject.specimen;
         let mut twin = specimen.start_twin(specimen.step, |index| self.deviation[index]);
-        let (mut encoded, mut batch, mut deviation) =
-            (Encoded::default(), KernelBatch::default(), Vec::new());
+        let mut encoded = Encoded::default();
+        let mut batch = KernelBatch::default();
+        let mut deviation = Vec::new();
         self.encode(baked, &mut encoded);
         baked.kernel.prepare(&mut batch, 0);
         batch
@@ -190,7 +199,8 @@ impl<'a> Release<'a> {
         let window = specimen.steps_in(WINDOW_RADIANS / specimen.frequency());
         let steps = specimen.steps_in(LONG_RUN).min(LONG_RUN_WORK / specimen.blueprint.bodies.len());
         for _ in 0..steps.div_ceil(window) {
-            let (mut ours, mut theirs) = (Spread::default(), Spread::default());
+            let mut ours = Spread::default();
+            let mut theirs = Spread::default();
             for _ in 0..window {
                 baked.kernel.step(&mut batch, 1);
                 if !batch.all_trusted() {

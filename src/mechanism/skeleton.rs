@@ -36,7 +36,8 @@ impl<const N: usize> Pairs<N> {
 
     #[inline(always)]
     fn set(&mut self, lane: usize, value: Vec2) {
-        (self.x[lane], self.y[lane]) = (value.x, value.y);
+        self.x[lane] = value.x;
+        self.y[lane] = value.y;
     }
 }
 
@@ -85,7 +86,8 @@ impl<const N: usize> LinkMeasures<N> {
         self.joint_heading.set(lane, measure.joint_heading.get(0));
         self.in_body.set(lane, measure.in_body.get(0));
         self.center_of_mass.set(lane, measure.center_of_mass.get(0));
-        (self.radius[lane], self.size[lane]) = (measure.radius[0], measure.size[0]);
+        self.radius[lane] = measure.radius[0];
+        self.size[lane] = measure.size[0];
     }
 }
 
@@ -194,8 +196,8 @@ impl Link {
             let gap = axes.rotate(Vec2::new(x[lane], y[lane]));
             let to_joint = parent.pose(lane).turn.apply(measure.in_parent.get(lane));
             let turn = base.pose(lane).turn.then(Turn::by(angle[lane]));
-            let (arm, angular) =
-                (turn.apply(measure.in_body.get(lane)), base.angular[lane] + angle_rate[lane]);
+            let arm = turn.apply(measure.in_body.get(lane));
+            let angular = base.angular[lane] + angle_rate[lane];
             let sweep = parent.angular[lane] * to_joint + carrier.angular[lane] * gap - angular * arm;
             let linear =
                 parent.linear.get(lane) + sweep.perp() + axes.rotate(Vec2::new(x_rate[lane], y_rate[lane]));
@@ -224,12 +226,14 @@ pub(crate) struct Skeleton {
 impl Skeleton {
     /// For a blueprint whose joint `i` holds body `i`.
     pub fn of(blueprint: &Blueprint) -> Self {
-        let (mut links, mut measures) = (Vec::new(), Vec::<LinkMeasures<1>>::new());
+        let mut links = Vec::new();
+        let mut measures = Vec::<LinkMeasures<1>>::new();
         let mut depths: Vec<f32> = Vec::new();
         let mut size: f32 = 0.0;
         for (index, (body, joint)) in blueprint.bodies.iter().zip(&blueprint.joints).enumerate() {
             let (own, other) = joint.ends_from(index).unwrap_or((joint.ends[1], joint.ends[0]));
-            let (parent, length) = (other.holder.body(), play(joint, body.radius));
+            let parent = other.holder.body();
+            let length = play(joint, body.radius);
             let gap = match (joint.axes[X].locked || joint.axes[Y].locked, joint.by_distance) {
                 (false, true) if length > 0.0 => Gap::Polar,
                 (false, true) => Gap::AlongFrame,
@@ -297,7 +301,8 @@ impl Skeleton {
             let parent = link.parent.map_or(frame, |parent| &states[parent]);
             let carrier = if link.gap == Gap::AlongJoint { parent } else { frame };
             let base = if link.turns_freely { frame } else { parent };
-            let (in_parent, in_body) = (measure.in_parent.get(0), measure.in_body.get(0));
+            let in_parent = measure.in_parent.get(0);
+            let in_body = measure.in_body.get(0);
             let gap = state.pose.position - parent.pose.position + state.pose.turn.apply(in_body)
                 - parent.pose.turn.apply(in_parent);
             let slide = velocity_at(Some(body), in_body)
@@ -305,9 +310,11 @@ impl Skeleton {
                 - carrier.angular * gap.perp();
             let inverse =
                 carrier.pose.turn.apply(measure.joint_heading.get(0)) * Vec2::new(1.0, -1.0) / self.size;
-            let (mut gap, mut slide) = (inverse.rotate(gap), inverse.rotate(slide));
+            let mut gap = inverse.rotate(gap);
+            let mut slide = inverse.rotate(slide);
             if link.gap == Gap::Polar {
-                let (length, heading) = (gap.length().max(LEAST_LENGTH), gap.normalize_or(Vec2::X));
+                let length = gap.length().max(LEAST_LENGTH);
+                let heading = gap.normalize_or(Vec2::X);
                 slide = Vec2::new(heading.dot(slide), heading.perp_dot(slide) / length);
                 gap = Vec2::new(length, heading.to_angle());
             }

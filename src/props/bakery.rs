@@ -133,11 +133,13 @@ impl Bakery {
     }
 
     pub(super) fn count_tick(&mut self) {
-        (self.ticks, self.frames_since_tick) = (self.ticks.wrapping_add(1), 0);
+        self.ticks = self.ticks.wrapping_add(1);
+        self.frames_since_tick = 0;
     }
 
     pub(super) fn expect_arrival(&mut self) {
-        (self.has_arrivals, self.frames_since_tick) = (true, 0);
+        self.has_arrivals = true;
+        self.frames_since_tick = 0;
     }
 
     pub(super) fn warn_once(&mut self, entity: Entity, message: String) {
@@ -168,13 +170,16 @@ impl Bakery {
         if build.variants.len() as u64 >= limits::PROP_VARIANTS {
             return Err(Obstacle::TooManyVariants);
         }
-        let (skeleton, mut start) = (Skeleton::of(&blueprint), Vec::new());
+        let skeleton = Skeleton::of(&blueprint);
+        let mut start = Vec::new();
         skeleton.read(frame, states, &mut start);
         if !(description.is_finite() && skeleton.size > 0.0 && start.iter().all(|value| value.is_finite())) {
             return Err(Obstacle::NotFinite);
         }
-        let (input_scale, size) = (InputScale::new(&blueprint, skeleton.size), skeleton.size);
-        let (blueprint, description) = (Arc::new(blueprint), description.clone());
+        let input_scale = InputScale::new(&blueprint, skeleton.size);
+        let size = skeleton.size;
+        let blueprint = Arc::new(blueprint);
+        let description = description.clone();
         let variant = Arc::new(Variant {
             blueprint,
             description,
@@ -263,7 +268,10 @@ impl Bakery {
             self.start(index);
         }
         match self.orders() {
-            0 => (self.orders_filled, self.progress_shown) = (0, 0.0),
+            0 => {
+                self.orders_filled = 0;
+                self.progress_shown = 0.0;
+            }
             orders => {
                 let current = self.job.as_ref().map_or(0.0, |job| share_done(&job.progress));
                 self.progress_shown = self
@@ -274,7 +282,8 @@ impl Bakery {
     }
 
     fn start(&mut self, index: usize) {
-        let (build, progress) = (&mut self.builds[index], Progress::default());
+        let build = &mut self.builds[index];
+        let progress = Progress::default();
         let variants = std::mem::take(&mut build.waiting);
         let form: Vec<u8> = build.form.iter().flat_map(|word| word.to_le_bytes()).collect();
         let order = BakeOrder {

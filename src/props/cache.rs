@@ -82,7 +82,8 @@ fn read(folder: &Path, build: &str, stem: &str) -> Result<Baked> {
 
 pub(super) fn save(folder: &Path, build: &str, baked: &Baked) {
     let attempt = || -> Result<()> {
-        let (mut model, mut notes) = (Vec::new(), Vec::new());
+        let mut model = Vec::new();
+        let mut notes = Vec::new();
         let file = Notes { format: FORMAT.into(), version: VERSION, conditions: baked.conditions.clone() };
         (baked.model.write(&mut model).and_then(|()| files::write_ron(&mut notes, &file, NOTES_DEPTH)))
             .map_err(|error| Error::io("write", folder, error))?;

@@ -161,7 +161,8 @@ impl BakeOrder {
 
     /// Bakes for a typical variant and those like it. Returns false if they were too unlike.
     fn bake_for(&mut self, pending: &mut Vec<Pending>, alike: f32) -> bool {
-        let (group, before) = (self.choose_group(pending, alike), pending.len());
+        let group = self.choose_group(pending, alike);
+        let before = pending.len();
         let Some(typical) = group.first() else { return true };
         self.build_models.bakes += 1;
         match bake(&group, &self.influences, self.settings.seed, &self.progress) {

@@ -104,12 +104,14 @@ impl Survey {
     /// Orders the bodies from the anchors outwards, so that joint `i` holds body `i` to an anchor or
     /// an earlier body. `None` if some body hangs from no anchor.
     pub fn into_tree(mut self) -> Option<Self> {
-        let (mut bodies, mut joints) = (Vec::new(), Vec::new());
+        let mut bodies = Vec::new();
+        let mut joints = Vec::new();
         let mut placed: Vec<Option<TreePlace>> = vec![None; self.bodies.len()];
         while bodies.len() < self.bodies.len() {
             let steps = self.joints.iter().enumerate().flat_map(|joint| [(joint, 0), (joint, 1)]);
             let steps = steps.filter_map(|((index, joint), side)| {
-                let (from, body) = (joint.ends[side], joint.ends[1 - side].holder.body()?);
+                let from = joint.ends[side];
+                let body = joint.ends[1 - side].holder.body()?;
                 let (parent, point) = match from.holder {
                     Holder::Body(parent) => (placed[parent]?, from.frame.position),
                     Holder::Anchor(anchor) => {

@@ -239,7 +239,8 @@ fn apply(world: &mut World, entity: Entity, candidate: &mut SwapCandidate, verdi
 
 fn on_wake(world: &mut World, id: usize, prop: &ParkedProp, reason: Reason) {
     world.resource_mut::<Crowds>().remove(id);
-    let (now, mut wait) = (world.resource::<Bakery>().ticks(), 0);
+    let now = world.resource::<Bakery>().ticks();
+    let mut wait = 0;
     for &mark in &prop.marks {
         wait = wait.max(SurrogateStatus::leave(world, mark, reason.clone(), now, BACKOFF));
     }

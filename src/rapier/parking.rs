@@ -117,7 +117,8 @@ fn before_step(
 
 fn after_step(world: &mut World, posing: &mut SystemState<Posing>) {
     let parking = world.resource::<ParkingState>();
-    let (swap_in, stepped) = (parking.swap_in, parking.has_stepped());
+    let swap_in = parking.swap_in;
+    let stepped = parking.has_stepped();
     let pace = if stepped { parking.pace } else { Pace { elapsed: 0.0, ..parking.pace } };
     leaving::finish_leaving(world, stepped);
     leaving::finish_returning(world, stepped);
@@ -166,7 +167,8 @@ pub(crate) fn is_idle(
 /// Queue it on an `Assembly`, or on any body of a prop. Editing components never needs it, since that
 /// wakes the prop by itself. Use it before reading or writing the prop in Rapier's own sets.
 pub fn wake(entity: EntityWorldMut) {
-    let (id, part) = (entity.id(), entity.get::<Part>().and_then(|part| part.prop()));
+    let id = entity.id();
+    let part = entity.get::<Part>().and_then(|part| part.prop());
     let world = entity.into_world_mut();
     let Some(mut parked) = world.get_resource_mut::<Parked>() else { return };
     let owned = || parked.props.iter().find_map(|(prop, parked)| (parked.owner == id).then_some(prop));

@@ -123,7 +123,9 @@ impl<'w> Graph<'w> {
             JointEnd { holder, frame: pose_of(frame) }
         };
         let axis = |index: usize| {
-            let (mask, limits, motor) = (JOINT_AXES[index], data.limits[index], data.motors[index]);
+            let mask = JOINT_AXES[index];
+            let limits = data.limits[index];
+            let motor = data.motors[index];
             Axis {
                 locked: data.locked_axes.contains(mask),
                 limits: data.limit_axes.contains(mask).then_some([limits.min, limits.max]),
@@ -153,7 +155,8 @@ impl<'w> Graph<'w> {
         let mut body = sets.bodies[self.bodies[index]].clone();
         body.recompute_mass_properties_from_colliders(sets.colliders);
         let properties = body.mass_properties().local_mprops;
-        let (mass, inertia) = (properties.mass(), properties.principal_inertia());
+        let mass = properties.mass();
+        let inertia = properties.principal_inertia();
         if !(mass > 0.0 && mass.is_finite()) {
             return Err(Obstacle::Massless);
         }

@@ -103,7 +103,8 @@ fn raw_collider(shape: &Shape) -> Option<raw::ColliderBuilder> {
         [first, second, third, fourth]
             if first + third == second + fourth && (second - first).dot(fourth - first) == 0.0 =>
         {
-            let (along, across) = (second - first, fourth - first);
+            let along = second - first;
+            let across = fourth - first;
             let pose = raw::Pose::new((first + third) / 2.0, along.to_angle());
             raw::ColliderBuilder::cuboid(along.length() / 2.0, across.length() / 2.0)
                 .position(pose)

@@ -59,7 +59,8 @@ pub(super) struct Edits<'w, 's> {
 }
 
 pub(super) fn notice(world: &mut World, state: &mut SystemState<Edits>, since: UnseenTicks) {
-    let (mut scan, mut to_wake) = (Scan { since, edits: Vec::new() }, Vec::new());
+    let mut scan = Scan { since, edits: Vec::new() };
+    let mut to_wake = Vec::new();
     let mut is_any_shifted = false;
     if let Ok(edits) = state.get(world) {
         for (positions, rotations) in edits.unmoved.contiguous_iter().into_iter().flatten() {
@@ -83,7 +84,8 @@ pub(super) fn notice(world: &mut World, state: &mut SystemState<Edits>, since: U
 
 impl Edits<'_, '_> {
     fn scan_motion(&self, scan: &mut Scan) {
-        let (parking, parked) = (self.world.resource::<ParkingState>(), self.world.resource::<Parked>());
+        let parking = self.world.resource::<ParkingState>();
+        let parked = self.world.resource::<Parked>();
         let body = |change: Change| change.body.map(|body| &parking.bodies[body]);
         // A pose is rounded on its way through the `Transform` of a child.
         let rounding = |change: Change| ROUNDING * parked.props[change.prop].tolerance;

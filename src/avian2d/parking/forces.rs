@@ -103,7 +103,8 @@ pub(super) fn register(world: &mut World) {
 /// Before the step: notes the forces on parked props, and what awake ones will not remember.
 pub(super) fn take(world: &mut World, state: &mut SystemState<Pushes>) {
     let Ok(Pushes { parking, parked, swapped, awake }) = state.get_mut(world) else { return };
-    let (parking, parked) = (parking.into_inner(), parked.into_inner());
+    let parking = parking.into_inner();
+    let parked = parked.into_inner();
     for (parts, (masses, inertias, rotations), (pushes, local), constants) in
         swapped.contiguous_iter().into_iter().flatten()
     {

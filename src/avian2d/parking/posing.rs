@@ -55,7 +55,8 @@ impl Posing<'_, '_> {
     /// Marks the bodies that are behind, and returns whether any of them is solid. `rest_changed` gets the props
     /// that have come to rest, or left it.
     fn take_moves(&mut self, rest_changed: &mut Vec<ParkedId>) -> bool {
-        let (parking, mut is_any_solid) = (&mut *self.parking, false);
+        let parking = &mut *self.parking;
+        let mut is_any_solid = false;
         for (id, prop) in &mut self.parked.props {
             let Some(record) = parking.records[id].as_mut().filter(|_| std::mem::take(&mut prop.moved))
             else {
@@ -74,7 +75,9 @@ impl Posing<'_, '_> {
     }
 
     fn write_components(&mut self) {
-        let (parking, states, now) = (&mut *self.parking, &self.parked.states[..], self.ticks.this_run());
+        let parking = &mut *self.parking;
+        let states = &self.parked.states[..];
+        let now = self.ticks.this_run();
         parking.last_write = now;
         for (parts, (positions, rotations, linear, angular), pushes) in
             self.bodies.contiguous_iter_mut().into_iter().flatten()
@@ -91,10 +94,14 @@ impl Posing<'_, '_> {
                 // Avian adds gravity and the constant forces to this, and clears it only for its solver's bodies.
                 pushes[row].linear_increment = Vec2::ZERO;
                 pushes[row].angular_increment = 0.0;
-                let (body, state) = (&mut parking.bodies[index], states[index]);
+                let body = &mut parking.bodies[index];
+                let state = states[index];
                 if std::mem::take(&mut body.is_behind) {
-                    (positions[row].0, rotations[row]) = (state.pose.position, rotation_of(state.pose.turn));
-                    (linear[row].0, angular[row].0, body.written) = (state.linear, state.angular, state);
+                    positions[row].0 = state.pose.position;
+                    rotations[row] = rotation_of(state.pose.turn);
+                    linear[row].0 = state.linear;
+                    angular[row].0 = state.angular;
+                    body.written = state;
                     ticks.iter_mut().for_each(|ticks| ticks[row] = now);
                 }
             }
@@ -104,9 +111,12 @@ impl Posing<'_, '_> {
     /// For the colliders on the bodies themselves. Avian moves those on children at its next step, as it
     /// always does.
     fn move_boxes(&mut self) {
-        let (parking, trees, moved, unit) =
-            (&mut *self.parking, &mut self.trees, &mut self.moved_proxies, self.length_unit.0);
-        let (tolerance, mut is_any_moved) = (unit * self.narrow_phase.contact_tolerance, false);
+        let parking = &mut *self.parking;
+        let trees = &mut self.trees;
+        let moved = &mut self.moved_proxies;
+        let unit = self.length_unit.0;
+        let tolerance = unit * self.narrow_phase.contact_tolerance;
+        let mut is_any_moved = false;
         self.colliders.iter_mut().for_each(|(part, (collider, &key, mut bounds, mut room, margin))| {
             let Some(body) = part.body().map(|body| &mut parking.bodies[body]) else { return };
             let pose = body.written.pose;

@@ -142,7 +142,8 @@ pub(super) fn look_around(
     states: &[BodyState],
 ) {
     let solids = record.colliders.iter().filter(|own| own.is_solid).filter_map(|own| {
-        let (entity, pose) = (world.get_entity(own.entity).ok()?, states[own.body].pose.then(own.offset));
+        let entity = world.get_entity(own.entity).ok()?;
+        let pose = states[own.body].pose.then(own.offset);
         Some((
             entity.get::<Collider>()?,
             entity.get::<CollisionLayers>()?,
@@ -152,11 +153,14 @@ pub(super) fn look_around(
     });
     let boxes = solids.clone().map(|(collider, _, position, rotation)| collider.aabb(position, rotation));
     let Some(bounds) = boxes.reduce(ColliderAabb::merged) else {
-        (record.slack, record.ticks_to_look) = (f32::INFINITY, u32::MAX);
+        record.slack = f32::INFINITY;
+        record.ticks_to_look = u32::MAX;
         return;
     };
     let range = bounds.size().max_element().max(MARGINS_IN_RANGE * prop.margin());
-    (record.slack, record.bounds, record.ticks_to_look) = (range, bounds.grow(Vec2::splat(range)), u32::MAX);
+    record.slack = range;
+    record.bounds = bounds.grow(Vec2::splat(range));
+    record.ticks_to_look = u32::MAX;
     let trees = world.resource::<ColliderTrees>();
     for tree in [&trees.static_tree, &trees.standalone_tree] {
         tree.aabb_traverse(record.bounds.into(), |id| {
@@ -171,7 +175,8 @@ pub(super) fn look_around(
                 let gap = parts.and_then(|(other, at, turn)| {
                     contact_query::distance(own, position, rotation, other, *at, *turn).ok()
                 });
-                (record.slack, record.ticks_to_look) = (record.slack.min(gap.unwrap_or(0.0)), LOOK_PERIOD);
+                record.slack = record.slack.min(gap.unwrap_or(0.0));
+                record.ticks_to_look = LOOK_PERIOD;
             }
             true
         });

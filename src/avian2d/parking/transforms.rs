@@ -34,7 +34,8 @@ pub(super) fn read_transforms(
     ticks: SystemChangeTick,
 ) {
     let is_in_place = |(global, position, rotation): (&GlobalTransform, &Position, &Rotation)| {
-        let (axis, heading) = (global.affine().x_axis.xy(), Vec2::new(rotation.cos, rotation.sin));
+        let axis = global.affine().x_axis.xy();
+        let heading = Vec2::new(rotation.cos, rotation.sin);
         global.translation().xy() == position.0
             && axis.perp_dot(heading).abs() < TURN_ROUNDING * axis.dot(heading)
     };

@@ -43,8 +43,8 @@ pub(in crate::avian2d) fn park(
     };
     let bodies: Vec<ParkedBody> = members.bodies.iter().zip(&observation.states).map(body).collect();
     let fastest = bodies.iter().map(|body| body.written.speed(body.radius)).fold(0.0, f32::max);
-    (prop.anchor, prop.travel) =
-        (observation.anchor, fastest * world.resource::<ParkingState>().pace.elapsed);
+    prop.anchor = observation.anchor;
+    prop.travel = fastest * world.resource::<ParkingState>().pace.elapsed;
     if !record.is_solid {
         look_around(world, &mut record, &prop, &observation.states);
     }
@@ -60,7 +60,8 @@ pub(in crate::avian2d) fn park(
     parking.bodies[places].copy_from_slice(&bodies);
     parking.owners.extend(record.parts().map(|part| (part, id)));
     parking.records.resize_with(parking.records.len().max(id + 1), || None);
-    (parking.records[id], parking.settings) = (Some(record), Some(settings));
+    parking.records[id] = Some(record);
+    parking.settings = Some(settings);
     show_rest(world, id);
     Ok(id)
 }
@@ -122,8 +123,8 @@ impl ParkingRecord {
 
     /// A collider on a body itself comes twice.
     fn parts(&self) -> impl Iterator<Item = Entity> {
-        let (joints, colliders) =
-            (self.joints.iter().map(|(joint, _)| *joint), self.colliders.iter().map(|own| own.entity));
+        let joints = self.joints.iter().map(|(joint, _)| *joint);
+        let colliders = self.colliders.iter().map(|own| own.entity);
         self.bodies.iter().copied().chain(joints).chain(colliders)
     }
 
@@ -204,10 +205,8 @@ fn come_back(world: &mut World, record: &ParkingRecord, prop: &ParkedProp) {
             // The game has put it to sleep as it shows, and any write would wake it.
             continue;
         }
-        let (written, state) = (
-            world.resource::<ParkingState>().bodies[place].written,
-            world.resource::<Parked>().states[place],
-        );
+        let written = world.resource::<ParkingState>().bodies[place].written;
+        let state = world.resource::<Parked>().states[place];
         world
             .get_entity_mut(entity)
             .iter_mut()

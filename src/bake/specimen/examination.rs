@@ -72,7 +72,8 @@ impl Specimen {
     ) -> Result<Self, Obstacle> {
         let skeleton = Skeleton::of(&blueprint);
         let input_scale = InputScale::new(&blueprint, skeleton.size);
-        let (rest, turning) = (start.to_vec(), Vec::new());
+        let rest = start.to_vec();
+        let turning = Vec::new();
         let mut specimen = Self {
             blueprint,
             skeleton,
@@ -101,7 +102,10 @@ impl Specimen {
 
     fn settle(&mut self) -> Result<(), Obstacle> {
         match self.blueprint.is_driven().then(|| self.find_cycle()).flatten() {
-            Some((mean, turning)) => (self.rest, self.turning) = (mean, turning),
+            Some((mean, turning)) => {
+                self.rest = mean;
+                self.turning = turning;
+            }
             None => self.rest = self.find_rest()?,
         }
         Ok(())
@@ -111,13 +115,17 @@ impl Specimen {
     fn nudged(&self) -> TwinRun<'_> {
         let mut twin = self.start_twin(self.step, |_| 0.0);
         let nudge = NUDGE_DIRECTION * self.tolerance.min(STRONGEST_NUDGE * self.skeleton.size);
-        twin.change_velocities(|_, state| (state.linear, state.angular) = (nudge, 0.0));
+        twin.change_velocities(|_, state| {
+            state.linear = nudge;
+            state.angular = 0.0;
+        });
         twin
     }
 
     fn find_shivering(&self) -> Option<Shivering> {
         let mut twin = self.nudged();
-        let (substeps, steps) = (twin.engine.position_substeps()? as f32, self.steps_in(1.0));
+        let substeps = twin.engine.position_substeps()? as f32;
+        let steps = self.steps_in(1.0);
         (0..2 * steps).for_each(|_| twin.coast());
         let mismatch = |_| {
             let before = twin.states.clone();
@@ -143,7 +151,8 @@ impl Specimen {
                 twin.coast();
                 let kept = (-damping * self.step).exp();
                 twin.change_velocities(|_, state| {
-                    (state.linear, state.angular) = (kept * state.linear, kept * state.angular)
+                    state.linear *= kept;
+                    state.angular *= kept;
                 });
             }
             calm = if twin.distance_from(&before) < self.tolerance / CALM_DIVISOR { calm + 1 } else { 0 };
@@ -153,7 +162,9 @@ impl Specimen {
         }
         // The extra damping changed how far the joints stretch, so it must settle once more.
         for tries_left in (0..REST_TRIES).rev() {
-            let (before, mut mean, mut farthest) = (twin.states.clone(), Mean::default(), 0.0);
+            let before = twin.states.clone();
+            let mut mean = Mean::default();
+            let mut farthest = 0.0;
             let steps = self.steps_in(REST_SECONDS);
             for step in 0..steps {
                 twin.coast();
@@ -171,7 +182,8 @@ impl Specimen {
     fn find_cycle(&self) -> Option<(Vec<f32>, Vec<usize>)> {
         let mut twin = self.start_twin(self.step, |_| 0.0);
         (0..self.steps_in(SPIN_UP)).for_each(|_| twin.coast());
-        let (mut mean, mut turned) = (Mean::default(), vec![0.0; twin.states.len()]);
+        let mut mean = Mean::default();
+        let mut turned = vec![0.0; twin.states.len()];
         let mut angles: Vec<f32> = twin.states.iter().map(|state| state.pose.turn.angle()).collect();
         for _ in 0..self.steps_in(LONGEST_TURNS) {
             twin.coast();
@@ -195,7 +207,8 @@ impl Specimen {
     }
 
     fn find_compliance(&self) -> f32 {
-        let (size, bodies) = (self.skeleton.size, &self.blueprint.bodies);
+        let size = self.skeleton.size;
+        let bodies = &self.blueprint.bodies;
         let acceleration = PROBING_PUSH * self.blueprint.weight().max(LEAST_WEIGHT * size);
         let unit = self.blueprint.mean_mass() * size * (bodies.len() as f32).sqrt();
         let farthest = |direction: Vec2| {
@@ -226,9 +239,11 @@ struct Mean {
 
 impl Mean {
     fn add(&mut self, twin: &TwinRun, weight: f32) {
-        let (skeleton, coordinates) = (&twin.specimen.skeleton, &twin.coordinates);
+        let skeleton = &twin.specimen.skeleton;
+        let coordinates = &twin.coordinates;
         if self.first.is_empty() {
-            (self.first, self.sums) = (coordinates.clone(), vec![0.0; coordinates.len()]);
+            self.first = coordinates.clone();
+            self.sums = vec![0.0; coordinates.len()];
         }
         for (index, sum) in self.sums.iter_mut().enumerate() {
             let offset = coordinates[index] - self.first[index];

@@ -58,7 +58,8 @@ pub(super) fn about_data(data: &Trajectories, model: &Model) -> Vec<String> {
                     .map(|row| (episode.state(row + 1)[variable] - episode.state(row)[variable]).abs())
             })
         };
-        let (largest, mean) = (steps().fold(0.0, f64::max), steps().sum::<f64>() / data.pairs() as f64);
+        let largest = steps().fold(0.0, f64::max);
+        let mean = steps().sum::<f64>() / data.pairs() as f64;
         if signature.is_angle(variable) && largest > WIDEST_TURN {
             warnings.push(format!(
                 "the angle `{name}` moves by {largest:.0} in one step; angles must be in radians, unless --degrees names them"
@@ -133,7 +134,8 @@ pub(super) fn about_model(
 
 /// The delays of a candidate that lost on long runs, and is much better on short ones.
 fn short_range_rival(contest: &Contest) -> Option<usize> {
-    let (horizon_index, chosen) = (contest.first_horizon(), contest.choose(|_| true)?);
+    let horizon_index = contest.first_horizon();
+    let chosen = contest.choose(|_| true)?;
     let best = contest.short_range_leader()?;
     let is_better = best.error(horizon_index) < MUCH_BETTER * chosen.error(horizon_index)
         && best.recipe.delays() > chosen.recipe.delays();
@@ -144,7 +146,8 @@ fn correlation(states: &[&[f64]], first: usize, second: usize) -> f64 {
     let mean =
         |variable: usize| states.iter().map(|state| state[variable]).sum::<f64>() / states.len() as f64;
     let covariance = |a: usize, b: usize| {
-        let (mean_a, mean_b) = (mean(a), mean(b));
+        let mean_a = mean(a);
+        let mean_b = mean(b);
         states.iter().map(|state| (state[a] - mean_a) * (state[b] - mean_b)).sum::<f64>()
     };
     covariance(first, second) / (covariance(first, first).sqrt() * covariance(second, second).sqrt())

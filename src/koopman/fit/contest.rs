@@ -82,7 +82,8 @@ impl Contender {
     fn noise_beside(&self, other: &Self, horizon_index: usize) -> f64 {
         let gaps: Vec<f64> =
             self.logarithms(horizon_index).zip(other.logarithms(horizon_index)).map(|(a, b)| a - b).collect();
-        let (count, mean) = (gaps.len() as f64, gaps.iter().sum::<f64>() / gaps.len() as f64);
+        let count = gaps.len() as f64;
+        let mean = gaps.iter().sum::<f64>() / gaps.len() as f64;
         let squares: f64 = gaps.iter().map(|gap| (gap - mean).powi(2)).sum();
         if count < 2.0 { f64::INFINITY } else { (squares / (count - 1.0) / count).sqrt() }
     }
@@ -176,7 +177,8 @@ impl<'a> Contest<'a> {
         };
         let all = || self.entries.iter().chain(runners.iter().map(|(_, entry)| entry));
         let is_close = |entry: &Contender, horizon_index: usize| {
-            let (own, size) = (entry.error(horizon_index), entry.recipe.size());
+            let own = entry.error(horizon_index);
+            let size = entry.recipe.size();
             let beats = |rival: &Contender| {
                 let theirs = rival.error_over(folds, horizon_index);
                 factor * theirs < own
@@ -228,7 +230,8 @@ impl<'a> Contest<'a> {
 
     /// The horizon that decides: the longest, unless the data is clean and still cannot be followed so far.
     pub fn horizon_index(&self) -> usize {
-        let (first, last) = (self.first_horizon(), self.horizons.horizons().len() - 1);
+        let first = self.first_horizon();
+        let last = self.horizons.horizons().len() - 1;
         let is_followed = |&horizon_index: &usize| {
             self.entries
                 .iter()
@@ -245,7 +248,8 @@ impl<'a> Contest<'a> {
     }
 
     fn cost(&self) -> impl Fn(&Contender) -> f64 {
-        let (horizon_index, is_clean) = (self.horizon_index(), self.is_clean());
+        let horizon_index = self.horizon_index();
+        let is_clean = self.is_clean();
         move |entry| match is_clean {
             true => entry.pooled_error(horizon_index) * WORTH_ENDURANCE.powf(entry.share_diverged()),
             false => entry.pooled_error(horizon_index),
@@ -284,7 +288,9 @@ impl<'a> Contest<'a> {
         worth: RangeInclusive<f64>,
         is_eligible: impl Fn(&Recipe) -> bool,
     ) -> &'e Contender {
-        let (horizon_index, cost, is_clean) = (self.horizon_index(), self.cost(), self.is_clean());
+        let horizon_index = self.horizon_index();
+        let cost = self.cost();
+        let is_clean = self.is_clean();
         let is_near = |entry: &&Contender| {
             is_eligible(&entry.recipe)
                 && cost(entry)

@@ -79,9 +79,11 @@ pub(crate) fn fit_full(
     progress: &Progress,
 ) -> Result<Model> {
     regularization.validate()?;
-    let (width, terms) = (data.signature().state().len(), dictionary.len());
+    let width = data.signature().state().len();
+    let terms = dictionary.len();
     let all: Vec<usize> = (0..terms).collect();
-    let (mut increments, mut matrices) = (Vec::new(), Vec::new());
+    let mut increments = Vec::new();
+    let mut matrices = Vec::new();
     for (action, moments) in
         Moments::of(data, &dictionary, Targets::ChangeAndLifted, progress)?.into_iter().enumerate()
     {
@@ -90,8 +92,8 @@ pub(crate) fn fit_full(
             "the data has no step with action {action}, so its effect cannot be learned; record with some random actions"
         );
         let solution = moments.solve(&all, regularization)?;
-        let (increment, mut matrix) =
-            (solution.rows(0, width).into_owned(), solution.rows(width, terms).into_owned());
+        let increment = solution.rows(0, width).into_owned();
+        let mut matrix = solution.rows(width, terms).into_owned();
         if regularization != Regularization::PseudoInverse {
             // A ridge should pull the state towards standing still, not towards zero.
             set_state_rows(&mut matrix, &increment, &dictionary);

@@ -38,11 +38,13 @@ pub(super) fn refine(
     horizon: usize,
     progress: &Progress,
 ) -> Result<Model> {
-    let (mut model, deviations) = (Model { operator: Operator::Pruned, ..model.clone() }, deviations(data));
+    let mut model = Model { operator: Operator::Pruned, ..model.clone() };
+    let deviations = deviations(data);
     let spans = spans(&model, data, horizon);
     let trial = Trial::of(horizon, spans.clone(), deviations.clone());
     let error_of = |model: &Model| trial.overall(&trial.score(model).rmse);
-    let (mut error, mut damping) = (error_of(&model), FIRST_DAMPING);
+    let mut error = error_of(&model);
+    let mut damping = FIRST_DAMPING;
     for _ in 0..ITERATIONS {
         progress.check()?;
         let normal = NormalEquations::of(&model, &spans, &deviations);
@@ -54,7 +56,9 @@ pub(super) fn refine(
         });
         let Some((next, stepped, used)) = better else { break };
         let is_settled = next > (1.0 - SETTLED) * error && used <= UNDAMPED;
-        (model, error, damping) = (stepped, next, used / DAMPING_FACTOR);
+        model = stepped;
+        error = next;
+        damping = used / DAMPING_FACTOR;
         if is_settled {
             break;
         }
@@ -72,7 +76,8 @@ fn spans<'a>(model: &Model, data: &'a Trajectories, horizon: usize) -> Vec<Span<
         let span = |row: usize| Span { episode, lead_in: 0, steps: row..episode.steps().min(row + horizon) };
         all.extend(rows.map(span));
     }
-    let (stride, mut rollout) = (all.len().div_ceil((WORK / horizon).max(LEAST_RUNS)), Rollout::new(model));
+    let stride = all.len().div_ceil((WORK / horizon).max(LEAST_RUNS));
+    let mut rollout = Rollout::new(model);
     let is_whole = |span: &Span| {
         let states = rollout.replay(span.episode, span.steps.start, span.steps.len());
         states.len() == span.steps.len() * model.signature.state().len()
@@ -88,7 +93,9 @@ struct NormalEquations {
 
 impl NormalEquations {
     fn of(model: &Model, spans: &[Span], deviations: &[f64]) -> Self {
-        let (width, delays, features) = (deviations.len(), model.delays(), &model.dictionary.features);
+        let width = deviations.len();
+        let delays = model.delays();
+        let features = &model.dictionary.features;
         let weights = model.increments.len() * width * model.terms();
         let mut normal = Self { curvature: Mat::zeros(weights, weights), slope: Mat::zeros(weights, 1) };
         let mut rollout = Rollout::new(model);
@@ -130,11 +137,17 @@ impl NormalEquations {
 /// For each variable of each state of a run, its slope in every weight. The run starts from the first
 /// `delays + 1` states.
 fn sensitivities(model: &Model, states: &[f64], inputs: &[f64]) -> Vec<f64> {
-    let (signature, dictionary, delays) = (&model.signature, &model.dictionary, model.delays());
-    let (width, input_width) = (signature.state().len(), signature.input_columns().len());
-    let (window_width, weights) = ((delays + 1) * width, model.increments.len() * width * model.terms());
+    let signature = &model.signature;
+    let dictionary = &model.dictionary;
+    let delays = model.delays();
+    let width = signature.state().len();
+    let input_width = signature.input_columns().len();
+    let window_width = (delays + 1) * width;
+    let weights = model.increments.len() * width * model.terms();
     let mut slopes = vec![0.0; states.len() * weights];
-    let (mut values, mut by_value, mut lifted) = (Vec::new(), Vec::new(), vec![0.0; model.terms()]);
+    let mut values = Vec::new();
+    let mut by_value = Vec::new();
+    let mut lifted = vec![0.0; model.terms()];
     let mut by_window = Mat::zeros(window_width, width);
     for step in 0..states.len() / width - delays - 1 {
         let window = Window { states: &states[step * width..], inputs: &inputs[step * input_width..] };
@@ -148,7 +161,8 @@ fn sensitivities(model: &Model, states: &[f64], inputs: &[f64]) -> Vec<f64> {
             };
             add(variable, 0, 1.0);
             for (feature, slope) in dictionary.features.list.iter().zip(&by_value[1..]) {
-                let (slope, now) = (slope / feature.scale, &window.states[delays * width..]);
+                let slope = slope / feature.scale;
+                let now = &window.states[delays * width..];
                 match feature.source {
                     Source::State(of) | Source::Angle(of) => add(of, 0, slope),
                     Source::Sin(of) => add(of, 0, slope * now[of].cos()),
@@ -184,8 +198,8 @@ mod tests {
     fn the_sensitivities_are_the_finite_differences() {
         let signature = Signature::new(["angle", "rate"]).with_angles(["angle"]).with_controls(["torque"]);
         let data = pendulum(signature, 3.1);
-        let (mut model, episode) =
-            (Edmd::new(2).delays(2).radial_functions(3).fit(&data).unwrap(), &data.episodes()[0]);
+        let mut model = Edmd::new(2).delays(2).radial_functions(3).fit(&data).unwrap();
+        let episode = &data.episodes()[0];
         let run = Rollout::new(&model).replay(episode, 2, 5);
         let slopes =
             sensitivities(&model, &[episode.states_in(0..3), &run].concat(), episode.inputs_in(0..7));

@@ -73,12 +73,14 @@ impl Moments {
         progress: &Progress,
     ) -> Result<Vec<Self>> {
         let signature = data.signature();
-        let (terms, width) = (dictionary.len(), signature.state().len());
+        let terms = dictionary.len();
+        let width = signature.state().len();
         let (outputs, stride) = match targets {
             Targets::Change { most_pairs } => (width, data.pairs().div_ceil(most_pairs).max(1)),
             Targets::ChangeAndLifted => (width + terms, 1),
         };
-        let (mut lifted, mut wanted) = (vec![0.0; terms * CHUNK], vec![0.0; outputs * CHUNK]);
+        let mut lifted = vec![0.0; terms * CHUNK];
+        let mut wanted = vec![0.0; outputs * CHUNK];
         let mut done = 0;
         progress.begin("fitting", data.pairs() / stride)?;
         let mut all = Vec::new();
@@ -159,8 +161,10 @@ impl Moments {
         progress: &Progress,
     ) -> Result<Self> {
         let terms = dictionary.len();
-        let (mut lifted, mut wanted) = (vec![0.0; terms * CHUNK], vec![0.0; width * CHUNK]);
-        let (mut sums, mut scratch) = (Self::zeros(terms, width, width), Vec::new());
+        let mut lifted = vec![0.0; terms * CHUNK];
+        let mut wanted = vec![0.0; width * CHUNK];
+        let mut sums = Self::zeros(terms, width, width);
+        let mut scratch = Vec::new();
         for chunk in pairs.chunks(CHUNK) {
             progress.check()?;
             for ((pair, lifted), wanted) in
@@ -292,7 +296,8 @@ pub(super) fn lift_pair(
     wanted: &mut [f64],
 ) {
     let delays = dictionary.features.delays;
-    let (state, next) = (episode.state(row), episode.state(row + 1));
+    let state = episode.state(row);
+    let next = episode.state(row + 1);
     dictionary.lift(Window::ending_at(episode, row, delays), scratch, lifted);
     let (change, next_lifted) = wanted.split_at_mut(state.len());
     for (variable, change) in change.iter_mut().enumerate() {
@@ -308,7 +313,8 @@ fn pseudo_inverse(gram: &Mat<f64>) -> Result<Mat<f64>> {
     let eigen = gram
         .self_adjoint_eigen(Side::Lower)
         .map_err(|_| Error::Numerical("the eigenvalues of G did not converge".into()))?;
-    let (vectors, values) = (eigen.U(), eigen.S().column_vector());
+    let vectors = eigen.U();
+    let values = eigen.S().column_vector();
     let cutoff = values.norm_max() * gram.nrows() as f64 * f64::EPSILON;
     let scaled = Mat::from_fn(gram.nrows(), gram.nrows(), |row, column| {
         if values[column] > cutoff { vectors[(row, column)] / values[column] } else { 0.0 }

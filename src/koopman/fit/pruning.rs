@@ -58,7 +58,8 @@ impl<'a> SharedSums<'a> {
         dictionary: Dictionary,
         progress: &Progress,
     ) -> Result<(Vec<Self>, Self)> {
-        let (data, region) = (folds.data, Region::boxing(&dictionary.features, folds.data));
+        let data = folds.data;
+        let region = Region::boxing(&dictionary.features, folds.data);
         let stride = data.pairs().div_ceil(MOST_PAIRS.min(PAIRS_PER_TERM * dictionary.len()).max(FEW_PAIRS));
         let sum = |part: &Vec<Stretch>| {
             Moments::of_stretches(data.signature(), part, stride, &dictionary, progress)
@@ -137,7 +138,8 @@ impl<'a> SharedSums<'a> {
         ridge: f64,
         progress: &Progress,
     ) -> Result<Vec<Vec<usize>>> {
-        let (start, basic) = (kept.len(), self.dictionary.basic_len());
+        let start = kept.len();
+        let basic = self.dictionary.basic_len();
         progress.begin("pruning", start)?;
         let mut path = vec![kept.clone()];
         while kept.len() > basic {
@@ -156,7 +158,8 @@ impl<'a> SharedSums<'a> {
 
     /// One column for each term that may go, and a zero column last.
     fn weighted_columns(&self, kept: &[usize], increments: &[Matrix], ridge: f64) -> Result<Mat<f64>> {
-        let (basic, width) = (self.dictionary.basic_len(), increments[0].nrows());
+        let basic = self.dictionary.basic_len();
+        let width = increments[0].nrows();
         let mut columns = Mat::zeros(width * increments.len(), kept.len() - basic + 1);
         for (action, (moments, increment)) in self.moments.iter().zip(increments).enumerate() {
             let own_rms = moments.own_rms(kept, ridge)?;

@@ -67,8 +67,10 @@ impl<'a> RobustFit<'a> {
 
     fn discount_outliers(&mut self, dictionary: &Dictionary, increment: &Matrix) {
         let width = increment.nrows();
-        let (mut scratch, mut predicted) = (Vec::new(), Vec::new());
-        let (mut lifted, mut change) = (vec![0.0; dictionary.len()], vec![0.0; width]);
+        let mut scratch = Vec::new();
+        let mut predicted = Vec::new();
+        let mut lifted = vec![0.0; dictionary.len()];
+        let mut change = vec![0.0; width];
         let mut misses = Vec::with_capacity(width * self.sized.len());
         for pair in &self.sized {
             lift_pair(dictionary, pair.episode, pair.row, &mut scratch, &mut lifted, &mut change);

@@ -66,12 +66,14 @@ impl RolloutLoss {
         descent: &Descent,
         progress: &Progress,
     ) -> Result<Model> {
-        let (starts, mut random) = (self.starts(model, data), Random::new(descent.seed));
+        let starts = self.starts(model, data);
+        let mut random = Random::new(descent.seed);
         if starts.is_empty() {
             return Ok(model.clone());
         }
         let (mut network, strides) = Network::of(model).widened(model, data, descent, &mut random);
-        let (mut tape, mut adam) = (Tape::new(&network, self), Adam::new(strides));
+        let mut tape = Tape::new(&network, self);
+        let mut adam = Adam::new(strides);
         let mut gradient = Vec::new();
         progress.begin("fitting on rollouts", descent.batches)?;
         for batch in 0..descent.batches {

@@ -67,7 +67,8 @@ pub(super) struct Rounds<'a> {
 
 impl<'a> Rounds<'a> {
     pub fn run(&self) -> Result<Contest<'a>> {
-        let (fixed, progress) = (self.settings.delays, &self.settings.progress);
+        let fixed = self.settings.delays;
+        let progress = &self.settings.progress;
         let mut contest = self.with_delays_of(fixed.unwrap_or(0))?;
         // Delays add a little even then, and multiply the terms of a fixed degree.
         let is_settled = contest.has_error_below(EXACT)
@@ -173,7 +174,8 @@ impl<'a> Rounds<'a> {
 
     /// All monomials of one degree, unless they are too many.
     fn try_one_degree(&self, contest: &mut Contest, delays: usize, degree: usize) -> Result<()> {
-        let (data, choice) = (self.folds.data, self.settings.choice(delays, false));
+        let data = self.folds.data;
+        let choice = self.settings.choice(delays, false);
         if monomial_count(Features::plan(data, choice).list.len(), degree) > MOST_TERMS as u64 {
             return Ok(());
         }
@@ -185,7 +187,8 @@ impl<'a> Rounds<'a> {
 
     /// The largest dictionary that the data can support, each degree of it, and the best of those pruned.
     fn try_degrees(&self, contest: &mut Contest, choice: FeatureChoice) -> Result<()> {
-        let (settings, data) = (self.settings, self.folds.data);
+        let settings = self.settings;
+        let data = self.folds.data;
         let variables = Features::plan(data, choice).list.len();
         if settings.is_open() && choice.delays == 0 {
             let fits = |&degree: &usize| {
@@ -235,8 +238,9 @@ impl<'a> Rounds<'a> {
         let linear = Dictionary::for_data(self.folds.data, self.settings.choice(delays, false), 1, 0)?;
         let most =
             (self.pairs_per_action() / PAIRS_PER_TERM).saturating_sub(linear.len()).min(MOST_SHAPED_TERMS);
-        let (mut terms, mut subsets, mut tried) =
-            (linear.terms.clone(), Vec::<Vec<usize>>::new(), Vec::new());
+        let mut terms = linear.terms.clone();
+        let mut subsets = Vec::<Vec<usize>>::new();
+        let mut tried = Vec::new();
         for &shape in shapes {
             let Some(own) = shape.terms(&linear.features, most) else { continue };
             let mut kept: Vec<usize> = (0..linear.len()).collect();
@@ -267,7 +271,8 @@ impl<'a> Rounds<'a> {
         subsets: Vec<Vec<usize>>,
     ) -> Result<EnteredDictionary<'a>> {
         let (fold_sums, whole) = SharedSums::for_folds(self.folds, dictionary, &self.settings.progress)?;
-        let (mut recipes, mut origins) = (Vec::new(), Vec::new());
+        let mut recipes = Vec::new();
+        let mut origins = Vec::new();
         for (subset, kept) in subsets.iter().enumerate() {
             let dictionary = whole.dictionary.subset(kept)?;
             let ridges =
@@ -295,7 +300,8 @@ impl<'a> Rounds<'a> {
 
     /// Lets the best small models be fitted to rollouts.
     fn try_refinements(&self, contest: &mut Contest) -> Result<()> {
-        let (horizon_index, signature) = (contest.horizon_index(), self.folds.data.signature());
+        let horizon_index = contest.horizon_index();
+        let signature = self.folds.data.signature();
         if contest.has_error_below(NEARLY_EXACT)
             || !self.settings.is_open()
             || self.settings.regularization.is_some()
@@ -327,7 +333,8 @@ impl<'a> Rounds<'a> {
         ];
         let refined = refined.map(|entry| (entry, Refinement::Rollouts(horizon)));
         let widened = widened.map(|entry| (entry.filter(|_| signature.actions() == 0), Refinement::Bounded));
-        let (mut bases, mut recipes) = (Vec::<Contender>::new(), Vec::new());
+        let mut bases = Vec::<Contender>::new();
+        let mut recipes = Vec::new();
         for (entry, refinement) in refined.into_iter().chain(widened) {
             let Some(entry) = entry.filter(|entry| is_small(&entry.recipe)) else { continue };
             let recipe = Recipe { refinement, ..entry.recipe.clone() };
@@ -336,7 +343,8 @@ impl<'a> Rounds<'a> {
                 recipes.push(recipe);
             }
         }
-        let (progress, folds) = (&self.settings.progress, 0..self.folds.count);
+        let progress = &self.settings.progress;
+        let folds = 0..self.folds.count;
         let training = folds.map(|fold| self.folds.training(fold)).collect::<Result<Vec<_>>>()?;
         contest.race("fitting on rollouts", recipes.clone(), |index, fold| {
             recipes[index].refined(&bases[index].models[fold], &training[fold], progress)

@@ -152,10 +152,12 @@ impl Search {
     /// Refits the choices in turn on all the data, until one runs as well as its folds did. Gives the one
     /// that ran best.
     fn refit_best(&self, contest: &mut Contest, data: &Trajectories) -> Result<(Contender, Model)> {
-        let (horizon_index, horizons) = (contest.horizon_index(), contest.horizons.horizons());
+        let horizon_index = contest.horizon_index();
+        let horizons = contest.horizons.horizons();
         let horizon =
             if horizon_index + 1 == horizons.len() { CHECKED_STEPS } else { horizons[horizon_index] };
-        let (mut failed, mut fallback) = (Vec::<Recipe>::new(), None::<(f64, Contender, Model)>);
+        let mut failed = Vec::<Recipe>::new();
+        let mut fallback = None::<(f64, Contender, Model)>;
         for attempt in 0..MOST_REFITS {
             let is_eligible = |recipe: &Recipe| {
                 let is_like = |other: &Recipe| {
@@ -179,7 +181,8 @@ impl Search {
                 model => model?,
             };
             let trial = Trial::new(data, horizon, model.delays(), CHECKED_STEPS);
-            let (error, expected) = (trial.overall(&trial.score(&model).rmse), entry.error(horizon_index));
+            let error = trial.overall(&trial.score(&model).rmse);
+            let expected = entry.error(horizon_index);
             let allowed = if contest.is_clean() {
                 ALLOWED_IF_CLEAN
             } else {
@@ -220,7 +223,8 @@ impl Search {
 
     /// Whether models do much better if each step sees the input of the row that it leads to.
     fn same_row_input_helps(&self, folds: &Folds, contest: &Contest, winner: &Contender) -> Result<bool> {
-        let (data, horizon_index) = (folds.data, contest.horizon_index());
+        let data = folds.data;
+        let horizon_index = contest.horizon_index();
         if data.layout.same_row_input
             || data.signature().input_columns().is_empty()
             || winner.error(horizon_index) < NOTHING_LEFT

@@ -216,9 +216,8 @@ impl Block {
             let next = member.mount.frame(parked.props[member.id].anchor);
             member.next_frame = BodyState::between(member.frame.pose, next, elapsed);
             member.model_frame.pose = member.frame.pose;
-            let (scale, set) = (&member.checked.specimen.input_scale, |input: usize, value| {
-                self.inputs[input].0[lane] = value
-            });
+            let scale = &member.checked.specimen.input_scale;
+            let set = |input: usize, value| self.inputs[input].0[lane] = value;
             let is_known = influences.anchor_inputs(scale, &member.model_frame, &member.next_frame, set)
                 && (is_in_step || !member.is_jolted(baked.step()));
             acted_on.add_if(lane, member.next_frame != member.model_frame);
@@ -252,7 +251,8 @@ impl Block {
         if self.moving.is_empty() || steps == 0 {
             return LaneMask::NONE;
         }
-        let (batch, mut untrusted) = (&mut scratch.batch, LaneMask::NONE);
+        let batch = &mut scratch.batch;
+        let mut untrusted = LaneMask::NONE;
         self.load(baked, batch);
         for step in 0..steps {
             if step > 0 {
@@ -389,12 +389,15 @@ impl Block {
         let acted_on = std::mem::take(&mut self.acted_on);
         for lane in self.moving.iter() {
             let Some(member) = &mut self.members[lane] else { continue };
-            let (prop, travel) = (&mut parked.props[member.id], scratch.travel.0[lane]);
+            let prop = &mut parked.props[member.id];
+            let travel = scratch.travel.0[lane];
             self.poser.read(lane, &mut parked.states[prop.bodies.clone()]);
             if acted_on.contains(lane) {
-                (member.calm_seconds, member.still_seconds) = (0.0, 0.0);
+                member.calm_seconds = 0.0;
+                member.still_seconds = 0.0;
             }
-            let (speed, was_eased) = (travel / (elapsed * prop.tolerance), member.calm_seconds > EASING.end);
+            let speed = travel / (elapsed * prop.tolerance);
+            let was_eased = member.calm_seconds > EASING.end;
             member.still_seconds = if speed < STILL_SPEED { member.still_seconds + elapsed } else { 0.0 };
             let is_easing = member.calm_seconds > EASING.start;
             let near = if member.still_seconds > 0.5 * STILL_SECONDS { NEAR_OWN_REST } else { NEAR_REST };
@@ -409,8 +412,9 @@ impl Block {
             let comes_to_rest = was_eased || member.still_seconds > STILL_SECONDS;
             self.moving.set(lane, !comes_to_rest);
             let travel = if prop.moved { prop.travel + travel } else { travel };
-            (prop.travel, prop.moved, prop.resting) =
-                (if comes_to_rest { 0.0 } else { travel }, true, comes_to_rest);
+            prop.travel = if comes_to_rest { 0.0 } else { travel };
+            prop.moved = true;
+            prop.resting = comes_to_rest;
         }
     }
 }

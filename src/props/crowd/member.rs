@@ -44,7 +44,8 @@ impl Member {
 
     /// Its frame, with the velocities that go with the state `share` of the way through the model's step.
     pub(super) fn frame_at(&self, share: f32) -> BodyState {
-        let (from, to) = (&self.earlier_model_frame, &self.model_frame);
+        let from = &self.earlier_model_frame;
+        let to = &self.model_frame;
         BodyState {
             pose: self.frame.pose,
             linear: from.linear.lerp(to.linear, share),
@@ -54,7 +55,9 @@ impl Member {
 
     /// Whether the coming tick changes its frame's speed so much that the very moment matters.
     pub(super) fn is_jolted(&self, step: f32) -> bool {
-        let (specimen, (from, to)) = (&self.checked.specimen, (&self.model_frame, &self.next_frame));
+        let specimen = &self.checked.specimen;
+        let from = &self.model_frame;
+        let to = &self.next_frame;
         let change =
             from.linear.distance(to.linear) + (from.angular - to.angular).abs() * specimen.skeleton.size;
         change * step > JOLT * specimen.tolerance

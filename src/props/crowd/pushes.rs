@@ -41,7 +41,9 @@ impl Pushes {
     pub fn set(&mut self, lane: usize, forces: &[Force]) {
         let lane = lane % LANES;
         for ([x, y, torque], force) in self.forces.iter_mut().zip(forces) {
-            (x.0[lane], y.0[lane], torque.0[lane]) = (force.linear.x, force.linear.y, force.torque);
+            x.0[lane] = force.linear.x;
+            y.0[lane] = force.linear.y;
+            torque.0[lane] = force.torque;
         }
     }
 
@@ -55,7 +57,8 @@ impl Pushes {
     ) -> LaneMask {
         let strengths = &mut inputs[influences.first_force_input()..][..influences.patterns.len()];
         strengths.fill(ZERO);
-        let (mut whole, mut explained) = (ZERO, ZERO);
+        let mut whole = ZERO;
+        let mut explained = ZERO;
         let scales = self.loads.as_chunks::<AXES>().0.iter().zip(self.factors.as_chunks::<AXES>().0);
         for (body, ([x, y, torque], (loads, factors))) in self.forces.iter().zip(scales).enumerate() {
             let mut list = [ZERO; AXES];
@@ -77,7 +80,8 @@ impl Pushes {
         }
         strengths.iter().for_each(|strength| add_squares(&mut explained, strength));
         let is_known = |lane: usize| {
-            let (left, explained) = (whole.0[lane] - explained.0[lane], explained.0[lane]);
+            let left = whole.0[lane] - explained.0[lane];
+            let explained = explained.0[lane];
             (left <= self.negligible.0[lane].powi(2)) | (left <= LEFT_OVER * LEFT_OVER * explained)
         };
         LaneMask::from_fn(|lane| !is_known(lane))

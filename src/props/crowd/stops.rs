@@ -17,7 +17,8 @@ struct StopLanes {
 
 impl Stops {
     pub fn fill_lane(&mut self, lane: usize, stops: &[Stop], width: usize) {
-        let (low, high) = (Lanes([f32::NEG_INFINITY; LANES]), Lanes([f32::INFINITY; LANES]));
+        let low = Lanes([f32::NEG_INFINITY; LANES]);
+        let high = Lanes([f32::INFINITY; LANES]);
         self.0.resize(self.0.len().max(stops.len()), StopLanes { weights: vec![ZERO; width], low, high });
         for (index, lanes) in self.0.iter_mut().enumerate() {
             let stop = stops.get(index);

@@ -76,7 +76,9 @@ pub(super) struct Look {
 
 impl Look {
     pub fn begin(&mut self, pace: Pace, pace_is_steady: bool, now: u32) {
-        (self.pace, self.pace_is_steady, self.now) = (pace, pace_is_steady, now);
+        self.pace = pace;
+        self.pace_is_steady = pace_is_steady;
+        self.now = now;
     }
 
     pub fn take_effort(&mut self) -> usize {
@@ -185,7 +187,8 @@ impl Look {
         E::observe(world, &members, &mut self.observation).ok_or(LookResult::Again)?;
         let frame = BodyState { pose: mount.frame(self.observation.anchor), ..default() };
 
-        let (forces, is_loaded) = (&self.observation.forces, is_loaded(&blueprint, &self.observation.forces));
+        let forces = &self.observation.forces;
+        let is_loaded = is_loaded(&blueprint, &self.observation.forces);
         let is_steady = is_loaded && earlier.as_ref().is_some_and(|earlier| earlier.forces == *forces);
         let in_frame =
             |force: &Force| Force { linear: frame.pose.turn.inverse().apply(force.linear), ..*force };
@@ -213,7 +216,8 @@ impl Look {
                 &self.observation.states,
             )?);
         }
-        let (forces, surveyed_at) = (forces.clone(), self.now);
+        let forces = forces.clone();
+        let surveyed_at = self.now;
         Ok(Box::new(LastSurvey {
             members,
             mount,
@@ -320,7 +324,8 @@ impl Look {
 
     fn encode(&mut self, checked: &CheckedModel, frame: &BodyState) -> Result<(), LookResult> {
         let CheckedModel { baked, specimen, parameters, stops } = checked;
-        let (influences, drives) = (&baked.conditions.influences, &mut self.drives);
+        let influences = &baked.conditions.influences;
+        let drives = &mut self.drives;
         drives.resize(influences.first_force_input() + influences.patterns.len(), 0.0);
         influences.anchor_inputs(&specimen.input_scale, frame, frame, |input, value| drives[input] = value);
         specimen.input_scale.list(frame.pose.turn, &self.observation.forces, &mut self.forces);

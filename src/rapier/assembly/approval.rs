@@ -113,7 +113,8 @@ impl ModelCheck {
             self.inputs.extend(input.iter().take(model.signature().input_columns().len()));
             return None;
         }
-        let (states, inputs) = (std::mem::take(&mut self.states), std::mem::take(&mut self.inputs));
+        let states = std::mem::take(&mut self.states);
+        let inputs = std::mem::take(&mut self.inputs);
         let is_lively = |(variable, name): (usize, &String)| {
             let values = || states.iter().copied().skip(variable).step_by(state.len());
             let range = values().fold(f64::MIN, f64::max) - values().fold(f64::MAX, f64::min);

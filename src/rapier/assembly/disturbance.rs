@@ -149,7 +149,8 @@ pub(super) fn release<D: Jointed, E: EntityEvent, B: Bundle>(
 ) {
     let Ok((rig, mut status, mut slot)) = assemblies.get_mut(event.event_target()) else { return };
     status.unblock(&mut slot);
-    (status.consent, status.is_asleep) = (AdapterConsent::NotNeeded, false);
+    status.consent = AdapterConsent::NotNeeded;
+    status.is_asleep = false;
     if let Some(rig) = rig {
         parked.to_wake.extend(rig.parked.map(|id| (id, Reason::Disturbed)));
         for link in &rig.links {

@@ -41,10 +41,13 @@ impl Blueprint {
 impl FreeSwing {
     pub fn keeps_its_size(mut self, model: &Model, step: f32) -> bool {
         let mut twin = RapierTwin::new(&self.blueprint, step, self.frame, &self.states);
-        let (mut rollout, width, window) =
-            (Rollout::new(model), self.rig.width, (WINDOW / step) as usize + 1);
+        let mut rollout = Rollout::new(model);
+        let width = self.rig.width;
+        let window = (WINDOW / step) as usize + 1;
         let mut ours: Vec<f64> = self.rig.synced.iter().map(|&value| value.into()).collect();
-        let (mut coordinates, mut scratch, mut first) = (Vec::new(), Vec::new(), None);
+        let mut coordinates = Vec::new();
+        let mut scratch = Vec::new();
+        let mut first = None;
         for _ in 0..((LONG_RUN / step) as usize).min(MOST_WORK / self.states.len()).div_ceil(window) {
             let predicted = rollout.run(&ours, &[], window);
             if predicted.len() < window * width

@@ -200,7 +200,10 @@ impl Examined {
                 .iter_mut()
                 .flat_map(|joint| &mut joint.axes)
                 .filter_map(|axis| axis.motor.as_mut());
-            motors.for_each(|motor| (motor.position, motor.velocity) = (0.0, 0.0));
+            motors.for_each(|motor| {
+                motor.position = 0.0;
+                motor.velocity = 0.0;
+            });
             blueprint.bodies.clear();
         }
         Ok(Self {
@@ -280,7 +283,8 @@ fn decide(
         SurrogateStatus::note(status, &Reason::NotLearned(BEING_CHECKED.into()));
     } else {
         status.consent = AdapterConsent::Given;
-        (rig.checks.members, rig.checks.last_wait) = (Some(examined.members), 0);
+        rig.checks.members = Some(examined.members);
+        rig.checks.last_wait = 0;
     }
 }
 
@@ -291,7 +295,8 @@ fn start_long_run<'a, D: Jointed>(
     alike: impl Iterator<Item = (Entity, &'a Examined)>,
 ) {
     let swing = |(entity, examined): (Entity, &Examined)| {
-        let (rig, system) = (world.get::<Rig>(entity)?, world.get::<D>(entity)?);
+        let rig = world.get::<Rig>(entity)?;
+        let system = world.get::<D>(entity)?;
         let Examined { blueprint, description, observation, frame, .. } = examined;
         let can_be_run =
             !blueprint.bodies.is_empty() && blueprint.is_undamped() && system.state().as_ref() == rig.synced;
@@ -310,7 +315,8 @@ fn start_long_run<'a, D: Jointed>(
     // A few, from the calmest to the liveliest.
     let size = |swing: &FreeSwing| swing.rig.synced.iter().map(|value| value * value).sum::<f32>();
     swings.sort_by(|first, second| size(second).total_cmp(&size(first)));
-    let (model, stride) = (verdicts.model.clone(), swings.len().div_ceil(MOST_LONG_RUNS));
+    let model = verdicts.model.clone();
+    let stride = swings.len().div_ceil(MOST_LONG_RUNS);
     let run = move || {
         swings.into_iter().step_by(stride).all(|swing| swing.keeps_its_size(model.model(), step as f32))
     };

@@ -75,8 +75,10 @@ impl AssemblyPoses {
             self.blocks.push(PoseBlock::new(links, rows, rig.width));
             self.blocks.len() - 1
         });
-        let (block, bodies) = (&mut self.blocks[index], parked.props[id].bodies.clone());
-        let (lane, mut measures) = (block.occupied.first_free(), Vec::new());
+        let block = &mut self.blocks[index];
+        let bodies = parked.props[id].bodies.clone();
+        let lane = block.occupied.first_free();
+        let mut measures = Vec::new();
         for (body, (link, place)) in rig.links.iter().zip(bodies.clone()).enumerate() {
             let anchor = if let Parent::Anchor(_, pose) = link.parent { pose } else { Pose::ORIGIN };
             let joint = anchor.then(link.in_parent);
@@ -145,8 +147,8 @@ impl AssemblyPoses {
     /// Brings the states of those that are to wake up to date.
     pub fn catch_up(world: &mut World) {
         world.try_resource_scope(|world, poses: Mut<Self>| {
-            let (Self { blocks, places, arch }, mut parked) =
-                (poses.into_inner(), world.resource_mut::<Parked>());
+            let Self { blocks, places, arch } = poses.into_inner();
+            let mut parked = world.resource_mut::<Parked>();
             for index in 0..parked.to_wake.len() {
                 let Some(&Some(place)) = places.get(parked.to_wake[index].0) else { continue };
                 let (block, _) = split(place);
@@ -165,7 +167,9 @@ impl AssemblyPoses {
             let moved = std::mem::take(&mut block.moved);
             for lane in block.occupied.iter() {
                 let prop = &mut parked.props[block.ids[lane]];
-                (prop.travel, prop.moved, prop.pushed) = (travel.0[lane], moved.contains(lane), false);
+                prop.travel = travel.0[lane];
+                prop.moved = moved.contains(lane);
+                prop.pushed = false;
             }
         }
     }

@@ -152,12 +152,11 @@ impl Rig {
         let mut next = 0;
         for (link, motion) in self.links.iter().zip(motions) {
             let parent = link.parent_motion(motions);
-            let (joint, point) = (parent.pose.then(link.in_parent), motion.pose.then(link.in_body).position);
+            let joint = parent.pose.then(link.in_parent);
+            let point = motion.pose.then(link.in_body).position;
             let in_joint = |vector: Vec2| joint.turn.inverse().apply(vector) / self.units_per_meter;
-            let (offset, speed) = (
-                in_joint(point - joint.position),
-                in_joint(motion.velocity_at(point) - parent.velocity_at(point)),
-            );
+            let offset = in_joint(point - joint.position);
+            let speed = in_joint(motion.velocity_at(point) - parent.velocity_at(point));
             for axis in link.free.pick([X, Y, ANGLE]) {
                 coordinates[next] = if axis == ANGLE { motion.pose.turn.angle() } else { offset[axis] };
                 coordinates[half + next] = if axis == ANGLE { motion.angular } else { speed[axis] };
@@ -180,11 +179,13 @@ impl Rig {
         motions.clear();
         for link in &self.links {
             let mut take = |is_free: bool| if is_free { pairs.next() } else { None };
-            let (x, y, angle) = (take(link.free.x), take(link.free.y), take(link.free.angle));
+            let x = take(link.free.x);
+            let y = take(link.free.y);
+            let angle = take(link.free.angle);
             let parent = link.parent_motion(motions);
             let joint_turn = || parent.pose.turn.then(link.in_parent.turn);
-            let (mut point, mut slide) =
-                (parent.pose.position + parent.pose.turn.apply(link.in_parent.position), Vec2::ZERO);
+            let mut point = parent.pose.position + parent.pose.turn.apply(link.in_parent.position);
+            let mut slide = Vec2::ZERO;
             if x.or(y).is_some() {
                 let axis = joint_turn().heading() * self.units_per_meter;
                 let (x, x_rate) = x.unwrap_or_default();
@@ -272,7 +273,8 @@ pub(super) fn world_transform(
 ) -> Option<Transform> {
     let (mut transform, mut parent) = local(entity)?;
     while let Some((outer, next)) = parent.and_then(local) {
-        (transform, parent) = (outer * transform, next);
+        transform = outer * transform;
+        parent = next;
     }
     Some(transform)
 }

@@ -109,7 +109,9 @@ pub(super) fn survey_again<D: Jointed>(
                     && fresh.width == rig.width
                     && fresh.gravity == rig.gravity =>
             {
-                (rig.joints, rig.colliders, rig.has_centers_of_mass) = (fresh.joints, fresh.colliders, false);
+                rig.joints = fresh.joints;
+                rig.colliders = fresh.colliders;
+                rig.has_centers_of_mass = false;
                 for (link, fresh) in rig.links.iter_mut().zip(fresh.links) {
                     if fresh.is_jointed && link.body == fresh.body && link.free == fresh.free {
                         *link = fresh;

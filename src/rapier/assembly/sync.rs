@@ -153,10 +153,12 @@ pub(super) fn review_parked<D: Jointed>(
     let mut assemblies = access.p1();
     for entity in due.drain(..) {
         let Ok((system, mut assembly, &mode, is_swapped)) = assemblies.get_mut(entity) else { continue };
-        let (id, place) = (assembly.id as usize, assembly.place);
+        let id = assembly.id as usize;
+        let place = assembly.place;
         let prop = &mut parked.props[id];
         if is_swapped && (prop.mode == WhileSwapped::Collidable) == (mode == WhileSwapped::Collidable) {
-            (prop.mode, assembly.mode) = (mode, mode);
+            prop.mode = mode;
+            assembly.mode = mode;
             continue;
         }
         parked.to_wake.push((id, Reason::Requested));
@@ -208,7 +210,8 @@ pub(super) fn prepare<D: Jointed>(
 
 /// If it cannot be parked after all, physics takes the step that the surrogate has just taken.
 fn park_assembly<D: Jointed>(world: &mut World, prop: ParkedProp, misplaced: bool) {
-    let (entity, mode) = (prop.owner, prop.mode);
+    let entity = prop.owner;
+    let mode = prop.mode;
     let is_calm = world.get::<SurrogateStatus>(entity).is_some_and(|status| !status.disturbed);
     let members =
         world.get_mut::<Rig>(entity).and_then(|mut rig| rig.checks.members.take()).filter(|_| is_calm);
@@ -247,7 +250,8 @@ fn on_wake<D: Jointed>(world: &mut World, id: ParkedId, prop: &ParkedProp, reaso
     let is_ours = |owner: &EntityWorldMut| owner.get::<Rig>().is_some_and(|rig| rig.parked == Some(id));
     let Some(mut owner) = world.get_entity_mut(prop.owner).ok().filter(is_ours) else { return };
     let Some(mut rig) = owner.remove::<ParkedAssembly>().get_mut::<Rig>() else { return };
-    (rig.parked, rig.synced) = (None, synced);
+    rig.parked = None;
+    rig.synced = synced;
     if was_swapped && prop.pushed && prop.has_inputs && !prop.expects_pushes {
         let again_at_once = rig.checks.forces == Forces::Cleared && stay < AT_ONCE;
         rig.checks.forces = if again_at_once { Forces::FollowInput } else { Forces::Suspect };

@@ -60,10 +60,8 @@ pub(in crate::rapier) fn park(
     for (index, (state, radius)) in states.iter().zip(radii).enumerate() {
         let (entity, transform) = &record.parts[index];
         let entity = world.entity(*entity);
-        let (written, is_child) = (
-            WrittenValues::of(transform, entity.get().copied().unwrap_or_default()),
-            entity.contains::<ChildOf>(),
-        );
+        let written = WrittenValues::of(transform, entity.get().copied().unwrap_or_default());
+        let is_child = entity.contains::<ChildOf>();
         world.resource_mut::<ParkingState>().note_body(first + index, state, radius, written, is_child);
     }
     let sets = ContextSets::of(world, record.context).ok_or(Reason::Disturbed)?;
@@ -101,7 +99,8 @@ impl ParkingState {
         self.extras.resize(self.written.len(), default());
         self.is_behind.resize(self.written.len(), false);
         // Only interpolation needs it, and a step back is near enough.
-        let (pose, step) = (state.pose, self.pace.step);
+        let pose = state.pose;
+        let step = self.pace.step;
         let earlier = Pose {
             position: pose.position - state.linear * step,
             turn: pose.turn.then(Turn::by(-state.angular * step)),
@@ -115,11 +114,9 @@ impl ParkingState {
 
 impl ReadyToPark {
     fn of(world: &World, members: &Members, prop: &mut ParkedProp) -> Option<Self> {
-        let (parking, parked, sets) = (
-            world.resource::<ParkingState>(),
-            world.resource::<Parked>(),
-            ContextSets::of(world, members.world)?,
-        );
+        let parking = world.resource::<ParkingState>();
+        let parked = world.resource::<Parked>();
+        let sets = ContextSets::of(world, members.world)?;
         parking.in_step.contains(&members.world).then_some(())?;
         let bodies: Vec<_> =
             members.bodies.iter().map(|&body| sets.body(world, body)).collect::<Option<_>>()?;

@@ -19,7 +19,8 @@ pub(in crate::rapier) struct Clock<'w, 's> {
 
 impl Clock<'_, '_> {
     pub(super) fn read(mut self) -> Pace {
-        let (parking, delta) = (&mut *self.parking, self.time.delta_secs());
+        let parking = &mut *self.parking;
+        let delta = self.time.delta_secs();
         let active =
             || self.contexts.iter().filter(|(_, configuration, _)| configuration.physics_pipeline_active);
         let holds_props = |context: Entity| parking.contexts.iter().any(|known| known.entity == context);
@@ -31,16 +32,19 @@ impl Clock<'_, '_> {
                 self.usual_step.pace((delta * time_scale).min(max_dt), max_dt)
             }
             TimestepMode::Interpolated { dt, time_scale, .. } => {
-                let (mut left, mut steps) = (ahead.unwrap_or_default() + delta, 0.0);
+                let mut left = ahead.unwrap_or_default() + delta;
+                let mut steps = 0.0;
                 while left > 0.0 && dt > 0.0 {
-                    (left, steps) = (left - dt, steps + 1.0);
+                    left -= dt;
+                    steps += 1.0;
                 }
                 parking.blend = Some((dt + left) / dt);
                 Pace { elapsed: steps * dt * time_scale, step: dt * time_scale }
             }
         };
         if ahead.is_none() || parking.pace.elapsed.is_nan() || parking.pace.elapsed < 0.0 {
-            (parking.pace.elapsed, parking.blend) = (0.0, None);
+            parking.pace.elapsed = 0.0;
+            parking.blend = None;
         }
         parking.in_step.clear();
         let keeps_time = |diff: f32| parking.blend.is_none() || Some(diff) == ahead;

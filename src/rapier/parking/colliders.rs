@@ -75,13 +75,15 @@ pub(super) fn follow(
     }
     record.lag = 0.0;
     for own in record.colliders.chunk_by_mut(|first, second| first.body == second.body) {
-        let (pose, placed) = (states[own[0].body].pose, &mut placed[own[0].body]);
+        let pose = states[own[0].body].pose;
+        let placed = &mut placed[own[0].body];
         let lag = pose.distance(placed.pose, placed.radius);
         if lag < allowed {
             record.lag = record.lag.max(lag);
             continue;
         }
-        (placed.pose, placed.room) = (pose, placed.room - lag);
+        placed.pose = pose;
+        placed.room -= lag;
         let Some(simulation) = &mut simulation else {
             for own in own {
                 own.reported(colliders)

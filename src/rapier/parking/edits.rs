@@ -57,8 +57,8 @@ pub(super) fn notice(world: &mut World, state: &mut SystemState<Edits>) -> Unsee
         return since;
     }
     // Out of the world for the moment, so that it can be written while the world is read.
-    let (mut parked, mut scan) =
-        (std::mem::take(&mut *world.resource_mut::<Parked>()), Scan { since, edits: Vec::new() });
+    let mut parked = std::mem::take(&mut *world.resource_mut::<Parked>());
+    let mut scan = Scan { since, edits: Vec::new() };
     if let Ok(edits) = state.get(world) {
         edits.scan(&mut scan, &mut parked);
         edits.foresee_characters(&mut parked);
@@ -115,7 +115,8 @@ impl Edits<'_, '_> {
                 .zip(handle)
                 .and_then(|(sets, handle)| sets.joints.impulse_joints.get(handle.0));
             let Some(known) = known.map(|known| settings_of(known.data)) else { return true };
-            let (wanted, prop) = (settings_of(joint.data.as_ref().raw), &mut parked.props[change.prop]);
+            let wanted = settings_of(joint.data.as_ref().raw);
+            let prop = &mut parked.props[change.prop];
             if known != wanted && prop.has_inputs && without_targets(known) == without_targets(wanted) {
                 // A motor may be how an input acts, which only its owner can tell.
                 prop.pushed = true;
@@ -130,7 +131,8 @@ impl Edits<'_, '_> {
     /// Wind changes every force on every tick, so this has a loop of its own.
     fn take_forces(&self, scan: &mut Scan, parked: &mut Parked) {
         for (entities, parts, forces) in self.forces.0.contiguous_iter().into_iter().flatten() {
-            let (ticks, since) = (forces.changed_ticks_slice(), scan.since);
+            let ticks = forces.changed_ticks_slice();
+            let since = scan.since;
             since.runs(ticks, |rows| {
                 let mut last = None;
                 for ((row, part), (force, &tick)) in
@@ -142,7 +144,8 @@ impl Edits<'_, '_> {
                         continue;
                     };
                     let prop = &mut parked.props[id];
-                    (prop.pushed, last) = (true, Some(id));
+                    prop.pushed = true;
+                    last = Some(id);
                     if !prop.expects_pushes {
                         scan.edits.push((
                             Change { entity: entities[row], prop: id, body: part.body() },
@@ -244,7 +247,10 @@ fn settings_of(mut joint: raw::GenericJoint) -> raw::GenericJoint {
 }
 
 fn without_targets(mut joint: raw::GenericJoint) -> raw::GenericJoint {
-    joint.motors.iter_mut().for_each(|motor| (motor.target_pos, motor.target_vel) = (0.0, 0.0));
+    joint.motors.iter_mut().for_each(|motor| {
+        motor.target_pos = 0.0;
+        motor.target_vel = 0.0;
+    });
     joint
 }
 

@@ -94,8 +94,8 @@ pub(super) fn begin_returning(world: &mut World) {
     if parking.returning.is_empty() {
         return;
     }
-    let (returning, mut suspended_joints) =
-        (parking.returning.clone(), std::mem::take(&mut parking.suspended_joints));
+    let returning = parking.returning.clone();
+    let mut suspended_joints = std::mem::take(&mut parking.suspended_joints);
     for (context, body) in returning {
         let Ok(mut entity) = world.get_entity_mut(context) else { continue };
         let Ok((bodies, mut joints)) =

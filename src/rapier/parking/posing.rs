@@ -58,12 +58,13 @@ impl Posing<'_, '_> {
     /// Marks the bodies whose components are behind, and returns whether any is. `rest_changed` gets the props
     /// that have come to rest, or left it.
     fn take_moves(&mut self, rest_changed: &mut Vec<ParkedId>) -> bool {
-        let (parking, mut is_any_behind) = (&mut *self.parking, false);
+        let parking = &mut *self.parking;
+        let mut is_any_behind = false;
         self.moved.clear();
         *self.is_any_moving = false;
         for (id, prop) in &mut self.parked.props {
-            let (moved, is_interpolated) =
-                (std::mem::take(&mut prop.moved), parking.blend.is_some() && !prop.resting);
+            let moved = std::mem::take(&mut prop.moved);
+            let is_interpolated = parking.blend.is_some() && !prop.resting;
             if prop.mode != WhileSwapped::Untouched && (moved || is_interpolated) {
                 parking.is_behind[prop.bodies.clone()].fill(true);
                 is_any_behind = true;
@@ -73,7 +74,8 @@ impl Posing<'_, '_> {
                 continue;
             }
             let Some(record) = &mut parking.records[id] else { continue };
-            (record.slack, record.lag) = (record.slack - prop.travel, record.lag + prop.travel);
+            record.slack -= prop.travel;
+            record.lag += prop.travel;
             if std::mem::replace(&mut record.shows_sleep, prop.resting) != prop.resting {
                 rest_changed.push(id);
             }
@@ -93,8 +95,8 @@ impl Posing<'_, '_> {
     }
 
     fn move_colliders(&mut self) {
-        let (ParkingState { contexts, records, collider_poses, just_left, .. }, parked) =
-            (&mut *self.parking, &*self.parked);
+        let ParkingState { contexts, records, collider_poses, just_left, .. } = &mut *self.parking;
+        let parked = &*self.parked;
         for context in contexts.iter().map(|known| known.entity) {
             let Ok((mut bodies, mut colliders, mut simulation)) = self.contexts.get_mut(context) else {
                 continue;
@@ -130,7 +132,8 @@ impl Posing<'_, '_> {
                             && is_quiet(record) == simulation.is_some()
                     };
                     let Some(record) = records[id].as_mut().filter(is_due) else { continue };
-                    let (prop, bodies) = (&parked.props[id], parked.props[id].bodies.clone());
+                    let prop = &parked.props[id];
+                    let bodies = parked.props[id].bodies.clone();
                     let states = &parked.states[bodies.clone()];
                     colliders::follow(
                         record,
@@ -153,21 +156,24 @@ impl Posing<'_, '_> {
     }
 
     fn write_components(&mut self) {
-        let (parking, states, now) = (&mut *self.parking, &self.parked.states[..], self.ticks.this_run());
+        let parking = &mut *self.parking;
+        let states = &self.parked.states[..];
+        let now = self.ticks.this_run();
         parking.last_write = now;
         for (parts, transforms, velocities, parents, is_interpolated) in
             self.bodies.contiguous_iter_mut().into_iter().flatten()
         {
             let (transforms, mut transform_ticks) = ContiguousMut::bypass_change_detection_split(transforms);
             let mut velocities = velocities.map(ContiguousMut::bypass_change_detection_split);
-            let (blend, transform_ticks) =
-                (parking.blend.filter(|_| is_interpolated), transform_ticks.changed_mut());
+            let blend = parking.blend.filter(|_| is_interpolated);
+            let transform_ticks = transform_ticks.changed_mut();
             for (row, (part, transform)) in parts.iter().zip(transforms).enumerate() {
                 let Some(body) = part.body().filter(|&body| std::mem::take(&mut parking.is_behind[body]))
                 else {
                     continue;
                 };
-                let (state, mut velocity) = (&states[body], Velocity::zero());
+                let state = &states[body];
+                let mut velocity = Velocity::zero();
                 if blend.is_none() && parents.is_none() {
                     local_pose(state.pose, None, transform);
                 } else {
@@ -190,7 +196,8 @@ impl Posing<'_, '_> {
                 transform_ticks[row] = now;
                 if let Some((velocities, ticks)) = &mut velocities {
                     velocity = Velocity { linear: state.linear, angular: state.angular };
-                    (velocities[row], ticks.changed_mut()[row]) = (velocity, now);
+                    velocities[row] = velocity;
+                    ticks.changed_mut()[row] = now;
                 }
                 parking.written[body] = WrittenValues::of(transform, velocity);
             }
@@ -201,20 +208,24 @@ impl Posing<'_, '_> {
 /// `share` of the way that the bodies have just come was their last step.
 fn note_step(extras: &mut [BodyExtras], states: &[BodyState], share: f32) {
     for (extras, state) in extras.iter_mut().zip(states) {
-        (extras.earlier, extras.latest) = (state.pose.lerp(extras.latest, share.min(1.0)), state.pose);
+        extras.earlier = state.pose.lerp(extras.latest, share.min(1.0));
+        extras.latest = state.pose;
     }
 }
 
 /// Sets a `Transform` to a pose in the world, as seen from its parent.
 #[inline(always)]
 pub(super) fn local_pose(pose: Pose, parent: Option<&GlobalTransform>, transform: &mut Transform) {
-    let (mut position, mut rotation) = (pose.position, pose.turn.quat());
+    let mut position = pose.position;
+    let mut rotation = pose.turn.quat();
     if let Some(parent) = parent {
         let (scale, turn, offset) = parent.affine().inverse().to_scale_rotation_translation();
-        (position, rotation) = ((turn * scale * position.extend(0.0) + offset).xy(), turn * rotation);
+        position = (turn * scale * position.extend(0.0) + offset).xy();
+        rotation = turn * rotation;
     }
-    (transform.translation.x, transform.translation.y, transform.rotation) =
-        (position.x, position.y, rotation);
+    transform.translation.x = position.x;
+    transform.translation.y = position.y;
+    transform.rotation = rotation;
 }
 
 /// A game may wait for its props to fall asleep.

@@ -184,7 +184,10 @@ impl ParkingState {
 
     /// Says that a prop's states have been set, and did not get there by moving.
     pub fn teleported(&mut self, id: ParkedId) {
-        self.record_mut(id).into_iter().for_each(|record| (record.slack, record.lag) = (0.0, f32::INFINITY));
+        self.record_mut(id).into_iter().for_each(|record| {
+            record.slack = 0.0;
+            record.lag = f32::INFINITY;
+        });
     }
 
     /// How far the colliders of one of a prop's bodies reach.
@@ -213,7 +216,8 @@ impl RoamingBoxes {
         let boxes = || self.boxes.iter().enumerate().filter_map(|(id, bounds)| Some((id, (*bounds)?)));
         // parry builds a tree of fewer than three leaves only if they are numbered from zero.
         if self.edits > LEAST_EDITS + EDITS_PER_BOX * self.boxes.len() && boxes().nth(2).is_some() {
-            (self.tree, self.edits) = (Bvh::from_iter(BvhBuildStrategy::Binned, boxes()), 0);
+            self.tree = Bvh::from_iter(BvhBuildStrategy::Binned, boxes());
+            self.edits = 0;
         } else if let Some(bounds) = self.boxes[id] {
             self.tree.insert(bounds, id as u32);
         }

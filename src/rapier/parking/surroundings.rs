@@ -75,7 +75,8 @@ fn with_parking(
     if let Ok(surroundings) = state.get(world) {
         work(surroundings, &mut parking, &mut parked);
     }
-    (*world.resource_mut(), *world.resource_mut()) = (parking, parked);
+    *world.resource_mut() = parking;
+    *world.resource_mut() = parked;
 }
 
 impl Surroundings<'_, '_> {
@@ -222,7 +223,8 @@ fn follow(sets: ContextSets, record: &mut ParkingRecord, prop: &mut ParkedProp, 
             _ if elapsed == 0.0 => now,
             raw::RigidBodyType::KinematicPositionBased => pose_of(body.next_position()),
             raw::RigidBodyType::KinematicVelocityBased if body.is_moving() => {
-                let (turn, center) = (Turn::by(body.angvel() * elapsed), body.center_of_mass());
+                let turn = Turn::by(body.angvel() * elapsed);
+                let center = body.center_of_mass();
                 Pose {
                     position: center + body.linvel() * elapsed + turn.apply(now.position - center),
                     turn: turn.then(now.turn),
@@ -247,7 +249,8 @@ fn follow(sets: ContextSets, record: &mut ParkingRecord, prop: &mut ParkedProp, 
 /// Narrows the slack of the props that a collider in Rapier may reach.
 fn approach(parking: &mut ParkingState, parked: &Parked, sets: ContextSets, collider: &raw::Collider) {
     let other = Solid::in_rapier(sets, collider, parking.pace.elapsed);
-    let (swept, mut narrowed) = (other.bounds.loosened(other.reach), Vec::new());
+    let swept = other.bounds.loosened(other.reach);
+    let mut narrowed = Vec::new();
     for id in parking.roaming.meeting(&swept) {
         let minds = |record: &&ParkingRecord| {
             record.context == sets.context && (record.is_solid || other.is_fixed(sets))
@@ -264,7 +267,8 @@ fn approach(parking: &mut ParkingState, parked: &Parked, sets: ContextSets, coll
     for (id, room, near_sensor) in narrowed {
         let Some(record) = parking.record_mut(id) else { continue };
         if room < record.slack {
-            (record.slack, record.room_from_movers) = (room, room);
+            record.slack = room;
+            record.room_from_movers = room;
         }
         record.newly_near_sensor |= near_sensor;
     }
@@ -277,8 +281,8 @@ fn look_around(parking: &mut ParkingState, parked: &mut Parked, sets: ContextSet
         else {
             continue;
         };
-        let (prop, room_from_movers) =
-            (&parked.props[id], std::mem::replace(&mut record.room_from_movers, f32::INFINITY));
+        let prop = &parked.props[id];
+        let room_from_movers = std::mem::replace(&mut record.room_from_movers, f32::INFINITY);
         let newly_near_sensor = std::mem::take(&mut record.newly_near_sensor);
         record.near_sensor |= newly_near_sensor;
         if record.slack >= prop.margin() {
@@ -293,8 +297,8 @@ fn look_around(parking: &mut ParkingState, parked: &mut Parked, sets: ContextSet
             range,
             !record.is_solid,
         );
-        (clearance.slack, clearance.near_sensor) =
-            (clearance.slack.min(room_from_movers), clearance.near_sensor || newly_near_sensor);
+        clearance.slack = clearance.slack.min(room_from_movers);
+        clearance.near_sensor |= newly_near_sensor;
         let crowded = clearance.neighbours.iter().copied().chain([(id, clearance.slack)]);
         let crowded: Vec<_> = crowded.filter(|&(id, slack)| slack < parked.props[id].margin()).collect();
         parked.to_wake.extend(crowded.into_iter().map(|(id, _)| (id, Reason::Contact)));
@@ -307,9 +311,10 @@ impl ParkingState {
         for &(id, slack) in &clearance.neighbours {
             self.record_mut(id).into_iter().for_each(|record| record.slack = record.slack.min(slack));
         }
-        self.record_mut(id)
-            .into_iter()
-            .for_each(|record| (record.slack, record.near_sensor) = (clearance.slack, clearance.near_sensor));
+        self.record_mut(id).into_iter().for_each(|record| {
+            record.slack = clearance.slack;
+            record.near_sensor = clearance.near_sensor;
+        });
         if let Some(bounds) = clearance.bounds {
             self.roaming.set(id, Some(bounds.loosened(clearance.slack.max(0.0) + margin)));
         }

@@ -149,8 +149,9 @@ impl<'a> ClearanceQuery<'a> {
         range: f32,
         only_fixed: bool,
     ) -> Clearance {
-        let (parking, sets, own) =
-            (self.parking, self.sets, self.solids(colliders, states).collect::<Vec<_>>());
+        let parking = self.parking;
+        let sets = self.sets;
+        let own = self.solids(colliders, states).collect::<Vec<_>>();
         let Some(bounds) = own.iter().map(|solid| solid.bounds).reduce(|all, one| all.merged(&one)) else {
             return Clearance {
                 slack: f32::INFINITY,
@@ -160,7 +161,8 @@ impl<'a> ClearanceQuery<'a> {
             };
         };
         // Half, since a parked neighbour that is out of range may come the other half of the way.
-        let (slack, near_sensor) = (0.5 * range, own.len() < colliders.len());
+        let slack = 0.5 * range;
+        let near_sensor = own.len() < colliders.len();
         let mut clearance = Clearance { slack, bounds: Some(bounds), near_sensor, neighbours: Vec::new() };
         let room = |other: &Solid, enough: f32| {
             own.iter().fold(enough, |room, own| own.room(other, sets, enough).min(room))
@@ -267,7 +269,8 @@ pub(super) fn travel_of(
 
 /// Whether awake bodies are more than so many ticks of their own motion from touching anything else.
 pub(in crate::rapier) fn is_clear(world: &World, context: Entity, bodies: &[Entity], ticks: f32) -> bool {
-    let (parking, parked) = (world.resource::<ParkingState>(), world.resource::<Parked>());
+    let parking = world.resource::<ParkingState>();
+    let parked = world.resource::<Parked>();
     let Some(sets) = ContextSets::of(world, context) else { return false };
     let bodies = || bodies.iter().filter_map(|&body| Some(sets.body(world, body)?.1));
     let colliders = colliders_of(sets, bodies());

@@ -108,10 +108,12 @@ fn restore_masses(record: &ParkingRecord, bodies: &mut raw::RigidBodySet, collid
 /// Brings a body's components up to date, except those that the game has edited. Returns the state
 /// that Rapier is to have.
 fn hand_over(world: &mut World, record: &ParkingRecord, entity: Entity, body: usize) -> BodyState {
-    let (parking, mut state) = (world.resource::<ParkingState>(), world.resource::<Parked>().states[body]);
+    let parking = world.resource::<ParkingState>();
+    let mut state = world.resource::<Parked>().states[body];
     let Some(mut transform) = world.get::<Transform>(entity).copied() else { return state };
-    let (shown, extras, is_interpolated) =
-        (parking.written[body], parking.extras[body], parking.blend.is_some());
+    let shown = parking.written[body];
+    let extras = parking.extras[body];
+    let is_interpolated = parking.blend.is_some();
     let parent = world.get::<ChildOf>(entity).map(ChildOf::parent);
     let carrier =
         record.parent_transforms.iter().find(|(known, _)| Some(*known) == parent).map(|(_, then)| *then);

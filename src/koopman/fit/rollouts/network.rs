@@ -159,7 +159,8 @@ impl Network {
         let (sizes, misses) = typical_sizes(model, data);
         let known = self.weights().to_owned();
         let mut network = Self { bounded: descent.bounded_terms, ..self };
-        let (mut parameters, mut strides) = (network.zeros(), network.zeros());
+        let mut parameters = network.zeros();
+        let mut strides = network.zeros();
         let (mut weights, mut arguments) = network.matrices_in(&mut parameters);
         let (mut weight_strides, mut argument_strides) = network.matrices_in(&mut strides);
         weights.as_mut().subrows_mut(0, known.nrows()).copy_from(&known);
@@ -222,9 +223,14 @@ impl Network {
 /// The RMS of each term, and the mean of what each variable's step misses.
 fn typical_sizes(model: &Model, data: &Trajectories) -> (Vec<f64>, Vec<f64>) {
     const SAMPLES: usize = 4_000;
-    let (dictionary, delays) = (&model.dictionary, model.delays());
-    let (mut sizes, mut misses) = (vec![0.0; dictionary.len()], vec![0.0; model.signature.state().len()]);
-    let (mut scratch, mut change, mut lifted, mut count) = (Vec::new(), Vec::new(), sizes.clone(), 0.0);
+    let dictionary = &model.dictionary;
+    let delays = model.delays();
+    let mut sizes = vec![0.0; dictionary.len()];
+    let mut misses = vec![0.0; model.signature.state().len()];
+    let mut scratch = Vec::new();
+    let mut change = Vec::new();
+    let mut lifted = sizes.clone();
+    let mut count = 0.0;
     let rows =
         data.episodes().iter().flat_map(|episode| (delays..episode.steps()).map(move |row| (episode, row)));
     for (episode, row) in rows.step_by(data.pairs().div_ceil(SAMPLES).max(1)) {
@@ -232,7 +238,8 @@ fn typical_sizes(model: &Model, data: &Trajectories) -> (Vec<f64>, Vec<f64>) {
         multiply(&mut change, &model.increments[0], &lifted);
         sizes.iter_mut().zip(&lifted).for_each(|(sum, value)| *sum += value * value);
         for (variable, miss) in misses.iter_mut().enumerate() {
-            let (next, now) = (episode.state(row + 1)[variable], episode.state(row)[variable]);
+            let next = episode.state(row + 1)[variable];
+            let now = episode.state(row)[variable];
             *miss += (dictionary.features.difference(variable, next, now) - change[variable]).abs();
         }
         count += 1.0;
@@ -274,7 +281,8 @@ impl Adam {
         let unbiased =
             (1.0 - Self::POWER_DECAY.powi(self.steps)).sqrt() / (1.0 - Self::MEAN_DECAY.powi(self.steps));
         for (index, (parameter, &slope)) in parameters.iter_mut().zip(gradient).enumerate() {
-            let (mean, power) = (&mut self.mean[index], &mut self.power[index]);
+            let mean = &mut self.mean[index];
+            let power = &mut self.power[index];
             let limit = if self.steps > Self::UNCLIPPED_STEPS && *power > 0.0 {
                 Self::CLIP * power.sqrt()
             } else {

@@ -97,10 +97,12 @@ impl<'a> Tape<'a> {
                 }
             },
         );
-        let (floor, mut total) = (self.loss.floor.powi(2), 0.0);
+        let floor = self.loss.floor.powi(2);
+        let mut total = 0.0;
         self.shares = ZEROS;
         for (lane, &length) in self.lengths.iter().enumerate().take(starts.len()) {
-            let (mean_square, limit) = (floor + squares[lane] / length, HOPELESS * HOPELESS * floor);
+            let mean_square = floor + squares[lane] / length;
+            let limit = HOPELESS * HOPELESS * floor;
             total += mean_square.min(limit).ln();
             self.shares[lane] = if mean_square < limit { 2.0 / (mean_square * length) } else { 0.0 };
         }
@@ -108,7 +110,8 @@ impl<'a> Tape<'a> {
     }
 
     fn load(&mut self, network: &Network, starts: &[Start]) {
-        let (delays, horizon) = (network.delays, self.loss.horizon);
+        let delays = network.delays;
+        let horizon = self.loss.horizon;
         let input_width = starts.first().map_or(0, |start| start.episode.input(start.row).len());
         self.inputs.resize((delays + horizon) * input_width, ZEROS);
         self.lengths = ZEROS;
@@ -158,7 +161,8 @@ impl<'a> Tape<'a> {
         }
         let values = &mut self.values[first..][..network.values()];
         for (index, &(left, right)) in network.products.iter().enumerate() {
-            let (left, right) = (&values[left], &values[right]);
+            let left = &values[left];
+            let right = &values[right];
             values[network.basic() + index] = lanes(|lane| left[lane] * right[lane]);
         }
         let arguments = &mut self.arguments[step * network.argument_count()..][..network.argument_count()];
@@ -174,7 +178,8 @@ impl<'a> Tape<'a> {
         for (index, [lead, gate]) in arguments.as_chunks::<2>().0.iter().enumerate() {
             let slope = slope_at_zero(to_arguments[(BIAS, gate_column(index))]);
             values[network.first_bounded() + index] = lanes(|lane| {
-                let (lead, gate) = (lead[lane], gate[lane]);
+                let lead = lead[lane];
+                let gate = gate[lane];
                 lead * (gate / (1.0 + lead * lead + gate * gate) - slope)
             });
         }
@@ -201,11 +206,13 @@ impl<'a> Tape<'a> {
     pub fn backward(&self, network: &Network, gradient: &mut Vec<f32>) {
         *gradient = network.zeros();
         let (mut weight_slopes, mut argument_slopes) = network.matrices_in(gradient);
-        let (weights, to_arguments, width, basic) =
-            (network.weights(), network.arguments(), network.width(), network.basic());
+        let weights = network.weights();
+        let to_arguments = network.arguments();
+        let width = network.width();
+        let basic = network.basic();
         let mut by_state = vec![ZEROS; self.states.len()];
-        let (mut by_value, mut by_argument) =
-            (vec![ZEROS; network.values()], vec![ZEROS; network.argument_count()]);
+        let mut by_value = vec![ZEROS; network.values()];
+        let mut by_argument = vec![ZEROS; network.argument_count()];
         let mut by_slope = vec![ZEROS; network.bounded];
         vectorised(
             self.arch,
@@ -216,8 +223,8 @@ impl<'a> Tape<'a> {
                     let (now, next) =
                         by_state[(step + network.delays) * width..][..2 * width].split_at_mut(width);
                     for (variable, (now, next)) in now.iter_mut().zip(&mut *next).enumerate() {
-                        let (error, weight) =
-                            (&self.errors[step * width + variable], self.loss.weights[variable]);
+                        let error = &self.errors[step * width + variable];
+                        let weight = self.loss.weights[variable];
                         add(next, |lane| error[lane] * self.shares[lane] * weight);
                         add(now, |lane| next[lane]);
                     }
@@ -232,7 +239,8 @@ impl<'a> Tape<'a> {
                         Par::Seq,
                     );
                     self.through_bounded(network, step, &by_value, &mut by_argument, &mut by_slope);
-                    let (basics, by_argument) = (matrix(&values[..basic]), matrix(&by_argument));
+                    let basics = matrix(&values[..basic]);
+                    let by_argument = matrix(&by_argument);
                     add_product(argument_slopes.as_mut(), basics.transpose(), by_argument);
                     let by_basic = matrix_mut(&mut by_value[..basic]);
                     add_product(by_basic, by_argument, to_arguments.transpose());
@@ -328,12 +336,14 @@ mod tests {
         let descent =
             Descent { bounded_terms: 3, leading: all.clone(), gating: all, muted, batches: 0, seed: 0 };
         let (mut network, _) = Network::of(&model).widened(&model, &data, &descent, &mut Random::new(0));
-        let (first, mut parameters) = (network.first_bounded(), network.parameters.clone());
+        let first = network.first_bounded();
+        let mut parameters = network.parameters.clone();
         network.matrices_in(&mut parameters).0.subrows_mut(first, 3).fill(0.1);
         network.parameters = parameters;
         let loss = RolloutLoss { horizon: 6, weights: vec![1.0, 0.5], floor: 0.05 };
         let starts: Vec<_> = data.episodes()[..40].iter().map(|episode| Start { episode, row: 2 }).collect();
-        let (mut tape, mut gradient) = (Tape::new(&network, &loss), Vec::new());
+        let mut tape = Tape::new(&network, &loss);
+        let mut gradient = Vec::new();
         let total = tape.forward(&network, &starts);
         tape.backward(&network, &mut gradient);
 
