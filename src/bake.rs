@@ -38,6 +38,9 @@ use crate::trajectory::{Signature, Trajectories};
 const LEAST_STEPS: usize = 24_000;
 const MOST_STEPS: usize = 48_000;
 const WORK: usize = 1_200_000;
+/// Choosing among models needs little motion. Sizing the trusted region needs more, since rare runs decide it.
+const STEPS_FOR_EACH_CHOOSING: usize = 4;
+const STEPS_FOR_EACH_HELD_OUT: usize = 2;
 const STEPS_FOR_EACH_PLUCKED: usize = 8;
 /// An episode that fell apart at once still counts for so many steps, so that recording ends.
 const LEAST_EPISODE_STEPS: usize = 32;
@@ -131,7 +134,7 @@ fn explore(
     let mut random = Random::new(seed);
     let shakers: Vec<_> = specimens.iter().map(|specimen| Shaker::new(specimen, observed, idle)).collect();
     let steps = (WORK / typical.blueprint.bodies.len()).clamp(LEAST_STEPS, MOST_STEPS);
-    let steps = [steps, steps / 4, steps / 2];
+    let steps = [steps, steps / STEPS_FOR_EACH_CHOOSING, steps / STEPS_FOR_EACH_HELD_OUT];
     progress.begin("shaking", steps.iter().sum())?;
     let mut sets =
         record(&shakers, steps, progress, |shaker| shaker.episode(Shaker::level(&mut random), &mut random))?;

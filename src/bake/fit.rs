@@ -11,6 +11,8 @@ use crate::koopman::fit::rollouts::{Descent, RolloutLoss};
 use crate::trajectory::Trajectories;
 
 const MOST_MONOMIALS: usize = 260;
+/// A swing is symmetric about its rest, so a polynomial below a cubic adds little to the linear model.
+const LOWEST_DEGREE: usize = 3;
 const HIGHEST_DEGREE: usize = 7;
 const BATCHES: usize = 3_000;
 /// An error below this share of the tolerance is not worth any more work.
@@ -154,7 +156,7 @@ impl Fit<'_> {
         let loss = self.loss();
         let judged = |model: Model| Judged { loss: loss.of(&model, self.choosing), model };
         let linear = fit_with(terms(&roles, 1).unwrap_or_default())?;
-        let polynomial = (3..=HIGHEST_DEGREE).rev().find_map(|degree| terms(&roles, degree));
+        let polynomial = (LOWEST_DEGREE..=HIGHEST_DEGREE).rev().find_map(|degree| terms(&roles, degree));
         let mut best = judged(polynomial.map_or_else(|| Ok(linear.clone()), fit_with)?);
         if best.loss > WORTH_A_DESCENT {
             let descent = Descent {

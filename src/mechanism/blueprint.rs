@@ -141,26 +141,36 @@ impl Joint {
 pub(crate) struct Description {
     /// Props of one *build* have the same form, and may share a model.
     pub form: Vec<u32>,
-    /// Each number, and how far another may be from it beyond rounding.
-    numbers: Vec<(f32, f32)>,
+    numbers: Vec<Number>,
+}
+
+#[derive(Clone, Debug)]
+struct Number {
+    value: f32,
+    /// How far another may be from it, beyond rounding.
+    slack: f32,
+}
+
+impl Number {
+    fn is_close_to(&self, other: f32) -> bool {
+        self.value == other
+            || (self.value - other).abs() <= self.slack + SAME * self.value.abs().min(other.abs())
+    }
 }
 
 impl Description {
     pub fn matches(&self, other: &Self) -> bool {
-        let close = |(&(ours, slack), &(theirs, _)): (&(f32, f32), &(f32, f32))| {
-            ours == theirs || (ours - theirs).abs() <= slack + SAME * ours.abs().min(theirs.abs())
-        };
         self.numbers.len() == other.numbers.len()
-            && self.numbers.iter().zip(&other.numbers).all(close)
+            && self.numbers.iter().zip(&other.numbers).all(|(ours, theirs)| ours.is_close_to(theirs.value))
             && self.form == other.form
     }
 
     pub fn is_finite(&self) -> bool {
-        self.numbers.iter().all(|(number, _)| !number.is_nan())
+        self.numbers.iter().all(|number| !number.value.is_nan())
     }
 
     pub fn add(&mut self, numbers: impl IntoIterator<Item = f32>, slack: f32) {
-        self.numbers.extend(numbers.into_iter().map(|number| (number, slack)));
+        self.numbers.extend(numbers.into_iter().map(|value| Number { value, slack }));
     }
 
     fn flags(&mut self, flags: impl IntoIterator<Item = bool>) {

@@ -57,7 +57,7 @@ pub(super) struct LastSurvey {
     /// Where its frame was, and at which tick.
     pub last_frame: Option<(Pose, u32)>,
     pub shiver_history: ShiverHistory,
-    /// In a row.
+    /// The looks in a row that have found it meeting what none of its models knows.
     pub looks_without_model: u32,
     /// Whether it has been seen to swing while it waited for a model.
     pub has_swung: bool,

@@ -33,6 +33,10 @@ const LONGEST_WAIT_OF_FOLLOWER: u32 = 64;
 const LONGEST_WAIT_IF_REFUSED: u32 = 256;
 /// The wait grows with the square of the failures, and by this many has passed all of those.
 const MOST_FAILURES_COUNTED: u32 = 64;
+/// That square is divided by this, so that the first few looks come on the next ticks.
+const WAIT_DIVISOR: u32 = 4;
+/// A wait is lengthened by up to one part in this many, lest props that were spawned together stay in step.
+const SPREAD_DIVISOR: u32 = 3;
 
 type Marks = (Entity, Ref<'static, Approximate>, Ref<'static, Backend>, Ref<'static, WhileSwapped>);
 
@@ -226,9 +230,8 @@ fn apply(world: &mut World, entity: Entity, candidate: &mut SwapCandidate, verdi
         }
     };
     candidate.failures = candidate.failures.saturating_add(1);
-    let wait = (1 + candidate.failures.min(MOST_FAILURES_COUNTED).pow(2) / 4).min(longest);
-    // Spread out, so that props which were spawned together are not all looked at together.
-    candidate.ticks_to_look = (wait + entity.index_u32() % (1 + wait / 3)) as i32;
+    let wait = (1 + candidate.failures.min(MOST_FAILURES_COUNTED).pow(2) / WAIT_DIVISOR).min(longest);
+    candidate.ticks_to_look = (wait + entity.index_u32() % (1 + wait / SPREAD_DIVISOR)) as i32;
     for (&mark, reason) in marks.iter().flat_map(|mark| reason.iter().map(move |reason| (mark, reason))) {
         world
             .get_mut::<SurrogateStatus>(mark)

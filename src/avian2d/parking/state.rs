@@ -24,13 +24,13 @@ pub(in crate::avian2d) struct ParkingState {
     pub(super) settings: Option<(Vec2, SolverSettings)>,
     /// What `Forces` applied to awake bodies in this step. Avian forgets it when the step ends.
     pub(super) applied: EntityHashMap<Force>,
-    /// Kinematic bodies, once they have been seen with one.
+    /// The kinematic bodies that have been seen with a velocity.
     pub moved_by_velocity: EntityHashSet,
     /// Whether any fixed body may have moved, changed or gone since the last step.
     pub(super) must_check_fixed_anchors: bool,
     /// Set while components are put on or taken off here, so that it is not taken for the game's doing.
     pub(super) is_own_edit: bool,
-    /// Of edits, and of poses.
+    /// When edits were last looked for, and when poses were last written.
     pub(super) last_scan: Tick,
     pub(super) last_write: Tick,
     pub(super) usual_step: UsualStep,

@@ -23,7 +23,7 @@ use crate::props::survey::Members;
 use crate::props::swap;
 use crate::surrogate::{Announcements, Reason};
 
-/// A box may lag by this share of its body's radius. That is not seen, since Avian takes a shape's pose from `Position`.
+/// A box may lag by this share of its body's radius, since Avian takes a shape's pose from `Position`.
 const BOX_LAG: f32 = 0.3;
 /// A new box counts as this many lags off, so that it is set again as soon as its body moves.
 const STALE_BOX: f32 = 4.0;

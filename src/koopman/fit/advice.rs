@@ -32,6 +32,8 @@ const POOR: f64 = 0.5;
 const DIVERGED: f64 = 3.0;
 /// A rival is worth naming if it leaves at most this share of the error.
 const MUCH_BETTER: f64 = 0.6;
+/// Longer than any episode, and still safe to add to.
+const WHOLE_EPISODES: usize = usize::MAX / 8;
 
 pub(super) fn about_data(data: &Trajectories, model: &Model) -> Vec<String> {
     let signature = data.signature();
@@ -96,7 +98,7 @@ pub(super) fn about_model(
     held_out: &[Comparison],
     contest: &Contest,
 ) -> Option<String> {
-    let free = Trial::new(data, usize::MAX / 8, model.delays(), usize::MAX).score(model);
+    let free = Trial::new(data, WHOLE_EPISODES, model.delays(), usize::MAX).score(model);
     let followed =
         held_out.iter().map(|comparison| &comparison.model).rfind(|score| score.relative < FOLLOWED);
     let short = &held_out.iter().take(SHORT_RUN_HORIZON + 1).next_back()?.model;

@@ -17,7 +17,7 @@ use crate::surrogate::Reason;
 
 /// What the modes missed at the swap dies away at this rate a second: as fast as a stiff mode would.
 const FADING_RATE: f32 = 8.0;
-/// After this many seconds it is below rounding.
+/// After this many seconds too little of it is left to see.
 const FADING_SECONDS: f32 = 1.25;
 /// It is cut off here, before it becomes subnormal and slow.
 const LEAST_RESIDUAL: f32 = 1e-9;
@@ -36,6 +36,7 @@ const UNSEEN_PERIOD: f32 = 0.09;
 /// The two ends of a step.
 const BEFORE: usize = 0;
 const AFTER: usize = 1;
+
 /// A prop as it leaves the engine.
 pub(in crate::props) struct Arrival<'a> {
     pub encoded: &'a Encoded,
@@ -68,7 +69,7 @@ pub(super) struct Block {
     ids: [ParkedId; LANES],
     occupied: LaneMask,
     moving: LaneMask,
-    /// Since they were last placed.
+    /// The lanes that a force or an anchor has acted on since they were last placed.
     acted_on: LaneMask,
     /// The lanes whose bodies the game sees.
     shown: LaneMask,

@@ -8,7 +8,7 @@ use super::edits::has_unread_motion;
 use super::state::{
     BodyExtras, ColliderPose, ParkedCollider, ParkedContext, ParkingRecord, ParkingState, WrittenValues,
 };
-use super::touch::{Clearance, ClearanceQuery, colliders_of, travel_of};
+use super::touch::{Clearance, ClearanceQuery, OWN_SHARE, colliders_of, travel_of};
 use crate::mechanism::plane::{BodyState, Force, Pose, Turn};
 use crate::props::parked::{
     MARGINS_IN_RANGE, MARGINS_TO_SWAP, Parked, ParkedId, ParkedProp, Part, WhileSwapped,
@@ -73,7 +73,11 @@ pub(in crate::rapier) fn park(
     }
     if clearance.bounds.is_some() && parking.roaming.range.replace(range).is_some_and(|known| known != range)
     {
-        parking.records.iter_mut().flatten().for_each(|record| record.slack = record.slack.min(0.5 * range));
+        parking
+            .records
+            .iter_mut()
+            .flatten()
+            .for_each(|record| record.slack = record.slack.min(OWN_SHARE * range));
     }
     parking.props_hanging_from_linked += usize::from(record.hangs_from_linked());
     parking.owners.extend(record.parts.iter().map(|&(entity, _)| (entity, id)));

@@ -50,7 +50,7 @@ pub(crate) struct ParkingState {
     pub(super) unlisted: Vec<(Entity, raw::ColliderHandle)>,
     /// Woken bodies, with the poses between which they were being shown.
     pub(super) interpolated: Vec<(Entity, Pose, Pose)>,
-    /// Of edits, and of poses.
+    /// When edits were last looked for, and when poses were last written.
     pub(super) last_scan: Tick,
     pub(super) last_write: Tick,
     /// Where between its last two poses an interpolated body is shown.

@@ -20,6 +20,8 @@ const BOXES_SUFFICE: f32 = 0.5;
 const COMING_FALL: f32 = 0.25;
 /// A look gives at most half its range as slack, and boxes may halve that, so it must reach this far.
 const RANGE_PER_SLACK: f32 = 4.0;
+/// A prop may use up this share of a gap, since a parked neighbour may come the other half of the way.
+pub(super) const OWN_SHARE: f32 = 0.5;
 
 /// A collider where it really is, which for a parked or a teleported one is not where Rapier has it.
 #[derive(Clone, Copy)]
@@ -160,8 +162,7 @@ impl<'a> ClearanceQuery<'a> {
                 neighbours: Vec::new(),
             };
         };
-        // Half, since a parked neighbour that is out of range may come the other half of the way.
-        let slack = 0.5 * range;
+        let slack = OWN_SHARE * range;
         let near_sensor = own.len() < colliders.len();
         let mut clearance = Clearance { slack, bounds: Some(bounds), near_sensor, neighbours: Vec::new() };
         let room = |other: &Solid, enough: f32| {
@@ -182,8 +183,8 @@ impl<'a> ClearanceQuery<'a> {
                 }
                 Some(_) if only_fixed => {}
                 Some(&id) => {
-                    let half = self.parked_solid(id, handle).map(|other| 0.5 * room(&other, range));
-                    if let Some(half) = half.filter(|&half| half < 0.5 * range) {
+                    let half = self.parked_solid(id, handle).map(|other| OWN_SHARE * room(&other, range));
+                    if let Some(half) = half.filter(|&half| half < OWN_SHARE * range) {
                         clearance.slack = clearance.slack.min(half);
                         clearance.neighbours.push((id, half));
                     }
