@@ -10,7 +10,6 @@ mod candidate;
 pub(crate) mod changes;
 mod crowd;
 pub(crate) mod engine;
-pub(crate) mod lane_mask;
 mod order;
 pub(crate) mod pacing;
 pub(crate) mod parked;

@@ -3,6 +3,7 @@
 //! Only the matrix product names SIMD instructions. The other loops run over fixed arrays, and the
 //! compiler vectorises them for whichever instruction set they are inlined into.
 
+mod lane_mask;
 mod lanes;
 #[cfg(any(feature = "rapier", feature = "avian2d"))]
 mod readout;
@@ -16,6 +17,7 @@ use crate::koopman::dictionary::features::Source;
 use crate::koopman::dictionary::{Node, Term};
 use crate::koopman::model::Model;
 use crate::koopman::model::region::TRUSTED_MARGIN;
+pub(crate) use lane_mask::LaneMask;
 pub(crate) use lanes::{LANES, Lanes, ZERO, vectorised};
 use lanes::{each_lane, map_lanes};
 #[cfg(any(feature = "rapier", feature = "avian2d"))]

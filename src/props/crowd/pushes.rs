@@ -4,11 +4,10 @@ use bevy::math::Vec2;
 
 use crate::bake::Specimen;
 use crate::bake::influences::{Influences, LEFT_OVER};
-use crate::koopman::step::kernel::{LANES, Lanes, ZERO};
+use crate::koopman::step::kernel::{LANES, LaneMask, Lanes, ZERO};
 use crate::mechanism::layout::{ANGLE, AXES, CoordinateLayout, X, Y};
 use crate::mechanism::plane::Force;
 use crate::mechanism::skeleton::BodyLanes;
-use crate::props::lane_mask::LaneMask;
 use crate::props::posing::set_lane;
 
 pub(super) struct Pushes {

@@ -1,8 +1,7 @@
 //! The joint limits of up to 64 props, as `Stop::allows` tests them for one.
 
 use crate::bake::Stop;
-use crate::koopman::step::kernel::{LANES, Lanes, ZERO};
-use crate::props::lane_mask::LaneMask;
+use crate::koopman::step::kernel::{LANES, LaneMask, Lanes, ZERO};
 use crate::props::posing::set_lane;
 
 #[derive(Default)]

@@ -6,12 +6,11 @@
 use bevy::prelude::*;
 
 use super::rig::{Parent, Rig};
-use crate::koopman::step::kernel::{LANES, Lanes, ZERO, vectorised};
+use crate::koopman::step::kernel::{LANES, LaneMask, Lanes, ZERO, vectorised};
 use crate::mechanism::layout::{ANGLE, CoordinateLayout, X, Y};
 use crate::mechanism::plane::Pose;
 use crate::mechanism::skeleton::{BodyLanes, Link, LinkMeasures};
 use crate::props::WhileSwapped;
-use crate::props::lane_mask::LaneMask;
 use crate::props::parked::{Parked, ParkedId};
 use crate::props::posing::{BodyPoser, set_lane};
 use crate::rapier::parking::ParkingState;

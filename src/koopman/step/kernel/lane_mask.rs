@@ -2,7 +2,7 @@
 
 use std::ops::{BitAnd, BitOr, BitOrAssign, Not};
 
-use crate::koopman::step::kernel::LANES;
+use super::lanes::LANES;
 
 /// One bit a lane. No edit branches, so they suit the loops over lanes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
