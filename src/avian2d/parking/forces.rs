@@ -145,9 +145,13 @@ type Integrated = (
     Maybe<LockedAxes>,
 );
 
+/// A body that was once parked keeps its `Part`, and has no `SolverBody` while it sleeps or is disabled. Unless Avian
+/// readies it even then, its constant forces add up and strike it when it wakes.
+type MayBeAvians = Or<(Without<Part>, With<SolverBody>, With<Sleeping>, With<RigidBodyDisabled>)>;
+
 /// Avian readies gravity and damping for every body, also those that it will not step.
-pub(super) fn ready_awake_bodies(
-    mut bodies: Query<Integrated, Or<(Without<Part>, With<SolverBody>)>>,
+pub(super) fn ready_unparked_bodies(
+    mut bodies: Query<Integrated, MayBeAvians>,
     gravity: Res<Gravity>,
     time: Res<Time<Substeps>>,
     diagnostics: ResMut<SolverDiagnostics>,

@@ -15,7 +15,7 @@ pub(in crate::avian2d) fn wrap_systems(mut schedules: ResMut<Schedules>) {
     let missing = [
         replace(&mut schedules, transform_to_position, transforms::read_transforms),
         replace(&mut schedules, position_to_transform, transforms::write_transforms),
-        replace(&mut schedules, pre_process_velocity_increments, forces::ready_awake_bodies),
+        replace(&mut schedules, pre_process_velocity_increments, forces::ready_unparked_bodies),
     ];
     let missing: Vec<String> = missing.into_iter().filter_map(Result::err).collect();
     if !missing.is_empty() {
