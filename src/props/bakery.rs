@@ -229,6 +229,13 @@ impl Bakery {
 
     /// Asks for a model that serves a variant which meets this.
     pub(super) fn order(&mut self, variant: &Arc<Variant>, observed: &Influences) -> Result<(), Obstacle> {
+        let mut progress = variant.progress();
+        // The bakery's thread may have answered since the caller looked.
+        if progress.refusal.is_some()
+            || progress.checked_models.iter().any(|checked| checked.serves(observed))
+        {
+            return Ok(());
+        }
         let now = self.ticks;
         let build = self.build(&variant.description, variant.tolerance)?;
         let mut is_news = !build.influences.covers(observed, 0.0);
@@ -237,7 +244,7 @@ impl Bakery {
             return Err(Obstacle::TooManyForces);
         }
         build.influences = widened;
-        if !std::mem::replace(&mut variant.progress().ordered, true) {
+        if !std::mem::replace(&mut progress.ordered, true) {
             build.first_ordered_at = if build.waiting.is_empty() { now } else { build.first_ordered_at };
             build.waiting.push(variant.clone());
             is_news = true;
