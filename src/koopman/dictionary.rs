@@ -1,6 +1,7 @@
 //! The paper's ψ: the functions whose values the Koopman matrix steps.
 
 pub(crate) mod features;
+pub(crate) mod sum;
 
 use std::collections::HashMap;
 

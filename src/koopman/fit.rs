@@ -4,6 +4,8 @@ mod advice;
 mod contest;
 pub(crate) mod edmd;
 mod gauss_newton;
+pub(crate) mod grown;
+pub(crate) mod growth;
 pub(crate) mod moments;
 pub(crate) mod pruning;
 mod recipe;

@@ -5,6 +5,7 @@ pub(crate) mod clustered;
 mod file;
 pub(crate) mod grouping;
 pub(crate) mod lifted;
+pub(crate) mod mechanics;
 pub(crate) mod region;
 
 use std::num::NonZeroUsize;
@@ -12,13 +13,14 @@ use std::num::NonZeroUsize;
 use nalgebra::DMatrix;
 use serde::{Deserialize, Serialize};
 
-use super::algebra::Matrix;
+use super::algebra::{Matrix, multiply};
 use super::dictionary::Dictionary;
 use super::dictionary::features::Window;
 use crate::base::{Result, ensure};
 use crate::trajectory::{Columns, Layout, Signature, Trajectories};
 use basis::Basis;
 use clustered::Clustered;
+use mechanics::Mechanics;
 use region::{Bounds, Region, TRUSTED_MARGIN};
 
 /// A learned system: a dictionary ψ, the operator that steps it, and the region to trust it in.
@@ -28,9 +30,10 @@ pub struct Model {
     pub(crate) layout: Layout,
     pub(crate) dictionary: Dictionary,
     pub(crate) region: Region,
-    /// For each action, the change of state as a matrix times ψ: all that lifting every step needs.
+    /// For each action, the change of state as a matrix times ψ: all that lifting every step needs. A
+    /// mechanical model has none.
     pub(super) increments: Vec<Matrix>,
-    pub(super) operator: Operator,
+    pub(crate) operator: Operator,
     pub(super) relift: Relift,
     /// Present if the state is a few patterns of a larger one.
     pub(crate) basis: Option<Basis>,
@@ -47,6 +50,7 @@ pub(crate) enum Operator {
         right: Vec<Matrix>,
     },
     Pruned,
+    Mechanical(Mechanics),
 }
 
 /// How a model's operator is stored.
@@ -62,6 +66,8 @@ pub enum Form {
     Svd,
     /// Only the state's rows, over only the terms that matter. The fast one.
     Pruned,
+    /// A fitted mass matrix and fitted forces, which a small solve turns into accelerations.
+    Mechanical,
 }
 
 impl std::fmt::Display for Form {
@@ -90,7 +96,7 @@ impl Relift {
 }
 
 impl Model {
-    pub(super) fn new(
+    pub(crate) fn new(
         data: &Trajectories,
         dictionary: Dictionary,
         region: Region,
@@ -126,6 +132,7 @@ impl Model {
             Operator::Clustered(_) => Form::Clustered,
             Operator::LowRank { .. } => Form::Svd,
             Operator::Pruned => Form::Pruned,
+            Operator::Mechanical(_) => Form::Mechanical,
         }
     }
 
@@ -152,6 +159,7 @@ impl Model {
             Operator::Clustered(clustered) => clustered.blocks.len() * clustered.lifted_len().pow(2),
             Operator::LowRank { left, right } => count(left) + count(right),
             Operator::Pruned => count(&self.increments),
+            Operator::Mechanical(mechanics) => mechanics.weights(),
         }
     }
 
@@ -181,12 +189,13 @@ impl Model {
 
     /// Sets how often the dictionary is evaluated afresh.
     ///
-    /// Pruned models and models with continuous controls must lift every step.
+    /// Pruned and mechanical models, and those with continuous controls, must lift every step.
     pub fn with_relift(mut self, relift: Relift) -> Result<Self> {
         if relift != Relift::EVERY_STEP {
             ensure!(
-                self.form() != Form::Pruned,
-                "a pruned model has only the state's rows, so it must lift every step"
+                !matches!(self.form(), Form::Pruned | Form::Mechanical),
+                "a {} model has only the state's rows, so it must lift every step",
+                self.form()
             );
             ensure!(
                 self.signature.controls().is_empty(),
@@ -228,6 +237,16 @@ impl Model {
         scratch.resize(features.list.len(), 0.0);
         features.evaluate(Window { states: state, inputs: input }, scratch);
         self.region.contains(scratch, if with_margin { TRUSTED_MARGIN } else { 1.0 })
+    }
+
+    /// The change of state over one step from `window`, where the dictionary's values are `terms`.
+    pub(super) fn change(&self, window: Window, terms: &[f64], action: usize, change: &mut Vec<f64>) {
+        match (&self.operator, self.signature.time_step()) {
+            (Operator::Mechanical(mechanics), Some(seconds)) => {
+                *change = mechanics.change(&self.dictionary, window, seconds)
+            }
+            _ => multiply(change, &self.increments[action], terms),
+        }
     }
 
     /// The middle of the training data.

@@ -183,6 +183,52 @@ fn every_instruction_set_agrees_with_f64() {
 }
 
 #[test]
+fn mechanical_steps_agree_with_f64_and_converge_at_their_orders() {
+    use super::model::Operator;
+    use super::model::mechanics::{Correction, Integrator};
+
+    let fixture = Model::from_ron(include_str!("../../tests/fixtures/v3/mechanical.model.ron")).unwrap();
+    let with = |integrator, substeps, is_corrected: bool| {
+        let mut model = fixture.clone();
+        let Operator::Mechanical(mechanics) = &mut model.operator else {
+            panic!("the fixture is mechanical")
+        };
+        (mechanics.integrator, mechanics.substeps) = (integrator, substeps);
+        mechanics.lag = if is_corrected { 0.01 } else { 0.0 };
+        mechanics
+            .equations
+            .iter_mut()
+            .filter(|_| !is_corrected)
+            .for_each(|row| row.correction = Correction::default());
+        model
+    };
+    let state = [0.4, -1.1, 1.7, 1.9];
+    let exact = with(Integrator::RungeKutta4, 64, false).step(&state, &[3.0]).unwrap();
+    for (integrator, order) in
+        [(Integrator::DriftKickDrift, 2), (Integrator::RungeKutta2, 2), (Integrator::RungeKutta4, 4)]
+    {
+        let error =
+            |substeps| (with(integrator, substeps, false).step(&state, &[3.0]).unwrap()[3] - exact[3]).abs();
+        assert!(error(2) / error(4) > 0.8 * 2f64.powi(order), "{integrator:?}");
+        let model = with(integrator, 2, true);
+        for arch in instruction_sets() {
+            let (mut kernel, mut batch) = (Kernel::new(&model), KernelBatch::default());
+            kernel.arch = arch;
+            kernel.prepare(&mut batch, 0);
+            batch.state.iter_mut().zip(state).for_each(|(lanes, value)| lanes.0.fill(value as f32));
+            batch.input[0].0.fill(3.0);
+            kernel.step(&mut batch, LANES);
+            for (lanes, expected) in batch.next.iter().zip(model.step(&state, &[3.0]).unwrap()) {
+                assert!(
+                    (f64::from(lanes.0[LANES - 1]) - expected).abs() < 1e-5,
+                    "{integrator:?} on {arch:?}"
+                );
+            }
+        }
+    }
+}
+
+#[test]
 fn lifted_steps_agree_with_f64_on_every_instruction_set() {
     let every_third = Relift::Every(3.try_into().unwrap());
     let mut compared = 0;

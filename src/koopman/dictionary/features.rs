@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::sum::VariableSum;
 use crate::base::{Result, ensure};
 use crate::trajectory::{Episode, Signature, Trajectories, wrap_angle};
 
@@ -46,6 +47,32 @@ pub(crate) enum Source {
         index: usize,
         lag: usize,
     },
+    Sum(VariableSum),
+    SinOf(VariableSum),
+    CosOf(VariableSum),
+}
+
+impl Source {
+    /// The plainest source for a sum, and those for its sine and its cosine.
+    pub fn of_sum(sum: VariableSum) -> [Self; 3] {
+        match sum.lone_variable() {
+            Some(variable) => [Self::State(variable), Self::Sin(variable), Self::Cos(variable)],
+            None => [Self::Sum(sum), Self::SinOf(sum), Self::CosOf(sum)],
+        }
+    }
+
+    /// Its slope in its sum, at this value of that.
+    pub fn slope_in_sum(self, sum: f64) -> f64 {
+        match self {
+            Self::SinOf(_) => sum.cos(),
+            Self::CosOf(_) => -sum.sin(),
+            _ => 1.0,
+        }
+    }
+
+    pub fn is_of_a_sum(self) -> bool {
+        matches!(self, Self::Sum(_) | Self::SinOf(_) | Self::CosOf(_))
+    }
 }
 
 /// `(source − center) / scale`
@@ -139,6 +166,7 @@ impl Features {
     pub fn evaluate(&self, window: Window, values: &mut [f64]) {
         let state =
             |variable: usize, lag: usize| window.states[(self.delays - lag) * self.angles.len() + variable];
+        let now = &window.states[self.delays * self.angles.len()..];
         for (value, feature) in values.iter_mut().zip(&self.list) {
             let offset = match feature.source {
                 Source::State(variable) => state(variable, 0) - feature.center,
@@ -151,6 +179,9 @@ impl Features {
                 Source::Input { index, lag } => {
                     window.inputs[(self.delays - lag) * self.input_width + index] - feature.center
                 }
+                Source::Sum(sum) => sum.value(now) - feature.center,
+                Source::SinOf(sum) => sum.value(now).sin() - feature.center,
+                Source::CosOf(sum) => sum.value(now).cos() - feature.center,
             };
             *value = offset / feature.scale;
         }
@@ -166,7 +197,7 @@ impl Features {
         self.position(Source::State(variable)).or_else(|| self.position(Source::Angle(variable)))
     }
 
-    fn position(&self, source: Source) -> Option<usize> {
+    pub fn position(&self, source: Source) -> Option<usize> {
         self.list.iter().position(|feature| feature.source == source)
     }
 
@@ -187,6 +218,9 @@ impl Features {
             Source::Change { variable, lag } => format!("change({})[-{lag}]", state[variable]),
             Source::Input { index, lag: 0 } => signature.input_columns()[index].clone(),
             Source::Input { index, lag } => format!("{}[-{lag}]", signature.input_columns()[index]),
+            Source::Sum(sum) => format!("({})", sum.name(state)),
+            Source::SinOf(sum) => format!("sin({})", sum.name(state)),
+            Source::CosOf(sum) => format!("cos({})", sum.name(state)),
         };
         self.list.iter().map(name).collect()
     }
@@ -201,6 +235,9 @@ impl Features {
                 | Source::Cos(variable) => variable < width,
                 Source::Change { variable, lag } => variable < width && (1..=self.delays).contains(&lag),
                 Source::Input { index, lag } => index < self.input_width && lag <= self.delays,
+                Source::Sum(sum) | Source::SinOf(sum) | Source::CosOf(sum) => {
+                    sum.parts().all(|(variable, _)| variable < width)
+                }
             };
             ensure!(exists, "feature {index} refers to a variable or delay that the model does not have");
             let usable = feature.center.is_finite() && feature.scale.is_finite() && feature.scale > 0.0;

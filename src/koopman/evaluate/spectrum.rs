@@ -2,7 +2,7 @@ use faer::Mat;
 use serde::Serialize;
 
 use crate::base::{Result, limits};
-use crate::koopman::algebra::{eigenvalues, multiply};
+use crate::koopman::algebra::eigenvalues;
 use crate::koopman::dictionary::features::Window;
 use crate::koopman::model::Model;
 
@@ -36,8 +36,9 @@ impl Model {
         let (mut scratch, mut terms) = (Vec::new(), vec![0.0; self.terms()]);
         let mut change = |states: &[f64], action: usize| {
             let (inputs, mut change) = (self.typical_input(action).repeat(self.delays() + 1), Vec::new());
-            self.dictionary.lift(Window { states, inputs: &inputs }, &mut scratch, &mut terms);
-            multiply(&mut change, &self.increments[action], &terms);
+            let window = Window { states, inputs: &inputs };
+            self.dictionary.lift(window, &mut scratch, &mut terms);
+            self.change(window, &terms, action, &mut change);
             change
         };
         // Every state moves one place back, and the newest is also kept and changed.
@@ -48,13 +49,13 @@ impl Model {
             let nudge = 1e-6
                 * features.of_variable(column % width).map_or(1.0, |feature| features.list[feature].scale);
             for (action, sign) in
-                (0..self.increments.len()).flat_map(|action| [(action, 1.0), (action, -1.0)])
+                (0..self.signature.operators()).flat_map(|action| [(action, 1.0), (action, -1.0)])
             {
                 let mut states = middle.clone();
                 states[column] += sign * nudge;
                 for (variable, change) in change(&states, action).into_iter().enumerate() {
                     jacobian[(size - width + variable, column)] +=
-                        sign * change / (2.0 * nudge * self.increments.len() as f64);
+                        sign * change / (2.0 * nudge * self.signature.operators() as f64);
                 }
             }
         }

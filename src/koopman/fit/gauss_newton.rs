@@ -172,6 +172,10 @@ fn sensitivities(model: &Model, states: &[f64], inputs: &[f64]) -> Vec<f64> {
                         add(of, lag, -slope);
                     }
                     Source::Input { .. } => {}
+                    Source::Sum(sum) | Source::SinOf(sum) | Source::CosOf(sum) => {
+                        let slope = slope * feature.source.slope_in_sum(sum.value(now));
+                        sum.parts().for_each(|(of, sign)| add(of, 0, f64::from(sign) * slope));
+                    }
                 }
             }
         }

@@ -2,6 +2,7 @@
 
 use super::contest::{Contender, Contest};
 use super::gauss_newton::MOST_WEIGHTS;
+use super::grown::grow_for_angles;
 use super::moments::Regularization;
 use super::pruning::SharedSums;
 use super::recipe::{Recipe, Refinement};
@@ -96,8 +97,23 @@ impl<'a> Rounds<'a> {
         }
         if delays > 0 && self.settings.is_open() {
             self.try_shapes(&mut contest, delays, &DictionaryShape::all(delays))?;
+        } else if self.settings.is_open() && !contest.has_error_below(NEARLY_EXACT) {
+            self.try_grown(&mut contest)?;
         }
         Ok(contest)
+    }
+
+    /// Several joints that turn far need products of more factors than a whole degree has room for.
+    fn try_grown(&self, contest: &mut Contest) -> Result<()> {
+        let most_terms = self.pairs_per_action() / PAIRS_PER_TERM;
+        match grow_for_angles(&self.folds.training(0)?, most_terms, &self.settings.progress) {
+            Ok(Some(dictionary)) => {
+                let all = (0..dictionary.len()).collect();
+                self.enter(contest, dictionary, vec![all]).map(drop)
+            }
+            Err(Error::Interrupted) => Err(Error::Interrupted),
+            _ => Ok(()),
+        }
     }
 
     /// `recipe` without its refinement, and a few linear models.

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::basis::Basis;
 use super::clustered::{Clustered, ClusteredStep};
+use super::mechanics::Mechanics;
 use super::region::Region;
 use super::{Model, Operator, Relift};
 use crate::base::{Result, ensure, files, limits};
@@ -15,9 +16,9 @@ use crate::koopman::dictionary::{Dictionary, Term, check_size};
 use crate::trajectory::{Layout, Signature};
 
 const FORMAT: &str = "model";
-/// Version 2 adds bounded terms, the basis, `same_row_input` and `degrees`. Version 1 reads as a version 2
-/// without them.
-const VERSION: u32 = 2;
+/// Version 2 adds bounded terms, the basis, `same_row_input` and `degrees`. Version 3 adds sums of variables,
+/// the mechanical form, and regions that are only a box. Each reads as the next without those.
+const VERSION: u32 = 3;
 
 /// For each action, the rows of a matrix.
 type Matrices = Vec<Vec<Vec<f64>>>;
@@ -60,6 +61,7 @@ enum OperatorFile {
     Clustered { rows: Vec<usize>, columns: Vec<usize>, step: ClusteredStep, matrices: Matrices },
     Svd { left: Matrices, right: Matrices },
     Pruned,
+    Mechanical(Mechanics),
 }
 
 impl Model {
@@ -90,13 +92,16 @@ impl Model {
         let is_bounded = |term: &Term| matches!(term, Term::Bounded { .. });
         // The oldest version that holds the model, so that earlier releases read all that they can.
         let Layout { episode_column, time_column, same_row_input, degrees } = self.layout.clone();
-        let needs_newest = same_row_input
+        let needs_second = same_row_input
             || !degrees.is_empty()
             || self.basis.is_some()
             || self.dictionary.terms.iter().any(is_bounded);
+        let needs_third = matches!(self.operator, Operator::Mechanical(_))
+            || self.region.whitening.is_empty()
+            || self.dictionary.features.list.iter().any(|feature| feature.source.is_of_a_sum());
         let file = ModelFile {
             format: FORMAT.into(),
-            version: if needs_newest { VERSION } else { 1 },
+            version: if needs_third { 3 } else { 1 + u32::from(needs_second) },
             signature: self.signature.clone(),
             episode_column,
             time_column,
@@ -120,6 +125,7 @@ impl Model {
                     OperatorFile::Svd { left: stored(left), right: stored(right) }
                 }
                 Operator::Pruned => OperatorFile::Pruned,
+                Operator::Mechanical(mechanics) => OperatorFile::Mechanical(mechanics.clone()),
             },
             basis: self.basis.as_ref().map(|basis| BasisFile {
                 coordinates: basis.coordinates.clone(),
@@ -148,9 +154,13 @@ impl ModelFile {
         self.region.validate(features.list.len())?;
         let dictionary = Dictionary::new(features, self.terms)?;
 
-        let increments =
-            matrices("increments", &self.increments, operators, (signature.state().len(), terms))?;
         let operator = self.operator.into_operator(operators, terms)?;
+        let increment_count = match &operator {
+            Operator::Mechanical(mechanics) => mechanics.validate(&signature, &dictionary).map(|()| 0)?,
+            _ => operators,
+        };
+        let increments =
+            matrices("increments", &self.increments, increment_count, (signature.state().len(), terms))?;
         let basis = self.basis.map(|basis| basis.into_basis(&signature)).transpose()?;
         let Self { episode_column, time_column, same_row_input, degrees, .. } = self;
         let layout = Layout { episode_column, time_column, same_row_input, degrees };
@@ -205,6 +215,7 @@ impl OperatorFile {
                 }
             }
             Self::Pruned => Operator::Pruned,
+            Self::Mechanical(mechanics) => Operator::Mechanical(mechanics),
         })
     }
 }

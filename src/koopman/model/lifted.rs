@@ -41,7 +41,7 @@ impl Model {
                     .map(|matrix| vec![Cow::Owned(matrix)])
                     .collect(),
             },
-            Operator::Pruned => return None,
+            Operator::Pruned | Operator::Mechanical(_) => return None,
         })
     }
 

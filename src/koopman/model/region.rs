@@ -33,7 +33,8 @@ pub(crate) struct Region {
     pub low: Vec<f64>,
     pub high: Vec<f64>,
     pub mean: Vec<f64>,
-    /// The rows of a lower triangle that maps the ellipsoid around `mean` to the unit ball.
+    /// The rows of a lower triangle that maps the ellipsoid around `mean` to the unit ball. A region that is
+    /// only a box has none.
     pub whitening: Vec<Vec<f64>>,
 }
 
@@ -108,6 +109,16 @@ impl Region {
         ((low + high) / 2.0, margin * ((high - low) / 2.0 + SLACK))
     }
 
+    /// Narrows the box, so that even with its margin it holds a feature only between these values.
+    #[cfg(feature = "rapier")]
+    pub fn confine(&mut self, feature: usize, low: f64, high: f64) {
+        let (middle, half) = self.interval(feature, TRUSTED_MARGIN);
+        let (low, high) = (low.max(middle - half), high.min(middle + half));
+        let (middle, half) = ((low + high) / 2.0, (high - low) / 2.0 / TRUSTED_MARGIN - SLACK);
+        self.low[feature] = middle - half;
+        self.high[feature] = middle + half;
+    }
+
     pub fn contains(&self, values: &[f64], margin: f64) -> bool {
         let in_box = |(feature, value): (usize, &f64)| {
             let (middle, half) = self.interval(feature, margin);
@@ -118,7 +129,7 @@ impl Region {
 
     pub fn validate(&self, size: usize) -> Result<()> {
         let vectors = [&self.low, &self.high, &self.mean];
-        let triangle = self.whitening.iter().map(Vec::len).eq(1..=size);
+        let triangle = self.whitening.is_empty() || self.whitening.iter().map(Vec::len).eq(1..=size);
         ensure!(
             triangle && vectors.iter().all(|vector| vector.len() == size),
             "the region does not match the model's {size} features"

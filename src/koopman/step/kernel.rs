@@ -3,6 +3,8 @@
 //! Only the matrix product names SIMD instructions. The other loops run over fixed arrays, and the
 //! compiler vectorises them for whichever instruction set they are inlined into.
 
+mod equations;
+mod features;
 mod lane_mask;
 mod lanes;
 #[cfg(any(feature = "rapier", feature = "avian2d"))]
@@ -13,21 +15,18 @@ mod weights;
 use pulp::{Arch, Simd, WithSimd};
 
 use crate::koopman::algebra::rows_of;
-use crate::koopman::dictionary::features::Source;
 use crate::koopman::dictionary::{Node, Term};
-use crate::koopman::model::Model;
 use crate::koopman::model::region::TRUSTED_MARGIN;
+use crate::koopman::model::{Model, Operator};
+use equations::{Equations, Integration};
+use features::{FeatureList, Flags, input_rows};
 pub(crate) use lane_mask::LaneMask;
 pub(crate) use lanes::{LANES, Lanes, ZERO, vectorised};
-use lanes::{each_lane, map_lanes};
+pub(crate) use lanes::{each_lane, map_lanes};
 #[cfg(any(feature = "rapier", feature = "avian2d"))]
 pub(crate) use readout::Readout;
-pub(crate) use trigonometry::{half_sin_cos, wrap};
+pub(crate) use trigonometry::{half_sin_cos, sin_cos, wrap};
 use weights::Weights;
-
-/// Not zero for each lane that cannot be trusted.
-#[repr(C, align(64))]
-struct Flags([u32; LANES]);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Verdict {
@@ -40,11 +39,13 @@ pub(crate) enum Verdict {
 #[derive(Clone, Default)]
 pub(crate) struct KernelBatch {
     pub state: Vec<Lanes>,
-    /// The controls, or the action's index.
+    /// The controls, or the action's index. With delays, each earlier step follows, the newest first: its change
+    /// of state, and then its input.
     pub input: Vec<Lanes>,
     pub next: Vec<Lanes>,
     values: Vec<Lanes>,
     sums: Vec<Lanes>,
+    integration: Integration,
     /// One bit a lane.
     untrusted: u64,
 }
@@ -54,9 +55,8 @@ impl KernelBatch {
         self.untrusted == 0
     }
 
-    /// One bit for each lane whose step cannot be trusted.
-    pub fn untrusted(&self) -> u64 {
-        self.untrusted
+    pub fn untrusted(&self) -> LaneMask {
+        LaneMask::from_bits(self.untrusted)
     }
 
     pub fn verdict(&self, lane: usize) -> Verdict {
@@ -70,16 +70,6 @@ impl KernelBatch {
     }
 }
 
-#[derive(Clone, Copy, Debug)]
-struct KernelFeature {
-    source: Source,
-    center: f32,
-    inverse_scale: f32,
-    /// The trusted interval of the scaled value.
-    middle: f32,
-    half_width: f32,
-}
-
 #[derive(Clone, Debug)]
 enum Operation {
     Product(usize, usize),
@@ -91,16 +81,25 @@ enum Operation {
     Bounded(usize),
 }
 
-/// A model without delays, compiled for one instruction set.
+/// A model, compiled for one instruction set.
 #[derive(Clone, Debug)]
 pub(crate) struct Kernel {
     pub arch: Arch,
-    features: Vec<KernelFeature>,
+    /// The constant and the features.
+    basic_len: usize,
+    /// The features to evaluate before a step, at each stage of a mechanical one, and after it.
+    at_start: FeatureList,
+    at_stages: FeatureList,
+    at_end: FeatureList,
     operations: Vec<Operation>,
     /// The terms to each action's change of state.
     changes: Weights,
+    /// What takes their place in a mechanical model.
+    equations: Option<Box<Equations>>,
     /// The constant and the features to the axes of the region's ellipsoid.
     whitening: Weights,
+    axes: usize,
+    margin: f32,
     /// The same values to the leads and gates of the bounded terms.
     arguments: Weights,
     angles: Vec<bool>,
@@ -124,18 +123,13 @@ pub(crate) fn simd_name(arch: Arch) -> &'static str {
 
 impl Kernel {
     pub fn new(model: &Model) -> Self {
+        Self::trusting(model, TRUSTED_MARGIN)
+    }
+
+    /// Trusts the model within its region times `margin`.
+    pub fn trusting(model: &Model, margin: f64) -> Self {
         let (dictionary, region) = (&model.dictionary, &model.region);
         let narrow = |values: &[f64]| values.iter().map(|&value| value as f32).collect::<Vec<_>>();
-        let feature = |(index, feature): (usize, &crate::koopman::dictionary::features::Feature)| {
-            let (middle, half_width) = region.interval(index, TRUSTED_MARGIN);
-            KernelFeature {
-                source: feature.source,
-                center: feature.center as f32,
-                inverse_scale: feature.scale.recip() as f32,
-                middle: middle as f32,
-                half_width: half_width as f32,
-            }
-        };
         let mut arguments = Vec::new();
         let operation = |node: &Node| match *node {
             Node::Product(left, right) => Operation::Product(left, right),
@@ -157,16 +151,36 @@ impl Kernel {
             [&[offset], row.as_slice()].concat()
         };
         let axes: Vec<Vec<f64>> = region.whitening.iter().map(axis).collect();
+        let equations = match (&model.operator, model.signature.time_step()) {
+            (Operator::Mechanical(mechanics), Some(seconds)) => {
+                Some(Box::new(Equations::new(mechanics, &dictionary.slots, seconds)))
+            }
+            _ => None,
+        };
+        let features = FeatureList::of(model, margin);
+        let is_used = |slot: usize| {
+            dictionary
+                .nodes
+                .iter()
+                .any(|node| matches!(*node, Node::Product(left, right) if left == slot || right == slot))
+                || equations.as_ref().is_some_and(|equations| equations.uses(slot))
+        };
         Self {
             arch: Arch::new(),
-            features: dictionary.features.list.iter().enumerate().map(feature).collect(),
+            basic_len: dictionary.basic_len(),
+            at_stages: features.of_state(is_used),
+            at_end: features.bounded().of_state(|_| true),
+            at_start: if equations.is_some() && axes.is_empty() { features.bounded() } else { features },
             operations,
             changes: Weights::new(&changes, &dictionary.slots),
+            equations,
+            axes: axes.len(),
+            margin: margin as f32,
             whitening: Weights::new(&axes, &dictionary.slots[..dictionary.basic_len()]),
             arguments: Weights::new(&arguments, &dictionary.slots[..dictionary.basic_len()]),
             angles: model.signature.angle_flags(),
-            operators: model.increments.len(),
-            input_width: model.signature.input_columns().len(),
+            operators: model.signature.operators(),
+            input_width: input_rows(model, model.delays()),
         }
     }
 
@@ -175,10 +189,11 @@ impl Kernel {
         batch.state.resize(self.angles.len(), ZERO);
         batch.next.resize(self.angles.len(), ZERO);
         batch.input.resize(self.input_width.max(input_width).max(1), ZERO);
-        batch.values.resize(1 + self.features.len() + self.operations.len(), ZERO);
+        batch.values.resize(self.basic_len + self.operations.len(), ZERO);
         batch.values[0] = Lanes([1.0; LANES]);
         let rows = [&self.changes, &self.whitening, &self.arguments].map(Weights::padded_rows);
-        batch.sums.resize(rows.into_iter().fold(0, usize::max), ZERO);
+        batch.sums.resize(rows.into_iter().fold(self.angles.len(), usize::max), ZERO);
+        self.equations.iter().for_each(|equations| equations.prepare(&mut batch.integration));
     }
 
     /// Steps the first `count` lanes, from 1 to `LANES`, of a prepared batch.
@@ -190,16 +205,39 @@ impl Kernel {
             fn with_simd<S: Simd>(self, simd: S) {
                 let Self(kernel, batch, count) = self;
                 let mut outside = Flags([0; LANES]);
-                for (feature, target) in kernel.features.iter().zip(&mut batch.values[1..]) {
-                    feature.evaluate(&batch.state, &batch.input, &mut outside, |lane, value| {
-                        target.0[lane] = value
-                    });
-                }
+                kernel.at_start.evaluate(
+                    &batch.state,
+                    &batch.input,
+                    &mut outside,
+                    #[inline(always)]
+                    |slot, lanes| batch.values[slot] = lanes,
+                );
                 kernel.whitening.apply(simd, &batch.values, &mut batch.sums, count);
-                mark_beyond_ellipsoid(&batch.sums[..kernel.features.len()], &mut outside);
-                kernel.arguments.apply(simd, &batch.values, &mut batch.sums, count);
-                kernel.evaluate_terms(&mut batch.values, &batch.sums);
-                kernel.changes.apply(simd, &batch.values, &mut batch.sums, count);
+                mark_beyond_ellipsoid(&batch.sums[..kernel.axes], kernel.margin, &mut outside);
+                if let Some(equations) = &kernel.equations {
+                    let KernelBatch { state, input, values, sums, integration, .. } = batch;
+                    equations.integrate(
+                        state,
+                        sums,
+                        values,
+                        integration,
+                        #[inline(always)]
+                        |state, values| {
+                            kernel.at_stages.evaluate(
+                                state,
+                                input,
+                                &mut Flags([0; LANES]),
+                                #[inline(always)]
+                                |slot, lanes| values[slot] = lanes,
+                            );
+                            kernel.evaluate_terms(values, &[]);
+                        },
+                    );
+                } else {
+                    kernel.arguments.apply(simd, &batch.values, &mut batch.sums, count);
+                    kernel.evaluate_terms(&mut batch.values, &batch.sums);
+                    kernel.changes.apply(simd, &batch.values, &mut batch.sums, count);
+                }
                 kernel.advance(batch, &mut outside);
                 batch.untrusted = 0;
                 if outside.0.iter().fold(0, |any, &lane| any | lane) != 0 {
@@ -214,7 +252,7 @@ impl Kernel {
     #[inline(always)]
     fn evaluate_terms(&self, values: &mut [Lanes], arguments: &[Lanes]) {
         for (index, operation) in self.operations.iter().enumerate() {
-            let (known, rest) = values.split_at_mut(1 + self.features.len() + index);
+            let (known, rest) = values.split_at_mut(self.basic_len + index);
             match operation {
                 Operation::Product(left, right) => {
                     let (mut product, right) = (known[*left], &known[*right].0);
@@ -261,72 +299,23 @@ impl Kernel {
             each_lane(|lane| result.0[lane] += state.0[lane]);
             if self.angles[variable] {
                 each_lane(|lane| result.0[lane] = wrap(result.0[lane]));
+                // An angle that may be anywhere has no feature to check it.
+                each_lane(|lane| outside.0[lane] |= u32::from(!result.0[lane].is_finite()));
             }
             *next = result;
         }
         if self.operators > 1 {
             each_lane(|lane| outside.0[lane] |= u32::from(actions[lane] >= self.operators as f32));
         }
-        for feature in self.features.iter().filter(|feature| !matches!(feature.source, Source::Input { .. }))
-        {
-            feature.evaluate(&batch.next, &batch.input, outside, |_, _| {});
-        }
-    }
-}
-
-impl KernelFeature {
-    /// Hands each lane's value to `keep`, and marks the lanes that are outside, as NaN is.
-    #[inline(always)]
-    fn evaluate(&self, state: &[Lanes], input: &[Lanes], outside: &mut Flags, keep: impl FnMut(usize, f32)) {
-        let center = self.center;
-        // Each arm is a whole pass of its own, so that its values never leave the registers.
-        match self.source {
-            Source::State(variable) => self.scale(&state[variable], |value| value - center, outside, keep),
-            Source::Input { index, .. } => self.scale(&input[index], |value| value - center, outside, keep),
-            Source::Angle(variable) => {
-                self.scale(&state[variable], |angle| wrap(angle - center), outside, keep)
-            }
-            Source::Sin(variable) => {
-                self.scale(&state[variable], |angle| sin_cos(angle).0 - center, outside, keep)
-            }
-            Source::Cos(variable) => {
-                self.scale(&state[variable], |angle| sin_cos(angle).1 - center, outside, keep)
-            }
-            Source::Change { .. } => *outside = Flags([1; LANES]),
-        }
-    }
-
-    #[inline(always)]
-    fn scale(
-        &self,
-        raw: &Lanes,
-        offset_of: impl Fn(f32) -> f32,
-        outside: &mut Flags,
-        mut keep: impl FnMut(usize, f32),
-    ) {
-        let (Self { inverse_scale, middle, half_width, .. }, offsets) = (*self, map_lanes(raw, offset_of));
-        each_lane(|lane| {
-            let value = offsets.0[lane] * inverse_scale;
-            let inside = (value - middle).abs() <= half_width;
-            outside.0[lane] |= u32::from(!inside);
-            keep(lane, value);
-        });
+        self.at_end.evaluate(&batch.next, &batch.input, outside, |_, _| {});
     }
 }
 
 #[inline(always)]
-fn mark_beyond_ellipsoid(axes: &[Lanes], outside: &mut Flags) {
+fn mark_beyond_ellipsoid(axes: &[Lanes], margin: f32, outside: &mut Flags) {
     let mut squared = ZERO;
     for along in axes {
         each_lane(|lane| squared.0[lane] += along.0[lane] * along.0[lane]);
     }
-    each_lane(|lane| {
-        outside.0[lane] |= u32::from(squared.0[lane] > (TRUSTED_MARGIN * TRUSTED_MARGIN) as f32)
-    });
-}
-
-#[inline(always)]
-fn sin_cos(angle: f32) -> (f32, f32) {
-    let (sin, cos) = half_sin_cos(angle);
-    (2.0 * sin * cos, 1.0 - 2.0 * sin * sin)
+    each_lane(|lane| outside.0[lane] |= u32::from(squared.0[lane] > margin * margin));
 }

@@ -64,7 +64,7 @@ impl<'a> Rollout<'a> {
                     features.difference(variable, next(variable), states[current + variable])
                 }));
             } else {
-                multiply(&mut self.product, &model.increments[action], &self.terms);
+                model.change(window, &self.terms, action, &mut self.product);
             }
             for (variable, change) in self.product.iter().enumerate() {
                 let next = states[current + variable] + change;

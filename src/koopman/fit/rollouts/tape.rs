@@ -7,6 +7,7 @@ use pulp::Arch;
 use super::RolloutLoss;
 use super::network::{BIAS, Network, gate_column, slope_at_zero, slope_growth};
 use crate::koopman::dictionary::features::{Feature, Source};
+use crate::koopman::dictionary::sum::VariableSum;
 use crate::koopman::step::kernel::{LANES, vectorised, wrap};
 use crate::trajectory::Episode;
 
@@ -147,9 +148,17 @@ impl<'a> Tape<'a> {
                 let input = &self.inputs[(now - lag) * width + index];
                 lanes(|lane| input[lane] - center)
             }
+            Source::Sum(sum) => lanes(|lane| self.add_up(network, sum, now, lane) - center),
+            Source::SinOf(sum) => lanes(|lane| self.add_up(network, sum, now, lane).sin() - center),
+            Source::CosOf(sum) => lanes(|lane| self.add_up(network, sum, now, lane).cos() - center),
         };
         let factor = feature.scale.recip() as f32;
         lanes(|lane| (offset[lane] * factor).clamp(-WIDEST_FEATURE, WIDEST_FEATURE))
+    }
+
+    #[inline(always)]
+    fn add_up(&self, network: &Network, sum: VariableSum, row: usize, lane: usize) -> f32 {
+        sum.parts().map(|(variable, sign)| sign * self.states[row * network.width() + variable][lane]).sum()
     }
 
     #[inline(always)]
@@ -311,6 +320,13 @@ impl<'a> Tape<'a> {
                     add(&mut by_state[place(variable, lag)], |lane| -slope[lane]);
                 }
                 Source::Input { .. } => {}
+                Source::Sum(sum) | Source::SinOf(sum) | Source::CosOf(sum) => {
+                    let total = |lane| self.add_up(network, sum, step + network.delays, lane).into();
+                    let slope = lanes(|lane| slope[lane] * feature.source.slope_in_sum(total(lane)) as f32);
+                    sum.parts().for_each(|(variable, sign)| {
+                        add(&mut by_state[place(variable, 0)], |lane| sign * slope[lane])
+                    });
+                }
             }
         }
     }

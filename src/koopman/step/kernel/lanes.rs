@@ -10,7 +10,7 @@ pub(crate) struct Lanes(pub [f32; LANES]);
 pub(crate) const ZERO: Lanes = Lanes([0.0; LANES]);
 
 #[inline(always)]
-pub(super) fn map_lanes(lanes: &Lanes, function: impl Fn(f32) -> f32) -> Lanes {
+pub(crate) fn map_lanes(lanes: &Lanes, function: impl Fn(f32) -> f32) -> Lanes {
     let mut mapped = *lanes;
     for value in &mut mapped.0 {
         *value = function(*value);
@@ -19,7 +19,7 @@ pub(super) fn map_lanes(lanes: &Lanes, function: impl Fn(f32) -> f32) -> Lanes {
 }
 
 #[inline(always)]
-pub(super) fn each_lane(mut action: impl FnMut(usize)) {
+pub(crate) fn each_lane(mut action: impl FnMut(usize)) {
     for lane in 0..LANES {
         action(lane);
     }

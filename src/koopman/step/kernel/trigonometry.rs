@@ -26,3 +26,9 @@ pub(crate) fn half_sin_cos(angle: f32) -> (f32, f32) {
     };
     (half * series(SIN), 1.0 + square * series(COS))
 }
+
+#[inline(always)]
+pub(crate) fn sin_cos(angle: f32) -> (f32, f32) {
+    let (sin, cos) = half_sin_cos(angle);
+    (2.0 * sin * cos, 1.0 - 2.0 * sin * sin)
+}
