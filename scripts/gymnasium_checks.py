@@ -1,6 +1,8 @@
 """Checks `koopman` against Gymnasium's own environments. Run it through scripts/python.sh."""
 
 import csv
+import json
+import re
 import sys
 import tempfile
 from collections.abc import Callable, Sequence
@@ -26,8 +28,29 @@ def greedy_actor(policy: Path) -> Callable[[np.ndarray], int]:
     return lambda seen: int(greedy[tuple(map(np.digitize, seen[PAPER_ORDER], table["edges"]))])
 
 
-def gymnasium_return(policy: Path) -> float:
-    act, env, total = greedy_actor(policy), gym.make("CartPole-v1"), 0.0
+def network_actor(policy: Path) -> Callable[[np.ndarray], np.ndarray]:
+    """Plays a policy of one continuous actuator, by the description of its file in docs/formats.md."""
+    text = policy.read_text()
+
+    def lists(field: str, part: str) -> list[np.ndarray]:
+        return [np.array(json.loads(found)) for found in re.findall(rf"{field}: (\[.*?\])", part)]
+
+    actor = text[text.index("actor:") : text.index("log_noise:")]
+    layers = list(zip(lists("weights", actor), lists("biases", actor), strict=True))
+    spreads = np.array(re.findall(r"mean: (\S+), variance: (\S+)\)", text[: text.index("actor:")]), float)
+    low, high = koopman("inspect", policy)["actuators"][0]["range"]
+
+    def act(seen: np.ndarray) -> np.ndarray:
+        values = (seen - spreads[:, 0]) / np.sqrt(spreads[:, 1] + 1e-8)
+        for index, (weights, biases) in enumerate(layers):
+            values = (np.tanh(values) if index else values) @ weights.reshape(-1, len(biases)) + biases
+        return np.clip(low + (values + 1) / 2 * (high - low), low, high)
+
+    return act
+
+
+def gymnasium_return(name: str, act: Callable[[np.ndarray], Any]) -> float:
+    env, total = gym.make(name), 0.0
     for episode in range(100):
         seen, done = env.reset(seed=episode)[0], False
         while not done:
@@ -62,7 +85,7 @@ def policies(folder: Path, backend: str) -> bool:
         policy = folder / f"{backend}{seed}.ron"
         koopman("train", "--backend", backend, "--seed", seed, "--out", policy)
         on_rapier.append(koopman("evaluate", "--policy", policy, "--seed", 1000 + seed)["mean_return"])
-        in_gymnasium.append(gymnasium_return(policy))
+        in_gymnasium.append(gymnasium_return("CartPole-v1", greedy_actor(policy)))
     figures = f"lowest of {len(SEEDS)} mean returns: {min(on_rapier):.1f} on Rapier, "
     figures += f"{min(in_gymnasium):.1f} in Gymnasium"
     return check(f"trained on {backend}", min(on_rapier + in_gymnasium) >= 475, figures)
@@ -126,6 +149,34 @@ def beats_linear(folder: Path, name: str, state: str, angles: str, input_flag: s
     return check(f"{name}, {horizon} steps", all(np.less(errors[0], errors[1])), figures)
 
 
+MOUNTAIN_CAR = """(
+    version: 3,
+    fitted: (model: "car.model.ron", actuators: [(name: "force", range: (-1, 1))]),
+    task: (
+        start: {"position": (-0.6, -0.4), "velocity": 0},
+        reward: "100 * ended - 0.1 * force^2",
+        hint: "1000 * (abs(next(velocity)) - abs(velocity))",
+        end: "position >= 0.45",
+        time_limit: 999,
+    ),
+)"""
+
+
+def mountain_car(folder: Path) -> bool:
+    """From a log of random steps to a policy, with no other look at the environment."""
+    name, scene, policy = "MountainCarContinuous-v0", folder / "car.ron", folder / "car.policy.ron"
+    columns = ["position", "velocity", "force"]
+    log = record(folder / "car.csv", name, columns, range(100), lambda env, _: env.action_space.sample())
+    koopman("fit", log, "--state", "position,velocity", "--control", "force", "--out", folder / "car.model.ron")
+    scene.write_text(MOUNTAIN_CAR)
+    returns = []
+    for seed in SEEDS:
+        koopman("train", scene, "--seed", seed, "--out", policy)
+        returns.append(gymnasium_return(name, network_actor(policy)))
+    figures = f"mean returns from {min(returns):.1f} to {max(returns):.1f} over {len(SEEDS)} seeds"
+    return check(f"{name}, from a log", min(returns) >= 90, figures)
+
+
 def main() -> int:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -135,6 +186,7 @@ def main() -> int:
             cart_pole_fit(folder),
             beats_linear(folder, "Pendulum-v1", "theta,omega", "theta", "--control", 20),
             beats_linear(folder, "Acrobot-v1", "a1,a2,w1,w2", "a1,a2", "--action", 20),
+            mountain_car(folder),
         ]
     print(f"{sum(results)} passed, {len(results) - sum(results)} failed")
     return 0 if all(results) else 1

@@ -1,5 +1,7 @@
 //! Makes a prop's model by asking the engine: twin, excite, reduce, fit, verify.
 
+#[cfg(feature = "rapier")]
+pub(crate) mod actuated;
 mod baked;
 mod check;
 mod excite;

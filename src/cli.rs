@@ -11,6 +11,7 @@ mod paper;
 mod predict;
 mod report;
 mod terminal;
+mod train;
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -63,7 +64,7 @@ fn execute(command: Command, context: &Context) -> Result<Report> {
     terminal::watch(&context.progress, || match &command {
         Command::Play(arguments) => jobs::play(arguments, context),
         Command::Run(arguments) => jobs::run(arguments, context),
-        Command::Train(arguments) => jobs::train(arguments, context),
+        Command::Train(arguments) => train::train(arguments, context),
         Command::Evaluate(arguments) => jobs::evaluate(arguments, context),
         Command::Record(arguments) => jobs::record(arguments, context),
         Command::Bench(arguments) => jobs::bench(arguments, context),

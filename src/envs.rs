@@ -1,11 +1,18 @@
-//! The two built-in systems. They use the crate's public API alone, as a game would.
+//! The tasks: those that a scene file describes, and the cart-pole and the rope.
 //!
+//! Those two use the crate's public API alone, as a game would.
 //! Their bodies have no colliders and all stand at the origin, so any number of them share a world
 //! without touching, at full f32 precision. An entity gets its bodies when it first needs physics:
 //! one that lives on the surrogate never has any.
 
 mod cart_pole;
+pub(crate) mod description;
+pub(crate) mod exploration;
+mod expression;
+pub(crate) mod foresight;
+pub(crate) mod herd;
 mod rope;
+pub(crate) mod rules;
 
 use bevy::ecs::system::SystemParam;
 use bevy::prelude::*;

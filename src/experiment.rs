@@ -10,27 +10,32 @@
 //! ```
 
 mod arena;
-mod batch;
 mod bench;
 pub(crate) mod built_in;
+mod driving;
+mod entity_jobs;
 mod episodes;
+mod fitting;
+mod herd_drivers;
+mod herd_jobs;
 #[cfg(feature = "cli")]
 pub(crate) mod paper;
-mod pipeline;
+pub(crate) mod pipeline;
 pub(crate) mod planner;
+pub(crate) mod results;
 pub(crate) mod scene;
+mod systems;
 pub(crate) mod timing;
-pub(crate) mod training;
+mod training;
+mod transfer;
 mod whole_circle;
 
-pub use bench::Bench;
-pub use episodes::Evaluation;
-pub use pipeline::{BackendResult, Run};
+pub use results::{BackendResult, Bench, Evaluation, Run, Trained};
 pub use scene::Scene;
-pub use training::Trained;
 
-use crate::base::{Progress, Random};
+use crate::base::{Progress, Random, Result};
 use crate::koopman::Model;
+use crate::rl::Batch;
 
 /// A scene with a seed and a backend. The same three always give the same results.
 #[derive(Clone, Debug)]
@@ -38,6 +43,7 @@ pub struct Experiment {
     scene: Scene,
     seed: u64,
     surrogate: Option<Model>,
+    steps: Option<u64>,
     progress: Progress,
 }
 
@@ -52,12 +58,14 @@ enum RandomStream {
     WideModelData,
     TestData,
     Bench,
+    EngineCheck,
+    ResumeCheck,
 }
 
 impl Experiment {
     /// Runs `scene` on Rapier, with seed 0.
     pub fn new(scene: Scene) -> Self {
-        Self { scene, seed: 0, surrogate: None, progress: Progress::default() }
+        Self { scene, seed: 0, surrogate: None, steps: None, progress: Progress::default() }
     }
 
     /// Sets the seed.
@@ -66,7 +74,8 @@ impl Experiment {
         self
     }
 
-    /// Trains and evaluates on this model instead, with no Rapier step at all.
+    /// Trains and evaluates on this model instead, with no Rapier step at all, but for the steps of a mechanism
+    /// that leave the model's trusted region.
     pub fn on_surrogate(mut self, model: Model) -> Self {
         self.surrogate = Some(model);
         self
@@ -76,6 +85,31 @@ impl Experiment {
     pub fn progress(mut self, progress: &Progress) -> Self {
         self.progress = progress.clone();
         self
+    }
+
+    /// Trains for this many steps, whether or not the target is met before.
+    pub fn steps(mut self, steps: u64) -> Self {
+        self.steps = Some(steps);
+        self
+    }
+
+    /// `count` of the scene's environments on the experiment's backend, to be stepped from outside.
+    pub fn batch(&self, count: usize) -> Result<Batch> {
+        self.scene.task.batch(self, count)
+    }
+
+    #[cfg(feature = "cli")]
+    pub(crate) fn scene(&self) -> &Scene {
+        &self.scene
+    }
+
+    /// The same experiment on a model, or else on the scene's own physics.
+    pub(crate) fn on(&self, model: Option<&Model>) -> Self {
+        Self { surrogate: model.cloned(), ..self.clone() }
+    }
+
+    fn of_task(&self, task: impl scene::task::SceneTask) -> Self {
+        Self { scene: Scene { task: std::sync::Arc::new(task), ..self.scene.clone() }, ..self.clone() }
     }
 
     fn random(&self, stream: RandomStream) -> Random {

@@ -35,7 +35,8 @@ pub mod prelude {
     #[cfg(feature = "rapier")]
     pub use crate::rapier::{Assembly, Bodies, Jointed, RapierApp};
     pub use crate::rl::{
-        Agent, Bins, Environment, Episode, EpisodeEnded, Outcome, Planner, Planning, Policy, QLearning, RlApp,
+        Agent, Bins, Environment, Episode, EpisodeEnded, Outcome, Pilot, PilotPlugin, Planner, Planning,
+        Policy, Ppo, PpoSettings, QLearning, RlApp,
     };
     pub use crate::surrogate::{
         Backend, BackendChanged, Dynamics, KoopmanModel, KoopmanPlugin, KoopmanSystems, Learn, Learner,

@@ -1,7 +1,11 @@
 //! Bodies and joints in the plane, as plain data. It knows no engine and no ECS.
 
 pub(crate) mod blueprint;
+#[cfg(feature = "rapier")]
+pub(crate) mod fleet;
 pub(crate) mod layout;
 pub(crate) mod plane;
 pub(crate) mod skeleton;
+#[cfg(feature = "rapier")]
+pub(crate) mod tree;
 pub(crate) mod twin;

@@ -10,6 +10,7 @@
 
 mod assembly;
 mod convert;
+pub(crate) mod fleet;
 mod parking;
 mod plugin;
 mod survey;

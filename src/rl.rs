@@ -1,4 +1,4 @@
-//! Episodes, tabular Q-learning and planning, as components, resources and systems.
+//! Episodes, Q-learning, PPO and planning, as components, resources and systems.
 //!
 //! Nothing here knows which backend steps an entity, so an agent trains on either.
 //!
@@ -6,20 +6,34 @@
 //! 2. Add a [`QLearning`] with [`RlApp::add_q_learning`].
 //! 3. Spawn entities with the environment's component and an [`Agent`].
 //!
+//! For continuous actions, or an observation that is not the state, implement [`Task`] and add a [`Ppo`] with
+//! [`RlApp::add_ppo`]. A [`Pilot`] plays a stored [`Policy`] with no task at all.
+//!
 //! With a model, [`RlApp::add_planning`] and a [`Planner`] take the place of the last two, and nothing is trained.
 //! A [`Batch`] hands the episodes to a learner outside the app.
 
 pub(crate) mod batch;
 mod environment;
-mod plan_search;
+mod episode;
+mod outlook;
+mod pilot;
+pub(crate) mod plan_search;
 mod planning;
 mod plugin;
-mod policy;
+pub(crate) mod policy;
+pub(crate) mod ppo;
 mod q_learning;
+mod spaces;
+mod task;
 
 pub use batch::Batch;
-pub use environment::{Ending, Environment, Episode, EpisodeEnded, Outcome};
+pub use environment::{Environment, Outcome};
+pub use episode::{Ending, Episode, EpisodeEnded};
+pub use pilot::{Pilot, PilotPlugin};
 pub use planning::{Planner, Planning};
 pub use plugin::RlApp;
 pub use policy::{Bins, Policy};
+pub use ppo::{Ppo, PpoSettings};
 pub use q_learning::{Agent, QLearning};
+pub use spaces::{Actuator, Spaces};
+pub use task::Task;

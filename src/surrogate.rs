@@ -12,7 +12,7 @@
 //! | [`Record`] | collect its motion in the [`Recorder`] |
 //! | [`Shadow`] | run the model beside physics and watch the error |
 
-mod asset;
+pub(crate) mod asset;
 mod backend;
 pub(crate) mod binding;
 mod diagnostics;

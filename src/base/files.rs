@@ -132,6 +132,10 @@ pub(crate) fn format_of(text: &str) -> Option<String> {
     Header::of(text).format
 }
 
+pub(crate) fn version_of(text: &str) -> Option<u32> {
+    Header::of(text).version
+}
+
 /// Parses a file of the given format, refusing other formats and versions newer than `newest`.
 pub(crate) fn parse_ron<T: DeserializeOwned>(text: &str, format: &str, newest: u32) -> Result<T> {
     ensure!(!text.trim().is_empty(), "the file is empty, and should hold a {format}");
@@ -165,9 +169,21 @@ pub(crate) fn parse_ron<T: DeserializeOwned>(text: &str, format: &str, newest: u
             .unwrap_or_default();
         Error::Invalid(format!(
             "not a valid {format}{edition}: line {line}, column {column}{quote}: {}{hint}",
-            error.code
+            explain(&error.code)
         ))
     })
+}
+
+/// RON's own message, with the nearest name where one is unknown.
+pub(crate) fn explain(error: &ron::Error) -> String {
+    match error {
+        ron::Error::NoSuchStructField { expected, found, .. }
+        | ron::Error::NoSuchEnumVariant { expected, found, .. } => {
+            let hint = text::did_you_mean(found, expected.iter().copied());
+            format!("{error}{}", if hint.ends_with('?') { &hint } else { "" })
+        }
+        _ => error.to_string(),
+    }
 }
 
 #[cfg(test)]

@@ -32,6 +32,18 @@ pub const PROP_BUILDS: u64 = 64;
 pub const PROP_VARIANTS: u64 = 4_096;
 /// Models that are baked for one build.
 pub const BAKES_PER_BUILD: u64 = 8;
+/// Bodies in a scene's mechanism.
+pub const MECHANISM_BODIES: u64 = 16;
+/// Actuators of a task.
+pub const ACTUATORS: u64 = 32;
+/// Entries in each of a scene's lists: observations, points, parameters, goals and definitions.
+pub const SCENE_ENTRIES: u64 = 128;
+/// Characters in one expression of a scene.
+pub const EXPRESSION_LENGTH: u64 = 1_000;
+/// Brackets and operators that one part of an expression lies within.
+pub const EXPRESSION_DEPTH: u64 = 64;
+/// Units in a hidden layer of a policy's network.
+pub const HIDDEN_UNITS: u64 = 1_024;
 /// Bytes in a file that is read.
 pub const FILE_BYTES: u64 = 2 << 30;
 

@@ -29,6 +29,25 @@ impl Random {
         self.0.random::<f32>() < probability
     }
 
+    /// Even draws from 0 to 1, by a hash of one number that the compiler can vectorise: Wellons's `lowbias32`.
+    #[cfg(feature = "rapier")]
+    #[inline(always)]
+    pub(crate) fn fill(&mut self, values: &mut [f32]) {
+        let first = self.0.next_u32();
+        for (index, value) in (0u32..).zip(values) {
+            let bits = first.wrapping_add(index.wrapping_mul(0x9e37_79b9));
+            let bits = (bits ^ bits >> 16).wrapping_mul(0x7feb_352d);
+            let bits = (bits ^ bits >> 15).wrapping_mul(0x846c_a68b);
+            *value = (bits >> 8) as i32 as f32 / (1 << 24) as f32;
+        }
+    }
+
+    /// A draw from the standard normal distribution, by Box and Muller's method.
+    pub(crate) fn normal(&mut self) -> f32 {
+        let radius = (-2.0 * (1.0 - self.between(0.0, 1.0)).ln()).sqrt();
+        radius * self.between(0.0, std::f32::consts::TAU).cos()
+    }
+
     /// A seed for another generator, so that two jobs do not share their numbers.
     pub fn seed(&mut self) -> u64 {
         self.0.next_u64()

@@ -1,4 +1,4 @@
-//! Bytes to text, whatever saved them.
+//! Bytes to text, whatever saved them, and the names that a misspelt one may have meant.
 
 use std::borrow::Cow;
 
@@ -31,4 +31,25 @@ fn unmarked_utf16(bytes: &[u8]) -> Option<&'static Encoding> {
         .into_iter()
         .find(|&(parity, _)| zeros(parity) > head.len() / 4)
         .map(|(_, encoding)| encoding)
+}
+
+/// The end of a message about an unknown name: the nearest known one, or all of them if they are few and
+/// none is near.
+pub(crate) fn did_you_mean<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+    const NEAR: f64 = 0.7;
+    const FEW: usize = 8;
+    let known: Vec<&str> = known.into_iter().collect();
+    let name: String = name.to_lowercase().chars().take(100).collect();
+    let likeness = |other: &str| {
+        let other = other.to_lowercase();
+        // The first suits a word that is cut short, and the second tells long names with one stem apart.
+        strsim::jaro_winkler(&name, &other) + 0.2 * strsim::normalized_damerau_levenshtein(&name, &other)
+    };
+    match known.iter().max_by(|first, second| likeness(first).total_cmp(&likeness(second))) {
+        None => String::new(),
+        Some(nearest) if likeness(nearest) >= NEAR || known.len() > FEW => {
+            format!("; did you mean `{nearest}`?")
+        }
+        Some(_) => format!("; there is only `{}`", known.join("`, `")),
+    }
 }

@@ -27,7 +27,7 @@ pub enum Command {
     Play(Play),
     /// Do the whole job headless: train, record, fit, compress, swap, compare
     Run(Run),
-    /// Train a Q-learning policy
+    /// Train a policy, and score it on Rapier
     Train(Train),
     /// Score a policy or a planner
     Evaluate(Evaluate),
@@ -61,7 +61,7 @@ pub struct SceneArgument {
 
 #[derive(Args)]
 pub struct BackendArguments {
-    /// What steps the scene [default: surrogate if --model is given, else physics]
+    /// What steps the scene [default: surrogate with --model, or when training a described task; else physics]
     #[arg(long, value_enum)]
     pub backend: Option<BackendName>,
     /// The surrogate's model [default: the built-in one, or one learned on the spot]
@@ -118,6 +118,12 @@ pub struct Train {
     /// Go on from this policy, such as the one that an interrupted run left
     #[arg(long, value_name = "FILE")]
     pub resume: Option<PathBuf>,
+    /// Train for this many steps [default: until the scene's target is met]
+    #[arg(long, value_name = "N", value_parser = count)]
+    pub steps: Option<usize>,
+    /// Draw the learning curve
+    #[arg(long, value_name = "SVG")]
+    pub plot: Option<PathBuf>,
     /// Where to write the policy
     #[arg(long, value_name = "FILE")]
     pub out: PathBuf,

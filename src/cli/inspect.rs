@@ -4,14 +4,19 @@ use super::arguments::Inspect;
 use super::report::{Report, size_json, size_text, table};
 use crate::base::{Error, Result, files};
 use crate::koopman::{Mode, Model, Relift};
-use crate::rl::{Bins, Policy};
+use crate::rl::{Actuator, Bins, Policy};
 
 const LISTED_TERMS: usize = 40;
 const LISTED_MODES: usize = 8;
 
 pub fn inspect(arguments: &Inspect) -> Result<Report> {
     files::load(&arguments.file, |text| match files::format_of(text).as_deref() {
-        Some("policy") => Ok(describe_policy(&Policy::from_ron(text)?)),
+        Some("policy") => {
+            let policy = Policy::from_ron(text)?;
+            Ok(policy
+                .layer_sizes()
+                .map_or_else(|| describe_table(&policy), |sizes| describe_network(&policy, &sizes)))
+        }
         Some(other) if other != "model" => {
             Err(Error::Invalid(format!("this is a {other} file, and a model or a policy is needed")))
         }
@@ -122,7 +127,28 @@ fn digits(value: f64) -> String {
     format!("{:?}", format!("{value:.4e}").parse().unwrap_or(value))
 }
 
-fn describe_policy(policy: &Policy) -> Report {
+fn describe_network(policy: &Policy, sizes: &[usize]) -> Report {
+    let (observations, actuators) = (policy.spaces().observations(), policy.spaces().actuators());
+    let text = format!(
+        "This is a policy with a network of {} units, trained for {} steps.\n\nObserves   {}\nSets       {}\n",
+        sizes.iter().map(usize::to_string).collect::<Vec<_>>().join(" × "),
+        policy.steps_trained(),
+        observations.join(", "),
+        actuators.iter().map(Actuator::to_string).collect::<Vec<_>>().join("; "),
+    );
+    let actuator = |actuator: &Actuator| json!({ "name": actuator.name(), "range": actuator.range(), "values": actuator.values() });
+    let json = json!({
+        "kind": "policy",
+        "state": observations,
+        "actions": policy.actions(),
+        "steps_trained": policy.steps_trained(),
+        "actuators": actuators.iter().map(actuator).collect::<Vec<_>>(),
+        "layers": sizes,
+    });
+    Report::new(text, json)
+}
+
+fn describe_table(policy: &Policy) -> Report {
     let greedy = policy.greedy();
     let row = |bins: &Bins| {
         let edges = bins.edges();

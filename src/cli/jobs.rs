@@ -6,49 +6,91 @@ use std::time::Instant;
 use serde_json::json;
 
 use super::Context;
-use super::arguments::{self, BackendArguments, BackendName, SceneArgument};
+use super::arguments::{self, BackendName, SceneArgument};
 use super::report::{Report, check_files_in, check_output, error_text, save_json, table};
 use crate::base::{Error, Result, limits};
-use crate::experiment::{BackendResult, Experiment, Scene};
+use crate::experiment::pipeline::distrust;
+use crate::experiment::{BackendResult, Evaluation, Experiment, Scene};
 use crate::koopman::Model;
 use crate::koopman::step::kernel::simd_name;
 use crate::rl::Policy;
 
+/// A model that misses these shares of a step's change gets a warning, or is not let step the scene.
+const DOUBTFUL_ERROR: f64 = 0.1;
+const WRONG_ERROR: f64 = 0.5;
+
 impl SceneArgument {
-    fn load(&self) -> Result<Scene> {
+    pub fn load(&self) -> Result<Scene> {
         self.scene.as_ref().map_or_else(|| Ok(Scene::cart_pole()), Scene::load)
     }
 }
 
 impl Context {
-    fn experiment(&self, scene: Scene) -> Experiment {
+    pub fn experiment(&self, scene: Scene) -> Experiment {
         Experiment::new(scene).seed(self.seed).progress(&self.progress)
     }
 }
 
-fn find_model(file: Option<&PathBuf>, experiment: &Experiment) -> Result<Model> {
-    file.map_or_else(|| experiment.model(), Model::load)
+/// Loads a model, and checks it against the scene's physics. `is_backend` says that results will come from it.
+pub fn given_model(
+    file: Option<&PathBuf>,
+    physics: &Experiment,
+    is_backend: bool,
+    warnings: &mut Vec<String>,
+) -> Result<Option<Model>> {
+    let Some(file) = file else { return Ok(None) };
+    let model = Model::load(file)?;
+    let (variable, error) = physics.check_model(&model)?;
+    let miss = || {
+        let size = if error < 1e3 { format!("{:.0} % of", 100.0 * error) } else { "all of".into() };
+        format!(
+            "{} does not match this scene's physics: its step misses {size} the change in `{variable}`",
+            file.display()
+        )
+    };
+    if model.signature().input_columns().is_empty() {
+        warnings.extend(physics.scene().has_actions().then(|| {
+            "the model has no actions, so nothing that the agent does has any effect; fit it with --action".into()
+        }));
+    } else if is_backend && error > WRONG_ERROR {
+        return Err(Error::Mismatch(format!("{}; leave out --model to have one learned for it", miss())));
+    } else if error > DOUBTFUL_ERROR {
+        warnings.push(miss());
+    }
+    Ok(Some(model))
 }
 
-impl BackendArguments {
-    fn apply(&self, experiment: Experiment) -> Result<(Experiment, &'static str)> {
-        let model = match (self.backend, &self.model) {
-            (Some(BackendName::Physics), _) | (None, None) => return Ok((experiment, "physics")),
-            (_, file) => find_model(file.as_ref(), &experiment)?,
-        };
-        if model.signature().actions() == 0 {
-            super::terminal::say(
-                "warning",
-                "the model has no actions, so nothing that the agent does has any effect; fit it with --action",
-            );
-        }
-        Ok((experiment.on_surrogate(model), "surrogate"))
+/// The given model, or else the scene's own.
+fn find_model(
+    file: Option<&PathBuf>,
+    physics: &Experiment,
+    is_backend: bool,
+    warnings: &mut Vec<String>,
+) -> Result<Model> {
+    if let Some(model) = given_model(file, physics, is_backend, warnings)? {
+        return Ok(model);
     }
+    let learned = physics.closest_model()?;
+    warnings.extend(learned.doubt.map(|doubt| distrust(&doubt)));
+    Ok(learned.model)
+}
+
+pub fn cut_short(score: &Evaluation) -> Option<String> {
+    (score.untrusted_episodes > 0).then(|| {
+        format!(
+            "{} of {} episodes were cut short, at a step that left the model's data or was not finite",
+            score.untrusted_episodes, score.episodes
+        )
+    })
 }
 
 #[cfg(feature = "viewer")]
 pub fn play(arguments: &arguments::Play, context: &Context) -> Result<Report> {
     let scene = arguments.scene.load()?;
+    crate::base::ensure!(
+        !scene.is_described(),
+        "the game shows cart-pole and rope scenes; `koopman train` takes this one"
+    );
     super::report::check_outputs(
         arguments.screenshot.iter().chain(&arguments.status),
         &Vec::from_iter(&arguments.scene.scene),
@@ -72,9 +114,8 @@ pub fn play(_: &arguments::Play, _: &Context) -> Result<Report> {
 pub fn run(arguments: &arguments::Run, context: &Context) -> Result<Report> {
     let (scene, out) = (arguments.scene.load()?, &arguments.out);
     let written = ["policy.ron", "trajectories.csv", "model.ron", "full_model.ron", "report.json"];
-    check_files_in(out, written, &arguments.scene.scene)?;
-    let (started, (_, tolerance, horizon)) = (Instant::now(), scene.model_targets());
-    let best_return = f64::from(scene.time_limit());
+    check_files_in(out, written, arguments.scene.scene.iter().chain(scene.model_file()))?;
+    let (started, horizon) = (Instant::now(), scene.model_targets().horizon);
     let run = context.experiment(scene).run()?;
     run.policy.as_ref().map_or(Ok(()), |policy| policy.save(out.join("policy.ron")))?;
     run.trajectories.save(out.join("trajectories.csv"))?;
@@ -98,15 +139,7 @@ pub fn run(arguments: &arguments::Run, context: &Context) -> Result<Report> {
         comparison_table(&run.comparison, horizon),
         out.display()
     );
-    let error =
-        run.comparison.last().and_then(|pruned| pruned.rollout.as_ref()).map_or(0.0, |score| score.relative);
-    // A fresh recording always differs a little from the one that chose the model.
-    let inaccurate = (error > 1.5 * tolerance).then(|| format!("the pruned model misses the scene's `model.tolerance` of {tolerance}; raise `model.degree`, or record more"));
-    let unskilled = run.comparison[0]
-        .mean_return
-        .filter(|&mean| mean < 0.95 * best_return)
-        .map(|_| "the agent did not master this scene; see `agent` in the scene file".into());
-    Ok(Report { text, json, warnings: inaccurate.into_iter().chain(unskilled).collect() })
+    Ok(Report { text, json, warnings: run.warnings })
 }
 
 fn comparison_table(comparison: &[BackendResult], horizon: usize) -> String {
@@ -138,76 +171,62 @@ fn comparison_table(comparison: &[BackendResult], horizon: usize) -> String {
     table(&header, comparison.iter().map(cells))
 }
 
-pub fn train(arguments: &arguments::Train, context: &Context) -> Result<Report> {
-    let (scene, out) = (arguments.scene.load()?, &arguments.out);
-    scene.agent()?;
-    check_output(out, arguments.scene.scene.iter().chain(&arguments.backend.model))?;
-    let start = arguments.resume.as_ref().map(Policy::load).transpose()?;
-    let physics = context.experiment(scene);
-    let (experiment, backend) = arguments.backend.apply(physics.clone())?;
-    let started = Instant::now();
-    let trained = experiment.train(start)?;
-    let (seconds, steps) = (started.elapsed().as_secs_f64(), trained.policy.steps_trained());
-    if trained.interrupted {
-        // Beside `out`, which may hold a finished policy.
-        let kept = out.with_extension("interrupted.ron");
-        trained.policy.save(&kept)?;
-        return Err(Error::Invalid(format!(
-            "interrupted after {steps} steps; to go on, add --resume {}",
-            kept.display()
-        )));
-    }
-    trained.policy.save(out)?;
-    let score = physics.evaluate(&trained.policy, 100)?;
-    let text = format!(
-        "Trained for {steps} steps on {backend} in {seconds:.2} s.\nMean return on Rapier over 100 fresh episodes: {:.1}\nWrote {}\n",
-        score.mean_return,
-        out.display()
-    );
-    let json = json!({ "backend": backend, "steps": steps, "seconds": seconds, "reached_target": trained.reached_target, "mean_return": score.mean_return, "curve": trained.curve });
-    let missed = (!trained.reached_target).then(|| {
-        "training ran out of steps before its target; raise `most_steps`, or go on with --resume".into()
-    });
-    Ok(Report::new(text, json).warning(missed))
-}
-
 pub fn evaluate(arguments: &arguments::Evaluate, context: &Context) -> Result<Report> {
-    let scene = arguments.scene.load()?;
-    let (score, backend) = if let Some(policy) = arguments.policy.as_ref().map(Policy::load).transpose()? {
-        scene.agent()?;
-        let (experiment, backend) = arguments.backend.apply(context.experiment(scene))?;
-        (experiment.evaluate(&policy, arguments.episodes)?, backend)
-    } else {
-        scene.cart_pole_task()?;
-        let physics = context.experiment(scene);
-        let model = find_model(arguments.backend.model.as_ref(), &physics)?;
-        let (experiment, backend) = match arguments.backend.backend {
-            Some(BackendName::Surrogate) => (physics.on_surrogate(model.clone()), "surrogate"),
-            _ => (physics, "physics"),
-        };
-        (experiment.evaluate_planner(&model, arguments.episodes)?, backend)
+    let (physics, mut warnings) = (context.experiment(arguments.scene.load()?), Vec::new());
+    physics.scene().check_has_actions()?;
+    let (policy, file) =
+        (arguments.policy.as_ref().map(Policy::load).transpose()?, arguments.backend.model.as_ref());
+    let is_on_surrogate = arguments
+        .backend
+        .backend
+        .map_or(policy.is_some() && file.is_some(), |name| name == BackendName::Surrogate);
+    let mut find = || find_model(file, &physics, is_on_surrogate, &mut warnings);
+    let score = match &policy {
+        Some(policy) => physics
+            .on(is_on_surrogate.then(find).transpose()?.as_ref())
+            .evaluate(policy, arguments.episodes)?,
+        None => {
+            let model = find()?;
+            physics
+                .on(Some(&model).filter(|_| is_on_surrogate))
+                .evaluate_planner(&model, arguments.episodes)?
+        }
     };
+    let backend = if is_on_surrogate || !physics.scene().task.has_engine() { "surrogate" } else { "physics" };
     let text = format!(
-        "Mean return {:.1} over {} episodes on {backend} (from {} to {})\n",
-        score.mean_return, score.episodes, score.min_return, score.max_return
+        "Mean return {:.1} over {} episodes on {backend} (from {:.1} to {:.1}){}\n",
+        score.mean_return,
+        score.episodes,
+        score.min_return,
+        score.max_return,
+        score
+            .success_rate
+            .map(|rate| format!(", with {:.0} % of successes", 100.0 * rate))
+            .unwrap_or_default()
     );
     let mut json = json!(score);
     json["backend"] = backend.into();
-    Ok(Report::new(text, json))
+    Ok(Report::new(text, json).warning(warnings.into_iter().chain(cut_short(&score))))
 }
 
 pub fn record(arguments: &arguments::Record, context: &Context) -> Result<Report> {
     let mut scene = arguments.scene.load()?;
     check_output(
         &arguments.out,
-        arguments.scene.scene.iter().chain(&arguments.policy).chain(&arguments.model),
+        arguments
+            .scene
+            .scene
+            .iter()
+            .chain(&arguments.policy)
+            .chain(&arguments.model)
+            .chain(scene.model_file()),
     )?;
     let policy = arguments.policy.as_ref().map(Policy::load).transpose()?;
     // A model that is learned on the spot must not depend on how the planner is to be recorded.
+    let mut warnings = Vec::new();
     let find = || {
-        scene
-            .cart_pole_task()
-            .and_then(|_| find_model(arguments.model.as_ref(), &context.experiment(scene.clone())))
+        scene.check_has_actions()?;
+        find_model(arguments.model.as_ref(), &context.experiment(scene.clone()), false, &mut warnings)
     };
     let model = arguments.planner.then(find).transpose()?;
     scene.recording.exploration =
@@ -222,13 +241,15 @@ pub fn record(arguments: &arguments::Record, context: &Context) -> Result<Report
     Ok(Report::new(
         format!("Wrote {pairs} steps in {episodes} episodes to {}\n", arguments.out.display()),
         json!({ "episodes": episodes, "pairs": pairs }),
-    ))
+    )
+    .warning(warnings))
 }
 
 pub fn bench(arguments: &arguments::Bench, context: &Context) -> Result<Report> {
     limits::check("environments", arguments.envs, limits::ENVIRONMENTS)?;
     let experiment = context.experiment(arguments.scene.load()?);
-    let model = find_model(arguments.model.as_ref(), &experiment)?;
+    let mut warnings = Vec::new();
+    let model = find_model(arguments.model.as_ref(), &experiment, false, &mut warnings)?;
     if arguments.planner {
         let bench = experiment.bench_planner(&model)?;
         let text = format!(
@@ -238,11 +259,19 @@ pub fn bench(arguments: &arguments::Bench, context: &Context) -> Result<Report> 
             bench.physics_us,
             bench.physics_us / bench.decision_us
         );
-        return Ok(Report::new(text, json!(bench)));
+        return Ok(Report::new(text, json!(bench)).warning(warnings));
     }
     let bench = experiment.bench(&model, arguments.envs)?;
     let rows = [
-        ("Rapier, whole tick", bench.physics_envs, bench.physics_ns),
+        (
+            if experiment.scene().task.has_engine() {
+                "Rapier, whole tick"
+            } else {
+                "the scene's model, whole tick"
+            },
+            bench.physics_envs,
+            bench.physics_ns,
+        ),
         ("surrogate, whole tick", bench.envs, bench.surrogate_ns),
         ("the same, writing every Transform", bench.physics_envs, bench.surrogate_synced_ns),
         ("the model alone", bench.envs, bench.kernel_ns),
@@ -251,8 +280,9 @@ pub fn bench(arguments: &arguments::Bench, context: &Context) -> Result<Report> 
         vec![name.into(), envs.to_string(), format!("{time:.2}"), format!("{:.1}x", bench.physics_ns / time)]
     });
     let text = format!(
-        "{}\n{} terms, {}, {} thread(s)\n",
+        "{}\nA {} model of {} terms, {}, {} thread(s)\n",
         table(&["", "environments", "ns/step", "speed"], cells),
+        model.form(),
         bench.terms,
         bench.simd,
         bench.threads
@@ -263,5 +293,5 @@ pub fn bench(arguments: &arguments::Bench, context: &Context) -> Result<Report> 
             100.0 * bench.on_physics
         )
     });
-    Ok(Report::new(text, json!(bench)).warning(fell_back))
+    Ok(Report::new(text, json!(bench)).warning(warnings.into_iter().chain(fell_back)))
 }

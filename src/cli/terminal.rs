@@ -1,6 +1,7 @@
 //! Standard error: messages, the progress bar, and Ctrl-C.
 
 use std::io::Write;
+use std::sync::LazyLock;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, channel};
 use std::time::Duration;
@@ -12,9 +13,15 @@ use crate::base::Progress;
 /// In a pipe or a log there is no bar, and a line is written this often instead.
 const LINE_PERIOD: Duration = Duration::from_secs(2);
 
+static BAR: LazyLock<ProgressBar> = LazyLock::new(|| {
+    let style = ProgressStyle::with_template("{msg:24} {bar:32} {percent:>3} %  {elapsed}");
+    ProgressBar::new(1_000).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
+});
+
 pub fn say(kind: &str, message: &str) {
     // With standard error gone there is nobody to tell.
-    let _ = writeln!(std::io::stderr(), "{kind}: {message}");
+    let write = || _ = writeln!(std::io::stderr(), "{kind}: {message}");
+    if BAR.message().is_empty() { write() } else { BAR.suspend(write) }
 }
 
 /// Does `work` under a progress bar. Ctrl-C asks it to stop, and a second one ends the process.
@@ -38,8 +45,7 @@ pub fn watch<T>(progress: &Progress, work: impl FnOnce() -> T) -> T {
 }
 
 fn show(progress: &Progress, finished: &Receiver<()>) {
-    let style = ProgressStyle::with_template("{msg:24} {bar:32} {percent:>3} %  {elapsed}");
-    let bar = ProgressBar::new(1_000).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
+    let bar = &*BAR;
     let period = if bar.is_hidden() { LINE_PERIOD } else { Duration::from_millis(100) };
     while finished.recv_timeout(period) == Err(RecvTimeoutError::Timeout) {
         let (stage, fraction) = (progress.stage(), progress.fraction());

@@ -149,10 +149,11 @@ impl Environment for CartPoleTask {
         cart.theta = wrapped(cart.theta + self.start_degrees.to_radians());
     }
 
-    /// A table that starts at zero is then optimistic, which makes it explore.
+    /// What is missed of the most that could be earned, as a share of that at the usual discount of 0.99. A table
+    /// that starts at zero is then optimistic, which makes it explore.
     #[inline]
     fn learning_signal(&self, outcome: Outcome) -> f32 {
-        -f32::from(outcome.terminated)
+        -f32::from(outcome.terminated) - 0.01 * (1.0 - outcome.reward)
     }
 
     /// Most for a pole that is up and still, over the middle of the track; and always worth going on for.

@@ -3,16 +3,19 @@
 use std::marker::PhantomData;
 use std::time::Duration;
 
+use bevy::ecs::entity::EntityHashMap;
 use bevy::ecs::schedule::ScheduleLabel;
 use bevy::prelude::*;
 use bevy_rapier2d::prelude::*;
 
-use super::episodes::ActionSource;
+use super::driving::ActionSource;
+use super::results::Played;
 use super::scene::Scene;
-use crate::base::{Random, Result, ensure};
-use crate::envs::{CartPolePlugin, CartPoleTask, RopePlugin, RopeTask};
+use super::systems::BuiltIn;
+use crate::base::{Progress, Random, Result, ensure};
 use crate::koopman::Model;
 use crate::prelude::*;
+use crate::rl::Ppo;
 use crate::rl::batch::make_headless;
 
 #[derive(ScheduleLabel, Clone, Debug, PartialEq, Eq, Hash)]
@@ -23,30 +26,9 @@ struct InRapier;
 
 type Rapier = RapierPhysicsPlugin<NoUserData>;
 
-/// One of the systems that a scene can describe.
-pub(super) trait BuiltIn: Environment<Dynamics: Default> + Clone {
-    /// Rapier bodies in one environment.
-    const BODIES: usize;
-    fn install(self, app: &mut App, seed: u64);
-}
-
-impl BuiltIn for CartPoleTask {
-    const BODIES: usize = 2;
-    fn install(self, app: &mut App, seed: u64) {
-        app.add_plugins(CartPolePlugin::new(self, seed));
-    }
-}
-
-impl BuiltIn for RopeTask {
-    const BODIES: usize = 9;
-    fn install(self, app: &mut App, seed: u64) {
-        app.add_plugins(RopePlugin::new(self, seed));
-    }
-}
-
 pub(super) struct Arena<E> {
     pub app: App,
-    random: Random,
+    pub random: Random,
     environment: PhantomData<E>,
 }
 
@@ -102,19 +84,23 @@ impl<E: BuiltIn> Arena<E> {
         Ok(self.spawn(count, (extras, surrogate, NoFallback)))
     }
 
-    pub fn add_agent(&mut self, q_learning: QLearning<E>) -> Result<()> {
-        let actions = self.app.world().resource::<E>().actions();
-        q_learning.policy().check_fits(E::Dynamics::default().signature().state(), actions)?;
-        self.app.add_q_learning(q_learning.seed(self.random.seed()));
-        Ok(())
-    }
-
     /// Lets `source` drive the entities that have its component, with this share of random actions.
     pub fn add_action_source(&mut self, scene: &Scene, source: ActionSource, exploration: f32) -> Result<()> {
         match source {
             ActionSource::Chance => self.add_random_actions(),
             ActionSource::Policy(policy) => {
-                self.add_agent(QLearning::playing(policy.clone()).exploration(exploration, exploration, 0))?
+                policy.check_fits(&scene.task.spaces())?;
+                let seed = self.random.seed();
+                match policy.layer_sizes() {
+                    None => self.app.add_q_learning(
+                        QLearning::<E>::playing(policy.clone())
+                            .exploration(exploration, exploration, 0)
+                            .seed(seed),
+                    ),
+                    Some(_) => self
+                        .app
+                        .add_ppo(Ppo::<E>::playing(policy.clone()).exploration(exploration).seed(seed)),
+                };
             }
             ActionSource::Planner(model) => {
                 ensure!(
@@ -128,7 +114,7 @@ impl<E: BuiltIn> Arena<E> {
         Ok(())
     }
 
-    pub fn add_random_actions(&mut self) {
+    fn add_random_actions(&mut self) {
         let mut seeds = Random::new(self.random.seed());
         let act = move |environment: Res<E>, mut systems: Query<&mut E::Dynamics>| {
             let (environment, mut random) = (environment.into_inner(), Random::new(seeds.seed()));
@@ -141,8 +127,31 @@ impl<E: BuiltIn> Arena<E> {
         }
     }
 
+    /// Gives each player an equal share of the episodes, since taking the first to end would favour short ones.
+    /// The arena is left empty, and can be used again. `engine_steps` counts every step.
+    pub fn play(&mut self, players: &[Entity], episodes: usize, progress: &Progress) -> Result<Played> {
+        let share = |(index, &player): (usize, &Entity)| (player, (episodes - index).div_ceil(players.len()));
+        let mut left: EntityHashMap<usize> = players.iter().enumerate().map(share).collect();
+        let mut played = Played::default();
+        while played.returns.len() < episodes {
+            self.app.update();
+            let ended: Vec<_> = self.ended().map(|ended| (ended.entity, ended.episode)).collect();
+            for (player, episode) in ended {
+                played.returns.push(episode.total_reward().into());
+                played.engine_steps += u64::from(episode.steps());
+                let left = left.entry(player).or_insert(1);
+                *left -= 1;
+                if *left == 0 {
+                    self.app.world_mut().despawn(player);
+                }
+            }
+            progress.reach(played.returns.len())?;
+        }
+        Ok(played)
+    }
+
     /// The episodes that ended in the last step.
-    pub fn ended(&self) -> impl Iterator<Item = &EpisodeEnded<E>> {
+    fn ended(&self) -> impl Iterator<Item = &EpisodeEnded<E>> {
         self.app.world().resource::<Messages<EpisodeEnded<E>>>().iter_current_update_messages()
     }
 }

@@ -1,7 +1,8 @@
 //! The scenes, policy and models that are compiled in, so that the command runs from any folder.
 
-use super::scene::{Scene, Task};
+use super::scene::Scene;
 use crate::base::Result;
+use crate::envs::{CartPoleTask, RopeTask};
 use crate::koopman::Model;
 
 fn scene(text: &str) -> Scene {
@@ -31,8 +32,12 @@ impl Scene {
 
     /// Whether the built-in policy and models were made for this scene's physics.
     pub(crate) fn has_built_in_physics(&self) -> bool {
-        let original = if matches!(self.task, Task::Rope(_)) { Self::rope() } else { Self::cart_pole() };
-        (self.time_step, self.substeps, &self.task) == (original.time_step, original.substeps, &original.task)
+        let is_like = |original: Self| {
+            (self.time_step, self.substeps) == (original.time_step, original.substeps)
+                && self.task_as::<CartPoleTask>() == original.task_as()
+                && self.task_as::<RopeTask>() == original.task_as()
+        };
+        is_like(Self::cart_pole()) || is_like(Self::rope())
     }
 
     /// The pruned model that ships for this scene's physics, if one does.
@@ -52,9 +57,9 @@ impl Scene {
         if physics(self) == physics(&Self::swing_up()) {
             return Model::from_ron(include_str!("../../assets/cart_pole_circle.model.ron")).map(Some);
         }
-        let text = match self.task {
-            Task::CartPole(_) => include_str!("../../assets/cart_pole.model.ron"),
-            Task::Rope(_) => include_str!("../../assets/rope.model.ron"),
+        let text = match self.task_as::<RopeTask>() {
+            None => include_str!("../../assets/cart_pole.model.ron"),
+            Some(_) => include_str!("../../assets/rope.model.ron"),
         };
         self.has_built_in_physics().then(|| Model::from_ron(text)).transpose()
     }

@@ -3,7 +3,7 @@
 use rayon::prelude::*;
 use serde::Serialize;
 
-use super::scene::{Scene, Task};
+use super::scene::Scene;
 use super::timing::{model_alone, race};
 use super::{Experiment, RandomStream};
 use crate::base::{Error, Progress, Result};
@@ -147,17 +147,14 @@ fn record(seed: u64, progress: &Progress) -> Result<(Trajectories, Trajectories,
     let scene_with = |time_limit: usize| {
         let mut scene = Scene { time_step: TIME_STEP, ..Scene::cart_pole() };
         scene.recording.exploration = 0.0;
-        if let Task::CartPole(task) = &mut scene.task {
-            task.time_limit = time_limit as u32;
-        }
+        scene.task = scene.task.with_time_limit(time_limit as u32);
         Experiment::new(scene).seed(seed).progress(progress)
     };
     let experiment = scene_with(STEPS);
     let policy = experiment.train(None)?.policy;
     let mut discarded = 0;
     let mut whole_episodes = |stream: RandomStream| {
-        let data =
-            experiment.record_from(stream, &experiment.scene.task, Some(&policy).into(), 2 * TRAJECTORIES)?;
+        let data = experiment.record_from(stream, Some(&policy).into(), 2 * TRAJECTORIES)?;
         let (whole, short): (Vec<_>, Vec<_>) =
             data.episodes().iter().cloned().partition(|episode| episode.steps() == STEPS);
         discarded += short.len();

@@ -1,214 +1,164 @@
+pub(crate) mod file;
 mod ranges;
+pub(crate) mod settings;
+pub(crate) mod task;
 
+use std::any::Any;
 use std::path::Path;
-
-use serde::{Deserialize, Serialize};
+use std::sync::Arc;
 
 use crate::base::{Error, Result, ensure, files, limits};
-use crate::envs::{CartPoleTask, RopeTask};
-use crate::rl::{Bins, Environment};
+use crate::envs::CartPoleTask;
+use crate::envs::rules::Rules;
+use crate::rl::{Policy, PpoSettings};
+use file::{Described, FORMAT, SceneFile, VERSION};
+use settings::{AgentSettings, ModelSettings, ModelTargets, RecordingSettings};
+use task::{Learner, SceneTask};
 
-const FORMAT: &str = "scene";
-/// Version 2 adds `start_degrees` and `reward_degrees`. Version 1 reads as a version 2 without them.
-const VERSION: u32 = 2;
+const TIME_STEP: f64 = 0.02;
+/// With Rapier's usual 4, a mechanism moves several percent unlike the ideal one, and policies learn that.
+const MECHANISM_SUBSTEPS: usize = 16;
 
 /// A system to simulate, and how to train, record and fit on it. `docs/formats.md` lists the fields.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug)]
 pub struct Scene {
     pub(crate) time_step: f64,
     pub(crate) substeps: usize,
     pub(crate) count: usize,
-    pub(crate) task: Task,
+    pub(crate) task: Arc<dyn SceneTask>,
     pub(crate) agent: Option<AgentSettings>,
+    pub(crate) ppo: Option<PpoSettings>,
     pub(crate) recording: RecordingSettings,
     pub(crate) model: ModelSettings,
 }
 
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) enum Task {
-    CartPole(CartPoleTask),
-    Rope(RopeTask),
-}
-
-#[derive(Serialize, Deserialize)]
-#[serde(rename = "Scene", deny_unknown_fields)]
-struct SceneFile {
-    format: Option<String>,
-    version: u32,
-    time_step: Option<f64>,
-    substeps: Option<usize>,
-    count: Option<usize>,
-    cart_pole: Option<CartPoleTask>,
-    rope: Option<RopeTask>,
-    agent: Option<AgentSettings>,
-    #[serde(default)]
-    recording: RecordingSettings,
-    #[serde(default)]
-    model: ModelSettings,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub(crate) struct AgentSettings {
-    pub bins: Vec<Bins>,
-    pub environments: usize,
-    pub discount: f32,
-    pub exploration: (f32, f32),
-    pub exploration_steps: u64,
-    pub target: f64,
-    pub most_steps: u64,
-}
-
-impl Default for AgentSettings {
-    fn default() -> Self {
-        let bins = [("x", 2.4, 6), ("theta", 0.21, 12), ("x_dot", 2.0, 6), ("theta_dot", 2.0, 12)];
-        Self {
-            bins: bins.map(|(name, reach, count)| Bins::new(name, -reach, reach, count)).into(),
-            environments: 128,
-            discount: 0.99,
-            exploration: (0.5, 0.05),
-            exploration_steps: 500_000,
-            target: 0.998,
-            most_steps: 20_000_000,
-        }
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub(crate) struct RecordingSettings {
-    pub episodes: usize,
-    pub exploration: f32,
-}
-
-impl Default for RecordingSettings {
-    fn default() -> Self {
-        Self { episodes: 200, exploration: 0.3 }
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub(crate) struct ModelSettings {
-    pub degree: Option<usize>,
-    pub ridge: f64,
-    pub ratio: (f64, f64),
-    pub tolerance: Option<f64>,
-    pub horizon: Option<usize>,
-}
-
-impl Default for ModelSettings {
-    fn default() -> Self {
-        Self { degree: None, ridge: 1e-7, ratio: (0.4, 0.4), tolerance: None, horizon: None }
+impl PartialEq for Scene {
+    fn eq(&self, other: &Self) -> bool {
+        self.to_file() == other.to_file()
     }
 }
 
 impl Scene {
-    /// Reads a scene file.
+    /// Reads a scene file. The path of a fitted model starts at the scene's folder.
     pub fn load(path: impl AsRef<Path>) -> Result<Self> {
-        files::load(path.as_ref(), Self::from_ron)
+        files::load(path.as_ref(), |text| Self::read(text, files::folder_of(path.as_ref())))
     }
 
-    /// Reads the text of a scene file.
+    /// Reads the text of a scene file. The path of a fitted model starts at the working folder.
     pub fn from_ron(text: &str) -> Result<Self> {
-        let file: SceneFile = files::parse_ron(text, FORMAT, VERSION)?;
-        let task = match (file.cart_pole, file.rope) {
-            (Some(task), None) => Task::CartPole(task),
-            (None, Some(task)) => Task::Rope(task),
-            _ => return Err(Error::Invalid("a scene needs exactly one of `cart_pole` and `rope`".into())),
+        Self::read(text, Path::new(""))
+    }
+
+    fn read(text: &str, folder: &Path) -> Result<Self> {
+        let mut file: SceneFile = files::parse_ron(text, FORMAT, VERSION)?;
+        let usual_substeps =
+            if file.mechanism.is_some() { MECHANISM_SUBSTEPS } else { 1 + usize::from(file.rope.is_some()) };
+        let substeps = file.substeps.unwrap_or(usual_substeps);
+        let mut time_step = file.time_step.unwrap_or(TIME_STEP);
+        ranges::check_file(&file, time_step, substeps)?;
+        let task: Arc<dyn SceneTask> = match (file.cart_pole.take(), file.rope.take(), file.task.take()) {
+            (Some(task), ..) => Arc::new(task),
+            (_, Some(task), _) => Arc::new(task),
+            (.., task) => {
+                let task = task.ok_or_else(|| {
+                    Error::Invalid("the scene needs a `task`, with a `reward` and a `time_limit`".into())
+                })?;
+                let rules = match (&file.mechanism, &file.fitted) {
+                    (Some(mechanism), _) => {
+                        Rules::of_mechanism(mechanism, &file.parameters, &task, time_step, substeps)
+                    }
+                    (None, Some(fitted)) => {
+                        Rules::of_fitted(fitted, &file.parameters, &task, folder, file.time_step)
+                    }
+                    (None, None) => return Err(Error::Invalid(ranges::ONE_SYSTEM.into())),
+                };
+                let rules = Arc::new(rules.map_err(|mistake| mistake.in_text(text))?);
+                time_step = rules.signature.time_step().unwrap_or(time_step);
+                // So that the scene still finds its model when it is saved elsewhere.
+                for path in file.fitted.iter_mut().map(|fitted| &mut fitted.model.value) {
+                    *path = std::path::absolute(folder.join(&path))
+                        .map_err(|error| Error::io("read", path, error))?;
+                }
+                Arc::new(Described {
+                    parameters: file.parameters,
+                    mechanism: file.mechanism,
+                    fitted: file.fitted,
+                    task,
+                    rules,
+                })
+            }
         };
-        let plain = Self::of(task);
-        let scene = Self {
-            time_step: file.time_step.unwrap_or(plain.time_step),
-            substeps: file.substeps.unwrap_or(plain.substeps),
-            count: file.count.unwrap_or(plain.count),
-            agent: file.agent,
-            recording: file.recording,
-            model: file.model,
-            task: plain.task,
-        };
-        scene.validate().map(|()| scene)
+        let SceneFile { count, agent, ppo, recording, model, .. } = file;
+        let scene =
+            Self { time_step, substeps, count: count.unwrap_or(1), task, agent, ppo, recording, model };
+        ranges::check_targets(scene.model_targets())?;
+        ensure!(scene.time_limit() > 0, "`time_limit` must be above 0, and is 0");
+        scene.check_episodes(scene.recording.episodes).map(|()| scene)
     }
 
     /// Writes a scene file, atomically.
     pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
-        let (cart_pole, rope) = match self.task.clone() {
-            Task::CartPole(task) => (Some(task), None),
-            Task::Rope(task) => (None, Some(task)),
-        };
-        // The oldest version that holds the scene, so that earlier releases read all that they can.
-        let needs_newest =
-            cart_pole.as_ref().is_some_and(|task| task.start_degrees != 0.0 || task.reward_degrees.is_some());
-        let file = SceneFile {
+        files::save_ron(path.as_ref(), &self.to_file(), 3)
+    }
+
+    fn to_file(&self) -> SceneFile {
+        let mut file = SceneFile {
             format: Some(FORMAT.into()),
-            version: if needs_newest { VERSION } else { 1 },
             time_step: Some(self.time_step),
             substeps: Some(self.substeps),
             count: Some(self.count),
-            cart_pole,
-            rope,
             agent: self.agent.clone(),
+            ppo: self.ppo.clone(),
             recording: self.recording.clone(),
             model: self.model.clone(),
+            ..SceneFile::default()
         };
-        files::save_ron(path.as_ref(), &file, 3)
+        self.task.write(&mut file);
+        SceneFile { version: file.oldest_version(), ..file }
     }
 
-    fn of(task: Task) -> Self {
-        let substeps = if matches!(task, Task::Rope(_)) { 2 } else { 1 };
-        Self {
-            time_step: 0.02,
-            substeps,
-            count: 1,
-            task,
-            agent: None,
-            recording: RecordingSettings::default(),
-            model: ModelSettings::default(),
+    /// The scene's own, or else its task's.
+    pub(crate) fn model_targets(&self) -> ModelTargets {
+        let usual = self.task.model_targets();
+        ModelTargets {
+            degree: self.model.degree.unwrap_or(usual.degree),
+            tolerance: self.model.tolerance.or(usual.tolerance),
+            horizon: self.model.horizon.unwrap_or(usual.horizon),
         }
     }
 
-    /// The degree, tolerance and horizon of the model, with the system's own defaults.
-    pub(crate) fn model_targets(&self) -> (usize, f64, usize) {
-        let (degree, tolerance, horizon) = match self.task {
-            Task::CartPole(_) if self.is_whole_circle() => (5, 3e-3, 20),
-            Task::CartPole(_) => (5, 2.5e-4, 20),
-            Task::Rope(_) => (3, 0.05, 300),
-        };
-        (
-            self.model.degree.unwrap_or(degree),
-            self.model.tolerance.unwrap_or(tolerance),
-            self.model.horizon.unwrap_or(horizon),
-        )
+    /// Its task, if that is a `T`.
+    pub(crate) fn task_as<T: SceneTask>(&self) -> Option<&T> {
+        (&*self.task as &dyn Any).downcast_ref()
+    }
+
+    /// Whether it spells its task out, and so always has an agent.
+    pub(crate) fn is_described(&self) -> bool {
+        self.task_as::<Described>().is_some()
+    }
+
+    /// The file of its fitted model.
+    #[cfg(feature = "cli")]
+    pub(crate) fn model_file(&self) -> Option<&std::path::PathBuf> {
+        Some(&self.task_as::<Described>()?.fitted.as_ref()?.model.value)
     }
 
     pub(crate) fn is_whole_circle(&self) -> bool {
-        matches!(&self.task, Task::CartPole(task) if task.needs_whole_circle())
+        self.task_as().is_some_and(CartPoleTask::needs_whole_circle)
     }
 
     /// The cart-pole's constants and rules, or an error for a scene of another system.
     pub fn cart_pole_task(&self) -> Result<&CartPoleTask> {
-        match &self.task {
-            Task::CartPole(task) => Ok(task),
-            Task::Rope(_) => {
-                Err(Error::Invalid("this needs a cart-pole scene; a rope has no actions".into()))
-            }
-        }
+        self.task_as().ok_or_else(|| Error::Invalid("this needs a cart-pole scene".into()))
     }
 
     /// The same scene, with episodes truncated after this many steps.
-    pub fn with_time_limit(mut self, steps: std::num::NonZeroU32) -> Self {
-        match &mut self.task {
-            Task::CartPole(task) => task.time_limit = steps.get(),
-            Task::Rope(task) => task.time_limit = steps.get(),
-        }
-        self
+    pub fn with_time_limit(self, steps: std::num::NonZeroU32) -> Self {
+        Self { task: self.task.with_time_limit(steps.get()), ..self }
     }
 
     pub(crate) fn time_limit(&self) -> u32 {
-        match &self.task {
-            Task::CartPole(task) => task.time_limit(),
-            Task::Rope(task) => task.time_limit(),
-        }
+        self.task.time_limit()
     }
 
     pub(crate) fn check_episodes(&self, episodes: usize) -> Result<()> {
@@ -217,13 +167,32 @@ impl Scene {
         limits::check("steps (episodes times the time limit)", steps, limits::EPISODE_STEPS)
     }
 
-    /// The task and the settings of a scene with an agent.
-    pub(crate) fn agent(&self) -> Result<(&CartPoleTask, &AgentSettings)> {
-        match (&self.task, &self.agent) {
-            (Task::CartPole(task), Some(agent)) => Ok((task, agent)),
-            _ => Err(Error::Invalid(
-                "this scene has no agent; a cart-pole scene gets one from `agent: ()`".into(),
-            )),
-        }
+    pub(crate) fn has_actions(&self) -> bool {
+        !self.task.spaces().actuators().is_empty()
+    }
+
+    pub(crate) fn check_has_actions(&self) -> Result<()> {
+        ensure!(
+            self.has_actions(),
+            "this scene has no actions, so it has no agent, and takes no policy or planner"
+        );
+        Ok(())
+    }
+
+    /// The learner that goes on from `start`, or the scene's own for a new policy.
+    pub(crate) fn learner(&self, start: Option<&Policy>) -> Result<Learner> {
+        self.check_has_actions()?;
+        let agent = self.agent.clone().unwrap_or_default();
+        let is_table = match start {
+            Some(policy) => {
+                policy.check_fits(&self.task.spaces()).map(|()| policy.layer_sizes().is_none())?
+            }
+            None => self.ppo.is_none() && self.task.suits_table(&agent),
+        };
+        Ok(if is_table {
+            Learner::QLearning(agent)
+        } else {
+            Learner::Ppo(self.ppo.clone().unwrap_or_default())
+        })
     }
 }

@@ -11,7 +11,8 @@ use bevy::prelude::*;
 use bevy::tasks::{ComputeTaskPool, TaskPool};
 use players::{Observations, Players, PlayersOf, StepResults};
 
-use super::environment::{Environment, Starts};
+use super::environment::Environment;
+use super::episode::Starts;
 use crate::base::{Error, Result, ensure, limits};
 use crate::koopman::Model;
 use crate::surrogate::{Dynamics, KoopmanModel, KoopmanPlugin, KoopmanSystems, NoFallback, Surrogate};

@@ -1,20 +1,53 @@
-//! Runs plans on the SIMD kernel, 64 at a time, and adds up what they would earn.
+//! Tries variations of a plan, 64 at a time, and adds up what they would earn.
 
-use super::environment::Environment;
-use crate::base::{Random, limits};
-use crate::koopman::step::kernel::{Kernel, KernelBatch, LANES, Lanes, vectorised};
-use crate::surrogate::Dynamics;
+use pulp::Arch;
 
-/// The chances that a plan has a first, a second and a third stretch overwritten.
-const OVERWRITES: [f32; 3] = [1.0, 0.7, 0.5];
+use super::spaces::Actuator;
+use crate::base::Random;
+use crate::koopman::step::kernel::{LANES, LaneMask, Lanes, each_lane, vectorised};
+
+/// The chances that a plan has a first, a second and a third stretch changed.
+const CHANGES: [f32; 3] = [1.0, 0.7, 0.5];
 /// A stretch is at most this share of the plan.
 const LONGEST_STRETCH: f32 = 0.27;
+/// The chance that a continuous action is shifted instead of drawn anew, which is what makes fine control.
+const SHIFTED: f32 = 0.7;
+/// A shift is from a hundredth to a half of the range, with each order of size as likely.
+const LOG_SHIFTS: std::ops::Range<f32> = -4.6..-0.7;
+
+/// Runs 64 plans on a model, from one state. Both methods must be `#[inline(always)]` to be vectorised.
+pub(crate) trait Lookahead {
+    fn restart(&mut self);
+
+    /// Takes each actuator's values.
+    fn step(&mut self, actions: &[Lanes]) -> Forecast<'_>;
+}
+
+pub(crate) struct Forecast<'a> {
+    pub signal: Lanes,
+    /// 1 or 0.
+    pub terminated: Lanes,
+    pub untrusted: LaneMask,
+    pub states: &'a [Lanes],
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Effort {
+    /// A multiple of 64.
+    pub plans: usize,
+    pub horizon: usize,
+}
+
+impl Default for Effort {
+    fn default() -> Self {
+        Self { plans: 256, horizon: 60 }
+    }
+}
 
 #[derive(Default)]
 pub(crate) struct PlanSearch {
-    batch: KernelBatch,
     /// For each block of plans, each step's actions.
-    plans: Vec<[u8; LANES]>,
+    plans: Vec<Lanes>,
     tallies: Vec<PlanTotals>,
     /// If asked for, the states of the last decision's first block of plans, step by step. The first lane
     /// has the plan that was best before it.
@@ -33,52 +66,76 @@ struct PlanTotals {
 }
 
 impl PlanSearch {
-    /// Replaces `plan` by the best of itself and its variations.
-    pub(super) fn improve<E: Environment>(
+    /// Fills up `plan`, which holds each step's actions in turn, and replaces it by the best of itself and its
+    /// variations.
+    pub fn improve(
         &mut self,
-        plan: &mut [u8],
-        blocks: usize,
-        (environment, start, kernel): (&E, &E::Dynamics, &Kernel),
+        plan: &mut Vec<f32>,
+        effort: Effort,
+        actuators: &[Actuator],
+        lookahead: &mut impl Lookahead,
         random: &mut Random,
     ) {
-        self.vary(plan, blocks, environment.actions(), random);
-        kernel.prepare(&mut self.batch, start.controls().as_ref().len());
+        plan.truncate(effort.horizon * actuators.len());
+        for index in plan.len()..effort.horizon * actuators.len() {
+            let actuator = &actuators[index % actuators.len()];
+            // A continuous action is held, since noise at a plan's end would have to be planned away again.
+            let held = actuator.range().map(|(low, high)| {
+                index.checked_sub(actuators.len()).map_or((low + high) / 2.0, |last| plan[last])
+            });
+            plan.push(held.unwrap_or_else(|| actuator.draw(random)));
+        }
+        self.vary(plan, effort, actuators, random);
         self.tallies.clear();
         self.futures.iter_mut().for_each(Vec::clear);
         for (block, plans) in self.plans.chunks(plan.len()).enumerate() {
             let mut futures = self.futures.as_mut().filter(|_| block == 0);
             self.tallies.push(vectorised(
-                kernel.arch,
+                Arch::new(),
                 #[inline(always)]
-                || run(plans, (environment, start, kernel), &mut self.batch, futures.as_deref_mut()),
+                || run(plans.chunks(actuators.len()), lookahead, futures.as_deref_mut()),
             ));
         }
         let least = self.tallies.iter().flat_map(|tally| tally.least).fold(0.0, f32::min);
         let worth = |index: usize| {
-            let (tally, lane) = (&self.tallies[index / LANES], index % LANES);
+            let tally = &self.tallies[index / LANES];
+            let lane = index % LANES;
             tally.earned[lane] + least * tally.unknown[lane]
         };
         // On a tie the old plan stays.
         let best =
-            (1..blocks * LANES).fold(0, |best, index| if worth(index) > worth(best) { index } else { best });
+            (1..effort.plans).fold(0, |best, index| if worth(index) > worth(best) { index } else { best });
         let steps = &self.plans[best / LANES * plan.len()..];
-        plan.iter_mut().zip(steps).for_each(|(action, step)| *action = step[best % LANES]);
+        plan.iter_mut().zip(steps).for_each(|(action, step)| *action = step.0[best % LANES]);
     }
 
     /// Short, early stretches are the likeliest, since those settle the action that is played.
-    fn vary(&mut self, plan: &[u8], blocks: usize, actions: usize, random: &mut Random) {
+    fn vary(&mut self, plan: &[f32], effort: Effort, actuators: &[Actuator], random: &mut Random) {
         self.plans.clear();
-        self.plans.extend((0..blocks).flat_map(|_| plan).map(|&action| [action; LANES]));
-        let horizon = plan.len() as f32;
+        self.plans.extend((0..effort.plans / LANES).flat_map(|_| plan).map(|&action| Lanes([action; LANES])));
+        let horizon = effort.horizon as f32;
         for (block, steps) in self.plans.chunks_mut(plan.len()).enumerate() {
             for (lane, chance) in
-                (usize::from(block == 0)..LANES).flat_map(|lane| OVERWRITES.map(|chance| (lane, chance)))
+                (usize::from(block == 0)..LANES).flat_map(|lane| CHANGES.map(|chance| (lane, chance)))
             {
-                if random.chance(chance) {
-                    let first = (random.between(0.0, 1.0).powi(2) * horizon) as usize;
-                    let length = 1 + (random.between(0.0, 1.0).powi(3) * LONGEST_STRETCH * horizon) as usize;
-                    let action = random.below(actions) as u8;
-                    steps.iter_mut().skip(first).take(length).for_each(|step| step[lane] = action);
+                if !random.chance(chance) {
+                    continue;
+                }
+                let first = (random.between(0.0, 1.0).powi(2) * horizon) as usize;
+                let length = 1 + (random.between(0.0, 1.0).powi(3) * LONGEST_STRETCH * horizon) as usize;
+                let index = if actuators.len() > 1 { random.below(actuators.len()) } else { 0 };
+                let stretch = steps
+                    .chunks_mut(actuators.len())
+                    .skip(first)
+                    .take(length)
+                    .map(|step| &mut step[index].0[lane]);
+                if let Some((low, high)) = actuators[index].range().filter(|_| random.chance(SHIFTED)) {
+                    let size = (high - low) * random.between(LOG_SHIFTS.start, LOG_SHIFTS.end).exp();
+                    let shift = if random.chance(0.5) { size } else { -size };
+                    stretch.for_each(|action| *action = (*action + shift).clamp(low, high));
+                } else {
+                    let drawn = actuators[index].draw_boldly(random);
+                    stretch.for_each(|action| *action = drawn);
                 }
             }
         }
@@ -92,12 +149,10 @@ impl PlanTotals {
     }
 }
 
-/// One copy of the system stands in for each lane in turn, which lets the compiler keep it in registers.
 #[inline(always)]
-fn run<E: Environment>(
-    plans: &[[u8; LANES]],
-    (environment, start, kernel): (&E, &E::Dynamics, &Kernel),
-    batch: &mut KernelBatch,
+fn run<'a>(
+    steps: impl ExactSizeIterator<Item = &'a [Lanes]>,
+    lookahead: &mut impl Lookahead,
     mut futures: Option<&mut Vec<Lanes>>,
 ) -> PlanTotals {
     let mut tally = PlanTotals {
@@ -106,49 +161,21 @@ fn run<E: Environment>(
         running: [1.0; LANES],
         unknown: [0.0; LANES],
     };
-    // For an array this is a constant, so the loops over variables unroll.
-    let (mut system, width) = (start.clone(), start.state().as_ref().len());
-    if width != batch.state.len() || width > limits::VARIABLES as usize {
-        return tally;
-    }
-    let mut buffer = [0.0; limits::VARIABLES as usize];
-    let mut take = |system: &mut E::Dynamics, states: &[Lanes], lane: usize| {
-        buffer[..width].iter_mut().zip(&states[..width]).for_each(|(value, lanes)| *value = lanes.0[lane]);
-        system.set_state(&buffer[..width]);
-    };
-    batch.state.iter_mut().zip(start.state().as_ref()).for_each(|(lanes, &value)| lanes.0.fill(value));
-    for (step, actions) in plans.iter().enumerate() {
-        let (states, inputs) = (&batch.state[..width], &mut batch.input[..]);
-        for (lane, &action) in actions.iter().enumerate() {
-            take(&mut system, states, lane);
-            environment.act(&mut system, action.into());
-            inputs[0].0[lane] = system.action().min(limits::ACTIONS as usize) as i32 as f32;
-            inputs
-                .iter_mut()
-                .zip(system.controls().as_ref())
-                .for_each(|(lanes, &value)| lanes.0[lane] = value);
+    lookahead.restart();
+    for (steps_left, actions) in (1..=steps.len()).rev().zip(steps) {
+        let forecast = lookahead.step(actions);
+        for lane in forecast.untrusted.iter() {
+            tally.unknown[lane] += std::mem::take(&mut tally.running[lane]) * steps_left as f32;
         }
-        kernel.step(batch, LANES);
-        for lane in
-            (0..LANES).take_while(|_| !batch.all_trusted()).filter(|lane| batch.untrusted() >> lane & 1 == 1)
-        {
-            tally.unknown[lane] += std::mem::take(&mut tally.running[lane]) * (plans.len() - step) as f32;
-        }
-        let next = &batch.next[..width];
-        for (lane, &action) in actions.iter().enumerate() {
-            environment.act(&mut system, action.into());
-            take(&mut system, next, lane);
-            let outcome = environment.judge(&system);
-            let signal = environment.planning_signal(&system, outcome);
-            let signal = if tally.running[lane] > 0.0 { signal } else { 0.0 };
+        each_lane(|lane| {
+            let signal = if tally.running[lane] > 0.0 { forecast.signal.0[lane] } else { 0.0 };
             tally.earned[lane] += signal;
             tally.least[lane] = if signal < tally.least[lane] { signal } else { tally.least[lane] };
-            tally.running[lane] *= f32::from(!outcome.terminated);
-        }
+            tally.running[lane] *= 1.0 - forecast.terminated.0[lane];
+        });
         if let Some(futures) = &mut futures {
-            futures.extend(next.iter().map(|lanes| tally.while_running(lanes)));
+            futures.extend(forecast.states.iter().map(|lanes| tally.while_running(lanes)));
         }
-        std::mem::swap(&mut batch.state, &mut batch.next);
     }
     tally
 }

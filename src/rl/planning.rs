@@ -4,10 +4,13 @@ use std::marker::PhantomData;
 
 use bevy::prelude::*;
 
-use super::environment::{Environment, Episode};
-use super::plan_search::PlanSearch;
+use super::episode::Episode;
+use super::outlook::Outlook;
+use super::plan_search::{Effort, PlanSearch};
+use super::spaces::Spaces;
+use super::task::Task;
 use crate::base::Random;
-use crate::koopman::step::kernel::{Kernel, LANES};
+use crate::koopman::step::kernel::{Kernel, KernelBatch, LANES};
 use crate::surrogate::binding::{ClockFault, Models};
 use crate::surrogate::{Dynamics, KoopmanModel};
 
@@ -20,23 +23,23 @@ const LONGEST_HORIZON: usize = 4_096;
 #[require(Episode)]
 pub struct Planner {
     /// What is left of the last best plan.
-    plan: Vec<u8>,
+    plan: Vec<f32>,
 }
 
 /// The model on which all planners of environment `E` look ahead, and how hard they look.
 ///
-/// Each plan is the last best one with a few stretches overwritten. It is worth the sum of its steps'
-/// [`Environment::planning_signal`], up to the episode's end. A step outside the model's trusted region,
+/// Each plan is the last best one with a few stretches changed. It is worth the sum of its steps'
+/// [`Task::guidance`] or [`Environment::planning_signal`](super::Environment::planning_signal), up to the episode's end. A step outside the model's trusted region,
 /// and each after it, earns the least that any step did, and never more than 0.
 #[derive(Resource)]
 pub struct Planning<E> {
     model: Handle<KoopmanModel>,
-    plans: usize,
-    horizon: usize,
+    effort: Effort,
     exploration: f32,
     random: Random,
     /// The model and the time step that were last checked, and the kernel if they fitted.
-    checked: Option<(KoopmanModel, Result<f64, ClockFault>, Option<Kernel>)>,
+    checked: Option<(KoopmanModel, Result<f64, ClockFault>, Option<(Kernel, Spaces)>)>,
+    batch: KernelBatch,
     pub(crate) plan_search: PlanSearch,
     environment: PhantomData<E>,
 }
@@ -46,8 +49,8 @@ impl<E> Planning<E> {
     pub fn on(model: Handle<KoopmanModel>) -> Self {
         Self {
             model,
-            plans: 256,
-            horizon: 60,
+            effort: Effort::default(),
+            batch: KernelBatch::default(),
             exploration: 0.0,
             random: Random::new(0),
             checked: None,
@@ -59,13 +62,13 @@ impl<E> Planning<E> {
     /// Sets how many plans are tried for a decision. It is rounded up to a multiple of 64, and is at
     /// most 65,536.
     pub fn plans(mut self, count: usize) -> Self {
-        self.plans = count.clamp(1, MOST_PLANS).next_multiple_of(LANES);
+        self.effort.plans = count.clamp(1, MOST_PLANS).next_multiple_of(LANES);
         self
     }
 
     /// Sets the steps in a plan, from 1 to 4,096.
     pub fn horizon(mut self, steps: usize) -> Self {
-        self.horizon = steps.clamp(1, LONGEST_HORIZON);
+        self.effort.horizon = steps.clamp(1, LONGEST_HORIZON);
         self
     }
 
@@ -83,56 +86,54 @@ impl<E> Planning<E> {
 
     /// The model's steps in one decision.
     pub fn steps_per_decision(&self) -> usize {
-        self.plans * self.horizon
+        self.effort.plans * self.effort.horizon
     }
 }
 
-impl<E: Environment> Planning<E> {
-    fn check(
-        &mut self,
-        model: &KoopmanModel,
-        system: &E::Dynamics,
-        models: &Models<E::Dynamics>,
-        actions: usize,
-    ) {
+impl<E: Task> Planning<E> {
+    fn check(&mut self, model: &KoopmanModel, task: &E, system: &E::System, models: &Models<E::System>) {
         if self.checked.as_ref().is_some_and(|(known, step, _)| known.is(model) && *step == models.time_step)
         {
             return;
         }
-        let fits = models.check(system, model).and_then(|()| {
-            match (model.model().signature().input_columns(), actions) {
-                ([], _) => Err("the model has no input, so all plans are alike to it".into()),
-                (_, 1..=256) => Ok(()),
-                _ => Err(format!("a planner takes 1 to 256 actions, and the environment has {actions}")),
-            }
-        });
-        let kernel = fits.map_err(|problem| error!("the planners do nothing: {problem}")).ok();
-        self.checked = Some((model.clone(), models.time_step, kernel.map(|()| Kernel::new(model.model()))));
+        let spaces = task.spaces(system);
+        let fits =
+            models.check(system, model).and_then(|()| match model.model().signature().input_columns() {
+                [] => Err("the model has no input, so all plans are alike to it".into()),
+                _ => spaces.validate_actuators().map_err(|error| error.to_string()),
+            });
+        let fits = fits.map_err(|problem| error!("the planners do nothing: {problem}")).ok();
+        self.checked =
+            Some((model.clone(), models.time_step, fits.map(|()| (Kernel::new(model.model()), spaces))));
     }
 }
 
-pub(super) fn decide<E: Environment>(
-    environment: Res<E>,
+pub(super) fn decide<E: Task>(
+    task: Res<E>,
     planning: ResMut<Planning<E>>,
-    (assets, models): (Res<Assets<KoopmanModel>>, Res<Models<E::Dynamics>>),
-    mut planners: Query<(&mut E::Dynamics, &mut Planner, &Episode)>,
+    assets: Res<Assets<KoopmanModel>>,
+    models: Res<Models<E::System>>,
+    mut planners: Query<(&mut E::System, &mut Planner, &Episode)>,
 ) {
-    let (environment, planning) = (environment.into_inner(), planning.into_inner());
-    let (Some(model), actions) = (assets.get(&planning.model), environment.actions()) else { return };
+    let (task, planning) = (task.into_inner(), planning.into_inner());
+    let Some(model) = assets.get(&planning.model) else { return };
     for (mut system, mut planner, episode) in &mut planners {
         if system.state().as_ref().is_empty() {
             continue;
         }
-        planning.check(model, &system, &models, actions);
-        let Planning { checked: Some((.., Some(kernel))), plan_search, random, .. } = planning else {
+        planning.check(model, task, &system, &models);
+        let Planning { checked: Some((.., Some((kernel, spaces)))), plan_search, random, batch, .. } =
+            planning
+        else {
             return;
         };
-        let plan = &mut planner.plan;
-        plan.truncate(if episode.steps() == 0 { 0 } else { planning.horizon });
-        plan.resize_with(planning.horizon, || random.below(actions) as u8);
-        plan_search.improve(plan, planning.plans / LANES, (environment, &system, kernel), random);
-        let best = usize::from(plan.remove(0));
-        environment
-            .act(&mut system, if random.chance(planning.exploration) { random.below(actions) } else { best });
+        let (plan, actuators) = (&mut planner.plan, spaces.actuators());
+        if episode.steps() == 0 {
+            plan.clear();
+        }
+        let mut outlook = Outlook { task, start: &system, kernel, batch };
+        plan_search.improve(plan, planning.effort, actuators, &mut outlook, random);
+        spaces.stir(&mut plan[..actuators.len()], planning.exploration, random);
+        task.take_actions(&mut system, plan.drain(..actuators.len()).as_slice());
     }
 }

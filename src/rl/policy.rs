@@ -1,126 +1,40 @@
+//! What an agent has learned, and its file. `docs/formats.md` describes that.
+
+pub(super) mod layers;
+pub(crate) mod network;
+pub(super) mod table;
+
 use std::path::Path;
 
-use serde::{Deserialize, Serialize};
+use bevy::prelude::{Asset, TypePath};
 
-use crate::base::{Result, ensure, files, limits};
+use super::spaces::Spaces;
+use crate::base::{Error, Result, ensure, files};
+use network::{Network, Scratch};
+use table::BinnedPolicy;
+pub use table::Bins;
 
 const FORMAT: &str = "policy";
-const VERSION: u32 = 1;
 
-/// Equal bins over one state variable. Values outside the range fall in the outermost bins.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Bins {
-    name: String,
-    low: f32,
-    high: f32,
-    count: u32,
-}
+/// A Q-table over binned states, or a network from [`Ppo`](super::Ppo), with all that training needs to go on
+/// from it. With [`PilotPlugin`](super::PilotPlugin) it is an asset.
+#[derive(Asset, TypePath, Clone, Debug, PartialEq)]
+pub struct Policy(Kind);
 
-impl Bins {
-    /// `count` bins from `low` to `high` over the state variable called `name`.
-    pub fn new(name: impl Into<String>, low: f32, high: f32, count: u32) -> Self {
-        Self { name: name.into(), low, high, count }
-    }
-
-    /// The state variable.
-    pub fn name(&self) -> &str {
-        &self.name
-    }
-
-    /// The edges between the bins. A value on an edge is in the upper bin.
-    pub fn edges(&self) -> Vec<f64> {
-        let (low, high, count) = (f64::from(self.low), f64::from(self.high), f64::from(self.count));
-        (1..self.count)
-            .map(|edge| (low * (count - f64::from(edge)) + high * f64::from(edge)) / count)
-            .collect()
-    }
-}
-
-/// A Q-table over binned states, with all that training needs to go on from it.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Policy {
-    pub(super) table: QTable,
-    axes: Vec<BinEdges>,
-}
-
-/// One variable's bins, ready for look-up.
-#[derive(Clone, Debug, PartialEq)]
-struct BinEdges {
-    low: f32,
-    bins_per_unit: f32,
-    last_bin: i32,
-    /// Cells from one bin to the next.
-    stride: usize,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename = "Policy", deny_unknown_fields)]
-pub(super) struct QTable {
-    format: String,
-    version: u32,
-    bins: Vec<Bins>,
-    pub actions: usize,
-    pub steps_trained: u64,
-    /// Each cell's actions in turn; the last variable changes fastest.
-    pub values: Vec<f32>,
-    pub visits: Vec<u32>,
-}
-
-/// The number of entries in a table, if it is valid and within the limit.
-fn entries(bins: &[Bins], actions: usize) -> Result<usize> {
-    ensure!(actions > 0 && !bins.is_empty(), "a policy needs at least one action and one variable");
-    limits::check("actions", actions, limits::ACTIONS)?;
-    for Bins { name, low, high, count } in bins {
-        ensure!(
-            *count > 0 && low < high && (high - low).is_finite(),
-            "the bins of `{name}` need a count above 0 and a finite range with low below high"
-        );
-    }
-    let entries = bins.iter().fold(actions as u64, |product, bins| product.saturating_mul(bins.count.into()));
-    limits::check("Q-table entries (use fewer bins)", entries, limits::TABLE_ENTRIES)?;
-    Ok(entries as usize)
+enum Kind {
+    Table(BinnedPolicy),
+    Network(Box<Network>),
 }
 
 impl Policy {
-    /// An untrained policy, with bins for each state variable in order.
+    /// An untrained Q-table, with bins for each state variable in order.
     pub fn new(bins: impl IntoIterator<Item = Bins>, actions: usize) -> Result<Self> {
-        let bins: Vec<Bins> = bins.into_iter().collect();
-        let size = entries(&bins, actions)?;
-        Self::checked(QTable {
-            format: FORMAT.into(),
-            version: VERSION,
-            bins,
-            actions,
-            steps_trained: 0,
-            values: vec![0.0; size],
-            visits: vec![0; size],
-        })
+        BinnedPolicy::untrained(bins, actions).map(Kind::Table).map(Self)
     }
 
-    fn checked(table: QTable) -> Result<Self> {
-        let size = entries(&table.bins, table.actions)?;
-        let (values, visits) = (table.values.len(), table.visits.len());
-        ensure!(
-            values == size && visits == size,
-            "the bins and actions need {size} values and visits, and there are {values} and {visits}"
-        );
-        ensure!(
-            table.values.iter().all(|value| value.is_finite()),
-            "the table holds a value that is not finite"
-        );
-        let mut stride = size / table.actions;
-        let axis = |bins: &Bins| {
-            stride /= bins.count as usize;
-            BinEdges {
-                low: bins.low,
-                bins_per_unit: bins.count as f32 / (bins.high - bins.low),
-                last_bin: bins.count as i32 - 1,
-                stride,
-            }
-        };
-        let axes = table.bins.iter().map(axis).collect();
-        Ok(Self { table, axes })
+    pub(super) fn of_network(network: Network) -> Self {
+        Self(Kind::Network(Box::new(network)))
     }
 
     /// Reads a policy file.
@@ -130,70 +44,122 @@ impl Policy {
 
     /// Reads the text of a policy file, as from `include_str!`.
     pub fn from_ron(text: &str) -> Result<Self> {
-        Self::checked(files::parse_ron(text, FORMAT, VERSION)?)
+        // Version 1 holds a table, and version 2 a network.
+        if files::version_of(text) == Some(Network::VERSION) {
+            let network: Network = files::parse_ron(text, FORMAT, Network::VERSION)?;
+            return network.validate().map(|()| Self::of_network(network));
+        }
+        BinnedPolicy::checked(files::parse_ron(text, FORMAT, Network::VERSION)?).map(Kind::Table).map(Self)
     }
 
     /// Writes a policy file, atomically.
     pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
-        files::save_ron(path.as_ref(), &self.table, 1)
+        match &self.0 {
+            Kind::Table(binned) => files::save_ron(path.as_ref(), &binned.table, 1),
+            Kind::Network(network) => files::save_ron(path.as_ref(), network, 2),
+        }
     }
 
-    /// The bins of each state variable.
+    /// What it observes, and what it sets. A table's one actuator takes the index of an action.
+    pub fn spaces(&self) -> &Spaces {
+        match &self.0 {
+            Kind::Table(binned) => &binned.spaces,
+            Kind::Network(network) => &network.spaces,
+        }
+    }
+
+    /// The best actions for one observation after another: each one's actuators in turn.
+    pub fn act(&self, observations: &[f32]) -> Result<Vec<f32>> {
+        let names = self.spaces().observations();
+        ensure!(
+            observations.len().is_multiple_of(names.len()),
+            "an observation has {} numbers ({}), and {} were given",
+            names.len(),
+            names.join(", "),
+            observations.len()
+        );
+        ensure!(observations.iter().all(|value| value.is_finite()), "an observation must be finite");
+        let mut actions = Vec::new();
+        self.act_with(observations, &mut actions, &mut Scratch::default());
+        Ok(actions)
+    }
+
+    /// The same for whole observations, with the caller's buffers.
+    pub(crate) fn act_with(&self, observations: &[f32], actions: &mut Vec<f32>, scratch: &mut Scratch) {
+        let width = self.spaces().observations().len();
+        let actuators = self.spaces().actuators();
+        actions.clear();
+        match &self.0 {
+            Kind::Table(_) => {
+                actions.extend(observations.chunks(width).map(|state| self.action(state) as f32))
+            }
+            Kind::Network(network) => network.consult(observations, scratch, |index, outputs| {
+                actions.push(actuators[index].value_of(actuators[index].best_choice(outputs)));
+            }),
+        }
+    }
+
+    /// A table's bins of each state variable. A network has none.
     pub fn bins(&self) -> &[Bins] {
-        &self.table.bins
+        self.table().map_or(&[], |binned| &binned.table.bins)
     }
 
-    /// The number of actions.
+    /// The number of actions: the values of the first actuator, or 0 if it is continuous.
     pub fn actions(&self) -> usize {
-        self.table.actions
+        self.spaces().actuators()[0].values().len()
     }
 
     /// The steps that it has learned from.
     pub fn steps_trained(&self) -> u64 {
-        self.table.steps_trained
-    }
-
-    /// The best action in a state, which has one value for each of the bins.
-    pub fn action(&self, state: &[f32]) -> usize {
-        self.best(self.cell(state)).0
-    }
-
-    /// The best action of every cell, with the last variable changing fastest.
-    pub fn greedy(&self) -> Vec<usize> {
-        (0..self.table.values.len() / self.actions()).map(|cell| self.best(cell).0).collect()
-    }
-
-    /// Checks that the policy was made for a system with these variables and actions.
-    pub(crate) fn check_fits(&self, state: &[String], actions: usize) -> Result<()> {
-        let names: Vec<&str> = self.bins().iter().map(Bins::name).collect();
-        if names != state || self.actions() != actions {
-            let (own, given) = (names.join(", "), state.join(", "));
-            let count = self.actions();
-            return Err(crate::Error::Mismatch(format!(
-                "the policy is for {own} with {count} actions, and the system has {given} with {actions}"
-            )));
+        match &self.0 {
+            Kind::Table(binned) => binned.table.steps_trained,
+            Kind::Network(network) => network.steps_trained,
         }
-        Ok(())
     }
 
-    #[inline]
-    pub(super) fn cell(&self, state: &[f32]) -> usize {
-        // With an array for a state, this length is a constant and the loop unrolls.
-        let Some(axes) = self.axes.get(..state.len()) else { return 0 };
-        let offset = |(value, axis): (&f32, &BinEdges)| {
-            (((value - axis.low) * axis.bins_per_unit) as i32).max(0).min(axis.last_bin) as usize
-                * axis.stride
-        };
-        state.iter().zip(axes).map(offset).sum()
+    /// The best of those [`actions`](Self::actions) in a state, which has one value for each observation.
+    pub fn action(&self, state: &[f32]) -> usize {
+        if let Kind::Table(binned) = &self.0 {
+            return binned.best(binned.cell(state)).0;
+        }
+        let best = self.act(state).ok().and_then(|actions| actions.first().copied());
+        self.spaces().actuators()[0].values().iter().position(|&value| Some(value) == best).unwrap_or(0)
     }
 
-    /// The first of the best actions, and its value.
-    #[inline]
-    pub(super) fn best(&self, cell: usize) -> (usize, f32) {
-        let values = &self.table.values[cell * self.table.actions..][..self.table.actions];
-        let better = |best: (usize, f32), (action, &value): (usize, &f32)| {
-            std::hint::select_unpredictable(value > best.1, (action, value), best)
-        };
-        values.iter().enumerate().skip(1).fold((0, values[0]), better)
+    /// The best action of a table's every cell, with the last variable changing fastest. A network has no cells.
+    pub fn greedy(&self) -> Vec<usize> {
+        let Some(binned) = self.table() else { return Vec::new() };
+        (0..binned.table.values.len() / self.actions()).map(|cell| binned.best(cell).0).collect()
+    }
+
+    /// The inputs of a network's actor, and the units of each of its layers.
+    #[cfg(feature = "rapier")]
+    pub(crate) fn layer_sizes(&self) -> Option<Vec<usize>> {
+        self.network().ok().map(|network| network.actor.sizes())
+    }
+
+    /// Checks that the policy was made for a task with these spaces.
+    pub(crate) fn check_fits(&self, task: &Spaces) -> Result<()> {
+        if let (Kind::Table(binned), [actuator]) = (&self.0, task.actuators()) {
+            binned.check_fits(task.observations(), actuator.values().len())?;
+        }
+        self.spaces().check_fits(task)
+    }
+
+    pub(super) fn table(&self) -> Option<&BinnedPolicy> {
+        if let Kind::Table(binned) = &self.0 { Some(binned) } else { None }
+    }
+
+    pub(super) fn table_mut(&mut self) -> Option<&mut BinnedPolicy> {
+        if let Kind::Table(binned) = &mut self.0 { Some(binned) } else { None }
+    }
+
+    pub(super) fn network(&self) -> Result<&Network> {
+        match &self.0 {
+            Kind::Network(network) => Ok(network),
+            Kind::Table(_) => {
+                Err(Error::Mismatch("the policy is a Q-table, and PPO trains a network".into()))
+            }
+        }
     }
 }

@@ -2,7 +2,8 @@ use std::marker::PhantomData;
 
 use bevy::prelude::*;
 
-use super::environment::{Environment, Episode};
+use super::environment::Environment;
+use super::episode::Episode;
 use super::policy::Policy;
 use crate::base::Random;
 use crate::surrogate::Dynamics;
@@ -10,7 +11,7 @@ use crate::surrogate::Dynamics;
 /// Step sizes fall as 1/√visits, down to this.
 const SMALLEST_STEP_SIZE: f32 = 0.01;
 
-/// Lets the environment's [`QLearning`] choose this entity's actions, and learn from them.
+/// Lets the environment's [`QLearning`] or [`Ppo`](super::Ppo) choose this entity's actions, and learn from them.
 #[derive(Component, Reflect, Clone, Copy, Debug, Default)]
 #[reflect(Component, Default)]
 #[require(Episode)]
@@ -88,22 +89,24 @@ impl<E> QLearning<E> {
 
 pub(super) fn decide<E: Environment>(
     environment: Res<E>,
-    learner: ResMut<QLearning<E>>,
+    If(learner): If<ResMut<QLearning<E>>>,
     mut agents: Query<(&mut E::Dynamics, &mut Agent)>,
 ) {
     let (environment, learner) = (environment.into_inner(), learner.into_inner());
     if learner.fits.is_none() {
         let ready = agents.iter().find(|(system, _)| !system.state().as_ref().is_empty());
-        let check = ready
-            .map(|(system, _)| learner.policy.check_fits(system.signature().state(), environment.actions()));
+        let check = ready.map(|(system, _)| match learner.policy.table() {
+            Some(table) => table.check_fits(system.signature().state(), environment.actions()),
+            None => {
+                Err(crate::Error::Mismatch("the policy is a network; play it with Ppo or a Pilot".into()))
+            }
+        });
         learner.fits =
             check.map(|check| check.map_err(|error| error!("the agents do nothing: {error}")).is_ok());
     }
-    if learner.fits != Some(true) {
-        return;
-    }
-    let (exploration, actions) = (learner.exploration_now(), learner.policy.actions());
-    let (policy, mut random) = (&learner.policy, learner.random.clone());
+    let Some(policy) = learner.policy.table().filter(|_| learner.fits == Some(true)) else { return };
+    let (exploration, actions, mut random) =
+        (learner.exploration_now(), policy.table.actions, learner.random.clone());
     agents.iter_mut().for_each(|(mut system, mut agent)| {
         let cell = policy.cell(system.state().as_ref());
         let mut action = policy.best(cell).0;
@@ -120,14 +123,11 @@ pub(super) fn decide<E: Environment>(
 /// Runs before the reset, so the state is the step's own result.
 pub(super) fn learn<E: Environment>(
     environment: Res<E>,
-    learner: ResMut<QLearning<E>>,
+    If(learner): If<ResMut<QLearning<E>>>,
     mut agents: Query<(&E::Dynamics, &mut Agent)>,
 ) {
     let (environment, learner) = (environment.into_inner(), learner.into_inner());
-    if !learner.learning {
-        return;
-    }
-    let policy = &mut learner.policy;
+    let Some(policy) = learner.policy.table_mut().filter(|_| learner.learning) else { return };
     agents.iter_mut().for_each(|(system, mut agent)| {
         let entry = agent.bypass_change_detection().entry.take().map(|entry| entry as usize);
         let Some(entry) = entry.filter(|&entry| entry < policy.table.values.len()) else { return };

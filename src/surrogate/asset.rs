@@ -1,3 +1,4 @@
+use std::marker::PhantomData;
 use std::sync::Arc;
 
 use bevy::asset::io::Reader;
@@ -23,6 +24,7 @@ pub(super) struct Compiled {
 }
 
 #[derive(Debug)]
+#[expect(clippy::large_enum_variant, reason = "the larger is the usual one, and there is one for each model")]
 pub(super) enum AnyKernel {
     EveryStep(Kernel),
     Lifted(LiftedKernel),
@@ -48,41 +50,70 @@ impl From<Model> for KoopmanModel {
     }
 }
 
-#[derive(Default, TypePath)]
-struct ModelLoader;
+/// An asset that is one of our RON files.
+pub(crate) trait FromRon: Asset + Sized {
+    const EXTENSIONS: &[&str];
+    /// The name of its loader, which Bevy's `.meta` files hold.
+    const LOADER: &str;
 
-impl AssetLoader for ModelLoader {
-    type Asset = KoopmanModel;
+    fn read(text: &str) -> crate::Result<Self>;
+}
+
+impl FromRon for KoopmanModel {
+    const EXTENSIONS: &[&str] = &["model.ron"];
+    const LOADER: &str = "bevy_koopman::surrogate::asset::ModelLoader";
+
+    fn read(text: &str) -> crate::Result<Self> {
+        Model::from_ron(text).map(Self::from)
+    }
+}
+
+struct RonLoader<A>(PhantomData<A>);
+
+impl<A: FromRon> TypePath for RonLoader<A> {
+    fn type_path() -> &'static str {
+        A::LOADER
+    }
+
+    fn short_type_path() -> &'static str {
+        A::LOADER
+    }
+}
+
+impl<A: FromRon> AssetLoader for RonLoader<A> {
+    type Asset = A;
     type Settings = ();
     type Error = BevyError;
 
-    async fn load(&self, reader: &mut dyn Reader, _: &(), _: &mut LoadContext<'_>) -> Result<KoopmanModel> {
+    async fn load(&self, reader: &mut dyn Reader, _: &(), _: &mut LoadContext<'_>) -> Result<A> {
         let mut bytes = Vec::new();
         reader.take(limits::FILE_BYTES + 1).read_to_end(&mut bytes).await?;
         limits::check("bytes in a file", bytes.len(), limits::FILE_BYTES)?;
-        Ok(Model::from_ron(&text::decode(&bytes))?.into())
+        Ok(A::read(&text::decode(&bytes))?)
     }
 
     fn extensions(&self) -> &[&str] {
-        &["model.ron"]
+        A::EXTENSIONS
     }
 }
 
 #[derive(Resource)]
-struct LoaderRegistered;
+struct LoaderRegistered<A>(PhantomData<A>);
 
 /// Headless apps need no asset server: models can still be added to `Assets` directly.
-pub(super) fn register(app: &mut App) {
+pub(crate) fn register<A: FromRon>(app: &mut App) {
     let world = app.world();
-    if world.contains_resource::<AssetServer>() && !world.contains_resource::<LoaderRegistered>() {
-        let earlier = app.world_mut().remove_resource::<Assets<KoopmanModel>>();
-        app.init_asset::<KoopmanModel>().init_asset_loader::<ModelLoader>().insert_resource(LoaderRegistered);
+    if world.contains_resource::<AssetServer>() && !world.contains_resource::<LoaderRegistered<A>>() {
+        let earlier = app.world_mut().remove_resource::<Assets<A>>();
+        app.init_asset::<A>()
+            .register_asset_loader(RonLoader::<A>(PhantomData))
+            .insert_resource(LoaderRegistered::<A>(PhantomData));
         // Bevy starts an empty store. Models that were added before the asset plugin keep theirs.
         if let Some(earlier) = earlier.filter(|earlier| !earlier.is_empty()) {
             app.world().resource::<AssetServer>().register_asset(&earlier);
             app.insert_resource(earlier);
         }
     } else {
-        app.init_resource::<Assets<KoopmanModel>>();
+        app.init_resource::<Assets<A>>();
     }
 }

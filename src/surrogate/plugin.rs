@@ -101,12 +101,12 @@ impl Plugin for KoopmanPlugin {
             .register_type::<Shadow>()
             .register_type::<Surrogate>()
             .register_type::<SurrogateStatus>();
-        asset::register(app);
+        asset::register::<asset::KoopmanModel>(app);
     }
 
     fn finish(&self, app: &mut App) {
         // The asset plugin may have been added after this one.
-        asset::register(app);
+        asset::register::<asset::KoopmanModel>(app);
     }
 }
 

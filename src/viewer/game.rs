@@ -9,7 +9,6 @@ use bevy_rapier2d::prelude::*;
 
 use crate::envs::{CartPole, CartPolePlugin, CartPoleTask, Rope, RopePlugin, RopeTask};
 use crate::experiment::Scene;
-use crate::experiment::scene::Task;
 use crate::experiment::timing::median;
 use crate::prelude::*;
 use crate::surrogate::KoopmanDiagnosticsPlugin;
@@ -78,22 +77,21 @@ impl Game {
             (Scene::cart_pole(), Scene::rope(), Scene::crowd().count);
         let (mut cart_task, mut rope_task) = (CartPoleTask::default(), RopeTask::default());
         let mut swing = Scene::swing_up();
-        let view = match scene.task.clone() {
-            Task::CartPole(task)
-                if task.start_degrees != 0.0 && scene.agent.is_none() && scene.count == 1 =>
-            {
+        let view = match (scene.task_as::<CartPoleTask>().cloned(), scene.task_as::<RopeTask>().cloned()) {
+            (Some(task), _) if task.start_degrees != 0.0 && scene.agent.is_none() && scene.count == 1 => {
                 swing = scene;
                 View::SwingUp
             }
-            Task::Rope(task) => {
+            (_, Some(task)) => {
                 (rope_task, ropes) = (task, scene);
                 View::Ropes
             }
-            Task::CartPole(task) => {
+            (Some(task), _) => {
                 (cart_task, carts) = (task, Scene { agent: scene.agent.clone().or(carts.agent), ..scene });
                 crowd_size = if carts.count > 1 { carts.count } else { crowd_size };
                 if carts.count > 1 { View::Crowd } else { View::Compare }
             }
+            (None, None) => View::Compare,
         };
         Self {
             carts,

@@ -11,7 +11,6 @@ use super::game::Game;
 use crate::base::{Error, Progress, Result};
 use crate::envs::{CartPole, CartPoleTask};
 use crate::experiment::planner::PlannerBench;
-use crate::experiment::scene::Task as System;
 use crate::experiment::timing::{model_alone, race};
 use crate::experiment::{Experiment, Scene, built_in};
 use crate::koopman::compress::heat_map::HeatMap;
@@ -46,7 +45,7 @@ impl Job {
             Self::LearnRopes => game.ropes.clone(),
             Self::LearnSwing | Self::TimePlanner => game.swing.clone(),
             Self::LearnCircle => Scene {
-                task: System::CartPole(game.cart_task.whole_circle()),
+                task: Arc::new(game.cart_task.whole_circle()),
                 model: default(),
                 ..game.carts.clone()
             },
@@ -175,11 +174,23 @@ pub fn plugin(app: &mut App) {
         jobs.publish(&mut models);
     });
     let policy = world.resource::<BackgroundJobs>().results.policy.as_deref().cloned();
-    let bins = crate::experiment::scene::AgentSettings::default().bins;
+    let bins = crate::experiment::scene::settings::AgentSettings::default().bins;
     if let Some(policy) = policy.or_else(|| Policy::new(bins, 2).ok()) {
-        app.add_q_learning(QLearning::<CartPoleTask>::playing(policy));
+        app.add_ppo(Ppo::<CartPoleTask>::playing(policy.clone()));
+        app.add_q_learning(QLearning::<CartPoleTask>::playing(policy.clone()));
+        hand_over(app.world_mut(), policy);
     }
     app.add_systems(Update, (finish_job, start_job).chain());
+}
+
+/// Lets a table or a network drive the carts.
+fn hand_over(world: &mut World, policy: Policy) {
+    world.remove_resource::<QLearning<CartPoleTask>>();
+    world.remove_resource::<Ppo<CartPoleTask>>();
+    match policy.layer_sizes() {
+        None => world.insert_resource(QLearning::<CartPoleTask>::playing(policy)),
+        Some(_) => world.insert_resource(Ppo::<CartPoleTask>::playing(policy)),
+    }
 }
 
 fn finish_job(
@@ -192,7 +203,8 @@ fn finish_job(
     match outcome {
         Ok((results, message)) => {
             if let Some(policy) = results.policy.as_deref() {
-                commands.insert_resource(QLearning::<CartPoleTask>::playing(policy.clone()));
+                let policy = policy.clone();
+                commands.queue(|world: &mut World| hand_over(world, policy));
             }
             jobs.results = results;
             if !message.is_empty() {
@@ -274,7 +286,7 @@ impl Worker {
     fn train(&mut self) -> Result<String> {
         let curve = || self.curve.lock().unwrap_or_else(PoisonError::into_inner);
         curve().clear();
-        let trained = self.experiment.train_watched(None, |point| curve().push(point))?;
+        let trained = self.experiment.train_watched(None, &mut |point| curve().push(point))?;
         self.progress.check()?;
         let message = format!("Trained for {} steps; the new agent drives.", trained.policy.steps_trained());
         self.results.policy = Some(Arc::new(trained.policy));
@@ -309,7 +321,7 @@ impl Worker {
     fn load(&mut self, folder: &Path) -> Result<String> {
         let signature = CartPole::default().signature().with_time_step(self.time_step);
         let policy = Policy::load(folder.join("policy.ron"))?;
-        policy.check_fits(signature.state(), signature.actions())?;
+        policy.check_fits(&self.experiment.scene().task.spaces())?;
         let models = (Model::load(folder.join("full_model.ron"))?, Model::load(folder.join("model.ron"))?);
         models.0.check_can_step(&signature).and(models.1.check_can_step(&signature))?;
         let recording = Some(folder.join("trajectories.csv")).filter(|path| path.exists());

@@ -132,3 +132,41 @@ fn a_version_2_scene() {
     let start = data.episodes()[0].states().next().unwrap()[1];
     assert!(data.pairs() == 9 && (start - 170_f64.to_radians()).abs() <= 0.05, "{start}");
 }
+
+#[test]
+fn a_version_2_policy_is_a_network() {
+    let policy = Policy::load(project_file("tests/fixtures/v3/network.policy.ron")).unwrap();
+    // The observation (3, −1) is normalised to (1, −1), so the hidden units are tanh 0.5 and tanh 1.25.
+    let actions = policy.act(&[3.0, -1.0, 1.0, 2.0]).unwrap();
+    let push = |hidden: f32| 5.0 * (1.0 + 0.1 + 0.5 * hidden.tanh());
+    assert!((actions[0] - push(0.5)).abs() < 1e-3 && (actions[2] - push(1.0)).abs() < 1e-3, "{actions:?}");
+    assert_eq!((actions[1], actions[3], policy.steps_trained()), (-1.0, 3.0, 4096));
+    assert!(policy.act(&[1.0]).unwrap_err().to_string().contains("2 numbers (x, v)"));
+}
+
+#[test]
+fn a_version_3_model_divides_by_its_mass_matrix_in_f64_and_in_the_kernel() {
+    // From rest with u = 3 the accelerations in the world are 2 and −1, so the second joint's own is −3.
+    let expected = [0.01, -0.015 - 0.02 * 0.3, 0.2, -0.3 * 1.5];
+    let model = Model::load(project_file("tests/fixtures/v3/mechanical.model.ron")).unwrap();
+    let scene = Scene::load(project_file("tests/fixtures/v3/fitted.scene.ron")).unwrap();
+    let recorded = Experiment::new(scene).record(None, 1).unwrap();
+    for next in [&model.step(&[0.0; 4], &[3.0]).unwrap()[..], recorded.episodes()[0].states().last().unwrap()]
+    {
+        assert!(
+            next.iter().zip(expected).all(|(found, expected)| (found - expected).abs() < 1e-6),
+            "{next:?}"
+        );
+    }
+}
+
+#[test]
+fn a_version_3_scene() {
+    let experiment =
+        Experiment::new(Scene::load(project_file("tests/fixtures/v3/mechanism.scene.ron")).unwrap());
+    let data = experiment.record(None, 1).unwrap();
+    assert_eq!(data.signature().state()[..5], ["x", "y", "heading", "swing", "reach"]);
+    assert_eq!(data.signature().controls(), ["torque", "winch", "engine", "m", "hull.drag.across"]);
+    assert_eq!((data.pairs(), data.signature().time_step()), (6, Some(0.04)));
+    assert_eq!(experiment.steps(256).train(None).unwrap().policy.steps_trained(), 256);
+}

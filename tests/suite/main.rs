@@ -15,17 +15,21 @@ mod fixtures;
 mod game;
 mod grass;
 mod layers;
+mod mechanisms;
 mod noisy;
 mod own_system;
+mod ppo;
 mod properties;
 mod props;
 mod q_learning;
 mod rapier_traps;
+mod scene_files;
 #[path = "../engines/props.rs"]
 mod scenes_swap;
 mod stress;
 mod support;
 mod touch;
+mod training;
 #[path = "../engines/twin.rs"]
 mod twin;
 mod twin_on_rapier;

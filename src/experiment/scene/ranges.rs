@@ -1,12 +1,15 @@
 //! The range of each of a scene's numbers.
 
-use super::{AgentSettings, Scene, Task};
+use super::file::SceneFile;
+use super::settings::{AgentSettings, ModelTargets};
 use crate::base::{Result, ensure, limits};
 use crate::envs::{CartPole, CartPoleTask, RopeTask};
-use crate::rl::Policy;
+use crate::rl::{Policy, PpoSettings, Spaces};
 use crate::surrogate::Dynamics;
 
 const MOST_SUBSTEPS: u64 = 1_000;
+pub(super) const ONE_SYSTEM: &str =
+    "a scene needs exactly one of `mechanism`, `fitted`, `cart_pole` and `rope`";
 
 /// Far outside these, Rapier's f32 arithmetic breaks down.
 fn positive<const N: usize>(values: [(&str, f32); N]) -> Result<()> {
@@ -30,39 +33,50 @@ fn shares<const N: usize>(values: [(&str, f32); N]) -> Result<()> {
     Ok(())
 }
 
-impl Scene {
-    pub(super) fn validate(&self) -> Result<()> {
-        let ((degree, tolerance, horizon), (rows, columns)) = (self.model_targets(), self.model.ratio);
-        limits::check("environments on Rapier", self.count, limits::RAPIER_ENVIRONMENTS)?;
-        limits::check("substeps", self.substeps, MOST_SUBSTEPS)?;
-        positive([
-            ("time_step", self.time_step as f32),
-            ("substeps", self.substeps as f32),
-            ("count", self.count as f32),
-        ])?;
-        positive([("degree", degree as f32), ("tolerance", tolerance as f32), ("horizon", horizon as f32)])?;
-        positive([("ratio", rows.min(columns) as f32), ("time_limit", self.time_limit() as f32)])?;
-        shares([
-            ("exploration", self.recording.exploration),
-            ("ratio", rows as f32),
-            ("ratio", columns as f32),
-        ])?;
-        magnitudes([("ridge", self.model.ridge as f32)])?;
+/// All but a described task, which is checked as it is compiled.
+pub(super) fn check_file(file: &SceneFile, time_step: f64, substeps: usize) -> Result<()> {
+    let is_built_in = [file.cart_pole.is_some(), file.rope.is_some()];
+    let systems = is_built_in.into_iter().chain([file.mechanism.is_some(), file.fitted.is_some()]);
+    ensure!(systems.filter(|&is_given| is_given).count() == 1, "{ONE_SYSTEM}");
+    ensure!(
+        !is_built_in.contains(&true) || (file.task.is_none() && file.parameters.is_empty()),
+        "`task` and `parameters` go with a `mechanism` or a `fitted` model; the cart-pole and the rope have their own rules"
+    );
+    let (count, (rows, columns)) = (file.count.unwrap_or(1), file.model.ratio);
+    limits::check("environments on Rapier", count, limits::RAPIER_ENVIRONMENTS)?;
+    limits::check("substeps", substeps, MOST_SUBSTEPS)?;
+    positive([("time_step", time_step as f32), ("substeps", substeps as f32), ("count", count as f32)])?;
+    positive([("ratio", rows.min(columns) as f32)])?;
+    shares([("exploration", file.recording.exploration), ("ratio", rows as f32), ("ratio", columns as f32)])?;
+    magnitudes([("ridge", file.model.ridge as f32)])?;
+    ensure!(
+        (1e-5..=10.0).contains(&time_step) || file.fitted.is_some(),
+        "`time_step` must be from 0.00001 to 10 seconds, and is {time_step}"
+    );
+    file.cart_pole.as_ref().map_or(Ok(()), check_cart_pole)?;
+    if let Some(task) = &file.rope {
         ensure!(
-            (1e-5..=10.0).contains(&self.time_step),
-            "`time_step` must be from 0.00001 to 10 seconds, and is {}",
-            self.time_step
+            file.agent.is_none() && file.ppo.is_none(),
+            "a rope has no actions, so its scene cannot have an `agent`"
         );
-        match &self.task {
-            Task::CartPole(task) => check_cart_pole(task)?,
-            Task::Rope(task) => {
-                ensure!(self.agent.is_none(), "a rope has no actions, so its scene cannot have an `agent`");
-                check_rope(task)?;
-            }
-        }
-        self.agent.as_ref().map_or(Ok(()), check_agent)?;
-        self.check_episodes(self.recording.episodes)
+        check_rope(task)?;
     }
+    ensure!(
+        file.cart_pole.is_some()
+            || file.agent.as_ref().is_none_or(|agent| *agent == AgentSettings::default()),
+        "`agent` sets up Q-learning, which is for the cart-pole; this scene's learner has its settings in `ppo`"
+    );
+    file.ppo.as_ref().map_or(Ok(()), PpoSettings::validate)?;
+    file.agent.as_ref().map_or(Ok(()), check_agent)
+}
+
+pub(super) fn check_targets(targets: ModelTargets) -> Result<()> {
+    let ModelTargets { degree, tolerance, horizon } = targets;
+    positive([
+        ("degree", degree as f32),
+        ("tolerance", tolerance.unwrap_or(1.0) as f32),
+        ("horizon", horizon as f32),
+    ])
 }
 
 fn check_cart_pole(task: &CartPoleTask) -> Result<()> {
@@ -97,5 +111,6 @@ fn check_agent(agent: &AgentSettings) -> Result<()> {
     positive([("environments", agent.environments as f32), ("most_steps", agent.most_steps.min(1) as f32)])?;
     shares([("exploration", agent.exploration.0), ("exploration", agent.exploration.1)])?;
     shares([("discount", agent.discount), ("target", agent.target as f32)])?;
-    Policy::new(agent.bins.clone(), 2)?.check_fits(CartPole::default().signature().state(), 2)
+    let spaces = Spaces::observing(CartPole::default().signature().state()).with_numbered_actions(2);
+    Policy::new(agent.bins.clone(), 2)?.check_fits(&spaces)
 }

@@ -260,7 +260,7 @@ impl Block {
                 baked.conditions.influences.sudden_inputs().for_each(|input| batch.input[input] = ZERO);
             }
             baked.kernel.step(batch, self.moving.end());
-            untrusted |= LaneMask::from_bits(batch.untrusted()) | self.stops.passed(&batch.next);
+            untrusted |= batch.untrusted() | self.stops.passed(&batch.next);
         }
         std::mem::swap(&mut self.planned[BEFORE], &mut batch.state);
         std::mem::swap(&mut self.planned[AFTER], &mut batch.next);

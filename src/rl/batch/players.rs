@@ -9,7 +9,8 @@ use bevy::ecs::system::SystemState;
 use bevy::prelude::*;
 
 use crate::base::Random;
-use crate::rl::environment::{Environment, Episode, EpisodeEnded, Starts};
+use crate::rl::environment::Environment;
+use crate::rl::episode::{Episode, EpisodeEnded, Starts};
 use crate::surrogate::{Dynamics, OnPhysics};
 
 /// An entity's place in the slices.

@@ -1,0 +1,138 @@
+//! Makes an actuated mechanism's model by asking the engine: record, grow, prune, check.
+//!
+//! The paper's form comes first: the change of state as a sum of terms. Where a few dozen terms do not give
+//! that, a mass matrix is fitted too.
+
+mod atoms;
+mod laws;
+mod mechanical;
+mod plain;
+mod recording;
+
+use crate::base::{Progress, Random, Result};
+use crate::koopman::{Model, Score};
+use crate::mechanism::fleet::{FleetMaker, Pace};
+use crate::mechanism::tree::Tree;
+use crate::trajectory::{Signature, Trajectories};
+use atoms::Atoms;
+use recording::{RUN_TICKS, Recorder};
+
+const TRAINING_RUNS: usize = 384;
+const HELD_OUT_RUNS: usize = 128;
+/// A model whose step misses this share of the change leaves nothing that a dearer one is worth.
+const GOOD_ERROR: f64 = 0.02;
+/// Past this share in a step, or the next over a run, a learner is as likely to exploit a model as to learn from it.
+const TRUSTED_STEP_ERROR: f64 = 0.08;
+const TRUSTED_RUN_ERROR: f64 = 0.25;
+/// Past this share of steps at a limit, the engine would take too many for a model to pay.
+const MOST_AT_A_LIMIT: f64 = 0.2;
+/// The search for a mass matrix takes seconds beyond this.
+const MOST_COORDINATES: usize = 8;
+
+pub(crate) struct Subject<'a> {
+    /// Its controls are the actions, and then the parameters.
+    pub signature: &'a Signature,
+    pub typical: &'a Tree,
+    /// The tree for a state that is followed by its controls.
+    pub tree_of: &'a dyn Fn(&[f32]) -> Tree,
+    pub fleet: FleetMaker,
+    pub pace: Pace,
+    /// States in which the task finds the mechanism, each followed by controls.
+    pub visited: &'a [Vec<f32>],
+}
+
+pub(crate) struct ActuatedBake {
+    pub model: Model,
+    /// The best model of the paper's form, which may be the same.
+    pub plain: Model,
+    pub data: Trajectories,
+    pub engine_steps: u64,
+    /// Why the model cannot be trusted, if it cannot.
+    pub doubt: Option<String>,
+}
+
+pub(crate) fn bake(subject: &Subject, random: Random, progress: &Progress) -> Result<ActuatedBake> {
+    progress.begin("baking", 4)?;
+    let mut recorder = Recorder::new(subject, random);
+    let data = recorder.runs(TRAINING_RUNS)?;
+    let choosing = recorder.runs(HELD_OUT_RUNS)?;
+    let checking = recorder.runs(HELD_OUT_RUNS)?;
+    let atoms = Atoms::of(subject, &data)?;
+    progress.reach(1)?;
+    let plain = plain::fit(&atoms, &data, progress)?;
+    let mut model = plain.clone();
+    let plain_error = step_error(&plain, &choosing)?;
+    progress.reach(2)?;
+    if plain_error > GOOD_ERROR && subject.typical.coordinates() <= MOST_COORDINATES {
+        let pushed = recorder.pushed_steps(&data);
+        let equations = mechanical::fit(subject, &atoms, &pushed, &data, progress)?;
+        progress.reach(3)?;
+        let (mechanical, error) = mechanical::choose_integrator(equations, &data, &choosing)?;
+        if error < plain_error {
+            model = mechanical;
+        }
+    }
+    let doubt =
+        struck_limit(subject).map_or_else(|| inaccuracy(&model, &checking), |doubt| Ok(Some(doubt)))?;
+    Ok(ActuatedBake { model, plain, data, engine_steps: recorder.engine_steps, doubt })
+}
+
+/// The variable that is followed worst, and its error as a share of its change.
+fn worst_share(score: &Score) -> (usize, f64) {
+    let floor = 1e-4 * score.rmse_unchanged.iter().copied().fold(f64::MIN_POSITIVE, f64::max);
+    let shares =
+        score.rmse.iter().zip(&score.rmse_unchanged).map(|(error, change)| error / change.max(floor));
+    shares.enumerate().max_by(|first, second| first.1.total_cmp(&second.1)).unwrap_or((0, 0.0))
+}
+
+fn step_error(model: &Model, data: &Trajectories) -> Result<f64> {
+    model.score(data, 1).map(|score| worst_share(&score).1)
+}
+
+fn inaccuracy(model: &Model, held_out: &Trajectories) -> Result<Option<String>> {
+    for (ticks, allowed) in [(1, TRUSTED_STEP_ERROR), (RUN_TICKS, TRUSTED_RUN_ERROR)] {
+        let (variable, error) = worst_share(&model.score(held_out, ticks)?);
+        if error > allowed {
+            let miss = match error.is_finite() {
+                true => format!(
+                    "misses {:.0} % of the change in `{}`",
+                    100.0 * error,
+                    model.signature().state()[variable]
+                ),
+                false => "diverges".into(),
+            };
+            return Ok(Some(format!(
+                "the best one {miss} over {ticks} step(s) of held-out runs, and {:.0} % is allowed; a shorter \
+                 `time_step` or more `substeps` may help",
+                100.0 * allowed
+            )));
+        }
+    }
+    Ok(None)
+}
+
+fn struck_limit(subject: &Subject) -> Option<String> {
+    subject.typical.limbs.iter().find_map(|limb| {
+        let limits = limb.limits?;
+        let struck = subject.visited.iter().filter(|column| !is_clear_of(limits, column[limb.coordinate]));
+        let share = struck.count() as f64 / subject.visited.len() as f64;
+        let name = &subject.signature.state()[limb.coordinate];
+        (share > MOST_AT_A_LIMIT).then(|| {
+            format!(
+                "`{name}` is at a limit in {:.0} % of the steps, and only the engine can strike one",
+                100.0 * share
+            )
+        })
+    })
+}
+
+/// An engine lets a joint rest a little short of its limit, or past it.
+fn clear_range([low, high]: [f32; 2]) -> [f32; 2] {
+    let slack = 0.002 * (high - low);
+    [low + slack, high - slack]
+}
+
+fn is_clear_of(limits: [f32; 2], position: f32) -> bool {
+    let [low, high] = clear_range(limits);
+    (low..=high).contains(&position)
+}

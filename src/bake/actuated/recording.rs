@@ -1,0 +1,245 @@
+//! Short runs of the engine, from states around those that the task visits.
+
+use super::{Subject, is_clear_of};
+use crate::base::{Error, Random, Result};
+use crate::mechanism::fleet::{Fleet, Pace};
+use crate::mechanism::tree::{JointKind, Tree};
+use crate::trajectory::{Trajectories, wrap_angle};
+
+pub(super) const RUN_TICKS: usize = 8;
+const COPIES: usize = 64;
+const PUSHED_STEPS: usize = 32 * COPIES;
+/// The substeps in a pushed step. So short a step shows the accelerations at one point.
+const PUSHED_SUBSTEPS: usize = 2;
+/// Its joints are solved this many times as thoroughly, since so short a step leaves no time to make up for a miss.
+const PUSHED_THOROUGHNESS: usize = 8;
+/// A push is about this share of the usual forces: enough to show the masses, and too little to hide a weak drag.
+const PUSH: f32 = 0.4;
+/// A start's rates are scaled by up to this, since a learner goes farther than chance does.
+const WIDENING: f32 = 1.25;
+/// Each variable is also moved by up to this share of its spread.
+const JITTER: f32 = 0.3;
+/// Every so many starts are the fastest of so many states, so that rare motion is seen too.
+const FASTEST_OF: usize = 12;
+
+pub(super) struct Recorder<'a> {
+    subject: &'a Subject<'a>,
+    random: Random,
+    /// The standard deviation of each state variable.
+    spreads: Vec<f32>,
+    pub engine_steps: u64,
+}
+
+/// A very short step, in which every coordinate is pushed at random. Without that, the mass of a joint that
+/// nothing drives could not be told.
+pub(super) struct PushedSteps {
+    pub seconds: f64,
+    /// Each of one step.
+    pub steps: Vec<PushedStep>,
+}
+
+pub(super) struct PushedStep {
+    /// The state, followed by the controls.
+    pub before: Vec<f32>,
+    pub after: Vec<f32>,
+    pub pushes: Vec<f32>,
+}
+
+/// A model knows nothing of limits, and its region ends at them.
+fn without_limits(mut tree: Tree) -> Tree {
+    tree.limbs.iter_mut().for_each(|limb| limb.limits = None);
+    tree
+}
+
+impl<'a> Recorder<'a> {
+    pub fn new(subject: &'a Subject<'a>, random: Random) -> Self {
+        let spread = |variable: usize| {
+            let values = || subject.visited.iter().map(|column| column[variable]);
+            let count = subject.visited.len() as f32;
+            let mean = values().sum::<f32>() / count;
+            (values().map(|value| (value - mean).powi(2)).sum::<f32>() / count).sqrt()
+        };
+        Self {
+            subject,
+            random,
+            spreads: (0..subject.signature.state().len()).map(spread).collect(),
+            engine_steps: 0,
+        }
+    }
+
+    fn width(&self) -> usize {
+        self.spreads.len()
+    }
+
+    fn any_visited(&mut self) -> &'a [f32] {
+        &self.subject.visited[self.random.below(self.subject.visited.len())]
+    }
+
+    fn start(&mut self, copy: usize) -> Vec<f32> {
+        let count = self.width() / 2;
+        let tries = if copy.is_multiple_of(FASTEST_OF) { FASTEST_OF } else { 1 };
+        let fast = count + self.random.below(count);
+        let mut column = self.any_visited();
+        for _ in 1..tries {
+            column = std::cmp::max_by(column, self.any_visited(), |first, second| {
+                first[fast].abs().total_cmp(&second[fast].abs())
+            });
+        }
+        let mut column = column.to_vec();
+        let widening = self.random.between(WIDENING.recip(), WIDENING);
+        column[count..2 * count].iter_mut().for_each(|rate| *rate *= widening);
+        for (value, spread) in column.iter_mut().zip(&self.spreads) {
+            *value += spread * self.random.between(-JITTER, JITTER);
+        }
+        for limb in &self.subject.typical.limbs {
+            let [low, high] = limb.limits.unwrap_or([f32::MIN, f32::MAX]);
+            let fastest = limb.rate_limit.unwrap_or(f32::MAX);
+            column[limb.coordinate] = column[limb.coordinate].clamp(low, high);
+            column[count + limb.coordinate] = column[count + limb.coordinate].clamp(-fastest, fastest);
+        }
+        column
+    }
+
+    fn fleet(&self, pace: Pace) -> Box<dyn Fleet> {
+        (self.subject.fleet)(&without_limits(self.subject.typical.clone()), pace, COPIES)
+    }
+
+    fn place_all(&mut self, fleet: &mut dyn Fleet) -> Vec<Vec<f32>> {
+        let place = |copy: usize| {
+            let column = self.start(copy);
+            fleet.place(copy, &without_limits((self.subject.tree_of)(&column)), &column[..self.width()]);
+            column
+        };
+        (0..COPIES).map(place).collect()
+    }
+
+    /// Steps every copy with the actions in its column, and reads its state into that.
+    fn step(&mut self, fleet: &mut dyn Fleet, columns: &mut [Vec<f32>], pushes: &[Vec<f32>]) {
+        let width = self.width();
+        let actions = self.subject.typical.drives.len();
+        for (copy, column) in columns.iter().enumerate() {
+            fleet.drive(copy, &column[width..][..actions], pushes.get(copy).map_or(&[], Vec::as_slice));
+        }
+        fleet.step();
+        columns.iter_mut().enumerate().for_each(|(copy, column)| fleet.read(copy, &mut column[..width]));
+        self.engine_steps += COPIES as u64;
+    }
+
+    /// About so many runs at the task's own pace.
+    pub fn runs(&mut self, count: usize) -> Result<Trajectories> {
+        let mut fleet = self.fleet(self.subject.pace);
+        let mut data = Trajectories::new(self.subject.signature.clone())?;
+        let width = self.width();
+        let limbs = &self.subject.typical.limbs;
+        let actions = width..width + self.subject.typical.drives.len();
+        for _ in 0..count.div_ceil(COPIES) {
+            let mut columns = self.place_all(&mut *fleet);
+            // Joints that were placed exactly take a tick to stretch as they do in motion.
+            self.step(&mut *fleet, &mut columns, &[]);
+            let mut runs: Vec<Vec<Vec<f32>>> = columns.iter().map(|column| vec![column.clone()]).collect();
+            for _ in 0..RUN_TICKS {
+                for column in &mut columns {
+                    if self.random.chance(0.5) {
+                        column[actions.clone()].copy_from_slice(&self.any_visited()[actions.clone()]);
+                    }
+                }
+                self.step(&mut *fleet, &mut columns, &[]);
+                runs.iter_mut().zip(&columns).for_each(|(run, column)| run.push(column.clone()));
+            }
+            for run in &mut runs {
+                let is_clear = |column: &Vec<f32>| {
+                    limbs.iter().all(|limb| {
+                        limb.limits.is_none_or(|limits| is_clear_of(limits, column[limb.coordinate]))
+                    })
+                };
+                // The step that crosses a limit is kept, so that the data reaches it.
+                run.truncate(1 + run.iter().take_while(|column| is_clear(column)).count());
+                let states = run.iter().flat_map(|column| &column[..width]).map(|&value| value.into());
+                let inputs = run[1..].iter().flat_map(|column| &column[width..]).map(|&value| value.into());
+                if run.len() > 1 && run.iter().flatten().all(|value| value.is_finite()) {
+                    data.push(states.collect(), inputs.collect())?;
+                }
+            }
+        }
+        match data.pairs() {
+            0 => Err(Error::Numerical(
+                "the engine gave no finite step that is clear of the joints' limits".into(),
+            )),
+            _ => Ok(data),
+        }
+    }
+
+    /// `data` shows how hard the mechanism is usually accelerated, and the pushes are about as hard.
+    pub fn pushed_steps(&mut self, data: &Trajectories) -> PushedSteps {
+        let usual = self.subject.pace;
+        let substeps = PUSHED_SUBSTEPS;
+        let pace = Pace {
+            seconds: substeps as f32 * usual.substep_seconds(),
+            steps: 1,
+            substeps,
+            passes: PUSHED_THOROUGHNESS * usual.passes,
+        };
+        let mut fleet = self.fleet(pace);
+        let strengths = self.push_strengths(data);
+        let mut steps = Vec::new();
+        for _ in 0..PUSHED_STEPS / COPIES {
+            let mut columns = self.place_all(&mut *fleet);
+            let mut draw = |_| strengths.iter().map(|strength| strength * self.random.normal()).collect();
+            let pushes: Vec<Vec<f32>> = (0..COPIES).map(&mut draw).collect();
+            self.step(&mut *fleet, &mut columns, &pushes);
+            let before = columns.clone();
+            self.step(&mut *fleet, &mut columns, &pushes);
+            let all = before
+                .into_iter()
+                .zip(columns)
+                .zip(pushes)
+                .map(|((before, after), pushes)| PushedStep { before, after, pushes });
+            steps.extend(all.filter(|step| step.after.iter().all(|value| value.is_finite())));
+        }
+        PushedSteps { seconds: pace.seconds.into(), steps }
+    }
+
+    fn push_strengths(&self, data: &Trajectories) -> Vec<f32> {
+        let tree = self.subject.typical;
+        let count = self.width() / 2;
+        let acceleration = |coordinate: usize| {
+            let kicks = data.episodes().iter().flat_map(|episode| {
+                (0..episode.steps()).map(move |row| {
+                    episode.state(row + 1)[count + coordinate] - episode.state(row)[count + coordinate]
+                })
+            });
+            (kicks.map(|kick| kick * kick).sum::<f64>() / data.pairs() as f64).sqrt() as f32
+                / self.subject.pace.seconds
+        };
+        // A coordinate that the task leaves alone must be pushed all the same.
+        let floor = (0.05 * (0..count).map(acceleration).fold(0.0, f32::max)).max(1e-3);
+        let mut strengths = Vec::new();
+        for (index, limb) in tree.limbs.iter().enumerate() {
+            let carried =
+                (0..tree.limbs.len()).filter(|&other| tree.lineage(other).any(|above| above == index));
+            let mass: f32 = carried.map(|other| tree.limbs[other].mass).sum();
+            let arm = if limb.kind == JointKind::Hinge { limb.centre } else { 0.0 };
+            for coordinate in limb.coordinate..limb.coordinate + limb.kind.coordinates() {
+                let turns = limb.angle_coordinate() == Some(coordinate);
+                let inertia = if turns { limb.inertia + mass * arm * arm } else { mass };
+                strengths.push(PUSH * inertia * acceleration(coordinate).max(floor));
+            }
+        }
+        strengths
+    }
+}
+
+impl PushedStep {
+    /// The state halfway through, with its positions taken back by `lag` seconds to the time of its rates.
+    pub fn midpoint(&self, is_angle: &[bool], lag: f64) -> Vec<f64> {
+        let middle = |(variable, &is_angle): (usize, &bool)| {
+            let before = f64::from(self.before[variable]);
+            let change = f64::from(self.after[variable] - self.before[variable]);
+            before + 0.5 * if is_angle { wrap_angle(change) } else { change }
+        };
+        let mut state: Vec<f64> = is_angle.iter().enumerate().map(middle).collect();
+        let (positions, rates) = state.split_at_mut(is_angle.len() / 2);
+        positions.iter_mut().zip(rates).for_each(|(position, rate)| *position -= lag * *rate);
+        state
+    }
+}

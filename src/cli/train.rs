@@ -1,0 +1,147 @@
+//! `koopman train`: the curve as it goes, and the score on the engine at the end.
+
+use std::time::Instant;
+
+use serde_json::json;
+
+use super::arguments::{BackendName, Train};
+use super::chart::{Panel, Series, save_panels};
+use super::jobs::{cut_short, given_model};
+use super::report::{Report, check_outputs};
+use super::{Context, terminal};
+use crate::base::{Error, Result};
+use crate::experiment::{Evaluation, Trained};
+use crate::rl::Policy;
+
+const EPISODES: usize = 100;
+const BAR_WIDTH: f64 = 30.0;
+
+pub fn train(arguments: &Train, context: &Context) -> Result<Report> {
+    let started = Instant::now();
+    let scene = arguments.scene.load()?;
+    let out = &arguments.out;
+    scene.check_has_actions()?;
+    let inputs: Vec<_> =
+        arguments.scene.scene.iter().chain(&arguments.backend.model).chain(scene.model_file()).collect();
+    check_outputs(std::iter::once(out).chain(&arguments.plot), &inputs)?;
+    let start = arguments.resume.as_ref().map(Policy::load).transpose()?;
+    let first_step = start.as_ref().map_or(0, Policy::steps_trained);
+    let prefers_surrogate = scene.is_described() || arguments.backend.model.is_some();
+    let is_on_surrogate =
+        arguments.backend.backend.map_or(prefers_surrogate, |name| name == BackendName::Surrogate);
+    let engine = if scene.task.has_engine() { "Rapier" } else { "the fitted model" };
+    let has_engine = scene.task.has_engine();
+    let physics = context.experiment(scene);
+    let experiment =
+        arguments.steps.iter().fold(physics.clone(), |experiment, &steps| experiment.steps(steps as u64));
+
+    let mut curve = CurveLines::default();
+    let mut warnings = Vec::new();
+    let watch = &mut |point| curve.show(point);
+    let trained = if is_on_surrogate {
+        let model = given_model(arguments.backend.model.as_ref(), &physics, true, &mut warnings)?;
+        experiment.on(model.as_ref()).train_for_engine_watched(start, watch)?
+    } else {
+        experiment.train_watched(start, watch)?
+    };
+    let steps = first_step.saturating_add(trained.steps);
+    if trained.interrupted {
+        // Beside `out`, which may hold a finished policy.
+        let kept = out.with_extension("interrupted.ron");
+        trained.policy.save(&kept)?;
+        return Err(Error::Invalid(format!(
+            "interrupted after {steps} steps; to go on, add --resume {}",
+            kept.display()
+        )));
+    }
+    trained.policy.save(out)?;
+    let score = physics.evaluate(&trained.policy, EPISODES)?;
+    let on_model = trained
+        .model
+        .as_ref()
+        .map(|model| physics.on(Some(model)).evaluate(&trained.policy, EPISODES))
+        .transpose()?;
+    arguments.plot.iter().try_for_each(|path| save_panels(path, &[curve_panel(&trained, &score, engine)]))?;
+
+    let total_seconds = started.elapsed().as_secs_f64();
+    let place = trained
+        .model
+        .as_ref()
+        .map_or(engine.into(), |model| format!("a {} model of {} terms", model.form(), model.terms()));
+    let mut text = format!(
+        "Trained for {} steps on {place} in {:.2} s ({total_seconds:.2} s in all).\n",
+        trained.steps, trained.seconds
+    );
+    text += &score_line(engine, &score);
+    text.extend(on_model.iter().map(|score| score_line("the surrogate", score)));
+    text += &format!("Wrote {}\n", out.display());
+    let json = json!({
+        "backend": if trained.model.is_some() || !has_engine { "surrogate" } else { "physics" },
+        "learner": if trained.policy.layer_sizes().is_some() { "ppo" } else { "q_learning" },
+        "steps": steps,
+        "new_steps": trained.steps,
+        "policy_steps": trained.policy.steps_trained(),
+        "engine_steps": trained.engine_steps,
+        "seconds": trained.seconds,
+        "total_seconds": total_seconds,
+        "reached_target": trained.reached_target,
+        "mean_return": score.mean_return,
+        "success_rate": score.success_rate,
+        "untrusted_episodes": score.untrusted_episodes,
+        "surrogate_return": on_model.as_ref().or(Some(&score).filter(|_| !has_engine)).map(|score| score.mean_return),
+        "model": trained.model.as_ref().map(super::report::size_json),
+        "curve": trained.curve,
+    });
+    warnings.extend(trained.notes.iter().cloned().chain(cut_short(&score)));
+    if !trained.reached_target && arguments.steps.is_none() {
+        warnings.push(
+            "training ran out of steps before its target; give more --steps, or go on with --resume".into(),
+        );
+    }
+    Ok(Report::new(text, json).warning(warnings))
+}
+
+fn score_line(place: &str, score: &Evaluation) -> String {
+    let successes = score.success_rate.map(|rate| format!(", with {:.0} % of successes", 100.0 * rate));
+    format!(
+        "Mean return on {place} over {EPISODES} fresh episodes: {:.1}{}\n",
+        score.mean_return,
+        successes.unwrap_or_default()
+    )
+}
+
+fn curve_panel(trained: &Trained, score: &Evaluation, engine: &str) -> Panel {
+    let points = || trained.curve.iter().map(|&(steps, mean)| (steps as f64, mean));
+    let ends = points().take(1).chain(points().next_back()).map(|(steps, _)| (steps, score.mean_return));
+    Panel {
+        title: "The learning curve".into(),
+        x_label: "steps trained".into(),
+        y_label: "mean return".into(),
+        logarithmic: (false, false),
+        series: vec![
+            Series::line("at each check", points()),
+            Series::line(format!("kept, on {}", engine.trim_start_matches("the fitted ")), ends).dashed(),
+        ],
+        ceiling: f64::INFINITY,
+    }
+}
+
+/// Writes a line for each check, with a bar for where its return lies between the worst and the best so far.
+#[derive(Default)]
+struct CurveLines {
+    range: Option<(f64, f64)>,
+}
+
+impl CurveLines {
+    fn show(&mut self, point: (u64, f64)) {
+        let (steps, mean) = point;
+        let (low, high) = *self
+            .range
+            .insert(self.range.map_or((mean, mean), |(low, high)| (low.min(mean), high.max(mean))));
+        // Zero is the best that costs can come to. Rewards have no such end, so their bars are a share of the best yet.
+        let top = high.max(0.0);
+        let share = if top > low { (mean - low) / (top - low) } else { 0.0 };
+        let bar = "#".repeat((BAR_WIDTH * share).round() as usize);
+        terminal::say("progress", format!("{steps:>9} steps, return {mean:>9.1} {bar}").trim_end());
+    }
+}

@@ -1,0 +1,145 @@
+//! A mechanism and a task as a scene file spells them. `docs/training.md` explains each field.
+
+pub(crate) mod located;
+
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use located::{Entries, Located, Quantity};
+
+pub(super) type Name = Located<String>;
+pub(super) type Amount = Located<Quantity>;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename = "Mechanism", deny_unknown_fields)]
+pub(crate) struct MechanismFile {
+    pub gravity: Option<Amount>,
+    pub bodies: Vec<BodyFile>,
+    #[serde(default)]
+    pub points: Vec<PointFile>,
+    #[serde(default)]
+    pub actuators: Vec<ActuatorFile>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename = "Body", deny_unknown_fields)]
+pub(crate) struct BodyFile {
+    pub name: Name,
+    pub joint: Located<JointFile>,
+    pub parent: Option<Name>,
+    pub at: Option<Located<Place>>,
+    pub direction: Option<Located<Direction>>,
+    pub length: Option<Amount>,
+    pub mass: Amount,
+    #[serde(alias = "center")]
+    pub centre: Option<Amount>,
+    pub inertia: Option<Amount>,
+    pub linear_damping: Option<Amount>,
+    pub angular_damping: Option<Amount>,
+    pub drag: Option<DragFile>,
+    pub stiffness: Option<Amount>,
+    pub rest: Option<Amount>,
+    pub damping: Option<Amount>,
+    pub limits: Option<Located<(Quantity, Quantity)>>,
+    pub rate_limit: Option<Amount>,
+}
+
+/// Each names its coordinates.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename = "Joint")]
+pub(crate) enum JointFile {
+    Hinge(String),
+    Slider(String),
+    Free(String, String, String),
+}
+
+/// A place on a body, or in the world.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Place {
+    Base,
+    #[serde(alias = "Center")]
+    Centre,
+    Tip,
+    /// From the base: along the body, and to the left of it. In the world, x and y.
+    Point(Quantity, Quantity),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Direction {
+    Right,
+    Up,
+    Left,
+    Down,
+    /// Anticlockwise from the right.
+    Degrees(f32),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename = "Drag", deny_unknown_fields)]
+pub(crate) struct DragFile {
+    pub along: Option<Amount>,
+    pub across: Option<Amount>,
+    pub turning: Option<Amount>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename = "Point", deny_unknown_fields)]
+pub(crate) struct PointFile {
+    pub name: Name,
+    pub on: Name,
+    pub at: Located<Place>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename = "Actuator", deny_unknown_fields)]
+pub(crate) struct ActuatorFile {
+    pub name: Name,
+    pub drives: Option<Name>,
+    pub servo: Option<Name>,
+    pub stiffness: Option<Amount>,
+    pub damping: Option<Amount>,
+    pub most_force: Option<Amount>,
+    pub thrusts: Option<Name>,
+    pub at: Option<Located<Place>>,
+    pub direction: Option<Located<Direction>>,
+    pub range: Option<Located<(Quantity, Quantity)>>,
+    pub values: Option<Located<Vec<Quantity>>>,
+}
+
+/// A model from `koopman fit`, in a mechanism's place.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename = "Fitted", deny_unknown_fields)]
+pub(crate) struct FittedFile {
+    pub model: Located<PathBuf>,
+    #[serde(default)]
+    pub actuators: Vec<InputFile>,
+    pub margin: Option<Located<f64>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename = "Actuator", deny_unknown_fields)]
+pub(crate) struct InputFile {
+    pub name: Name,
+    pub range: Option<Located<(Quantity, Quantity)>>,
+    pub values: Option<Located<Vec<Quantity>>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename = "Task", deny_unknown_fields)]
+pub(crate) struct TaskFile {
+    #[serde(default)]
+    pub goals: Entries,
+    #[serde(default)]
+    pub start: Entries,
+    #[serde(default)]
+    pub define: Entries,
+    pub observe: Option<Vec<Name>>,
+    pub reward: Amount,
+    pub hint: Option<Amount>,
+    pub end: Option<Amount>,
+    pub success: Option<Amount>,
+    pub time_limit: Located<u32>,
+    pub pass_mark: Option<Located<f64>>,
+    pub pass_rate: Option<Located<f64>>,
+}

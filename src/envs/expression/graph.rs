@@ -1,0 +1,152 @@
+//! All of a scene's expressions in one graph, in which equal parts are shared and constant ones worked out.
+
+use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
+use std::ops::{Add, Mul, Sub};
+
+use super::operations::{Binary, Unary};
+use crate::koopman::step::kernel::{LANES, Lanes};
+use crate::mechanism::tree::Number;
+
+/// Whole powers up to this are products, which are many times faster.
+const HIGHEST_PRODUCT: f32 = 16.0;
+
+/// Its operands are earlier nodes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Node {
+    /// The bits of an `f32`.
+    Constant(u32),
+    /// One of an environment's own numbers.
+    Row(usize),
+    /// A number from outside: a state variable after the step, or at a start a draw from 0 to 1.
+    Given(usize),
+    Unary(Unary, usize),
+    Binary(Binary, usize, usize),
+    Choose(usize, usize, usize),
+}
+
+#[derive(Default)]
+pub(crate) struct Graph {
+    pub(super) nodes: RefCell<Vec<Node>>,
+    known: RefCell<HashMap<Node, usize>>,
+    draws: Cell<usize>,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Value<'g> {
+    pub(super) graph: &'g Graph,
+    pub(super) node: usize,
+}
+
+impl Graph {
+    fn value(&self, node: Node) -> Value<'_> {
+        let mut nodes = self.nodes.borrow_mut();
+        let index = *self.known.borrow_mut().entry(node).or_insert_with(|| {
+            nodes.push(node);
+            nodes.len() - 1
+        });
+        Value { graph: self, node: index }
+    }
+
+    pub fn constant(&self, number: f32) -> Value<'_> {
+        self.value(Node::Constant(number.to_bits()))
+    }
+
+    pub fn row(&self, row: usize) -> Value<'_> {
+        self.value(Node::Row(row))
+    }
+
+    pub fn given(&self, index: usize) -> Value<'_> {
+        self.value(Node::Given(index))
+    }
+
+    /// A new even draw between two values.
+    pub fn uniform<'g>(&'g self, low: Value<'g>, high: Value<'g>) -> Value<'g> {
+        low + (high - low) * self.given(self.draws.replace(self.draws.get() + 1))
+    }
+
+    pub fn draws(&self) -> usize {
+        self.draws.get()
+    }
+}
+
+impl Value<'_> {
+    pub fn as_constant(self) -> Option<f32> {
+        match self.graph.nodes.borrow()[self.node] {
+            Node::Constant(bits) => Some(f32::from_bits(bits)),
+            _ => None,
+        }
+    }
+
+    pub fn apply(self, function: Unary) -> Self {
+        match self.as_constant() {
+            Some(number) => self.graph.constant(function.apply(&Lanes([number; LANES])).0[0]),
+            None => self.graph.value(Node::Unary(function, self.node)),
+        }
+    }
+
+    pub fn with(self, function: Binary, other: Self) -> Self {
+        match (self.as_constant(), function, other.as_constant()) {
+            (Some(first), _, Some(second)) => {
+                self.graph.constant(function.apply(&Lanes([first; LANES]), &Lanes([second; LANES])).0[0])
+            }
+            (_, Binary::Add | Binary::Subtract, Some(0.0))
+            | (_, Binary::Multiply | Binary::Power, Some(1.0))
+            | (Some(0.0), Binary::Multiply, _) => self,
+            (Some(0.0), Binary::Add, _)
+            | (Some(1.0), Binary::Multiply, _)
+            | (_, Binary::Multiply, Some(0.0)) => other,
+            (_, Binary::Power, Some(power @ 2.0..=HIGHEST_PRODUCT)) if power.fract() == 0.0 => {
+                (1..power as usize).fold(self, |product, _| product * self)
+            }
+            _ => self.graph.value(Node::Binary(function, self.node, other.node)),
+        }
+    }
+
+    /// `then` where this is true, and else `otherwise`.
+    pub fn choose(self, then: Self, otherwise: Self) -> Self {
+        match self.as_constant() {
+            Some(0.0) => otherwise,
+            Some(_) => then,
+            None => self.graph.value(Node::Choose(self.node, then.node, otherwise.node)),
+        }
+    }
+
+    pub fn clamp(self, low: Self, high: Self) -> Self {
+        self.with(Binary::Max, low).with(Binary::Min, high)
+    }
+}
+
+impl Add for Value<'_> {
+    type Output = Self;
+    fn add(self, other: Self) -> Self {
+        self.with(Binary::Add, other)
+    }
+}
+
+impl Sub for Value<'_> {
+    type Output = Self;
+    fn sub(self, other: Self) -> Self {
+        self.with(Binary::Subtract, other)
+    }
+}
+
+impl Mul for Value<'_> {
+    type Output = Self;
+    fn mul(self, other: Self) -> Self {
+        self.with(Binary::Multiply, other)
+    }
+}
+
+impl Mul<f32> for Value<'_> {
+    type Output = Self;
+    fn mul(self, factor: f32) -> Self {
+        self * self.graph.constant(factor)
+    }
+}
+
+impl Number for Value<'_> {
+    fn sin_cos(self) -> (Self, Self) {
+        (self.apply(Unary::Sin), self.apply(Unary::Cos))
+    }
+}

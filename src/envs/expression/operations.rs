@@ -1,0 +1,92 @@
+//! What each operator and function computes. True is 1 and false is 0, and any number but 0 counts as true.
+
+use crate::koopman::step::kernel::{Lanes, each_lane, map_lanes, sin_cos, wrap};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Unary {
+    Abs,
+    Cos,
+    Exp,
+    Floor,
+    Ln,
+    Not,
+    Sign,
+    Sin,
+    Sqrt,
+    Tanh,
+    Wrap,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Binary {
+    Add,
+    Subtract,
+    Multiply,
+    Divide,
+    Power,
+    Min,
+    Max,
+    Atan2,
+    Less,
+    AtMost,
+    Equal,
+    And,
+    Or,
+}
+
+impl Unary {
+    #[inline(always)]
+    pub(super) fn apply(self, value: &Lanes) -> Lanes {
+        match self {
+            Self::Abs => map_lanes(value, f32::abs),
+            Self::Cos => map_lanes(value, |angle| sin_cos(angle).1),
+            Self::Exp => map_lanes(value, f32::exp),
+            Self::Floor => map_lanes(value, f32::floor),
+            Self::Ln => map_lanes(value, f32::ln),
+            Self::Not => map_lanes(value, |value| f32::from(value == 0.0)),
+            Self::Sign => map_lanes(value, |value| f32::from(value > 0.0) - f32::from(value < 0.0)),
+            Self::Sin => map_lanes(value, |angle| sin_cos(angle).0),
+            Self::Sqrt => map_lanes(value, f32::sqrt),
+            Self::Tanh => map_lanes(value, f32::tanh),
+            Self::Wrap => map_lanes(value, wrap),
+        }
+    }
+}
+
+#[inline(always)]
+fn zip_lanes(first: &Lanes, second: &Lanes, function: impl Fn(f32, f32) -> f32) -> Lanes {
+    let mut result = *first;
+    each_lane(|lane| result.0[lane] = function(result.0[lane], second.0[lane]));
+    result
+}
+
+impl Binary {
+    #[inline(always)]
+    pub(super) fn apply(self, first: &Lanes, second: &Lanes) -> Lanes {
+        match self {
+            Self::Add => zip_lanes(first, second, |a, b| a + b),
+            Self::Subtract => zip_lanes(first, second, |a, b| a - b),
+            Self::Multiply => zip_lanes(first, second, |a, b| a * b),
+            Self::Divide => zip_lanes(first, second, |a, b| a / b),
+            Self::Power => zip_lanes(first, second, f32::powf),
+            Self::Min => zip_lanes(first, second, f32::min),
+            Self::Max => zip_lanes(first, second, f32::max),
+            Self::Atan2 => zip_lanes(first, second, f32::atan2),
+            Self::Less => zip_lanes(first, second, |a, b| f32::from(a < b)),
+            Self::AtMost => zip_lanes(first, second, |a, b| f32::from(a <= b)),
+            Self::Equal => zip_lanes(first, second, |a, b| f32::from(a == b)),
+            Self::And => zip_lanes(first, second, |a, b| f32::from((a != 0.0) & (b != 0.0))),
+            Self::Or => zip_lanes(first, second, |a, b| f32::from((a != 0.0) | (b != 0.0))),
+        }
+    }
+}
+
+#[inline(always)]
+pub(super) fn choose(condition: &Lanes, then: &Lanes, otherwise: &Lanes) -> Lanes {
+    let mut result = *otherwise;
+    each_lane(|lane| {
+        result.0[lane] =
+            std::hint::select_unpredictable(condition.0[lane] != 0.0, then.0[lane], result.0[lane])
+    });
+    result
+}

@@ -1,0 +1,327 @@
+//! Many environments of a described task, stepped side by side with no ECS.
+
+mod starts;
+pub(super) mod stepper;
+
+use std::sync::Arc;
+
+use bevy::prelude::Transform;
+use pulp::Arch;
+
+use super::rules::Rules;
+use crate::base::{Error, Random, Result, ensure, limits};
+use crate::koopman::Model;
+use crate::koopman::step::kernel::{LANES, LaneMask, Lanes, ZERO, each_lane, vectorised};
+use crate::mechanism::plane::Turn;
+use starts::Starts;
+use stepper::{Attendance, Stepper};
+
+pub(crate) struct Herd {
+    rules: Arc<Rules>,
+    time_limit: u32,
+    /// Whether an environment stops after one episode.
+    plays_once: bool,
+    stepper: Stepper,
+    starts: Starts,
+    blocks: Vec<Block>,
+    /// The rows of each block in turn.
+    rows: Vec<Lanes>,
+    registers: Vec<Lanes>,
+    arch: Arch,
+    /// The last rows and then the last observation of each episode in `endings`.
+    remains: Vec<f32>,
+    /// The observed rows of each block in turn. After an ending they are those of the new start.
+    observations: Vec<Lanes>,
+    /// For each environment, the last step's reward and hint.
+    pub signals: Vec<f32>,
+    /// The episodes that the last step ended, in the order of their environments.
+    pub endings: Vec<Ended>,
+}
+
+#[derive(Clone)]
+struct Block {
+    attendance: Attendance,
+    steps: [u32; LANES],
+    returns: [f32; LANES],
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Ended {
+    pub environment: usize,
+    pub cause: Cause,
+    pub steps: u32,
+    pub total_reward: f32,
+    pub is_success: bool,
+    remains_at: usize,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Cause {
+    Task,
+    Time,
+    /// The step left a model's region with no engine to take it, or was not finite. It was not taken.
+    Untrusted,
+}
+
+impl Herd {
+    /// On `model`, or else on the scene's own physics.
+    pub fn new(
+        rules: &Arc<Rules>,
+        model: Option<&Model>,
+        count: usize,
+        time_limit: u32,
+        random: Random,
+    ) -> Result<Self> {
+        ensure!(count > 0, "the number of environments must be at least 1");
+        match (model, rules.family()) {
+            (None, Some(_)) => limits::check("environments on Rapier", count, limits::RAPIER_ENVIRONMENTS)?,
+            _ => limits::check("environments", count, limits::ENVIRONMENTS)?,
+        }
+        let block = |first: usize| {
+            let playing = LaneMask::from_fn(|lane| first + lane < count);
+            Block {
+                attendance: Attendance { playing, displaced: playing },
+                steps: [0; LANES],
+                returns: [0.0; LANES],
+            }
+        };
+        let mut herd = Self {
+            rules: rules.clone(),
+            time_limit,
+            plays_once: false,
+            stepper: Stepper::new(rules, model)?,
+            starts: Starts::new(rules, random),
+            blocks: (0..count).step_by(LANES).map(block).collect(),
+            rows: vec![ZERO; rules.rows * count.div_ceil(LANES)],
+            registers: Vec::new(),
+            arch: Arch::new(),
+            remains: Vec::new(),
+            observations: vec![ZERO; rules.observed() * count.div_ceil(LANES)],
+            signals: vec![0.0; count],
+            endings: Vec::new(),
+        };
+        let blocks = herd.rows.chunks_mut(rules.rows).zip(herd.observations.chunks_mut(rules.observed()));
+        for ((rows, observations), block) in blocks.zip(&herd.blocks) {
+            block
+                .attendance
+                .playing
+                .iter()
+                .for_each(|lane| herd.starts.begin(rules, rows, observations, lane));
+            check_observations(rules, rows, observations, block.attendance.playing)?;
+        }
+        Ok(herd)
+    }
+
+    /// Stops each environment at the end of its first episode.
+    pub fn playing_once(self) -> Self {
+        Self { plays_once: true, ..self }
+    }
+
+    /// Cuts the first episodes short by different amounts, so that they do not all end together.
+    pub fn staggered(mut self) -> Self {
+        let count = self.count() as u64;
+        let limit = u64::from(self.time_limit);
+        for (environment, steps) in self.blocks.iter_mut().flat_map(|block| &mut block.steps).enumerate() {
+            *steps = (environment as u64 * (limit / count).max(1) % limit) as u32;
+        }
+        self
+    }
+
+    pub fn count(&self) -> usize {
+        self.signals.len()
+    }
+
+    pub fn engine_steps(&self) -> u64 {
+        self.stepper.engine_steps
+    }
+
+    pub fn playing(&self) -> impl Iterator<Item = usize> {
+        let of_block = |(index, block): (usize, &Block)| {
+            block.attendance.playing.iter().map(move |lane| index * LANES + lane)
+        };
+        self.blocks.iter().enumerate().flat_map(of_block)
+    }
+
+    /// An environment's rows: its state, its last actions and its parameters, and then the rest.
+    pub fn column(&self, environment: usize) -> impl Iterator<Item = f32> {
+        let rows = &self.rows[environment / LANES * self.rules.rows..][..self.rules.rows];
+        rows.iter().map(move |row| row.0[environment % LANES])
+    }
+
+    pub fn last_column(&self, ended: &Ended) -> &[f32] {
+        &self.remains[ended.remains_at..][..self.rules.rows]
+    }
+
+    pub fn last_observation(&self, ended: &Ended) -> &[f32] {
+        &self.remains[ended.remains_at + self.rules.rows..][..self.rules.observed()]
+    }
+
+    /// Replaces `observations` by each environment's in turn.
+    pub fn observe(&self, observations: &mut Vec<f32>) {
+        let width = self.rules.observed();
+        observations.resize(self.count() * width, 0.0);
+        for (block, own) in self.observations.chunks(width).zip(observations.chunks_mut(LANES * width)) {
+            for (place, values) in block.iter().enumerate() {
+                own.chunks_exact_mut(width).zip(&values.0).for_each(|(own, &value)| own[place] = value);
+            }
+        }
+    }
+
+    /// `actions` holds each environment's in turn. An episode that ends is followed by a new start at once.
+    pub fn step(&mut self, actions: &[f32]) -> Result<()> {
+        let actuators = self.rules.action_rows.len();
+        self.step_with(|first, actuator, row| {
+            let own = actions[first * actuators + actuator..].iter().step_by(actuators);
+            row.0.iter_mut().zip(own).for_each(|(value, &action)| *value = action);
+        })
+    }
+
+    /// The same with random actions.
+    pub fn step_at_random(&mut self, random: &mut Random) -> Result<()> {
+        let rules = self.rules.clone();
+        self.step_with(
+            #[inline(always)]
+            |_, actuator, row| {
+                random.fill(&mut row.0);
+                rules.spaces.actuators()[actuator].spread(&mut row.0);
+            },
+        )
+    }
+
+    /// `act` fills an actuator's row of the block that starts with an environment.
+    #[inline(always)]
+    fn step_with(&mut self, mut act: impl FnMut(usize, usize, &mut Lanes)) -> Result<()> {
+        self.endings.clear();
+        self.remains.clear();
+        for index in 0..self.blocks.len() {
+            if self.blocks[index].attendance.playing.is_empty() {
+                continue;
+            }
+            let rows = &mut self.rows[index * self.rules.rows..];
+            vectorised(
+                self.arch,
+                #[inline(always)]
+                || {
+                    for (actuator, &row) in self.rules.action_rows.iter().enumerate() {
+                        act(index * LANES, actuator, &mut rows[row]);
+                    }
+                },
+            );
+            self.step_block(index)?;
+        }
+        Ok(())
+    }
+
+    fn step_block(&mut self, index: usize) -> Result<()> {
+        vectorised(
+            self.arch,
+            #[inline(always)]
+            || self.advance(index),
+        )
+    }
+
+    #[inline(always)]
+    fn advance(&mut self, index: usize) -> Result<()> {
+        let rules = &*self.rules;
+        let first = index * LANES;
+        let count = LANES.min(self.signals.len() - first);
+        let block = &mut self.blocks[index];
+        let rows = &mut self.rows[index * rules.rows..][..rules.rows];
+        let playing = block.attendance.playing;
+        let (next, lost) = self.stepper.step(rules, index, rows, block.attendance);
+        let held = rules.limit_rates(next);
+
+        let judgement = rules.judge(rows, next, &mut self.registers);
+        if let Some(lane) = (not_finite(judgement.signal) & playing).iter().next() {
+            return Err(not_a_number("the reward", &place_of(rules, rows, lane)));
+        }
+        self.signals[first..][..count].copy_from_slice(&judgement.signal.0[..count]);
+        each_lane(|lane| block.returns[lane] += judgement.reward.0[lane]);
+        each_lane(|lane| block.steps[lane] = block.steps[lane].wrapping_add(1));
+        let terminated = LaneMask::from_fn(|lane| judgement.ended.0[lane] != 0.0);
+        let over =
+            (terminated | lost | LaneMask::from_fn(|lane| block.steps[lane] >= self.time_limit)) & playing;
+        let successes = *judgement.success;
+        rules.commit(rows, next);
+
+        let observations = &mut self.observations[index * rules.observed()..][..rules.observed()];
+        let observed = rules.observe.run(rows, &[], &mut self.registers);
+        observations.iter_mut().zip(observed.iter()).for_each(|(kept, values)| *kept = *values);
+        check_observations(rules, rows, observations, playing)?;
+
+        for lane in over.iter() {
+            self.endings.push(Ended {
+                environment: first + lane,
+                cause: match (lost.contains(lane), terminated.contains(lane)) {
+                    (true, _) => Cause::Untrusted,
+                    (false, true) => Cause::Task,
+                    (false, false) => Cause::Time,
+                },
+                steps: std::mem::take(&mut block.steps[lane]),
+                total_reward: std::mem::take(&mut block.returns[lane]),
+                is_success: successes.0[lane] != 0.0 && !lost.contains(lane),
+                remains_at: self.remains.len(),
+            });
+            self.remains.extend(rows.iter().chain(&*observations).map(|row| row.0[lane]));
+            self.starts.begin(rules, rows, observations, lane);
+            block.attendance.playing.set(lane, !self.plays_once);
+        }
+        block.attendance.displaced = held | over;
+        Ok(())
+    }
+
+    /// Replaces `transforms` by those of every body, one block of environments after another.
+    pub fn pose(&mut self, transforms: &mut Vec<Transform>) {
+        transforms.clear();
+        let Some(family) = self.rules.family() else { return };
+        for rows in self.rows.chunks(self.rules.rows) {
+            let poses = family.poses.run(rows, &[], &mut self.registers);
+            let mut parts = poses.iter();
+            while let (Some(x), Some(y), Some(angle)) = (parts.next(), parts.next(), parts.next()) {
+                transforms.extend((0..LANES).map(|lane| {
+                    Transform::from_xyz(x.0[lane], y.0[lane], 0.0)
+                        .with_rotation(Turn::by(angle.0[lane]).quat())
+                }));
+            }
+        }
+    }
+}
+
+#[inline(always)]
+fn check_observations(
+    rules: &Rules,
+    rows: &[Lanes],
+    observations: &[Lanes],
+    playing: LaneMask,
+) -> Result<()> {
+    for (name, values) in rules.spaces.observations().iter().zip(observations) {
+        if let Some(lane) = (not_finite(values) & playing).iter().next() {
+            return Err(not_a_number(&format!("the observation `{name}`"), &place_of(rules, rows, lane)));
+        }
+    }
+    Ok(())
+}
+
+#[inline(always)]
+fn not_finite(values: &Lanes) -> LaneMask {
+    // The common answer needs no bit for each lane.
+    match values.0.iter().fold(true, |all, value| all & value.is_finite()) {
+        true => LaneMask::NONE,
+        false => LaneMask::from_fn(|lane| !values.0[lane].is_finite()),
+    }
+}
+
+#[cold]
+fn place_of(rules: &Rules, rows: &[Lanes], lane: usize) -> String {
+    let names = rules.signature.state().iter().chain(rules.signature.input_columns());
+    let values: Vec<String> =
+        names.zip(rows).map(|(name, row)| format!("{name} = {}", row.0[lane])).collect();
+    format!("where {}", values.join(", "))
+}
+
+#[cold]
+fn not_a_number(what: &str, place: &str) -> Error {
+    Error::Numerical(format!(
+        "{what} is not a finite number {place}; look for a division by zero, or a root or a logarithm of a negative number"
+    ))
+}

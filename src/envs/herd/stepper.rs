@@ -1,0 +1,130 @@
+//! Takes one step of a block of environments: on Rapier, or on a model with Rapier behind it.
+
+use crate::base::Result;
+use crate::envs::rules::{Family, Plant, Rules};
+use crate::koopman::Model;
+use crate::koopman::step::kernel::{Kernel, KernelBatch, LANES, LaneMask, Lanes, ZERO};
+use crate::mechanism::fleet::Fleet;
+use crate::rapier::fleet::RapierFleet;
+
+pub(super) struct Stepper {
+    kernel: Option<Kernel>,
+    batch: KernelBatch,
+    /// Without a kernel, one for each block. With one, those of 1, 2, 4 … copies, for the steps that it hands back.
+    fleets: Vec<Option<Box<dyn Fleet>>>,
+    scratch: Vec<f32>,
+    pub engine_steps: u64,
+}
+
+/// The lanes of a block that matter to a step.
+#[derive(Clone, Copy)]
+pub(super) struct Attendance {
+    pub playing: LaneMask,
+    /// Those whose state is not where the engine left it.
+    pub displaced: LaneMask,
+}
+
+/// A kernel for `model`, once it is known to fit the task. A fitted scene is stepped by its own by default.
+pub(in crate::envs) fn kernel_for(rules: &Rules, model: Option<&Model>) -> Result<Option<Kernel>> {
+    match (&rules.plant, model) {
+        (Plant::Mechanism(_), None) => Ok(None),
+        (Plant::Mechanism(_), Some(model)) => {
+            model.check_can_step(&rules.signature).map(|()| Some(Kernel::new(model)))
+        }
+        (Plant::Fitted { model: own, margin }, given) => {
+            let model = given.unwrap_or(own);
+            model.signature().check_fits(&rules.signature)?;
+            if model.delays() > 0
+                && (model.delays() > own.delays() || model.signature().input != own.signature().input)
+            {
+                return Err(crate::Error::Mismatch(
+                    "the model looks back on other steps than the scene's own".into(),
+                ));
+            }
+            Ok(Some(Kernel::trusting(model, *margin)))
+        }
+    }
+}
+
+/// Leaves the next state in the batch.
+#[inline(always)]
+pub(in crate::envs) fn step_model(kernel: &Kernel, rows: &[Lanes], batch: &mut KernelBatch) {
+    let (state, inputs) = rows.split_at(batch.state.len());
+    batch.state.copy_from_slice(state);
+    batch.input.iter_mut().zip(inputs).for_each(|(input, row)| *input = *row);
+    kernel.step(batch, LANES);
+}
+
+impl Stepper {
+    pub fn new(rules: &Rules, model: Option<&Model>) -> Result<Self> {
+        let kernel = kernel_for(rules, model)?;
+        let mut batch = KernelBatch::default();
+        batch.next.resize(rules.width(), ZERO);
+        kernel.iter().for_each(|kernel| kernel.prepare(&mut batch, 0));
+        Ok(Self { kernel, batch, fleets: Vec::new(), scratch: Vec::new(), engine_steps: 0 })
+    }
+
+    /// Returns the next state, and the lanes for which there is none that can be trusted. They stand still.
+    #[inline(always)]
+    pub fn step(
+        &mut self,
+        rules: &Rules,
+        block: usize,
+        rows: &[Lanes],
+        attendance: Attendance,
+    ) -> (&mut [Lanes], LaneMask) {
+        let mut lost = attendance.playing;
+        if let Some(kernel) = &self.kernel {
+            step_model(kernel, rows, &mut self.batch);
+            lost = lost & self.batch.untrusted();
+        }
+        if let Some(family) = rules.family().filter(|_| !lost.is_empty()) {
+            lost = self.step_engine(rules, family, block, rows, Attendance { playing: lost, ..attendance });
+        }
+        for lane in lost.iter() {
+            self.batch.next.iter_mut().zip(rows).for_each(|(next, row)| next.0[lane] = row.0[lane]);
+        }
+        (&mut self.batch.next, lost)
+    }
+
+    /// Returns the lanes whose step was not finite.
+    #[inline(never)]
+    fn step_engine(
+        &mut self,
+        rules: &Rules,
+        family: &Family,
+        block: usize,
+        rows: &[Lanes],
+        attendance: Attendance,
+    ) -> LaneMask {
+        let lanes = attendance.playing;
+        let is_spare = self.kernel.is_some();
+        let copies = if is_spare { lanes.iter().count().next_power_of_two() } else { lanes.end() };
+        let index = if is_spare { copies.ilog2() as usize } else { block };
+        self.fleets.resize_with(self.fleets.len().max(index + 1), || None);
+        let fleet = self.fleets[index]
+            .get_or_insert_with(|| RapierFleet::boxed(&family.typical, family.pace, copies));
+        let seats =
+            || lanes.iter().enumerate().map(|(seat, lane)| (if is_spare { seat } else { lane }, lane));
+        let column = &mut self.scratch;
+        for (copy, lane) in seats() {
+            column.clear();
+            column.extend(rows[..rules.width() + rules.action_rows.len()].iter().map(|row| row.0[lane]));
+            let (state, actions) = column.split_at(rules.width());
+            if is_spare || attendance.displaced.contains(lane) {
+                fleet.place(copy, &family.tree_of(rows, lane), state);
+            }
+            fleet.drive(copy, actions, &[]);
+        }
+        fleet.step();
+        let state = &mut column[..rules.width()];
+        let mut lost = LaneMask::NONE;
+        for (copy, lane) in seats() {
+            fleet.read(copy, state);
+            lost.add_if(lane, !state.iter().all(|value| value.is_finite()));
+            self.batch.next.iter_mut().zip(&*state).for_each(|(next, &value)| next.0[lane] = value);
+            self.engine_steps += 1;
+        }
+        lost
+    }
+}

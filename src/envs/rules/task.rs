@@ -1,0 +1,119 @@
+//! Compiles a task's starts, observation, reward and ending.
+
+use super::builder::{Allowed, Builder, PlantOutline, check_count, check_spelling, evaluate, find, seconds};
+use crate::envs::description::located::Checked;
+use crate::envs::description::{Amount, Name, TaskFile};
+use crate::envs::expression::{Binary, Program, Unary, Value};
+use crate::koopman::step::kernel::Lanes;
+
+pub(super) struct Programs {
+    pub start: Program,
+    pub draws: usize,
+    pub observed: Vec<String>,
+    pub observe: Program,
+    pub judge: Program,
+    /// A block of starts that includes the extremes of every draw.
+    pub trial_rows: Vec<Lanes>,
+}
+
+pub(super) fn compile(builder: &mut Builder, task: &TaskFile, plant: &PlantOutline) -> Checked<Programs> {
+    check_ranges(task)?;
+    let graph = builder.graph;
+    let parameters = builder.drawn.len();
+    builder.declare_all_for_episode("goals", &task.goals)?;
+    let goals = builder.drawn[parameters..].to_vec();
+    set_starts(builder, task, plant)?;
+    let time = builder.add_row(graph.constant(0.0));
+    builder.declare(
+        &task.reward.with("time".into()),
+        time,
+        time + graph.constant(seconds(&plant.signature)),
+    )?;
+    check_count("definitions", &task.define.0)?;
+    for (name, amount) in &task.define.0 {
+        check_spelling(name)?;
+        let before = evaluate(amount, builder.scope_before_step())?;
+        builder.declare(name, before, evaluate(amount, builder.scope_after_step())?)?;
+    }
+
+    let observed = task.observe.clone().unwrap_or_else(|| {
+        usual_observation(plant).chain(goals).map(|text| task.reward.with(text)).collect()
+    });
+    let observations = observations(builder, task, &observed)?;
+    let zero = graph.constant(0.0);
+    let holds_after_step = |amount: &Option<Amount>| {
+        let value =
+            amount.as_ref().map_or(Ok(zero), |amount| evaluate(amount, builder.scope_after_step()))?;
+        Checked::Ok(value.with(Binary::Or, zero))
+    };
+    let ended = holds_after_step(&task.end)?;
+    let success = holds_after_step(&task.success)?;
+    builder.declare(&task.reward.with("ended".into()), ended, ended)?;
+    let reward = evaluate(&task.reward, builder.scope_before_step())?;
+    let hint = task.hint.as_ref().map_or(Ok(zero), |hint| evaluate(hint, builder.scope_before_step()))?;
+
+    let start = Program::of(&builder.starts);
+    Ok(Programs {
+        trial_rows: builder.trial_rows(&start)?,
+        start,
+        draws: graph.draws(),
+        observed: observed.into_iter().map(|text| text.value).collect(),
+        observe: Program::of(&observations),
+        judge: Program::of(&[reward, reward + hint, ended, success]),
+    })
+}
+
+fn check_ranges(task: &TaskFile) -> Checked<()> {
+    task.time_limit.ensure(task.time_limit.value > 0, "`time_limit` must be at least 1 step")?;
+    if let Some(mark) = &task.pass_mark {
+        mark.ensure(mark.value.is_finite(), "`pass_mark` must be finite")?;
+    }
+    let Some(rate) = &task.pass_rate else { return Ok(()) };
+    rate.ensure(
+        (0.0..=1.0).contains(&rate.value),
+        format!("`pass_rate` must be from 0 to 1, and is {}", rate.value),
+    )?;
+    rate.ensure(task.success.is_some(), "`pass_rate` needs a `success`, which says what counts")
+}
+
+fn set_starts(builder: &mut Builder, task: &TaskFile, plant: &PlantOutline) -> Checked<()> {
+    for (name, amount) in &task.start.0 {
+        let row = find(name, "state variable", plant.state.iter().map(String::as_str))?;
+        let start = evaluate(amount, builder.scope_at_start())?;
+        let is_new = builder.at_start.insert(name.value.clone(), start).is_none();
+        name.ensure(is_new, format!("`{}` has two starts", name.value))?;
+        // A start that is within its limits needs no wrapping, and rounding must not take it past one.
+        let wraps = plant.signature.is_angle(row) && plant.start_limits[row].is_none();
+        builder.starts[row] = if wraps { start.apply(Unary::Wrap) } else { start };
+        let allowed = plant.start_limits[row].map_or(Allowed::Any, Allowed::Within);
+        builder.demand(amount, &format!("the start of `{}`", name.value), builder.graph.row(row), allowed);
+    }
+    Ok(())
+}
+
+/// The state, with each angle as its cosine and sine.
+fn usual_observation(plant: &PlantOutline) -> impl Iterator<Item = String> {
+    let spellings = |(variable, name): (usize, &String)| match plant.signature.is_angle(variable) {
+        true => vec![format!("cos({name})"), format!("sin({name})")],
+        false => vec![name.clone()],
+    };
+    plant.state.iter().enumerate().flat_map(spellings).chain(plant.also_observed.iter().cloned())
+}
+
+fn observations<'g>(
+    builder: &mut Builder<'g>,
+    task: &TaskFile,
+    observed: &[Name],
+) -> Checked<Vec<Value<'g>>> {
+    check_count("observations", observed)?;
+    task.reward
+        .with(())
+        .ensure(!observed.is_empty(), "`observe` is empty; leave it out to observe the state")?;
+    let observation = |text: &Name| {
+        let value =
+            builder.scope_before_step().parse(&text.value).map_err(|problem| text.mistake(problem))?;
+        text.ensure(!Program::of(&[value]).needs_given(), "an observation cannot look ahead with `next`")?;
+        Ok(value)
+    };
+    observed.iter().map(observation).collect()
+}

@@ -1,0 +1,182 @@
+//! What the jobs give back.
+
+use serde::Serialize;
+
+use crate::koopman::{Model, Score};
+use crate::rl::Policy;
+use crate::trajectory::Trajectories;
+
+/// A policy's or a planner's returns over fresh episodes, with no random actions.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Evaluation {
+    /// The number of episodes.
+    pub episodes: usize,
+    /// Their mean return.
+    pub mean_return: f64,
+    /// The lowest return.
+    pub min_return: f64,
+    /// The highest return.
+    pub max_return: f64,
+    /// The share of them that ended in the task's `success`, if it has one.
+    pub success_rate: Option<f64>,
+    /// How many were cut short at a step that nothing could be trusted with. If such an episode was losing, it is
+    /// charged its mean reward for each step that it had left.
+    pub untrusted_episodes: usize,
+    /// The steps that Rapier took. On a mechanism's surrogate they are those outside the model's region.
+    pub engine_steps: u64,
+}
+
+/// The episodes behind an [`Evaluation`].
+#[derive(Default)]
+pub(crate) struct Played {
+    pub returns: Vec<f64>,
+    pub successes: Option<usize>,
+    pub untrusted: usize,
+    pub engine_steps: u64,
+}
+
+pub(super) fn mean_and_deviation(values: impl ExactSizeIterator<Item = f64> + Clone) -> (f64, f64) {
+    let count = values.len() as f64;
+    let mean = values.clone().sum::<f64>() / count;
+    (mean, (values.map(|value| (value - mean).powi(2)).sum::<f64>() / count).sqrt())
+}
+
+impl Played {
+    pub fn mean(&self) -> f64 {
+        mean_and_deviation(self.returns.iter().copied()).0
+    }
+
+    pub fn deviation(&self) -> f64 {
+        mean_and_deviation(self.returns.iter().copied()).1
+    }
+
+    pub fn success_rate(&self) -> Option<f64> {
+        self.successes.map(|count| count as f64 / self.returns.len() as f64)
+    }
+
+    pub fn evaluation(&self) -> Evaluation {
+        Evaluation {
+            episodes: self.returns.len(),
+            mean_return: self.mean(),
+            min_return: self.returns.iter().copied().fold(f64::INFINITY, f64::min),
+            max_return: self.returns.iter().copied().fold(f64::NEG_INFINITY, f64::max),
+            success_rate: self.success_rate(),
+            untrusted_episodes: self.untrusted,
+            engine_steps: self.engine_steps,
+        }
+    }
+}
+
+/// What [`Experiment::train`](super::Experiment::train) made.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Trained {
+    /// The best policy seen, or the latest if training was interrupted.
+    pub policy: Policy,
+    /// Whether it reached the scene's target on the checks made during training. Without a target, whether it
+    /// stopped improving before its steps ran out.
+    pub reached_target: bool,
+    /// Whether [`Progress::cancel`](crate::Progress::cancel) cut training short. Pass the policy back in to go on.
+    pub interrupted: bool,
+    /// The steps trained and the greedy policy's mean return, at each check.
+    pub curve: Vec<(u64, f64)>,
+    /// The steps that this call trained for. The best policy may be from before the last of them.
+    pub steps: u64,
+    /// The seconds that those steps and their checks took.
+    pub seconds: f64,
+    /// All the steps that Rapier took: for models, in training and in checks.
+    pub engine_steps: u64,
+    /// The model on which training ended, if it did not end on the scene's own physics.
+    pub model: Option<Model>,
+    /// What did not go the plain way, such as a model that could not be trusted.
+    pub notes: Vec<String>,
+}
+
+/// A model of a scene's physics.
+pub(crate) struct Learned {
+    pub model: Model,
+    pub engine_steps: u64,
+    /// Why it cannot be trusted, if it cannot.
+    pub doubt: Option<String>,
+}
+
+/// The same, with its data and a full Koopman matrix.
+pub(crate) struct LearnedInFull {
+    pub data: Trajectories,
+    pub full: Model,
+    pub fastest: Model,
+    pub doubt: Option<String>,
+}
+
+/// All that [`Experiment::run`](super::Experiment::run) made.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Run {
+    /// The trained policy, if the scene has an agent.
+    pub policy: Option<Policy>,
+    /// What the models were fitted on.
+    pub trajectories: Trajectories,
+    /// The full Koopman matrix.
+    pub full: Model,
+    /// The model to ship. For a mechanism it may be of the mechanical form.
+    pub pruned: Model,
+    /// Physics, then the full, clustered and pruned models.
+    pub comparison: Vec<BackendResult>,
+    /// The seconds that recording, fitting and pruning took.
+    pub learning_seconds: f64,
+    /// What fell short, and what to do about it.
+    pub warnings: Vec<String>,
+}
+
+/// One backend in a [`Run`]'s comparison. Errors are on a fresh recording.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct BackendResult {
+    /// "physics", or the model's form.
+    pub name: String,
+    /// See [`Model::terms`].
+    pub terms: Option<usize>,
+    /// See [`Model::elements`].
+    pub elements: Option<usize>,
+    /// The error of single steps.
+    pub one_step: Option<Score>,
+    /// The error over the scene's horizon.
+    pub rollout: Option<Score>,
+    /// For a rope: the tip's RMS error over whole episodes, over its standard deviation.
+    pub tip_error: Option<f64>,
+    /// The agent's mean return with this backend in the loop.
+    pub mean_return: Option<f64>,
+    /// Nanoseconds per environment for a whole tick of 1,024 environments.
+    pub step_ns: f64,
+}
+
+/// Nanoseconds per environment step, as medians from one run.
+///
+/// A tick is inputs, step, reward, termination and resets, with no learning. For the cart-pole and the rope that
+/// is one `App::update`. A described task has no ECS, and its tick also writes the observations.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Bench {
+    /// The environments stepped by the surrogate and the kernel.
+    pub envs: usize,
+    /// The environments in the two worlds that have bodies: `envs`, up to 32,768 bodies.
+    pub physics_envs: usize,
+    /// A whole tick on Rapier.
+    pub physics_ns: f64,
+    /// The same tick on the surrogate.
+    pub surrogate_ns: f64,
+    /// The same, writing every body's `Transform` and `Velocity`.
+    pub surrogate_synced_ns: f64,
+    /// The model alone.
+    pub kernel_ns: f64,
+    /// The instruction set in use.
+    pub simd: &'static str,
+    /// The threads of Bevy's compute pool, which both sides may use.
+    pub threads: usize,
+    /// The model's dictionary functions.
+    pub terms: usize,
+    /// The share of the surrogate's environments that were on Rapier when timing ended, or for a mechanism
+    /// the share of their steps.
+    pub on_physics: f64,
+}

@@ -1,0 +1,68 @@
+//! A scene as its file spells it.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::settings::{AgentSettings, ModelSettings, RecordingSettings};
+use crate::envs::description::located::Entries;
+use crate::envs::description::{FittedFile, MechanismFile, TaskFile};
+use crate::envs::rules::Rules;
+use crate::envs::{CartPoleTask, RopeTask};
+use crate::rl::PpoSettings;
+
+pub(super) const FORMAT: &str = "scene";
+/// Version 2 adds `start_degrees` and `reward_degrees`. Version 3 adds `mechanism`, `fitted`, `parameters`, `task`
+/// and `ppo`. Each reads as the next without those.
+pub(super) const VERSION: u32 = 3;
+
+#[derive(Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename = "Scene", deny_unknown_fields)]
+pub(crate) struct SceneFile {
+    pub format: Option<String>,
+    pub version: u32,
+    pub time_step: Option<f64>,
+    pub substeps: Option<usize>,
+    pub count: Option<usize>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cart_pole: Option<CartPoleTask>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rope: Option<RopeTask>,
+    #[serde(default, skip_serializing_if = "Entries::is_empty")]
+    pub parameters: Entries,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub mechanism: Option<MechanismFile>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub fitted: Option<FittedFile>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub task: Option<TaskFile>,
+    pub agent: Option<AgentSettings>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ppo: Option<PpoSettings>,
+    #[serde(default)]
+    pub recording: RecordingSettings,
+    #[serde(default)]
+    pub model: ModelSettings,
+}
+
+/// A task that a scene spells out, and the rules that it was compiled to.
+#[derive(Clone, Debug)]
+pub(crate) struct Described {
+    pub parameters: Entries,
+    pub mechanism: Option<MechanismFile>,
+    pub fitted: Option<FittedFile>,
+    pub task: TaskFile,
+    pub rules: Arc<Rules>,
+}
+
+impl SceneFile {
+    /// The oldest version that holds the scene, so that earlier releases read all that they can.
+    pub fn oldest_version(&self) -> u32 {
+        let swings = |task: &CartPoleTask| task.start_degrees != 0.0 || task.reward_degrees.is_some();
+        if self.task.is_some() || self.ppo.is_some() {
+            3
+        } else {
+            1 + u32::from(self.cart_pole.as_ref().is_some_and(swings))
+        }
+    }
+}

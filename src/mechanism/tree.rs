@@ -1,0 +1,228 @@
+//! An actuated mechanism: rigid bodies in a tree, each placed by the coordinates of its joint.
+//!
+//! The state is the coordinates, and then their rates. Offsets and headings are given as they lie when every
+//! coordinate is zero. The numbers are `f32` for one mechanism, or expressions for a family of them.
+
+use std::ops::{Add, Mul, Sub};
+
+use bevy::math::Vec2;
+
+pub(crate) trait Number:
+    Copy + Add<Output = Self> + Sub<Output = Self> + Mul<Output = Self> + Mul<f32, Output = Self>
+{
+    fn sin_cos(self) -> (Self, Self);
+}
+
+impl Number for f32 {
+    fn sin_cos(self) -> (Self, Self) {
+        f32::sin_cos(self)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Tree<N = f32> {
+    /// Downwards.
+    pub gravity: N,
+    /// A parent comes before its children.
+    pub limbs: Vec<Limb<N>>,
+    /// One for each action.
+    pub drives: Vec<Drive<N>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum JointKind {
+    Hinge,
+    Slider,
+    /// Has three coordinates: the x and y of its centre of mass, and its angle.
+    Free,
+}
+
+/// A body, and the joint that holds it.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Limb<N = f32> {
+    pub parent: Option<usize>,
+    pub kind: JointKind,
+    /// The first of its coordinates.
+    pub coordinate: usize,
+    /// From the parent's centre of mass, or from the world's origin, to the joint.
+    pub mount: [N; 2],
+    /// The way that it points, and slides.
+    pub heading: Vec2,
+    /// From the joint to its centre of mass, along the heading.
+    pub centre: N,
+    pub mass: N,
+    pub inertia: N,
+    pub linear_damping: N,
+    pub angular_damping: N,
+    pub drag: Drag<N>,
+    pub spring: Spring<N>,
+    pub rest: N,
+    pub limits: Option<[f32; 2]>,
+    pub rate_limit: Option<f32>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Drag<N = f32> {
+    pub along: N,
+    pub across: N,
+    pub turning: N,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Spring<N = f32> {
+    pub stiffness: N,
+    pub damping: N,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Drive<N = f32> {
+    /// A force or torque along one of a limb's coordinates, which its parent feels too.
+    Joint { limb: usize, coordinate: usize },
+    /// A spring towards the commanded coordinate.
+    Servo { limb: usize, spring: Spring<N>, most_force: f32 },
+    /// A force on the limb, at an offset from its centre of mass.
+    Thruster { limb: usize, offset: [N; 2], heading: Vec2 },
+}
+
+/// Where a body or a point on it is, and how it moves, in the world.
+#[derive(Clone, Copy)]
+pub(crate) struct Motion<N = f32> {
+    pub position: [N; 2],
+    pub velocity: [N; 2],
+    pub angle: N,
+    pub spin: N,
+}
+
+impl<N: Number> Motion<N> {
+    pub fn still(zero: N) -> Self {
+        Self { position: [zero; 2], velocity: [zero; 2], angle: zero, spin: zero }
+    }
+
+    fn turned(&self, [x, y]: [N; 2]) -> [N; 2] {
+        let (sin, cos) = self.angle.sin_cos();
+        [cos * x - sin * y, sin * x + cos * y]
+    }
+
+    /// The motion of the point that is fixed to it at this offset.
+    pub fn at(&self, offset: [N; 2]) -> Self {
+        let [x, y] = self.position;
+        let [vx, vy] = self.velocity;
+        let [right, up] = self.turned(offset);
+        Self {
+            position: [x + right, y + up],
+            velocity: [vx - self.spin * up, vy + self.spin * right],
+            ..*self
+        }
+    }
+}
+
+/// So far along a heading.
+pub(crate) fn along<N: Number>(heading: Vec2, distance: N) -> [N; 2] {
+    [distance * heading.x, distance * heading.y]
+}
+
+impl JointKind {
+    pub fn coordinates(self) -> usize {
+        if self == Self::Free { 3 } else { 1 }
+    }
+}
+
+impl<N> Limb<N> {
+    /// The coordinate by which it turns.
+    pub fn angle_coordinate(&self) -> Option<usize> {
+        (self.kind != JointKind::Slider).then(|| self.coordinate + self.kind.coordinates() - 1)
+    }
+}
+
+impl<N: Copy> Tree<N> {
+    pub fn coordinates(&self) -> usize {
+        self.limbs.iter().map(|limb| limb.kind.coordinates()).sum()
+    }
+
+    /// A limb, and then each one that carries it.
+    pub fn lineage(&self, limb: usize) -> impl Iterator<Item = usize> {
+        std::iter::successors(Some(limb), |&limb| self.limbs[limb].parent)
+    }
+
+    /// The coordinates that add up to a limb's angle in the world, from the limb to the root.
+    pub fn turned_by(&self, limb: usize) -> impl Iterator<Item = usize> {
+        self.lineage(limb).filter_map(|limb| self.limbs[limb].angle_coordinate())
+    }
+
+    pub fn has_servo_on(&self, index: usize) -> bool {
+        self.drives.iter().any(|drive| matches!(drive, Drive::Servo { limb, .. } if *limb == index))
+    }
+
+    pub fn map<M>(&self, mut convert: impl FnMut(N) -> M) -> Tree<M> {
+        let limb = |limb: &Limb<N>| Limb {
+            parent: limb.parent,
+            kind: limb.kind,
+            coordinate: limb.coordinate,
+            mount: limb.mount.map(&mut convert),
+            heading: limb.heading,
+            centre: convert(limb.centre),
+            mass: convert(limb.mass),
+            inertia: convert(limb.inertia),
+            linear_damping: convert(limb.linear_damping),
+            angular_damping: convert(limb.angular_damping),
+            drag: Drag {
+                along: convert(limb.drag.along),
+                across: convert(limb.drag.across),
+                turning: convert(limb.drag.turning),
+            },
+            spring: limb.spring.map(&mut convert),
+            rest: convert(limb.rest),
+            limits: limb.limits,
+            rate_limit: limb.rate_limit,
+        };
+        let limbs = self.limbs.iter().map(limb).collect();
+        let drive = |drive: &Drive<N>| match *drive {
+            Drive::Joint { limb, coordinate } => Drive::Joint { limb, coordinate },
+            Drive::Servo { limb, spring, most_force } => {
+                Drive::Servo { limb, spring: spring.map(&mut convert), most_force }
+            }
+            Drive::Thruster { limb, offset, heading } => {
+                Drive::Thruster { limb, offset: offset.map(&mut convert), heading }
+            }
+        };
+        Tree { limbs, drives: self.drives.iter().map(drive).collect(), gravity: convert(self.gravity) }
+    }
+}
+
+impl<N> Spring<N> {
+    fn map<M>(self, mut convert: impl FnMut(N) -> M) -> Spring<M> {
+        Spring { stiffness: convert(self.stiffness), damping: convert(self.damping) }
+    }
+}
+
+impl<N: Number> Tree<N> {
+    /// The motion of each limb's centre of mass.
+    pub fn motions(&self, state: &[N], zero: N) -> Vec<Motion<N>> {
+        let (positions, rates) = state.split_at(self.coordinates());
+        let mut motions: Vec<Motion<N>> = Vec::with_capacity(self.limbs.len());
+        for limb in &self.limbs {
+            let joint = limb.parent.map_or(Motion::still(zero), |parent| motions[parent]).at(limb.mount);
+            let position = &positions[limb.coordinate..];
+            let rate = &rates[limb.coordinate..];
+            motions.push(match limb.kind {
+                JointKind::Hinge => {
+                    Motion { angle: joint.angle + position[0], spin: joint.spin + rate[0], ..joint }
+                        .at(along(limb.heading, limb.centre))
+                }
+                JointKind::Slider => {
+                    let carried = joint.at(along(limb.heading, position[0] + limb.centre));
+                    let [vx, vy] = carried.velocity;
+                    let [right, up] = joint.turned(along(limb.heading, rate[0]));
+                    Motion { velocity: [vx + right, vy + up], ..carried }
+                }
+                JointKind::Free => Motion {
+                    position: [position[0], position[1]],
+                    velocity: [rate[0], rate[1]],
+                    angle: position[2],
+                    spin: rate[2],
+                },
+            });
+        }
+        motions
+    }
+}

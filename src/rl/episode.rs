@@ -1,0 +1,127 @@
+//! Counts, ends and restarts episodes. The reflected paths are those that saved scenes hold.
+
+use std::marker::PhantomData;
+
+use bevy::prelude::*;
+
+use super::task::Task;
+use crate::base::Random;
+
+/// How an episode ended.
+#[derive(Reflect, Clone, Copy, Debug, PartialEq, Eq)]
+#[type_path = "bevy_koopman::rl::environment"]
+#[non_exhaustive]
+pub enum Ending {
+    /// The task ended, so nothing more could have been earned.
+    Terminated,
+    /// Time ran out. The final state keeps its value.
+    Truncated,
+}
+
+/// Makes an entity play episodes of its kind's [`Task`] or [`Environment`](super::Environment). Inserting it resets the entity.
+#[derive(Component, Reflect, Clone, Copy, Debug, Default)]
+#[reflect(Component, Default)]
+#[type_path = "bevy_koopman::rl::environment"]
+pub struct Episode {
+    steps: u32,
+    total_reward: f32,
+}
+
+impl Episode {
+    /// The steps taken so far.
+    pub fn steps(&self) -> u32 {
+        self.steps
+    }
+
+    /// The rewards so far.
+    pub fn total_reward(&self) -> f32 {
+        self.total_reward
+    }
+}
+
+/// A message written as an episode ends, before its entity is reset.
+#[derive(Message, Debug)]
+#[non_exhaustive]
+pub struct EpisodeEnded<E: Task> {
+    /// The entity that played it.
+    pub entity: Entity,
+    /// How it ended.
+    pub ending: Ending,
+    /// Its length and return.
+    pub episode: Episode,
+    /// The final observation, which the reset overwrites on the entity.
+    pub final_state: E::System,
+}
+
+/// Draws the starting states of one environment.
+#[derive(Resource)]
+pub(super) struct Starts<E>(pub Random, pub PhantomData<E>);
+
+pub(super) fn judge<E: Task>(
+    environment: Res<E>,
+    mut players: Query<(Entity, &E::System, &mut Episode)>,
+    mut ended: ResMut<Messages<EpisodeEnded<E>>>,
+) {
+    let environment = environment.into_inner();
+    let limit = environment.step_limit();
+    let advance = |system: &E::System, episode: &mut Episode| {
+        let outcome = environment.outcome(system);
+        episode.steps = episode.steps.wrapping_add(1);
+        episode.total_reward += outcome.reward;
+        outcome.terminated | (episode.steps >= limit)
+    };
+    let mut end = |entity: Entity, system: &E::System, episode: Episode| {
+        let ending =
+            if environment.outcome(system).terminated { Ending::Terminated } else { Ending::Truncated };
+        ended.write(EpisodeEnded { entity, ending, episode, final_state: system.clone() });
+    };
+    let Ok(tables) = players.contiguous_iter_mut() else {
+        for (entity, system, mut episode) in &mut players {
+            if advance(system, &mut episode) {
+                end(entity, system, *episode);
+            }
+        }
+        return;
+    };
+    for (entities, systems, mut episodes) in tables {
+        // Endings are collected as bits: a branch on each entity would often be mispredicted.
+        for ((entities, systems), episodes) in
+            entities.chunks(64).zip(systems.chunks(64)).zip(episodes.chunks_mut(64))
+        {
+            let over = systems.iter().zip(episodes.iter_mut()).enumerate();
+            let mut over = over.fold(0u64, |bits, (row, (system, episode))| {
+                bits | u64::from(advance(system, episode)) << row
+            });
+            while over != 0 {
+                let row = over.trailing_zeros() as usize;
+                end(entities[row], &systems[row], episodes[row]);
+                over &= over - 1;
+            }
+        }
+    }
+}
+
+pub(super) fn reset<E: Task>(
+    environment: Res<E>,
+    mut starts: ResMut<Starts<E>>,
+    mut ended: MessageReader<EpisodeEnded<E>>,
+    mut players: Query<(&mut E::System, &mut Episode)>,
+) {
+    for message in ended.read() {
+        if let Ok((mut system, mut episode)) = players.get_mut(message.entity) {
+            environment.restart(&mut system, &mut starts.0);
+            *episode = Episode::default();
+        }
+    }
+}
+
+pub(super) fn start<E: Task>(
+    event: On<Insert, Episode>,
+    environment: Res<E>,
+    mut starts: ResMut<Starts<E>>,
+    mut systems: Query<&mut E::System>,
+) {
+    if let Ok(mut system) = systems.get_mut(event.entity) {
+        environment.restart(&mut system, &mut starts.0);
+    }
+}

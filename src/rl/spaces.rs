@@ -1,0 +1,211 @@
+//! What an agent sees, and what it can do.
+
+use serde::{Deserialize, Serialize};
+
+use crate::base::{Error, Random, Result, ensure, limits};
+
+/// Names a task's observations and its actuators. A policy and a task must agree on them.
+///
+/// ```
+/// # use bevy_koopman::rl::Spaces;
+/// let spaces = Spaces::observing(["height", "speed"])
+///     .with_range("throttle", 0.0, 1.0)
+///     .with_values("gear", [-1.0, 1.0]);
+/// assert_eq!(spaces.actuators()[0].range(), Some((0.0, 1.0)));
+/// ```
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Spaces {
+    observations: Vec<String>,
+    actuators: Vec<Actuator>,
+}
+
+/// One number that an agent sets in each step.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Actuator {
+    name: String,
+    pub(super) takes: Choice,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) enum Choice {
+    Range(f32, f32),
+    Values(Vec<f32>),
+}
+
+impl Spaces {
+    /// These observations, in order, and no actuator yet.
+    pub fn observing(names: impl IntoIterator<Item: Into<String>>) -> Self {
+        Self { observations: names.into_iter().map(Into::into).collect(), actuators: Vec::new() }
+    }
+
+    /// Adds an actuator that takes any value from `low` to `high`.
+    pub fn with_range(self, name: impl Into<String>, low: f32, high: f32) -> Self {
+        self.with_actuators([Actuator::between(name, low, high)])
+    }
+
+    /// Adds an actuator that takes one of these values.
+    pub fn with_values(self, name: impl Into<String>, values: impl IntoIterator<Item = f32>) -> Self {
+        self.with_actuators([Actuator::one_of(name, values)])
+    }
+
+    pub(crate) fn with_actuators(mut self, actuators: impl IntoIterator<Item = Actuator>) -> Self {
+        self.actuators.extend(actuators);
+        self
+    }
+
+    /// Adds the one actuator of a system whose actions are numbered.
+    pub(crate) fn with_numbered_actions(self, count: usize) -> Self {
+        // One past the limit is enough for validation to refuse.
+        self.with_values("action", (0..count.min(MOST_VALUES as usize + 1)).map(|action| action as f32))
+    }
+
+    /// The name of each observed number.
+    pub fn observations(&self) -> &[String] {
+        &self.observations
+    }
+
+    /// The actuators, in the order of their actions.
+    pub fn actuators(&self) -> &[Actuator] {
+        &self.actuators
+    }
+
+    /// Checks that an agent can work with these.
+    pub(crate) fn validate(&self) -> Result<()> {
+        ensure!(!self.observations.is_empty(), "an agent needs at least one observation");
+        limits::check("observations", self.observations.len(), limits::VARIABLES)?;
+        self.validate_actuators()
+    }
+
+    pub(crate) fn validate_actuators(&self) -> Result<()> {
+        ensure!(!self.actuators.is_empty(), "there are no actions to choose, since nothing has an actuator");
+        limits::check("actuators", self.actuators.len(), limits::ACTUATORS)?;
+        self.actuators.iter().try_for_each(Actuator::validate)
+    }
+
+    /// Replaces about this share of some environments' actions by random ones.
+    pub(crate) fn stir(&self, actions: &mut [f32], share: f32, random: &mut Random) {
+        for (action, actuator) in
+            actions.iter_mut().zip(self.actuators.iter().cycle()).take_while(|_| share > 0.0)
+        {
+            if random.chance(share) {
+                *action = actuator.draw(random);
+            }
+        }
+    }
+
+    /// Checks that a policy with these spaces can drive a task with those.
+    pub(crate) fn check_fits(&self, task: &Self) -> Result<()> {
+        // Spacing in an expression does not change what is observed.
+        let tight =
+            |spaces: &Self| spaces.observations.iter().map(|name| name.replace(' ', "")).collect::<Vec<_>>();
+        let listed =
+            |spaces: &Self| spaces.actuators.iter().map(Actuator::to_string).collect::<Vec<_>>().join("; ");
+        if tight(self) != tight(task) {
+            let own = self.observations.join(", ");
+            let theirs = task.observations.join(", ");
+            return Err(Error::Mismatch(format!("the policy observes {own}, and the task gives {theirs}")));
+        }
+        if self.actuators != task.actuators {
+            return Err(Error::Mismatch(format!(
+                "the policy sets {}, and the task has {}",
+                listed(self),
+                listed(task)
+            )));
+        }
+        Ok(())
+    }
+}
+
+/// As many as a planner has always taken.
+const MOST_VALUES: u64 = 256;
+/// The share of bold draws that are at an end of the range, where learners spend much of their time.
+const AT_AN_END: f32 = 0.4;
+
+impl Actuator {
+    pub(crate) fn between(name: impl Into<String>, low: f32, high: f32) -> Self {
+        Self { name: name.into(), takes: Choice::Range(low, high) }
+    }
+
+    pub(crate) fn one_of(name: impl Into<String>, values: impl IntoIterator<Item = f32>) -> Self {
+        Self { name: name.into(), takes: Choice::Values(values.into_iter().collect()) }
+    }
+
+    /// Its name.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// Its lowest and its highest value, if it is continuous.
+    pub fn range(&self) -> Option<(f32, f32)> {
+        if let Choice::Range(low, high) = self.takes { Some((low, high)) } else { None }
+    }
+
+    /// Its values; none if it is continuous.
+    pub fn values(&self) -> &[f32] {
+        if let Choice::Values(values) = &self.takes { values } else { &[] }
+    }
+
+    pub(crate) fn validate(&self) -> Result<()> {
+        let name = &self.name;
+        match &self.takes {
+            Choice::Range(low, high) => {
+                ensure!(
+                    low < high && (high - low).is_finite(),
+                    "`{name}` needs a finite range, with its low end first"
+                );
+            }
+            Choice::Values(values) => {
+                ensure!(!values.is_empty(), "`{name}` needs at least one value");
+                ensure!(
+                    values.iter().all(|value| value.is_finite()),
+                    "the values of `{name}` must be finite"
+                );
+                limits::check("values of an actuator", values.len(), MOST_VALUES)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Any of its values, evenly.
+    #[inline]
+    pub(crate) fn draw(&self, random: &mut Random) -> f32 {
+        match &self.takes {
+            Choice::Range(low, high) => random.between(*low, *high),
+            Choice::Values(values) => values[random.below(values.len())],
+        }
+    }
+
+    /// Turns even draws from 0 to 1 into even draws of its values.
+    #[cfg(feature = "rapier")]
+    #[inline(always)]
+    pub(crate) fn spread(&self, draws: &mut [f32]) {
+        match &self.takes {
+            Choice::Range(low, high) => draws.iter_mut().for_each(|draw| *draw = low + (high - low) * *draw),
+            Choice::Values(values) => {
+                let count = values.len() as f32;
+                draws
+                    .iter_mut()
+                    .for_each(|draw| *draw = values[((*draw * count) as usize).min(values.len() - 1)])
+            }
+        }
+    }
+
+    /// A draw that is often one of the ends of a range.
+    pub(crate) fn draw_boldly(&self, random: &mut Random) -> f32 {
+        match self.takes {
+            Choice::Range(low, high) if random.chance(AT_AN_END) => [low, high][random.below(2)],
+            _ => self.draw(random),
+        }
+    }
+}
+
+impl std::fmt::Display for Actuator {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        match &self.takes {
+            Choice::Range(low, high) => write!(formatter, "{} from {low} to {high}", self.name),
+            Choice::Values(values) => write!(formatter, "{} to one of {values:?}", self.name),
+        }
+    }
+}
