@@ -10,5 +10,6 @@ mod scenes_swap;
 #[path = "../engines/twin.rs"]
 mod twin;
 mod twin_on_avian;
+mod wrappers;
 
 use twin_on_avian as twin_engine;

@@ -139,7 +139,7 @@ fn interpolated_props_are_shown_where_avian_shows_them() {
     }
     let comparison = Comparison::over(2_000, &mut ours, &mut awake);
     // A step's lag would be over a pixel.
-    assert!(comparison.error() < 0.4 && comparison.share() > 0.9, "{comparison:?}");
+    assert!(comparison.follows() && comparison.error() < 0.4 && comparison.share() > 0.9, "{comparison:?}");
 }
 
 #[test]

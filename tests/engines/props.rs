@@ -3,18 +3,20 @@
 use crate::game::scenes;
 use crate::game::{Comparison, Game, HZ, Role, Scene, TOLERANCE};
 
+impl Comparison {
+    /// Whether the error is within the distance, and well under what a model that did nothing would have.
+    pub fn follows(&self) -> bool {
+        self.error() < f64::from(TOLERANCE).min(self.motion() / 3.0)
+    }
+}
+
 #[track_caller]
 fn assert_swaps_and_follows(name: &str, count: usize) -> Game {
     let scene = Scene { count, ..scenes::named(name).unwrap() };
     let (mut ours, mut awake) = (Game::new(scene, Role::Ours), Game::new(scene, Role::Awake));
     Comparison::over(2 * HZ, &mut ours, &mut awake);
     let comparison = Comparison::over(20 * HZ, &mut ours, &mut awake);
-    let (error, share) = (comparison.error(), comparison.share());
-    assert!(
-        error < f64::from(TOLERANCE) && share > 0.8,
-        "{error} px off, {share} swapped: {}",
-        ours.reason(0)
-    );
+    assert!(comparison.follows() && comparison.share() > 0.8, "{comparison:?}: {}", ours.reason(0));
     ours
 }
 

@@ -13,6 +13,8 @@ pub mod actions;
 mod cell;
 #[path = "twin/trial.rs"]
 mod trial;
+#[path = "twin/unlevelled.rs"]
+mod unlevelled;
 
 use std::sync::Arc;
 

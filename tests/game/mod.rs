@@ -8,6 +8,7 @@ pub mod scenes;
 use std::time::Duration;
 
 use bevy::ecs::schedule::SingleThreadedExecutor;
+use bevy::math::DVec2;
 use bevy::prelude::*;
 use bevy::time::TimeUpdateStrategy;
 use bevy_koopman::prelude::*;
@@ -142,6 +143,7 @@ impl Game {
         for _ in 0..ticks {
             self.play();
             self.app.update();
+            self.app.world().get_resource().into_iter().for_each(Bakery::wait_for_bake);
             if self.tick.is_multiple_of(4) {
                 self.finish_baking();
             }
@@ -153,12 +155,9 @@ impl Game {
     }
 
     pub fn finish_baking(&mut self) {
-        for round in 0.. {
-            if !self.is_baking() {
-                return;
-            }
+        while self.is_baking() {
+            self.world().resource::<Bakery>().wait_for_bake();
             self.world().run_schedule(Last);
-            std::thread::sleep(Duration::from_millis(if round < 100 { 0 } else { 2 }));
         }
     }
 
@@ -180,20 +179,58 @@ impl Game {
         let (body, local) = self.props[index].tip;
         self.point(body, local).unwrap_or_default()
     }
+
+    /// The tip as its anchor sees it, which is the part of its motion that a model supplies.
+    pub fn tip_from_anchor(&self, index: usize) -> Vec2 {
+        let anchor = self.app.world().get::<GlobalTransform>(self.props[index].anchor).copied();
+        anchor.unwrap_or_default().affine().inverse().transform_point3(self.tip(index).extend(0.0)).xy()
+    }
 }
 
 /// How a game with the plugin went beside the same game on the engine with sleeping off.
-#[derive(Debug, Default)]
+#[derive(Default)]
 pub struct Comparison {
     squares: f64,
     swapped: u64,
     samples: u64,
     pub worst: f32,
+    /// For each prop, where the engine had its tip while ours was swapped.
+    motions: Vec<Spread>,
+}
+
+#[derive(Clone, Default)]
+struct Spread {
+    sum: DVec2,
+    squares: f64,
+    count: f64,
+}
+
+impl Spread {
+    fn add(&mut self, point: Vec2) {
+        self.sum += point.as_dvec2();
+        self.squares += point.as_dvec2().length_squared();
+        self.count += 1.0;
+    }
+
+    fn squares_about_mean(&self) -> f64 {
+        self.squares - self.sum.length_squared() / self.count.max(1.0)
+    }
+}
+
+impl std::fmt::Debug for Comparison {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(formatter, "{:.3} px off and {:.3} at worst, ", self.error(), self.worst)?;
+        write!(formatter, "in {:.3} px of motion, with {:.2} swapped", self.motion(), self.share())
+    }
 }
 
 impl Comparison {
     pub fn add(&mut self, ours: &Game, awake: &Game) {
+        self.motions.resize(ours.props.len(), default());
         for index in 0..ours.props.len() {
+            if ours.is_swapped(index) {
+                self.motions[index].add(awake.tip_from_anchor(index));
+            }
             let error = ours.tip(index).distance(awake.tip(index));
             self.squares += f64::from(error).powi(2);
             self.worst = self.worst.max(error);
@@ -216,6 +253,12 @@ impl Comparison {
     /// The RMS distance between the props' tips.
     pub fn error(&self) -> f64 {
         (self.squares / self.samples as f64).sqrt()
+    }
+
+    /// The least error of a model that held each prop still, on the ticks that were swapped.
+    pub fn motion(&self) -> f64 {
+        (self.motions.iter().map(Spread::squares_about_mean).sum::<f64>().max(0.0) / self.samples as f64)
+            .sqrt()
     }
 
     /// The share of the props' ticks that were on the surrogate.

@@ -102,7 +102,7 @@ fn cranes_learn_one_model_by_themselves() {
             )
         })
         .collect();
-    app.tick_until(|app| cranes.iter().all(|parts| app.is_swapped(parts.crane)));
+    app.learn_until::<Crane>(|app| cranes.iter().all(|parts| app.is_swapped(parts.crane)));
     assert!(app.world().resource::<Learner<Crane>>().score().unwrap().relative <= 0.02);
     assert_eq!(app.world().resource::<Assets<KoopmanModel>>().len(), 1);
 }
@@ -351,7 +351,7 @@ fn one_assembly_that_soon_comes_to_rest_is_learned() {
         app.world_mut().entity_mut(body).insert(Damping { linear_damping: 1.5, angular_damping: 1.5 });
     }
     app.tick(2_000);
-    app.tick_until(|app| app.reason(parts.crane) != Reason::NoModel);
+    app.learn_until::<Crane>(|app| app.reason(parts.crane) != Reason::NoModel);
     assert!(app.is_swapped(parts.crane), "{}", app.reason(parts.crane));
 }
 
@@ -360,6 +360,6 @@ fn an_action_that_was_never_seen_is_not_trusted() {
     let mut app = crane_app(1.0);
     let parts = spawn_crane(&mut app, Vec2::ZERO, 1.0, 0.3, Learn::within(0.05).after_steps(300));
     app.world_mut().entity_mut(parts.crane).insert(Crane::with_actions(2));
-    app.tick_until(|app| app.reason(parts.crane) != Reason::NoModel);
+    app.learn_until::<Crane>(|app| app.reason(parts.crane) != Reason::NoModel);
     assert!(matches!(app.reason(parts.crane), Reason::NotLearned(why) if why.contains("action 1")));
 }

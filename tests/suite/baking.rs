@@ -22,7 +22,7 @@ fn bakes(game: &Game) -> usize {
 fn swap_with_cache(scene: Scene, folder: &Path) -> usize {
     let mut ours = Game::with(scene, Role::Ours, SurrogatePlugin::default().with_cache(folder));
     let comparison = Comparison::over(100, &mut ours, &mut Game::new(scene, Role::Awake));
-    assert!(comparison.share() > 0.85 && comparison.worst < 0.5, "{comparison:?}");
+    assert!(comparison.follows() && comparison.share() > 0.85 && comparison.worst < 0.5, "{comparison:?}");
     bakes(&ours)
 }
 
@@ -86,20 +86,22 @@ fn another_seed_gives_another_model() {
 
 #[test]
 fn a_loading_screen_sees_rising_progress_while_physics_is_paused() {
-    let mut ours = Game::new(CALM_LAMP, Role::Ours);
+    let build =
+        |world: &mut World, index| Chain { links: 1 + index, ..Chain::lamp(0) }.spawn(world, place(index));
+    let mut ours = Game::new(Scene { count: 2, build, ..CALM_LAMP }, Role::Ours);
     let world = ours.world();
     world.query::<&mut RapierConfiguration>().single_mut(world).unwrap().physics_pipeline_active = false;
     let mut shown = Vec::new();
     while ours.is_baking() {
         shown.push(ours.world().resource::<Bakery>().progress());
         ours.app.update();
-        std::thread::sleep(std::time::Duration::from_millis(2));
+        ours.world().resource::<Bakery>().wait_for_bake();
     }
     assert!(
-        shown.is_sorted() && shown[0] == 0.0 && shown.iter().any(|&share| share > 0.2 && share < 1.0),
+        shown.is_sorted() && shown[0] == 0.0 && shown.iter().any(|share| (0.5..1.0).contains(share)),
         "{shown:?}"
     );
-    assert_eq!((bakes(&ours), ours.world().resource::<Bakery>().progress()), (1, 1.0));
+    assert_eq!((bakes(&ours), ours.world().resource::<Bakery>().progress()), (2, 1.0));
 }
 
 #[test]

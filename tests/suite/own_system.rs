@@ -69,7 +69,8 @@ fn one_kind_learns_while_another_stays_on_physics_and_says_why() {
         .world_mut()
         .spawn_batch(starts().map(|state| (Point::<true>(state), Learn::within(0.01))))
         .collect();
-    app.tick_until(|app| {
+    app.learn_until::<Pendulum>(|app| {
+        app.world().resource::<Learner<Chaos>>().wait_for_fit();
         pendulums.iter().all(|&entity| app.is_swapped(entity)) && app.reason(chaos[0]) != Reason::NoModel
     });
     assert!(
@@ -84,7 +85,7 @@ fn one_kind_learns_while_another_stays_on_physics_and_says_why() {
         .collect();
     app.tick(3);
     assert_eq!(app.reason(wide[5]), Reason::OutsideRegion);
-    app.tick_until(|app| app.is_swapped(wide[5]));
+    app.learn_until::<Pendulum>(|app| app.is_swapped(wide[5]));
 }
 
 #[test]
@@ -248,7 +249,7 @@ fn a_crowd_is_judged_on_whole_rollouts_and_a_stricter_newcomer_waits() {
     let crowd: Vec<Entity> = app.world_mut().spawn_batch(starts).collect();
     app.tick(100);
     assert!(!app.world().resource::<Learner<Pendulum>>().is_fitting() && !app.is_swapped(crowd[0]));
-    app.tick_until(|app| app.is_swapped(crowd[0]));
+    app.learn_until::<Pendulum>(|app| app.is_swapped(crowd[0]));
     let [alike, stricter] = [0.05, 1e-9]
         .map(|tolerance| app.world_mut().spawn((Point::<false>([0.1, 0.0]), Learn::within(tolerance))).id());
     app.tick(3);
@@ -292,7 +293,7 @@ fn a_crowd_that_cannot_be_learned_pauses_ever_longer() {
     app.world_mut().spawn_batch(starts);
     let is_fitting = |app: &App| app.world().resource::<Learner<Chaos>>().is_fitting();
     let mut ticks_until_a_fit = || {
-        app.tick_until(|app| !is_fitting(app));
+        app.learn_until::<Chaos>(|app| !is_fitting(app));
         (1..5_000).find(|_| {
             app.tick(1);
             is_fitting(&app)

@@ -104,7 +104,7 @@ fn interpolated_props_are_shown_where_rapier_shows_them() {
     }
     let comparison = Comparison::over(2_000, &mut ours, &mut awake);
     // A step's lag would be over a pixel.
-    assert!(comparison.error() < 0.3 && comparison.share() > 0.9, "{comparison:?}");
+    assert!(comparison.follows() && comparison.error() < 0.3 && comparison.share() > 0.9, "{comparison:?}");
 }
 
 #[test]
@@ -117,7 +117,10 @@ fn uneven_frames_and_slow_motion_are_followed() {
     };
     let (mut ours, mut awake) = pair(Scene { count: 8, script, stepping: Stepping::Variable, ..LAMPS });
     let comparison = Comparison::over(1_500, &mut ours, &mut awake);
-    assert!(comparison.worst < TOLERANCE && comparison.share() > 0.8, "{comparison:?}");
+    assert!(
+        comparison.follows() && comparison.worst < TOLERANCE && comparison.share() > 0.8,
+        "{comparison:?}"
+    );
 }
 
 #[test]
@@ -133,7 +136,10 @@ fn a_cape_follows_a_wearer_who_starts_and_stops_at_once_between_the_models_steps
     let (mut ours, mut awake) =
         pair(Scene { count: 8, script, stepping: Stepping::Variable, ..scenes::CAPE });
     let comparison = Comparison::over(10 * HZ, &mut ours, &mut awake);
-    assert!(comparison.worst < TOLERANCE && comparison.share() > 0.35, "{comparison:?}");
+    assert!(
+        comparison.follows() && comparison.worst < TOLERANCE && comparison.share() > 0.35,
+        "{comparison:?}"
+    );
 }
 
 #[test]

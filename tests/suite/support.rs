@@ -44,6 +44,8 @@ pub trait Driven {
     fn tick(&mut self, ticks: usize);
     /// Ticks until the condition holds, which a background task may take a while to bring about.
     fn tick_until(&mut self, condition: impl Fn(&App) -> bool);
+    /// The same, but the clock stands still while this kind is fitted, so every machine takes as many ticks.
+    fn learn_until<D: Dynamics>(&mut self, condition: impl Fn(&App) -> bool);
     fn model(&mut self, model: &Model) -> Surrogate;
     fn of<T: Component>(&self, entity: Entity) -> &T;
     fn edit<T: Component<Mutability = bevy::ecs::component::Mutable>>(
@@ -76,6 +78,15 @@ impl Driven for App {
             self.update();
             condition(self).then_some(())
         });
+    }
+
+    fn learn_until<D: Dynamics>(&mut self, condition: impl Fn(&App) -> bool) {
+        let mut ticks = (0..20_000).map(|_| {
+            self.update();
+            self.world().resource::<Learner<D>>().wait_for_fit();
+            condition(self)
+        });
+        assert!(ticks.any(|holds| holds), "nothing came of learning");
     }
 
     fn model(&mut self, model: &Model) -> Surrogate {
@@ -216,4 +227,12 @@ pub fn orbits(seed: u64, episodes: usize, steps: usize, map: impl Fn([f64; 2]) -
 pub fn swing([angle, rate]: [f64; 2]) -> [f64; 2] {
     let rate = rate - 0.1 * angle.sin();
     [angle + 0.1 * rate, rate]
+}
+
+/// The scenes that describe a mechanism and a task.
+pub const TASKS: [&str; 7] =
+    ["pendulum", "acrobot", "reacher", "double_cart_pole", "crane", "swimmer", "drone"];
+
+pub fn shipped_scene(name: &str) -> bevy_koopman::experiment::Scene {
+    bevy_koopman::experiment::Scene::load(project_file(&format!("scenes/{name}.ron"))).unwrap()
 }

@@ -26,10 +26,10 @@ const BAKING_GAMES: (u64, u32) = (41, 240);
 const GAMES_ON_ONE_CACHE: u64 = 128;
 
 /// One of a few builds, each in a few sizes.
-fn random_prop(world: &mut World, cell: usize, builds: usize, random: &mut Random) -> Prop {
+pub fn random_prop(world: &mut World, cell: usize, builds: usize, random: &mut Random) -> Prop {
     let lamp = Chain { angle: random.between(-0.4, 0.4), ..Chain::lamp(0) };
     let length = [80.0, 80.0, 80.0, 60.0][random.below(4)];
-    let prop = match random.below(builds) {
+    match random.below(builds) {
         0 => Chain { length, ..lamp }.spawn(world, place(cell)),
         1 => Chain { links: 1, length, ..lamp }.spawn(world, place(cell)),
         2 => scenes::weight(world, cell, scenes::SPRING, 125.0),
@@ -41,10 +41,7 @@ fn random_prop(world: &mut World, cell: usize, builds: usize, random: &mut Rando
             let wearer = world.spawn(wearer).id();
             Chain { links: 1, ..lamp }.hang(world, (wearer, Vec2::ZERO), place(cell))
         }
-    };
-    // The engine's sleeping is an error of its own.
-    world.insert_batch(prop.bodies.iter().map(|&body| (body, engine::sleepless())));
-    prop
+    }
 }
 
 pub struct Trial<'a> {
@@ -96,7 +93,10 @@ impl<'a> Trial<'a> {
                 .flat_map(|prop| prop.bodies.iter().copied().chain([prop.anchor]));
             let extras = world.resource_mut::<Extras>().0.remove(&index);
             old.chain(extras.into_iter().flatten()).for_each(|entity| twin_engine::despawn(world, entity));
-            props.push(random_prop(world, index, self.spelling.builds, &mut Random::new(seed)));
+            let prop = random_prop(world, index, self.spelling.builds, &mut Random::new(seed));
+            // The engine's sleeping is an error of its own.
+            world.insert_batch(prop.bodies.iter().map(|&body| (body, engine::sleepless())));
+            props.push(prop);
         }
         let (is_posed, body) =
             (self.random.chance(0.25), props[0].bodies[self.random.below(props[0].bodies.len())]);
