@@ -167,7 +167,9 @@ def mountain_car(folder: Path) -> bool:
     name, scene, policy = "MountainCarContinuous-v0", folder / "car.ron", folder / "car.policy.ron"
     columns = ["position", "velocity", "force"]
     log = record(folder / "car.csv", name, columns, range(100), lambda env, _: env.action_space.sample())
-    koopman("fit", log, "--state", "position,velocity", "--control", "force", "--out", folder / "car.model.ron")
+    koopman(
+        "fit", log, "--state", "position,velocity", "--control", "force", "--out", folder / "car.model.ron"
+    )
     scene.write_text(MOUNTAIN_CAR)
     returns = []
     for seed in SEEDS:

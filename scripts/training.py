@@ -62,7 +62,13 @@ def training_row(task: str, out: Path) -> list[str]:
 def tick_row(task: str) -> list[str]:
     bench = koopman("bench", f"scenes/{task}.ron", "--envs", 4096)
     gain = bench["physics_ns"] / bench["surrogate_ns"]
-    return [task, bench["terms"], f"{bench['physics_ns']:,.0f}", f"{bench['surrogate_ns']:.1f}", f"{gain:.0f}×"]
+    return [
+        task,
+        bench["terms"],
+        f"{bench['physics_ns']:,.0f}",
+        f"{bench['surrogate_ns']:.1f}",
+        f"{gain:.0f}×",
+    ]
 
 
 def main() -> None:

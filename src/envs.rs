@@ -1,15 +1,17 @@
-//! The tasks: those that a scene file describes, and the cart-pole and the rope.
+//! The tasks: those that a scene file describes, a game's own, and the cart-pole and the rope.
 //!
-//! Those two use the crate's public API alone, as a game would.
+//! The last two use the crate's public API alone, as a game would.
 //! Their bodies have no colliders and all stand at the origin, so any number of them share a world
 //! without touching, at full f32 precision. An entity gets its bodies when it first needs physics:
 //! one that lives on the surrogate never has any.
 
+pub(crate) mod artist;
 mod cart_pole;
 pub(crate) mod description;
 pub(crate) mod exploration;
 mod expression;
 pub(crate) mod foresight;
+mod game;
 pub(crate) mod herd;
 mod rope;
 pub(crate) mod rules;
@@ -19,6 +21,7 @@ use bevy::prelude::*;
 use bevy_rapier2d::prelude::*;
 
 pub use cart_pole::{CartPole, CartPolePlugin, CartPoleTask};
+pub use game::GameTask;
 pub use rope::{Rope, RopePlugin, RopeTask};
 
 /// Makes a body go when its environment does. A parent would cost transform propagation.

@@ -16,6 +16,7 @@ mod driving;
 mod entity_jobs;
 mod episodes;
 mod fitting;
+mod herd_batch;
 mod herd_drivers;
 mod herd_jobs;
 #[cfg(feature = "cli")]

@@ -7,5 +7,7 @@ pub(crate) mod layout;
 pub(crate) mod plane;
 pub(crate) mod skeleton;
 #[cfg(feature = "rapier")]
+pub(crate) mod statics;
+#[cfg(feature = "rapier")]
 pub(crate) mod tree;
 pub(crate) mod twin;

@@ -42,3 +42,4 @@ pub(crate) use status::AdapterConsent;
 #[cfg(any(feature = "rapier", feature = "avian2d"))]
 pub(crate) use status::Backoff;
 pub use status::SurrogateStatus;
+pub(crate) use stepping::Strays;

@@ -10,11 +10,13 @@ mod jobs;
 mod level;
 mod matrix_view;
 mod plots;
+mod reload;
 mod side_by_side;
 mod side_panel;
 mod stage;
 mod swing_up;
 mod theme;
+mod workshop;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::PathBuf;
@@ -30,9 +32,10 @@ use crate::experiment::Scene;
 
 const HEADLESS_HINT: &str = "`koopman run --out out` does the whole job without a window";
 
-/// Opens the window, and returns when it closes.
+/// Opens the window, and returns when it closes. `source` is the scene's file, or its built-in name.
 pub(crate) fn play(
     scene: Scene,
+    source: Option<PathBuf>,
     seed: u64,
     view: Option<View>,
     screenshot: Option<PathBuf>,
@@ -43,7 +46,9 @@ pub(crate) fn play(
     {
         return Err(Error::Invalid(format!("there is no display to open the game on; {HEADLESS_HINT}")));
     }
-    let mut game = game::Game::new(scene, seed);
+    let file = source.map(reload::SceneFile::watch);
+    let mut game = game::Game::new(seed)?;
+    game.take_scene(file.as_ref().map(reload::SceneFile::name).unwrap_or_default(), scene);
     game.view = view.unwrap_or(game.view);
     let jobs = jobs::BackgroundJobs::new(&game)?;
     let capture = capture::Capture::new(screenshot, status);
@@ -56,8 +61,9 @@ pub(crate) fn play(
     let mut usual_hook = Some(usual_hook);
     let restore_hook = move || usual_hook.take().map_or((), std::panic::set_hook);
     let exit = catch_unwind(AssertUnwindSafe(|| {
-        App::new()
-            .add_plugins((bevy_plugins(), EguiPlugin::default()))
+        let mut app = App::new();
+        file.into_iter().for_each(|file| _ = app.insert_resource(file));
+        app.add_plugins((bevy_plugins(), EguiPlugin::default()))
             .insert_resource(game)
             .insert_resource(jobs)
             .insert_resource(capture)
@@ -68,6 +74,8 @@ pub(crate) fn play(
                 jobs::plugin,
                 swing_up::plugin,
                 level::plugin,
+                workshop::plugin,
+                reload::plugin,
                 input::plugin,
                 stage::plugin,
                 interface::plugin,
@@ -92,7 +100,7 @@ fn failure_to_open(panic: &dyn std::any::Any) -> Error {
 }
 
 fn bevy_plugins() -> impl PluginGroup {
-    let resize_constraints = WindowResizeConstraints { min_width: 900.0, min_height: 600.0, ..default() };
+    let resize_constraints = WindowResizeConstraints { min_width: 980.0, min_height: 600.0, ..default() };
     let window = Window {
         title: "bevy_koopman".into(),
         resolution: (1280, 720).into(),

@@ -1,23 +1,48 @@
 """Gymnasium environments on a learned surrogate of Rapier's physics. Importing this registers them."""
 
+from typing import Any
+
 import gymnasium
 
-from ._environments import CartPoleEnv, CartPoleVectorEnv
+from . import _native
+from ._environments import CartPoleEnv, CartPoleVectorEnv, SceneEnv, SceneVectorEnv
 from ._model import Model
+from ._policy import Policy
 
-__all__ = ["CartPoleEnv", "CartPoleVectorEnv", "Model"]
+__all__ = ["CartPoleEnv", "CartPoleVectorEnv", "Model", "Policy", "SceneEnv", "SceneVectorEnv"]
 
-gymnasium.register(
-    "bevy_koopman/CartPole-v1",
-    entry_point="bevy_koopman:CartPoleEnv",
-    vector_entry_point="bevy_koopman:CartPoleVectorEnv",
-    max_episode_steps=500,
-    reward_threshold=475.0,
-)
-gymnasium.register(
-    "bevy_koopman/CartPoleSwingUp-v0",
-    entry_point="bevy_koopman:CartPoleEnv",
-    vector_entry_point="bevy_koopman:CartPoleVectorEnv",
-    max_episode_steps=500,
-    kwargs={"swing_up": True},
-)
+_TASKS = {
+    "Pendulum-v1": "pendulum",
+    "Acrobot-v1": "acrobot",
+    "Reacher-v0": "reacher",
+    "DoubleCartPole-v0": "double_cart_pole",
+    "Crane-v0": "crane",
+    "Swimmer-v0": "swimmer",
+    "Drone-v0": "drone",
+}
+
+
+def _register() -> None:
+    def register(name: str, kind: str, **specification: Any) -> None:
+        gymnasium.register(
+            f"bevy_koopman/{name}",
+            entry_point=f"bevy_koopman:{kind}Env",
+            vector_entry_point=f"bevy_koopman:{kind}VectorEnv",
+            **specification,
+        )
+
+    register("CartPole-v1", "CartPole", max_episode_steps=500, reward_threshold=475.0)
+    register("CartPoleSwingUp-v0", "CartPole", max_episode_steps=500, kwargs={"swing_up": True})
+    register("Scene-v0", "Scene")
+    for name, task in _TASKS.items():
+        scene = _native.Scene.built_in(task)
+        register(
+            name,
+            "Scene",
+            max_episode_steps=scene.time_limit,
+            reward_threshold=scene.pass_mark,
+            kwargs={"task": task},
+        )
+
+
+_register()

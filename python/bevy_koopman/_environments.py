@@ -1,140 +1,150 @@
-"""The cart-pole as a Gymnasium environment, alone and in a vector."""
+"""A scene as a Gymnasium environment, alone and in a vector."""
 
 from __future__ import annotations
 
-from os import PathLike
-from typing import Any, Literal
+from typing import Any
 
 import gymnasium
 import numpy as np
-from gymnasium.envs.classic_control.utils import maybe_parse_reset_bounds
+from gymnasium.vector import AutoresetMode
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike, NDArray
 
-from . import _native
-from ._model import Model
-
-Backend = Literal["surrogate", "physics"]
-File = str | PathLike[str]
-Floats = NDArray[np.float32]
-Flags = NDArray[np.bool_]
-Info = dict[str, Any]
+from ._episodes import ENDLESS, RENDER_MODES, Episodes, Flags, Floats, Info
 
 
-class _CartPoles:
-    """What both environments need of the native batch."""
-
-    def __init__(
-        self,
-        count: int,
-        time_limit: int | None,
-        *,
-        backend: Backend = "surrogate",
-        scene: File | None = None,
-        model: Model | File | None = None,
-        fallback: bool = False,
-        swing_up: bool = False,
-        render_mode: str | None = None,
-    ) -> None:
-        if backend not in ("surrogate", "physics"):
-            raise ValueError(f'backend must be "surrogate" or "physics", and is {backend!r}')
-        if backend == "physics" and model is not None:
-            raise ValueError('backend="physics" uses no model; leave one of them out')
-        if render_mode is not None:
-            raise ValueError(f"these environments have no renderer, so no render_mode {render_mode!r}")
-        if count < 1:
-            raise ValueError(f"num_envs must be at least 1, and is {count}")
-        if time_limit is not None and not 0 < time_limit < 2**32:
-            raise ValueError(f"max_episode_steps must be between 1 and 2**32 - 1, and is {time_limit}")
-        loaded = model if model is None or isinstance(model, Model) else Model.load(model)
-        self.batch = _native.Batch(
-            count,
-            swing_up=swing_up,
-            scene=scene,
-            on_surrogate=backend == "surrogate",
-            model=None if loaded is None else loaded._native,
-            fallback=fallback,
-            time_limit=time_limit,
-        )
-        bounds = np.array(self.batch.bounds, dtype=np.float32)
-        self.observation_space = gymnasium.spaces.Box(-bounds, bounds, dtype=np.float32)
-        self.seeded_from: np.random.Generator | None = None
-
-    def reset(self, random: np.random.Generator, options: Info | None) -> Floats:
-        """The starts follow from the environment's generator, so a new one seeds the batch again."""
-        if unknown := set(options or ()) - {"low", "high"}:
-            raise ValueError(f"unknown reset options {sorted(unknown)}; there are 'low' and 'high'")
-        low, high = maybe_parse_reset_bounds(options, -0.05, 0.05)
-        observations = self.batch.reset(None if random is self.seeded_from else int(random.integers(2**63)))
-        self.seeded_from = random
-        if options:
-            observations = random.uniform(low, high, observations.shape).astype(np.float32)
-            self.batch.place(observations)
-        return observations
-
-    def step(self, actions: ArrayLike, shape: tuple[int, ...]) -> tuple[Floats, Floats, Flags, Flags]:
-        if self.seeded_from is None:
-            raise gymnasium.error.ResetNeeded("call reset before step")
-        given = np.asarray(actions)
-        if given.dtype.kind not in "iub":
-            raise ValueError(f"an action is the whole number 0 or 1, and these are of type {given.dtype}")
-        if given.shape != shape:
-            raise ValueError(f"actions must have the shape {shape}, and have {given.shape}")
-        return self.batch.step(np.require(given, np.int64, ["C", "A"]).reshape(-1))
-
-
-class CartPoleEnv(gymnasium.Env[Floats, Any]):
-    """One cart-pole. It observes x, its velocity, the pole's lean and its rate. 0 pushes left, and 1 right.
+class SceneEnv(gymnasium.Env[Floats, Any]):
+    """One environment of a scene.
 
     Keywords:
+        scene: a scene file.
+        task: in its place, the name of a built-in scene.
         backend: "surrogate", or "physics" for Rapier.
-        scene: a cart-pole scene file, in place of the built-in one.
-        model: a `Model` or its file. Without one, the built-in model is used or one is learned.
+        model: a `Model` or its file. Without one, the built-in model is used or one is baked.
         fallback: whether Rapier takes the steps that are outside the model's region.
+        render_mode: "rgb_array" or None.
     """
 
-    metadata = {"render_modes": []}  # noqa: RUF012
+    metadata = {"render_modes": RENDER_MODES, "render_fps": 50}  # noqa: RUF012
 
     def __init__(self, **keywords: Any) -> None:
-        # `gymnasium.make` adds the time limit as a wrapper.
-        self._carts = _CartPoles(1, None, **keywords)
+        # `gymnasium.make` adds a built-in scene's time limit as a wrapper.
+        self._episodes = Episodes(1, ENDLESS, AutoresetMode.NEXT_STEP, **keywords)
         self._is_over = False
-        self.observation_space = self._carts.observation_space
-        self.action_space = gymnasium.spaces.Discrete(2)
+        self.metadata = self._episodes.metadata
+        self.render_mode = self._episodes.render_mode
+        self.observation_space = self._episodes.observation_space
+        self.action_space = self._episodes.actions.space
+        self.observation_names = tuple(self._episodes.batch.observations)
+        self.action_names = self._episodes.actions.names
 
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Floats, Info]:
         super().reset(seed=seed)
         self._is_over = False
-        return self._carts.reset(self.np_random, options)[0], {}
+        return self._episodes.reset(self.np_random, options)[0], {}
 
     def step(self, action: Any) -> tuple[Floats, float, bool, bool, Info]:
         if self._is_over:
             gymnasium.logger.warn("step was called after the episode ended, so a new one starts; call reset")
-        observations, rewards, terminated, truncated = self._carts.step(action, ())
+        observations, rewards, terminated, truncated, untrusted = self._episodes.step(action, ())
         self._is_over = bool(terminated[0] or truncated[0])
-        return observations[0], float(rewards[0]), bool(terminated[0]), bool(truncated[0]), {}
+        info = {"untrusted": bool(untrusted[0])}
+        return observations[0], float(rewards[0]), bool(terminated[0]), bool(truncated[0]), info
+
+    def render(self) -> Any:
+        return self._episodes.picture(0) if self.render_mode else None
+
+    def get_parameters(self) -> dict[str, float]:
+        """The parameters and the goals that the scene draws for each episode."""
+        return {name: float(values[0]) for name, values in self._episodes.parameters().items()}
+
+    def set_parameters(self, parameters: dict[str, ArrayLike | None]) -> None:
+        """Sets some of those, now and for the episodes to come. With None, those draw it again."""
+        self._episodes.set_parameters(parameters)
 
 
-class CartPoleVectorEnv(gymnasium.vector.VectorEnv):
-    """Many cart-poles in one world, with the keywords of `CartPoleEnv`."""
+class SceneVectorEnv(gymnasium.vector.VectorEnv):
+    """Many environments of a scene, with the keywords of `SceneEnv`."""
 
-    metadata = {"render_modes": [], "autoreset_mode": gymnasium.vector.AutoresetMode.NEXT_STEP}  # noqa: RUF012
+    metadata = {**SceneEnv.metadata, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
 
-    def __init__(self, num_envs: int = 1, max_episode_steps: int | None = 500, **keywords: Any) -> None:
-        self._carts = _CartPoles(num_envs, max_episode_steps, **keywords)
+    def __init__(
+        self,
+        num_envs: int = 1,
+        max_episode_steps: int | None = None,
+        *,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        **keywords: Any,
+    ) -> None:
+        self.autoreset_mode = AutoresetMode(autoreset_mode)
+        self._episodes = Episodes(num_envs, max_episode_steps, self.autoreset_mode, **keywords)
         self.num_envs = num_envs
-        self.single_observation_space = self._carts.observation_space
-        self.single_action_space = gymnasium.spaces.Discrete(2)
+        self.metadata = {**self._episodes.metadata, "autoreset_mode": self.autoreset_mode}
+        self.render_mode = self._episodes.render_mode
+        self.single_observation_space = self._episodes.observation_space
+        self.single_action_space = self._episodes.actions.space
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
+        self.observation_names = tuple(self._episodes.batch.observations)
+        self.action_names = self._episodes.actions.names
 
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Floats, Info]:
         super().reset(seed=seed)
-        return self._carts.reset(self.np_random, options), {}
+        return self._episodes.reset(self.np_random, options), {}
 
     def step(self, actions: ArrayLike) -> tuple[Floats, Floats, Flags, Flags, Info]:
-        return *self._carts.step(actions, (self.num_envs,)), {}
+        observations, rewards, terminated, truncated, untrusted = self._episodes.step(
+            actions, (self.num_envs,)
+        )
+        info: Info = {"untrusted": untrusted, "_untrusted": np.ones(self.num_envs, np.bool_)}
+        if self.autoreset_mode is AutoresetMode.SAME_STEP and (ended := terminated | truncated).any():
+            last = self._episodes.batch.final_observations()
+            info["final_obs"] = np.full(self.num_envs, None, object)
+            for environment in np.flatnonzero(ended):
+                info["final_obs"][environment] = last[environment].copy()
+            info["final_info"] = {"untrusted": untrusted & ended, "_untrusted": ended.copy()}
+            info["_final_obs"], info["_final_info"] = ended, ended.copy()
+        return observations, rewards, terminated, truncated, info
+
+    def render(self) -> tuple[Any, ...] | None:
+        return tuple(map(self.picture, range(self.num_envs))) if self.render_mode else None
+
+    def picture(self, environment: int) -> NDArray[np.uint8]:
+        """What `render` gives for one of the environments."""
+        return self._episodes.picture(environment)
 
     def on_physics(self) -> int:
         """How many of the environments Rapier stepped last."""
-        return self._carts.batch.on_physics()
+        return self._episodes.batch.on_physics()
+
+    def get_parameters(self) -> dict[str, Floats]:
+        """The parameters and the goals that the scene draws for each episode, with a value for each environment."""
+        return self._episodes.parameters()
+
+    def set_parameters(self, parameters: dict[str, ArrayLike | None]) -> None:
+        """Sets some of those, now and for the episodes to come. With None, or where one is NaN, those draw it again."""
+        self._episodes.set_parameters(parameters)
+
+
+class CartPoleEnv(SceneEnv):
+    """One cart-pole. It observes x, its speed, the lean and its rate. 0 pushes left, and 1 right."""
+
+    def __init__(self, *, swing_up: bool = False, **keywords: Any) -> None:
+        super().__init__(task="swing_up" if swing_up else "cart_pole", is_cart_pole=True, **keywords)
+
+
+class CartPoleVectorEnv(SceneVectorEnv):
+    """Many cart-poles in one world."""
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        max_episode_steps: int | None = 500,
+        *,
+        swing_up: bool = False,
+        **keywords: Any,
+    ) -> None:
+        limit = ENDLESS if max_episode_steps is None else max_episode_steps
+        super().__init__(
+            num_envs, limit, task="swing_up" if swing_up else "cart_pole", is_cart_pole=True, **keywords
+        )

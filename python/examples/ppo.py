@@ -17,7 +17,7 @@ SOLVED = 475
 def train(seed: int) -> PPO:
     agent = PPO(
         "MlpPolicy",
-        make_vec_env("bevy_koopman/CartPole-v1", n_envs=8, seed=seed, env_kwargs={"render_mode": None}),
+        make_vec_env("bevy_koopman/CartPole-v1", n_envs=8, seed=seed),
         n_steps=32,
         batch_size=256,
         gae_lambda=0.8,

@@ -1,128 +1,158 @@
-use std::f32::consts::PI;
 use std::num::NonZeroU32;
-use std::path::PathBuf;
 
-use bevy_koopman::experiment::{Experiment, Scene};
-use bevy_koopman::{Error, koopman, rl};
-use numpy::{PyArray1, PyArray2, PyArrayMethods, PyReadonlyArray1, PyReadonlyArray2};
+use bevy_koopman::experiment::Experiment;
+use bevy_koopman::rl::{self, Autoreset, Ink};
+use numpy::{PyArray1, PyArray2, PyArrayMethods, PyReadonlyArray1};
 use pyo3::prelude::*;
 
 use crate::model::Model;
+use crate::policy::{Actuator, actuators};
 use crate::raise;
-
-/// The order of Gymnasium's CartPole-v1.
-const OBSERVED: [&str; 4] = ["x", "x_dot", "theta", "theta_dot"];
+use crate::scene::Scene;
 
 type Observations<'py> = Bound<'py, PyArray2<f32>>;
+type Numbers<'py> = Bound<'py, PyArray1<f32>>;
 type Flags<'py> = Bound<'py, PyArray1<bool>>;
+/// Its two ends, its radius and its ink.
+type Stroke = ([f32; 2], [f32; 2], f32, &'static str);
 
 #[pyclass(module = "bevy_koopman._native")]
 pub struct Batch {
     batch: rl::Batch,
-    actions: Vec<u32>,
-    /// The largest size of each observed number.
-    #[pyo3(get)]
-    bounds: [f32; 4],
-}
-
-struct Settings {
-    swing_up: bool,
-    scene: Option<PathBuf>,
-    on_surrogate: bool,
-    model: Option<koopman::Model>,
-    fallback: bool,
-    time_limit: Option<NonZeroU32>,
-}
-
-impl Settings {
-    fn build(self, count: usize) -> bevy_koopman::Result<Batch> {
-        let built_in = if self.swing_up { Scene::swing_up } else { Scene::cart_pole };
-        let scene = self.scene.as_ref().map_or_else(|| Ok(built_in()), Scene::load)?;
-        let task = scene.cart_pole_task()?.clone();
-        let own_limit = self.scene.and(NonZeroU32::new(task.time_limit));
-        let limit = own_limit.into_iter().chain(self.time_limit).min().unwrap_or(NonZeroU32::MAX);
-        let mut experiment = Experiment::new(scene.clone().with_time_limit(limit));
-        if self.on_surrogate {
-            experiment =
-                experiment.on_surrogate(self.model.map_or_else(|| Experiment::new(scene).model(), Ok)?);
-        }
-        // As in Gymnasium, twice the limits, so that a last state is still inside.
-        let reach = |limit: f32, start: f32| 2.0 * limit.max(start);
-        let start = task.start_degrees.abs().to_radians() + task.start_spread.1;
-        let lean = reach(task.fall_degrees.to_radians(), start).min(PI.next_up());
-        Ok(Batch {
-            batch: experiment.batch(count)?.falling_back(self.fallback).observing(&OBSERVED)?,
-            actions: Vec::new(),
-            bounds: [reach(task.track_limit, task.start_spread.0), f32::INFINITY, lean, f32::INFINITY],
-        })
-    }
+    width: usize,
+    actions: Vec<f32>,
 }
 
 #[pymethods]
 impl Batch {
     #[new]
-    #[pyo3(signature = (count, *, swing_up, scene, on_surrogate, model, fallback, time_limit))]
+    #[pyo3(signature = (scene, count, *, model, fallback, time_limit, autoreset, observing))]
     #[expect(clippy::too_many_arguments, reason = "Python's keywords")]
     fn new(
         py: Python,
+        scene: &Scene,
         count: usize,
-        swing_up: bool,
-        scene: Option<PathBuf>,
-        on_surrogate: bool,
         model: Option<PyRef<Model>>,
-        fallback: bool,
-        time_limit: Option<NonZeroU32>,
+        fallback: Option<bool>,
+        time_limit: NonZeroU32,
+        autoreset: &str,
+        observing: Option<Vec<String>>,
     ) -> PyResult<Self> {
-        let model = model.map(|model| model.0.clone());
-        let settings = Settings { swing_up, scene, on_surrogate, model, fallback, time_limit };
-        py.detach(|| settings.build(count)).map_err(raise)
+        let mut experiment = Experiment::new(scene.0.clone().with_time_limit(time_limit));
+        if let Some(model) = model {
+            experiment = experiment.on_surrogate(model.0.clone());
+        }
+        let mut batch = py.detach(|| experiment.batch(count)).map_err(raise)?.autoreset(match autoreset {
+            "SameStep" => Autoreset::SameStep,
+            "Disabled" => Autoreset::Disabled,
+            _ => Autoreset::NextStep,
+        });
+        if let Some(fallback) = fallback {
+            batch = batch.falling_back(fallback);
+        }
+        if let Some(names) = observing {
+            batch = batch.observing(&names.iter().map(String::as_str).collect::<Vec<_>>()).map_err(raise)?;
+        }
+        Ok(Self { width: batch.spaces().observations().len(), batch, actions: Vec::new() })
+    }
+
+    #[getter]
+    fn observations(&self) -> Vec<String> {
+        self.batch.spaces().observations().into()
+    }
+
+    #[getter]
+    fn bounds(&self) -> Vec<f32> {
+        self.batch.observation_bounds()
+    }
+
+    #[getter]
+    fn actuators(&self) -> Vec<Actuator> {
+        actuators(&self.batch.spaces())
+    }
+
+    #[getter]
+    fn state(&self) -> &[String] {
+        self.batch.signature().state()
+    }
+
+    #[getter]
+    fn time_step(&self) -> Option<f64> {
+        self.batch.signature().time_step()
+    }
+
+    #[getter]
+    fn parameters(&self) -> Vec<&str> {
+        self.batch.parameter_names()
+    }
+
+    fn parameter<'py>(&self, py: Python<'py>, name: &str) -> PyResult<Numbers<'py>> {
+        Ok(PyArray1::from_vec(py, self.batch.parameter(name).map_err(raise)?))
+    }
+
+    fn set_parameter(&mut self, name: &str, values: PyReadonlyArray1<f32>) -> PyResult<()> {
+        self.batch.set_parameter(name, values.as_slice()?).map_err(raise)
+    }
+
+    fn set_start_ranges(&mut self, ranges: Vec<(f32, f32)>) -> PyResult<()> {
+        self.batch.set_start_ranges(&ranges).map_err(raise)
     }
 
     fn on_physics(&mut self) -> usize {
         self.batch.on_physics()
     }
 
-    fn reset<'py>(&mut self, py: Python<'py>, seed: Option<u64>) -> PyResult<Observations<'py>> {
-        let observations = PyArray2::zeros(py, [self.batch.count(), OBSERVED.len()], false);
+    fn reset<'py>(&mut self, py: Python<'py>, seed: Option<u64>, mask: Option<Vec<bool>>) -> PyResult<Observations<'py>> {
+        let observations = PyArray2::zeros(py, [self.batch.count(), self.width], false);
         let mut borrowed = observations.readwrite();
         let values = borrowed.as_slice_mut()?;
-        py.detach(|| self.batch.reset(seed, values)).map_err(raise)?;
+        let reset = || match mask {
+            Some(mask) => self.batch.reset_some(&mask, seed, values),
+            None => self.batch.reset(seed, values),
+        };
+        py.detach(reset).map_err(raise)?;
         Ok(observations)
-    }
-
-    fn place(&mut self, observations: PyReadonlyArray2<f32>) -> PyResult<()> {
-        self.batch.place(observations.as_slice()?).map_err(raise)
     }
 
     /// The arrays are new at each step, and the actions are copied before other threads may run.
     fn step<'py>(
         &mut self,
         py: Python<'py>,
-        actions: PyReadonlyArray1<i64>,
-    ) -> PyResult<(Observations<'py>, Bound<'py, PyArray1<f32>>, Flags<'py>, Flags<'py>)> {
-        self.take(actions.as_slice()?).map_err(raise)?;
+        actions: PyReadonlyArray1<f32>,
+    ) -> PyResult<(Observations<'py>, Numbers<'py>, Flags<'py>, Flags<'py>, Flags<'py>)> {
+        actions.as_slice()?.clone_into(&mut self.actions);
         let count = self.batch.count();
-        let observations = PyArray2::zeros(py, [count, OBSERVED.len()], false);
+        let observations = PyArray2::zeros(py, [count, self.width], false);
         let rewards = PyArray1::zeros(py, count, false);
-        let (terminated, truncated) = (PyArray1::zeros(py, count, false), PyArray1::zeros(py, count, false));
-        let mut borrowed =
-            (observations.readwrite(), rewards.readwrite(), terminated.readwrite(), truncated.readwrite());
-        let (seen, earned) = (borrowed.0.as_slice_mut()?, borrowed.1.as_slice_mut()?);
-        let (ended, cut) = (borrowed.2.as_slice_mut()?, borrowed.3.as_slice_mut()?);
-        py.detach(|| self.batch.step(&self.actions, seen, earned, ended, cut)).map_err(raise)?;
-        Ok((observations, rewards, terminated, truncated))
-    }
-}
-
-impl Batch {
-    fn take(&mut self, actions: &[i64]) -> bevy_koopman::Result<()> {
-        if actions.iter().fold(0, |bits, action| bits | action) >> 32 != 0 {
-            let action = actions.iter().find(|&action| action >> 32 != 0).unwrap_or(&-1);
-            let last = self.batch.actions() - 1;
-            return Err(Error::Invalid(format!("there is no action {action}; they are 0 to {last}")));
+        let [terminated, truncated] = [(); 2].map(|()| PyArray1::zeros(py, count, false));
+        {
+            let mut seen = observations.readwrite();
+            let mut earned = rewards.readwrite();
+            let [mut ended, mut cut] = [&terminated, &truncated].map(PyArrayMethods::readwrite);
+            let [ended, cut] = [ended.as_slice_mut()?, cut.as_slice_mut()?];
+            let [seen, earned] = [seen.as_slice_mut()?, earned.as_slice_mut()?];
+            py.detach(|| self.batch.step_values(&self.actions, seen, earned, ended, cut)).map_err(raise)?;
         }
-        self.actions.clear();
-        self.actions.extend(actions.iter().map(|&action| action as u32));
-        Ok(())
+        Ok((observations, rewards, terminated, truncated, PyArray1::from_slice(py, self.batch.untrusted())))
+    }
+
+    fn final_observations<'py>(&self, py: Python<'py>) -> PyResult<Observations<'py>> {
+        PyArray1::from_slice(py, self.batch.final_observations()).reshape([self.batch.count(), self.width])
+    }
+
+    /// The corners of its frame, and its strokes.
+    fn sketch(&self, environment: usize) -> PyResult<([[f32; 2]; 2], Vec<Stroke>)> {
+        let sketch = self.batch.sketch(environment).map_err(raise)?;
+        let stroke = |stroke: &rl::Stroke| {
+            let ink = match stroke.ink {
+                Ink::Body(_) => "body",
+                Ink::Joint => "joint",
+                Ink::Goal => "goal",
+                Ink::Thrust => "thrust",
+                _ => "scenery",
+            };
+            (stroke.ends[0].into(), stroke.ends[1].into(), stroke.radius, ink)
+        };
+        Ok(([sketch.frame.min.into(), sketch.frame.max.into()], sketch.strokes.iter().map(stroke).collect()))
     }
 }

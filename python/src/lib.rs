@@ -2,6 +2,8 @@
 
 mod batch;
 mod model;
+mod policy;
+mod scene;
 
 use bevy_koopman::Error;
 use pyo3::exceptions::PyValueError;
@@ -21,4 +23,8 @@ mod _native {
     use super::batch::Batch;
     #[pymodule_export]
     use super::model::Model;
+    #[pymodule_export]
+    use super::policy::Policy;
+    #[pymodule_export]
+    use super::scene::Scene;
 }

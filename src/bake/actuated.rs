@@ -9,12 +9,12 @@ mod mechanical;
 mod plain;
 mod recording;
 
-use crate::base::{Progress, Random, Result};
+use crate::base::{Error, Progress, Random, Result};
 use crate::koopman::{Model, Score};
 use crate::mechanism::fleet::{FleetMaker, Pace};
 use crate::mechanism::tree::Tree;
 use crate::trajectory::{Signature, Trajectories};
-use atoms::Atoms;
+use atoms::{Atoms, Positions};
 use recording::{RUN_TICKS, Recorder};
 
 const TRAINING_RUNS: usize = 384;
@@ -26,6 +26,8 @@ const TRUSTED_STEP_ERROR: f64 = 0.08;
 const TRUSTED_RUN_ERROR: f64 = 0.25;
 /// Past this share of steps at a limit, the engine would take too many for a model to pay.
 const MOST_AT_A_LIMIT: f64 = 0.2;
+/// A model that depends on where the mechanism is holds only there, so it must cut the error to this share.
+const WORTH_A_BOUNDARY: f64 = 0.7;
 /// The search for a mass matrix takes seconds beyond this.
 const MOST_COORDINATES: usize = 8;
 
@@ -35,7 +37,7 @@ pub(crate) struct Subject<'a> {
     pub typical: &'a Tree,
     /// The tree for a state that is followed by its controls.
     pub tree_of: &'a dyn Fn(&[f32]) -> Tree,
-    pub fleet: FleetMaker,
+    pub fleets: &'a dyn FleetMaker,
     pub pace: Pace,
     /// States in which the task finds the mechanism, each followed by controls.
     pub visited: &'a [Vec<f32>],
@@ -51,29 +53,45 @@ pub(crate) struct ActuatedBake {
     pub doubt: Option<String>,
 }
 
+struct Fitted {
+    model: Model,
+    plain: Model,
+    error: f64,
+}
+
 pub(crate) fn bake(subject: &Subject, random: Random, progress: &Progress) -> Result<ActuatedBake> {
     progress.begin("baking", 4)?;
     let mut recorder = Recorder::new(subject, random);
     let data = recorder.runs(TRAINING_RUNS)?;
     let choosing = recorder.runs(HELD_OUT_RUNS)?;
     let checking = recorder.runs(HELD_OUT_RUNS)?;
-    let atoms = Atoms::of(subject, &data)?;
     progress.reach(1)?;
-    let plain = plain::fit(&atoms, &data, progress)?;
-    let mut model = plain.clone();
-    let plain_error = step_error(&plain, &choosing)?;
-    progress.reach(2)?;
-    if plain_error > GOOD_ERROR && subject.typical.coordinates() <= MOST_COORDINATES {
-        let pushed = recorder.pushed_steps(&data);
-        let equations = mechanical::fit(subject, &atoms, &pushed, &data, progress)?;
-        progress.reach(3)?;
-        let (mechanical, error) = mechanical::choose_integrator(equations, &data, &choosing)?;
-        if error < plain_error {
-            model = mechanical;
+    let mut fit = |positions: Positions| {
+        let atoms = Atoms::of(subject, &data, positions)?;
+        let plain = plain::fit(&atoms, &data, progress)?;
+        let mut best = Fitted { error: step_error(&plain, &choosing)?, model: plain.clone(), plain };
+        progress.reach(2)?;
+        if best.error > GOOD_ERROR && subject.typical.coordinates() <= MOST_COORDINATES {
+            let pushed = recorder.pushed_steps(&data);
+            let equations = mechanical::fit(subject, &atoms, &pushed, &data, progress)?;
+            progress.reach(3)?;
+            let (model, error) = mechanical::choose_integrator(equations, &data, &choosing)?;
+            if error < best.error {
+                best = Fitted { model, error, ..best };
+            }
+        }
+        Ok::<_, Error>(best)
+    };
+    let mut best = fit(Positions::AsTheTreeSays)?;
+    if best.error > GOOD_ERROR && subject.typical.has_unknown_forces() {
+        let placed = fit(Positions::AllMatter)?;
+        if placed.error < WORTH_A_BOUNDARY * best.error {
+            best = placed;
         }
     }
-    let doubt =
-        struck_limit(subject).map_or_else(|| inaccuracy(&model, &checking), |doubt| Ok(Some(doubt)))?;
+    let Fitted { model, plain, .. } = best;
+    let doubt = struck_limit(subject)
+        .map_or_else(|| inaccuracy(subject, &model, &checking), |doubt| Ok(Some(doubt)))?;
     Ok(ActuatedBake { model, plain, data, engine_steps: recorder.engine_steps, doubt })
 }
 
@@ -89,7 +107,13 @@ fn step_error(model: &Model, data: &Trajectories) -> Result<f64> {
     model.score(data, 1).map(|score| worst_share(&score).1)
 }
 
-fn inaccuracy(model: &Model, held_out: &Trajectories) -> Result<Option<String>> {
+fn inaccuracy(subject: &Subject, model: &Model, held_out: &Trajectories) -> Result<Option<String>> {
+    let cure = match subject.typical.has_unknown_forces() {
+        true => {
+            "contacts, and forces that depend on more than the bodies and this tick's actions, cannot be learned"
+        }
+        false => "a shorter `time_step` or more `substeps` may help",
+    };
     for (ticks, allowed) in [(1, TRUSTED_STEP_ERROR), (RUN_TICKS, TRUSTED_RUN_ERROR)] {
         let (variable, error) = worst_share(&model.score(held_out, ticks)?);
         if error > allowed {
@@ -102,8 +126,7 @@ fn inaccuracy(model: &Model, held_out: &Trajectories) -> Result<Option<String>> 
                 false => "diverges".into(),
             };
             return Ok(Some(format!(
-                "the best one {miss} over {ticks} step(s) of held-out runs, and {:.0} % is allowed; a shorter \
-                 `time_step` or more `substeps` may help",
+                "the best one {miss} over {ticks} step(s) of held-out runs, and {:.0} % is allowed; {cure}",
                 100.0 * allowed
             )));
         }

@@ -55,7 +55,7 @@ impl Default for Command {
 
 #[derive(Args, Default)]
 pub struct SceneArgument {
-    /// A RON scene file [default: the built-in cart-pole]
+    /// A RON scene file, or the name of a built-in one such as `pendulum` [default: cart_pole]
     pub scene: Option<PathBuf>,
 }
 
@@ -98,6 +98,7 @@ pub enum ViewName {
     Matrix,
     SwingUp,
     Level,
+    Tasks,
 }
 
 #[derive(Args)]

@@ -21,7 +21,9 @@ const WRONG_ERROR: f64 = 0.5;
 
 impl SceneArgument {
     pub fn load(&self) -> Result<Scene> {
-        self.scene.as_ref().map_or_else(|| Ok(Scene::cart_pole()), Scene::load)
+        let Some(path) = &self.scene else { return Ok(Scene::cart_pole()) };
+        let built_in = path.to_str().filter(|_| !path.is_file()).and_then(|name| Scene::built_in(name).ok());
+        built_in.map_or_else(|| Scene::load(path), Ok)
     }
 }
 
@@ -87,16 +89,19 @@ pub fn cut_short(score: &Evaluation) -> Option<String> {
 #[cfg(feature = "viewer")]
 pub fn play(arguments: &arguments::Play, context: &Context) -> Result<Report> {
     let scene = arguments.scene.load()?;
-    crate::base::ensure!(
-        !scene.is_described(),
-        "the game shows cart-pole and rope scenes; `koopman train` takes this one"
-    );
     super::report::check_outputs(
         arguments.screenshot.iter().chain(&arguments.status),
         &Vec::from_iter(&arguments.scene.scene),
     )?;
     let view = arguments.view.map(|name| crate::viewer::View::ALL[name as usize]);
-    crate::viewer::play(scene, context.seed, view, arguments.screenshot.clone(), arguments.status.clone())?;
+    crate::viewer::play(
+        scene,
+        arguments.scene.scene.clone(),
+        context.seed,
+        view,
+        arguments.screenshot.clone(),
+        arguments.status.clone(),
+    )?;
     Ok(Report::new(
         String::new(),
         json!({ "screenshot": arguments.screenshot.as_ref().map(|path| path.to_string_lossy()) }),

@@ -6,12 +6,13 @@ use super::herd::Herd;
 use super::rules::{Family, Rules};
 use crate::bake::actuated::{self, ActuatedBake, Subject};
 use crate::base::{Progress, Random, Result};
-use crate::koopman::step::kernel::{LANES, Lanes};
-use crate::rapier::fleet::RapierFleet;
+use crate::koopman::step::kernel::LANES;
 use crate::rl::Actuator;
 use crate::trajectory::Trajectories;
 
-const TICKS: usize = 160;
+/// Random episodes are followed for at least so many ticks, and a game's short ones for up to so many seconds.
+const LEAST_TICKS: usize = 160;
+const SECONDS: f32 = 8.0;
 /// The chances that an explorer changes an action in a tick. Those that hold on go farther.
 const RESTLESSNESS: [f32; 4] = [1.0, 0.7, 0.5, 0.4];
 
@@ -25,7 +26,11 @@ pub(crate) fn bake(
     progress: &Progress,
 ) -> Result<ActuatedBake> {
     let herd = Herd::new(rules, None, LANES, time_limit, Random::new(random.seed()))?;
-    let mut visited = explore(herd, rules, &mut random, progress)?;
+    let ticks = match family.typical.has_unknown_forces() {
+        true => ((SECONDS / family.pace.seconds) as usize).min(time_limit as usize).max(LEAST_TICKS),
+        false => LEAST_TICKS,
+    };
+    let mut visited = explore(herd, rules, ticks, &mut random, progress)?;
     let explored = visited.len();
     let steps = episodes
         .iter()
@@ -34,15 +39,12 @@ pub(crate) fn bake(
     let steps: Vec<Vec<f32>> =
         steps.map(|(state, input)| state.iter().chain(input).map(|&value| value as f32).collect()).collect();
     visited.extend((0..explored).filter_map(|_| steps.get(random.below(steps.len())).cloned()));
-    let tree_of = |column: &[f32]| {
-        let rows: Vec<Lanes> = column.iter().map(|&value| Lanes([value; LANES])).collect();
-        family.tree_of(&rows, 0).into_owned()
-    };
+    let tree_of = |column: &[f32]| family.tree_for(column).into_owned();
     let subject = Subject {
         signature: &rules.signature,
         typical: &family.typical,
         tree_of: &tree_of,
-        fleet: RapierFleet::boxed,
+        fleets: &*family.fleets,
         pace: family.pace,
         visited: &visited,
     };
@@ -52,14 +54,20 @@ pub(crate) fn bake(
 }
 
 /// The state after each step of random episodes, followed by the inputs of that step.
-fn explore(mut herd: Herd, rules: &Rules, random: &mut Random, progress: &Progress) -> Result<Vec<Vec<f32>>> {
-    progress.begin("exploring", TICKS)?;
+fn explore(
+    mut herd: Herd,
+    rules: &Rules,
+    ticks: usize,
+    random: &mut Random,
+    progress: &Progress,
+) -> Result<Vec<Vec<f32>>> {
+    progress.begin("exploring", ticks)?;
     let actuators = rules.spaces.actuators();
     let width = rules.input_rows().end;
     let mut actions: Vec<f32> =
         (0..herd.count()).flat_map(|_| actuators).map(|actuator| actuator.draw(random)).collect();
     let mut visited = Vec::new();
-    for tick in 0..TICKS {
+    for tick in 0..ticks {
         for (index, action) in actions.iter_mut().enumerate() {
             let (explorer, actuator): (usize, &Actuator) =
                 (index / actuators.len(), &actuators[index % actuators.len()]);

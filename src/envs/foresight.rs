@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use super::herd::Herd;
 use super::herd::stepper::{kernel_for, step_model};
-use super::rules::Rules;
+use super::rules::written::Written;
+use super::rules::{Rulebook, Rules};
 use crate::base::{Error, Random, Result};
 use crate::koopman::Model;
 use crate::koopman::step::kernel::{Kernel, KernelBatch, LANES, Lanes};
@@ -20,6 +21,7 @@ pub(crate) struct HerdPlanner {
 
 struct Outlook {
     rules: Arc<Rules>,
+    written: Arc<Written>,
     kernel: Kernel,
     batch: KernelBatch,
     start: Vec<f32>,
@@ -29,6 +31,11 @@ struct Outlook {
 
 impl HerdPlanner {
     pub fn new(rules: &Arc<Rules>, model: &Model) -> Result<Self> {
+        let Rulebook::Written(written) = &rules.rulebook else {
+            return Err(Error::Invalid(
+                "the planner takes a scene file or an `rl::Task`, and no `GameTask`".into(),
+            ));
+        };
         let kernel =
             kernel_for(rules, Some(model))?.filter(|_| !model.signature().input_columns().is_empty());
         let kernel = kernel
@@ -37,6 +44,7 @@ impl HerdPlanner {
         kernel.prepare(&mut batch, 0);
         let outlook = Outlook {
             rules: rules.clone(),
+            written: written.clone(),
             kernel,
             batch,
             start: Vec::new(),
@@ -73,7 +81,7 @@ impl Lookahead for Outlook {
         self.rules.action_rows.iter().zip(actions).for_each(|(&row, action)| self.rows[row] = *action);
         step_model(&self.kernel, &self.rows, &mut self.batch);
         self.rules.limit_rates(&mut self.batch.next);
-        let judgement = self.rules.judge(&self.rows, &self.batch.next, &mut self.registers);
+        let judgement = self.written.judge(&self.rows, &self.batch.next, &mut self.registers);
         let signal = *judgement.signal;
         let terminated = *judgement.ended;
         self.rules.commit(&mut self.rows, &self.batch.next);

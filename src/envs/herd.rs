@@ -1,6 +1,6 @@
-//! Many environments of a described task, stepped side by side with no ECS.
+//! Many environments of a task, stepped side by side with no ECS.
 
-mod starts;
+mod edits;
 pub(super) mod stepper;
 
 use std::sync::Arc;
@@ -9,23 +9,27 @@ use bevy::prelude::Transform;
 use pulp::Arch;
 
 use super::rules::Rules;
+use super::rules::referee::Referee;
 use crate::base::{Error, Random, Result, ensure, limits};
 use crate::koopman::Model;
 use crate::koopman::step::kernel::{LANES, LaneMask, Lanes, ZERO, each_lane, vectorised};
 use crate::mechanism::plane::Turn;
-use starts::Starts;
 use stepper::{Attendance, Stepper};
 
 pub(crate) struct Herd {
     rules: Arc<Rules>,
-    time_limit: u32,
-    /// Whether an environment stops after one episode.
+    pub time_limit: u32,
+    /// Whether an environment waits in its last state when its episode ends.
     plays_once: bool,
     stepper: Stepper,
-    starts: Starts,
+    /// Whether signals are the rewards alone.
+    ignores_hints: bool,
+    referee: Box<dyn Referee>,
     blocks: Vec<Block>,
     /// The rows of each block in turn.
     rows: Vec<Lanes>,
+    /// The same rows, with what is set in the place of each draw. Empty until anything is.
+    pins: Vec<Lanes>,
     registers: Vec<Lanes>,
     arch: Arch,
     /// The last rows and then the last observation of each episode in `endings`.
@@ -80,7 +84,7 @@ impl Herd {
         let block = |first: usize| {
             let playing = LaneMask::from_fn(|lane| first + lane < count);
             Block {
-                attendance: Attendance { playing, displaced: playing },
+                attendance: Attendance { playing, displaced: playing, untrusted: LaneMask::NONE },
                 steps: [0; LANES],
                 returns: [0.0; LANES],
             }
@@ -89,8 +93,10 @@ impl Herd {
             rules: rules.clone(),
             time_limit,
             plays_once: false,
-            stepper: Stepper::new(rules, model)?,
-            starts: Starts::new(rules, random),
+            stepper: Stepper::new(rules, model, count)?,
+            ignores_hints: false,
+            referee: rules.referee(count, random),
+            pins: Vec::new(),
             blocks: (0..count).step_by(LANES).map(block).collect(),
             rows: vec![ZERO; rules.rows * count.div_ceil(LANES)],
             registers: Vec::new(),
@@ -100,21 +106,23 @@ impl Herd {
             signals: vec![0.0; count],
             endings: Vec::new(),
         };
-        let blocks = herd.rows.chunks_mut(rules.rows).zip(herd.observations.chunks_mut(rules.observed()));
-        for ((rows, observations), block) in blocks.zip(&herd.blocks) {
-            block
-                .attendance
-                .playing
-                .iter()
-                .for_each(|lane| herd.starts.begin(rules, rows, observations, lane));
-            check_observations(rules, rows, observations, block.attendance.playing)?;
-        }
+        (0..count).for_each(|environment| herd.restart(environment));
+        herd.check_observations()?;
         Ok(herd)
     }
 
-    /// Stops each environment at the end of its first episode.
+    /// Stops each environment at the end of an episode, until it is [restarted](Self::restart).
     pub fn playing_once(self) -> Self {
         Self { plays_once: true, ..self }
+    }
+
+    /// Readies it for a learner outside, which restarts episodes itself and is given no hints.
+    pub fn serve_outsider(&mut self, model: Option<&Model>, falls_back: bool) -> Result<()> {
+        self.stepper = Stepper::new(&self.rules, model, self.count())?;
+        self.stepper.falls_back = falls_back;
+        self.ignores_hints = true;
+        self.plays_once = true;
+        Ok(())
     }
 
     /// Cuts the first episodes short by different amounts, so that they do not all end together.
@@ -135,9 +143,18 @@ impl Herd {
         self.stepper.engine_steps
     }
 
+    /// Those whose last step the model could not be trusted with, whether or not the engine took it.
+    pub fn untrusted(&self) -> impl Iterator<Item = usize> {
+        self.members(|attendance| attendance.untrusted)
+    }
+
     pub fn playing(&self) -> impl Iterator<Item = usize> {
-        let of_block = |(index, block): (usize, &Block)| {
-            block.attendance.playing.iter().map(move |lane| index * LANES + lane)
+        self.members(|attendance| attendance.playing)
+    }
+
+    fn members(&self, lanes: fn(Attendance) -> LaneMask) -> impl Iterator<Item = usize> {
+        let of_block = move |(index, block): (usize, &Block)| {
+            lanes(block.attendance).iter().map(move |lane| index * LANES + lane)
         };
         self.blocks.iter().enumerate().flat_map(of_block)
     }
@@ -145,6 +162,11 @@ impl Herd {
     /// An environment's rows: its state, its last actions and its parameters, and then the rest.
     pub fn column(&self, environment: usize) -> impl Iterator<Item = f32> {
         let rows = &self.rows[environment / LANES * self.rules.rows..][..self.rules.rows];
+        rows.iter().map(move |row| row.0[environment % LANES])
+    }
+
+    pub fn observation(&self, environment: usize) -> impl Iterator<Item = f32> {
+        let rows = &self.observations[environment / LANES * self.rules.observed()..][..self.rules.observed()];
         rows.iter().map(move |row| row.0[environment % LANES])
     }
 
@@ -194,6 +216,7 @@ impl Herd {
         self.endings.clear();
         self.remains.clear();
         for index in 0..self.blocks.len() {
+            self.blocks[index].attendance.untrusted = LaneMask::NONE;
             if self.blocks[index].attendance.playing.is_empty() {
                 continue;
             }
@@ -228,14 +251,15 @@ impl Herd {
         let block = &mut self.blocks[index];
         let rows = &mut self.rows[index * rules.rows..][..rules.rows];
         let playing = block.attendance.playing;
-        let (next, lost) = self.stepper.step(rules, index, rows, block.attendance);
+        let (next, lost) = self.stepper.step(rules, index, rows, &mut block.attendance);
         let held = rules.limit_rates(next);
 
-        let judgement = rules.judge(rows, next, &mut self.registers);
+        let judgement = self.referee.judge(first, rows, next);
         if let Some(lane) = (not_finite(judgement.signal) & playing).iter().next() {
             return Err(not_a_number("the reward", &place_of(rules, rows, lane)));
         }
-        self.signals[first..][..count].copy_from_slice(&judgement.signal.0[..count]);
+        let signals = if self.ignores_hints { judgement.reward } else { judgement.signal };
+        self.signals[first..][..count].copy_from_slice(&signals.0[..count]);
         each_lane(|lane| block.returns[lane] += judgement.reward.0[lane]);
         each_lane(|lane| block.steps[lane] = block.steps[lane].wrapping_add(1));
         let terminated = LaneMask::from_fn(|lane| judgement.ended.0[lane] != 0.0);
@@ -245,8 +269,7 @@ impl Herd {
         rules.commit(rows, next);
 
         let observations = &mut self.observations[index * rules.observed()..][..rules.observed()];
-        let observed = rules.observe.run(rows, &[], &mut self.registers);
-        observations.iter_mut().zip(observed.iter()).for_each(|(kept, values)| *kept = *values);
+        self.referee.observe(first, rows, observations);
         check_observations(rules, rows, observations, playing)?;
 
         for lane in over.iter() {
@@ -263,8 +286,12 @@ impl Herd {
                 remains_at: self.remains.len(),
             });
             self.remains.extend(rows.iter().chain(&*observations).map(|row| row.0[lane]));
-            self.starts.begin(rules, rows, observations, lane);
-            block.attendance.playing.set(lane, !self.plays_once);
+            if self.plays_once {
+                block.attendance.playing.set(lane, false);
+            } else {
+                let pins = self.pins.get(index * rules.rows..(index + 1) * rules.rows).unwrap_or_default();
+                self.referee.begin(first + lane, rows, observations, pins);
+            }
         }
         block.attendance.displaced = held | over;
         Ok(())

@@ -1,27 +1,37 @@
-//! A described task, compiled: how episodes start, what is observed, and what a step earns.
+//! A task, ready to run: how episodes start, what is observed, and what a step earns.
 //!
 //! An environment is a column of *rows*: the state, the model's inputs, the goals, and last the time. A block
-//! holds 64 of them, and each rule is a program over a block.
+//! holds 64 of them.
 
 mod builder;
 mod fitted;
 mod mechanism;
+pub(super) mod referee;
 mod task;
+pub(super) mod written;
 
 use std::borrow::Cow;
 use std::ops::Range;
 use std::path::Path;
+use std::sync::Arc;
 
 use super::description::located::{Checked, Entries};
 use super::description::{FittedFile, MechanismFile, TaskFile};
 use super::expression::{Graph, Program};
+use crate::base::text::did_you_mean;
+use crate::base::{Error, Random, Result};
 use crate::koopman::Model;
 use crate::koopman::step::kernel::{LANES, LaneMask, Lanes, ZERO, each_lane, wrap};
-use crate::mechanism::fleet::Pace;
+use crate::mechanism::fleet::{FleetMaker, Pace};
 use crate::mechanism::tree::Tree;
 use crate::rl::Spaces;
 use crate::trajectory::Signature;
 use builder::Builder;
+pub(crate) use builder::Drawn;
+pub(super) use builder::UNPINNED;
+use referee::Referee;
+pub(crate) use task::Marker;
+use written::{Written, WrittenReferee};
 
 #[derive(Debug)]
 pub(crate) struct Rules {
@@ -30,13 +40,24 @@ pub(crate) struct Rules {
     pub plant: Plant,
     pub(super) rows: usize,
     /// The row of each action.
-    pub(super) action_rows: Vec<usize>,
-    /// Gives every row.
-    start: Program,
-    pub(super) draws: usize,
-    pub(super) observe: Program,
-    /// Gives the fields of [`Judgement`], from the rows before a step and the state after it.
-    judge: Program,
+    pub action_rows: Vec<usize>,
+    pub drawn: Vec<Drawn>,
+    pub markers: Vec<Marker>,
+    /// The largest size of each observation.
+    pub reaches: Vec<f32>,
+    pub(super) rulebook: Rulebook,
+}
+
+pub(super) enum Rulebook {
+    Written(Arc<Written>),
+    /// Makes a referee for so many environments.
+    Coded(Box<dyn Fn(usize, Random) -> Box<dyn Referee> + Send + Sync>),
+}
+
+impl std::fmt::Debug for Rulebook {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        formatter.write_str(if matches!(self, Self::Written(_)) { "Written" } else { "Coded" })
+    }
 }
 
 /// What moves.
@@ -55,21 +76,24 @@ pub(crate) enum Plant {
 pub(crate) struct Family {
     pub typical: Tree,
     pub pace: Pace,
+    pub fleets: Box<dyn FleetMaker>,
     /// Each number as an output of the program, unless none varies.
-    varying: Option<(Tree<usize>, Program)>,
+    pub(super) varying: Option<(Tree<usize>, Program)>,
     /// Gives each body's x, y and angle.
     pub(super) poses: Program,
 }
 
-pub(super) struct Judgement<'a> {
-    pub reward: &'a Lanes,
-    /// The reward and the hint.
-    pub signal: &'a Lanes,
-    pub ended: &'a Lanes,
-    pub success: &'a Lanes,
+/// A block whose every environment has this column.
+pub(super) fn spread(column: &[f32]) -> Vec<Lanes> {
+    column.iter().map(|&value| Lanes([value; LANES])).collect()
 }
 
 impl Family {
+    /// The tree of an environment with these rows, or at least its state and its inputs.
+    pub fn tree_for(&self, column: &[f32]) -> Cow<'_, Tree> {
+        self.tree_of(&spread(column), 0)
+    }
+
     pub(super) fn tree_of(&self, rows: &[Lanes], lane: usize) -> Cow<'_, Tree> {
         let Some((tree, numbers)) = &self.varying else { return Cow::Borrowed(&self.typical) };
         let mut registers = Vec::new();
@@ -111,17 +135,17 @@ impl Rules {
     }
 
     fn from_parts(outline: builder::PlantOutline, programs: task::Programs, plant: Plant) -> Self {
-        let task::Programs { start, draws, observed, observe, judge, trial_rows } = programs;
+        let task::Programs { written, observed, reaches, drawn, markers, trial_rows } = programs;
         Self {
             signature: outline.signature,
             spaces: Spaces::observing(observed).with_actuators(outline.actuators),
             plant,
             rows: trial_rows.len(),
             action_rows: outline.action_rows,
-            start,
-            draws,
-            observe,
-            judge,
+            drawn,
+            markers,
+            reaches,
+            rulebook: Rulebook::Written(Arc::new(written)),
         }
     }
 
@@ -142,11 +166,29 @@ impl Rules {
         self.width()..self.width() + self.signature.input_columns().len()
     }
 
-    /// Fills a block with new episodes, from a number between 0 and 1 for each of the scene's draws.
-    pub(super) fn start(&self, rows: &mut [Lanes], draws: &[Lanes], registers: &mut Vec<Lanes>) {
-        rows.iter_mut()
-            .zip(self.start.run(&[], draws, registers).iter())
-            .for_each(|(row, start)| *row = *start);
+    pub(super) fn referee(&self, count: usize, random: Random) -> Box<dyn Referee> {
+        match &self.rulebook {
+            Rulebook::Written(written) => Box::new(WrittenReferee::new(written.clone(), random)),
+            Rulebook::Coded(referee) => referee(count, random),
+        }
+    }
+
+    /// The row of a parameter or a goal.
+    pub fn drawn_row(&self, name: &str) -> Result<usize> {
+        self.drawn.iter().find(|drawn| drawn.name == name).map(|drawn| drawn.row).ok_or_else(|| {
+            let nearest = did_you_mean(name, self.drawn.iter().map(|drawn| drawn.name.as_str()));
+            Error::Invalid(format!("`{name}` is no parameter or goal that the scene gives a range{nearest}"))
+        })
+    }
+
+    /// Checks that the scene's numbers make sense with the parameters and the goals of this column.
+    pub(super) fn check_parameters(&self, column: &[f32]) -> Result<()> {
+        let Rulebook::Written(written) = &self.rulebook else { return Ok(()) };
+        let draws = vec![Lanes([0.5; LANES]); written.draws];
+        let mut registers = Vec::new();
+        let start: Vec<Lanes> =
+            written.start.run(&spread(column), &draws, &mut registers).iter().copied().collect();
+        written.demands.check(&start)
     }
 
     /// Holds the rates of a next state to their limits, and returns the lanes in which one was past its own.
@@ -160,21 +202,6 @@ impl Rules {
             each_lane(|lane| rates.0[lane] = rates.0[lane].clamp(-limit, limit));
         }
         held
-    }
-
-    pub(super) fn judge<'a>(
-        &'a self,
-        rows: &[Lanes],
-        next: &[Lanes],
-        registers: &'a mut Vec<Lanes>,
-    ) -> Judgement<'a> {
-        let outputs = self.judge.run(rows, next, registers);
-        Judgement {
-            reward: outputs.get(0),
-            signal: outputs.get(1),
-            ended: outputs.get(2),
-            success: outputs.get(3),
-        }
     }
 
     /// Moves a block on to its next state.

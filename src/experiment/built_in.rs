@@ -1,7 +1,8 @@
 //! The scenes, policy and models that are compiled in, so that the command runs from any folder.
 
 use super::scene::Scene;
-use crate::base::Result;
+use crate::base::text::did_you_mean;
+use crate::base::{Error, Result};
 use crate::envs::{CartPoleTask, RopeTask};
 use crate::koopman::Model;
 
@@ -9,7 +10,34 @@ fn scene(text: &str) -> Scene {
     Scene::from_ron(text).expect("the built-in scenes are valid, as their test shows")
 }
 
+/// The scenes that describe their own mechanisms, by the names of their files.
+pub(crate) const TASKS: [(&str, &str); 7] = [
+    ("pendulum", include_str!("../../scenes/pendulum.ron")),
+    ("acrobot", include_str!("../../scenes/acrobot.ron")),
+    ("reacher", include_str!("../../scenes/reacher.ron")),
+    ("double_cart_pole", include_str!("../../scenes/double_cart_pole.ron")),
+    ("crane", include_str!("../../scenes/crane.ron")),
+    ("swimmer", include_str!("../../scenes/swimmer.ron")),
+    ("drone", include_str!("../../scenes/drone.ron")),
+];
+
 impl Scene {
+    /// The scene that ships as `scenes/NAME.ron`, such as `pendulum`, `reacher` or `cart_pole`.
+    pub fn built_in(name: &str) -> Result<Self> {
+        let others = [
+            ("cart_pole", Self::cart_pole as fn() -> Self),
+            ("swing_up", Self::swing_up),
+            ("rope", Self::rope),
+        ];
+        let task = TASKS.iter().find(|(known, _)| *known == name).map(|(_, text)| scene(text));
+        task.or_else(|| others.iter().find(|(known, _)| *known == name).map(|(_, make)| make())).ok_or_else(
+            || {
+                let known = TASKS.iter().map(|(known, _)| *known).chain(others.map(|(known, _)| known));
+                Error::Invalid(format!("there is no built-in scene `{name}`{}", did_you_mean(name, known)))
+            },
+        )
+    }
+
     /// Gymnasium's CartPole-v1, with a Q-learning agent: `scenes/cart_pole.ron`.
     pub fn cart_pole() -> Self {
         scene(include_str!("../../scenes/cart_pole.ron"))

@@ -83,6 +83,7 @@ impl<E: BuiltIn> SceneTask for E {
         let count = match learner {
             Learner::QLearning(settings) => {
                 let policy = start.map_or_else(|| Policy::new(settings.bins.clone(), self.actions()), Ok)?;
+                policy.check_fits(&self.spaces())?;
                 let (first, last) = settings.exploration;
                 let q_learning = QLearning::<E>::training(policy).discount(settings.discount);
                 arena.app.add_q_learning(
@@ -183,6 +184,9 @@ impl<E: BuiltIn> SceneTask for E {
     fn batch(&self, experiment: &Experiment, count: usize) -> Result<Batch> {
         let app = app_for(&experiment.scene, self.clone(), experiment.random(RandomStream::Training).seed());
         let batch = Batch::new::<E, _>(app, experiment.scene.time_step, count, E::Dynamics::default)?;
+        let task = self.clone();
+        let reaches = batch.observation_bounds();
+        let batch = batch.described_by(move |state| task.sketch(state), reaches);
         match &experiment.surrogate {
             Some(model) => batch.on_surrogate(model.clone()),
             None => {

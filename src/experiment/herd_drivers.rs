@@ -6,7 +6,7 @@ use bevy::prelude::Transform;
 
 use super::driving::{ActionSource, Player, Ticker, Trainer};
 use super::results::Played;
-use super::scene::file::Described;
+use super::scene::file::HerdTask;
 use crate::base::{Error, Progress, Random, Result};
 use crate::envs::foresight::HerdPlanner;
 use crate::envs::herd::{Cause, Herd};
@@ -17,9 +17,9 @@ use crate::rl::Policy;
 use crate::rl::policy::network::Scratch;
 use crate::rl::ppo::learner::{Consequence, PpoLearner, Trail};
 
-impl Described {
+impl HerdTask {
     pub(super) fn herd(&self, model: Option<&Model>, count: usize, random: &mut Random) -> Result<Herd> {
-        Herd::new(&self.rules, model, count, self.task.time_limit.value, Random::new(random.seed()))
+        Herd::new(&self.rules, model, count, self.time_limit, Random::new(random.seed()))
     }
 }
 
@@ -93,7 +93,7 @@ impl Driver {
 }
 
 pub(super) struct HerdPlayer {
-    pub described: Described,
+    pub task: HerdTask,
     pub model: Option<Model>,
     pub random: Random,
 }
@@ -101,16 +101,18 @@ pub(super) struct HerdPlayer {
 impl Player for HerdPlayer {
     /// The returns are in the order of their starts, so that those of two backends can be paired.
     fn play(&mut self, source: ActionSource, episodes: usize, progress: &Progress) -> Result<Played> {
-        let described = &self.described;
+        let task = &self.task;
         let mut done = 0;
         let mut has_moved = false;
-        let mut played =
-            Played { successes: described.task.success.as_ref().map(|_| 0), ..Played::default() };
+        let mut played = Played {
+            successes: task.written().and_then(|written| written.success.as_ref()).map(|_| 0),
+            ..Played::default()
+        };
         while played.returns.len() < episodes {
             let first = played.returns.len();
             let count = source.side_by_side(episodes - played.returns.len());
-            let mut herd = described.herd(self.model.as_ref(), count, &mut self.random)?.playing_once();
-            let mut driver = Driver::new(&described.rules, source, 0.0, &mut self.random)?;
+            let mut herd = task.herd(self.model.as_ref(), count, &mut self.random)?.playing_once();
+            let mut driver = Driver::new(&task.rules, source, 0.0, &mut self.random)?;
             played.returns.resize(first + count, 0.0);
             while herd.playing().next().is_some() {
                 driver.step(&mut herd)?;
@@ -118,7 +120,7 @@ impl Player for HerdPlayer {
                     let total = f64::from(ended.total_reward);
                     let is_cut = ended.cause == Cause::Untrusted;
                     // Or leaving the model's region would pay wherever rewards are negative.
-                    let whole = total * f64::from(described.task.time_limit.value) / f64::from(ended.steps);
+                    let whole = total * f64::from(task.time_limit) / f64::from(ended.steps);
                     played.returns[first + ended.environment] = if is_cut { total.min(whole) } else { total };
                     played.successes = played.successes.map(|count| count + usize::from(ended.is_success));
                     played.untrusted += usize::from(is_cut);
@@ -132,7 +134,7 @@ impl Player for HerdPlayer {
         if has_moved || self.model.is_some() {
             Ok(played)
         } else {
-            Err(Error::Numerical(no_trusted_step(&described.rules).into()))
+            Err(Error::Numerical(no_trusted_step(&task.rules).into()))
         }
     }
 }

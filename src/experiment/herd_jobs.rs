@@ -1,14 +1,14 @@
-//! The jobs of a task that a scene describes, whose environments are a herd.
+//! The jobs of a task whose environments are a herd.
 
 use std::sync::Arc;
 
 use super::driving::{ActionSource, Player, Stepping, Ticker, Trainer};
 use super::herd_drivers::{Driver, HerdPlayer, HerdTicker, HerdTrainer, no_trusted_step};
 use super::results::{Learned, LearnedInFull};
-use super::scene::file::{Described, SceneFile};
+use super::scene::file::{Description, HerdTask, SceneFile};
 use super::scene::settings::{AgentSettings, ModelTargets};
 use super::scene::task::{Learner, PassMark, SceneTask};
-use super::{Experiment, RandomStream};
+use super::{Experiment, RandomStream, herd_batch};
 use crate::bake::actuated::ActuatedBake;
 use crate::base::{Error, Random, Result};
 use crate::envs::exploration;
@@ -24,7 +24,7 @@ use crate::trajectory::Trajectories;
 /// More mechanisms than this only take Rapier out of the cache.
 const MOST_TIMED_ON_RAPIER: usize = 4_096;
 
-impl Described {
+impl HerdTask {
     fn bake(
         &self,
         experiment: &Experiment,
@@ -52,23 +52,25 @@ impl Described {
     }
 }
 
-impl SceneTask for Described {
+impl SceneTask for HerdTask {
     fn write(&self, file: &mut SceneFile) {
-        file.parameters = self.parameters.clone();
-        file.mechanism = self.mechanism.clone();
-        file.fitted = self.fitted.clone();
-        file.task = Some(self.task.clone());
         file.time_step = self.rules.signature.time_step();
+        let Some(Description { parameters, mechanism, fitted, mut task }) = self.description.clone() else {
+            return;
+        };
+        task.time_limit.value = self.time_limit;
+        file.parameters = parameters;
+        file.mechanism = mechanism;
+        file.fitted = fitted;
+        file.task = Some(task);
     }
 
     fn time_limit(&self) -> u32 {
-        self.task.time_limit.value
+        self.time_limit
     }
 
-    fn with_time_limit(&self, steps: u32) -> Arc<dyn SceneTask> {
-        let mut described = self.clone();
-        described.task.time_limit.value = steps;
-        Arc::new(described)
+    fn with_time_limit(&self, time_limit: u32) -> Arc<dyn SceneTask> {
+        Arc::new(Self { time_limit, ..self.clone() })
     }
 
     fn spaces(&self) -> Spaces {
@@ -89,13 +91,13 @@ impl SceneTask for Described {
 
     fn pass_mark(&self, _: f64) -> PassMark {
         PassMark {
-            mean_return: self.task.pass_mark.as_ref().map(|mark| mark.value),
-            success_rate: self.task.pass_rate.as_ref().map(|rate| rate.value),
+            mean_return: self.pass_mark,
+            success_rate: self.written().and_then(|task| task.pass_rate.as_ref()).map(|rate| rate.value),
         }
     }
 
     fn player(&self, experiment: &Experiment, random: Random) -> Box<dyn Player> {
-        Box::new(HerdPlayer { described: self.clone(), model: experiment.surrogate.clone(), random })
+        Box::new(HerdPlayer { task: self.clone(), model: experiment.surrogate.clone(), random })
     }
 
     fn trainer(
@@ -225,7 +227,8 @@ impl SceneTask for Described {
         }))
     }
 
-    fn batch(&self, _: &Experiment, _: usize) -> Result<Batch> {
-        Err(Error::Invalid("a batch takes a cart-pole or a rope scene".into()))
+    fn batch(&self, experiment: &Experiment, count: usize) -> Result<Batch> {
+        let random = experiment.random(RandomStream::Training);
+        herd_batch::batch(&self.rules, experiment.surrogate.as_ref(), count, self.time_limit, random)
     }
 }

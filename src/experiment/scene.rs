@@ -7,11 +7,13 @@ use std::any::Any;
 use std::path::Path;
 use std::sync::Arc;
 
+use bevy::prelude::{App, Commands, Entity};
+
 use crate::base::{Error, Result, ensure, files, limits};
-use crate::envs::CartPoleTask;
 use crate::envs::rules::Rules;
+use crate::envs::{CartPoleTask, GameTask};
 use crate::rl::{Policy, PpoSettings};
-use file::{Described, FORMAT, SceneFile, VERSION};
+use file::{Description, FORMAT, HerdTask, SceneFile, VERSION};
 use settings::{AgentSettings, ModelSettings, ModelTargets, RecordingSettings};
 use task::{Learner, SceneTask};
 
@@ -34,7 +36,7 @@ pub struct Scene {
 
 impl PartialEq for Scene {
     fn eq(&self, other: &Self) -> bool {
-        self.to_file() == other.to_file()
+        self.to_file() == other.to_file() && (!self.is_of_game() || Arc::ptr_eq(&self.task, &other.task))
     }
 }
 
@@ -47,6 +49,42 @@ impl Scene {
     /// Reads the text of a scene file. The path of a fitted model starts at the working folder.
     pub fn from_ron(text: &str) -> Result<Self> {
         Self::read(text, Path::new(""))
+    }
+
+    /// A mechanism of your own game, and a task for it. Nothing is trained until an [`Experiment`](super::Experiment) is.
+    ///
+    /// `plugin` adds the systems that push the mechanism to a headless app, and Rapier as your game sets it up; without
+    /// that, Rapier's defaults hold. `spawn` makes one mechanism, and returns its dynamic bodies. A step is one tick of
+    /// `Time<Fixed>`.
+    pub fn of_game<Bodies: IntoIterator<Item = Entity>>(
+        plugin: impl Fn(&mut App) + Send + Sync + 'static,
+        spawn: impl Fn(&mut Commands) -> Bodies + Send + Sync + 'static,
+        task: impl GameTask,
+    ) -> Result<Self> {
+        let time_limit = task.time_limit();
+        let pass_mark = task.pass_mark();
+        ensure!(time_limit > 0, "`time_limit` must be above 0, and is 0");
+        let rules =
+            Rules::of_game(plugin, move |commands| spawn(commands).into_iter().collect(), Arc::new(task))?;
+        Ok(Self {
+            time_step: rules.signature.time_step().unwrap_or(TIME_STEP),
+            substeps: 1,
+            count: 1,
+            task: Arc::new(HerdTask { rules: Arc::new(rules), time_limit, pass_mark, description: None }),
+            agent: None,
+            ppo: None,
+            recording: RecordingSettings::default(),
+            model: ModelSettings::default(),
+        })
+    }
+
+    fn is_of_game(&self) -> bool {
+        self.task_as::<HerdTask>().is_some_and(|task| task.description.is_none())
+    }
+
+    /// The same scene, whose agent is trained by PPO with these settings.
+    pub fn with_ppo(self, settings: PpoSettings) -> Self {
+        Self { ppo: Some(settings), ..self }
     }
 
     fn read(text: &str, folder: &Path) -> Result<Self> {
@@ -79,12 +117,16 @@ impl Scene {
                     *path = std::path::absolute(folder.join(&path))
                         .map_err(|error| Error::io("read", path, error))?;
                 }
-                Arc::new(Described {
-                    parameters: file.parameters,
-                    mechanism: file.mechanism,
-                    fitted: file.fitted,
-                    task,
+                Arc::new(HerdTask {
                     rules,
+                    time_limit: task.time_limit.value,
+                    pass_mark: task.pass_mark.as_ref().map(|mark| mark.value),
+                    description: Some(Description {
+                        parameters: file.parameters,
+                        mechanism: file.mechanism,
+                        fitted: file.fitted,
+                        task,
+                    }),
                 })
             }
         };
@@ -98,6 +140,7 @@ impl Scene {
 
     /// Writes a scene file, atomically.
     pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
+        ensure!(!self.is_of_game(), "a game's own task is code, and cannot be saved as a scene file");
         files::save_ron(path.as_ref(), &self.to_file(), 3)
     }
 
@@ -134,13 +177,13 @@ impl Scene {
 
     /// Whether it spells its task out, and so always has an agent.
     pub(crate) fn is_described(&self) -> bool {
-        self.task_as::<Described>().is_some()
+        self.task_as::<HerdTask>().is_some()
     }
 
     /// The file of its fitted model.
     #[cfg(feature = "cli")]
     pub(crate) fn model_file(&self) -> Option<&std::path::PathBuf> {
-        Some(&self.task_as::<Described>()?.fitted.as_ref()?.model.value)
+        Some(&self.task_as::<HerdTask>()?.description.as_ref()?.fitted.as_ref()?.model.value)
     }
 
     pub(crate) fn is_whole_circle(&self) -> bool {
@@ -157,8 +200,19 @@ impl Scene {
         Self { task: self.task.with_time_limit(steps.get()), ..self }
     }
 
-    pub(crate) fn time_limit(&self) -> u32 {
+    /// The steps after which an episode is truncated.
+    pub fn time_limit(&self) -> u32 {
         self.task.time_limit()
+    }
+
+    /// Whether Rapier steps it, and not a fitted model.
+    pub fn has_engine(&self) -> bool {
+        self.task.has_engine()
+    }
+
+    /// The mean return at which the task counts as learned, if it says.
+    pub fn pass_mark(&self) -> Option<f64> {
+        self.task.pass_mark(self.agent.clone().unwrap_or_default().target).mean_return
     }
 
     pub(crate) fn check_episodes(&self, episodes: usize) -> Result<()> {

@@ -2,14 +2,14 @@
 
 use std::fmt::Debug;
 
-use bevy::app::App;
+use bevy::prelude::{App, Rect, Vec2};
 
 use super::scene::file::SceneFile;
 use super::scene::settings::{AgentSettings, ModelTargets};
 use crate::base::Result;
 use crate::envs::{CartPolePlugin, CartPoleTask, RopePlugin, RopeTask};
 use crate::koopman::Model;
-use crate::rl::Environment;
+use crate::rl::{Environment, Ink, Sketch};
 use crate::trajectory::Trajectories;
 
 /// A task that is written in Rust, and whose environments are entities.
@@ -24,6 +24,8 @@ pub(crate) trait BuiltIn: Environment<Dynamics: Default> + Clone + Debug {
     fn time_limit_mut(&mut self) -> &mut u32;
 
     fn usual_targets(&self) -> ModelTargets;
+
+    fn sketch(&self, state: &[f32]) -> Sketch;
 
     /// The state variables that go all the way round.
     fn angles(&self) -> Vec<String> {
@@ -67,6 +69,19 @@ impl BuiltIn for CartPoleTask {
         }
     }
 
+    fn sketch(&self, state: &[f32]) -> Sketch {
+        let half = Vec2::new(self.track_limit + 0.5 * self.pole_length, 1.2 * self.pole_length);
+        let mut sketch = Sketch { frame: Rect::from_center_half_size(Vec2::ZERO, half), strokes: Vec::new() };
+        let &[x, theta, ..] = state else { return sketch };
+        let hinge = Vec2::X * x;
+        let half_cart = Vec2::X * 0.15 * self.pole_length;
+        sketch.line(Ink::Scenery, Vec2::NEG_X * self.track_limit, Vec2::X * self.track_limit, 0.5);
+        sketch.line(Ink::Body(0), hinge - half_cart, hinge + half_cart, 3.0);
+        sketch.line(Ink::Body(1), hinge, hinge + Vec2::from(theta.sin_cos()) * self.pole_length, 1.0);
+        sketch.disc(Ink::Joint, hinge, 0.6);
+        sketch
+    }
+
     fn angles(&self) -> Vec<String> {
         self.needs_whole_circle().then(|| "theta".into()).into_iter().collect()
     }
@@ -100,6 +115,19 @@ impl BuiltIn for RopeTask {
 
     fn usual_targets(&self) -> ModelTargets {
         ModelTargets { degree: 3, tolerance: Some(0.05), horizon: 300 }
+    }
+
+    fn sketch(&self, state: &[f32]) -> Sketch {
+        let angles = &state[..state.len() / 2];
+        let length = self.link_length * angles.len() as f32;
+        let frame = Rect::from_center_half_size(Vec2::NEG_Y * length / 2.0, Vec2::splat(0.6 * length));
+        let mut sketch = Sketch { frame, strokes: Vec::new() };
+        let mut top = Vec2::ZERO;
+        for (link, &angle) in angles.iter().enumerate() {
+            let bottom = top + Vec2::from_angle(angle).rotate(Vec2::NEG_Y) * self.link_length;
+            sketch.line(Ink::Body(link), std::mem::replace(&mut top, bottom), bottom, 1.0);
+        }
+        sketch
     }
 
     /// The links' length cancels, so the tip is measured in links.

@@ -5,11 +5,13 @@ use super::tree::Tree;
 /// Drag is held over each of the engine's steps, which is close while it takes at most this share of a speed.
 const MOST_DRAG_IN_A_STEP: f32 = 0.07;
 
-/// Builds a fleet of so many copies. Any tree that is placed in it must have the same joints and drives.
-pub(crate) type FleetMaker = fn(&Tree, Pace, usize) -> Box<dyn Fleet>;
+pub(crate) trait FleetMaker: std::fmt::Debug + Send + Sync {
+    /// Any tree that is placed in the fleet must have the same joints and drives as this one.
+    fn fleet(&self, tree: &Tree, pace: Pace, copies: usize) -> Box<dyn Fleet>;
+}
 
 /// How an engine takes one tick.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Pace {
     pub seconds: f32,
     /// The steps in a tick. Forces are worked out anew for each.

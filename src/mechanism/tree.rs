@@ -50,6 +50,8 @@ pub(crate) struct Limb<N = f32> {
     pub heading: Vec2,
     /// From the joint to its centre of mass, along the heading.
     pub centre: N,
+    /// From the joint to its tip. It is only drawn.
+    pub length: N,
     pub mass: N,
     pub inertia: N,
     pub linear_damping: N,
@@ -82,6 +84,8 @@ pub(crate) enum Drive<N = f32> {
     Servo { limb: usize, spring: Spring<N>, most_force: f32 },
     /// A force on the limb, at an offset from its centre of mass.
     Thruster { limb: usize, offset: [N; 2], heading: Vec2 },
+    /// Whatever a game's own systems make of the action.
+    Unknown,
 }
 
 /// Where a body or a point on it is, and how it moves, in the world.
@@ -153,6 +157,11 @@ impl<N: Copy> Tree<N> {
         self.drives.iter().any(|drive| matches!(drive, Drive::Servo { limb, .. } if *limb == index))
     }
 
+    /// Whether it tells only how the bodies are joined, and an engine adds forces and limits of its own.
+    pub fn has_unknown_forces(&self) -> bool {
+        self.drives.iter().any(|drive| matches!(drive, Drive::Unknown))
+    }
+
     pub fn map<M>(&self, mut convert: impl FnMut(N) -> M) -> Tree<M> {
         let limb = |limb: &Limb<N>| Limb {
             parent: limb.parent,
@@ -161,6 +170,7 @@ impl<N: Copy> Tree<N> {
             mount: limb.mount.map(&mut convert),
             heading: limb.heading,
             centre: convert(limb.centre),
+            length: convert(limb.length),
             mass: convert(limb.mass),
             inertia: convert(limb.inertia),
             linear_damping: convert(limb.linear_damping),
@@ -184,6 +194,7 @@ impl<N: Copy> Tree<N> {
             Drive::Thruster { limb, offset, heading } => {
                 Drive::Thruster { limb, offset: offset.map(&mut convert), heading }
             }
+            Drive::Unknown => Drive::Unknown,
         };
         Tree { limbs, drives: self.drives.iter().map(drive).collect(), gravity: convert(self.gravity) }
     }

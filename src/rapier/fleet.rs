@@ -4,11 +4,12 @@ use bevy::math::Vec2;
 use bevy_rapier2d::rapier::prelude as raw;
 
 use super::convert::{force_on, set_force};
-use crate::mechanism::fleet::{Fleet, Pace};
+use crate::mechanism::fleet::{Fleet, FleetMaker, Pace};
 use crate::mechanism::plane::Force;
+use crate::mechanism::statics::Stance;
 use crate::mechanism::tree::{Drag, Drive, JointKind, Limb, Spring, Tree};
 
-pub(crate) struct RapierFleet {
+struct RapierFleet {
     world: raw::PhysicsWorld,
     ground: raw::RigidBodyHandle,
     steps: usize,
@@ -27,8 +28,12 @@ struct Replica {
     pushes: Vec<f32>,
 }
 
-impl RapierFleet {
-    pub fn boxed(tree: &Tree, pace: Pace, copies: usize) -> Box<dyn Fleet> {
+/// Builds fleets from a tree alone.
+#[derive(Debug)]
+pub(crate) struct FromTree;
+
+impl FleetMaker for FromTree {
+    fn fleet(&self, tree: &Tree, pace: Pace, copies: usize) -> Box<dyn Fleet> {
         let integration_parameters = raw::IntegrationParameters {
             dt: pace.seconds / pace.steps as f32,
             num_solver_iterations: pace.substeps,
@@ -40,14 +45,17 @@ impl RapierFleet {
         let mut world =
             raw::PhysicsWorld { gravity: Vec2::NEG_Y, integration_parameters, ..Default::default() };
         let ground = world.insert_body(raw::RigidBodyBuilder::fixed());
-        let mut fleet = Self { world, ground, steps: pace.steps, copies: Vec::new(), forces: Vec::new() };
+        let mut fleet =
+            RapierFleet { world, ground, steps: pace.steps, copies: Vec::new(), forces: Vec::new() };
         for copy in 0..copies {
             fleet.add_copy(tree);
             fleet.place(copy, tree, &vec![0.0; 2 * tree.coordinates()]);
         }
         Box::new(fleet)
     }
+}
 
+impl RapierFleet {
     fn add_copy(&mut self, tree: &Tree) {
         let body = |index: usize| {
             // Without this Rapier holds a body to an eighth of a turn in each step.
@@ -146,25 +154,10 @@ impl Replica {
                 - limb.drag.across * along.perp_dot(velocity) * along.perp();
             Force { linear, torque: -limb.drag.turning * body(index).angvel() }
         }));
-        let push = |forces: &mut [Force], index: usize, coordinate: usize, force: f32| {
-            let limb = &self.tree.limbs[index];
-            if limb.angle_coordinate() == Some(coordinate) {
-                forces[index].torque += force;
-            } else if limb.kind == JointKind::Free {
-                forces[index].linear[coordinate - limb.coordinate] += force;
-            } else if let Some(parent) = limb.parent {
-                let linear = force * turn(index).rotate(limb.heading);
-                forces[index].linear += linear;
-                forces[parent].linear -= linear;
-                forces[parent].torque -= force * Vec2::from(limb.mount).perp_dot(limb.heading);
-            } else {
-                forces[index].linear += force * limb.heading;
-            }
-        };
         for (drive, &action) in self.tree.drives.iter().zip(&self.actions) {
             match *drive {
                 Drive::Joint { limb, coordinate } => {
-                    push(forces, limb, coordinate, action);
+                    self.tree.push(forces, limb, coordinate, action, || turn(limb));
                     if let Limb { kind: JointKind::Hinge, parent: Some(parent), .. } = self.tree.limbs[limb] {
                         forces[parent].torque -= action;
                     }
@@ -173,13 +166,10 @@ impl Replica {
                     forces[limb].linear += action * turn(limb).rotate(heading);
                     forces[limb].torque += action * Vec2::from(offset).perp_dot(heading);
                 }
-                Drive::Servo { .. } => {}
+                Drive::Servo { .. } | Drive::Unknown => {}
             }
         }
-        for (index, limb) in self.tree.limbs.iter().enumerate() {
-            let own = self.pushes.iter().enumerate().skip(limb.coordinate).take(limb.kind.coordinates());
-            own.for_each(|(coordinate, &force)| push(forces, index, coordinate, force));
-        }
+        self.tree.push_all(forces, &self.pushes, turn);
     }
 }
 
@@ -234,30 +224,15 @@ impl Fleet for RapierFleet {
         if !bodies.iter().all(|&body| self.world.bodies[body].is_enabled()) {
             return state.fill(f32::NAN);
         }
-        let (positions, rates) = state.split_at_mut(state.len() / 2);
-        for (limb, &body) in tree.limbs.iter().zip(bodies) {
-            let body = &self.world.bodies[body];
-            let parent = &self.world.bodies[limb.parent.map_or(self.ground, |parent| bodies[parent])];
-            if let Some(angle) = limb.angle_coordinate() {
-                positions[angle] =
-                    (heading_of(parent) * Vec2::new(1.0, -1.0)).rotate(heading_of(body)).to_angle();
-                rates[angle] = body.angvel() - parent.angvel();
+        let stance = |limb: usize| {
+            let body = &self.world.bodies[bodies[limb]];
+            Stance {
+                position: body.translation(),
+                turn: heading_of(body),
+                velocity: body.linvel(),
+                spin: body.angvel(),
             }
-            match limb.kind {
-                JointKind::Hinge => {}
-                JointKind::Slider => {
-                    let axis = heading_of(parent).rotate(limb.heading);
-                    let arm = body.translation() - parent.translation();
-                    positions[limb.coordinate] =
-                        axis.dot(arm) - limb.heading.dot(limb.mount.into()) - limb.centre;
-                    rates[limb.coordinate] =
-                        axis.dot(body.linvel() - parent.linvel() - parent.angvel() * arm.perp());
-                }
-                JointKind::Free => {
-                    body.translation().write_to_slice(&mut positions[limb.coordinate..]);
-                    body.linvel().write_to_slice(&mut rates[limb.coordinate..]);
-                }
-            }
-        }
+        };
+        tree.read_state(stance, state);
     }
 }

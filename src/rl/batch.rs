@@ -1,27 +1,45 @@
 //! Many environments that a learner outside the app resets and steps.
 
-mod players;
+mod entities;
+pub(crate) mod players;
 
 use std::time::Duration;
 
 use bevy::app::PluginsState;
 use bevy::ecs::message::message_update_system;
-use bevy::ecs::schedule::{InternedScheduleLabel, SingleThreadedExecutor};
+use bevy::ecs::schedule::SingleThreadedExecutor;
 use bevy::prelude::*;
 use bevy::tasks::{ComputeTaskPool, TaskPool};
-use players::{Observations, Players, PlayersOf, StepResults};
+use entities::Entities;
+use players::{Backing, Players, StepResults};
 
 use super::environment::Environment;
 use super::episode::Starts;
-use crate::base::{Error, Result, ensure, limits};
+use super::sketch::Sketch;
+use super::spaces::Spaces;
+use super::task::Task;
+use crate::base::{Error, Random, Result, ensure, limits};
 use crate::koopman::Model;
-use crate::surrogate::{Dynamics, KoopmanModel, KoopmanPlugin, KoopmanSystems, NoFallback, Surrogate};
+use crate::surrogate::{Dynamics, KoopmanPlugin, KoopmanSystems};
 use crate::trajectory::Signature;
 
-/// Copies of an [`Environment`], stepped from outside with slices, by the app's own systems.
+/// When an environment whose episode has ended starts its next. The names are Gymnasium's.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Autoreset {
+    /// The step that ends an episode gives its last observation. The next step ignores that environment's action,
+    /// and gives its new start with no reward.
+    #[default]
+    NextStep,
+    /// The step that ends an episode gives the new start, and [`Batch::final_observations`] has the last one.
+    SameStep,
+    /// No step is taken until [`Batch::reset_some`] has started it again.
+    Disabled,
+}
+
+/// Copies of a [`Task`], an [`Environment`] or a scene's task, stepped from outside with slices.
 ///
-/// The step that ends an episode gives its last state. The next step ignores that environment's action, and
-/// gives its new start with no reward. Gymnasium calls this `NEXT_STEP`.
+/// Each slice holds the environments one after another.
 ///
 /// ```
 /// # use bevy::prelude::*;
@@ -37,17 +55,30 @@ use crate::trajectory::Signature;
 /// # Ok(()) }
 /// ```
 pub struct Batch {
-    world: World,
     players: Box<dyn Players>,
-    schedule: InternedScheduleLabel,
     signature: Signature,
+    spaces: Spaces,
     count: usize,
-    actions: usize,
-    /// For each observed number, its place in the state.
+    /// How many numbered actions there are, where those need not be listed in `spaces`.
+    numbered_actions: Option<usize>,
+    /// The largest size of each of the task's observations.
+    reaches: Vec<f32>,
+    /// For each number that is shown, its place among those.
     order: Vec<usize>,
-    surrogate: Option<Surrogate>,
-    falls_back: bool,
+    backing: Backing,
+    autoreset: Autoreset,
     is_started: bool,
+    start_ranges: Vec<(f32, f32)>,
+    random: Random,
+    artist: Box<dyn Fn(&[f32]) -> Sketch + Send + Sync>,
+    /// The task's own, as they are now.
+    observations: Vec<f32>,
+    final_observations: Vec<f32>,
+    actions: Vec<f32>,
+    untrusted: Vec<bool>,
+    /// The environments whose episodes have ended, and have not started again.
+    over: Vec<usize>,
+    ended: Vec<usize>,
 }
 
 impl Batch {
@@ -57,59 +88,108 @@ impl Batch {
     /// The app is updated once. After that only [`KoopmanPlugin`]'s schedule runs, with `Time` advancing by
     /// `time_step` seconds.
     pub fn new<E: Environment, B: Bundle>(
-        mut app: App,
+        app: App,
         time_step: f64,
         count: usize,
         spawn: impl Fn() -> B + Send + Sync + 'static,
+    ) -> Result<Self> {
+        let numbered_actions = app.world().get_resource::<E>().map(E::actions);
+        let batch =
+            Self::with_commands::<E>(app, time_step, count, move |entity| _ = entity.insert(spawn()))?;
+        Ok(Self { numbered_actions, ..batch })
+    }
+
+    /// The same for any [`Task`], and for entities that need more of their own, such as the bodies of an assembly.
+    pub fn with_commands<T: Task>(
+        mut app: App,
+        time_step: f64,
+        count: usize,
+        spawn: impl Fn(&mut EntityCommands) + Send + Sync + 'static,
     ) -> Result<Self> {
         ensure!(count > 0, "the number of environments must be at least 1");
         limits::check("environments", count, limits::ENVIRONMENTS)?;
         let step = Duration::try_from_secs_f64(time_step).unwrap_or_default();
         ensure!(!step.is_zero(), "the time step must be positive, and is {time_step}");
-        ensure!(app.world().contains_resource::<Starts<E>>(), "the app needs add_environment for this task");
+        ensure!(app.world().contains_resource::<Starts<T>>(), "the app needs add_environment for this task");
         let schedule = KoopmanPlugin::schedule(&mut app);
         make_headless(&mut app, step);
         // An `App` cannot go to another thread, and its world can.
-        let mut world = std::mem::take(app.world_mut());
-        let probe = world.spawn(spawn()).id();
-        let signature = world.get::<E::Dynamics>(probe).map(Dynamics::signature).ok_or_else(|| {
-            Error::Invalid(format!("the spawned entities need a {}", ShortName::of::<E::Dynamics>()))
-        })?;
-        world.despawn(probe);
+        let (entities, trial) = Entities::<T>::new(std::mem::take(app.world_mut()), schedule, count, spawn)?;
+        let signature = trial.signature().with_time_step(time_step);
         signature.validate()?;
-        let players = PlayersOf::<E>::new(&mut world, spawn);
-        Ok(Self {
-            actions: world.resource::<E>().actions(),
-            order: (0..signature.state().len()).collect(),
-            signature: signature.with_time_step(time_step),
-            players: Box::new(players),
-            world,
-            schedule,
-            count,
-            surrogate: None,
-            falls_back: false,
-            is_started: false,
-        })
+        let spaces = entities.task().spaces(&trial);
+        ensure!(!spaces.observations().is_empty(), "an observation needs at least one variable");
+        Ok(Self::of(Box::new(entities), signature, spaces, count))
     }
 
-    /// Steps on `model` alone, also where it has seen no data. Takes effect at the next [`reset`](Self::reset).
+    pub(crate) fn of(players: Box<dyn Players>, signature: Signature, spaces: Spaces, count: usize) -> Self {
+        let width = spaces.observations().len();
+        Self {
+            players,
+            signature,
+            spaces,
+            count,
+            numbered_actions: None,
+            reaches: vec![f32::INFINITY; width],
+            order: (0..width).collect(),
+            backing: Backing::default(),
+            autoreset: Autoreset::default(),
+            is_started: false,
+            start_ranges: Vec::new(),
+            random: Random::new(0),
+            artist: Box::new(|_| Sketch::default()),
+            observations: vec![0.0; count * width],
+            final_observations: Vec::new(),
+            actions: Vec::new(),
+            untrusted: vec![false; count],
+            over: Vec::new(),
+            ended: Vec::new(),
+        }
+    }
+
+    /// `artist` takes an environment's column, and `reaches` has the largest size of each observation.
+    #[cfg(feature = "rapier")]
+    pub(crate) fn described_by(
+        self,
+        artist: impl Fn(&[f32]) -> Sketch + Send + Sync + 'static,
+        reaches: Vec<f32>,
+    ) -> Self {
+        Self { artist: Box::new(artist), reaches, ..self }
+    }
+
+    #[cfg(feature = "rapier")]
+    pub(crate) fn backed_by(self, backing: Backing) -> Self {
+        Self { backing, ..self }
+    }
+
+    /// Steps on `model` alone. Takes effect at the next [`reset`](Self::reset).
+    ///
+    /// Where it has seen no data, [`untrusted`](Self::untrusted) says so. Entities are stepped on until it diverges,
+    /// and a scene's mechanism no farther. Then the episode is truncated.
     pub fn on_surrogate(mut self, model: Model) -> Result<Self> {
         model.check_can_step(&self.signature)?;
-        self.surrogate = Some(Surrogate(self.world.resource_mut::<Assets<KoopmanModel>>().add(model)));
+        self.backing.model = Some(model);
         Ok(Self { is_started: false, ..self })
     }
 
     /// Lets physics step an environment while it is outside its model's region, which is slower and truer.
-    pub fn falling_back(self, falls_back: bool) -> Self {
-        Self { falls_back, is_started: false, ..self }
+    /// A scene's mechanism does so by default.
+    pub fn falling_back(mut self, falls_back: bool) -> Self {
+        self.backing.falls_back = falls_back;
+        Self { is_started: false, ..self }
     }
 
-    /// Observes these state variables, in this order. The default is all, in the signature's order.
+    /// Sets when an episode that has ended is followed by the next.
+    pub fn autoreset(self, autoreset: Autoreset) -> Self {
+        Self { autoreset, is_started: false, ..self }
+    }
+
+    /// Shows these of the task's observations, in this order. The default is all.
     pub fn observing(self, names: &[&str]) -> Result<Self> {
-        let state = self.signature.state();
+        let known = self.spaces.observations();
         let place = |name: &&str| {
-            state.iter().position(|known| known == name).ok_or_else(|| {
-                Error::Invalid(format!("`{name}` is not a state variable; they are {}", state.join(", ")))
+            known.iter().position(|known| known == name).ok_or_else(|| {
+                Error::Invalid(format!("`{name}` is not an observation; they are {}", known.join(", ")))
             })
         };
         ensure!(!names.is_empty(), "an observation needs at least one variable");
@@ -121,58 +201,140 @@ impl Batch {
         &self.signature
     }
 
+    /// What it shows of each environment, and the actuators.
+    pub fn spaces(&self) -> Spaces {
+        let shown = self.order.iter().map(|&place| &self.spaces.observations()[place]);
+        Spaces::observing(shown).with_actuators(self.spaces.actuators().iter().cloned())
+    }
+
+    /// The largest size that each number of an observation can have; infinite where that is not known.
+    pub fn observation_bounds(&self) -> Vec<f32> {
+        self.order.iter().map(|&place| self.reaches[place]).collect()
+    }
+
     /// The number of environments.
     pub fn count(&self) -> usize {
         self.count
     }
 
-    /// The numbers in one environment's observation.
-    fn width(&self) -> usize {
-        self.order.len()
-    }
-
-    /// How many actions there are.
+    /// How many actions there are: the values of the first actuator, or 0 if it is continuous.
     pub fn actions(&self) -> usize {
-        self.actions
+        let listed = self.spaces.actuators().first().map_or(1, |actuator| actuator.values().len());
+        self.numbered_actions.unwrap_or(listed)
     }
 
     /// How many environments physics is stepping.
     pub fn on_physics(&mut self) -> usize {
-        self.players.on_physics(&mut self.world)
+        self.players.on_physics()
     }
 
-    /// Starts new episodes, and writes their observations one after another.
+    /// For each environment, whether its last step was one that the model could not be trusted with.
+    pub fn untrusted(&self) -> &[bool] {
+        &self.untrusted
+    }
+
+    /// With [`Autoreset::SameStep`], the observations as the last step left them, before any new start.
+    pub fn final_observations(&self) -> &[f32] {
+        &self.final_observations
+    }
+
+    /// Starts new episodes, and writes their observations.
     ///
-    /// With a seed the entities are made anew, so that nothing an engine remembers changes what follows.
+    /// With a seed the environments are made anew, so that nothing an engine remembers changes what follows. Every
+    /// entity that has been spawned since the batch was made goes with them.
     pub fn reset(&mut self, seed: Option<u64>, observations: &mut [f32]) -> Result<()> {
-        self.check_length("observations", observations.len(), self.width())?;
+        self.check_length("observations", observations.len(), self.order.len())?;
         if seed.is_some() || !self.is_started {
-            self.players.respawn(&mut self.world, self.count, seed);
-            if let Some(surrogate) = &self.surrogate {
-                for &entity in self.players.entities() {
-                    let mut player = self.world.entity_mut(entity);
-                    player.insert(surrogate.clone());
-                    if !self.falls_back {
-                        player.insert(NoFallback);
-                    }
-                }
-            }
+            self.players.renew(Some(&self.backing).filter(|_| !self.is_started))?;
             self.is_started = true;
         }
-        self.players.restart(&mut self.world, Observations { values: observations, order: &self.order });
+        self.reset_some(&vec![true; self.count], seed, observations)
+    }
+
+    /// Starts new episodes where `mask` is true, and writes all the observations. A seed is for all later starts too.
+    pub fn reset_some(&mut self, mask: &[bool], seed: Option<u64>, observations: &mut [f32]) -> Result<()> {
+        self.check_started()?;
+        self.check_length("the mask", mask.len(), 1)?;
+        self.check_length("observations", observations.len(), self.order.len())?;
+        if let Some(seed) = seed {
+            self.players.reseed(seed);
+            self.random = Random::new(!seed);
+        }
+        self.over.retain(|&environment| !mask[environment]);
+        (0..self.count)
+            .filter(|&environment| mask[environment])
+            .for_each(|environment| self.restart(environment));
+        self.show(observations);
         Ok(())
     }
 
-    /// Puts the environments in the states that these observations show.
+    /// From now on, draws each state variable's start evenly from its range. With no ranges, starts are the task's.
+    pub fn set_start_ranges(&mut self, ranges: &[(f32, f32)]) -> Result<()> {
+        let state = self.signature.state();
+        ensure!(
+            ranges.is_empty() || ranges.len() == state.len(),
+            "a start needs a range for each of {}",
+            state.join(", ")
+        );
+        let is_range = |&(low, high): &(f32, f32)| low <= high && (high - low).is_finite();
+        ensure!(ranges.iter().all(is_range), "a start's range must be finite, with its low end first");
+        ranges.clone_into(&mut self.start_ranges);
+        Ok(())
+    }
+
+    /// Puts the environments in the states that these observations show. Each must be a state variable.
     pub fn place(&mut self, observations: &[f32]) -> Result<()> {
         self.check_started()?;
-        self.check_length("observations", observations.len(), self.width())?;
+        self.check_length("observations", observations.len(), self.order.len())?;
         ensure!(observations.iter().all(|value| value.is_finite()), "a state must be finite");
-        self.players.place(&mut self.world, observations, &self.order);
+        let variable = |name: &String| {
+            let variable = self.signature.state().iter().position(|known| known == name);
+            variable.ok_or_else(|| {
+                Error::Invalid(format!("`{name}` is not a state variable, so it cannot be set"))
+            })
+        };
+        let variables: Vec<usize> =
+            self.spaces().observations().iter().map(variable).collect::<Result<_>>()?;
+        self.over.clear();
+        for (environment, observation) in observations.chunks(variables.len()).enumerate() {
+            let mut state = self.players.column(environment);
+            state.resize(self.signature.state().len(), 0.0);
+            variables.iter().zip(observation).for_each(|(&variable, &value)| state[variable] = value);
+            self.players.set_state(environment, &state);
+            self.observe(environment);
+        }
         Ok(())
     }
 
-    /// Takes one action in each environment, and writes what came of it. After an error nothing has moved.
+    /// The parameters and the goals that a scene draws for each episode.
+    pub fn parameter_names(&self) -> Vec<&str> {
+        self.players.parameter_names()
+    }
+
+    /// The value that one of those has in each environment.
+    pub fn parameter(&self, name: &str) -> Result<Vec<f32>> {
+        self.players.parameter(name)
+    }
+
+    /// Gives one of those a value in each environment, now and in the episodes to come. Where the value is NaN,
+    /// those episodes draw it again.
+    pub fn set_parameter(&mut self, name: &str, values: &[f32]) -> Result<()> {
+        self.check_length(name, values.len(), 1)?;
+        self.players.set_parameter(name, values)?;
+        (0..self.count).for_each(|environment| self.observe(environment));
+        Ok(())
+    }
+
+    /// A picture of one of a scene's environments. That of any other task is empty.
+    pub fn sketch(&self, environment: usize) -> Result<Sketch> {
+        self.check_started()?;
+        ensure!(environment < self.count, "there is no environment {environment} among {}", self.count);
+        Ok((self.artist)(&self.players.column(environment)))
+    }
+
+    /// Takes one of the [`actions`](Self::actions) in each environment, and writes what came of it.
+    ///
+    /// After an error in its arguments nothing has moved.
     pub fn step(
         &mut self,
         actions: &[u32],
@@ -182,27 +344,128 @@ impl Batch {
         truncated: &mut [bool],
     ) -> Result<()> {
         self.check_started()?;
+        let known = self.actions();
+        ensure!(
+            known > 0 && self.spaces.actuators().len() <= 1,
+            "this task's actions are not numbered; use step_values"
+        );
         self.check_length("actions", actions.len(), 1)?;
-        self.check_length("observations", observations.len(), self.width())?;
+        let highest = actions.iter().fold(0, |highest, &action| action.max(highest));
+        ensure!((highest as usize) < known, "there is no action {highest}; they are 0 to {}", known - 1);
+        self.actions.clear();
+        match self.spaces.actuators().first() {
+            Some(_) if self.numbered_actions.is_some() => {
+                self.actions.extend(actions.iter().map(|&action| action as f32))
+            }
+            Some(actuator) => {
+                self.actions.extend(actions.iter().map(|&action| actuator.values()[action as usize]))
+            }
+            None => {}
+        }
+        self.advance(observations, rewards, terminated, truncated)
+    }
+
+    /// The same with a value for each actuator, which takes the nearest that it can.
+    pub fn step_values(
+        &mut self,
+        actions: &[f32],
+        observations: &mut [f32],
+        rewards: &mut [f32],
+        terminated: &mut [bool],
+        truncated: &mut [bool],
+    ) -> Result<()> {
+        self.check_started()?;
+        let actuators = self.spaces.actuators();
+        self.check_length("actions", actions.len(), actuators.len())?;
+        ensure!(
+            !actions.iter().fold(false, |any, action| any | action.is_nan()),
+            "an action must be a number, and is NaN"
+        );
+        actions.clone_into(&mut self.actions);
+        for (index, actuator) in actuators.iter().enumerate() {
+            let own = self.actions[index..].iter_mut().step_by(actuators.len());
+            own.for_each(|action| *action = actuator.nearest(*action));
+        }
+        self.advance(observations, rewards, terminated, truncated)
+    }
+
+    fn advance(
+        &mut self,
+        observations: &mut [f32],
+        rewards: &mut [f32],
+        terminated: &mut [bool],
+        truncated: &mut [bool],
+    ) -> Result<()> {
+        self.check_length("observations", observations.len(), self.order.len())?;
         self.check_length("rewards", rewards.len(), 1)?;
         self.check_length("terminations", terminated.len(), 1)?;
         self.check_length("truncations", truncated.len(), 1)?;
-        let (highest, known) = (actions.iter().fold(0, |highest, &action| action.max(highest)), self.actions);
-        ensure!(
-            (highest as usize) < known,
-            "there is no action {highest}; they are 0 to {}",
-            known.max(1) - 1
+        if let (Autoreset::Disabled, Some(environment)) = (self.autoreset, self.over.first()) {
+            return Err(Error::Invalid(format!(
+                "the episode of environment {environment} has ended; reset it first"
+            )));
+        }
+        [&mut *terminated, &mut *truncated, &mut self.untrusted]
+            .into_iter()
+            .for_each(|flags| flags.fill(false));
+        self.ended.clear();
+        let results = StepResults {
+            observations: &mut self.observations,
+            rewards,
+            terminated,
+            truncated,
+            untrusted: &mut self.untrusted,
+            ended: &mut self.ended,
+        };
+        self.players.step(&self.actions, results)?;
+        // The step that these took was with an action meant for their last episode, and does not count.
+        while let Some(environment) = self.over.pop() {
+            self.restart(environment);
+            rewards[environment] = 0.0;
+            terminated[environment] = false;
+            truncated[environment] = false;
+            self.untrusted[environment] = false;
+        }
+        self.over.extend(
+            self.ended.iter().filter(|&&environment| terminated[environment] | truncated[environment]),
         );
-
-        self.players.act(&mut self.world, actions);
-        let mut time = self.world.resource_mut::<Time>();
-        let step = time.delta();
-        time.advance_by(step);
-        self.world.run_schedule(self.schedule);
-        let observations = Observations { values: observations, order: &self.order };
-        self.players.report(&mut self.world, StepResults { observations, rewards, terminated, truncated });
-        self.world.clear_trackers();
+        if self.autoreset == Autoreset::SameStep {
+            let mut last = std::mem::take(&mut self.final_observations);
+            last.resize(observations.len(), 0.0);
+            self.show(&mut last);
+            self.final_observations = last;
+            while let Some(environment) = self.over.pop() {
+                self.restart(environment);
+            }
+        }
+        self.show(observations);
         Ok(())
+    }
+
+    fn restart(&mut self, environment: usize) {
+        self.players.restart(environment);
+        if !self.start_ranges.is_empty() {
+            let state: Vec<f32> =
+                self.start_ranges.iter().map(|&(low, high)| self.random.between(low, high)).collect();
+            self.players.set_state(environment, &state);
+        }
+        self.observe(environment);
+    }
+
+    fn observe(&mut self, environment: usize) {
+        let width = self.reaches.len();
+        self.players.observe(environment, &mut self.observations[environment * width..][..width]);
+    }
+
+    /// Rounding must not take a sine past its bound.
+    fn show(&self, shown: &mut [f32]) {
+        for (column, &place) in self.order.iter().enumerate() {
+            let reach = if self.reaches[place] == 1.0 { 1.0 } else { f32::INFINITY };
+            let rows = shown
+                .chunks_exact_mut(self.order.len())
+                .zip(self.observations.chunks_exact(self.reaches.len()));
+            rows.for_each(|(shown, own)| shown[column] = own[place].clamp(-reach, reach));
+        }
     }
 
     fn check_started(&self) -> Result<()> {

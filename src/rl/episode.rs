@@ -6,6 +6,7 @@ use bevy::prelude::*;
 
 use super::task::Task;
 use crate::base::Random;
+use crate::surrogate::Strays;
 
 /// How an episode ended.
 #[derive(Reflect, Clone, Copy, Debug, PartialEq, Eq)]
@@ -14,7 +15,7 @@ use crate::base::Random;
 pub enum Ending {
     /// The task ended, so nothing more could have been earned.
     Terminated,
-    /// Time ran out. The final state keeps its value.
+    /// Time ran out, or the model diverged. The final state keeps its value.
     Truncated,
 }
 
@@ -97,6 +98,28 @@ pub(super) fn judge<E: Task>(
                 end(entities[row], &systems[row], episodes[row]);
                 over &= over - 1;
             }
+        }
+    }
+}
+
+/// Truncates the episodes in which a model has diverged, unless they have just ended.
+pub(super) fn cut_short<E: Task>(
+    environment: Res<E>,
+    strays: Res<Strays<E::System>>,
+    players: Query<(&E::System, &Episode)>,
+    mut ended: ResMut<Messages<EpisodeEnded<E>>>,
+) {
+    for &entity in &strays.lost {
+        if let Ok((system, &episode)) = players.get(entity)
+            && episode.steps < environment.step_limit()
+            && !environment.outcome(system).terminated
+        {
+            ended.write(EpisodeEnded {
+                entity,
+                ending: Ending::Truncated,
+                episode,
+                final_state: system.clone(),
+            });
         }
     }
 }

@@ -3,7 +3,7 @@ use std::marker::PhantomData;
 use bevy::prelude::*;
 
 use super::environment::Environment;
-use super::episode::{Episode, EpisodeEnded, Starts, judge, reset, start};
+use super::episode::{Episode, EpisodeEnded, Starts, cut_short, judge, reset, start};
 use super::planning::{self, Planner, Planning};
 use super::ppo::{self, Ppo};
 use super::q_learning::{Agent, QLearning, decide, learn};
@@ -48,7 +48,10 @@ impl RlApp for App {
                 .add_observer(start::<E>)
                 .add_systems(
                     schedule,
-                    (judge::<E>.in_set(KoopmanSystems::Record), reset::<E>.in_set(KoopmanSystems::Reset)),
+                    (
+                        (judge::<E>, cut_short::<E>).chain().in_set(KoopmanSystems::Record),
+                        reset::<E>.in_set(KoopmanSystems::Reset),
+                    ),
                 );
         }
         self.insert_resource(environment).insert_resource(Starts::<E>(Random::new(seed), PhantomData))

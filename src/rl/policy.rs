@@ -54,9 +54,20 @@ impl Policy {
 
     /// Writes a policy file, atomically.
     pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
+        files::save(path.as_ref(), |file| self.write(file))
+    }
+
+    /// The text of its file.
+    pub fn to_ron(&self) -> Result<String> {
+        let mut bytes = Vec::new();
+        self.write(&mut bytes).map_err(|error| Error::Invalid(error.to_string()))?;
+        Ok(String::from_utf8_lossy(&bytes).into_owned())
+    }
+
+    fn write(&self, writer: &mut dyn std::io::Write) -> std::io::Result<()> {
         match &self.0 {
-            Kind::Table(binned) => files::save_ron(path.as_ref(), &binned.table, 1),
-            Kind::Network(network) => files::save_ron(path.as_ref(), network, 2),
+            Kind::Table(binned) => files::write_ron(writer, &binned.table, 1),
+            Kind::Network(network) => files::write_ron(writer, network, 2),
         }
     }
 

@@ -5,7 +5,7 @@ use bevy::prelude::*;
 use super::environment::Environment;
 use super::episode::Episode;
 use super::policy::Policy;
-use crate::base::Random;
+use crate::base::{Error, Random};
 use crate::surrogate::Dynamics;
 
 /// Step sizes fall as 1/√visits, down to this.
@@ -30,7 +30,7 @@ pub struct QLearning<E> {
     exploration_steps: u64,
     random: Random,
     /// Whether the policy fits the environment, once an agent has been seen.
-    fits: Option<bool>,
+    fits: Option<Result<(), Error>>,
     environment: PhantomData<E>,
 }
 
@@ -80,6 +80,11 @@ impl<E> QLearning<E> {
         &self.policy
     }
 
+    /// Why the agents do nothing, if the policy does not fit the environment.
+    pub fn error(&self) -> Option<&Error> {
+        self.fits.as_ref()?.as_ref().err()
+    }
+
     fn exploration_now(&self) -> f32 {
         let (first, last) = self.exploration;
         let done = (self.policy.steps_trained() as f32 + 1.0) / (self.exploration_steps as f32 + 1.0);
@@ -97,14 +102,13 @@ pub(super) fn decide<E: Environment>(
         let ready = agents.iter().find(|(system, _)| !system.state().as_ref().is_empty());
         let check = ready.map(|(system, _)| match learner.policy.table() {
             Some(table) => table.check_fits(system.signature().state(), environment.actions()),
-            None => {
-                Err(crate::Error::Mismatch("the policy is a network; play it with Ppo or a Pilot".into()))
-            }
+            None => Err(Error::Mismatch("the policy is a network; play it with Ppo or a Pilot".into())),
         });
-        learner.fits =
-            check.map(|check| check.map_err(|error| error!("the agents do nothing: {error}")).is_ok());
+        learner.fits = check.map(|check| check.inspect_err(|error| error!("the agents do nothing: {error}")));
     }
-    let Some(policy) = learner.policy.table().filter(|_| learner.fits == Some(true)) else { return };
+    let Some(policy) = learner.policy.table().filter(|_| matches!(learner.fits, Some(Ok(())))) else {
+        return;
+    };
     let (exploration, actions, mut random) =
         (learner.exploration_now(), policy.table.actions, learner.random.clone());
     agents.iter_mut().for_each(|(mut system, mut agent)| {

@@ -147,6 +147,28 @@ impl Actuator {
         if let Choice::Values(values) = &self.takes { values } else { &[] }
     }
 
+    /// Its lowest and its highest value.
+    pub(crate) fn extremes(&self) -> [f32; 2] {
+        match &self.takes {
+            Choice::Range(low, high) => [*low, *high],
+            Choice::Values(values) => {
+                [f32::min, f32::max].map(|pick| values.iter().copied().fold(f32::NAN, pick))
+            }
+        }
+    }
+
+    /// The nearest value that it takes.
+    pub(crate) fn nearest(&self, wanted: f32) -> f32 {
+        let distance = |value: &&f32| (*value - wanted).abs();
+        match &self.takes {
+            Choice::Range(low, high) => wanted.clamp(*low, *high),
+            Choice::Values(values) => *values
+                .iter()
+                .min_by(|first, second| distance(first).total_cmp(&distance(second)))
+                .unwrap_or(&wanted),
+        }
+    }
+
     pub(crate) fn validate(&self) -> Result<()> {
         let name = &self.name;
         match &self.takes {

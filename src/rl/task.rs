@@ -54,7 +54,10 @@ impl<E: Environment> Task for E {
 
     #[inline]
     fn take_actions(&self, system: &mut E::Dynamics, actions: &[f32]) {
-        self.act(system, actions.first().map_or(0, |&action| usize::from(action as u8)));
+        let action = actions.first().copied().unwrap_or_default();
+        // The narrow cast is the faster in a planner's loop.
+        let fits_a_byte = self.actions() <= 1 << u8::BITS;
+        self.act(system, if fits_a_byte { usize::from(action as u8) } else { action as usize });
     }
 
     #[inline]

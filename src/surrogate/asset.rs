@@ -21,6 +21,21 @@ pub struct KoopmanModel(pub(super) Arc<Compiled>);
 pub(super) struct Compiled {
     pub model: Model,
     pub kernel: AnyKernel,
+    /// For each state variable, the change beyond which a step is no motion, and the model has diverged.
+    leaps: Vec<f32>,
+}
+
+/// A leap is so many times the whole range that a variable had in the data. A drift out of that range is none.
+const RANGES_IN_A_LEAP: f64 = 4.0;
+
+impl Compiled {
+    pub fn is_leap(&self, state: &[f32], next: impl Fn(usize) -> f32) -> bool {
+        state
+            .iter()
+            .zip(&self.leaps)
+            .enumerate()
+            .any(|(variable, (value, &leap))| (next(variable) - value).abs() > leap)
+    }
 }
 
 #[derive(Debug)]
@@ -46,7 +61,14 @@ impl From<Model> for KoopmanModel {
     fn from(model: Model) -> Self {
         let lifted = (model.relift() != Relift::EVERY_STEP).then(|| LiftedKernel::new(&model)).flatten();
         let kernel = lifted.map_or_else(|| AnyKernel::EveryStep(Kernel::new(&model)), AnyKernel::Lifted);
-        Self(Arc::new(Compiled { model, kernel }))
+        let bounds = model.bounds();
+        let leap = |(variable, name): (usize, &String)| {
+            let own = bounds.iter().find(|bounds| bounds.name == *name && bounds.low < bounds.high);
+            let own = own.filter(|_| !model.signature().is_angle(variable));
+            own.map_or(f32::INFINITY, |own| (RANGES_IN_A_LEAP * (own.high - own.low)) as f32)
+        };
+        let leaps = model.signature().state().iter().enumerate().map(leap).collect();
+        Self(Arc::new(Compiled { model, kernel, leaps }))
     }
 }
 

@@ -26,7 +26,8 @@ pub struct OnSurrogate;
 pub type OnPhysics = Without<OnSurrogate>;
 
 /// Keeps an entity on the surrogate outside the model's training region, as when training without
-/// physics. A step that is not finite is still never written: the entity stands still instead.
+/// physics. A step in which the model diverges is still never written: the entity stands still instead, and its
+/// [`Episode`](crate::rl::Episode) is truncated.
 #[derive(Component, Reflect, Clone, Copy, Debug, Default)]
 #[reflect(Component, Default)]
 pub struct NoFallback;

@@ -148,6 +148,7 @@ impl SurrogateApp for App {
         self.register_required_components::<D, Slot>()
             .add_observer(swap::forget::<D>)
             .init_resource::<Models<D>>()
+            .init_resource::<stepping::Strays<D>>()
             .init_resource::<EngineClock<D>>()
             .init_resource::<Recorder<D>>()
             .init_resource::<Learner<D>>()

@@ -1,5 +1,7 @@
 //! The stepping system: runs each table's entities through their model's kernel.
 
+use std::marker::PhantomData;
+
 use bevy::prelude::*;
 use bevy::tasks::ComputeTaskPool;
 
@@ -10,12 +12,28 @@ use super::dynamics::{Dynamics, Sample};
 use super::slot::Slot;
 use super::status::SurrogateStatus;
 use crate::base::limits;
-use crate::koopman::Model;
 use crate::koopman::step::kernel::{Kernel, KernelBatch, LANES, Verdict, vectorised};
 use crate::koopman::step::lifted_kernel::LiftedKernel;
 
 /// Below this many entities a task, waking a thread costs more than it saves.
 const ENTITIES_PER_TASK: usize = 16_384;
+
+/// The entities with [`NoFallback`] whose step in this tick could not be trusted.
+#[derive(Resource)]
+pub(crate) struct Strays<D> {
+    /// They were outside the model's region, and stepped all the same.
+    pub outside: Vec<Entity>,
+    /// The model diverged, so they stood still.
+    pub lost: Vec<Entity>,
+    has_warned: bool,
+    kind: PhantomData<D>,
+}
+
+impl<D> Default for Strays<D> {
+    fn default() -> Self {
+        Self { outside: Vec::new(), lost: Vec::new(), has_warned: false, kind: PhantomData }
+    }
+}
 
 /// One thread's buffers, kept between ticks.
 #[derive(Default)]
@@ -24,7 +42,7 @@ pub(super) struct StepBuffers {
     rows: Vec<usize>,
     sample: Sample,
     features: Vec<f64>,
-    /// Rows whose step was not written.
+    /// Rows whose step could not be trusted.
     rejected: Vec<(usize, Verdict)>,
 }
 
@@ -40,6 +58,7 @@ pub(super) fn step<D: Dynamics>(
     mut commands: Commands,
     models: Res<Models<D>>,
     mut swapped: Query<(Entity, &mut D, &Slot, &mut SurrogateStatus, Has<NoFallback>), With<OnSurrogate>>,
+    mut strays: ResMut<Strays<D>>,
     mut workers: Local<Vec<StepBuffers>>,
     mut rejected: Local<Vec<(Entity, Verdict)>>,
 ) {
@@ -67,14 +86,26 @@ pub(super) fn step<D: Dynamics>(
             );
         }
     }
+    strays.outside.clear();
+    strays.lost.clear();
     for (entity, verdict) in rejected.drain(..) {
-        if let Ok((.., mut status, false)) = swapped.get_mut(entity) {
-            status.fall_back(
-                if verdict == Verdict::NotFinite { Reason::NotFinite } else { Reason::OutsideRegion },
-                models.ticks,
-            );
-            status.switch(&mut commands, entity, Backend::Physics);
+        match (swapped.get_mut(entity), verdict == Verdict::NotFinite) {
+            (Ok((.., mut status, false)), has_diverged) => {
+                status.fall_back(
+                    if has_diverged { Reason::NotFinite } else { Reason::OutsideRegion },
+                    models.ticks,
+                );
+                status.switch(&mut commands, entity, Backend::Physics);
+            }
+            (_, true) => strays.lost.push(entity),
+            (_, false) => strays.outside.push(entity),
         }
+    }
+    if !strays.lost.is_empty() && !std::mem::replace(&mut strays.has_warned, true) {
+        warn!(
+            "the model of {} diverges where it has seen no data, so such steps are not taken and episodes end there",
+            ShortName::of::<D>()
+        );
     }
 }
 
@@ -110,11 +141,12 @@ fn step_table<D: Dynamics>(
 }
 
 impl StepBuffers {
-    fn step<D: Dynamics>(&mut self, rows: TableSlice<D>, models: &Models<D>) {
+    fn step<'a, D: Dynamics>(&mut self, rows: TableSlice<D>, models: &'a Models<D>) {
         let Some(&first) = rows.slots.first() else { return };
         let one_model = rows.slots.iter().fold(true, |same, slot| same & (*slot == first));
-        if let (true, Some(AnyKernel::EveryStep(kernel))) =
-            (one_model, models.get(first).map(|compiled| &compiled.kernel))
+        let unguarded = |compiled: &'a Compiled| (!rows.guarded).then_some(compiled);
+        if let (true, Some(compiled @ Compiled { kernel: AnyKernel::EveryStep(kernel), .. })) =
+            (one_model, models.get(first))
         {
             kernel.prepare(&mut self.batch, rows.systems[0].controls().as_ref().len());
             // Inside the dispatch, moving states into lanes is vectorised too.
@@ -125,17 +157,17 @@ impl StepBuffers {
                     for (index, systems) in rows.systems.chunks_mut(LANES).enumerate() {
                         let count = systems.len();
                         let reject = |lane, verdict| self.rejected.push((index * LANES + lane, verdict));
-                        step_lanes(kernel, &mut self.batch, systems, 0..count, rows.guarded, reject);
+                        step_lanes(kernel, &mut self.batch, systems, 0..count, unguarded(compiled), reject);
                     }
                 },
             );
         }
         for slot in models.slots() {
-            let Some(Compiled { model, kernel }) = models.get(slot) else { continue };
+            let Some(compiled) = models.get(slot) else { continue };
             let mut members = std::mem::take(&mut self.rows);
             members.clear();
             members.extend((0..rows.slots.len()).filter(|&row| rows.slots[row] == slot));
-            match (kernel, members.first()) {
+            match (&compiled.kernel, members.first()) {
                 (_, None) => {}
                 (AnyKernel::EveryStep(kernel), Some(&first)) => {
                     kernel.prepare(&mut self.batch, rows.systems[first].controls().as_ref().len());
@@ -146,7 +178,7 @@ impl StepBuffers {
                             &mut self.batch,
                             rows.systems,
                             chunk.iter().copied(),
-                            rows.guarded,
+                            unguarded(compiled),
                             reject,
                         );
                     }
@@ -154,7 +186,7 @@ impl StepBuffers {
                 (AnyKernel::Lifted(kernel), _) => {
                     for &row in &members {
                         let verdict = self.step_lifted(
-                            model,
+                            compiled,
                             kernel,
                             &mut rows.systems[row],
                             &mut rows.statuses[row],
@@ -168,15 +200,16 @@ impl StepBuffers {
         }
     }
 
-    /// Returns the verdict if the step was not written.
+    /// Returns the verdict if the step could not be trusted.
     fn step_lifted(
         &mut self,
-        model: &Model,
+        compiled: &Compiled,
         kernel: &LiftedKernel,
         system: &mut impl Dynamics,
         status: &mut SurrogateStatus,
         guarded: bool,
     ) -> Option<Verdict> {
+        let model = &compiled.model;
         let memory = status.lifted.get_or_insert_default();
         if memory.written != system.state().as_ref() {
             memory.lifted.forget();
@@ -193,23 +226,29 @@ impl StepBuffers {
         if !memory.written.iter().all(|value| value.is_finite()) {
             return Some(Verdict::NotFinite);
         }
-        if guarded && !(starts_inside && model.covers(&sample.state, &sample.input, true, &mut self.features))
-        {
-            return Some(Verdict::OutsideRegion);
+        if starts_inside && model.covers(&sample.state, &sample.input, true, &mut self.features) {
+            system.set_state(&memory.written);
+            return None;
         }
-        system.set_state(&memory.written);
-        None
+        if !guarded {
+            if compiled.is_leap(system.state().as_ref(), |variable| memory.written[variable]) {
+                return Some(Verdict::NotFinite);
+            }
+            system.set_state(&memory.written);
+        }
+        Some(Verdict::OutsideRegion)
     }
 }
 
-/// Steps at most `LANES` of `systems`, and writes back those that can be trusted.
+/// Steps at most `LANES` of `systems`, and writes back those that can be trusted. With the `unguarded` model it also
+/// writes those outside its region, unless they leap.
 #[inline(always)]
 fn step_lanes<D: Dynamics>(
     kernel: &Kernel,
     batch: &mut KernelBatch,
     systems: &mut [D],
     rows: impl ExactSizeIterator<Item = usize> + Clone,
-    guarded: bool,
+    unguarded: Option<&Compiled>,
     mut reject: impl FnMut(usize, Verdict),
 ) {
     let Some(first) = rows.clone().next() else { return };
@@ -245,10 +284,17 @@ fn step_lanes<D: Dynamics>(
         return;
     }
     for (lane, row) in (0..LANES).zip(rows) {
-        match batch.verdict(lane) {
-            Verdict::Trusted => write(lane, &mut systems[row]),
-            Verdict::OutsideRegion if !guarded => write(lane, &mut systems[row]),
-            verdict => reject(row, verdict),
+        match (batch.verdict(lane), unguarded) {
+            (Verdict::Trusted, _) => write(lane, &mut systems[row]),
+            (Verdict::OutsideRegion, Some(model)) => {
+                if model.is_leap(systems[row].state().as_ref(), |variable| batch.next[variable].0[lane]) {
+                    reject(row, Verdict::NotFinite);
+                } else {
+                    write(lane, &mut systems[row]);
+                    reject(row, Verdict::OutsideRegion);
+                }
+            }
+            (verdict, _) => reject(row, verdict),
         }
     }
 }

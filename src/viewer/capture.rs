@@ -9,7 +9,7 @@ use bevy::prelude::*;
 use bevy::render::view::screenshot::{Screenshot, ScreenshotCaptured};
 use serde_json::json;
 
-use super::game::Game;
+use super::game::{Game, View};
 use super::interface::Backends;
 use super::jobs::BackgroundJobs;
 use super::level::{Ball, Hero};
@@ -17,6 +17,7 @@ use super::side_by_side::{Driver, SideBySide};
 use super::stage::Figure;
 use super::swing_up::{SwingUp, Swinger};
 use super::theme;
+use super::workshop::Workshop;
 use crate::base::{Result, files};
 use crate::envs::CartPole;
 use crate::props::Bakery;
@@ -49,11 +50,12 @@ fn take_screenshot(
     mut commands: Commands,
     mut capture: ResMut<Capture>,
     (time, bakery): (Res<Time<Real>>, Res<Bakery>),
+    workshop: Res<Workshop>,
     mut baked_at: Local<f32>,
     mut frames: Local<u32>,
 ) {
     *frames = frames.saturating_add(1);
-    if bakery.is_busy() && time.elapsed_secs() < LONGEST_WAIT_FOR_BAKING {
+    if (bakery.is_busy() || workshop.is_training()) && time.elapsed_secs() < LONGEST_WAIT_FOR_BAKING {
         *baked_at = time.elapsed_secs();
     }
     let due = time.elapsed_secs() > *baked_at + SCREENSHOT_AFTER_SECONDS && *frames > SCREENSHOT_AFTER_FRAMES;
@@ -80,6 +82,7 @@ fn save_png(path: &Path, image: &Image) -> Result<()> {
     })
 }
 
+#[expect(clippy::too_many_arguments, reason = "a Bevy system's parameters")]
 fn write_status(
     mut capture: ResMut<Capture>,
     time: Res<Time<Real>>,
@@ -91,6 +94,7 @@ fn write_status(
         Res<Bakery>,
     ),
     backends: Backends,
+    workshop: Res<Workshop>,
     (driver, hero, balls): (
         Query<&CartPole, Or<(With<Driver>, With<Swinger>)>>,
         Query<&Transform, With<Hero>>,
@@ -105,10 +109,24 @@ fn write_status(
         return;
     };
     *written_at = time.elapsed_secs();
+    let task = workshop.open.as_ref().filter(|_| game.view == View::Tasks).map(|open| {
+        let column = open.pair.column(open.pair.driver);
+        let rules = &open.pair.rules;
+        let names = rules.signature.state().iter().chain(rules.signature.input_columns()).zip(0..);
+        let named = names.chain(rules.drawn.iter().map(|drawn| (&drawn.name, drawn.row)));
+        json!({
+            "name": game.described_name,
+            "values": named.map(|(name, row)| (name.clone(), column[row].into())).collect::<serde_json::Map<_, _>>(),
+            "checks": open.lesson.curve().len(),
+            "gap": open.pair.history.back().filter(|_| open.pair.has_ghost()).map(|[gap, _]| gap),
+            "last_return": open.pair.last_return,
+        })
+    });
+    let is_played = if task.is_some() { workshop.player_drives } else { side_by_side.player_drives };
     let status = json!({
         "view": game.spawned,
-        "driver": theme::name_of(backends.driving(&game)).to_lowercase(),
-        "pilot": if side_by_side.player_drives { "player" } else { "agent" },
+        "driver": theme::name_of(backends.driving(&game, &workshop)).to_lowercase(),
+        "pilot": if is_played { "player" } else { "agent" },
         "paused": game.paused,
         "speed": game.speed,
         "ticks": game.ticks,
@@ -119,7 +137,7 @@ fn write_status(
         "physics_tick_us": game.typical_times[0],
         "surrogate_tick_us": game.typical_times[1],
         "terms": jobs.results.summary.as_ref().map(|summary| summary.model.terms()),
-        "busy": jobs.running.is_some(),
+        "busy": jobs.running.is_some() || workshop.is_training(),
         "decision_us": swing.typical_decision_us(),
         "rapier_decision_us": jobs.results.planner_bench.map(|bench| bench.physics_us),
         "population": game.population(),
@@ -127,6 +145,8 @@ fn write_status(
         "hero": hero.single().ok().map(|pose| pose.translation.xy().to_array()),
         "balls": balls.iter().len(),
         "message": jobs.message,
+        "task": task,
+        "mistake": game.mistake,
     });
     if let Err(error) = files::save(path, |file| writeln!(file, "{status:#}")) {
         capture.failure.get_or_init(|| error.to_string());

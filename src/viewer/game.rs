@@ -7,6 +7,7 @@ use bevy::ecs::schedule::SingleThreadedExecutor;
 use bevy::prelude::*;
 use bevy_rapier2d::prelude::*;
 
+use crate::base::Result;
 use crate::envs::{CartPole, CartPolePlugin, CartPoleTask, Rope, RopePlugin, RopeTask};
 use crate::experiment::Scene;
 use crate::experiment::timing::median;
@@ -15,6 +16,9 @@ use crate::surrogate::KoopmanDiagnosticsPlugin;
 
 /// The ticks that plots look back on.
 pub const HISTORY: usize = 400;
+const FIRST_TASK: &str = "reacher";
+/// A model that was fitted on slower data is shown faster than life.
+const LONGEST_TICK: f64 = 0.25;
 const LEVEL_TIME_STEP: f64 = 1.0 / 60.0;
 
 #[derive(Clone, Copy, Debug, PartialEq, serde::Serialize)]
@@ -27,14 +31,15 @@ pub enum View {
     #[serde(rename = "swing-up")]
     SwingUp,
     Level,
+    Tasks,
 }
 
 impl View {
-    pub const ALL: [Self; 6] =
-        [Self::Compare, Self::Crowd, Self::Ropes, Self::Matrix, Self::SwingUp, Self::Level];
+    pub const ALL: [Self; 7] =
+        [Self::Compare, Self::Crowd, Self::Ropes, Self::Matrix, Self::SwingUp, Self::Level, Self::Tasks];
 
     pub fn title(self) -> &'static str {
-        ["Compare", "Crowd", "Ropes", "Matrix", "Swing-up", "Level"][self as usize]
+        ["Compare", "Crowd", "Ropes", "Matrix", "Swing-up", "Level", "Tasks"][self as usize]
     }
 
     pub fn is_field(self) -> bool {
@@ -51,6 +56,12 @@ pub struct Game {
     pub rope_task: RopeTask,
     pub swing: Scene,
     pub swing_task: CartPoleTask,
+    /// The task on show in its view, and that of the scene file.
+    pub described: Scene,
+    pub described_name: String,
+    pub own_task: Option<(String, Scene)>,
+    /// What is wrong with the scene file, or with its task.
+    pub mistake: Option<String>,
     pub level_props: usize,
     pub seed: u64,
     pub view: View,
@@ -71,39 +82,23 @@ pub struct Game {
 }
 
 impl Game {
-    /// The scene replaces the built-in one of its sort, and decides the first view.
-    pub fn new(scene: Scene, seed: u64) -> Self {
-        let (mut carts, mut ropes, mut crowd_size) =
-            (Scene::cart_pole(), Scene::rope(), Scene::crowd().count);
-        let (mut cart_task, mut rope_task) = (CartPoleTask::default(), RopeTask::default());
-        let mut swing = Scene::swing_up();
-        let view = match (scene.task_as::<CartPoleTask>().cloned(), scene.task_as::<RopeTask>().cloned()) {
-            (Some(task), _) if task.start_degrees != 0.0 && scene.agent.is_none() && scene.count == 1 => {
-                swing = scene;
-                View::SwingUp
-            }
-            (_, Some(task)) => {
-                (rope_task, ropes) = (task, scene);
-                View::Ropes
-            }
-            (Some(task), _) => {
-                (cart_task, carts) = (task, Scene { agent: scene.agent.clone().or(carts.agent), ..scene });
-                crowd_size = if carts.count > 1 { carts.count } else { crowd_size };
-                if carts.count > 1 { View::Crowd } else { View::Compare }
-            }
-            (None, None) => View::Compare,
-        };
-        Self {
-            carts,
-            cart_task,
-            crowd_size,
-            ropes,
-            rope_task,
-            swing_task: swing.cart_pole_task().cloned().unwrap_or_default(),
+    pub fn new(seed: u64) -> Result<Self> {
+        let swing = Scene::swing_up();
+        Ok(Self {
+            carts: Scene::cart_pole(),
+            cart_task: CartPoleTask::default(),
+            crowd_size: Scene::crowd().count,
+            ropes: Scene::rope(),
+            rope_task: RopeTask::default(),
+            swing_task: swing.cart_pole_task()?.clone(),
             swing,
+            described: Scene::built_in(FIRST_TASK)?,
+            described_name: FIRST_TASK.into(),
+            own_task: None,
+            mistake: None,
             level_props: 0,
             seed,
-            view,
+            view: View::Compare,
             backend: Backend::Physics,
             paused: false,
             speed: 1.0,
@@ -114,13 +109,50 @@ impl Game {
             tick_times: VecDeque::new(),
             typical_times: [None; 2],
             on_surrogate: 0,
+        })
+    }
+
+    /// The scene replaces the built-in one of its sort, and its view is shown.
+    pub fn take_scene(&mut self, name: String, scene: Scene) {
+        self.spawned = None;
+        match (scene.task_as::<CartPoleTask>().cloned(), scene.task_as::<RopeTask>().cloned()) {
+            (Some(task), _) if task.start_degrees != 0.0 && scene.agent.is_none() && scene.count == 1 => {
+                self.swing_task = task;
+                self.swing = scene;
+                self.view = View::SwingUp;
+            }
+            (Some(task), _) => {
+                self.cart_task = task;
+                self.view = if scene.count > 1 { View::Crowd } else { View::Compare };
+                self.crowd_size = if scene.count > 1 { scene.count } else { self.crowd_size };
+                self.carts = Scene { agent: scene.agent.clone().or(Scene::cart_pole().agent), ..scene };
+            }
+            (_, Some(task)) => {
+                self.rope_task = task;
+                self.ropes = scene;
+                self.view = View::Ropes;
+            }
+            (None, None) => {
+                self.own_task =
+                    Some((name.clone(), scene.clone())).filter(|_| Scene::built_in(&name).is_err());
+                self.show_task(name, scene);
+            }
         }
+    }
+
+    pub fn show_task(&mut self, name: String, scene: Scene) {
+        self.described_name = name;
+        self.described = scene;
+        self.view = View::Tasks;
+        self.spawned = None;
+        self.paused &= self.mistake.take().is_none();
     }
 
     pub fn scene(&self) -> &Scene {
         match self.view {
             View::Ropes => &self.ropes,
             View::SwingUp => &self.swing,
+            View::Tasks => &self.described,
             _ => &self.carts,
         }
     }
@@ -145,7 +177,7 @@ impl Game {
             View::Ropes => self.ropes.count,
             View::Level => self.level_props,
             View::SwingUp => 1,
-            View::Compare | View::Matrix => 2,
+            View::Compare | View::Matrix | View::Tasks => 2,
         }
     }
 
@@ -221,9 +253,14 @@ fn change_view(
     }
     old.iter().for_each(|entity| commands.entity(entity).despawn());
     let (time_step, substeps) = game.pace();
-    fixed.set_timestep_seconds(time_step);
+    fixed.set_timestep_seconds(if game.view == View::Tasks {
+        time_step.clamp(1e-3, LONGEST_TICK)
+    } else {
+        time_step
+    });
     *mode = TimestepMode::Fixed { dt: time_step as f32, substeps };
     commands.insert_resource(game.task().clone());
+    commands.insert_resource(game.rope_task.clone());
     commands.trigger(Enter(game.view));
     game.tick_times.clear();
     (game.spawned, game.typical_times, game.starts) = (Some(game.view), [None; 2], game.starts + 1);

@@ -6,6 +6,15 @@ use bevy_egui::input::egui_wants_any_keyboard_input;
 use super::game::{Game, View};
 use super::level::Controls;
 use super::side_by_side::SideBySide;
+use super::workshop::{KEYED_ACTUATORS, Workshop};
+
+/// The keys that take each actuator of a described task to its low end and to its high end.
+const ACTUATOR_KEYS: [[KeyCode; 2]; KEYED_ACTUATORS] = [
+    [KeyCode::ArrowLeft, KeyCode::ArrowRight],
+    [KeyCode::ArrowDown, KeyCode::ArrowUp],
+    [KeyCode::KeyZ, KeyCode::KeyX],
+    [KeyCode::KeyC, KeyCode::KeyV],
+];
 
 /// A view's own keys, and then those of all that move, with what each does.
 pub fn keys_of(view: View) -> Vec<(&'static str, &'static str)> {
@@ -17,15 +26,21 @@ pub fn keys_of(view: View) -> Vec<(&'static str, &'static str)> {
         View::Level => {
             &[("Left/Right", "walk"), ("Up", "jump"), ("X/Click", "throw"), ("Space", "plugin off and on")]
         }
+        View::Tasks => &[
+            ("Space", "swap"),
+            ("Mouse", "drag the goal or a body"),
+            ("Arrows", "take over"),
+            ("A", "agent"),
+        ],
         View::Crowd | View::Ropes => &[("Space", "swap")],
-        View::Matrix => return vec![("1-6", "view")],
+        View::Matrix => return vec![("1-7", "view")],
     };
-    let speed = (view != View::Level).then_some(("Up/Down", "speed"));
+    let speed = (!matches!(view, View::Level | View::Tasks)).then_some(("Up/Down", "speed"));
     own.iter()
         .copied()
         .chain([("P", "pause"), ("N", "step")])
         .chain(speed)
-        .chain([("R", "reset"), ("1-6", "view")])
+        .chain([("R", "reset"), ("1-7", "view")])
         .collect()
 }
 
@@ -43,9 +58,11 @@ fn read_keys(
     keys: Res<ButtonInput<KeyCode>>,
     mut game: ResMut<Game>,
     (mut side_by_side, mut controls): (ResMut<SideBySide>, ResMut<Controls>),
+    mut workshop: ResMut<Workshop>,
     mut fixed: ResMut<Time<Fixed>>,
 ) {
     let in_level = game.view == View::Level;
+    let in_tasks = game.view == View::Tasks;
     for key in keys.get_just_pressed() {
         match key {
             KeyCode::ArrowUp | KeyCode::KeyW if in_level => {
@@ -53,6 +70,8 @@ fn read_keys(
             }
             KeyCode::KeyX if in_level => (controls.throw, controls.is_played) = (Some(None), true),
             KeyCode::ArrowDown | KeyCode::KeyZ if in_level => {}
+            KeyCode::KeyA if in_tasks => workshop.player_drives = false,
+            key if in_tasks && ACTUATOR_KEYS.as_flattened().contains(key) => workshop.player_drives = true,
             KeyCode::Space => game.swap(),
             KeyCode::KeyA => side_by_side.player_drives = false,
             KeyCode::KeyZ => side_by_side.shove = -1.0,
@@ -73,11 +92,13 @@ fn read_keys(
             KeyCode::Digit4 => game.view = View::Matrix,
             KeyCode::Digit5 => game.view = View::SwingUp,
             KeyCode::Digit6 => game.view = View::Level,
+            KeyCode::Digit7 => game.view = View::Tasks,
             _ => {}
         }
     }
     let down = |key: KeyCode| keys.pressed(key) || keys.just_pressed(key);
     let (left, right) = (down(KeyCode::ArrowLeft), down(KeyCode::ArrowRight));
+    workshop.keys = ACTUATOR_KEYS.map(|[less, more]| f32::from(down(more)) - f32::from(down(less)));
     side_by_side.push = (left != right).then_some(u8::from(right));
     side_by_side.player_drives |= (left || right) && game.view == View::Compare;
     controls.walk = f32::from(right || down(KeyCode::KeyD)) - f32::from(left || down(KeyCode::KeyA));

@@ -12,6 +12,7 @@ use super::jobs::BackgroundJobs;
 use super::side_by_side::{Driver, Ghost, SideBySide};
 use super::stage::{Stage, lane_height};
 use super::swing_up::{SwingUp, paint_futures};
+use super::workshop::{Workshop, panels};
 use super::{matrix_view, plots, side_panel, theme};
 use crate::envs::CartPoleTask;
 use crate::experiment::timing::median;
@@ -31,7 +32,10 @@ pub struct Backends<'w, 's> {
 }
 
 impl Backends<'_, '_> {
-    pub fn driving(&self, game: &Game) -> Backend {
+    pub fn driving(&self, game: &Game, workshop: &Workshop) -> Backend {
+        if let Some(open) = workshop.open.as_ref().filter(|_| game.view == View::Tasks) {
+            return panels::driving(&open.pair);
+        }
         self.driver.single().map_or(game.majority(), |(_, swapped)| backend_of(swapped))
     }
 
@@ -60,6 +64,8 @@ fn draw(
     mut jobs: ResMut<BackgroundJobs>,
     mut stage: ResMut<Stage>,
     (backends, swing, planning, bakery): (Backends, Res<SwingUp>, Res<Planning<CartPoleTask>>, Res<Bakery>),
+    mut workshop: ResMut<Workshop>,
+    time: Res<Time<Fixed>>,
     mut pictures: Local<matrix_view::Pictures>,
     mut themed: Local<bool>,
 ) -> Result {
@@ -71,13 +77,24 @@ fn draw(
         egui::UiBuilder::new().layer_id(egui::LayerId::background()).max_rect(context.viewport_rect());
     let mut ui = Ui::new(context.clone(), "window".into(), whole);
     let frame = egui::Frame::new().fill(theme::PANEL).inner_margin(egui::Margin::symmetric(14, 8));
-    Panel::top("title").frame(frame).show(&mut ui, |ui| title_bar(ui, &mut game, &backends));
+    let driving = backends.driving(&game, &workshop);
+    Panel::top("title").frame(frame).show(&mut ui, |ui| title_bar(ui, &mut game, driving));
     Panel::bottom("keys").frame(frame).show(&mut ui, |ui| key_bar(ui, game.view));
+    if let Some(mistake) = &game.mistake {
+        let text = RichText::new(mistake).size(15.0).color(egui::Color32::WHITE);
+        Panel::top("mistake").frame(frame.fill(theme::MISTAKE)).show(&mut ui, |ui| ui.label(text));
+    }
     if game.view != View::Level {
         Panel::right("controls").frame(frame).resizable(false).exact_size(300.0).show(&mut ui, |ui| {
-            egui::ScrollArea::vertical()
-                .show(ui, |ui| side_panel::show(ui, &mut game, &mut side_by_side, &mut jobs));
+            egui::ScrollArea::vertical().show(ui, |ui| match game.view {
+                View::Tasks => panels::controls(ui, &game, &mut workshop),
+                _ => side_panel::show(ui, &mut game, &mut side_by_side, &mut jobs),
+            });
         });
+    }
+    if game.view == View::Tasks {
+        let list = Panel::left("tasks").frame(frame).resizable(false).exact_size(150.0);
+        list.show(&mut ui, |ui| panels::task_list(ui, &mut game));
     }
     if game.view == View::Matrix {
         egui::CentralPanel::default()
@@ -91,14 +108,15 @@ fn draw(
         match game.view {
             View::Compare => plots::comparison(ui, &side_by_side, &game),
             View::SwingUp => plots::swing_up(ui, &swing, jobs.results.planner_bench, &game),
+            View::Tasks => panels::plots(ui, &game, &workshop),
             _ => plots::tick_times(ui, &game),
         }
     });
     Panel::top("caption").frame(frame.fill(theme::STAGE)).show_separator_line(false).show(&mut ui, |ui| {
-        if game.view == View::Level {
-            level_caption(ui, &game, &bakery)
-        } else {
-            caption(ui, &game, &side_by_side)
+        match game.view {
+            View::Level => level_caption(ui, &game, &bakery),
+            View::Tasks => panels::caption(ui, &workshop),
+            _ => caption(ui, &game, &side_by_side),
         }
     });
     let free = ui.available_rect_before_wrap();
@@ -106,12 +124,16 @@ fn draw(
     match game.view {
         View::Compare => label_lanes(&ui.painter_at(free), &stage, &game, &side_by_side, &backends),
         View::SwingUp => paint_futures(&ui.painter_at(free), &stage, game.task(), &planning),
+        View::Tasks => {
+            let share = if game.paused { 1.0 } else { time.overstep_fraction().min(1.0) };
+            panels::stage(&mut ui, &mut stage, &mut workshop, share);
+        }
         _ => {}
     }
     Ok(())
 }
 
-fn title_bar(ui: &mut Ui, game: &mut Game, backends: &Backends) {
+fn title_bar(ui: &mut Ui, game: &mut Game, driving: Backend) {
     ui.horizontal(|ui| {
         ui.set_height(28.0);
         ui.label(RichText::new("bevy_koopman").size(19.0).strong());
@@ -125,7 +147,6 @@ fn title_bar(ui: &mut Ui, game: &mut Game, backends: &Backends) {
         }
         ui.with_layout(egui::Layout::right_to_left(egui::Align::Center), |ui| {
             if game.view != View::Matrix {
-                let driving = backends.driving(game);
                 let badge = RichText::new(format!("{} drives", theme::name_of(driving)))
                     .size(16.0)
                     .color(theme::STAGE);

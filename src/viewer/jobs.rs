@@ -20,6 +20,8 @@ use crate::trajectory::Trajectories;
 
 /// The steps over which the shown error is measured.
 pub const HORIZON: usize = 20;
+/// Where the game saves, unless it is told otherwise.
+pub const FOLDER: &str = "koopman_game";
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Job {
@@ -126,13 +128,26 @@ impl BackgroundJobs {
             running: None,
             curve: default(),
             message: String::new(),
-            folder: "koopman_game".into(),
+            folder: FOLDER.into(),
             cart_model: default(),
             rope_model: default(),
             circle_model: default(),
             swing_model: default(),
             jobs_started: 0,
         })
+    }
+
+    /// Forgets all that was learned of the old scenes.
+    pub fn start_over(&mut self, game: &Game, models: &mut Assets<KoopmanModel>) -> Result<()> {
+        let mut fresh = Self::new(game)?;
+        std::mem::swap(&mut self.results, &mut fresh.results);
+        std::mem::swap(&mut self.requests, &mut fresh.requests);
+        std::mem::swap(&mut self.running, &mut fresh.running);
+        for handle in [&self.cart_model, &self.rope_model, &self.circle_model, &self.swing_model] {
+            models.remove_untracked(handle);
+        }
+        self.publish(models);
+        Ok(())
     }
 
     fn publish(&self, models: &mut Assets<KoopmanModel>) {

@@ -1,5 +1,7 @@
 //! The live plots.
 
+use std::collections::VecDeque;
+
 use bevy_egui::egui::{RichText, Sense, Ui};
 use egui_plot::{GridMark, Line, LineStyle, Plot, Points};
 
@@ -172,18 +174,52 @@ pub fn tick_times(ui: &mut Ui, game: &Game) {
         });
 }
 
-pub fn learning_curve(ui: &mut Ui, curve: &[(u64, f64)], best_return: f64) {
+/// Each entry is how far a ghost was off, and the reward.
+pub fn gap_and_reward(ui: &mut Ui, game: &Game, history: &VecDeque<[f32; 2]>, has_ghost: bool) {
+    let series = |value: &dyn Fn(&[f32; 2]) -> f32| -> Vec<[f64; 2]> {
+        let point = |(age, moment)| [-(age as f64) * game.pace().0, value(moment).into()];
+        history.iter().rev().enumerate().map(point).collect()
+    };
+    ui.columns_const(|[first, second]| {
+        first.label("The gap between Rapier and the surrogate (m, log scale)");
+        let gaps = if has_ghost { series(&|[gap, _]| gap.max(1e-5).log10()) } else { Vec::new() };
+        let plot =
+            recent("gap", game).default_y_bounds(-5.5, 0.7).y_grid_spacer(|_| marks([-4.0, -2.0, 0.0], 6.0));
+        plot.y_axis_formatter(|mark, _| format!("1e{}", mark.value))
+            .reset()
+            .show(first, |plot| plot.line(Line::new("gap", gaps).color(theme::TEXT)));
+
+        second.label("The reward of each step");
+        let rewards = series(&|[_, reward]| *reward);
+        let range = [f64::min, f64::max].map(|pick| rewards.iter().map(|point| point[1]).fold(0.0, pick));
+        between(recent("reward", game), range)
+            .show(second, |plot| plot.line(Line::new("reward", rewards).color(theme::GOAL)));
+    });
+}
+
+/// Gives a plot a y axis with a round mark at or beyond each end of the range.
+fn between(plot: Plot<'_>, range: [f64; 2]) -> Plot<'_> {
+    let [low, high] = if range[0] < range[1] { range } else { [0.0, 1.0] };
+    let unit = 10f64.powf((high - low).log10().floor());
+    let ends = [(low / unit).floor() * unit, (high / unit).ceil() * unit];
+    let span = ends[1] - ends[0];
+    let decimals = (-unit.log10()).round().max(0.0) as usize;
+    plot.default_y_bounds(ends[0] - 0.15 * span, ends[1] + 0.2 * span)
+        .y_grid_spacer(move |_| marks(ends, span))
+        .y_axis_formatter(move |mark, _| format!("{:.decimals$}", mark.value + 0.0))
+        .reset()
+}
+
+pub fn learning_curve(ui: &mut Ui, curve: &[(u64, f64)], returns: [f64; 2]) {
     ui.label("Mean return while training");
     let points: Vec<[f64; 2]> =
         curve.iter().map(|&(steps, mean_return)| [steps as f64 / 1e3, mean_return]).collect();
-    let end = (points.last().map_or(0.0, |point| point[0]) / 600.0).ceil().max(1.0) * 600.0;
+    let end = 100.0 * (points.last().map_or(0.0, |point| point[0]) / 100.0).max(1.0).log2().ceil().exp2();
     let plot = still("learning", "thousand steps")
         .height(110.0)
         .default_x_bounds(-0.03 * end, 1.1 * end)
-        .x_grid_spacer(move |_| marks([0.0, end / 2.0, end], end))
-        .default_y_bounds(-0.15 * best_return, 1.2 * best_return)
-        .reset();
-    plot.y_grid_spacer(move |_| marks([0.0, best_return], best_return)).show(ui, |plot| {
+        .x_grid_spacer(move |_| marks([0.0, end / 2.0, end], end));
+    between(plot, returns).show(ui, |plot| {
         plot.line(Line::new("return", points.clone()).color(theme::TEXT));
         plot.points(Points::new("checks", points).color(theme::TEXT).radius(2.5_f32));
     });

@@ -2,11 +2,12 @@
 
 use std::sync::PoisonError;
 
-use bevy_egui::egui::{self, RichText, Slider, Ui};
+use bevy_egui::egui::{self, Slider, Ui};
 
 use super::game::{Game, View};
 use super::jobs::{BackgroundJobs, HORIZON, Job};
 use super::side_by_side::SideBySide;
+use super::theme::heading;
 use super::{plots, theme};
 use crate::koopman::Form;
 
@@ -31,7 +32,7 @@ pub fn show(ui: &mut Ui, game: &mut Game, side_by_side: &mut SideBySide, jobs: &
             ui.separator();
         }
         View::SwingUp => return planner(ui, jobs, game),
-        View::Matrix | View::Level => {}
+        View::Matrix | View::Level | View::Tasks => {}
     }
     heading(ui, "Surrogate model");
     if game.view == View::Ropes {
@@ -60,10 +61,6 @@ fn planner(ui: &mut Ui, jobs: &BackgroundJobs, game: &Game) {
         jobs.results.swing.as_ref().map(|model| format!("The whole circle, in {} terms.", model.terms()));
     ui.label(size.unwrap_or_else(|| "Not learned yet.".into()));
     activity(ui, jobs, game);
-}
-
-fn heading(ui: &mut Ui, text: &str) {
-    ui.label(RichText::new(text).size(15.0).strong());
 }
 
 fn model(ui: &mut Ui, jobs: &mut BackgroundJobs, view: View) {
@@ -144,6 +141,6 @@ fn activity(ui: &mut Ui, jobs: &BackgroundJobs, game: &Game) {
     }
     let curve = jobs.curve.lock().unwrap_or_else(PoisonError::into_inner).clone();
     if !curve.is_empty() && !matches!(game.view, View::Ropes | View::SwingUp) {
-        plots::learning_curve(ui, &curve, game.cart_task.time_limit.into());
+        plots::learning_curve(ui, &curve, [0.0, game.cart_task.time_limit.into()]);
     }
 }

@@ -27,7 +27,7 @@ pub struct Stage {
 }
 
 impl Stage {
-    fn pixels_per_meter(&self) -> f32 {
+    pub fn pixels_per_meter(&self) -> f32 {
         (self.screen.size() / self.world.size()).min_element().max(1e-3)
     }
 

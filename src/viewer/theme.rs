@@ -13,6 +13,13 @@ pub const TEXT: Color32 = Color32::from_rgb(226, 231, 240);
 pub const FAINT: Color32 = Color32::from_rgb(156, 167, 186);
 pub const RAPIER: Color32 = Color32::from_rgb(86, 180, 233);
 pub const SURROGATE: Color32 = Color32::from_rgb(230, 159, 0);
+pub const GOAL: Color32 = Color32::from_rgb(0, 190, 140);
+pub const FLAME: Color32 = Color32::from_rgb(240, 228, 66);
+pub const MISTAKE: Color32 = Color32::from_rgb(110, 36, 30);
+
+pub fn heading(ui: &mut egui::Ui, text: &str) {
+    ui.label(egui::RichText::new(text).size(15.0).strong());
+}
 
 pub fn colour_of(backend: Backend) -> Color32 {
     match backend {

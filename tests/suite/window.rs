@@ -183,3 +183,42 @@ fn a_scene_with_other_physics_is_learned_while_the_window_runs() {
         window.press("space", "the swap", |status| status["driver"] == "surrogate");
     }
 }
+
+#[test]
+#[ignore = "needs a display and xdotool"]
+fn a_described_task_is_trained_driven_dragged_and_reloaded() {
+    let crane = include_str!("../../scenes/crane.ron");
+    let window = Window::open_with(crane);
+    let value = |status: &Value, name: &str| status["task"]["values"][name].as_f64().unwrap_or(f64::NAN);
+    let is_at_goal = |status: &Value| (value(status, "x") - value(status, "goal")).abs() < 0.1;
+    let trained = window.until("the ghost", |status| status["task"]["gap"].is_number() && is_at_goal(status));
+    assert!(
+        trained["view"] == "tasks"
+            && trained["task"]["checks"].as_u64() > Some(2)
+            && trained["driver"] == "rapier"
+    );
+    window.press("space", "the swap", |status| status["driver"] == "surrogate");
+
+    // Far above the trolley there is only the goal to take hold of.
+    xdotool(&format!(
+        "mousemove --window {} 680 110 sleep 0.3 mousedown 1 sleep 0.3 mousemove_relative 5 0",
+        window.id
+    ))
+    .unwrap();
+    window.until("the dragged goal", |status| value(status, "goal") > 0.5 && is_at_goal(status));
+    xdotool("mouseup 1 keydown Left").unwrap();
+    window.until("the take-over", |status| status["pilot"] == "player" && value(status, "force") == -10.0);
+    xdotool("keyup Left").unwrap();
+    window.press("a", "the agent", |status| status["pilot"] == "agent");
+
+    window.folder.write("scene.ron", crane.replace("load.x", "laod.x"));
+    let mistaken = window.until("the mistake", |status| status["mistake"].is_string());
+    assert!(mistaken["mistake"].as_str().unwrap().contains("did you mean `load.x`"));
+    window.folder.write("scene.ron", include_str!("../../scenes/pendulum.ron"));
+    window.until("the pendulum, upright", |status| {
+        status["mistake"].is_null() && status["task"]["gap"].is_number() && value(status, "theta").abs() < 0.2
+    });
+    window.click(50, 135, "a built-in task", |status| status["task"]["name"] != "scene.ron");
+    window.folder.write("scene.ron", include_str!("../../scenes/rope.ron"));
+    window.until("the ropes", |status| status["view"] == "ropes");
+}

@@ -31,6 +31,13 @@ pub(super) enum Role {
     Unused,
 }
 
+/// The coordinates on whose own values a force may depend, as a spring's does.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Positions {
+    AsTheTreeSays,
+    AllMatter,
+}
+
 pub(super) struct Atoms {
     pub features: Features,
     pub roles: Vec<Role>,
@@ -38,8 +45,8 @@ pub(super) struct Atoms {
 }
 
 impl Atoms {
-    pub fn of(subject: &Subject, data: &Trajectories) -> Result<Self> {
-        let (sources, roles): (Vec<Source>, Vec<Role>) = sources(subject).into_iter().unzip();
+    pub fn of(subject: &Subject, data: &Trajectories, positions: Positions) -> Result<Self> {
+        let (sources, roles): (Vec<Source>, Vec<Role>) = sources(subject, positions).into_iter().unzip();
         let raw = sources.iter().map(|&source| Feature { source, center: 0.0, scale: 1.0 });
         let mut features = Features::new(raw.collect(), 0, subject.signature);
         // Unlike a fit to a log, each keeps zero as its centre, where the laws of motion are short.
@@ -94,12 +101,13 @@ impl Atoms {
     }
 }
 
-fn sources(subject: &Subject) -> Vec<(Source, Role)> {
+fn sources(subject: &Subject, positions: Positions) -> Vec<(Source, Role)> {
     let tree = subject.typical;
     let count = subject.typical.coordinates();
     let mut sources = Vec::new();
     for (index, limb) in tree.limbs.iter().enumerate() {
-        let is_held = limb.spring.stiffness != 0.0 || tree.has_servo_on(index);
+        let is_held =
+            positions == Positions::AllMatter || limb.spring.stiffness != 0.0 || tree.has_servo_on(index);
         for coordinate in limb.coordinate..limb.coordinate + limb.kind.coordinates() {
             if limb.angle_coordinate() == Some(coordinate) {
                 sources.extend(angle_sources(tree, index, coordinate));

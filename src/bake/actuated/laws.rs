@@ -103,7 +103,8 @@ impl Laws<'_> {
                 Source::State(other)
             }));
             for (index, limb) in self.tree.limbs.iter().enumerate() {
-                if limb.drag != Drag::default() && self.carries(own, index) && self.carries(other, index) {
+                let has_drag = limb.drag != Drag::default() || self.tree.has_unknown_forces();
+                if has_drag && self.carries(own, index) && self.carries(other, index) {
                     let headings = [frame, other_frame].map(|frame| self.between(frame, frame_of(index)));
                     terms.extend(times(&[&both_levers, &headings[0], &headings[1], &rate]));
                 }
@@ -116,6 +117,13 @@ impl Laws<'_> {
                     times(&[&levers, &self.between(frame, frame_of(limb)), &action])
                 }
                 Drive::Joint { .. } | Drive::Servo { .. } => action,
+                Drive::Unknown => {
+                    let carried = (0..self.tree.limbs.len()).filter(|&limb| self.carries(own, limb));
+                    let frames = carried.map(frame_of).chain([frame, None]);
+                    let headings: Vec<Product> =
+                        frames.flat_map(|other| self.between(frame, other)).collect();
+                    times(&[&levers, &headings, &action])
+                }
             });
         }
         terms.push(Vec::new());

@@ -100,8 +100,13 @@ impl<'a> Recorder<'a> {
         column
     }
 
+    fn is_clear(&self, column: &[f32]) -> bool {
+        let mut limbs = self.subject.typical.limbs.iter();
+        limbs.all(|limb| limb.limits.is_none_or(|limits| is_clear_of(limits, column[limb.coordinate])))
+    }
+
     fn fleet(&self, pace: Pace) -> Box<dyn Fleet> {
-        (self.subject.fleet)(&without_limits(self.subject.typical.clone()), pace, COPIES)
+        self.subject.fleets.fleet(&without_limits(self.subject.typical.clone()), pace, COPIES)
     }
 
     fn place_all(&mut self, fleet: &mut dyn Fleet) -> Vec<Vec<f32>> {
@@ -130,7 +135,6 @@ impl<'a> Recorder<'a> {
         let mut fleet = self.fleet(self.subject.pace);
         let mut data = Trajectories::new(self.subject.signature.clone())?;
         let width = self.width();
-        let limbs = &self.subject.typical.limbs;
         let actions = width..width + self.subject.typical.drives.len();
         for _ in 0..count.div_ceil(COPIES) {
             let mut columns = self.place_all(&mut *fleet);
@@ -147,15 +151,12 @@ impl<'a> Recorder<'a> {
                 runs.iter_mut().zip(&columns).for_each(|(run, column)| run.push(column.clone()));
             }
             for run in &mut runs {
-                let is_clear = |column: &Vec<f32>| {
-                    limbs.iter().all(|limb| {
-                        limb.limits.is_none_or(|limits| is_clear_of(limits, column[limb.coordinate]))
-                    })
-                };
-                // The step that crosses a limit is kept, so that the data reaches it.
-                run.truncate(1 + run.iter().take_while(|column| is_clear(column)).count());
+                // The step that crosses a limit is kept, so that the data reaches it, unless it was stopped there.
+                let crossing = usize::from(!self.subject.typical.has_unknown_forces());
+                run.truncate(crossing + run.iter().take_while(|column| self.is_clear(column)).count());
                 let states = run.iter().flat_map(|column| &column[..width]).map(|&value| value.into());
-                let inputs = run[1..].iter().flat_map(|column| &column[width..]).map(|&value| value.into());
+                let inputs =
+                    run.iter().skip(1).flat_map(|column| &column[width..]).map(|&value| value.into());
                 if run.len() > 1 && run.iter().flatten().all(|value| value.is_finite()) {
                     data.push(states.collect(), inputs.collect())?;
                 }
@@ -194,7 +195,10 @@ impl<'a> Recorder<'a> {
                 .zip(columns)
                 .zip(pushes)
                 .map(|((before, after), pushes)| PushedStep { before, after, pushes });
-            steps.extend(all.filter(|step| step.after.iter().all(|value| value.is_finite())));
+            let is_free =
+                |step: &PushedStep| !self.subject.typical.has_unknown_forces() || self.is_clear(&step.after);
+            steps
+                .extend(all.filter(|step| step.after.iter().all(|value| value.is_finite()) && is_free(step)));
         }
         PushedSteps { seconds: pace.seconds.into(), steps }
     }

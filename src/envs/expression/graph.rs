@@ -78,6 +78,23 @@ impl Value<'_> {
         }
     }
 
+    /// Whether some expression takes one of the two from the other.
+    pub fn is_compared_with(self, other: Self) -> bool {
+        let is_known = |first: Self, second: Self| {
+            self.graph.known.borrow().contains_key(&Node::Binary(Binary::Subtract, first.node, second.node))
+        };
+        is_known(self, other) || is_known(other, self)
+    }
+
+    /// The largest size that it can have, as far as that is plain to see.
+    pub fn reach(self, of_row: impl Fn(usize) -> f32) -> f32 {
+        match self.graph.nodes.borrow()[self.node] {
+            Node::Row(row) => of_row(row),
+            Node::Unary(Unary::Sin | Unary::Cos | Unary::Tanh | Unary::Sign, _) => 1.0,
+            _ => f32::INFINITY,
+        }
+    }
+
     pub fn apply(self, function: Unary) -> Self {
         match self.as_constant() {
             Some(number) => self.graph.constant(function.apply(&Lanes([number; LANES])).0[0]),

@@ -5,14 +5,16 @@ use crate::envs::rules::{Family, Plant, Rules};
 use crate::koopman::Model;
 use crate::koopman::step::kernel::{Kernel, KernelBatch, LANES, LaneMask, Lanes, ZERO};
 use crate::mechanism::fleet::Fleet;
-use crate::rapier::fleet::RapierFleet;
 
 pub(super) struct Stepper {
     kernel: Option<Kernel>,
     batch: KernelBatch,
     /// Without a kernel, one for each block. With one, those of 1, 2, 4 … copies, for the steps that it hands back.
     fleets: Vec<Option<Box<dyn Fleet>>>,
+    count: usize,
     scratch: Vec<f32>,
+    /// Whether the engine takes the steps that a kernel cannot be trusted with.
+    pub falls_back: bool,
     pub engine_steps: u64,
 }
 
@@ -22,6 +24,8 @@ pub(super) struct Attendance {
     pub playing: LaneMask,
     /// Those whose state is not where the engine left it.
     pub displaced: LaneMask,
+    /// Those whose last step the model could not be trusted with.
+    pub untrusted: LaneMask,
 }
 
 /// A kernel for `model`, once it is known to fit the task. A fitted scene is stepped by its own by default.
@@ -56,12 +60,25 @@ pub(in crate::envs) fn step_model(kernel: &Kernel, rows: &[Lanes], batch: &mut K
 }
 
 impl Stepper {
-    pub fn new(rules: &Rules, model: Option<&Model>) -> Result<Self> {
+    pub fn new(rules: &Rules, model: Option<&Model>, count: usize) -> Result<Self> {
         let kernel = kernel_for(rules, model)?;
         let mut batch = KernelBatch::default();
         batch.next.resize(rules.width(), ZERO);
         kernel.iter().for_each(|kernel| kernel.prepare(&mut batch, 0));
-        Ok(Self { kernel, batch, fleets: Vec::new(), scratch: Vec::new(), engine_steps: 0 })
+        Ok(Self {
+            kernel,
+            batch,
+            fleets: Vec::new(),
+            count,
+            scratch: Vec::new(),
+            falls_back: true,
+            engine_steps: 0,
+        })
+    }
+
+    /// Makes the engine anew, so that nothing it remembers changes what follows.
+    pub fn forget(&mut self) {
+        self.fleets.clear();
     }
 
     /// Returns the next state, and the lanes for which there is none that can be trusted. They stand still.
@@ -71,15 +88,17 @@ impl Stepper {
         rules: &Rules,
         block: usize,
         rows: &[Lanes],
-        attendance: Attendance,
+        attendance: &mut Attendance,
     ) -> (&mut [Lanes], LaneMask) {
         let mut lost = attendance.playing;
         if let Some(kernel) = &self.kernel {
             step_model(kernel, rows, &mut self.batch);
             lost = lost & self.batch.untrusted();
+            attendance.untrusted = lost;
         }
-        if let Some(family) = rules.family().filter(|_| !lost.is_empty()) {
-            lost = self.step_engine(rules, family, block, rows, Attendance { playing: lost, ..attendance });
+        let is_for_engine = !lost.is_empty() && (self.falls_back || self.kernel.is_none());
+        if let Some(family) = rules.family().filter(|_| is_for_engine) {
+            lost = self.step_engine(rules, family, block, rows, Attendance { playing: lost, ..*attendance });
         }
         for lane in lost.iter() {
             self.batch.next.iter_mut().zip(rows).for_each(|(next, row)| next.0[lane] = row.0[lane]);
@@ -99,11 +118,15 @@ impl Stepper {
     ) -> LaneMask {
         let lanes = attendance.playing;
         let is_spare = self.kernel.is_some();
-        let copies = if is_spare { lanes.iter().count().next_power_of_two() } else { lanes.end() };
+        let copies = if is_spare {
+            lanes.iter().count().next_power_of_two()
+        } else {
+            LANES.min(self.count - block * LANES)
+        };
         let index = if is_spare { copies.ilog2() as usize } else { block };
         self.fleets.resize_with(self.fleets.len().max(index + 1), || None);
         let fleet = self.fleets[index]
-            .get_or_insert_with(|| RapierFleet::boxed(&family.typical, family.pace, copies));
+            .get_or_insert_with(|| family.fleets.fleet(&family.typical, family.pace, copies));
         let seats =
             || lanes.iter().enumerate().map(|(seat, lane)| (if is_spare { seat } else { lane }, lane));
         let column = &mut self.scratch;

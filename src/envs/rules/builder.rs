@@ -1,13 +1,25 @@
 //! Gives out an environment's rows, and keeps what each name means: at a start, before a step and after it.
 
 use crate::base::text::did_you_mean;
-use crate::base::{Random, limits};
+use crate::base::{Error, Random, Result, limits};
 use crate::envs::description::located::{Checked, Entries, Located, Quantity};
 use crate::envs::description::{Amount, Name};
-use crate::envs::expression::{Graph, Names, Program, Scope, Value, is_reserved};
+use crate::envs::expression::{Binary, Graph, Names, Program, Scope, Value, is_reserved};
 use crate::koopman::step::kernel::{LANES, Lanes};
 use crate::rl::Actuator;
 use crate::trajectory::Signature;
+
+/// A row of pins that leaves each environment to its own draw.
+pub(in crate::envs) const UNPINNED: Lanes = Lanes([f32::NAN; LANES]);
+
+/// A parameter or a goal that is drawn for each episode.
+#[derive(Clone, Debug)]
+pub(crate) struct Drawn {
+    pub name: String,
+    pub row: usize,
+    /// Its lowest and its highest draw.
+    pub range: [f32; 2],
+}
 
 pub(super) struct Builder<'g> {
     pub graph: &'g Graph,
@@ -16,8 +28,7 @@ pub(super) struct Builder<'g> {
     pub at_start: Names<'g>,
     pub before_step: Names<'g>,
     pub after_step: Names<'g>,
-    /// The names of the rows that are drawn for each episode.
-    pub drawn: Vec<String>,
+    pub drawn: Vec<Drawn>,
     demands: Vec<Located<Demand<'g>>>,
 }
 
@@ -32,6 +43,8 @@ pub(super) struct PlantOutline {
     pub action_rows: Vec<usize>,
     /// What is observed beside the state and the goals, unless the task says otherwise.
     pub also_observed: Vec<String>,
+    /// The largest size of each state variable.
+    pub reaches: Vec<f32>,
 }
 
 struct Demand<'g> {
@@ -40,7 +53,32 @@ struct Demand<'g> {
     allowed: Allowed,
 }
 
-#[derive(Clone, Copy)]
+/// What the scene's numbers must be in every episode.
+#[derive(Debug)]
+pub(super) struct Demands {
+    values: Program,
+    rules: Vec<(String, Allowed)>,
+}
+
+impl Demands {
+    /// The first that some lane of a block does not meet, and what it must be.
+    fn unmet(&self, rows: &[Lanes]) -> Option<(usize, String, f32)> {
+        let mut registers = Vec::new();
+        let values = self.values.run(rows, rows, &mut registers);
+        self.rules.iter().zip(values.iter()).enumerate().find_map(|(index, ((what, allowed), values))| {
+            let (words, found) =
+                values.0.iter().find_map(|&found| Some((allowed.complaint(found)?, found)))?;
+            Some((index, format!("{what} must be {words}"), found))
+        })
+    }
+
+    pub fn check(&self, rows: &[Lanes]) -> Result<()> {
+        self.unmet(rows)
+            .map_or(Ok(()), |(_, rule, found)| Err(Error::Invalid(format!("{rule}, and would be {found}"))))
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
 pub(super) enum Allowed {
     /// Far outside these, Rapier's f32 arithmetic breaks down.
     Positive,
@@ -134,18 +172,25 @@ impl<'g> Builder<'g> {
     /// Declares a parameter or a goal. One that is drawn gets a row, and any other is only a name.
     pub fn declare_for_episode(&mut self, name: &Name, amount: &Amount) -> Checked<Value<'g>> {
         let draws = self.graph.draws();
-        let start = evaluate(amount, self.scope_at_start())?;
+        let mut start = evaluate(amount, self.scope_at_start())?;
         let value = if start.as_constant().is_some() {
             start
         } else if self.graph.draws() == draws {
             evaluate(amount, self.scope_before_step())?
         } else {
-            self.drawn.push(name.value.clone());
+            start = self.draw_into(self.starts.len(), name, start);
             self.add_row(start)
         };
         self.demand(amount, &format!("`{}`", name.value), value, Allowed::Any);
         self.at_start.insert(name.value.clone(), start);
         self.declare(name, value, value).map(|()| value)
+    }
+
+    /// Returns the row's value at a start. There a row is read as its pin, and NaN is unequal to itself.
+    pub fn draw_into(&mut self, row: usize, name: &Name, draw: Value<'g>) -> Value<'g> {
+        self.drawn.push(Drawn { name: name.value.clone(), row, range: [0.0; 2] });
+        let pin = self.graph.row(row);
+        pin.with(Binary::Equal, pin).choose(pin, draw)
     }
 
     pub fn declare_all_for_episode(&mut self, what: &'static str, entries: &Entries) -> Checked<()> {
@@ -205,6 +250,14 @@ impl<'g> Builder<'g> {
         self.demands.push(place.with(Demand { what: what.into(), value, allowed }));
     }
 
+    pub fn demands(&self) -> Demands {
+        let demands = || self.demands.iter().map(|demand| &demand.value);
+        Demands {
+            values: Program::of(&demands().map(|demand| demand.value).collect::<Vec<_>>()),
+            rules: demands().map(|demand| (demand.what.clone(), demand.allowed)).collect(),
+        }
+    }
+
     /// A block of starts, of which the first two have every draw at its lowest and at its highest. Fails if a
     /// demand is not met in one.
     pub fn trial_rows(&self, start: &Program) -> Checked<Vec<Lanes>> {
@@ -217,18 +270,12 @@ impl<'g> Builder<'g> {
         let draws: Vec<Lanes> =
             (0..self.graph.draws()).map(|_| Lanes(std::array::from_fn(&mut draw))).collect();
         let mut registers = Vec::new();
-        let rows: Vec<Lanes> = start.run(&[], &draws, &mut registers).iter().copied().collect();
-        let demanded = Program::of(&self.demands.iter().map(|demand| demand.value.value).collect::<Vec<_>>());
-        for (demand, values) in self.demands.iter().zip(demanded.run(&rows, &rows, &mut registers).iter()) {
-            let Demand { what, value, allowed } = &demand.value;
-            let verb = if value.as_constant().is_some() { "is" } else { "can be" };
-            if let Some((words, found)) =
-                values.0.iter().find_map(|&found| Some((allowed.complaint(found)?, found)))
-            {
-                return Err(demand.mistake(format!("{what} must be {words}, and {verb} {found}")));
-            }
-        }
-        Ok(rows)
+        let pins = vec![UNPINNED; self.starts.len()];
+        let rows: Vec<Lanes> = start.run(&pins, &draws, &mut registers).iter().copied().collect();
+        let Some((index, rule, found)) = self.demands().unmet(&rows) else { return Ok(rows) };
+        let demand = &self.demands[index];
+        let verb = if demand.value.value.as_constant().is_some() { "is" } else { "can be" };
+        Err(demand.mistake(format!("{rule}, and {verb} {found}")))
     }
 }
 

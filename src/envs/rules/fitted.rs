@@ -68,7 +68,8 @@ pub(super) fn outline(
             continue;
         };
         let row = state.len() + input;
-        let start = evaluate(amount, builder.scope_at_start())?;
+        let draw = evaluate(amount, builder.scope_at_start())?;
+        let start = builder.draw_into(row, name, draw);
         builder.starts[row] = start;
         builder.at_start.insert(name.value.clone(), start);
         builder.declare(name, graph.row(row), graph.row(row))?;
@@ -106,6 +107,7 @@ pub(super) fn outline(
     Ok(PlantOutline {
         signature,
         start_limits: vec![None; state.len()],
+        reaches: vec![f32::INFINITY; state.len()],
         state,
         actuators,
         action_rows,

@@ -15,6 +15,7 @@ use crate::envs::expression::{Program, Value};
 use crate::koopman::step::kernel::{LANES, Lanes};
 use crate::mechanism::fleet::Pace;
 use crate::mechanism::tree::{Drag, Drive, JointKind, Limb, Motion, Spring, Tree, along};
+use crate::rapier::fleet::FromTree;
 use crate::trajectory::Signature;
 
 const WORLD: &str = "world";
@@ -34,7 +35,6 @@ struct Assembler<'a, 'g> {
     file: &'a MechanismFile,
     coordinates: Vec<Name>,
     limbs: Vec<Limb<Value<'g>>>,
-    lengths: Vec<Value<'g>>,
 }
 
 pub(super) fn outline<'g>(
@@ -61,7 +61,7 @@ pub(super) fn outline<'g>(
     builder.starts.resize(action_rows.end, graph.constant(0.0));
     builder.declare_all_for_episode("parameters", parameters)?;
 
-    let mut assembler = Assembler { builder, file, coordinates, limbs: Vec::new(), lengths: Vec::new() };
+    let mut assembler = Assembler { builder, file, coordinates, limbs: Vec::new() };
     let gravity =
         assembler.number("gravity", file.gravity.as_ref(), Allowed::Any)?.unwrap_or(graph.constant(GRAVITY));
     file.bodies.iter().try_for_each(|body| assembler.add_limb(body))?;
@@ -86,16 +86,27 @@ pub(super) fn outline<'g>(
         start_limits[limb.coordinate] = Some([low, high]);
         builder.starts[limb.coordinate] = graph.constant(0f32.clamp(low, high));
     }
+    let mut reaches = vec![f32::INFINITY; state.len()];
+    for limb in &tree.limbs {
+        reaches[state.len() / 2 + limb.coordinate] = limb.rate_limit.unwrap_or(f32::INFINITY);
+    }
     let state: Vec<String> = state.into_iter().map(|name| name.value).collect();
     let actions = file.actuators.iter().map(|actuator| &actuator.name.value);
     let signature = Signature::new(&state)
         .with_angles(tree.limbs.iter().filter_map(Limb::angle_coordinate).map(|angle| &state[angle]))
-        .with_controls(actions.chain(&builder.drawn))
+        .with_controls(actions.chain(builder.drawn.iter().map(|drawn| &drawn.name)))
         .with_time_step(time_step);
     signature.validate()?;
     let action_rows = action_rows.collect();
-    let plant =
-        PlantOutline { signature, state, start_limits, actuators, action_rows, also_observed: Vec::new() };
+    let plant = PlantOutline {
+        signature,
+        state,
+        start_limits,
+        actuators,
+        action_rows,
+        also_observed: Vec::new(),
+        reaches,
+    };
     Ok(Outline { plant, tree, poses })
 }
 
@@ -160,7 +171,7 @@ impl<'g> Assembler<'_, 'g> {
     fn offset(&mut self, body: Option<usize>, place: &Located<Place>) -> Checked<[Value<'g>; 2]> {
         let zero = self.builder.graph.constant(0.0);
         let (heading, centre, length) = body.map_or((Vec2::X, zero, zero), |body| {
-            (self.limbs[body].heading, self.limbs[body].centre, self.lengths[body])
+            (self.limbs[body].heading, self.limbs[body].centre, self.limbs[body].length)
         });
         let mut part = |part: &Quantity| {
             let value = evaluate(&place.with(part.clone()), self.builder.scope_before_step())?;
@@ -251,6 +262,7 @@ impl<'g> Assembler<'_, 'g> {
             centre: self
                 .number(&field("centre"), body.centre.as_ref(), Allowed::Any)?
                 .unwrap_or(length * 0.5),
+            length,
             mass,
             inertia,
             linear_damping: self.size(name, "linear_damping", body.linear_damping.as_ref())?,
@@ -269,7 +281,6 @@ impl<'g> Assembler<'_, 'g> {
             rate_limit: rate_limit.transpose()?,
         };
         self.limbs.push(limb);
-        self.lengths.push(length);
         Ok(())
     }
 
@@ -379,6 +390,7 @@ impl Outline<'_> {
         Ok(Family {
             typical,
             pace,
+            fleets: Box::new(FromTree),
             varying: varies.then_some((tree, numbers)),
             poses: Program::of(&self.poses),
         })

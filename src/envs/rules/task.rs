@@ -1,20 +1,27 @@
 //! Compiles a task's starts, observation, reward and ending.
 
-use super::builder::{Allowed, Builder, PlantOutline, check_count, check_spelling, evaluate, find, seconds};
+use super::builder::{
+    Allowed, Builder, Drawn, PlantOutline, check_count, check_spelling, evaluate, find, seconds,
+};
+use super::written::Written;
 use crate::envs::description::located::Checked;
 use crate::envs::description::{Amount, Name, TaskFile};
 use crate::envs::expression::{Binary, Program, Unary, Value};
 use crate::koopman::step::kernel::Lanes;
 
 pub(super) struct Programs {
-    pub start: Program,
-    pub draws: usize,
+    pub written: Written,
     pub observed: Vec<String>,
-    pub observe: Program,
-    pub judge: Program,
+    /// The largest size of each observation.
+    pub reaches: Vec<f32>,
+    pub drawn: Vec<Drawn>,
+    pub markers: Vec<Marker>,
     /// A block of starts that includes the extremes of every draw.
     pub trial_rows: Vec<Lanes>,
 }
+
+/// The rows of a goal's x and y. With only one of them it is a line.
+pub(crate) type Marker = [Option<usize>; 2];
 
 pub(super) fn compile(builder: &mut Builder, task: &TaskFile, plant: &PlantOutline) -> Checked<Programs> {
     check_ranges(task)?;
@@ -37,7 +44,10 @@ pub(super) fn compile(builder: &mut Builder, task: &TaskFile, plant: &PlantOutli
     }
 
     let observed = task.observe.clone().unwrap_or_else(|| {
-        usual_observation(plant).chain(goals).map(|text| task.reward.with(text)).collect()
+        usual_observation(plant)
+            .chain(goals.iter().map(|goal| goal.name.clone()))
+            .map(|text| task.reward.with(text))
+            .collect()
     });
     let observations = observations(builder, task, &observed)?;
     let zero = graph.constant(0.0);
@@ -53,14 +63,48 @@ pub(super) fn compile(builder: &mut Builder, task: &TaskFile, plant: &PlantOutli
     let hint = task.hint.as_ref().map_or(Ok(zero), |hint| evaluate(hint, builder.scope_before_step()))?;
 
     let start = Program::of(&builder.starts);
+    let trial_rows = builder.trial_rows(&start)?;
+    let range_of =
+        |row: usize| [f32::min, f32::max].map(|pick| trial_rows[row].0.into_iter().fold(f32::NAN, pick));
+    // A start may be faster than its rate limit.
+    let reach_of_row = |row: usize| {
+        let limit = plant.reaches.get(row).copied().unwrap_or(f32::INFINITY);
+        trial_rows[row].0.iter().fold(limit, |reach, start| reach.max(start.abs()))
+    };
     Ok(Programs {
-        trial_rows: builder.trial_rows(&start)?,
-        start,
-        draws: graph.draws(),
+        written: Written {
+            start,
+            rows: trial_rows.len(),
+            draws: graph.draws(),
+            observe: Program::of(&observations),
+            judge: Program::of(&[reward, reward + hint, ended, success]),
+            demands: builder.demands(),
+        },
         observed: observed.into_iter().map(|text| text.value).collect(),
-        observe: Program::of(&observations),
-        judge: Program::of(&[reward, reward + hint, ended, success]),
+        reaches: observations.iter().map(|value| value.reach(reach_of_row)).collect(),
+        drawn: builder
+            .drawn
+            .iter()
+            .map(|drawn| Drawn { range: range_of(drawn.row), ..drawn.clone() })
+            .collect(),
+        markers: markers(builder, &goals),
+        trial_rows,
     })
+}
+
+/// A goal is an x if the task compares it with the x of some point, or else if its name ends so.
+fn markers(builder: &Builder, goals: &[Drawn]) -> Vec<Marker> {
+    let is_compared = |goal: &Drawn, axis: &str| {
+        let points = builder.before_step.iter().chain(&builder.after_step);
+        let mut points = points.filter(|(name, _)| name.ends_with(&format!(".{axis}")));
+        points.any(|(_, point)| point.is_compared_with(builder.graph.row(goal.row)))
+    };
+    let [mut xs, mut ys] = ["x", "y"].map(|axis| {
+        let is_along =
+            move |goal: &&Drawn| is_compared(goal, axis) || goal.name.ends_with(&format!("_{axis}"));
+        goals.iter().filter(is_along).map(|goal| goal.row)
+    });
+    std::iter::from_fn(|| Some([xs.next(), ys.next()]).filter(|marker| *marker != [None; 2])).collect()
 }
 
 fn check_ranges(task: &TaskFile) -> Checked<()> {

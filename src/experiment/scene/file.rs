@@ -45,14 +45,29 @@ pub(crate) struct SceneFile {
     pub model: ModelSettings,
 }
 
-/// A task that a scene spells out, and the rules that it was compiled to.
+/// A task whose environments are a herd.
 #[derive(Clone, Debug)]
-pub(crate) struct Described {
+pub(crate) struct HerdTask {
+    pub rules: Arc<Rules>,
+    pub time_limit: u32,
+    pub pass_mark: Option<f64>,
+    /// A game's task has none.
+    pub description: Option<Description>,
+}
+
+/// A task as a scene spells it out.
+#[derive(Clone, Debug)]
+pub(crate) struct Description {
     pub parameters: Entries,
     pub mechanism: Option<MechanismFile>,
     pub fitted: Option<FittedFile>,
     pub task: TaskFile,
-    pub rules: Arc<Rules>,
+}
+
+impl HerdTask {
+    pub fn written(&self) -> Option<&TaskFile> {
+        self.description.as_ref().map(|description| &description.task)
+    }
 }
 
 impl SceneFile {

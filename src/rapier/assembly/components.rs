@@ -66,6 +66,9 @@ pub struct Assembly<Kind: TypePath + Send + Sync> {
     action: usize,
     #[reflect(ignore)]
     signature: Signature,
+    /// Whether the state has been read from bodies, and not only set by the game.
+    #[reflect(ignore, clone)]
+    has_had_bodies: bool,
     #[reflect(ignore, clone)]
     kind: PhantomData<Kind>,
 }
@@ -77,6 +80,7 @@ impl<Kind: TypePath + Send + Sync> Default for Assembly<Kind> {
             controls: Vec::new(),
             action: 0,
             signature: Signature::default(),
+            has_had_bodies: false,
             kind: PhantomData,
         }
     }
@@ -143,9 +147,15 @@ impl<Kind: TypePath + Send + Sync> Dynamics for Assembly<Kind> {
 }
 
 impl<Kind: TypePath + Send + Sync> Jointed for Assembly<Kind> {
+    fn set_coordinates(&mut self, coordinates: &[f32]) {
+        self.has_had_bodies = true;
+        self.set_state(coordinates);
+    }
+
     fn name_coordinates(&mut self, mut names: Signature) {
         names.input = std::mem::take(&mut self.signature.input);
-        if !std::mem::replace(&mut self.signature, names).state().is_empty() {
+        self.signature = names;
+        if std::mem::take(&mut self.has_had_bodies) {
             // It was the state of other bodies.
             self.state.clear();
         }

@@ -1,0 +1,62 @@
+"""Between a task's actuators and Gymnasium's action spaces."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import gymnasium
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from . import _native
+
+
+class Actions:
+    """An action is an index where every actuator has a list of values, and otherwise the values themselves."""
+
+    def __init__(self, actuators: list[_native.Actuator]) -> None:
+        if not actuators:
+            raise ValueError("this scene has no actuators, so there is nothing for an agent to do")
+        self.names = tuple(name for name, _, _ in actuators)
+        self._values = [np.array(values, np.float32) for _, _, values in actuators]
+        self._is_discrete = all(span is None for _, span, _ in actuators)
+        self.space: gymnasium.Space[Any]
+        if not self._is_discrete:
+            low, high = np.array(
+                [span or (min(values), max(values)) for _, span, values in actuators], np.float32
+            ).T
+            self.space = gymnasium.spaces.Box(low, high, dtype=np.float32)
+        elif len(actuators) == 1:
+            self.space = gymnasium.spaces.Discrete(len(self._values[0]))
+        else:
+            self.space = gymnasium.spaces.MultiDiscrete([len(values) for values in self._values])
+        self._shape = self.space.shape or ()
+
+    def to_values(self, actions: ArrayLike, rows: tuple[int, ...]) -> NDArray[np.float32]:
+        """Each actuator's value in each environment, in one row."""
+        given = np.asarray(actions)
+        if given.dtype.kind not in ("iub" if self._is_discrete else "iubf"):
+            wanted = "a whole number" if self._is_discrete else "a number"
+            raise ValueError(f"an action is {wanted}, and these are of type {given.dtype}")
+        shape = rows + self._shape
+        if given.shape != shape and (self._shape, given.shape) != ((1,), rows):
+            raise ValueError(f"actions must have the shape {shape}, and have {given.shape}")
+        if not self._is_discrete:
+            return np.require(given, np.float32, ["C", "A"]).reshape(-1)
+        indices = given.reshape(-1, len(self._values))
+        values = np.empty(indices.shape, np.float32)
+        for own, known, column in zip(indices.T, self._values, values.T, strict=True):
+            if own.min() < 0 or own.max() >= len(known):
+                wrong = own.min() if own.min() < 0 else own.max()
+                raise ValueError(f"there is no action {wrong}; they are 0 to {len(known) - 1}")
+            column[:] = known.take(own.astype(np.intp, copy=False))
+        return values.reshape(-1)
+
+    def from_values(self, values: NDArray[np.float32], rows: tuple[int, ...]) -> NDArray[Any]:
+        if not self._is_discrete:
+            return values.reshape(rows + self._shape)
+        columns = values.reshape(-1, len(self._values)).T
+        indices = [
+            (own[:, None] == known).argmax(axis=1) for own, known in zip(columns, self._values, strict=True)
+        ]
+        return np.stack(indices, axis=1).reshape(rows + self._shape)

@@ -1,0 +1,63 @@
+use std::f32::consts::PI;
+use std::path::PathBuf;
+
+use bevy_koopman::Error;
+use bevy_koopman::experiment::{self, Experiment};
+use pyo3::exceptions::PyRuntimeError;
+use pyo3::prelude::*;
+
+use crate::model::Model;
+use crate::raise;
+
+#[pyclass(frozen, module = "bevy_koopman._native")]
+pub struct Scene(pub experiment::Scene);
+
+#[pymethods]
+impl Scene {
+    #[staticmethod]
+    fn load(py: Python, path: PathBuf) -> PyResult<Self> {
+        py.detach(|| experiment::Scene::load(path)).map(Self).map_err(raise)
+    }
+
+    #[staticmethod]
+    fn built_in(name: &str) -> PyResult<Self> {
+        experiment::Scene::built_in(name).map(Self).map_err(raise)
+    }
+
+    #[getter]
+    fn time_limit(&self) -> u32 {
+        self.0.time_limit()
+    }
+
+    #[getter]
+    fn has_engine(&self) -> bool {
+        self.0.has_engine()
+    }
+
+    #[getter]
+    fn pass_mark(&self) -> Option<f64> {
+        self.0.pass_mark()
+    }
+
+    /// The largest size of a cart-pole's x, speed, lean and rate. As in Gymnasium they are twice the limits, so that
+    /// a last state is still inside.
+    #[getter]
+    fn cart_pole_bounds(&self) -> Option<[f32; 4]> {
+        let task = self.0.cart_pole_task().ok()?;
+        let reach = |limit: f32, start: f32| 2.0 * limit.max(start);
+        let start = task.start_degrees.abs().to_radians() + task.start_spread.1;
+        let lean = reach(task.fall_degrees.to_radians(), start).min(PI.next_up());
+        Some([reach(task.track_limit, task.start_spread.0), f32::INFINITY, lean, f32::INFINITY])
+    }
+
+    /// Its model, or else why none can be trusted.
+    fn bake(&self, py: Python) -> PyResult<(Option<Model>, Option<String>)> {
+        // A pool of its own, since a forked process has rayon's global one without its threads.
+        let pool = rayon::ThreadPoolBuilder::new().build().map_err(|error| PyRuntimeError::new_err(error.to_string()))?;
+        match py.detach(|| pool.install(|| Experiment::new(self.0.clone()).model())) {
+            Ok(model) => Ok((Some(Model(model)), None)),
+            Err(Error::Numerical(doubt)) => Ok((None, Some(doubt))),
+            Err(error) => Err(raise(error)),
+        }
+    }
+}

@@ -1,0 +1,27 @@
+//! The part of a task that a herd asks about each block: its starts, rewards, endings and observations.
+
+use crate::base::Random;
+use crate::koopman::step::kernel::Lanes;
+
+pub(in crate::envs) struct Judgement<'a> {
+    pub reward: &'a Lanes,
+    /// The reward and the hint.
+    pub signal: &'a Lanes,
+    pub ended: &'a Lanes,
+    pub success: &'a Lanes,
+}
+
+/// Each herd has its own. `first` is a block's first environment.
+pub(in crate::envs) trait Referee: Send + Sync {
+    fn reseed(&mut self, random: Random);
+
+    /// Starts an environment's episode, in the rows and the observations of its block.
+    ///
+    /// `pins` is empty, or has the same rows. A parameter or a goal is drawn only where it is NaN there.
+    fn begin(&mut self, environment: usize, rows: &mut [Lanes], observations: &mut [Lanes], pins: &[Lanes]);
+
+    /// Takes the rows before a step, and the state after it.
+    fn judge(&mut self, first: usize, rows: &[Lanes], next: &[Lanes]) -> Judgement<'_>;
+
+    fn observe(&mut self, first: usize, rows: &[Lanes], observations: &mut [Lanes]);
+}

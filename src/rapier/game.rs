@@ -1,0 +1,93 @@
+//! A game's own mechanism: headless apps that run the game's systems, as a fleet.
+
+mod fleet;
+mod layout;
+mod stage;
+
+use std::sync::Arc;
+
+use crate::base::{Random, Result};
+use crate::mechanism::fleet::{Fleet, FleetMaker, Pace};
+use crate::mechanism::tree::Tree;
+use crate::rl::Actuator;
+use fleet::GameFleet;
+pub use layout::Body;
+pub(crate) use layout::Layout;
+pub(crate) use stage::GameCode;
+use stage::Stage;
+
+/// Copies that share a world are compared with one that has its own, over so many ticks.
+const COMPARED_TICKS: usize = 8;
+const ROUNDING: f32 = 1e-3;
+/// Past this many in a world, a copy's step gets no cheaper.
+const COPIES_IN_A_WORLD: usize = 64;
+
+#[derive(Clone)]
+pub(crate) struct GameFleets {
+    code: Arc<GameCode>,
+    pub layout: Arc<Layout>,
+    pub pace: Pace,
+    copies_in_a_world: usize,
+}
+
+impl std::fmt::Debug for GameFleets {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        formatter.debug_struct("GameFleets").field("tree", &self.layout.tree).finish_non_exhaustive()
+    }
+}
+
+impl GameFleets {
+    /// Spawns the mechanism once, to see what it is.
+    pub fn survey(code: GameCode, actuators: &[Actuator]) -> Result<Self> {
+        let mut stage = Stage::new(&code);
+        let bodies = stage.spawn(&code, 1).concat();
+        stage.take_error()?;
+        let layout = Arc::new(Layout::survey(&stage.world, &bodies, actuators.len())?);
+        let alone = Self { code: Arc::new(code), layout, pace: stage.pace(), copies_in_a_world: 1 };
+        let together = Self { copies_in_a_world: COPIES_IN_A_WORLD, ..alone.clone() };
+        let expected = alone.trial(actuators);
+        stage.take_error()?;
+        // A system that takes a `Single` does nothing for several copies.
+        let is_alike =
+            |(own, other): (&f32, f32)| (own - other).abs() <= ROUNDING * own.abs().max(other.abs());
+        let may_share =
+            !stage.may_touch(&bodies) && expected.iter().zip(together.trial(actuators)).all(is_alike);
+        Ok(if may_share && stage.take_error().is_ok() { together } else { alone })
+    }
+
+    /// The states of two copies after a few ticks of random actions.
+    fn trial(&self, actuators: &[Actuator]) -> Vec<f32> {
+        let tree = &self.layout.tree;
+        let mut fleet = self.fleet(tree, self.pace, 2);
+        let mut random = Random::new(0);
+        let mut states = [self.layout.spawned.clone(), self.layout.spawned.clone()];
+        states.iter().enumerate().for_each(|(copy, state)| fleet.place(copy, tree, state));
+        for _ in 0..COMPARED_TICKS {
+            for copy in 0..states.len() {
+                let actions: Vec<f32> = actuators.iter().map(|actuator| actuator.draw(&mut random)).collect();
+                fleet.drive(copy, &actions, &[]);
+            }
+            fleet.step();
+        }
+        states.iter_mut().enumerate().for_each(|(copy, state)| fleet.read(copy, state));
+        states.concat()
+    }
+}
+
+impl FleetMaker for GameFleets {
+    fn fleet(&self, _: &Tree, pace: Pace, copies: usize) -> Box<dyn Fleet> {
+        let stage = |first: usize| {
+            let mut stage = Stage::new(&self.code);
+            if pace != self.pace {
+                stage.set_pace(pace);
+            }
+            let bodies = stage.spawn(&self.code, self.copies_in_a_world.min(copies - first));
+            if self.copies_in_a_world > 1 {
+                bodies.iter().flatten().for_each(|&body| stage.make_untouchable(body));
+            }
+            (stage, bodies)
+        };
+        let stages = (0..copies).step_by(self.copies_in_a_world).map(stage);
+        Box::new(GameFleet::new(self.code.clone(), self.layout.clone(), pace.seconds, stages))
+    }
+}
