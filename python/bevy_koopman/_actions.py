@@ -12,7 +12,7 @@ from . import _native
 
 
 class Actions:
-    """An action is an index where every actuator has a list of values, and otherwise the values themselves."""
+    """An action is an index if every actuator has a list of values, and else the values themselves."""
 
     def __init__(self, actuators: list[_native.Actuator]) -> None:
         if not actuators:

@@ -118,11 +118,11 @@ class SceneVectorEnv(gymnasium.vector.VectorEnv):
         return self._episodes.batch.on_physics()
 
     def get_parameters(self) -> dict[str, Floats]:
-        """The parameters and the goals that the scene draws for each episode, with a value for each environment."""
+        """The parameters and the goals that the scene draws, with a value for each environment."""
         return self._episodes.parameters()
 
     def set_parameters(self, parameters: dict[str, ArrayLike | None]) -> None:
-        """Sets some of those, now and for the episodes to come. With None, or where one is NaN, those draw it again."""
+        """Sets some of those, now and for the episodes to come. With None or NaN, those draw it again."""
         self._episodes.set_parameters(parameters)
 
 

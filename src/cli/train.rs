@@ -55,12 +55,12 @@ pub fn train(arguments: &Train, context: &Context) -> Result<Report> {
         )));
     }
     trained.policy.save(out)?;
-    let score = physics.evaluate(&trained.policy, EPISODES)?;
-    let on_model = trained
-        .model
-        .as_ref()
-        .map(|model| physics.on(Some(model)).evaluate(&trained.policy, EPISODES))
-        .transpose()?;
+    let (score, on_model) = match &trained.model {
+        Some(model) => physics
+            .evaluate_on_both(&trained.policy, model, EPISODES)
+            .map(|[own, other]| (own, Some(other)))?,
+        None => (physics.evaluate(&trained.policy, EPISODES)?, None),
+    };
     arguments.plot.iter().try_for_each(|path| save_panels(path, &[curve_panel(&trained, &score, engine)]))?;
 
     let total_seconds = started.elapsed().as_secs_f64();
@@ -85,6 +85,7 @@ pub fn train(arguments: &Train, context: &Context) -> Result<Report> {
         "seconds": trained.seconds,
         "total_seconds": total_seconds,
         "reached_target": trained.reached_target,
+        "episodes": score.episodes,
         "mean_return": score.mean_return,
         "success_rate": score.success_rate,
         "untrusted_episodes": score.untrusted_episodes,
@@ -104,7 +105,8 @@ pub fn train(arguments: &Train, context: &Context) -> Result<Report> {
 fn score_line(place: &str, score: &Evaluation) -> String {
     let successes = score.success_rate.map(|rate| format!(", with {:.0} % of successes", 100.0 * rate));
     format!(
-        "Mean return on {place} over {EPISODES} fresh episodes: {:.1}{}\n",
+        "Mean return on {place} over {} fresh episodes: {:.1}{}\n",
+        score.episodes,
         score.mean_return,
         successes.unwrap_or_default()
     )

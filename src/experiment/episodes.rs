@@ -18,6 +18,35 @@ impl Experiment {
             .map(|played| played.evaluation())
     }
 
+    /// Scores a policy on the scene's own physics, and on a model. Where the same starts end very differently, as in
+    /// chaos, it takes more than `episodes`, lest chance pass for a fault of the model.
+    #[cfg(feature = "cli")]
+    pub(crate) fn evaluate_on_both(
+        &self,
+        policy: &Policy,
+        model: &Model,
+        episodes: usize,
+    ) -> Result<[Evaluation; 2]> {
+        /// The standard error of the gap that is aimed at, as a share of the return.
+        const PRECISION: f64 = 0.012;
+        const MOST_STEPS: usize = 200_000;
+        let play = |episodes: usize| {
+            let on =
+                |model| self.on(model).play(RandomStream::Evaluation, ActionSource::Policy(policy), episodes);
+            Ok::<_, crate::Error>([on(None)?, on(Some(model))?])
+        };
+        let mut played = play(episodes)?;
+        let gaps = played[0].returns.iter().zip(&played[1].returns).map(|(first, second)| first - second);
+        let needed =
+            (super::results::mean_and_deviation(gaps).1 / (PRECISION * played[0].mean())).powi(2) as usize;
+        let steps_each = (played[0].engine_steps as usize / episodes).max(1);
+        let affordable = needed.min(MOST_STEPS / steps_each).min(20 * episodes);
+        if self.scene.is_described() && affordable > episodes {
+            played = play(affordable.next_multiple_of(episodes))?;
+        }
+        Ok(played.map(|played| played.evaluation()))
+    }
+
     /// A stream gives the same starts on either backend.
     pub(super) fn play(&self, stream: RandomStream, source: ActionSource, episodes: usize) -> Result<Played> {
         self.begin_episodes("evaluating", source, episodes)?;

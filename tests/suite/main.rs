@@ -3,6 +3,7 @@
 mod assemblies;
 mod assembly_edits;
 mod baking;
+mod batches;
 mod cart_pole;
 mod command;
 mod csv_files;
@@ -13,6 +14,7 @@ mod fitting;
 mod fixtures;
 #[path = "../game/mod.rs"]
 mod game;
+mod game_tasks;
 mod grass;
 mod layers;
 mod mechanisms;

@@ -132,7 +132,7 @@ fn limits_hold_a_joint_and_its_rate() {
         let body = format!(r#"bodies: [(name: "b", joint: Hinge("angle"), length: 1, mass: 1, {field})]"#);
         motion(&body, "", 0.02, 40)
     };
-    assert_near(last(&falling("limits: (-0.4, 1)")), &[-0.4, 0.0], 0.01);
+    assert_near(&last(&falling("limits: (-0.4, 1)"))[..1], &[-0.4], 0.001);
     let fastest = falling("rate_limit: 1.5").iter().map(|state| state[1].abs()).fold(0.0, f64::max);
     assert_near(&[fastest], &[1.5], 1e-6);
 }

@@ -39,7 +39,8 @@ fn every_task_is_passed_on_rapier_after_training_on_its_surrogate() {
         );
         assert_returns_agree(&report);
         assert_eq!(
-            folder.json("evaluate scene.ron --policy policy.ron")["mean_return"],
+            folder.json(&format!("evaluate scene.ron --policy policy.ron --episodes {}", report["episodes"]))
+                ["mean_return"],
             report["mean_return"]
         );
     }
