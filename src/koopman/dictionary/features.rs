@@ -54,6 +54,7 @@ pub(crate) enum Source {
 
 impl Source {
     /// The plainest source for a sum, and those for its sine and its cosine.
+    #[cfg(feature = "rapier")]
     pub fn of_sum(sum: VariableSum) -> [Self; 3] {
         match sum.lone_variable() {
             Some(variable) => [Self::State(variable), Self::Sin(variable), Self::Cos(variable)],

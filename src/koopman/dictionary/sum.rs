@@ -58,6 +58,7 @@ impl VariableSum {
     }
 
     /// The one variable that it is, if it is no real sum.
+    #[cfg(feature = "rapier")]
     pub fn lone_variable(self) -> Option<usize> {
         members(self.added).next().filter(|_| self.added.is_power_of_two() && self.subtracted == 0)
     }

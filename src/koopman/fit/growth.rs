@@ -45,6 +45,7 @@ pub(crate) struct Growth<'a> {
 pub(crate) struct Grown {
     pub terms: Vec<Product>,
     /// A row for each output, and a column for each term.
+    #[cfg_attr(not(any(test, feature = "rapier")), expect(dead_code, reason = "only baking keeps them"))]
     pub weights: Matrix,
 }
 

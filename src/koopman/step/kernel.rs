@@ -25,7 +25,9 @@ pub(crate) use lanes::{LANES, Lanes, ZERO, vectorised};
 pub(crate) use lanes::{each_lane, map_lanes};
 #[cfg(any(feature = "rapier", feature = "avian2d"))]
 pub(crate) use readout::Readout;
-pub(crate) use trigonometry::{half_sin_cos, sin_cos, wrap};
+#[cfg(feature = "rapier")]
+pub(crate) use trigonometry::sin_cos;
+pub(crate) use trigonometry::{half_sin_cos, wrap};
 use weights::Weights;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
