@@ -61,7 +61,9 @@ impl Rules {
         let act =
             move |world: &mut World, bodies: &[Entity], actions: &[f32]| actor.act(world, bodies, actions);
         let code = GameCode { plugin: Box::new(plugin), spawn: Box::new(spawn), act: Box::new(act) };
-        let fleets = GameFleets::survey(code, spaces.actuators())?;
+        let fleets = GameFleets::survey(code, &|random| {
+            spaces.actuators().iter().map(|actuator| actuator.draw(random)).collect()
+        })?;
         let layout = fleets.layout.clone();
         let state = layout.state_names();
         let signature = Signature::new(&state)

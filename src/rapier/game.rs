@@ -9,7 +9,6 @@ use std::sync::Arc;
 use crate::base::{Random, Result};
 use crate::mechanism::fleet::{Fleet, FleetMaker, Pace};
 use crate::mechanism::tree::Tree;
-use crate::rl::Actuator;
 use fleet::GameFleet;
 pub use layout::Body;
 pub(crate) use layout::Layout;
@@ -37,36 +36,33 @@ impl std::fmt::Debug for GameFleets {
 }
 
 impl GameFleets {
-    /// Spawns the mechanism once, to see what it is.
-    pub fn survey(code: GameCode, actuators: &[Actuator]) -> Result<Self> {
+    /// Spawns the mechanism once, to see what it is. `draw` gives a random value for each actuator.
+    pub fn survey(code: GameCode, draw: &dyn Fn(&mut Random) -> Vec<f32>) -> Result<Self> {
+        let actuators = draw(&mut Random::new(0)).len();
         let mut stage = Stage::new(&code);
         let bodies = stage.spawn(&code, 1).concat();
         stage.take_error()?;
-        let layout = Arc::new(Layout::survey(&stage.world, &bodies, actuators.len())?);
+        let layout = Arc::new(Layout::survey(&stage.world, &bodies, actuators)?);
         let alone = Self { code: Arc::new(code), layout, pace: stage.pace(), copies_in_a_world: 1 };
         let together = Self { copies_in_a_world: COPIES_IN_A_WORLD, ..alone.clone() };
-        let expected = alone.trial(actuators);
+        let expected = alone.trial(draw);
         stage.take_error()?;
         // A system that takes a `Single` does nothing for several copies.
         let is_alike =
             |(own, other): (&f32, f32)| (own - other).abs() <= ROUNDING * own.abs().max(other.abs());
-        let may_share =
-            !stage.may_touch(&bodies) && expected.iter().zip(together.trial(actuators)).all(is_alike);
+        let may_share = !stage.may_touch(&bodies) && expected.iter().zip(together.trial(draw)).all(is_alike);
         Ok(if may_share && stage.take_error().is_ok() { together } else { alone })
     }
 
     /// The states of two copies after a few ticks of random actions.
-    fn trial(&self, actuators: &[Actuator]) -> Vec<f32> {
+    fn trial(&self, draw: &dyn Fn(&mut Random) -> Vec<f32>) -> Vec<f32> {
         let tree = &self.layout.tree;
         let mut fleet = self.fleet(tree, self.pace, 2);
         let mut random = Random::new(0);
         let mut states = [self.layout.spawned.clone(), self.layout.spawned.clone()];
         states.iter().enumerate().for_each(|(copy, state)| fleet.place(copy, tree, state));
         for _ in 0..COMPARED_TICKS {
-            for copy in 0..states.len() {
-                let actions: Vec<f32> = actuators.iter().map(|actuator| actuator.draw(&mut random)).collect();
-                fleet.drive(copy, &actions, &[]);
-            }
+            (0..states.len()).for_each(|copy| fleet.drive(copy, &draw(&mut random), &[]));
             fleet.step();
         }
         states.iter_mut().enumerate().for_each(|(copy, state)| fleet.read(copy, state));

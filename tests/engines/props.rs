@@ -1,5 +1,8 @@
 //! The scenes, made small, beside the same scenes without the plugin. Each engine runs these.
 
+use bevy::prelude::World;
+
+use crate::game::parts::{Prop, add_wind, expose};
 use crate::game::scenes;
 use crate::game::{Comparison, Game, HZ, Role, Scene, TOLERANCE};
 
@@ -11,8 +14,7 @@ impl Comparison {
 }
 
 #[track_caller]
-fn assert_swaps_and_follows(name: &str, count: usize) -> Game {
-    let scene = Scene { count, ..scenes::named(name).unwrap() };
+fn assert_swaps_and_follows(scene: Scene) -> Game {
     let (mut ours, mut awake) = (Game::new(scene, Role::Ours), Game::new(scene, Role::Awake));
     Comparison::over(2 * HZ, &mut ours, &mut awake);
     let comparison = Comparison::over(20 * HZ, &mut ours, &mut awake);
@@ -25,17 +27,35 @@ macro_rules! scenes_swap {
         $(
             #[test]
             fn $scene() {
-                assert_swaps_and_follows(stringify!($scene), 12);
+                assert_swaps_and_follows(Scene { count: 12, ..scenes::named(stringify!($scene)).unwrap() });
             }
         )*
     };
 }
 
-scenes_swap!(default_setup, lamps, chains5, chains12, bridge, spring, rope_joint, limits, grass, cape, vines);
+scenes_swap!(default_setup, lamps, chains5, spring, rope_joint, limits, grass, cape, vines);
 scenes_swap!(mobile, hanging_sign, lift, fish_tail, ferris_wheel, balloon);
+
+/// These two hardly move between kicks, and an error must be judged against motion.
+#[test]
+fn chains12_in_the_wind() {
+    let build = |world: &mut World, index| exposed("chains12", world, index);
+    assert_swaps_and_follows(Scene { count: 12, build, setup: add_wind, ..scenes::LAMPS });
+}
+
+#[test]
+fn bridge_in_the_wind() {
+    let build = |world: &mut World, index| exposed("bridge", world, index);
+    assert_swaps_and_follows(Scene { count: 12, build, setup: add_wind, ..scenes::named("bridge").unwrap() });
+}
+
+fn exposed(scene: &str, world: &mut World, index: usize) -> Prop {
+    let prop = (scenes::named(scene).unwrap().build)(world, index);
+    expose(world, prop, index)
+}
 
 #[test]
 fn a_hundred_sizes_share_a_bake_or_two() {
-    let game = assert_swaps_and_follows("random_lamps", 100);
+    let game = assert_swaps_and_follows(Scene { count: 100, ..scenes::named("random_lamps").unwrap() });
     assert!(game.app.world().resource::<bevy_koopman::prelude::Bakery>().bakes() <= 2);
 }

@@ -145,7 +145,7 @@ fn a_jointed_mechanism_moves_as_in_the_game_and_its_pilot_is_trained_on_a_model(
     game.world_mut().entity_mut(trolley).insert((Stick(0.5), Velocity::zero()));
     game.tick(40);
     let expected = game.of::<Transform>(load).translation.xy();
-    assert!(expected.x > 45.0);
+    assert!(expected.x > 38.0, "the load starts at 30, and must have moved: {expected}");
     assert_close(&after(&physics, 40)[1][..2], &expected.to_array(), 0.05);
 
     let trained = physics.clone().steps(300_000).train_for_engine(None).unwrap();

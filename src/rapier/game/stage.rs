@@ -117,7 +117,7 @@ impl Stage {
         for &body in bodies.iter().flatten() {
             if let Ok(mut body) = self.world.get_entity_mut(body) {
                 // Whether a body sleeps is no part of the state.
-                body.insert(Sleeping::disabled()).insert_if_new(Velocity::zero());
+                body.insert(Sleeping::disabled()).insert_if_new((Transform::default(), Velocity::zero()));
             }
         }
         for is_active in [false, true] {

@@ -8,26 +8,31 @@ const ROWS: usize = 4;
 /// A matrix that is applied to some of a batch's values.
 #[derive(Clone, Debug)]
 pub(super) struct Weights {
-    /// The value that each column multiplies.
-    slots: Vec<usize>,
-    /// For each group of `ROWS` rows, each column. The last group is padded with zeros.
-    columns: Vec<[f32; ROWS]>,
+    /// For each group of `ROWS` rows, the columns that are not zero in it. The last group is padded with zeros.
+    groups: Vec<Vec<Column>>,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Column {
+    /// The value that it multiplies.
+    slot: usize,
+    weights: [f32; ROWS],
 }
 
 impl Weights {
     pub fn new(rows: &[Vec<f64>], slots: &[usize]) -> Self {
-        let column = |group: &[Vec<f64>], column: usize| {
-            std::array::from_fn(|row| {
-                group.get(row).and_then(|row| row.get(column)).map_or(0.0, |&weight| weight as f32)
-            })
+        let columns_of = |group: &[Vec<f64>]| {
+            let column = |(index, &slot): (usize, &usize)| {
+                let weight = |row: usize| group.get(row).and_then(|row| row.get(index)).copied();
+                Column { slot, weights: std::array::from_fn(|row| weight(row).unwrap_or(0.0) as f32) }
+            };
+            slots.iter().enumerate().map(column).filter(|column| column.weights != [0.0; ROWS]).collect()
         };
-        let columns =
-            rows.chunks(ROWS).flat_map(|group| (0..slots.len()).map(move |index| column(group, index)));
-        Self { slots: slots.to_vec(), columns: columns.collect() }
+        Self { groups: rows.chunks(ROWS).map(columns_of).collect() }
     }
 
     pub fn padded_rows(&self) -> usize {
-        self.columns.len() / self.slots.len() * ROWS
+        self.groups.len() * ROWS
     }
 
     #[inline(always)]
@@ -50,13 +55,11 @@ impl Weights {
         count: usize,
     ) {
         let tiles = (LANES / (TILE * S::F32_LANES)).min(count.div_ceil(TILE * S::F32_LANES));
-        let mut remaining = self.columns.as_slice();
-        for targets in sums.as_chunks_mut::<ROWS>().0 {
-            let Some(group) = remaining.split_off(..self.slots.len()) else { return };
+        for (targets, group) in sums.as_chunks_mut::<ROWS>().0.iter_mut().zip(&self.groups) {
             for tile in 0..tiles {
                 let mut sums = [[simd.splat_f32s(0.0); TILE]; ROWS];
-                for (weights, &slot) in group.iter().zip(&self.slots) {
-                    let value = &S::as_simd_f32s(&values[slot].0).0[tile * TILE..][..TILE];
+                for Column { slot, weights } in group {
+                    let value = &S::as_simd_f32s(&values[*slot].0).0[tile * TILE..][..TILE];
                     for (sums, &weight) in sums.iter_mut().zip(weights) {
                         let weight = simd.splat_f32s(weight);
                         for (sum, &value) in sums.iter_mut().zip(value) {
