@@ -102,7 +102,12 @@ impl Batch {
         self.batch.on_physics()
     }
 
-    fn reset<'py>(&mut self, py: Python<'py>, seed: Option<u64>, mask: Option<Vec<bool>>) -> PyResult<Observations<'py>> {
+    fn reset<'py>(
+        &mut self,
+        py: Python<'py>,
+        seed: Option<u64>,
+        mask: Option<Vec<bool>>,
+    ) -> PyResult<Observations<'py>> {
         let observations = PyArray2::zeros(py, [self.batch.count(), self.width], false);
         let mut borrowed = observations.readwrite();
         let values = borrowed.as_slice_mut()?;

@@ -42,7 +42,11 @@ impl Policy {
         actuators(self.0.spaces())
     }
 
-    fn act<'py>(&self, py: Python<'py>, observations: PyReadonlyArray1<f32>) -> PyResult<Bound<'py, PyArray1<f32>>> {
+    fn act<'py>(
+        &self,
+        py: Python<'py>,
+        observations: PyReadonlyArray1<f32>,
+    ) -> PyResult<Bound<'py, PyArray1<f32>>> {
         // A copy, since other threads may write to the array meanwhile.
         let observations = observations.as_array().to_vec();
         Ok(PyArray1::from_vec(py, py.detach(|| self.0.act(&observations)).map_err(raise)?))

@@ -53,7 +53,9 @@ impl Scene {
     /// Its model, or else why none can be trusted.
     fn bake(&self, py: Python) -> PyResult<(Option<Model>, Option<String>)> {
         // A pool of its own, since a forked process has rayon's global one without its threads.
-        let pool = rayon::ThreadPoolBuilder::new().build().map_err(|error| PyRuntimeError::new_err(error.to_string()))?;
+        let pool = rayon::ThreadPoolBuilder::new()
+            .build()
+            .map_err(|error| PyRuntimeError::new_err(error.to_string()))?;
         match py.detach(|| pool.install(|| Experiment::new(self.0.clone()).model())) {
             Ok(model) => Ok((Some(Model(model)), None)),
             Err(Error::Numerical(doubt)) => Ok((None, Some(doubt))),

@@ -41,7 +41,8 @@ def test_gymnasiums_checker_passes(task):
     check_env(gymnasium.make(TASKS[task], backend=backend).unwrapped)
 
 
-@pytest.mark.parametrize(("name", "tolerance"), [("Pendulum-v1", 0.12), ("Acrobot-v1", 0.03)])
+# Gymnasium's pendulum takes one Euler step, whose rate is off by up to 15 * 8 * 0.05**2 / 2.
+@pytest.mark.parametrize(("name", "tolerance"), [("Pendulum-v1", 0.15), ("Acrobot-v1", 0.03)])
 def test_spaces_and_steps_are_gymnasiums(name, tolerance):
     ours, theirs = gymnasium.make(f"bevy_koopman/{name}", backend="physics"), gymnasium.make(name)
     assert (ours.observation_space, ours.action_space) == (theirs.observation_space, theirs.action_space)
@@ -81,6 +82,11 @@ def test_a_scene_decides_the_action_space(tmp_path, actuators, space, action, fo
     env.reset(seed=0)
     observation, reward, *_ = env.step(action)
     assert (observation[1], reward) == pytest.approx((0.1 * force / 2, -0.2), abs=1e-5)
+
+
+def test_a_scene_without_actuators_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="no actuators"):
+        gymnasium.make(SCENE, scene=puck(tmp_path, ""), backend="physics")
 
 
 def test_parameters_are_read_and_set_for_each_environment(tmp_path):
@@ -230,7 +236,6 @@ def test_a_stored_network_swings_up_gymnasiums_own_pendulum():
     [
         ({}, "path of a scene file"),
         ({"task": "pendulm"}, "did you mean `pendulum`"),
-        ({"task": "rope", "backend": "physics"}, "no actuators"),
         ({"task": "pendulum", "render_mode": "ansi"}, "rgb_array"),
         ({"task": "pendulum", "model": ROOT / "assets/cart_pole.model.ron"}, "theta"),
     ],
