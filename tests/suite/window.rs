@@ -218,7 +218,7 @@ fn a_described_task_is_trained_driven_dragged_and_reloaded() {
     window.until("the pendulum, upright", |status| {
         status["mistake"].is_null() && status["task"]["gap"].is_number() && value(status, "theta").abs() < 0.2
     });
-    window.click(50, 135, "a built-in task", |status| status["task"]["name"] != "scene.ron");
+    window.click(50, 122, "a built-in task", |status| status["task"]["name"] != "scene.ron");
     window.folder.write("scene.ron", include_str!("../../scenes/rope.ron"));
     window.until("the ropes", |status| status["view"] == "ropes");
 }

@@ -21,6 +21,7 @@ const HALO: f32 = 1.9;
 
 pub fn task_list(ui: &mut Ui, game: &mut Game) {
     theme::heading(ui, "Tasks");
+    ui.style_mut().wrap_mode = Some(egui::TextWrapMode::Truncate);
     let mut chosen = None;
     for (name, scene) in game.own_task.iter() {
         if ui.selectable_label(game.described_name == *name, name).on_hover_text("Your scene file").clicked()
