@@ -18,6 +18,7 @@ pub(crate) struct Drawn {
     pub name: String,
     pub row: usize,
     /// Its lowest and its highest draw.
+    #[cfg_attr(not(feature = "viewer"), expect(dead_code, reason = "only the game has sliders"))]
     pub range: [f32; 2],
 }
 
