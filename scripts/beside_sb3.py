@@ -27,6 +27,8 @@ from stable_baselines3.common.vec_env import VecNormalize
 MARKS = {"Pendulum-v1": -200.0, "Acrobot-v1": -100.0}
 EPISODES = 100
 MOST_STEPS = 400_000
+# As long as the Zoo trains its PPO on the pendulum.
+TRANSFER_STEPS = 100_000
 
 
 def score(name: str, act: Callable[[Any], Any]) -> float:
@@ -98,7 +100,7 @@ def main() -> None:
     header = ["Task", "Ours, s", "Our lowest return", "Stable-Baselines3", "Theirs, s", "Sooner"]
     print_table(header, (row(name, learner, seeds) for name, learner in rivals))
     agent, _ = pendulum_ppo(sb3.make_vec_env("bevy_koopman/Pendulum-v1", 4, seed=0), 0)
-    transferred = score_of_agent("Pendulum-v1", agent.learn(60_000))
+    transferred = score_of_agent("Pendulum-v1", agent.learn(TRANSFER_STEPS))
     print(f"Their PPO, trained on our pendulum alone, scores {transferred:.0f} in Gymnasium's")
 
 
