@@ -140,11 +140,16 @@ pub(crate) fn version_of(text: &str) -> Option<u32> {
 pub(crate) fn parse_ron<T: DeserializeOwned>(text: &str, format: &str, newest: u32) -> Result<T> {
     ensure!(!text.trim().is_empty(), "the file is empty, and should hold a {format}");
     let header = Header::of(text);
-    if let Some(found) = header.format {
+    if let Some(found) = &header.format {
         ensure!(found == format, "this is a {found} file, and a {format} is needed");
     }
     if let Some(version) = header.version {
         ensure!(version > 0, "format versions start at 1, and this {format} has version 0");
+        // Only a scene may leave its format out, and its version says nothing of another format's.
+        ensure!(
+            version <= newest || header.format.is_some() || format == "scene",
+            "this may be a scene file, since it names no `format`, and a {format} is needed"
+        );
         ensure!(
             version <= newest,
             "this {format} has format version {version}, and this release reads up to version {newest}: update bevy_koopman"
@@ -174,13 +179,22 @@ pub(crate) fn parse_ron<T: DeserializeOwned>(text: &str, format: &str, newest: u
     })
 }
 
-/// RON's own message, with the nearest name where one is unknown.
+/// RON's own message, with the nearest name where one is unknown, and reworded where it misleads.
 pub(crate) fn explain(error: &ron::Error) -> String {
     match error {
         ron::Error::NoSuchStructField { expected, found, .. }
         | ron::Error::NoSuchEnumVariant { expected, found, .. } => {
             let hint = text::did_you_mean(found, expected.iter().copied());
             format!("{error}{}", if hint.ends_with('?') { &hint } else { "" })
+        }
+        ron::Error::SuggestRawIdentifier(found) => {
+            let is_number = found.starts_with(|first: char| first.is_ascii_digit());
+            let hint = if is_number { "; a number has a decimal point, as in 1.5" } else { "" };
+            format!("a name should come here, and not `{found}`{hint}")
+        }
+        // RON says this of a fraction in an integer's place too.
+        ron::Error::TrailingCharacters => {
+            "more follows than belongs here; a count must be plain digits, and nothing may follow the last bracket".into()
         }
         _ => error.to_string(),
     }

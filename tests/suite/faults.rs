@@ -33,6 +33,8 @@ fn bad_files_are_refused_with_the_cause() {
     }
     folder.write("model.ron", model);
     folder.fails("evaluate --policy model.ron", 1, "this is a model file, and a policy is needed");
+    folder.write("scene.ron", include_str!("../../scenes/crane.ron"));
+    folder.fails("evaluate --policy scene.ron", 1, "may be a scene file");
     folder.fails("bench --model model.ron", 1, "the model's state is x, y");
     folder.fails("inspect absent.ron", 1, "cannot read absent.ron");
     for (scene, cause) in [

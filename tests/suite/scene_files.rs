@@ -30,6 +30,8 @@ fn a_mistake_gets_its_line_its_cause_and_the_nearest_name() {
     for (right, wrong, line, cause) in [
         ("length: 1", "lenght: 1", 8, "did you mean `length`?"),
         ("Hinge(", "Hing(", 7, "did you mean `Hinge`?"),
+        ("mass: 0.1", "mass: 0,1", 9, "decimal point"),
+        ("time_limit: 10", "time_limit: 10.0", 17, "plain digits"),
         ("mass: 0.1", "mass: -0.1", 9, "`pole.mass` must be above 0"),
         ("mass: 0.1", "mass: m", 9, "an expression in quotes"),
         ("mass: 0.1", "mass: 0.1, parent: \"crat\"", 9, "did you mean `cart`?"),
