@@ -39,7 +39,6 @@ impl Compiled {
 }
 
 #[derive(Debug)]
-#[expect(clippy::large_enum_variant, reason = "the larger is the usual one, and there is one for each model")]
 pub(super) enum AnyKernel {
     EveryStep(Kernel),
     Lifted(LiftedKernel),
