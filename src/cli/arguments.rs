@@ -172,6 +172,31 @@ pub struct Record {
     pub out: PathBuf,
 }
 
+#[derive(ValueEnum, Clone, Copy)]
+pub enum TimeUnitName {
+    Ns,
+    Us,
+    Ms,
+    S,
+    Min,
+    H,
+    D,
+}
+
+impl TimeUnitName {
+    pub fn seconds(self) -> f64 {
+        match self {
+            Self::Ns => 1e-9,
+            Self::Us => 1e-6,
+            Self::Ms => 1e-3,
+            Self::S => 1.0,
+            Self::Min => 60.0,
+            Self::H => 3_600.0,
+            Self::D => 86_400.0,
+        }
+    }
+}
+
 #[derive(Args)]
 #[command(group = ArgGroup::new("input").args(["action", "control"]).multiple(true))]
 pub struct Fit {
@@ -193,6 +218,9 @@ pub struct Fit {
     /// The column of time, in seconds or as dates [default: `t` or `time`, if there is one]
     #[arg(long, value_name = "COL", value_parser = name)]
     pub time: Option<String>,
+    /// The unit of that column's numbers [default: the one in its name, or seconds]
+    #[arg(long, value_enum, value_name = "UNIT")]
+    pub time_unit: Option<TimeUnitName>,
     /// State columns that are angles in radians
     #[arg(long, value_name = "A", value_delimiter = ',', value_parser = name)]
     pub angle: Vec<String>,

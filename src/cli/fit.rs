@@ -25,6 +25,7 @@ fn columns(arguments: &Fit) -> Columns {
     columns = with(columns, arguments.action.clone(), Columns::action);
     columns = with(columns, arguments.episode.clone(), Columns::episode);
     columns = with(columns, arguments.time.clone(), Columns::time);
+    columns = with(columns, arguments.time_unit.map(|unit| unit.seconds()), Columns::time_unit);
     if arguments.same_row_input { columns.same_row_input() } else { columns }
 }
 

@@ -178,10 +178,22 @@ impl Dictionary {
     }
 
     pub fn lift(&self, window: Window, scratch: &mut Vec<f64>, lifted: &mut [f64]) {
+        self.lift_edited(window, scratch, lifted, |_| {});
+    }
+
+    /// The same, but `edit` may change the features before the other terms are made of them.
+    pub fn lift_edited(
+        &self,
+        window: Window,
+        scratch: &mut Vec<f64>,
+        lifted: &mut [f64],
+        edit: impl FnOnce(&mut [f64]),
+    ) {
         let basic = self.basic_len();
         scratch.resize(basic + self.nodes.len(), 0.0);
         scratch[0] = 1.0;
         self.features.evaluate(window, &mut scratch[1..basic]);
+        edit(&mut scratch[1..basic]);
         for (index, node) in self.nodes.iter().enumerate() {
             scratch[basic + index] = match *node {
                 Node::Product(left, right) => scratch[left] * scratch[right],

@@ -3,6 +3,7 @@
 pub(crate) mod folds;
 pub(crate) mod held_out;
 pub(crate) mod horizons;
+pub(crate) mod rare;
 mod sanity;
 pub(crate) mod score;
 pub(crate) mod spectrum;

@@ -15,9 +15,9 @@ use serde::{Deserialize, Serialize};
 
 use super::algebra::{Matrix, multiply};
 use super::dictionary::Dictionary;
-use super::dictionary::features::Window;
+use super::dictionary::features::{Feature, Source, Window};
 use crate::base::{Result, ensure};
-use crate::trajectory::{Columns, Layout, Signature, Trajectories};
+use crate::trajectory::{Columns, KnownRange, Layout, Signature, Trajectories};
 use basis::Basis;
 use clustered::Clustered;
 use mechanics::Mechanics;
@@ -33,6 +33,9 @@ pub struct Model {
     /// For each action, the change of state as a matrix times ψ: all that lifting every step needs. A
     /// mechanical model has none.
     pub(super) increments: Vec<Matrix>,
+    /// For each action, the slopes of that change in the features beyond the trusted box, at whose edge the terms
+    /// are then held. Without them, the terms go on as they are.
+    pub(super) outer_slopes: Vec<Matrix>,
     pub(crate) operator: Operator,
     pub(super) relift: Relift,
     /// Present if the state is a few patterns of a larger one.
@@ -109,6 +112,7 @@ impl Model {
             dictionary,
             region,
             increments,
+            outer_slopes: Vec::new(),
             operator,
             relift: Relift::EVERY_STEP,
             basis: None,
@@ -120,9 +124,21 @@ impl Model {
         &self.signature
     }
 
-    /// A reader for CSV files with the columns that the model was fitted from.
+    /// A reader for CSV files with the columns that the model was fitted from. It warns of values far
+    /// outside the training data.
     pub fn columns(&self) -> Columns {
-        Columns::of_model(&self.signature, &self.layout)
+        let range = |(index, feature): (usize, &Feature)| {
+            let variable = match feature.source {
+                Source::State(variable) => variable,
+                Source::Input { index, lag: 0 } => self.signature.state().len() + index,
+                _ => return None,
+            };
+            let edges = self.region.trusted(index);
+            let raw = |value: &f64| feature.center + feature.scale * value;
+            Some(KnownRange { variable, values: raw(edges.start())..=raw(edges.end()) })
+        };
+        let ranges = self.dictionary.features.list.iter().enumerate().filter_map(range);
+        Columns::of_model(&self.signature, &self.layout, ranges.collect())
     }
 
     /// How the operator is stored.

@@ -183,6 +183,23 @@ fn every_instruction_set_agrees_with_f64() {
 }
 
 #[test]
+fn the_kernel_follows_the_outer_slopes_as_f64_does_and_still_distrusts_them() {
+    let data = pendulum(Signature::new(["angle", "rate"]).with_actions(3), 1.0);
+    let model = Search::new().degree(5).delays(0).fit(&data).unwrap().model;
+    let kernel = Kernel::new(&model);
+    let mut batch = KernelBatch::default();
+    kernel.prepare(&mut batch, 0);
+    let far = [6.0, -9.0];
+    (0..2).for_each(|variable| batch.state[variable].0[0] = far[variable] as f32);
+    batch.input[0].0[0] = 2.0;
+    kernel.step(&mut batch, 1);
+    for (next, exact) in batch.next.iter().zip(model.step(&far, &[2.0]).unwrap()) {
+        assert!((f64::from(next.0[0]) - exact).abs() < 1e-4 && exact.abs() < 10.0, "{exact}");
+    }
+    assert_eq!(batch.verdict(0), Verdict::OutsideRegion);
+}
+
+#[test]
 fn mechanical_steps_agree_with_f64_and_converge_at_their_orders() {
     use super::model::Operator;
     use super::model::mechanics::{Correction, Integrator};

@@ -1,21 +1,9 @@
 //! Tells real gaps in time from jitter and rounding.
 
-/// Units of time, and their seconds.
-pub(super) const UNITS: [(&str, f64); 5] =
-    [("s", 1.0), ("ms", 1e-3), ("us", 1e-6), ("µs", 1e-6), ("ns", 1e-9)];
-/// The seconds since 1970, from 2001 to 2096.
-const UNIX_TIMES: std::ops::Range<f64> = 1e9..4e9;
+use super::step_fit::quantile;
 
-/// The seconds in a unit of the column `name`, which starts at `first`. Unix times show their unit by their size.
-pub(super) fn unit_of(name: &str, first: f64) -> f64 {
-    let name = name.to_lowercase();
-    let is_named = |unit: &str| {
-        [format!("({unit})"), format!("[{unit}]"), format!("_{unit}")].iter().any(|end| name.ends_with(end))
-    };
-    let named = UNITS.iter().find(|(unit, _)| is_named(unit));
-    let unit = named.or_else(|| UNITS.iter().find(|(_, seconds)| UNIX_TIMES.contains(&(first * seconds))));
-    unit.map_or(1.0, |&(_, seconds)| seconds)
-}
+/// Among uneven rows, a step this many times as long as nine in ten is too long to be bridged.
+const UNEVEN_GAP: f64 = 3.0;
 
 /// The differences between neighbouring time stamps that count as one step.
 pub(super) struct Cadence {
@@ -24,11 +12,11 @@ pub(super) struct Cadence {
     jitter: f64,
     shortest: f64,
     longest: f64,
+    longest_if_uneven: f64,
 }
 
 fn median(mut values: Vec<f64>) -> Option<f64> {
-    values.sort_by(f64::total_cmp);
-    values.get(values.len().saturating_sub(1) / 2).copied()
+    quantile(&mut values, 0.5)
 }
 
 impl Cadence {
@@ -51,7 +39,13 @@ impl Cadence {
             && median(intervals.clone()).is_some_and(|typical| 10 * near(typical) >= 9 * intervals.len());
         let longest =
             if rounded { 2.5 * usual } else { (usual + 4.0 * jitter).clamp(1.499 * usual, 2.5 * usual) };
-        Some(Self { usual, jitter, shortest: -0.75 * usual, longest })
+        let longest_if_uneven = UNEVEN_GAP * quantile(&mut forward().collect::<Vec<_>>(), 0.9)?;
+        Some(Self { usual, jitter, shortest: -0.75 * usual, longest, longest_if_uneven })
+    }
+
+    /// Whether a difference is a real jump among rows that are spaced unevenly.
+    pub fn breaks_if_uneven(&self, difference: f64) -> bool {
+        difference < 0.0 || difference > self.longest_if_uneven
     }
 
     /// Whether the stamps vary too much for jitter to be a safe guess.

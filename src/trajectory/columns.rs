@@ -3,7 +3,7 @@ use super::{Input, Layout, Signature};
 
 /// Says which columns of a CSV file hold what, and reads such files.
 ///
-/// Encodings, separators, decimal marks and titles are detected. Columns named `episode`, `done` and
+/// Encodings, separators, decimal marks and titles are detected. Columns named `episode`, `env`, `done` and
 /// `t` or `time` are used without being asked for. In a file without a header, the columns are named
 /// `"1"`, `"2"` and so on.
 ///
@@ -24,6 +24,15 @@ pub struct Columns {
     /// A model's actions and angles are settled, and its episode and time columns are optional.
     pub(super) from_model: bool,
     pub(super) model_step: Option<f64>,
+    pub(super) known_ranges: Vec<KnownRange>,
+}
+
+/// The values of a state variable or a control within which a model is trusted.
+#[derive(Clone, Debug)]
+pub(crate) struct KnownRange {
+    /// Its place among the state's variables and then the controls.
+    pub variable: usize,
+    pub values: std::ops::RangeInclusive<f64>,
 }
 
 impl Columns {
@@ -74,7 +83,13 @@ impl Columns {
         self
     }
 
-    pub(crate) fn of_model(signature: &Signature, layout: &Layout) -> Self {
+    /// The time column counts in units of this many seconds, whatever its name says: 1e-3 for milliseconds.
+    pub fn time_unit(mut self, seconds: f64) -> Self {
+        self.layout.time_unit = Some(seconds);
+        self
+    }
+
+    pub(crate) fn of_model(signature: &Signature, layout: &Layout, known_ranges: Vec<KnownRange>) -> Self {
         let angles = (signature.state().iter().enumerate()).filter(|(index, _)| signature.is_angle(*index));
         let mut columns =
             Self::new(signature.state()).angles(angles.map(|(_, name)| name)).controls(signature.controls());
@@ -82,7 +97,13 @@ impl Columns {
             columns.action = Some(column.clone());
             columns.action_labels = labels.clone();
         }
-        Self { layout: layout.clone(), from_model: true, model_step: signature.time_step, ..columns }
+        Self {
+            layout: layout.clone(),
+            from_model: true,
+            model_step: signature.time_step,
+            known_ranges,
+            ..columns
+        }
     }
 
     pub(super) fn variables(&self) -> impl Iterator<Item = &String> {

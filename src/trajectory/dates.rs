@@ -49,6 +49,8 @@ struct Words<'a> {
 
 impl Stamp {
     pub fn parse(cell: &str) -> Option<Self> {
+        let parted = with_clock_parted(cell);
+        let cell = parted.as_deref().unwrap_or(cell);
         let spaced = with_spaces(cell);
         let mut words = Words::default();
         spaced.split_whitespace().try_for_each(|word| words.take(word.trim_end_matches(',')))?;
@@ -70,6 +72,30 @@ impl Stamp {
         };
         seconds.is_finite().then_some(Self { days, has_date, seconds: seconds - words.zone })
     }
+}
+
+/// A stamp that starts with a date, with a `T` and then colons, whatever joined its parts: `2021/05/17/14-22-31`.
+fn with_clock_parted(cell: &str) -> Option<String> {
+    const JOINERS: [char; 7] = ['-', '/', '.', ':', '_', 'T', ' '];
+    let after_digits =
+        |text: &str| text.find(|character: char| !character.is_ascii_digit()).filter(|&end| end > 0);
+    let (first, rest) = cell.split_at(after_digits(cell)?);
+    let mark = rest
+        .chars()
+        .next()
+        .filter(|&mark| "-/.".contains(mark) || (first.len() == 4 && ":_".contains(mark)))?;
+    let (second, rest) = rest[1..].split_once(mark)?;
+    let (third, rest) = rest.split_at(after_digits(rest)?);
+    let clock =
+        rest.strip_prefix(JOINERS).filter(|clock| clock.starts_with(|first: char| first.is_ascii_digit()))?;
+    let clock = match clock.as_bytes() {
+        [_, _, own @ (b'-' | b'.' | b'_'), _, _, again, ..] if own == again => {
+            clock.replacen(*own as char, ":", 2)
+        }
+        _ => clock.to_owned(),
+    };
+    let mark = if ":_".contains(mark) { '-' } else { mark };
+    Some(format!("{first}{mark}{second}{mark}{third}T{clock}"))
 }
 
 /// Parts the date from the clock at a `T` or `_`, and the clock from what follows it.
@@ -112,6 +138,14 @@ impl<'a> Words<'a> {
                 * if offset.starts_with('-') { -1.0 } else { 1.0 };
         } else if word.contains(':') && self.clock.is_empty() {
             self.clock = word.split(':').map(number).collect::<Option<_>>()?;
+            // Some loggers put a colon before the milliseconds too.
+            if let ([_, _, seconds, thousandths], Some((_, digits))) =
+                (&mut self.clock[..], word.rsplit_once(':'))
+                && digits.len() == 3
+            {
+                *seconds += *thousandths / 1e3;
+                self.clock.pop();
+            }
         } else if self.numbers.len() == 3 && self.clock.is_empty() && word.get(..6).is_some_and(is_digits) {
             self.clock =
                 [&word[..2], &word[2..4], &word[4..]].into_iter().map(number).collect::<Option<_>>()?;

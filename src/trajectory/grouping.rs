@@ -1,9 +1,16 @@
-//! Cuts a file's rows into episodes.
+//! Cuts a file's runs of rows into episodes, at missing values and gaps in time.
 
 use super::clock::{self, Cadence};
 use super::rows::ParsedRows;
+use super::step_fit::Samples;
+use super::time_column::Times;
+use super::{rounding, uneven};
 use crate::base::{Error, Result};
 
+/// Uneven rows are resampled onto another file's step if their own mean is within this factor of it.
+const ADAPTABLE: f64 = 2.0;
+
+#[derive(Default)]
 pub(super) struct EpisodeSplit {
     /// The rows of each episode.
     pub episodes: Vec<Vec<usize>>,
@@ -11,74 +18,71 @@ pub(super) struct EpisodeSplit {
     pub missing_values: usize,
     pub time_gaps: usize,
     pub ragged_time: bool,
+    /// Whether the rows have yet to be resampled onto the time step.
+    pub is_uneven: bool,
 }
 
 impl EpisodeSplit {
-    pub fn of(rows: &ParsedRows, state_width: usize, same_row_input: bool) -> Result<Self> {
-        let width = rows.values.len() / rows.episodes.len();
-        let lacks = |row: usize, slots: std::ops::Range<usize>| {
-            rows.values[row * width..][slots].iter().any(|value| value.is_nan())
+    /// `known_step` is that of a model, or of the files before this one.
+    pub fn of(rows: &ParsedRows, same_row_input: bool, known_step: Option<f64>) -> Result<Self> {
+        let cut = |is_gap: &dyn Fn(usize, usize) -> bool| Self::cut(rows, same_row_input, is_gap);
+        let Some(Times { seconds, roundings, .. }) = &rows.times else { return Ok(cut(&|_, _| false)) };
+        let differences = |run: &Vec<usize>| -> Vec<f64> {
+            rounding::steadied(run, seconds, roundings).windows(2).map(|pair| pair[1] - pair[0]).collect()
         };
-        let runs = runs_by_name(&rows.episodes);
-        let steps_of = |run: &[usize]| -> Vec<f64> {
-            let time = |row: usize| rows.times.get(row).copied().unwrap_or(f64::NAN);
-            run.windows(2).map(|pair| time(pair[1]) - time(pair[0])).collect()
-        };
-        let differences: Vec<Vec<f64>> = runs.iter().map(|run| steps_of(run)).collect();
-        let cadence = Cadence::of(&differences);
-
-        let mut grouping = Self {
-            episodes: Vec::new(),
-            time_step: None,
-            missing_values: 0,
-            time_gaps: 0,
-            ragged_time: false,
-        };
-        for (run, steps) in runs.iter().zip(&differences) {
-            let mut episode = Vec::new();
-            for (index, &row) in run.iter().enumerate() {
-                let unusable =
-                    lacks(row, 0..state_width) || rows.times.get(row).is_some_and(|time| time.is_nan());
-                let last = index + 1 == run.len();
-                let gap = !last && cadence.as_ref().is_some_and(|cadence| cadence.breaks_at(steps, index));
-                // An episode's last row has no input by design.
-                let missing = unusable
-                    || (!last && !gap && lacks(run[index + usize::from(same_row_input)], state_width..width));
-                grouping.missing_values += usize::from(missing);
-                grouping.time_gaps += usize::from(gap);
-                episode.extend((!unusable).then_some(row));
-                if (last || gap || missing) && !episode.is_empty() {
-                    grouping.episodes.push(std::mem::take(&mut episode));
-                }
+        let differences: Vec<Vec<f64>> = rows.runs.iter().map(differences).collect();
+        let Some(cadence) = Cadence::of(&differences) else { return Ok(cut(&|_, _| false)) };
+        let split = cut(&|run, step| cadence.breaks_at(&differences[run], step));
+        if uneven::is_uneven(&split.episodes, seconds, rows.samples()) {
+            let length = |rows: &[usize]| seconds[rows[rows.len() - 1]] - seconds[rows[0]];
+            let split = cut(&|run, step| cadence.breaks_if_uneven(length(&rows.runs[run][step..step + 2])));
+            let steps: usize = split.episodes.iter().map(|rows| rows.len() - 1).sum();
+            let mean = split.episodes.iter().map(|rows| length(rows)).sum::<f64>() / steps as f64;
+            if mean.is_normal() {
+                let known = known_step.filter(|step| (mean / ADAPTABLE..=mean * ADAPTABLE).contains(step));
+                let time_step = known.or_else(|| Some(uneven::round_step(mean)));
+                return Ok(Self { time_step, is_uneven: true, ..split });
             }
         }
-        let Some(cadence) = cadence else { return Ok(grouping) };
-        let times = || {
-            grouping
-                .episodes
-                .iter()
-                .map(|episode| episode.iter().map(|&row| rows.times[row]).collect::<Vec<_>>())
-        };
+        let times = || split.episodes.iter().map(|rows| rows.iter().map(|&row| seconds[row]).collect());
         let time_step = clock::time_step(times());
-        if let Some((start, own)) =
-            time_step.and_then(|step| times().find_map(|times| cadence.change_of_rate(&times, step)))
-        {
+        let change_of_rate = |step: f64| {
+            let mut steadied = split.episodes.iter().map(|rows| rounding::steadied(rows, seconds, roundings));
+            steadied.find_map(|times| cadence.change_of_rate(&times, step))
+        };
+        if let Some((start, own)) = time_step.and_then(change_of_rate) {
             return Err(Error::Invalid(format!(
                 "the rate changes: from time {start} on a step is {} s, and {} s on average; a model has one step, so resample or split the file",
                 own as f32,
                 time_step.unwrap_or_default() as f32
             )));
         }
-        Ok(Self { time_step, ragged_time: cadence.is_ragged(), ..grouping })
+        Ok(Self { time_step, ragged_time: cadence.is_ragged(), ..split })
     }
-}
 
-/// A change of name starts a run, unless names change on most rows: a log of parallel episodes.
-fn runs_by_name(ids: &[usize]) -> Vec<Vec<usize>> {
-    let changes = ids.windows(2).filter(|pair| pair[0] != pair[1]).count();
-    let mut ordered: Vec<usize> = (0..ids.len()).collect();
-    if 2 * changes > ids.len() {
-        ordered.sort_by_key(|&row| ids[row]);
+    /// `is_gap` takes a run's number and one of its steps.
+    fn cut(rows: &ParsedRows, same_row_input: bool, is_gap: &dyn Fn(usize, usize) -> bool) -> Self {
+        let samples @ Samples { state_width, .. } = rows.samples();
+        let lacks_input = |row: usize| samples.row(row)[state_width..].iter().any(|value| value.is_nan());
+        let lacks_time = |row: usize| rows.times.as_ref().is_some_and(|times| times.seconds[row].is_nan());
+        let mut split = Self::default();
+        for (number, run) in rows.runs.iter().enumerate() {
+            let mut episode = Vec::new();
+            for (index, &row) in run.iter().enumerate() {
+                let unusable = !samples.has_states(&[row]) || lacks_time(row);
+                let last = index + 1 == run.len();
+                let gap = !last && is_gap(number, index);
+                // An episode's last row has no input by design.
+                let missing =
+                    unusable || (!last && !gap && lacks_input(run[index + usize::from(same_row_input)]));
+                split.missing_values += usize::from(missing);
+                split.time_gaps += usize::from(gap);
+                episode.extend((!unusable).then_some(row));
+                if (last || gap || missing) && !episode.is_empty() {
+                    split.episodes.push(std::mem::take(&mut episode));
+                }
+            }
+        }
+        split
     }
-    ordered.chunk_by(|&first, &second| ids[first] == ids[second]).map(<[usize]>::to_vec).collect()
 }

@@ -8,6 +8,8 @@ pub(crate) struct Layout {
     /// The columns that told episodes apart and held the time.
     pub episode_column: Option<String>,
     pub time_column: Option<String>,
+    /// The seconds in a unit of that column, if the caller gave them.
+    pub time_unit: Option<f64>,
     /// Whether a row's input is the one that led to its state.
     pub same_row_input: bool,
     /// The angles that files hold in degrees. In memory all are in radians.
@@ -32,6 +34,15 @@ impl Layout {
         ensure!(
             !(self.same_row_input && signature.input_columns().is_empty()),
             "the same row's input is asked for, and no action or control is named"
+        );
+        self.check_time_unit()
+    }
+
+    pub fn check_time_unit(&self) -> Result<()> {
+        let unit = self.time_unit.unwrap_or(1.0);
+        ensure!(
+            unit.is_finite() && unit > 0.0,
+            "the unit of time must be a positive number of seconds, and is {unit}"
         );
         Ok(())
     }

@@ -4,7 +4,8 @@ use std::path::Path;
 
 use super::grouping::EpisodeSplit;
 use super::rows::{Labels, ParsedRows};
-use super::{Columns, Input, Layout, Signature, Trajectories, angles, resets};
+use super::uneven::TimedEpisode;
+use super::{Columns, Input, KnownRange, Layout, Signature, Trajectories, angles, resets};
 use crate::base::{Result, ensure, files};
 
 /// What [`Columns::read`] found.
@@ -31,6 +32,7 @@ impl Columns {
             .with_angles(self.angles.iter().chain(in_degrees))
             .with_controls(&self.controls);
         signature.validate()?;
+        self.layout.check_time_unit()?;
         let mut labels = Labels { known: self.action_labels.clone(), closed: self.from_model };
         let (mut parsed, mut warnings) = (Vec::new(), Vec::new());
         for path in paths {
@@ -47,9 +49,24 @@ impl Columns {
         let mut loaded = Loaded { trajectories: Trajectories::new(signature)?, warnings, rows: Vec::new() };
         loaded.trajectories.layout =
             Layout { episode_column: None, time_column: None, ..self.layout.clone() };
+        let mut uneven_times = Vec::new();
         for (rows, grouping) in parsed {
-            self.append(&mut loaded, rows, &grouping, &renumbered)?;
+            self.append(&mut loaded, &rows, &grouping, &renumbered)?;
+            uneven_times.extend(
+                rows.times
+                    .filter(|_| grouping.is_uneven)
+                    .into_iter()
+                    .flat_map(|times| times.seconds)
+                    .map(Some),
+            );
+            uneven_times.resize(loaded.rows.len(), None);
         }
+        ensure!(
+            self.from_model
+                || self.layout.time_unit.is_none()
+                || loaded.trajectories.layout.time_column.is_some(),
+            "a unit of time is given, and no column of time is found; name it (--time)"
+        );
         if !self.from_model {
             angles::notice(&mut loaded.trajectories, &mut loaded.warnings);
         }
@@ -57,6 +74,10 @@ impl Columns {
         if loaded.trajectories.layout.episode_column.is_none() {
             loaded.cut_at_resets()?;
         }
+        // Only now, so that nothing is drawn across a reset or an angle's wrap.
+        loaded.resample(&uneven_times)?;
+        let beyond = self.known_ranges.iter().find_map(|range| beyond_range(&loaded.trajectories, range));
+        loaded.warnings.extend(beyond);
         Ok(loaded)
     }
 
@@ -67,9 +88,12 @@ impl Columns {
         earlier_step: Option<f64>,
     ) -> Result<(ParsedRows, EpisodeSplit)> {
         let rows = ParsedRows::parse(text, self, labels)?;
-        let mut grouping = EpisodeSplit::of(&rows, self.state.len(), self.layout.same_row_input)?;
+        let mut grouping =
+            EpisodeSplit::of(&rows, self.layout.same_row_input, self.model_step.or(earlier_step))?;
         // A stored model may have its step in the column's own unit.
-        let unscaled = grouping.time_step.filter(|_| rows.time_unit < 1.0).map(|step| step / rows.time_unit);
+        let unit = rows.times.as_ref().map_or(1.0, |times| times.unit);
+        let unscaled =
+            grouping.time_step.filter(|_| unit != 1.0 && !grouping.is_uneven).map(|step| step / unit);
         if unscaled.zip(self.model_step).is_some_and(|(step, stored)| (step / stored - 1.0).abs() <= 0.05) {
             grouping.time_step = unscaled;
         }
@@ -103,15 +127,14 @@ impl Columns {
     fn append(
         &self,
         loaded: &mut Loaded,
-        rows: ParsedRows,
+        rows: &ParsedRows,
         grouping: &EpisodeSplit,
         actions: &[f64],
     ) -> Result<()> {
-        let width = self.variables().count();
         let first_row = loaded.rows.len();
-        let parts = |row: usize| rows.values[row * width..][..width].split_at(self.state.len());
+        let parts = |row: usize| rows.samples().row(row).split_at(self.state.len());
         let input = |&value: &f64| if self.action.is_some() { actions[value as usize] } else { value };
-        loaded.rows.resize(first_row + rows.episodes.len(), None);
+        loaded.rows.resize(first_row + rows.count(), None);
         for episode in &grouping.episodes {
             for (place, &row) in episode.iter().enumerate() {
                 loaded.rows[first_row + row] = Some((loaded.trajectories.episodes().len(), place));
@@ -122,13 +145,43 @@ impl Columns {
             loaded.trajectories.push(states, inputs.map(input).collect())?;
         }
         let layout = &mut loaded.trajectories.layout;
-        layout.episode_column = layout.episode_column.take().or(rows.episode_column);
-        layout.time_column = layout.time_column.take().or(rows.time_column);
+        layout.episode_column = layout.episode_column.take().or_else(|| rows.episode_column.clone());
+        layout.time_column = layout.time_column.take().or_else(|| Some(rows.times.as_ref()?.column.clone()));
         Ok(())
     }
 }
 
 impl Loaded {
+    /// Puts the episodes whose rows have `times` on the steady step. Each row then stands for the nearest new one.
+    fn resample(&mut self, times: &[Option<f64>]) -> Result<()> {
+        let whole = &self.trajectories;
+        let Some(step) = whole.signature().time_step().filter(|_| times.iter().any(Option::is_some)) else {
+            return Ok(());
+        };
+        let mut by_episode = vec![Vec::new(); whole.episodes().len()];
+        for (place, time) in self.rows.iter().zip(times) {
+            place.iter().for_each(|&(episode, _)| by_episode[episode].extend(*time));
+        }
+        let mut steady = whole.with_episodes(Vec::new());
+        for (episode, times) in whole.episodes().iter().zip(&by_episode) {
+            if times.is_empty() {
+                steady.push_steps(episode, 0..episode.steps())?;
+            } else {
+                let (states, inputs) =
+                    TimedEpisode { episode, times, signature: whole.signature() }.resampled(step);
+                steady.push(states, inputs)?;
+            }
+        }
+        for (place, time) in self.rows.iter_mut().zip(times) {
+            if let (Some((episode, row)), Some(time)) = (place, time) {
+                let nearest = ((time - by_episode[*episode][0]) / step).round() as usize;
+                *row = nearest.min(steady.episodes()[*episode].steps());
+            }
+        }
+        self.trajectories = steady;
+        Ok(())
+    }
+
     fn cut_at_resets(&mut self) -> Result<()> {
         let (whole, resets) = (&self.trajectories, resets::find(&self.trajectories));
         if resets.is_empty() {
@@ -157,10 +210,31 @@ impl Loaded {
     }
 }
 
+fn beyond_range(data: &Trajectories, range: &KnownRange) -> Option<String> {
+    let signature = data.signature();
+    let name = signature.state().iter().chain(signature.controls()).nth(range.variable)?;
+    let values = data.episodes().iter().flat_map(|episode| {
+        match range.variable.checked_sub(signature.state().len()) {
+            None => episode.states().map(|state| state[range.variable]).collect::<Vec<_>>(),
+            Some(control) => episode.inputs().map(|input| input[control]).collect(),
+        }
+    });
+    let excess = |value: &f64| (range.values.start() - value).max(value - range.values.end());
+    let farthest = values.max_by(|first, second| excess(first).total_cmp(&excess(second)))?;
+    (excess(&farthest) > 0.0).then(|| {
+        format!(
+            "`{name}` reaches {}, so a run left the model's training region, where it is only a guess; fit on wider motion",
+            farthest as f32
+        )
+    })
+}
+
 fn remarks(rows: &ParsedRows, grouping: &EpisodeSplit) -> impl Iterator<Item = String> {
-    let time = rows.time_column.as_deref().unwrap_or_default();
-    let EpisodeSplit { missing_values, time_gaps, ragged_time, .. } = *grouping;
-    let blanks = if rows.times.is_empty() { rows.blank_stretches } else { 0 };
+    let time = rows.times.as_ref().map_or("", |times| &times.column);
+    let EpisodeSplit { missing_values, time_gaps, ragged_time, is_uneven, time_step, .. } = *grouping;
+    let blanks = if rows.times.is_none() { rows.blank_stretches } else { 0 };
+    let step = time_step.unwrap_or_default() as f32;
+    let doubt = rows.times.as_ref().and_then(|times| times.assumed?.doubt(time, time_step?));
     let remarks = [
         (
             missing_values > 0,
@@ -168,9 +242,20 @@ fn remarks(rows: &ParsedRows, grouping: &EpisodeSplit) -> impl Iterator<Item = S
         ),
         (time_gaps > 0, format!("{time_gaps} jump(s) in the time `{time}`; an episode ends at each")),
         (
+            is_uneven,
+            format!("the rows are spaced unevenly in `{time}`, and are resampled onto a step of {step} s"),
+        ),
+        (
+            doubt.is_some(),
+            format!(
+                "a step of `{time}` is read as {step} s, but it may count {}; give its unit with `fit --time-unit`",
+                doubt.unwrap_or_default()
+            ),
+        ),
+        (
             ragged_time,
             format!(
-                "the steps of `{time}` vary a lot; if the rows really are spaced unevenly, resample them"
+                "the steps of `{time}` vary a lot; the state does not move with them, so the rows are taken as evenly spaced"
             ),
         ),
         (

@@ -14,6 +14,18 @@ pub(super) fn is_missing(cell: &str) -> bool {
     spreadsheet_error || MISSING.iter().any(|word| cell.eq_ignore_ascii_case(word))
 }
 
+/// The number and the unit of a cell such as `23.5 °C` or `120ms`.
+pub(super) fn split_unit(cell: &str) -> Option<(&str, &str)> {
+    let is_numeric = |character: char| character.is_ascii_digit() || "+-.,eE".contains(character);
+    let number = cell[..cell.find(|character| !is_numeric(character))?].trim_end_matches(['e', 'E']);
+    let unit = cell[number.len()..].trim_start();
+    // Digits after letters are hexadecimal, or two lines that ran together.
+    let is_unit = !unit.starts_with([':', '/'])
+        && !unit.trim_end_matches(['2', '3']).contains(|character: char| character.is_ascii_digit())
+        && unit.starts_with(|first: char| !first.is_ascii_digit());
+    (is_unit && number.ends_with(|last: char| last.is_ascii_digit())).then_some((number, unit))
+}
+
 /// `1,234` and `1.234` are either a little over one, or over a thousand.
 fn could_group_thousands(cell: &str, mark: char) -> bool {
     let digits = |part: &str| part.bytes().all(|byte| byte.is_ascii_digit());

@@ -1,14 +1,14 @@
 //! Where in a table the used columns are, and those that are used without being asked for.
 
 use super::Columns;
-use super::clock::UNITS;
 use super::dates::Stamp;
 use super::numbers::DecimalMarks;
-use super::table::CsvText;
+use super::table::{CsvText, plain_name};
+use super::time_units::UNITS;
 use crate::base::{Result, ensure};
 
 /// Names that are taken for the time, before any with another unit. `t` is late, as `T` may be a temperature.
-const TIME_NAMES: [&str; 18] = [
+const TIME_NAMES: [&str; 20] = [
     "time",
     "time (s)",
     "time [s]",
@@ -25,16 +25,48 @@ const TIME_NAMES: [&str; 18] = [
     "t (ms)",
     "t [ms]",
     "t_ms",
+    "millis",
+    "micros",
     "t",
     "date",
 ];
-/// Names of columns that are true on an episode's last row.
-const DONE_NAMES: [&str; 6] = ["done", "dones", "is_done", "terminated", "truncated", "terminal"];
+/// Names of columns that are true where an episode ends.
+const DONE_NAMES: [&str; 13] = [
+    "done",
+    "dones",
+    "is_done",
+    "next_done",
+    "terminated",
+    "terminateds",
+    "termination",
+    "terminations",
+    "truncated",
+    "truncateds",
+    "truncation",
+    "truncations",
+    "terminal",
+];
+/// Names of columns that tell the environments of a vector apart.
+const ENVIRONMENT_NAMES: [&str; 12] = [
+    "env",
+    "env_id",
+    "envid",
+    "env_idx",
+    "env_index",
+    "env_i",
+    "env_num",
+    "environment",
+    "environment_id",
+    "worker",
+    "worker_id",
+    "worker_index",
+];
 
 pub(super) struct ColumnIndices {
     /// The state's columns and then the input's, with their decimal marks.
     pub variables: Vec<(usize, DecimalMarks)>,
     pub episode: Option<(String, usize)>,
+    pub environment: Option<(String, usize)>,
     pub time: Option<(String, usize)>,
     pub time_marks: DecimalMarks,
     /// A column of dates that goes with one of times of day.
@@ -60,25 +92,51 @@ impl ColumnIndices {
             }
             Ok(None)
         };
-        let episode = optional(columns.layout.episode_column.as_deref(), &["episode", "episode_"])?;
+        let asked = columns.layout.episode_column.as_deref();
+        let asked_environment = asked.filter(|name| ENVIRONMENT_NAMES.contains(&plain_name(name).as_str()));
+        let episode = optional(asked.filter(|_| asked_environment.is_none()), &["episode", "episode_"])?;
         let with_units: Vec<String> = names_with_units().collect();
         let usual: Vec<&str> = TIME_NAMES.into_iter().chain(with_units.iter().map(String::as_str)).collect();
         let time = optional(columns.layout.time_column.as_deref(), &usual)?;
         let time_at = time.as_ref().map(|(_, column)| *column);
         let unasked = |name: &str| optional(None, &[name]).ok().flatten();
         let date = unasked("date").map(|(_, column)| column).filter(|&column| Some(column) != time_at);
-        let done = DONE_NAMES.into_iter().filter(|_| episode.is_none()).filter_map(unasked).collect();
+        let done = DONE_NAMES.into_iter().filter_map(unasked).collect();
+        let environment =
+            optional(asked_environment, &[])?.or_else(|| ENVIRONMENT_NAMES.into_iter().find_map(unasked));
         let marks = decimal_marks(table, used.iter().copied().chain(time_at).collect())?;
         let time_marks = marks.get(used.len()).copied().unwrap_or_default();
-        Ok(Self { variables: used.into_iter().zip(marks).collect(), episode, time, time_marks, date, done })
+        Ok(Self {
+            variables: used.into_iter().zip(marks).collect(),
+            episode,
+            environment,
+            time,
+            time_marks,
+            date,
+            done,
+        })
     }
 }
 
 fn names_with_units() -> impl Iterator<Item = String> {
-    let spellings =
-        |stem, unit| [format!("{stem} ({unit})"), format!("{stem} [{unit}]"), format!("{stem}_{unit}")];
-    let stems = ["time", "timestamp", "t"].into_iter();
-    stems.flat_map(move |stem| UNITS.into_iter().flat_map(move |(unit, _)| spellings(stem, unit)))
+    let spellings = |stem, unit| {
+        [
+            format!("{stem} ({unit})"),
+            format!("{stem}({unit})"),
+            format!("{stem}[{unit}]"),
+            format!("{stem} [{unit}]"),
+            format!("{stem}_{unit}"),
+        ]
+    };
+    // `T_min` and `t_d` are no times.
+    let units = |stem| UNITS.into_iter().filter(move |&(_, seconds)| stem != "t" || seconds <= 1.0);
+    ["time", "timestamp", "t"].into_iter().flat_map(move |stem| {
+        units(stem).flat_map(|(own, _)| own).flat_map(move |unit| spellings(stem, unit))
+    })
+}
+
+pub(super) fn is_time_name(name: &str) -> bool {
+    TIME_NAMES.iter().any(|known| known.eq_ignore_ascii_case(name))
 }
 
 fn decimal_marks(table: &CsvText, columns: Vec<usize>) -> Result<Vec<DecimalMarks>> {

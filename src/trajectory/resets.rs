@@ -5,6 +5,7 @@
 
 use nalgebra::{DMatrix, DVector};
 
+use super::step_fit::quantile;
 use super::{Episode, Trajectories, wrap_angle};
 
 /// A jump is this many times the usual change between two steps, and this many times any near it.
@@ -50,11 +51,6 @@ struct Variable<'a> {
     /// The usual change from one step to the next, and the width of the middle of its values.
     usual: f64,
     spread: f64,
-}
-
-fn quantile(values: &mut [f64], share: f64) -> Option<f64> {
-    let place = (share * values.len().checked_sub(1)? as f64) as usize;
-    Some(*values.select_nth_unstable_by(place, f64::total_cmp).1)
 }
 
 impl<'a> Variable<'a> {

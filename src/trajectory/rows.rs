@@ -2,28 +2,28 @@
 
 use std::collections::HashMap;
 
-use super::dates::{Stamp, Timeline};
+use super::labelled::LabelledLog;
 use super::numbers::{DecimalMarks, is_missing};
 use super::places::ColumnIndices;
+use super::runs::{DoneColumn, Environments, RunMarks};
+use super::step_fit::Samples;
 use super::table::CsvText;
-use super::{Columns, clock};
-use crate::base::{Error, Result, ensure, limits};
+use super::time_column::{TimeCells, Times};
+use super::{Columns, cut_off};
+use crate::base::{Result, ensure, limits};
 
-/// A missing value is NaN here.
 #[derive(Default)]
 pub(super) struct ParsedRows {
-    /// Each row's state and then its input.
-    pub values: Vec<f64>,
-    /// Equal for rows of one episode.
-    pub episodes: Vec<usize>,
-    /// Empty without a time column.
-    pub times: Vec<f64>,
-    /// The seconds in one of that column's units.
-    pub time_unit: f64,
+    /// Each row's state and then its input. A missing value is NaN.
+    values: Vec<f64>,
+    width: usize,
+    state_width: usize,
+    /// The rows that follow one another, as far as the file's names and marks tell.
+    pub runs: Vec<Vec<usize>>,
+    pub times: Option<Times>,
     /// Places within an episode where lines were skipped.
     pub blank_stretches: usize,
     pub episode_column: Option<String>,
-    pub time_column: Option<String>,
     /// What was assumed or left out.
     pub remarks: Vec<String>,
 }
@@ -68,18 +68,55 @@ impl ParsedRows {
             .into_iter()
             .flatten()
             .filter(|_| !columns.from_model);
-        let table = CsvText::find(text, &columns.variables().chain(named).collect::<Vec<_>>())?;
+        let required: Vec<&String> = columns.variables().chain(named).collect();
+        let unpadded = cut_off::without_padding(text);
+        let text = unpadded.unwrap_or(text);
+        let table = CsvText::find(text, &required);
+        let log = table.is_err().then(|| LabelledLog::of(text, &required)).flatten();
+        let mut table =
+            log.as_ref().map_or(table, |log| CsvText::with_names(&log.text, log.names.clone(), &required))?;
+        let cut_line = table.drop_cut_line();
         let mut reader = Reader::new(&table, columns)?;
         table.for_each_row(|line, cells| reader.take(line, cells, labels))?;
-        reader.finish()
+        let mut rows = reader.finish()?;
+        if log.is_some() {
+            // Its samples may take several lines each, among lines of other things.
+            rows.blank_stretches = 0;
+        }
+        rows.remarks.extend(unpadded.map(|_| "the NUL bytes at its end are dropped".into()));
+        rows.remarks.extend(cut_line.map(|line| {
+            format!("line {line} is dropped as cut off: it has no line end, and stops short of the others")
+        }));
+        Ok(rows)
     }
 
-    /// Whether time mostly moves forward within episodes.
-    fn has_time(&self) -> bool {
-        let pairs = self.times.windows(2).zip(self.episodes.windows(2));
-        let steps = pairs.filter(|(_, ids)| ids[0] == ids[1]).map(|(times, _)| times[1] - times[0]);
-        5 * steps.clone().filter(|&step| step < 0.0).count() <= steps.count()
-            && self.times.iter().any(|time| !time.is_nan())
+    pub fn samples(&self) -> Samples<'_> {
+        Samples { values: &self.values, width: self.width, state_width: self.state_width }
+    }
+
+    pub fn count(&self) -> usize {
+        self.values.len() / self.width
+    }
+}
+
+/// Numbers the names in a column as they are met.
+#[derive(Default)]
+struct Names {
+    /// By how many headers came before, and by name.
+    ids: HashMap<(usize, String), usize>,
+    current: String,
+}
+
+impl Names {
+    fn id(&mut self, cell: &str, headers: usize) -> usize {
+        // Spreadsheets often name an episode on its first row only.
+        if !is_missing(cell) {
+            let whole =
+                cell.split_once(['.', ',']).filter(|(_, zeros)| zeros.bytes().all(|digit| digit == b'0'));
+            self.current = whole.map_or(cell, |(whole, _)| whole).to_lowercase();
+        }
+        let next = self.ids.len();
+        *self.ids.entry((headers, self.current.clone())).or_insert(next)
     }
 }
 
@@ -88,43 +125,52 @@ struct Reader<'a> {
     columns: &'a Columns,
     places: ColumnIndices,
     rows: ParsedRows,
-    /// By how many headers came before, and by name.
-    ids: HashMap<(usize, String), usize>,
+    marks: RunMarks,
+    episodes: Names,
+    environments: Names,
+    time: Option<TimeCells>,
     headers: usize,
-    episode: String,
     last_line: u64,
-    /// Beside the rows' times, where those are not numbers.
-    stamps: Vec<Option<Stamp>>,
-    time_fault: Option<Error>,
-    /// For each column that may say that an episode is done, the rows on which it does.
-    done: Vec<Option<Vec<usize>>>,
 }
 
 impl<'a> Reader<'a> {
     fn new(table: &'a CsvText, columns: &'a Columns) -> Result<Self> {
         let places = ColumnIndices::of(table, columns)?;
-        let name = |place: &Option<(String, usize)>| place.as_ref().map(|(name, _)| name.clone());
+        let environments = |(name, _): &(String, usize)| Environments {
+            column: name.clone(),
+            ids: Vec::new(),
+            is_asked_for: columns.layout.episode_column.as_ref() == Some(name),
+        };
+        let done = |(name, _): &(String, usize)| DoneColumn { name: name.clone(), rows: Some(Vec::new()) };
         Ok(Self {
             table,
             columns,
             rows: ParsedRows {
-                episode_column: name(&places.episode),
-                time_column: name(&places.time),
+                width: places.variables.len(),
+                state_width: columns.state.len(),
+                episode_column: places.episode.as_ref().map(|(name, _)| name.clone()),
                 ..ParsedRows::default()
             },
-            done: vec![Some(Vec::new()); places.done.len()],
+            marks: RunMarks {
+                episodes: Vec::new(),
+                has_episode_column: places.episode.is_some(),
+                environments: places.environment.as_ref().map(environments),
+                done: places.done.iter().map(done).collect(),
+            },
+            episodes: Names::default(),
+            environments: Names::default(),
+            time: places.time.as_ref().map(|(name, _)| TimeCells::new(name, places.time_marks, columns)),
             places,
-            ids: HashMap::new(),
             headers: 0,
-            episode: String::new(),
             last_line: 0,
-            stamps: Vec::new(),
-            time_fault: None,
         })
     }
 
     fn take(&mut self, line: u64, cells: &[&str], labels: &mut Labels) -> Result<()> {
-        if (self.rows.episodes.is_empty() && self.holds_units(cells)) || self.table.is_header(cells) {
+        let time_at = self.places.time.as_ref().map_or(0, |(_, column)| *column);
+        if (self.marks.episodes.is_empty() && self.holds_units(cells, time_at)) || self.table.is_header(cells)
+        {
+            self.time.iter_mut().for_each(|time| time.take_unit(cell(cells, time_at)));
             self.headers += 1;
             return Ok(());
         }
@@ -137,127 +183,65 @@ impl<'a> Reader<'a> {
                 .values
                 .push(value.map_err(|problem| self.table.fault(line, column, &problem))?.unwrap_or(f64::NAN));
         }
-        self.take_time(line, cells);
-        for ((_, column), done) in self.places.done.iter().zip(&mut self.done) {
-            match cell(cells, *column).to_lowercase().as_str() {
-                "1" | "1.0" | "1,0" | "true" | "yes" => {
-                    done.iter_mut().for_each(|rows| rows.push(self.rows.episodes.len()))
-                }
-                "0" | "0.0" | "0,0" | "false" | "no" | "" => {}
-                _ => *done = None,
-            }
+        if let Some(time) = &mut self.time {
+            let date = self.places.date.map(|date| cell(cells, date));
+            time.take(cell(cells, time_at), date, |problem| self.table.fault(line, time_at, problem));
         }
-        // Spreadsheets often name an episode on its first row only.
-        let name = self.places.episode.as_ref().map(|(_, column)| cell(cells, *column));
-        if let Some(name) = name.filter(|name| !is_missing(name)) {
-            let whole =
-                name.split_once(['.', ',']).filter(|(_, zeros)| zeros.bytes().all(|digit| digit == b'0'));
-            self.episode = whole.map_or(name, |(whole, _)| whole).to_lowercase();
-        }
-        let next_id = self.ids.len();
-        let id = *self.ids.entry((self.headers, self.episode.clone())).or_insert(next_id);
-        let follows_a_gap = std::mem::replace(&mut self.last_line, line) + 1 < line;
-        self.rows.blank_stretches += usize::from(follows_a_gap && self.rows.episodes.last() == Some(&id));
-        self.rows.episodes.push(id);
+        self.take_marks(line, cells);
         Ok(())
     }
 
+    fn take_marks(&mut self, line: u64, cells: &[&str]) {
+        let marks = &mut self.marks;
+        for ((_, column), done) in self.places.done.iter().zip(&mut marks.done) {
+            match truth_of(cell(cells, *column)) {
+                Some(true) => done.rows.iter_mut().for_each(|rows| rows.push(marks.episodes.len())),
+                Some(false) => {}
+                None => done.rows = None,
+            }
+        }
+        let name =
+            |place: &Option<(String, usize)>| place.as_ref().map_or("", |(_, column)| cell(cells, *column));
+        if let Some(environments) = &mut marks.environments {
+            environments.ids.push(self.environments.id(name(&self.places.environment), self.headers));
+        }
+        let id = self.episodes.id(name(&self.places.episode), self.headers);
+        let follows_a_gap = std::mem::replace(&mut self.last_line, line) + 1 < line;
+        self.rows.blank_stretches += usize::from(follows_a_gap && marks.episodes.last() == Some(&id));
+        marks.episodes.push(id);
+    }
+
     /// Whether a row has no time, and nothing that could be a number, in the state's columns.
-    fn holds_units(&self, cells: &[&str]) -> bool {
+    fn holds_units(&self, cells: &[&str], time_at: usize) -> bool {
         let is_text = |&(column, marks): &(usize, DecimalMarks)| {
             let mut groups = cell(cells, column).trim_start_matches(['-', '+']).split([',', '.']);
             !matches!(marks.parse(cell(cells, column)), Ok(Some(_)))
                 && !groups.all(|part| part.parse::<u64>().is_ok())
         };
-        let is_time = |cell: &str| {
-            matches!(self.places.time_marks.parse(cell), Ok(Some(_))) || Stamp::parse(cell).is_some()
-        };
-        self.places.time.as_ref().is_none_or(|(_, column)| !is_time(cell(cells, *column)))
+        self.time.as_ref().is_none_or(|time| !time.is_time(cell(cells, time_at)))
             && self.places.variables[..self.columns.state.len()].iter().all(is_text)
     }
 
-    fn take_time(&mut self, line: u64, cells: &[&str]) {
-        let Some((_, column)) = self.places.time else { return };
-        let own = cell(cells, column);
-        let time = self.places.time_marks.parse(own).unwrap_or_else(|_| {
-            let dated = self.places.date.and_then(|date| Stamp::parse(&format!("{} {own}", cell(cells, date))));
-            let stamp = dated.or_else(|| Stamp::parse(own));
-            if stamp.is_none() {
-                let shown: String = own.chars().take(40).collect();
-                let problem = format!("`{shown}` is not a number, a date or a time of day; write seconds, or 2026-01-31 12:00:00");
-                self.time_fault.get_or_insert_with(|| self.table.fault(line, column, &problem));
-            }
-            self.stamps.resize(self.rows.times.len(), None);
-            self.stamps.push(stamp);
-            None
-        });
-        self.rows.times.push(time.unwrap_or(f64::NAN));
-    }
-
-    fn finish(mut self) -> Result<ParsedRows> {
-        ensure!(!self.rows.episodes.is_empty(), "there are no rows of numbers below the header");
+    fn finish(self) -> Result<ParsedRows> {
+        let mut rows = self.rows;
+        ensure!(!self.marks.episodes.is_empty(), "there are no rows of numbers below the header");
         for (slot, name) in self.columns.variables().enumerate() {
-            let mut values = self.rows.values.iter().skip(slot).step_by(self.places.variables.len());
+            let mut values = rows.values.iter().skip(slot).step_by(rows.width);
             ensure!(values.any(|value| !value.is_nan()), "the column `{name}` holds no values");
         }
-        self.cut_where_done();
-        self.settle_time()?;
-        Ok(self.rows)
+        let mut remarks = Vec::new();
+        rows.runs = self.marks.runs(rows.samples(), &mut remarks);
+        rows.times = self.time.map_or(Ok(None), |time| time.finish(&rows.runs, &mut remarks))?;
+        Ok(ParsedRows { remarks, ..rows })
     }
+}
 
-    fn cut_where_done(&mut self) {
-        let (episodes, mut ends, mut names) = (&mut self.rows.episodes, Vec::new(), Vec::new());
-        for ((name, _), rows) in self.places.done.iter().zip(&self.done) {
-            let rows = rows.iter().flatten().filter(|&&row| row + 1 < episodes.len());
-            if (1..episodes.len() / 2).contains(&rows.clone().count()) {
-                ends.extend(rows);
-                names.push(format!("`{name}`"));
-            }
-        }
-        ends.sort_unstable();
-        ends.dedup();
-        for (row, id) in episodes.iter_mut().enumerate() {
-            *id += self.ids.len() * ends.partition_point(|&end: &usize| end < row);
-        }
-        let remark = format!(
-            "{} jump(s) to a new episode, each after a row where {} is true",
-            ends.len(),
-            names.join(" or ")
-        );
-        self.rows.remarks.extend((!ends.is_empty()).then_some(remark));
-    }
-
-    /// A column that was only guessed to be time is dropped unless it can be read, and mostly moves forward.
-    fn settle_time(&mut self) -> Result<()> {
-        let Some((name, _)) = &self.places.time else { return Ok(()) };
-        let (rows, is_named) = (&mut self.rows, self.columns.layout.time_column.is_some());
-        let first = rows.times.iter().copied().find(|time| time.is_finite()).unwrap_or(0.0);
-        rows.time_unit = clock::unit_of(name, first);
-        // Scaling a Unix time whole would round its steps.
-        let origin = if rows.time_unit < 1.0 && first > 1e11 { first } else { 0.0 };
-        rows.times.iter_mut().for_each(|time| *time = (*time - origin) * rows.time_unit);
-        match Timeline::of(&self.stamps) {
-            Ok(Timeline { seconds, assumption }) => {
-                rows.times
-                    .iter_mut()
-                    .zip(seconds)
-                    .filter(|(time, _)| time.is_nan())
-                    .for_each(|(time, stamp)| *time = stamp);
-                let remark = |first| {
-                    format!(
-                        "the dates in `{name}` are ambiguous; the {first} is taken to come first, which leaves the smaller gaps"
-                    )
-                };
-                rows.remarks.extend(assumption.map(remark));
-            }
-            Err(problem) if is_named => return Err(Error::Invalid(format!("column `{name}`: {problem}"))),
-            Err(problem) => rows.remarks.push(format!("`{name}` is not used as the time, since {problem}")),
-        }
-        if !is_named && !rows.has_time() {
-            (rows.times, rows.time_column) = (Vec::new(), None);
-            return Ok(());
-        }
-        self.time_fault.take().map_or(Ok(()), Err)
+fn truth_of(cell: &str) -> Option<bool> {
+    let word = cell.to_lowercase().replace(',', ".");
+    match (word.as_str(), word.parse::<f64>()) {
+        ("true" | "yes", _) | (_, Ok(1.0)) => Some(true),
+        ("false" | "no" | "", _) | (_, Ok(0.0)) => Some(false),
+        _ => None,
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 
+use super::cut_off::{self, COMPARED_ROWS};
 use super::dates::Stamp;
 use super::numbers::is_missing;
 use crate::base::{Error, Result, ensure};
@@ -17,8 +18,8 @@ pub(super) struct CsvText<'a> {
     lines_above: u64,
     separator: u8,
     header: Vec<String>,
-    /// Whether the names are only the columns' numbers, and the text starts with a row of data.
-    is_numbered: bool,
+    /// Whether the names come from elsewhere, and the text starts with a row of data.
+    is_headless: bool,
 }
 
 impl<'a> CsvText<'a> {
@@ -43,7 +44,7 @@ impl<'a> CsvText<'a> {
             (Ok(table), _)
                 if table.lines_above < numbered.lines_above
                     || (table.lines_above == numbered.lines_above
-                        && (beyond.is_some() || table.counts_up())) =>
+                        && (beyond.is_some() || table.counts_up() || table.heads_numbers())) =>
             {
                 Ok(table)
             }
@@ -55,6 +56,44 @@ impl<'a> CsvText<'a> {
         }
     }
 
+    /// Rows with tabs between their cells, and no header of their own.
+    pub fn with_names(text: &'a str, header: Vec<String>, required: &[&String]) -> Result<Self> {
+        let table = Self { text, lines_above: 0, separator: b'\t', header, is_headless: true };
+        table.check_names(required, "the labels are")?;
+        Ok(table)
+    }
+
+    fn check_names(&self, required: &[&String], source: &str) -> Result<()> {
+        let Some(missing) = required.iter().find(|name| !self.has(name)) else { return Ok(()) };
+        let names: String = self.header.join(", ").chars().filter(|c| !c.is_control()).take(300).collect();
+        Err(Error::Invalid(format!("no column is named `{missing}`; {source}: {names}")))
+    }
+
+    /// Drops a last line that was cut off, and gives its number.
+    pub fn drop_cut_line(&mut self) -> Option<u64> {
+        let (whole, last) = self.text.rsplit_once('\n')?;
+        let is_row = |line: &&str| !line.trim().is_empty() && !line.trim_start().starts_with('#');
+        let rows = if self.is_headless { whole } else { whole.split_once('\n')?.1 };
+        let earlier: Vec<_> =
+            rows.rsplit('\n').filter(is_row).take(COMPARED_ROWS).map(|line| self.cells_of(line)).collect();
+        let closes_a_quote = last.matches('"').count() % 2 == 1 && whole.matches('"').count() % 2 == 1;
+        (is_row(&last) && !closes_a_quote && cut_off::is_cut(&self.cells_of(last), &earlier)).then_some(())?;
+        self.text = &self.text[..=whole.len()];
+        Some(self.lines_above + self.text.lines().count() as u64 + 1)
+    }
+
+    /// Whether the header has a word above a column of numbers, or a row of units below it, as data would not.
+    fn heads_numbers(&self) -> bool {
+        const LOOKED_AT: usize = 3;
+        let lines =
+            self.text.lines().skip(1).filter(|line| !line.trim().is_empty() && !line.starts_with('#'));
+        let below: Vec<Vec<String>> = lines.take(LOOKED_AT).map(|line| self.cells_of(line)).collect();
+        let is_word = |cell: &String| !is_missing(cell) && !is_value(cell);
+        let has_units = below.first().is_some_and(|row| !row.iter().any(|cell| is_value(cell)));
+        let word_on_numbers = |(name, cell): (&String, &String)| is_word(name) && is_value(cell);
+        has_units || below.last().is_some_and(|row| self.header.iter().zip(row).any(word_on_numbers))
+    }
+
     /// Whether the header is 0, 1, 2 and so on, as pandas writes it, or the same from 1.
     fn counts_up(&self) -> bool {
         let names =
@@ -64,10 +103,8 @@ impl<'a> CsvText<'a> {
 
     /// The table that starts at the first line that is mostly numbers.
     fn numbered(text: &'a str) -> Option<Self> {
-        let is_value =
-            |cell: &&String| cell.replace(',', ".").parse::<f64>().is_ok() || Stamp::parse(cell).is_some();
         let rank = |table: &Self| {
-            let values = table.header.iter().filter(is_value).count();
+            let values = table.header.iter().filter(|cell| is_value(cell)).count();
             let others = table.header.iter().filter(|cell| !is_missing(cell)).count().saturating_sub(values);
             (values > others).then_some((others == 0, table.header.len() > 1))
         };
@@ -77,7 +114,7 @@ impl<'a> CsvText<'a> {
             let best = tables.into_iter().rev().filter(|table| rank(table).is_some()).max_by_key(rank);
             if let Some(table) = best.filter(|_| !line.starts_with(['#', '%'])) {
                 let header = (1..=table.header.len()).map(|place| place.to_string()).collect();
-                return Some(Self { header, is_numbered: true, ..table });
+                return Some(Self { header, is_headless: true, ..table });
             }
             offset += line.len();
         }
@@ -105,21 +142,19 @@ impl<'a> CsvText<'a> {
             offset += line.len();
         }
         let table = closest.ok_or_else(|| Error::Invalid("the file is empty".into()))?;
-        if let Some(missing) = required.iter().find(|name| !table.has(name)) {
-            let names: String =
-                table.header.join(", ").chars().filter(|c| !c.is_control()).take(300).collect();
-            let line = table.lines_above + 1;
-            return Err(Error::Invalid(format!("no column is named `{missing}`; line {line} has: {names}")));
-        }
+        table.check_names(required, &format!("line {} has", table.lines_above + 1))?;
         Ok(table)
     }
 
     fn at(text: &'a str, line: &str, lines_above: u64, separator: u8) -> Self {
-        let mut table = Self { text, lines_above, separator, header: Vec::new(), is_numbered: false };
-        if let Some(Ok(record)) = table.reader(line).records().next() {
-            table.header = table.cells(&record).into_iter().map(str::to_owned).collect();
-        }
+        let mut table = Self { text, lines_above, separator, header: Vec::new(), is_headless: false };
+        table.header = table.cells_of(line);
         table
+    }
+
+    fn cells_of(&self, line: &str) -> Vec<String> {
+        let Some(Ok(record)) = self.reader(line).records().next() else { return Vec::new() };
+        self.cells(&record).into_iter().map(str::to_owned).collect()
     }
 
     fn starts_with_numbers(&self) -> bool {
@@ -169,7 +204,7 @@ impl<'a> CsvText<'a> {
     }
 
     pub fn is_header(&self, cells: &[&str]) -> bool {
-        !self.is_numbered
+        !self.is_headless
             && cells.len() == self.header.len()
             && self.header.iter().zip(cells).all(|(name, cell)| name == cell)
     }
@@ -191,7 +226,7 @@ impl<'a> CsvText<'a> {
         let mut next = |record: &mut csv::StringRecord| {
             reader.read_record(record).map_err(|error| Error::Invalid(error.to_string()))
         };
-        if !self.is_numbered {
+        if !self.is_headless {
             next(&mut record)?;
         }
         let width = self.header.iter().rposition(|name| !name.is_empty()).map_or(0, |last| last + 1);
@@ -248,8 +283,12 @@ impl<'a> CsvText<'a> {
     }
 }
 
+fn is_value(cell: &str) -> bool {
+    cell.replace(',', ".").parse::<f64>().is_ok() || Stamp::parse(cell).is_some()
+}
+
 /// Lower case, without spacing, a comment sign, or the apostrophe that keeps a formula text.
-fn plain_name(name: &str) -> String {
+pub(super) fn plain_name(name: &str) -> String {
     let name = name.trim().trim_start_matches(['#', '\'']);
     let words = name.split(|c: char| c.is_whitespace() || c == '_').filter(|word| !word.is_empty());
     words.collect::<Vec<_>>().join("_").to_lowercase()

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::held_out::HeldOut;
+use super::rare::RareInput;
 use crate::base::Result;
 use crate::trajectory::{Episode, Trajectories};
 
@@ -30,6 +31,30 @@ impl<'a> Stretch<'a> {
         self.steps.start.max(delays).min(self.steps.end)..self.steps.end
     }
 
+    pub fn of_rare(rare: &RareInput<'a>) -> Self {
+        Self { episode: rare.episode, steps: rare.steps.clone() }
+    }
+
+    fn overlaps(&self, other: &Self) -> bool {
+        std::ptr::eq(self.episode, other.episode)
+            && self.steps.start < other.steps.end
+            && other.steps.start < self.steps.end
+    }
+
+    /// What is left of it around the rare inputs.
+    fn without(&self, rare: &[RareInput<'a>]) -> Vec<Self> {
+        let gaps = rare.iter().map(Self::of_rare).filter(|gap| self.overlaps(gap)).map(|gap| gap.steps);
+        let mut start = self.steps.start;
+        let before = |gap: Range<usize>| Self {
+            episode: self.episode,
+            steps: std::mem::replace(&mut start, gap.end)..gap.start,
+        };
+        gaps.chain(Some(self.steps.end..self.steps.end))
+            .map(before)
+            .filter(|rest| !rest.steps.is_empty())
+            .collect()
+    }
+
     fn pieces(&self, longest: usize) -> impl Iterator<Item = Self> + use<'a> {
         let (episode, length) = (self.episode, self.steps.len());
         let (start, count) = (self.steps.start, length.div_ceil(longest.max(1)));
@@ -44,6 +69,8 @@ pub(crate) struct Folds<'a> {
     pub parts: Vec<Vec<Stretch<'a>>>,
     /// The first so many parts are held out in turn.
     pub count: usize,
+    /// These are a last part, which every fold is both fitted to and judged on.
+    pub rare: Vec<RareInput<'a>>,
 }
 
 impl<'a> Folds<'a> {
@@ -59,9 +86,13 @@ impl<'a> Folds<'a> {
             stretches.rotate_left(1);
         }
         let count = FOLDS.min(stretches.len());
-        let part = |first: usize| stretches.iter().skip(first).step_by(count).cloned().collect();
-        let parts = (0..count).map(part).collect();
-        Self { data, parts, count: if data.pairs() < PLENTY.1 { count } else { count.min(3) } }
+        let rare = RareInput::all_in(data);
+        let part = |first: usize| {
+            stretches.iter().skip(first).step_by(count).flat_map(|stretch| stretch.without(&rare)).collect()
+        };
+        let kept = (!rare.is_empty()).then(|| rare.iter().map(Stretch::of_rare).collect());
+        let parts = (0..count).map(part).chain(kept).collect();
+        Self { data, parts, count: if data.pairs() < PLENTY.1 { count } else { count.min(3) }, rare }
     }
 
     pub fn has_plenty(&self) -> bool {
@@ -71,7 +102,7 @@ impl<'a> Folds<'a> {
     /// One fold, whose held-out part stays out of the final model too.
     pub fn holding_out(split: &'a HeldOut) -> Self {
         let parts = [&split.validation, &split.training].map(Stretch::all_of).into();
-        Self { data: &split.training, parts, count: 1 }
+        Self { data: &split.training, parts, count: 1, rare: Vec::new() }
     }
 
     /// The parts that a model is fitted to, for a fold or for good.
@@ -107,8 +138,8 @@ fn has_enough_episodes(data: &Trajectories) -> bool {
     data.episodes().iter().all(|episode| 3 * episode.steps() < data.pairs())
 }
 
-/// About `most_pairs` of the data, from all over it. `None` if it has hardly more than that.
-pub(crate) fn sample(data: &Trajectories, most_pairs: usize) -> Result<Option<Trajectories>> {
+/// About `most_pairs` of the data, from all over it and with its rare inputs. `None` if it has hardly more than that.
+pub(crate) fn sample<'a>(data: &'a Trajectories, most_pairs: usize) -> Result<Option<Trajectories>> {
     if 4 * data.pairs() <= 5 * most_pairs {
         return Ok(None);
     }
@@ -121,6 +152,22 @@ pub(crate) fn sample(data: &Trajectories, most_pairs: usize) -> Result<Option<Tr
         skipped..all - skipped
     };
     let is_one_each = has_enough_episodes(data);
+    let around = |rare: &RareInput<'a>| {
+        let start = rare.steps.start.saturating_sub(SAMPLED_STRETCH / 4);
+        Stretch {
+            episode: rare.episode,
+            steps: start..rare.episode.steps().min(rare.steps.end + SAMPLED_STRETCH),
+        }
+    };
+    let mut kept: Vec<Stretch> = RareInput::all_in(data).iter().map(around).collect();
+    kept.dedup_by(|later, earlier| {
+        let overlaps = later.overlaps(earlier);
+        if overlaps {
+            earlier.steps.end = later.steps.end;
+        }
+        overlaps
+    });
+    kept.iter().try_for_each(|stretch| sample.push_steps(stretch.episode, stretch.steps.clone()))?;
     for whole in &episodes {
         let pieces = match is_one_each {
             true => vec![(middle(whole), whole.steps.len())],
@@ -132,7 +179,10 @@ pub(crate) fn sample(data: &Trajectories, most_pairs: usize) -> Result<Option<Tr
             owed += share * stands_for as f64;
             if owed > 0.5 * steps.len() as f64 {
                 owed -= steps.len() as f64;
-                sample.push_steps(whole.episode, steps)?;
+                let piece = Stretch { episode: whole.episode, steps };
+                if !kept.iter().any(|stretch| stretch.overlaps(&piece)) {
+                    sample.push_steps(piece.episode, piece.steps)?;
+                }
             }
         }
     }

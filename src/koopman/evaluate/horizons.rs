@@ -22,9 +22,18 @@ impl<'a> HorizonTrials<'a> {
     /// All runs leave room for `delays`, so that models with fewer are judged on the same rows.
     pub fn new(folds: &Folds<'a>, delays: usize) -> Self {
         let held_out = &folds.parts[..folds.count];
+        let rare: Vec<Stretch> = folds.rare.iter().map(Stretch::of_rare).collect();
         let usable = |stretch: &&Stretch| !stretch.after(delays).is_empty();
         let longest = |length: &dyn Fn(&Stretch) -> usize| {
-            held_out.iter().flatten().filter(usable).map(length).max().unwrap_or(1).min(LONGEST_RUN)
+            held_out
+                .iter()
+                .flatten()
+                .chain(&rare)
+                .filter(usable)
+                .map(length)
+                .max()
+                .unwrap_or(1)
+                .min(LONGEST_RUN)
         };
         let lead_in = |stretch: &Stretch| (stretch.after(delays).start - delays).min(LEAD_IN);
         let top = longest(&|stretch| stretch.after(delays).len());
@@ -38,7 +47,9 @@ impl<'a> HorizonTrials<'a> {
             for &horizon in &horizons {
                 let may_decide = horizon == top || (delays == 0 && horizon == SHORTEST_DECIDING);
                 let steps = if may_decide { STEPS.1 } else { STEPS.0 } / folds.count;
-                trials.push(Trial::of(horizon, spans(part, horizon, delays, steps), deviations.clone()));
+                let spans =
+                    [spans(part, horizon, delays, steps), spans(&rare, horizon, delays, usize::MAX)].concat();
+                trials.push(Trial::of(horizon, spans, deviations.clone()));
             }
             if top < LEAD_IN && with_lead_in > 2 * top {
                 let span = |stretch: &Stretch<'a>| Span {
@@ -46,7 +57,7 @@ impl<'a> HorizonTrials<'a> {
                     lead_in: lead_in(stretch),
                     steps: stretch.after(delays),
                 };
-                let spans = part.iter().filter(usable).map(span).collect();
+                let spans = part.iter().chain(&rare).filter(usable).map(span).collect();
                 trials.push(Trial::of(with_lead_in, spans, deviations.clone()));
             }
             trials

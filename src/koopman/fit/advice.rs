@@ -1,6 +1,7 @@
 //! Warnings about data that a good model cannot be had from, and about the model that came of it.
 
 use super::contest::{Contest, SHORT_RUN_HORIZON};
+use crate::koopman::evaluate::rare::RareInput;
 use crate::koopman::evaluate::score::{Comparison, Trial};
 use crate::koopman::model::Model;
 use crate::trajectory::{Episode, Trajectories};
@@ -89,6 +90,19 @@ pub(super) fn about_data(data: &Trajectories, model: &Model) -> Vec<String> {
         ));
     }
     warnings
+}
+
+/// Says so if a model's starting rows swallow the only move of an input.
+pub(super) fn about_early_input(data: &Trajectories, model: &Model) -> Option<String> {
+    let rare = RareInput::all_in(data).into_iter().max_by_key(|rare| rare.onset)?;
+    (rare.most_delays() < model.delays()).then(|| {
+        format!(
+            "the input's only move comes after {} row(s), too early for a model with {} delays to learn it well; use at most --delays {}, or record more rest before it",
+            rare.onset,
+            model.delays(),
+            rare.most_delays()
+        )
+    })
 }
 
 /// The worst that can be said of a model's runs, with what to try.

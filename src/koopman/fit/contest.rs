@@ -6,14 +6,18 @@ use rayon::prelude::*;
 
 use super::recipe::{Recipe, Refinement};
 use crate::base::{Error, Progress, Result};
+use crate::koopman::dictionary::Term;
 use crate::koopman::evaluate::folds::Folds;
 use crate::koopman::evaluate::horizons::HorizonTrials;
+use crate::koopman::evaluate::rare::RareInput;
 use crate::koopman::model::Model;
 
 /// Errors below this are the rounding of the data.
 const LEAST_ERROR: f64 = 1e-7;
 /// Just above that, so that a mean of such errors passes despite its own rounding.
 const ONLY_ROUNDING: f64 = 1.01 * LEAST_ERROR;
+/// Above this degree, an exact fit may only be the series of something else.
+const HIGHEST_LAW: usize = 3;
 /// A run that diverges counts as this, so that a mean can be taken.
 const MOST_ERROR: f64 = 10.0;
 /// The index of the first horizon that counts. One step, or five, says little about a run.
@@ -37,6 +41,9 @@ const HOPELESS_IF_TELLING: Handicap = Handicap { after_first_fold: 1.5, later: 1
 const CLEARLY_BETTER: f64 = 1.02;
 /// On short runs each delay must earn this share of the error, or the most delays would always win.
 const COST_OF_A_DELAY: f64 = 0.005;
+/// A rare input's answer is judged on the rows that were fitted, which flatters a large model. So where there is no
+/// other, nonlinear terms must divide the error by this, and each delay must earn its cost.
+const WORTH_UNTESTED_TERMS: f64 = 3.0;
 
 struct Handicap {
     after_first_fold: f64,
@@ -65,6 +72,12 @@ impl Contender {
 
     pub fn error(&self, horizon_index: usize) -> f64 {
         self.error_over(usize::MAX, horizon_index)
+    }
+
+    /// Whether it is a low polynomial that leaves nothing but rounding, and so holds beyond the data too.
+    pub fn is_the_law(&self) -> bool {
+        let is_low = |term: &Term| term.degree().is_some_and(|degree| degree <= HIGHEST_LAW);
+        self.error(0) <= ONLY_ROUNDING && self.recipe.dictionary.terms.iter().all(is_low)
     }
 
     /// The RMS over the folds, which is what a long run on noisy data comes to.
@@ -97,6 +110,7 @@ pub(super) struct Contest<'a> {
     folds: usize,
     has_plenty: bool,
     has_inputs: bool,
+    has_only_rare_input: bool,
     progress: &'a Progress,
     /// Over one step, once there is a model to ask.
     error_of_no_change: Option<f64>,
@@ -113,6 +127,7 @@ impl<'a> Contest<'a> {
             folds: folds.count,
             has_plenty: folds.has_plenty(),
             has_inputs: !folds.data.signature().input_columns().is_empty(),
+            has_only_rare_input: RareInput::are_all(&folds.rare, folds.data),
             progress,
             error_of_no_change: None,
         }
@@ -184,7 +199,9 @@ impl<'a> Contest<'a> {
                 factor * theirs < own
                     || (is_telling && rival.recipe.size() <= size && CLEARLY_BETTER * theirs < own)
             };
-            !all().filter(|rival| rival.recipe.is_linear() || !entry.recipe.is_linear()).any(beats)
+            let is_protected =
+                entry.recipe.is_linear() || (self.has_only_rare_input && !entry.recipe.has_nonlinear_terms());
+            !all().filter(|rival| rival.recipe.is_linear() || !is_protected).any(beats)
         };
         // With little data one fold is a poor guide, and the few models that were refined cost little.
         let is_spared = |recipe: &Recipe| {
@@ -250,9 +267,17 @@ impl<'a> Contest<'a> {
     fn cost(&self) -> impl Fn(&Contender) -> f64 {
         let horizon_index = self.horizon_index();
         let is_clean = self.is_clean();
-        move |entry| match is_clean {
-            true => entry.pooled_error(horizon_index) * WORTH_ENDURANCE.powf(entry.share_diverged()),
-            false => entry.pooled_error(horizon_index),
+        let is_flattered = self.has_only_rare_input;
+        move |entry| {
+            let mut cost = entry.pooled_error(horizon_index);
+            if is_clean {
+                cost *= WORTH_ENDURANCE.powf(entry.share_diverged());
+            }
+            if is_flattered {
+                cost *= 1.0 + COST_OF_A_DELAY * entry.recipe.delays() as f64;
+                cost *= if entry.recipe.has_nonlinear_terms() { WORTH_UNTESTED_TERMS } else { 1.0 };
+            }
+            cost
         }
     }
 

@@ -107,6 +107,23 @@ pub(crate) fn fit_full(
     Ok(model)
 }
 
+/// Lets a model go on beyond its trusted region as the linear model of the same features would.
+pub(super) fn fading_to_linear(model: Model, data: &Trajectories, progress: &Progress) -> Result<Model> {
+    let basic: Vec<usize> = (0..model.dictionary.basic_len()).collect();
+    if basic.len() == model.terms() {
+        return Ok(model);
+    }
+    let linear = model.dictionary.subset(&basic)?;
+    let slopes_of = |moments: &Moments| {
+        let solution = moments.solve(&basic, Regularization::Ridge(DEFAULT_RIDGE))?;
+        Ok(solution.columns(1, basic.len() - 1).into_owned())
+    };
+    let moments = Moments::of(data, &linear, Targets::Change { most_pairs: usize::MAX }, progress)?;
+    // Unscaled features may be too ill-conditioned for that, and the model is still good within its region.
+    let outer_slopes = moments.iter().map(slopes_of).collect::<Result<_>>().unwrap_or_default();
+    Ok(Model { outer_slopes, ..model })
+}
+
 fn set_state_rows(matrix: &mut Matrix, increment: &Matrix, dictionary: &Dictionary) {
     matrix.row_mut(0).fill(0.0);
     matrix[(0, 0)] = 1.0;

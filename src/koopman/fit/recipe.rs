@@ -6,6 +6,7 @@ use super::moments::Regularization;
 use super::rollouts::{Descent, RolloutLoss};
 use crate::base::{Progress, Result};
 use crate::koopman::dictionary::Dictionary;
+use crate::koopman::evaluate::rare::RareInput;
 use crate::koopman::evaluate::score::deviations;
 use crate::koopman::model::Model;
 use crate::trajectory::Trajectories;
@@ -40,7 +41,11 @@ impl Recipe {
 
     /// Whether it gives a plain ARX model.
     pub fn is_linear(&self) -> bool {
-        self.dictionary.len() == self.dictionary.basic_len() && self.refinement == Refinement::None
+        !self.has_nonlinear_terms() && self.refinement == Refinement::None
+    }
+
+    pub fn has_nonlinear_terms(&self) -> bool {
+        self.dictionary.len() > self.dictionary.basic_len() || self.refinement == Refinement::Bounded
     }
 
     /// About how many numbers it fits for each variable. A refinement must earn its place too.
@@ -69,7 +74,7 @@ impl Recipe {
                     weights: deviations(data).into_iter().map(weight).collect(),
                     floor: FLOOR,
                 };
-                let features = vec![true; model.dictionary.features.list.len()];
+                let features = RareInput::bendable(&RareInput::all_in(data), &model.dictionary.features);
                 let descent = Descent {
                     bounded_terms: BOUNDED_TERMS,
                     leading: features.clone(),

@@ -12,6 +12,7 @@ use crate::base::{Error, Result};
 use crate::koopman::dictionary::features::{FeatureChoice, Features};
 use crate::koopman::dictionary::{Dictionary, Term, monomial_count};
 use crate::koopman::evaluate::folds::Folds;
+use crate::koopman::evaluate::rare::RareInput;
 
 const RIDGES: [f64; 8] = [1e-3, 1e-4, 1e-5, 1e-6, 1e-8, 1e-10, 1e-12, 1e-14];
 const DELAYS: [usize; 14] = [1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128];
@@ -60,6 +61,10 @@ const TERMS_PER_RADIAL_FUNCTION: usize = 3;
 const FEW_REFINED_DELAYS: usize = 4;
 /// Each bounded term has weights for every delay, so they go only with this few.
 const FEW_WIDENED_DELAYS: usize = 3;
+/// About how much of a search is done after each of its rounds.
+const AFTER_DEGREES: f32 = 0.2;
+const AFTER_DELAYS: f32 = 0.6;
+const AFTER_REFINEMENTS: f32 = 0.9;
 
 pub(super) struct Rounds<'a> {
     pub settings: &'a Settings,
@@ -70,7 +75,9 @@ impl<'a> Rounds<'a> {
     pub fn run(&self) -> Result<Contest<'a>> {
         let fixed = self.settings.delays;
         let progress = &self.settings.progress;
+        progress.begin_phase(AFTER_DEGREES);
         let mut contest = self.with_delays_of(fixed.unwrap_or(0))?;
+        progress.begin_phase(AFTER_DELAYS);
         // Delays add a little even then, and multiply the terms of a fixed degree.
         let is_settled = contest.has_error_below(EXACT)
             || (self.settings.degree > Some(1) && contest.is_clean() && contest.has_error_below(GOOD));
@@ -82,6 +89,7 @@ impl<'a> Rounds<'a> {
                 contest = wider;
             }
         }
+        progress.begin_phase(AFTER_REFINEMENTS);
         self.try_refinements(&mut contest)?;
         Ok(contest)
     }
@@ -97,6 +105,7 @@ impl<'a> Rounds<'a> {
         }
         if delays > 0 && self.settings.is_open() {
             self.try_shapes(&mut contest, delays, &DictionaryShape::all(delays))?;
+            self.try_shapes(&mut contest, delays, &DictionaryShape::for_fixed_delays().collect::<Vec<_>>())?;
         } else if self.settings.is_open() && !contest.has_error_below(NEARLY_EXACT) {
             self.try_grown(&mut contest)?;
         }
@@ -132,6 +141,7 @@ impl<'a> Rounds<'a> {
         let variables = MOST_DELAYED_VARIABLES.min(self.pairs_per_action() / PAIRS_PER_TERM);
         let room =
             (self.folds.typical_steps() / STEPS_PER_DELAY).min((variables / per_lag).saturating_sub(1));
+        let room = self.folds.rare.iter().map(RareInput::most_delays).fold(room, usize::min);
         DELAYS.into_iter().take_while(|&delays| delays <= room).collect()
     }
 
@@ -284,12 +294,24 @@ impl<'a> Rounds<'a> {
         &self,
         contest: &mut Contest,
         dictionary: Dictionary,
-        subsets: Vec<Vec<usize>>,
+        mut subsets: Vec<Vec<usize>>,
     ) -> Result<EnteredDictionary<'a>> {
+        if self.settings.is_open() {
+            let bendable = RareInput::bendable(&self.folds.rare, &dictionary.features);
+            let can_be_learned = |&term: &usize| match &dictionary.terms[term] {
+                Term::Monomial(factors) => {
+                    factors.len() < 2 || factors.iter().all(|&factor| bendable[factor])
+                }
+                _ => !bendable.contains(&false),
+            };
+            subsets.iter_mut().for_each(|kept| kept.retain(can_be_learned));
+        }
         let (fold_sums, whole) = SharedSums::for_folds(self.folds, dictionary, &self.settings.progress)?;
         let mut recipes = Vec::new();
         let mut origins = Vec::new();
-        for (subset, kept) in subsets.iter().enumerate() {
+        for (subset, kept) in
+            subsets.iter().enumerate().filter(|(index, kept)| !subsets[..*index].contains(kept))
+        {
             let dictionary = whole.dictionary.subset(kept)?;
             let ridges =
                 || whole.distinct_ridges(kept, &RIDGES).into_iter().map(Regularization::Ridge).collect();
@@ -332,11 +354,15 @@ impl<'a> Rounds<'a> {
                 && recipe.dictionary.terms.iter().all(|term| term.degree().is_some())
         };
         let linear_within = |most: usize| {
+            let most = self.settings.delays.unwrap_or(most);
             contest.choose(|recipe| recipe.is_linear() && is_small(recipe) && recipe.delays() <= most)
         };
         // Its runs may drift only because of the bias that a refinement removes.
         let sharpest = contest.short_range_leader().filter(|_| !self.folds.has_plenty());
+        // Delays that are too few leave a bias which hides the worth of nonlinear terms, until it is refined away.
+        let has_fixed_delays = self.settings.delays > Some(0);
         let refined = [
+            contest.choose(|recipe| has_fixed_delays && !recipe.is_linear() && is_small(recipe)),
             contest.choose(is_small),
             linear_within(usize::MAX),
             linear_within(FEW_REFINED_DELAYS),

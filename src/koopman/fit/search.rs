@@ -1,5 +1,6 @@
 use super::advice;
 use super::contest::{Contender, Contest};
+use super::edmd::fading_to_linear;
 use super::moments::Regularization;
 use super::pruning::SharedSums;
 use super::recipe::Recipe;
@@ -106,6 +107,13 @@ impl Search {
 
     /// Searches, then fits the winner on all the data.
     pub fn fit(&self, data: &Trajectories) -> Result<Fitted> {
+        let progress = self.settings.progress.as_one_task();
+        let fitted = self.clone().progress(&progress).search_and_refit(data)?;
+        progress.begin_phase(1.0);
+        Ok(fitted)
+    }
+
+    fn search_and_refit(&self, data: &Trajectories) -> Result<Fitted> {
         self.settings.regularization.map_or(Ok(()), Regularization::validate)?;
         let delays = self.settings.delays.unwrap_or(0);
         // Refuses a request past a limit before any work.
@@ -125,9 +133,14 @@ impl Search {
             data.pairs()
         );
         let mut contest = Rounds { settings: &self.settings, folds: &folds }.run()?;
-        let (winner, model) = self.refit_best(&mut contest, data)?;
+        self.settings.progress.begin_phase(1.0);
+        let (winner, mut model) = self.refit_best(&mut contest, data)?;
+        if !winner.is_the_law() {
+            model = fading_to_linear(model, data, &self.settings.progress)?;
+        }
         let held_out = self.beside_linear(&contest, &folds, &winner)?;
         let mut warnings = advice::about_data(data, &model);
+        warnings.extend(advice::about_early_input(data, &model));
         warnings.extend(advice::about_model(data, &model, &held_out, &contest));
         if self.same_row_input_helps(&folds, &contest, &winner)? {
             warnings.push(advice::SAME_ROW_INPUT.into());

@@ -17,7 +17,8 @@ use crate::trajectory::{Layout, Signature};
 
 const FORMAT: &str = "model";
 /// Version 2 adds bounded terms, the basis, `same_row_input` and `degrees`. Version 3 adds sums of variables,
-/// the mechanical form, and regions that are only a box. Each reads as the next without those.
+/// the mechanical form, regions that are only a box, `time_unit` and `outer_slopes`.
+/// Each reads as the next without those.
 const VERSION: u32 = 3;
 
 /// For each action, the rows of a matrix.
@@ -31,6 +32,8 @@ struct ModelFile {
     signature: Signature,
     episode_column: Option<String>,
     time_column: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    time_unit: Option<f64>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     same_row_input: bool,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -41,6 +44,8 @@ struct ModelFile {
     terms: Vec<Term>,
     region: Region,
     increments: Matrices,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    outer_slopes: Matrices,
     operator: OperatorFile,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     basis: Option<BasisFile>,
@@ -91,12 +96,14 @@ impl Model {
         let stored = |matrices: &[Matrix]| -> Matrices { matrices.iter().map(rows_of).collect() };
         let is_bounded = |term: &Term| matches!(term, Term::Bounded { .. });
         // The oldest version that holds the model, so that earlier releases read all that they can.
-        let Layout { episode_column, time_column, same_row_input, degrees } = self.layout.clone();
+        let Layout { episode_column, time_column, time_unit, same_row_input, degrees } = self.layout.clone();
         let needs_second = same_row_input
             || !degrees.is_empty()
             || self.basis.is_some()
             || self.dictionary.terms.iter().any(is_bounded);
         let needs_third = matches!(self.operator, Operator::Mechanical(_))
+            || time_unit.is_some()
+            || !self.outer_slopes.is_empty()
             || self.region.whitening.is_empty()
             || self.dictionary.features.list.iter().any(|feature| feature.source.is_of_a_sum());
         let file = ModelFile {
@@ -105,6 +112,7 @@ impl Model {
             signature: self.signature.clone(),
             episode_column,
             time_column,
+            time_unit,
             same_row_input,
             degrees,
             delays: self.delays(),
@@ -113,6 +121,7 @@ impl Model {
             terms: self.dictionary.terms.clone(),
             region: self.region.clone(),
             increments: stored(&self.increments),
+            outer_slopes: stored(&self.outer_slopes),
             operator: match &self.operator {
                 Operator::Full(matrices) => OperatorFile::Full { matrices: stored(matrices) },
                 Operator::Clustered(Clustered { rows, columns, blocks, step }) => OperatorFile::Clustered {
@@ -161,9 +170,12 @@ impl ModelFile {
         };
         let increments =
             matrices("increments", &self.increments, increment_count, (signature.state().len(), terms))?;
+        let outer_count = if self.outer_slopes.is_empty() { 0 } else { increment_count };
+        let outer_shape = (signature.state().len(), dictionary.features.list.len());
+        let outer_slopes = matrices("outer_slopes", &self.outer_slopes, outer_count, outer_shape)?;
         let basis = self.basis.map(|basis| basis.into_basis(&signature)).transpose()?;
-        let Self { episode_column, time_column, same_row_input, degrees, .. } = self;
-        let layout = Layout { episode_column, time_column, same_row_input, degrees };
+        let Self { episode_column, time_column, time_unit, same_row_input, degrees, .. } = self;
+        let layout = Layout { episode_column, time_column, time_unit, same_row_input, degrees };
         layout.validate(&signature)?;
         let model = Model {
             signature,
@@ -171,6 +183,7 @@ impl ModelFile {
             dictionary,
             region: self.region,
             increments,
+            outer_slopes,
             operator,
             relift: Relift::EVERY_STEP,
             basis,

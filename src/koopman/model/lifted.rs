@@ -53,6 +53,7 @@ impl Model {
             dictionary: self.dictionary.clone(),
             region: self.region.clone(),
             increments: self.increments.clone(),
+            outer_slopes: self.outer_slopes.clone(),
             operator,
             relift: self.relift,
             basis: self.basis.clone(),

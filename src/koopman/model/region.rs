@@ -109,6 +109,12 @@ impl Region {
         ((low + high) / 2.0, margin * ((high - low) / 2.0 + SLACK))
     }
 
+    /// The edges of the box along one feature, with its margin.
+    pub fn trusted(&self, feature: usize) -> std::ops::RangeInclusive<f64> {
+        let (middle, half) = self.interval(feature, TRUSTED_MARGIN);
+        middle - half..=middle + half
+    }
+
     /// Narrows the box, so that even with its margin it holds a feature only between these values.
     #[cfg(feature = "rapier")]
     pub fn confine(&mut self, feature: usize, low: f64, high: f64) {

@@ -7,6 +7,7 @@ mod equations;
 mod features;
 mod lane_mask;
 mod lanes;
+mod outer;
 #[cfg(any(feature = "rapier", feature = "avian2d"))]
 mod readout;
 mod trigonometry;
@@ -23,6 +24,7 @@ use features::{FeatureList, Flags, input_rows};
 pub(crate) use lane_mask::LaneMask;
 pub(crate) use lanes::{LANES, Lanes, ZERO, vectorised};
 pub(crate) use lanes::{each_lane, map_lanes};
+use outer::OuterSlopes;
 #[cfg(any(feature = "rapier", feature = "avian2d"))]
 pub(crate) use readout::Readout;
 #[cfg(feature = "rapier")]
@@ -47,6 +49,7 @@ pub(crate) struct KernelBatch {
     pub next: Vec<Lanes>,
     values: Vec<Lanes>,
     sums: Vec<Lanes>,
+    excesses: Vec<Lanes>,
     integration: Integration,
     /// One bit a lane.
     untrusted: u64,
@@ -96,6 +99,7 @@ pub(crate) struct Kernel {
     operations: Vec<Operation>,
     /// The terms to each action's change of state.
     changes: Weights,
+    outer: OuterSlopes,
     /// What takes their place in a mechanical model.
     equations: Option<Box<Equations>>,
     /// The constant and the features to the axes of the region's ellipsoid.
@@ -175,6 +179,7 @@ impl Kernel {
             at_start: if equations.is_some() && axes.is_empty() { features.bounded() } else { features },
             operations,
             changes: Weights::new(&changes, &dictionary.slots),
+            outer: OuterSlopes::of(model),
             equations,
             axes: axes.len(),
             margin: margin as f32,
@@ -192,6 +197,7 @@ impl Kernel {
         batch.next.resize(self.angles.len(), ZERO);
         batch.input.resize(self.input_width.max(input_width).max(1), ZERO);
         batch.values.resize(self.basic_len + self.operations.len(), ZERO);
+        batch.excesses.resize(self.outer.features(), ZERO);
         batch.values[0] = Lanes([1.0; LANES]);
         let rows = [&self.changes, &self.whitening, &self.arguments].map(Weights::padded_rows);
         batch.sums.resize(rows.into_iter().fold(self.angles.len(), usize::max), ZERO);
@@ -236,9 +242,11 @@ impl Kernel {
                         },
                     );
                 } else {
+                    kernel.outer.hold(&mut batch.values[1..], &mut batch.excesses);
                     kernel.arguments.apply(simd, &batch.values, &mut batch.sums, count);
                     kernel.evaluate_terms(&mut batch.values, &batch.sums);
                     kernel.changes.apply(simd, &batch.values, &mut batch.sums, count);
+                    kernel.outer.add(&batch.excesses, &mut batch.sums);
                 }
                 kernel.advance(batch, &mut outside);
                 batch.untrusted = 0;

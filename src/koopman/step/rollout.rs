@@ -17,12 +17,37 @@ pub(crate) struct Rollout<'a> {
     scratch: Vec<f64>,
     terms: Vec<f64>,
     product: Vec<f64>,
+    /// The features that lie beyond the trusted box, and by how much.
+    excesses: Vec<(usize, f64)>,
 }
 
 impl<'a> Rollout<'a> {
     pub fn new(model: &'a Model) -> Self {
         let lifted = (model.relift != Relift::EVERY_STEP).then(|| model.lifted()).flatten();
-        Self { model, lifted, scratch: Vec::new(), terms: vec![0.0; model.terms()], product: Vec::new() }
+        Self {
+            model,
+            lifted,
+            scratch: Vec::new(),
+            terms: vec![0.0; model.terms()],
+            product: Vec::new(),
+            excesses: Vec::new(),
+        }
+    }
+
+    /// Evaluates the terms, at the edge of the trusted box if the model has outer slopes and lies beyond it.
+    fn lift(&mut self, window: Window) {
+        let model = self.model;
+        self.excesses.clear();
+        let fades = self.lifted.is_none() && !model.outer_slopes.is_empty();
+        model.dictionary.lift_edited(window, &mut self.scratch, &mut self.terms, |features| {
+            for (index, value) in features.iter_mut().enumerate().take_while(|_| fades) {
+                let edges = model.region.trusted(index);
+                if !edges.contains(value) {
+                    let edge = value.max(*edges.start()).min(*edges.end());
+                    self.excesses.push((index, std::mem::replace(value, edge) - edge));
+                }
+            }
+        });
     }
 
     /// The states after `row`, replaying the episode's inputs. Fewer than `steps` if it diverges.
@@ -45,7 +70,7 @@ impl<'a> Rollout<'a> {
             let action = signature.operator_for(&window.inputs[delays * input_width..]);
             let current = (step + delays) * width;
             if step == 0 || model.relift.is_due(since_lift) {
-                model.dictionary.lift(window, &mut self.scratch, &mut self.terms);
+                self.lift(window);
                 vector =
                     self.lifted.as_ref().map_or_else(Vec::new, |lifted| lifted.grouping.apply(&self.terms));
                 since_lift = 0;
@@ -65,6 +90,13 @@ impl<'a> Rollout<'a> {
                 }));
             } else {
                 model.change(window, &self.terms, action, &mut self.product);
+                for &(feature, excess) in &self.excesses {
+                    let slopes = model.outer_slopes[action].column(feature);
+                    self.product
+                        .iter_mut()
+                        .zip(&slopes)
+                        .for_each(|(change, slope)| *change += slope * excess);
+                }
             }
             for (variable, change) in self.product.iter().enumerate() {
                 let next = states[current + variable] + change;
