@@ -8,7 +8,7 @@ use crate::support::*;
 
 const CLEAN: &str = "episode,t,höhe,top speed,action\n0,0.0,1.5,-0.25,1\n0,0.1,1.25,1250.5,0\n0,0.2,2.125,3,\n1,0.0,0.5,4e-3,0\n1,0.1,0.75,5,\n";
 
-fn read_with(columns: Columns, content: impl AsRef<[u8]>) -> Result<Loaded> {
+pub fn read_with(columns: Columns, content: impl AsRef<[u8]>) -> Result<Loaded> {
     columns.read([Folder::new().write("data.csv", content)])
 }
 
@@ -16,7 +16,7 @@ fn read(content: impl AsRef<[u8]>) -> Result<Loaded> {
     read_with(Columns::new(["höhe", "top speed"]).action("action"), content)
 }
 
-fn lengths(loaded: &Loaded) -> Vec<usize> {
+pub fn lengths(loaded: &Loaded) -> Vec<usize> {
     loaded.trajectories.episodes().iter().map(|episode| episode.steps() + 1).collect()
 }
 
@@ -235,6 +235,8 @@ fn full_dates_are_read_in_their_usual_spellings_and_zones() {
         ["20210331T230000Z", "20210401T000000Z", "20210401T010000Z"],
         ["2021-03-28T01:00:00+01:00", "2021-03-28T03:00:00+02:00", "2021-03-27 21:00:00-05:00"],
         ["2021-10-31 02:00:00 CEST", "2021-10-31 02:00:00 CET", "2021-10-31 03:00:00 CET"],
+        ["2021/05/17/23:00:00.0", "2021-05-18-00:00:00", "18/May/2021:03:00:00 +0200"],
+        ["2021:05:17 23:00:00", "2021-05-18_00-00-00", "2021-05-18 01:00:00:000"],
         ["23:00:00", "00:00:00", "01:00:00"],
     ];
     for stamps in hours {
@@ -272,6 +274,8 @@ fn columns_go_by_number_unless_numbers_are_their_names() {
     ] {
         assert_eq!(second(text), [2.0, 0.5], "{text}");
     }
+    assert_eq!(second("2,x,1\n2,0,9\n0.5,1,9\n"), [2.0, 0.5]);
+    assert_eq!(second("2,1\nV,V\n2,9\n0.5,9\n"), [2.0, 0.5]);
     assert_eq!(second("0,1,2\n9,9,2\n9,9,0.5\n"), [2.0, 0.5]);
 }
 

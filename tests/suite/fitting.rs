@@ -151,6 +151,27 @@ fn radial_functions_follow_what_low_monomials_cannot() {
 }
 
 #[test]
+fn a_polynomial_law_holds_beyond_its_data() {
+    let model =
+        Search::new().fit(&orbits(0, 200, 5, |[x, y]| [0.9 * x, 0.5 * y + 0.3 * x * x])).unwrap().model;
+    assert!((model.step(&[4.0, 0.0], &[]).unwrap()[1] - 4.8).abs() < 1e-3);
+}
+
+#[test]
+fn a_searchs_progress_only_rises() {
+    let progress = Progress::default();
+    let mut seen = vec![0.0];
+    std::thread::scope(|scope| {
+        let search = scope.spawn(|| Search::new().progress(&progress).fit(&orbits(0, 40, 50, swing)));
+        while !search.is_finished() {
+            seen.push(progress.fraction());
+            std::thread::sleep(std::time::Duration::from_micros(200));
+        }
+    });
+    assert!(seen.is_sorted() && progress.fraction() == 1.0, "{seen:?}");
+}
+
+#[test]
 fn bad_requests_are_errors() {
     let data = orbits(0, 5, 20, swing);
     let progress = Progress::default();

@@ -160,6 +160,16 @@ fn a_version_3_model_divides_by_its_mass_matrix_in_f64_and_in_the_kernel() {
     }
 }
 
+/// x' = x + 0.1 x² up to the trusted edge at 1.2012, and with a slope of 0.5 from there on.
+#[test]
+fn a_version_3_model_goes_on_with_its_outer_slopes_and_remembers_the_unit_of_time() {
+    let model = Model::load(project_file("tests/fixtures/v3/outer.model.ron")).unwrap();
+    let next: Vec<f32> = model.step(&[1.0, 3.0, -3.0], &[]).unwrap().into_iter().map(|x| x as f32).collect();
+    assert_close(&next, &[1.1, 2.244_888, -1.956_312], 1e-6);
+    let data = model.columns().read([Folder::new().write("data.csv", "tick,x\n0,1\n20,1\n40,1\n")]).unwrap();
+    assert_eq!(data.trajectories.signature().time_step(), Some(0.02));
+}
+
 #[test]
 fn a_version_3_scene() {
     let experiment =

@@ -17,6 +17,7 @@ mod game;
 mod game_tasks;
 mod grass;
 mod layers;
+mod logs;
 mod mechanisms;
 mod noisy;
 mod own_system;

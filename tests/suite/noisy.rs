@@ -23,10 +23,7 @@ impl Outcome {
     }
 
     fn stored(name: &str, flags: &str) -> Self {
-        let read = |end: &str| {
-            std::fs::read_to_string(project_file(&format!("tests/data/cases/{name}{end}.csv"))).unwrap()
-        };
-        Self::of(&read(""), &read("_test"), flags)
+        Self::of(&case(name), &case(&format!("{name}_test")), flags)
     }
 
     fn warns(&self, words: &str) -> bool {
@@ -38,6 +35,10 @@ impl Outcome {
         assert!(self.error <= error, "{} is over {error}: {:#}", self.error, self.fit);
         self
     }
+}
+
+fn case(name: &str) -> String {
+    std::fs::read_to_string(project_file(&format!("tests/data/cases/{name}.csv"))).unwrap()
 }
 
 const RIG: &str = "--state y --control u";
@@ -252,7 +253,15 @@ fn a_model_that_knows_nothing_or_diverges_comes_with_a_warning() {
         table(&steps(&mut random, 500, 3.0), (0..500).map(|_| noise(&mut random, 1.0)).collect::<Vec<_>>())
     };
     assert!(Outcome::of(&unrelated(), &unrelated(), RIG).warns("no better than the mean"));
-    let forced = Outcome::stored("ball", &format!("{RIG} --degree 3 --delays 2 --ridge 1e-14"));
+    // An unstable plant, which only its feedback keeps near zero.
+    let mut place = 0.0;
+    let mut held = "u,y\n".to_owned();
+    for _ in 0..500 {
+        let push = noise(&mut random, 1.0) - 0.6 * place;
+        held += &format!("{push},{place}\n");
+        place = 1.2 * place + push + noise(&mut random, 0.1);
+    }
+    let forced = Outcome::of(&held, &held, &format!("{RIG} --degree 1 --delays 0 --ridge 1e-14"));
     assert!(forced.warns("diverges when it runs free on its own data"), "{:#}", forced.fit);
 }
 
@@ -274,6 +283,94 @@ fn the_stored_loggers_files_are_read_whole() {
     assert!(folder.json("predict model.ron no_header.dat")["relative"].as_f64().unwrap() < 0.15);
     folder.fails(&format!("fit no_header.dat {heating} --out model.ron"), 1, "named by their number");
     folder.fails("fit no_header.dat --state 3 --out model.ron", 1, "there is no column 3");
+}
+
+#[test]
+fn the_stored_logs_of_loops_and_loggers_give_their_systems() {
+    let spring = "--state x,v --control u";
+    for flags in [spring.to_owned(), format!("{spring} --episode env")] {
+        let outcome = Outcome::of(&case("vector_log"), &case("spring_test"), &flags);
+        assert_eq!(outcome.assert_within(1e-4).fit["episodes"], 12);
+    }
+    let outcome = Outcome::stored("done_on_reset_row", &format!("{spring} --same-row-input"));
+    assert!(outcome.assert_within(1e-4).warns("already holds the next start"));
+    assert!(Outcome::stored("uneven_time", "--state y,v").assert_within(3e-3).warns("resampled"));
+    assert!(Outcome::stored("cut_last_number", RIG).assert_within(1e-5).warns("line 121 is dropped"));
+}
+
+#[test]
+fn the_stored_instruments_files_are_read_whole() {
+    let folder = Folder::new();
+    let check = |name: &str, flags: &str, pairs: u64, step: Option<f64>, warning: &str| {
+        std::fs::copy(project_file("tests/data/cases").join(name), folder.path(name)).unwrap();
+        let fit = folder.json(&format!("fit {name} {flags} --degree 1 --delays 0 --out model.ron"));
+        let warnings = fit["warnings"].to_string();
+        assert!(fit["pairs"] == pairs && fit["episodes"] == 1, "{name}: {fit:#}");
+        assert!(if warning.is_empty() { warnings == "[]" } else { warnings.contains(warning) }, "{warnings}");
+        assert!(
+            step.is_none_or(|step| (fit["time_step"].as_f64().unwrap() / step - 1.0).abs() < 1e-3),
+            "{fit:#}"
+        );
+        assert!(folder.json(&format!("predict model.ron {name}"))["relative"].as_f64().unwrap() < 1e-3);
+    };
+    check("cut_last_line.txt", RIG, 119, None, "cut off");
+    check("three_digit_time.csv", RIG, 299, Some(0.35), "");
+    check("boot_microseconds.csv", RIG, 199, None, "--time-unit");
+    check("boot_microseconds.csv", &format!("{RIG} --time-unit us"), 199, Some(0.01), "");
+    check("serial_dates.csv", RIG, 95, None, "--time-unit");
+    check("serial_dates.csv", &format!("{RIG} --time-unit d"), 95, Some(3_600.0), "");
+    check("slash_date.csv", RIG, 119, Some(0.5), "");
+    check("labelled_cells.txt", RIG, 119, None, "");
+    check("numbered_channels.csv", "--state 2 --control 1", 59, None, "");
+    folder.fails("fit labelled_cells.txt --state y --time-unit ms --out model.ron", 1, "no column of time");
+}
+
+#[test]
+fn the_only_blow_or_step_is_learned_wherever_it_lies() {
+    Outcome::stored("hammer", "--state y --control force").assert_within(0.008);
+    let mut random = Random::new(1);
+    for (onset, length) in [(6, 1), (410, 1), (30, 800), (640, 800)] {
+        let mut draw = |onset: usize, size: f64| {
+            let force = |row: usize| size * f64::from((onset..onset + length).contains(&row));
+            let inputs: Vec<f64> = (0..800).map(force).collect();
+            let mut measured = |values: &[f64]| -> Vec<f64> {
+                values.iter().map(|value| value + noise(&mut random, 0.002)).collect()
+            };
+            table(&measured(&inputs), measured(&ringing(&inputs)))
+        };
+        // A model that ignores the input is off by 0.1 or more.
+        Outcome::of(&draw(onset, 8.0), &draw(200, 6.0), RIG).assert_within(0.02);
+    }
+}
+
+#[test]
+fn beyond_its_training_range_a_model_goes_on_linearly_and_says_so() {
+    let outcome = Outcome::stored("beyond_range", RIG);
+    let warnings = &outcome.assert_within(1.5 * 0.86).folder.json("predict model.ron test.csv")["warnings"];
+    assert!(warnings.to_string().contains("left the model's training region"), "{warnings}");
+    assert_eq!(outcome.folder.json("predict model.ron training.csv")["warnings"].to_string(), "[]");
+}
+
+#[test]
+fn with_delays_given_a_saturating_tank_is_followed_better_than_by_a_linear_model() {
+    let mut random = Random::new(1);
+    let mut draw = || {
+        let inputs: Vec<f64> =
+            steps(&mut random, 1_000, 25.0).iter().map(|input| 2.8 + 1.8 * input).collect();
+        let mut upper = 5.0_f64;
+        let mut lower = 5.0_f64;
+        let level = |pump: &f64| {
+            let seen = lower.min(7.0) + noise(&mut random, 0.03);
+            lower += 0.24 * (upper.sqrt() - lower.sqrt());
+            upper += 0.16 * pump - 0.184 * upper.sqrt();
+            seen
+        };
+        table(&inputs, inputs.iter().map(level).collect::<Vec<_>>())
+    };
+    let training = draw();
+    let test = draw();
+    let linear = Outcome::of(&training, &test, &format!("{RIG} --delays 4 --degree 1")).error;
+    Outcome::of(&training, &test, &format!("{RIG} --delays 4")).assert_within(0.9 * linear);
 }
 
 #[cfg(unix)]
