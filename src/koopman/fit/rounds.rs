@@ -105,7 +105,6 @@ impl<'a> Rounds<'a> {
         }
         if delays > 0 && self.settings.is_open() {
             self.try_shapes(&mut contest, delays, &DictionaryShape::all(delays))?;
-            self.try_shapes(&mut contest, delays, &DictionaryShape::for_fixed_delays().collect::<Vec<_>>())?;
         } else if self.settings.is_open() && !contest.has_error_below(NEARLY_EXACT) {
             self.try_grown(&mut contest)?;
         }
@@ -354,15 +353,13 @@ impl<'a> Rounds<'a> {
                 && recipe.dictionary.terms.iter().all(|term| term.degree().is_some())
         };
         let linear_within = |most: usize| {
+            // Delays that the caller has fixed leave no shorter memory to refine.
             let most = self.settings.delays.unwrap_or(most);
             contest.choose(|recipe| recipe.is_linear() && is_small(recipe) && recipe.delays() <= most)
         };
         // Its runs may drift only because of the bias that a refinement removes.
         let sharpest = contest.short_range_leader().filter(|_| !self.folds.has_plenty());
-        // Delays that are too few leave a bias which hides the worth of nonlinear terms, until it is refined away.
-        let has_fixed_delays = self.settings.delays > Some(0);
         let refined = [
-            contest.choose(|recipe| has_fixed_delays && !recipe.is_linear() && is_small(recipe)),
             contest.choose(is_small),
             linear_within(usize::MAX),
             linear_within(FEW_REFINED_DELAYS),

@@ -6,7 +6,6 @@ use crate::koopman::dictionary::{Term, monomial_count, monomials};
 /// Sparse ladders, since each pair of them is a candidate to fit.
 const LAGS: [usize; 4] = [0, 1, 2, 4];
 const DEGREES: [usize; 4] = [2, 3, 5, 7];
-const SCHEDULED_DEGREES: [usize; 3] = [2, 3, 4];
 
 /// All monomials of all lags would be far too many. These are the few kinds that systems tend to need.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -19,8 +18,6 @@ pub(super) enum DictionaryShape {
     InputPowers { degree: usize },
     /// Each input at each lag, times the state and the newest inputs.
     Bilinear,
-    /// Everything at each lag, times powers of the state, as for a sensor that saturates.
-    Scheduled { degree: usize },
 }
 
 impl DictionaryShape {
@@ -33,11 +30,6 @@ impl DictionaryShape {
             }
         }
         shapes
-    }
-
-    /// Those that are only worth their time when the search has no delays to choose.
-    pub fn for_fixed_delays() -> impl Iterator<Item = Self> {
-        SCHEDULED_DEGREES.into_iter().map(|degree| Self::Scheduled { degree })
     }
 
     /// Its monomials of degree 2 and up. `None` if there are none, or more than `most`.
@@ -65,16 +57,6 @@ impl DictionaryShape {
                     newest.iter().map(move |&other| vec![input.min(other), input.max(other)])
                 };
                 inputs.iter().flat_map(with).collect()
-            }
-            Self::Scheduled { degree } => {
-                let mut terms = Vec::new();
-                for state in chosen(&|lag, is_input| lag == 0 && !is_input) {
-                    for other in 0..features.list.len() {
-                        terms.extend((1..degree).map(|power| [vec![state; power], vec![other]].concat()));
-                    }
-                }
-                terms.iter_mut().for_each(|factors| factors.sort_unstable());
-                terms
             }
         };
         terms.sort_by(|first, second| (first.len(), first).cmp(&(second.len(), second)));
