@@ -24,7 +24,7 @@ fn main() -> AppExit {
 
 fn dress(mut commands: Commands) {
     for index in 0..20 {
-        // A kinematic body is an anchor. A dynamic one would be part of the prop.
+        // To hang from a dynamic body, a prop must be `Approximate::decorative()`.
         let wearer = RigidBody::KinematicPositionBased;
         let cape = chain::spawn_chain(&mut commands, wearer, Vec2::Y * 300.0 * index as f32, 4);
         commands.entity(cape[0]).insert(Wearer);

@@ -1,53 +1,45 @@
-//! Level of detail: lamps near the camera run on Rapier, and the rest on the surrogate.
+//! Level of detail: vines near the camera run on Rapier, those in sight are decorative, and the rest are not even posed.
 //!
 //! `cargo run --release --example level_of_detail`
 
-#[path = "shared/lamp.rs"]
-mod lamp;
+#[path = "shared/chain.rs"]
+mod chain;
 
 use bevy::prelude::*;
 use bevy_koopman::prelude::*;
+use bevy_koopman::rapier::SurrogatePlugin;
+use bevy_rapier2d::prelude::*;
 
-const LAMPS: usize = 100;
+const VINES: usize = 100;
 const SPACING: f32 = 300.0;
-
-#[derive(TypePath)]
-struct Lamp;
 
 /// Stands in for `Camera2d`, since this example has no window.
 #[derive(Component)]
 struct Viewpoint;
 
 fn main() -> AppExit {
-    lamp::game()
-        .add_rapier_surrogate::<Assembly<Lamp>>()
+    chain::game()
+        .add_plugins(SurrogatePlugin::default())
         .add_systems(Startup, setup)
-        .add_systems(FixedUpdate, (fly, choose_detail).chain().in_set(KoopmanSystems::Observe))
+        .add_systems(Update, (fly, choose_detail).chain())
         .run()
 }
 
-fn setup(mut commands: Commands, assets: Res<AssetServer>) {
+fn setup(mut commands: Commands) {
     commands.spawn((Viewpoint, Transform::default()));
-    for index in 0..LAMPS {
-        let hook = Vec2::X * SPACING * index as f32;
-        let arms = lamp::spawn_lamp(&mut commands, hook, [0.2, 0.1]);
-        let place = Transform::from_translation(hook.extend(0.0));
-        commands.spawn((
-            Assembly::<Lamp>::default(),
-            Bodies::new(arms),
-            Surrogate(assets.load("lamp.model.ron")),
-            place,
-        ));
+    for index in 0..VINES {
+        let vine = chain::spawn_chain(&mut commands, RigidBody::Fixed, Vec2::X * SPACING * index as f32, 6);
+        commands.entity(vine[1]).insert(Approximate::decorative());
     }
 }
 
 fn choose_detail(
     camera: Single<&Transform, With<Viewpoint>>,
-    mut lamps: Query<(&Transform, &mut Backend, &mut WhileSwapped)>,
+    mut vines: Query<(&Transform, &mut Backend, &mut WhileSwapped)>,
 ) {
-    for (place, mut backend, mut bodies) in &mut lamps {
+    for (place, mut backend, mut bodies) in &mut vines {
         let distance = place.translation.distance(camera.translation);
-        // Between the two distances nothing changes, so a lamp on the edge does not flicker.
+        // Between the two distances nothing changes, so a vine on the edge does not flicker.
         if distance < 600.0 {
             *backend = Backend::Physics;
         } else if distance > 750.0 {
@@ -59,18 +51,19 @@ fn choose_detail(
 
 fn fly(
     mut camera: Single<&mut Transform, With<Viewpoint>>,
-    swapped: Query<(), With<OnSurrogate>>,
+    report: Res<PropReport>,
     mut exit: MessageWriter<AppExit>,
 ) {
     camera.translation.x += 20.0;
-    if camera.translation.x % 5_000.0 == 0.0 {
+    for build in report.builds.iter().filter(|_| camera.translation.x % 5_000.0 == 0.0) {
         println!(
-            "Camera at {}: {} of {LAMPS} lamps on the surrogate",
+            "Camera at {}: {:.0} % of {} vines on the surrogate",
             camera.translation.x,
-            swapped.iter().count()
+            100.0 * build.share_swapped,
+            build.props
         );
     }
-    if camera.translation.x > SPACING * LAMPS as f32 {
+    if camera.translation.x > SPACING * VINES as f32 {
         exit.write(AppExit::Success);
     }
 }

@@ -7,6 +7,7 @@ mod check;
 mod excite;
 mod fit;
 pub(crate) mod influences;
+pub(crate) mod likeness;
 mod obstacle;
 mod reduce;
 pub(crate) mod shiver;
@@ -26,7 +27,7 @@ use fit::Fit;
 use influences::Influences;
 pub(crate) use obstacle::Obstacle;
 use reduce::{Modes, find_modes, idle_angles};
-pub(crate) use specimen::Specimen;
+pub(crate) use specimen::{Findings, Specimen};
 pub(crate) use stops::Stop;
 use variation::{MOST_PARAMETERS, Response, Variation};
 use verify::{ProbedSpecimen, Release};
@@ -109,19 +110,34 @@ pub(crate) fn check_for(
     proven: bool,
     seed: u64,
 ) -> Option<CheckedModel> {
-    let Conditions { influences, variation, turning, idle, .. } = &baked.conditions;
-    let Basis { coordinates, encoder, readout } = baked.model.basis.as_ref()?;
-    if *turning != specimen.turning || *coordinates != specimen.skeleton.names() {
-        return None;
-    }
+    let Conditions { influences, variation, idle, .. } = &baked.conditions;
+    let encoder = &basis_for(baked, &specimen)?.encoder;
     let parameters = match variation.len() {
         0 => Vec::new(),
         _ => variation.parameters(&Response::of(&specimen, influences, encoder, idle).ok()?),
     };
     let suits = proven
         || verify::suits(baked, ProbedSpecimen { specimen: &specimen, parameters: &parameters }, !seed);
-    let stops = stops::stops_of(&specimen, readout, baked.width());
-    suits.then(|| CheckedModel { baked: baked.clone(), specimen, parameters, stops })
+    suits.then(|| already_checked(baked, specimen, parameters)).flatten()
+}
+
+/// For a specimen that has passed [`check_for`], in this run or an earlier one.
+pub(crate) fn already_checked(
+    baked: &Arc<Baked>,
+    specimen: Arc<Specimen>,
+    parameters: Vec<f32>,
+) -> Option<CheckedModel> {
+    let stops = stops::stops_of(&specimen, &basis_for(baked, &specimen)?.readout, baked.width());
+    let fits = parameters.len() == baked.conditions.variation.len();
+    fits.then(|| CheckedModel { baked: baked.clone(), specimen, parameters, stops })
+}
+
+/// A model's basis, if it has the specimen's coordinates.
+fn basis_for<'a>(baked: &'a Baked, specimen: &Specimen) -> Option<&'a Basis> {
+    let fits = |basis: &&Basis| {
+        baked.conditions.turning == specimen.turning && basis.coordinates == specimen.skeleton.names()
+    };
+    baked.model.basis.as_ref().filter(fits)
 }
 
 /// The modes, and recordings to fit on, to choose by and to check with.

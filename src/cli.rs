@@ -70,7 +70,7 @@ fn execute(command: Command, context: &Context) -> Result<Report> {
         Command::Bench(arguments) => jobs::bench(arguments, context),
         Command::Fit(arguments) => fit::fit(arguments, context),
         Command::Compress(arguments) => compress::compress(arguments, context),
-        Command::Predict(arguments) => predict::predict(arguments),
+        Command::Predict(arguments) => predict::predict(arguments, &context.progress),
         Command::Inspect(arguments) => inspect::inspect(arguments),
         Command::Paper(arguments) => paper::paper(arguments, context),
     })

@@ -4,6 +4,7 @@ pub(crate) mod blueprint;
 #[cfg(feature = "rapier")]
 pub(crate) mod fleet;
 pub(crate) mod layout;
+pub(crate) mod linkage;
 pub(crate) mod plane;
 pub(crate) mod skeleton;
 #[cfg(feature = "rapier")]

@@ -1,24 +1,37 @@
 //! Jointed props that bake their own surrogates. It knows no physics engine: an adapter, such as
 //! `rapier::SurrogatePlugin`, reads the props for it and takes them out of the engine.
 //!
-//! Put [`Approximate`] on any body of a prop. [`Bakery`] says whether models are still being made.
+//! Put [`Approximate`] on any body of a prop. [`Bakery`] says whether models are still being made, and [`PropReport`]
+//! what they do for the game.
 
 mod approximate;
+mod audit;
 mod bakery;
+mod bakes;
+mod build;
 mod cache;
 mod candidate;
+mod census;
 pub(crate) mod changes;
 mod crowd;
+pub(crate) mod decor;
 pub(crate) mod engine;
 mod order;
 pub(crate) mod pacing;
 pub(crate) mod parked;
 pub(crate) mod posing;
+mod record;
+mod report;
 pub(crate) mod schedules;
+pub(crate) mod stopwatch;
 pub(crate) mod survey;
 pub(crate) mod swap;
+mod variant;
+mod wearer;
 
 pub use approximate::Approximate;
 pub use bakery::Bakery;
+pub use bakes::Bakes;
 pub(crate) use order::Settings;
 pub use parked::WhileSwapped;
+pub use report::{BuildReport, PropReport};

@@ -41,5 +41,5 @@ pub use shadow::Shadow;
 pub(crate) use status::AdapterConsent;
 #[cfg(any(feature = "rapier", feature = "avian2d"))]
 pub(crate) use status::Backoff;
-pub use status::SurrogateStatus;
+pub use status::{Contact, SurrogateStatus};
 pub(crate) use stepping::Strays;

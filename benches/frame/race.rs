@@ -6,7 +6,8 @@ use bevy::prelude::StaticTransformOptimizations;
 use bevy_koopman::prelude::*;
 
 use crate::NAME;
-use crate::game::{Comparison, Game, HZ, Role, Scene, scenes};
+use crate::game::looks::Looks;
+use crate::game::{Comparison, Game, HZ, Role, Scene, level, scenes};
 use crate::verlet;
 
 /// The ticks that a game runs before the next has its turn.
@@ -81,28 +82,39 @@ fn error_of(game: &mut Game, scene: Scene) -> Comparison {
     Comparison::over(10 * HZ, game, &mut awake)
 }
 
+/// The swing beside the engine's, and both widest gaps, where props touch only characters.
+fn likeness(scene: Scene) -> String {
+    let [ours, plain] = [Role::Ours, Role::Awake].map(|role| {
+        let mut game = Game::new(Scene { count: scene.count.min(100), multi_threaded: false, ..scene }, role);
+        level::keep_props_apart(&mut game);
+        game.run(2 * HZ);
+        Looks::over(20 * HZ, &mut game)
+    });
+    format!("swing {:.2}, gaps {:.1} and {:.1}", ours.swing / plain.swing, ours.widest_gap, plain.widest_gap)
+}
+
 fn is_large(scene: &Scene) -> bool {
-    scene.count >= 500
+    scene.count >= 1_000
 }
 
 fn compare(name: &str, scene: Scene) {
     let mut games = [Role::Ours, Role::Plain].map(|role| Timed::new(Game::new(scene, role)));
     let baking = settle(&mut games, if is_large(&scene) { 4 } else { SETTLING_SECONDS });
-    let [ours, plain] = race(&mut games, if is_large(&scene) { 1 } else { 6 });
+    let [ours, plain] = race(&mut games, if is_large(&scene) { 1 } else { 4 });
     let [our_worst, their_worst] = games.each_ref().map(|timed| 1e3 * timed.worst.as_secs_f64());
-    let comparison = error_of(&mut games[0].game, scene);
-    let error = if scene.mode == WhileSwapped::Untouched {
-        String::new()
-    } else {
-        format!("{:.2}", comparison.error())
+    let share = games[0].game.share();
+    let error = match scene.mode {
+        WhileSwapped::Untouched => String::new(),
+        _ if scene.mark == Approximate::decorative() => likeness(scene),
+        _ => format!("{:.2}", error_of(&mut games[0].game, scene).error()),
     };
     println!(
         "| `{name}` | {} | {ours:.3} | {plain:.3} | {:.1}× | {our_worst:.1}, {their_worst:.1} | {error} | {:.0} % | {baking:.1} |",
         scene.count,
         plain / ours,
-        100.0 * comparison.share(),
+        100.0 * share,
     );
-    if comparison.share() == 0.0 {
+    if share == 0.0 {
         eprintln!("`{name}` stays on {NAME}: {}", games[0].game.reason(0));
     }
 }
@@ -167,8 +179,8 @@ pub fn all_that_is_asked_for() {
     let (flags, mut names): (Vec<String>, Vec<String>) =
         std::env::args().skip(1).partition(|word| word.starts_with("--"));
     let multi_threaded = flags.iter().any(|flag| flag == "--threads");
-    let all =
-        scenes::ORDINARY.iter().chain(scenes::UNLIKE).map(|(name, _)| *name).chain(["verlet", "scaling"]);
+    let is_decorative = flags.iter().any(|flag| flag == "--decorative");
+    let all = scenes::all().map(|(name, _)| *name).chain(["verlet", "scaling"]);
     if let Some(unknown) = names.iter().find(|&name| all.clone().all(|known| known != name)) {
         eprintln!("there is no scene `{unknown}`; there are {}", all.collect::<Vec<_>>().join(", "));
         std::process::exit(2);
@@ -182,7 +194,10 @@ pub fn all_that_is_asked_for() {
     println!("|---|---|---|---|---|---|---|---|---|");
     for name in names {
         match scenes::named(&name) {
-            Some(scene) => compare(&name, Scene { multi_threaded, ..scene }),
+            Some(scene) => compare(
+                &name,
+                Scene { multi_threaded, ..if is_decorative { scene.decorative() } else { scene } },
+            ),
             None if name == "verlet" => beside_verlet(multi_threaded),
             None => scaling(multi_threaded),
         }

@@ -9,6 +9,8 @@ use bevy::prelude::*;
 
 use super::convert::rotation_of;
 use crate::mechanism::blueprint::{Axis, Holder, Joint, JointEnd, Motor};
+use crate::mechanism::layout::{ANGLE, AXES, X, Y};
+use crate::mechanism::linkage::Spring;
 use crate::mechanism::plane::{Pose, Turn};
 
 /// What Avian solves a joint from. Without it, the joint stays where queries find it, and costs nothing.
@@ -235,6 +237,43 @@ impl AnyJoint {
             rank,
         })
     }
+}
+
+/// Avian's motors act once in each substep, and only some scale with its length.
+fn spring_of(motor: Motor, is_spring: bool, substep: f32) -> Spring {
+    let most_force = if motor.most_force > 0.0 { motor.most_force } else { f32::INFINITY };
+    let [stiffness, damping] = match model_of(motor, is_spring) {
+        MotorModel::SpringDamper { frequency, damping_ratio } => {
+            let rate = std::f32::consts::TAU * frequency;
+            let implicit = 1.0 + rate * substep * (2.0 * damping_ratio + rate * substep);
+            [rate * rate / implicit, 2.0 * damping_ratio * rate / implicit]
+        }
+        MotorModel::ForceBased { stiffness, damping } => [stiffness / substep, damping / substep],
+        MotorModel::AccelerationBased { stiffness, damping } => [stiffness, damping / substep],
+    };
+    Spring::of(Motor { stiffness, damping, most_force, ..motor })
+}
+
+pub(super) fn springs(joint: &Joint, substep: f32) -> [Spring; AXES] {
+    let Some(Softness { kind, compliance, damping, is_spring }) = Softness::of(&joint.softness) else {
+        return [Spring::NONE; AXES];
+    };
+    let mut springs =
+        joint.axes.map(|axis| axis.motor.map_or(Spring::NONE, |motor| spring_of(motor, is_spring, substep)));
+    let (soft_axes, limit_compliance): (&[usize], f32) = match kind {
+        JointKind::Revolute => (&[X, Y], compliance.limits),
+        JointKind::Prismatic => (&[Y, ANGLE], compliance.limits),
+        JointKind::Distance => (&[], compliance.position),
+        JointKind::Fixed => (&[X, Y, ANGLE], 0.0),
+    };
+    let moving_ends = joint.ends.iter().filter(|end| end.holder.body().is_some()).count() as f32;
+    for (axis, spring) in springs.iter_mut().enumerate() {
+        let give = if axis == ANGLE { compliance.angle } else { compliance.position };
+        spring.stiffness += if soft_axes.contains(&axis) && give > 0.0 { give.recip() } else { 0.0 };
+        spring.damping_per_mass += if axis == ANGLE { moving_ends * damping.angular } else { damping.linear };
+        spring.limit_compliance = limit_compliance;
+    }
+    springs
 }
 
 fn prepare<C>(world: &mut World, entity: Entity) -> Option<()>

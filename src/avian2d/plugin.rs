@@ -1,19 +1,21 @@
 use std::path::PathBuf;
 
-use avian2d::prelude::{SleepTimer, Sleeping};
+use avian2d::prelude::{ComputedMass, RigidBody, SleepTimer, Sleeping};
+use bevy::asset::AssetPath;
 use bevy::prelude::*;
 
 use super::twin::AvianTwin;
-use super::{parking, survey};
+use super::{joints, parking, survey};
 use crate::bake::Obstacle;
 use crate::mechanism::blueprint::Blueprint;
+use crate::mechanism::layout::AXES;
+use crate::mechanism::linkage::Spring;
 use crate::mechanism::plane::{BodyState, Pose};
 use crate::mechanism::twin::Twin;
 use crate::props::engine::{Engine, Observation};
-use crate::props::parked::{ParkedId, ParkedProp};
+use crate::props::parked::{Hindrance, ParkedId, ParkedProp};
 use crate::props::survey::{Members, Survey};
 use crate::props::{Settings, swap};
-use crate::surrogate::Reason;
 
 /// Bakes and swaps the props that have [`Approximate`](crate::props::Approximate).
 ///
@@ -34,6 +36,12 @@ impl SurrogatePlugin {
     /// Keeps baked models in this folder, so that later runs swap in their first frames.
     pub fn with_cache(mut self, folder: impl Into<PathBuf>) -> Self {
         self.settings.cache = Some(folder.into());
+        self
+    }
+
+    /// Loads models from a `.bakes.ron` asset, as written by [`Bakery::save`](crate::props::Bakery::save).
+    pub fn with_bakes(mut self, path: impl Into<AssetPath<'static>>) -> Self {
+        self.settings.bakes = Some(path.into());
         self
     }
 
@@ -65,6 +73,7 @@ impl Plugin for SurrogatePlugin {
 
     fn finish(&self, app: &mut App) {
         parking::finish(app);
+        swap::finish(app);
     }
 }
 
@@ -77,10 +86,30 @@ impl Engine for Avian {
         Box::new(AvianTwin::new(blueprint, step, frame, states))
     }
 
-    fn survey(world: &World, body: Entity) -> Result<Survey, Obstacle> {
-        survey::survey(world, body, |anchor| {
-            world.resource::<parking::ParkingState>().moved_by_velocity.contains(&anchor)
+    fn springs(blueprint: &Blueprint, step: f32) -> Vec<[Spring; AXES]> {
+        let substeps = blueprint.solver.first().map_or(1.0, |substeps| substeps.max(1.0));
+        blueprint.joints.iter().map(|joint| joints::springs(joint, step / substeps)).collect()
+    }
+
+    fn survey(world: &World, body: Entity, wearer: Option<Entity>) -> Result<Survey, Obstacle> {
+        survey::survey(world, body, wearer, |anchor| {
+            world.resource::<parking::ParkingState>().mobility(world, anchor)
         })
+    }
+
+    fn mass(world: &World, body: Entity) -> Option<f32> {
+        world
+            .get::<ComputedMass>(body)
+            .filter(|_| world.get(body) == Some(&RigidBody::Dynamic))
+            .map(|mass| mass.value())
+    }
+
+    fn jointed(world: &World, body: Entity) -> Vec<Entity> {
+        survey::jointed(world, body).collect()
+    }
+
+    fn contact(world: &World, members: &Members) -> Option<Entity> {
+        survey::contact(world, &members.bodies)
     }
 
     fn observe(world: &World, members: &Members, observation: &mut Observation) -> Option<()> {
@@ -96,7 +125,7 @@ impl Engine for Avian {
         }
     }
 
-    fn park(world: &mut World, members: &Members, prop: ParkedProp) -> Result<ParkedId, Reason> {
+    fn park(world: &mut World, members: &Members, prop: ParkedProp) -> Result<ParkedId, Hindrance> {
         parking::park(world, members, prop)
     }
 }

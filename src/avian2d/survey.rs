@@ -17,17 +17,17 @@ use crate::props::survey::{Anchor, Members, Survey};
 /// A convex shape counts as its outermost points in this many directions, which is within 2 % of a circle.
 const DIRECTIONS: usize = 16;
 
-/// The dynamic bodies that joints connect to `seed`. `is_driven` says whether a kinematic body has been
-/// seen with a velocity.
+/// The dynamic bodies that joints connect to `seed`. `wearer` is one that counts as an anchor.
 pub(super) fn survey(
     world: &World,
     seed: Entity,
-    is_driven: impl Fn(Entity) -> bool,
+    wearer: Option<Entity>,
+    mobility: impl Fn(Entity) -> Option<Mobility>,
 ) -> Result<Survey, Obstacle> {
     if world.get::<RigidBody>(seed) != Some(&RigidBody::Dynamic) {
         return Err(Obstacle::NotDynamic);
     }
-    let members = explore(world, seed)?;
+    let members = explore(world, seed, wearer)?;
     members.check_hierarchy(world)?;
     let holder = |entity: Entity| {
         let place = |list: &[Entity]| list.iter().position(|&known| known == entity);
@@ -45,21 +45,63 @@ pub(super) fn survey(
     };
     let joints: Vec<Joint> =
         joints_of(world, &members.bodies).into_iter().enumerate().map(joint).collect::<Result<_, _>>()?;
-    let bodies = (0..members.bodies.len())
+    let bodies: Vec<Body> = (0..members.bodies.len())
         .map(|index| body(world, &members, index, &joints))
         .collect::<Result<_, _>>()?;
     let anchor = |&entity: &Entity| {
-        let mobility = match world.get(entity)? {
-            RigidBody::Kinematic if is_driven(entity) => Mobility::ByVelocity,
-            RigidBody::Kinematic => Mobility::ByPosition,
-            _ => Mobility::Fixed,
-        };
-        Some(Anchor { pose: state_of(world.entity(entity))?.pose, mobility })
+        Some(Anchor { pose: state_of(world.entity(entity))?.pose, mobility: mobility(entity)? })
     };
     let anchors = members.anchors.iter().map(anchor).collect::<Option<_>>().ok_or(Obstacle::NotInEngine)?;
     let gravity = world.resource::<Gravity>().0;
     let solver = solver_settings(world).into();
-    Ok(Survey { members, bodies, joints, anchors, gravity, solver })
+    let inexact = has_hooked_pair(world, &members, &bodies).then_some(Obstacle::Hooks);
+    let inexact = inexact.or_else(|| shares_damping(world, &members).then_some(Obstacle::SharedDamping));
+    Ok(Survey { members, bodies, joints, anchors, gravity, solver, inexact })
+}
+
+/// Whether a hook has a say in a contact between two of the bodies.
+fn has_hooked_pair(world: &World, members: &Members, bodies: &[Body]) -> bool {
+    let touching = members.bodies.iter().zip(bodies).filter(|(_, body)| !body.shapes.is_empty());
+    let mut colliders = touching.flat_map(|(&entity, _)| Attached::all_on(world, entity));
+    colliders.any(|own| own.entity.get::<ActiveCollisionHooks>().is_some_and(|hooks| !hooks.is_empty()))
+}
+
+/// Avian damps all joints to static bodies against one stand-in, which each of them sets turning for the next.
+fn shares_damping(world: &World, members: &Members) -> bool {
+    let graph = world.resource::<JointGraph>();
+    let uses_stand_in = |joint: Entity| {
+        let is_static = |body: Entity| world.get(body) == Some(&RigidBody::Static);
+        world.get::<JointDamping>(joint).is_some_and(|damping| damping.angular > 0.0)
+            && graph.get(joint).is_some_and(|edge| is_static(edge.body1) || is_static(edge.body2))
+    };
+    let own = joints_of(world, &members.bodies);
+    let has_others = || {
+        let mut damped = world.try_query_filtered::<Entity, With<JointDamping>>()?;
+        Some(damped.iter(world).any(|joint| !own.contains(&joint) && uses_stand_in(joint)))
+    };
+    own.iter().any(|&joint| uses_stand_in(joint)) && has_others() == Some(true)
+}
+
+pub(super) fn jointed(world: &World, body: Entity) -> impl Iterator<Item = Entity> {
+    world
+        .resource::<JointGraph>()
+        .joints_of(body)
+        .map(move |edge| if edge.body1 == body { edge.body2 } else { edge.body1 })
+}
+
+/// A collider of no body among these that pushes one of them, or is about to.
+pub(super) fn contact(world: &World, bodies: &[Entity]) -> Option<Entity> {
+    let graph = world.resource::<ContactGraph>();
+    let is_ours = |body: Option<Entity>| body.is_some_and(|body| bodies.contains(&body));
+    let colliders = bodies
+        .iter()
+        .filter_map(|&body| world.get::<RigidBodyColliders>(body))
+        .flat_map(|colliders| colliders.iter());
+    let mut pairs = colliders.flat_map(|collider| graph.contact_pairs_with(collider));
+    let pair = pairs.find(|pair| {
+        pair.is_touching() && pair.generates_constraints() && is_ours(pair.body1) != is_ours(pair.body2)
+    })?;
+    Some(if is_ours(pair.body1) { pair.collider2 } else { pair.collider1 })
 }
 
 /// The joints that are switched on, oldest first, which is the order that Avian starts out solving them in.
@@ -72,19 +114,19 @@ pub(super) fn joints_of(world: &World, bodies: &[Entity]) -> Vec<Entity> {
     joints
 }
 
-fn explore(world: &World, seed: Entity) -> Result<Members, Obstacle> {
+fn explore(world: &World, seed: Entity, wearer: Option<Entity>) -> Result<Members, Obstacle> {
     let mut members = Members { world: Entity::PLACEHOLDER, bodies: vec![seed], anchors: Vec::new() };
     let mut next = 0;
     while let Some(&body) = members.bodies.get(next) {
         next += 1;
-        for edge in world.resource::<JointGraph>().joints_of(body) {
-            let other = if edge.body1 == body { edge.body2 } else { edge.body1 };
+        for other in jointed(world, body) {
             let entity = world.get_entity(other).map_err(|_| Obstacle::NotInEngine)?;
             if entity.contains::<RigidBodyDisabled>() || entity.contains::<Disabled>() {
                 return Err(Obstacle::Disabled);
             }
             let is_dynamic = entity.get::<RigidBody>().ok_or(Obstacle::NotInEngine)?.is_dynamic();
-            let list = if is_dynamic { &mut members.bodies } else { &mut members.anchors };
+            let list =
+                if is_dynamic && wearer != Some(other) { &mut members.bodies } else { &mut members.anchors };
             list.extend((!list.contains(&other)).then_some(other));
         }
         if members.bodies.len() as u64 > limits::PROP_BODIES {
@@ -112,7 +154,7 @@ fn body(world: &World, members: &Members, index: usize, joints: &[Joint]) -> Res
     let inertia = entity.get::<ComputedAngularInertia>().map_or(0.0, |inertia| inertia.value());
     let center_of_mass = entity.get::<ComputedCenterOfMass>().map_or(Vec2::ZERO, |center| center.0);
     if !(mass > 0.0 && mass.is_finite()) {
-        return Err(Obstacle::Massless);
+        return Err(if mass.is_nan() { Obstacle::NotFinite } else { Obstacle::Massless });
     }
     let locks = entity.get::<LockedAxes>().copied().unwrap_or_default();
     let turns = inertia > 0.0 && inertia.is_finite();
@@ -173,7 +215,12 @@ fn material(world: &World, body: EntityRef, own: &Attached) -> Shape {
         border: own.entity.get::<CollisionMargin>().or(body.get()).map_or(0.0, |margin| margin.0),
         friction: friction.dynamic_coefficient,
         restitution: restitution.coefficient,
-        filter: vec![own.layers.memberships.0, own.layers.filters.0],
+        filter: vec![
+            own.layers.memberships.0,
+            own.layers.filters.0,
+            friction.combine_rule as u32,
+            restitution.combine_rule as u32,
+        ],
     }
 }
 

@@ -188,12 +188,17 @@ fn spawn_body(world: &mut World, body: &Body, state: &BodyState) -> Entity {
         };
         entity.insert((
             whole,
-            Friction::new(*friction),
-            Restitution::new(*restitution),
+            Friction::new(*friction).with_combine_rule(combine_rule(filter[2])),
+            Restitution::new(*restitution).with_combine_rule(combine_rule(filter[3])),
             CollisionLayers::from_bits(filter[0], filter[1]),
         ));
     }
     entity.id()
+}
+
+fn combine_rule(number: u32) -> CoefficientCombine {
+    use CoefficientCombine::{Average, GeometricMean, Max, Min, Multiply};
+    [GeometricMean, Min, Multiply, Max].into_iter().find(|&rule| rule as u32 == number).unwrap_or(Average)
 }
 
 fn collider(shape: &Shape) -> Option<Collider> {

@@ -252,9 +252,18 @@ pub(crate) struct CheckedModel {
     pub stops: Vec<Stop>,
 }
 
+impl Baked {
+    /// Whether it is made for what a specimen meets.
+    pub fn serves(&self, specimen: &Specimen, observed: &Influences) -> bool {
+        let influences = &self.conditions.influences;
+        self.stands_in_at(observed.step)
+            && influences.covers(observed, specimen.negligible_push())
+            && !influences.is_excessive_for(specimen, observed)
+    }
+}
+
 impl CheckedModel {
     pub fn serves(&self, observed: &Influences) -> bool {
-        self.baked.stands_in_at(observed.step)
-            && self.baked.conditions.influences.covers(observed, self.specimen.negligible_push())
+        self.baked.serves(&self.specimen, observed)
     }
 }

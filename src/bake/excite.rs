@@ -167,6 +167,13 @@ impl Influences {
         }
     }
 
+    /// Whether a model for this was shaken so much harder than `observed` calls for that it knows little of that.
+    pub(crate) fn is_excessive_for(&self, specimen: &Specimen, observed: &Self) -> bool {
+        let Extremes { push, speed, spin, .. } = Extremes::of(specimen, observed);
+        let size = specimen.skeleton.size;
+        Self { speed: speed / size, spin, push: push / size, ..Self::default() }.is_far_gentler_than(self)
+    }
+
     /// With the same inputs, but no strengths of its own, so that a specimen alone decides them.
     pub(super) fn without_strengths(&self) -> Self {
         let least = |most: f32| most.min(f32::MIN_POSITIVE);

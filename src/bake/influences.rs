@@ -19,6 +19,9 @@ const HEADROOM: f32 = 1.25;
 /// A pattern is new if this share of it is left over. It is below `LEFT_OVER`, so that what was absorbed is covered.
 const NEW_PATTERN: f32 = 0.5 * LEFT_OVER;
 
+/// Motion that is this many times gentler than another needs a model of its own.
+const FAR_GENTLER: f32 = 8.0;
+
 /// The inputs of an anchor that moves, and of one that turns. Those of the forces follow.
 const MOVING_INPUTS: [&str; 4] =
     ["anchor_x_dot", "anchor_y_dot", "anchor_x_dot_change", "anchor_y_dot_change"];
@@ -205,6 +208,19 @@ impl Influences {
             && observed.spin <= self.spin
             && observed.push <= self.push.max(negligible)
             && observed.patterns.iter().all(known)
+    }
+
+    fn strengths(&self) -> [f32; 3] {
+        [self.speed, self.spin, self.push]
+    }
+
+    pub fn strength(&self) -> f32 {
+        self.strengths().iter().sum()
+    }
+
+    /// In any one way.
+    pub fn is_far_gentler_than(&self, other: &Self) -> bool {
+        self.strengths().into_iter().zip(other.strengths()).any(|(own, other)| FAR_GENTLER * own < other)
     }
 
     /// Widens this to cover `observed`. Returns false if that takes too many patterns.

@@ -8,9 +8,13 @@ pub(crate) enum Obstacle {
     NotDynamic,
     #[error("the physics engine does not have all of its bodies yet")]
     NotInEngine,
+    #[error("one of its bodies has no Transform")]
+    NoTransform,
     #[error("one of its bodies is disabled")]
     Disabled,
-    #[error("no joint holds it to a fixed or kinematic body, so contacts decide its motion")]
+    #[error(
+        "no joint holds it to a fixed or kinematic body, so contacts decide its motion; what hangs from a character can be decorative"
+    )]
     NoAnchor,
     #[cfg(feature = "rapier")]
     #[error("it has a multibody joint, which Rapier cannot safely take out; use an ImpulseJoint")]
@@ -19,29 +23,42 @@ pub(crate) enum Obstacle {
     Nested,
     #[error("it has more than {} bodies", limits::PROP_BODIES)]
     TooManyBodies,
-    #[error("one of its bodies has no mass; give it a collider or a mass")]
+    #[error("one of its bodies has no mass that is finite and above zero; give it a collider or a mass")]
     Massless,
-    #[error("one of its numbers is not finite")]
+    #[error("one of its numbers is not finite: a pose, a speed, a mass, a damping or a force")]
     NotFinite,
     #[error("the engine's step is under 1 ms or over 100 ms")]
     OddStep,
     #[cfg(feature = "rapier")]
     #[error("its bodies belong to an Assembly")]
     InAssembly,
-    #[error("the distance given to Approximate::within must be above zero")]
+    #[error("the distance given to Approximate::within must be above zero, and a number")]
     BadTolerance,
+    #[error("the distance given to Approximate::within is finer than the engine's own rounding")]
+    TooFine,
+    #[cfg(feature = "rapier")]
+    #[error(
+        "its parent is scaled unevenly, so Rapier reshapes its colliders as they turn; scale x and y alike"
+    )]
+    Skewed,
+    #[error(
+        "a collision hook decides whether its own links touch; keep them apart by collision groups instead"
+    )]
+    Hooks,
+    #[cfg(feature = "avian2d")]
+    #[error("Avian mixes the angular JointDamping of all joints on static bodies; make its anchor kinematic")]
+    SharedDamping,
     #[error("the game already has {} different builds of prop", limits::PROP_BUILDS)]
     TooManyBuilds,
     #[error("the game already has {} props of this build that differ", limits::PROP_VARIANTS)]
     TooManyVariants,
-    #[error(
-        "props of this build differ too much, or change too often, to share {} models",
-        limits::BAKES_PER_BUILD
-    )]
+    #[error("props of this build differ too much to share {} models", limits::BAKES_PER_BUILD)]
     TooManyBakes,
     #[error("its bodies are pushed in too many different ways")]
     TooManyForces,
-    #[error("it never comes to rest; if its links overlap, turn off the contacts between them")]
+    #[error(
+        "it does not come to rest within the distance; look for links that overlap or a negative damping, or allow a larger distance"
+    )]
     Restless,
     #[error("its joints leave nothing free to move")]
     Rigid,
@@ -52,6 +69,11 @@ pub(crate) enum Obstacle {
     #[cfg(feature = "avian2d")]
     #[error("it has {0}, which a model cannot stand in for")]
     Unsupported(&'static str),
+    #[error("the decorative model does not swing as the engine does; use Approximate::within")]
+    Unlike,
+    /// What an earlier run found.
+    #[error("{0}")]
+    Stored(String),
     #[error("its bake failed: {0}")]
     Failed(String),
 }
@@ -59,5 +81,12 @@ pub(crate) enum Obstacle {
 impl From<crate::Error> for Obstacle {
     fn from(error: crate::Error) -> Self {
         Self::Failed(error.to_string())
+    }
+}
+
+impl Obstacle {
+    /// Whether the same prop might get a model for gentler motion.
+    pub fn depends_on_influences(&self) -> bool {
+        matches!(self, Self::Inaccurate | Self::Drifts | Self::Failed(_))
     }
 }

@@ -5,6 +5,7 @@ mod examination;
 use std::sync::Arc;
 
 use bevy::math::Vec2;
+use serde::{Deserialize, Serialize};
 
 use super::influences::InputScale;
 use super::shiver::ShiverFilter;
@@ -41,6 +42,19 @@ pub(crate) struct Specimen {
     make_twin: TwinMaker,
 }
 
+/// What examining a specimen found, to be stored.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Findings {
+    pub tolerance: f32,
+    rest: Vec<f32>,
+    turning: Vec<usize>,
+    compliance: f32,
+    shivering: Option<Shivering>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub(crate) struct Shivering {
     pub substeps: f32,
     /// At some moment of its rest.
@@ -102,6 +116,41 @@ impl TwinRun<'_> {
 }
 
 impl Specimen {
+    /// `None` if the findings are not of such a prop.
+    pub fn restored(
+        blueprint: Arc<Blueprint>,
+        findings: Findings,
+        step: f32,
+        make_twin: TwinMaker,
+    ) -> Option<Self> {
+        let Findings { tolerance, rest, turning, compliance, shivering } = findings;
+        let skeleton = Skeleton::of(&blueprint);
+        let input_scale = InputScale::new(&blueprint, skeleton.size);
+        let fits = rest.len() == skeleton.layout().rows();
+        fits.then_some(Self {
+            blueprint,
+            skeleton,
+            input_scale,
+            tolerance,
+            step,
+            rest,
+            turning,
+            compliance,
+            shivering,
+            make_twin,
+        })
+    }
+
+    pub fn findings(&self) -> Findings {
+        Findings {
+            tolerance: self.tolerance,
+            rest: self.rest.clone(),
+            turning: self.turning.clone(),
+            compliance: self.compliance,
+            shivering: self.shivering.clone(),
+        }
+    }
+
     pub fn steps_in(&self, seconds: f32) -> usize {
         ((seconds / self.step).ceil() as usize).clamp(1, MOST_STEPS)
     }

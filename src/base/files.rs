@@ -2,7 +2,8 @@
 
 use std::fs::{self, File};
 use std::io::{self, BufWriter, Read, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use ron::extensions::Extensions;
 use serde::de::DeserializeOwned;
@@ -25,6 +26,22 @@ pub(crate) fn load<T>(path: &Path, parse: impl FnOnce(&str) -> Result<T>) -> Res
     parse(&text::decode(&bytes)).map_err(|error| error.in_file(path))
 }
 
+/// The temporary files that are being written.
+static UNFINISHED: Mutex<Vec<PathBuf>> = Mutex::new(Vec::new());
+
+fn unfinished() -> MutexGuard<'static, Vec<PathBuf>> {
+    UNFINISHED.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Ends the process in the middle of any write, and leaves no temporary file.
+#[cfg(feature = "cli")]
+pub(crate) fn abandon_writes_and_exit(code: i32) -> ! {
+    // Held to the end, so that no other is begun.
+    let paths = unfinished();
+    paths.iter().for_each(|path| _ = fs::remove_file(path));
+    std::process::exit(code)
+}
+
 /// Writes beside `path` and renames, so that a failure leaves an existing file whole.
 pub(crate) fn save(path: &Path, write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<()> {
     let buffered = |file: &File| {
@@ -42,8 +59,12 @@ pub(crate) fn save(path: &Path, write: impl FnOnce(&mut dyn Write) -> io::Result
         let target = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
         let folder = folder_of(&target);
         fs::create_dir_all(folder)?;
+        let mut paths = unfinished();
         let temporary =
             tempfile::Builder::new().prefix(".koopman-").make_in(folder, |name| File::create_new(name))?;
+        paths.retain(|path| path.exists());
+        paths.push(temporary.path().to_owned());
+        drop(paths);
         buffered(temporary.as_file())?;
         if let Some(metadata) = existing {
             temporary.as_file().set_permissions(metadata.permissions())?;
@@ -67,6 +88,7 @@ pub(crate) fn folder_of(path: &Path) -> &Path {
 }
 
 /// Writes RON with one item a line down to `depth` levels of nesting.
+#[cfg(feature = "rapier")]
 pub(crate) fn save_ron(path: &Path, value: &impl Serialize, depth: usize) -> Result<()> {
     save(path, |writer| write_ron(writer, value, depth))
 }

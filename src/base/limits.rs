@@ -30,7 +30,7 @@ pub const PROP_BODIES: u64 = 64;
 pub const PROP_BUILDS: u64 = 64;
 /// Props of one build that differ from each other.
 pub const PROP_VARIANTS: u64 = 4_096;
-/// Models that are baked for one build.
+/// Models that the props of one build use at once.
 pub const BAKES_PER_BUILD: u64 = 8;
 /// Bodies in a scene's mechanism.
 pub const MECHANISM_BODIES: u64 = 16;

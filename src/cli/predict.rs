@@ -5,7 +5,7 @@ use serde_json::json;
 use super::arguments::Predict;
 use super::chart::{Panel, Series, save_panels};
 use super::report::{Report, amount_text, check_outputs, error_text, in_file_units, table};
-use crate::base::{Error, Result, files};
+use crate::base::{Error, Progress, Result, files};
 use crate::koopman::{Model, Score};
 use crate::trajectory::writer::{as_text, number_text, time_stamp, unused_name};
 use crate::trajectory::{Loaded, Trajectories, wrap_angle};
@@ -14,7 +14,7 @@ const PLOTTED_EPISODES: usize = 5;
 const PLOTTED_VARIABLES: usize = 16;
 const PLOTTED_POINTS: usize = 4_000;
 
-pub fn predict(arguments: &Predict) -> Result<Report> {
+pub fn predict(arguments: &Predict, progress: &Progress) -> Result<Report> {
     check_outputs(arguments.out.iter().chain(&arguments.plot), &[&arguments.csv, &arguments.model])?;
     let model = Model::load(&arguments.model)?;
     let loaded = model.columns().read([&arguments.csv])?;
@@ -22,17 +22,21 @@ pub fn predict(arguments: &Predict) -> Result<Report> {
     model
         .check_data(data)
         .map_err(|error| Error::Mismatch(format!("{}: {error}", arguments.csv.display())))?;
+    progress.check()?;
     let longest = data.episodes().iter().map(|episode| episode.steps()).max().unwrap_or(0).max(1);
     let score = in_file_units(&model.score(data, arguments.horizon.unwrap_or(longest))?, &model);
+    progress.check()?;
     if arguments.out.is_some() || arguments.plot.is_some() {
         let mut predicted = model.predict(data, arguments.horizon)?;
         match_turns(&mut predicted, data);
         let units = model.layout.units(model.signature());
         predicted.iter_mut().flatten().zip(units.iter().cycle()).for_each(|(value, unit)| *value *= unit);
         if let Some(path) = &arguments.out {
-            files::save(path, |file| write_rows(file, &predicted, &loaded))?;
+            let saved = files::save(path, |file| write_rows(file, &predicted, &loaded, progress));
+            saved.or_else(|error| progress.check().and(Err(error)))?;
         }
         if let Some(path) = &arguments.plot {
+            progress.check()?;
             save_panels(path, &panels(&predicted, data, &units))?;
         }
     }
@@ -87,7 +91,12 @@ fn match_turns(predicted: &mut [Vec<f64>], data: &Trajectories) {
     }
 }
 
-fn write_rows(file: &mut dyn Write, predicted: &[Vec<f64>], loaded: &Loaded) -> io::Result<()> {
+fn write_rows(
+    file: &mut dyn Write,
+    predicted: &[Vec<f64>],
+    loaded: &Loaded,
+    progress: &Progress,
+) -> io::Result<()> {
     let signature = loaded.trajectories.signature();
     let (names, step) = (signature.state(), signature.time_step());
     let leading =
@@ -96,6 +105,7 @@ fn write_rows(file: &mut dyn Write, predicted: &[Vec<f64>], loaded: &Loaded) -> 
     let mut table = csv::Writer::from_writer(file);
     table.write_record(&header)?;
     for place in &loaded.rows {
+        progress.check().map_err(io::Error::other)?;
         let mut cells = Vec::new();
         if let Some((episode, row)) = *place {
             cells.push(episode.to_string());

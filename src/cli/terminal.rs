@@ -31,7 +31,7 @@ pub fn watch<T>(progress: &Progress, work: impl FnOnce() -> T) -> T {
     let _ = ctrlc::set_handler(move || {
         if pressed.swap(true, Relaxed) {
             say("error", "interrupted");
-            std::process::exit(1);
+            crate::base::files::abandon_writes_and_exit(1);
         }
         to_cancel.cancel();
     });

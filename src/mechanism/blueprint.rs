@@ -160,9 +160,24 @@ impl Number {
 
 impl Description {
     pub fn matches(&self, other: &Self) -> bool {
-        self.numbers.len() == other.numbers.len()
-            && self.numbers.iter().zip(&other.numbers).all(|(ours, theirs)| ours.is_close_to(theirs.value))
-            && self.form == other.form
+        self.has_values(other.values()) && self.form == other.form
+    }
+
+    pub fn values(&self) -> impl ExactSizeIterator<Item = f32> {
+        self.numbers.iter().map(|number| number.value)
+    }
+
+    pub fn has_values(&self, values: impl ExactSizeIterator<Item = f32>) -> bool {
+        self.numbers.len() == values.len()
+            && self.numbers.iter().zip(values).all(|(own, other)| own.is_close_to(other))
+    }
+
+    /// Whether each of its numbers is within a factor of the same among `values`.
+    pub fn is_near(&self, values: &[f32], factor: f32) -> bool {
+        let is_near = |(own, &other): (&Number, &f32)| {
+            own.is_close_to(other) || (factor.recip()..factor).contains(&(own.value / other))
+        };
+        self.numbers.len() == values.len() && self.numbers.iter().zip(values).all(is_near)
     }
 
     pub fn is_finite(&self) -> bool {

@@ -1,28 +1,32 @@
 //! Knows every build of prop in the game, and has models made for them, one build at a time.
 
+use std::path::Path;
 use std::sync::Arc;
 
+use bevy::asset::LoadState;
 use bevy::platform::collections::HashSet;
 use bevy::prelude::*;
 
-use super::cache;
+use super::bakes::Bakes;
+use super::build::{Build, forget_oldest};
 use super::engine::Engine;
-use super::order::{BakeOrder, BuildModels, Settings, Variant};
-use crate::bake::CheckedModel;
+use super::order::{BakeOrder, Delivery, Settings, Tools};
+use super::record::name_of;
+use super::variant::{Claim, Promise, Sample, Variant};
 use crate::bake::Obstacle;
-use crate::bake::influences::{Influences, InputScale};
+use crate::bake::influences::Influences;
 use crate::base::{Background, Progress, limits};
-use crate::mechanism::blueprint::{Blueprint, Description};
-use crate::mechanism::plane::BodyState;
-use crate::mechanism::skeleton::Skeleton;
-use crate::mechanism::twin::TwinMaker;
 
 /// A build's order waits until there has been no news for this many ticks, so that more of its props can turn up.
 const QUIET_TICKS: u32 = 2;
 /// It waits no longer than this, since a game may spawn props all the time.
 const LONGEST_WAIT: u32 = 48;
-/// After this many frames without a tick, physics is taken to be paused.
+/// After this many frames without a tick, the engine is taken not to run at all.
 const PAUSED_FRAMES: u32 = 60;
+/// The frames from one look for what to forget to the next.
+const SWEEP_PERIOD: u32 = 64;
+/// So many builds without a prop are remembered, since the next level may have them again.
+const IDLE_BUILDS: usize = 24;
 /// After this many different warnings, more would only flood the log.
 const MOST_WARNINGS: usize = 32;
 /// The share of a bake's usual time that has passed when each of its stages begins.
@@ -42,45 +46,30 @@ pub struct Bakery {
     job: Option<BakeJob>,
     settings: Settings,
     engine_version: &'static str,
-    make_twin: TwinMaker,
+    tools: Tools,
+    shipped: Option<Handle<Bakes>>,
+    is_loading: bool,
     /// Whether some prop has not been looked at yet.
     pub(super) has_arrivals: bool,
     ticks: u32,
+    frames: u32,
     frames_since_tick: u32,
+    bakes: usize,
     /// Both count from when it was last idle.
     orders_filled: usize,
     progress_shown: f32,
     warned: HashSet<String>,
 }
 
-struct Build {
-    form: Vec<u32>,
-    /// Props share models only if their tolerances are within a factor of two.
-    tolerance_octave: i32,
-    variants: Vec<Arc<Variant>>,
-    influences: Influences,
-    build_models: BuildModels,
-    waiting: Vec<Arc<Variant>>,
-    /// The tick at which the first of those was ordered.
-    first_ordered_at: u32,
-    last_news_at: u32,
-}
-
 struct BakeJob {
     variants: Vec<Arc<Variant>>,
     progress: Progress,
-    thread: Background<BuildModels>,
+    thread: Background<Vec<Delivery>>,
 }
 
 impl Drop for Bakery {
     fn drop(&mut self) {
         self.job.iter().for_each(|job| job.progress.cancel());
-    }
-}
-
-impl Build {
-    fn is_for(&self, description: &Description, tolerance: f32) -> bool {
-        self.tolerance_octave == tolerance.log2().floor() as i32 && self.form == description.form
     }
 }
 
@@ -95,9 +84,9 @@ impl Bakery {
         if self.is_busy() { self.progress_shown } else { 1.0 }
     }
 
-    /// How many bakes it has begun. A model that comes from the cache takes none.
+    /// How many bakes it has made. A model that comes from the cache or from an asset takes none.
     pub fn bakes(&self) -> usize {
-        self.builds.iter().map(|build| build.build_models.bakes).sum()
+        self.bakes
     }
 
     /// Blocks until the bake that is running, if any, has ended.
@@ -108,16 +97,35 @@ impl Bakery {
         self.job.iter().for_each(|job| job.thread.wait());
     }
 
+    /// Looks for models in this asset from now on, in place of any earlier one. Nothing is baked while it loads.
+    pub fn use_bakes(&mut self, bakes: Handle<Bakes>) {
+        self.shipped = Some(bakes);
+    }
+
+    /// Writes the models of the game's props to a `.bakes.ron` file, to be shipped as a [`Bakes`] asset.
+    ///
+    /// Spawn one of each prefab, let it meet its wind, and call this once the bakery is no longer busy.
+    pub fn save(&self, path: impl AsRef<Path>) -> crate::Result<()> {
+        let written = |build: &Build| {
+            build.records(self.settings.seed).map(|record| record.write(&build.name)).collect::<Vec<_>>()
+        };
+        Bakes::save(path.as_ref(), self.builds.iter().flat_map(written).collect::<crate::Result<_>>()?)
+    }
+
     pub(super) fn new<E: Engine>(settings: Settings) -> Self {
         Self {
             builds: Vec::new(),
             job: None,
             settings,
             engine_version: E::VERSION,
-            make_twin: E::twin,
+            tools: Tools { make_twin: E::twin, read_springs: E::springs },
+            shipped: None,
+            is_loading: false,
             has_arrivals: false,
             ticks: 0,
+            frames: 0,
             frames_since_tick: 0,
+            bakes: 0,
             orders_filled: 0,
             progress_shown: 0.0,
             warned: HashSet::new(),
@@ -137,9 +145,14 @@ impl Bakery {
         self.frames_since_tick = 0;
     }
 
+    /// Whether a prop waits for a first look that no tick of this frame has given it.
+    pub(super) fn misses_ticks(&self) -> bool {
+        self.is_busy() && self.frames_since_tick > 0
+    }
+
     pub(super) fn expect_arrival(&mut self) {
         self.has_arrivals = true;
-        self.frames_since_tick = 0;
+        self.frames_since_tick = self.frames_since_tick.min(1);
     }
 
     pub(super) fn warn_once(&mut self, entity: Entity, message: String) {
@@ -148,132 +161,111 @@ impl Bakery {
         }
     }
 
-    /// The variant that a prop is, whose bodies are now at `states`.
-    pub(super) fn variant(
-        &mut self,
-        blueprint: Blueprint,
-        description: &Description,
-        tolerance: f32,
-        frame: &BodyState,
-        states: &[BodyState],
-    ) -> Result<Arc<Variant>, Obstacle> {
-        let build = self.build(description, tolerance)?;
-        let same = |variant: &&Arc<Variant>| {
-            variant.tolerance == tolerance && variant.description.matches(description)
+    /// The variant that a prop is. One with a tolerance of `finest` or less will not do.
+    pub(super) fn claim(&mut self, sample: Sample, promise: Promise, finest: f32) -> Result<Claim, Obstacle> {
+        let is_decorative = promise == Promise::Decorative;
+        let tolerance = promise.tolerance(sample.skeleton.size);
+        let builds = self
+            .builds
+            .iter()
+            .filter(|build| build.is_decorative == is_decorative && build.form == sample.description.form);
+        let same: Vec<&Arc<Variant>> = builds
+            .flat_map(|build| &build.variants)
+            .filter(|variant| variant.description.matches(sample.description))
+            .collect();
+        let will_do = |variant: &&&Arc<Variant>| {
+            variant.keeps(promise)
+                && (!variant.is_stricter_than(promise)
+                    || (variant.tolerance > finest && variant.progress().refusal.is_none()))
         };
-        if let Some(known) = build.variants.iter().find(same) {
-            return Ok(known.clone());
+        if let Some(known) =
+            same.iter().filter(will_do).max_by(|first, second| first.tolerance.total_cmp(&second.tolerance))
+        {
+            return Ok(Claim::on(known));
         }
-        if build.variants.len() as u64 >= limits::PROP_VARIANTS {
-            build.variants.retain(is_in_use);
-        }
-        if build.variants.len() as u64 >= limits::PROP_VARIANTS {
-            return Err(Obstacle::TooManyVariants);
-        }
-        let skeleton = Skeleton::of(&blueprint);
-        let mut start = Vec::new();
-        skeleton.read(frame, states, &mut start);
-        if !(description.is_finite() && skeleton.size > 0.0 && start.iter().all(|value| value.is_finite())) {
-            return Err(Obstacle::NotFinite);
-        }
-        let input_scale = InputScale::new(&blueprint, skeleton.size);
-        let size = skeleton.size;
-        let blueprint = Arc::new(blueprint);
-        let description = description.clone();
-        let variant = Arc::new(Variant {
-            blueprint,
-            description,
-            input_scale,
-            size,
-            tolerance,
-            start,
-            progress: default(),
-        });
-        build.variants.push(variant.clone());
-        Ok(variant)
+        // A distance that has changed may go on changing, so it is rounded down to one that serves a whole octave.
+        let octave = tolerance.log2().floor();
+        let is_rounded = !same.is_empty() && same.iter().all(|variant| variant.tolerance != octave.exp2());
+        let promise = if is_rounded && !is_decorative { Promise::Within(octave.exp2()) } else { promise };
+
+        // Props share models only if their tolerances are within a factor of two.
+        let kind =
+            if is_decorative { b"decorative".to_vec() } else { (octave as i32).to_le_bytes().to_vec() };
+        let form: Vec<u8> = sample.description.form.iter().flat_map(|word| word.to_le_bytes()).collect();
+        let name: Arc<str> = name_of(&[self.engine_version.as_bytes(), &kind, &form]).into();
+        let variant = Variant::new(sample, name, promise)?;
+        self.build_for(&variant)?.add(variant).map(Claim::on)
     }
 
-    fn build(&mut self, description: &Description, tolerance: f32) -> Result<&mut Build, Obstacle> {
-        if let Some(index) = self.builds.iter().position(|build| build.is_for(description, tolerance)) {
+    fn build_for(&mut self, variant: &Variant) -> Result<&mut Build, Obstacle> {
+        if let Some(index) = self.builds.iter().position(|build| build.name == variant.build) {
             return Ok(&mut self.builds[index]);
         }
         if self.builds.len() as u64 >= limits::PROP_BUILDS {
-            self.builds.retain(|build| build.variants.iter().any(is_in_use));
+            self.builds.iter_mut().for_each(Build::cancel_idle_orders);
+            self.builds.retain(|build| !build.is_idle());
         }
         if self.builds.len() as u64 >= limits::PROP_BUILDS {
             return Err(Obstacle::TooManyBuilds);
         }
-        Ok(self.builds.push_mut(Build {
-            form: description.form.clone(),
-            tolerance_octave: tolerance.log2().floor() as i32,
-            variants: Vec::new(),
-            influences: default(),
-            build_models: default(),
-            waiting: Vec::new(),
-            first_ordered_at: 0,
-            last_news_at: 0,
-        }))
-    }
-
-    /// The newest model that serves a variant which meets this. `Ok(None)` while there may yet be one.
-    pub(super) fn model_for(
-        variant: &Variant,
-        observed: &Influences,
-    ) -> Result<Option<Arc<CheckedModel>>, Obstacle> {
-        let progress = variant.progress();
-        match (progress.checked_models.iter().rfind(|checked| checked.serves(observed)), &progress.refusal) {
-            (None, Some(obstacle)) => Err(obstacle.clone()),
-            (checked, _) => Ok(checked.cloned()),
-        }
+        let build =
+            Build::new(variant.build.clone(), variant.description.form.clone(), variant.is_decorative);
+        Ok(self.builds.push_mut(build))
     }
 
     /// Asks for a model that serves a variant which meets this.
     pub(super) fn order(&mut self, variant: &Arc<Variant>, observed: &Influences) -> Result<(), Obstacle> {
-        let mut progress = variant.progress();
-        // The bakery's thread may have answered since the caller looked.
-        if progress.refusal.is_some()
-            || progress.checked_models.iter().any(|checked| checked.serves(observed))
-        {
-            return Ok(());
-        }
         let now = self.ticks;
-        let build = self.build(&variant.description, variant.tolerance)?;
-        let mut is_news = !build.influences.covers(observed, 0.0);
-        let mut widened = build.influences.clone();
-        if !widened.absorb(observed) {
-            return Err(Obstacle::TooManyForces);
-        }
-        build.influences = widened;
-        if !std::mem::replace(&mut progress.ordered, true) {
-            build.first_ordered_at = if build.waiting.is_empty() { now } else { build.first_ordered_at };
-            build.waiting.push(variant.clone());
-            is_news = true;
-        }
-        if is_news {
-            build.last_news_at = now;
-        }
-        Ok(())
+        self.build_for(variant)?.order(variant, observed, now)
     }
 
     /// Once a frame: takes in finished work, and starts the next.
-    pub(super) fn tend(&mut self) {
-        self.frames_since_tick = self.frames_since_tick.saturating_add(1);
-        let is_paused = self.frames_since_tick > PAUSED_FRAMES;
-        self.has_arrivals &= !is_paused;
-        if let Some(job) = self.job.take_if(|job| job.thread.is_finished()) {
-            self.finish(job);
+    pub(super) fn tend(
+        mut bakery: ResMut<Self>,
+        assets: Option<Res<Assets<Bakes>>>,
+        server: Option<Res<AssetServer>>,
+    ) {
+        let bakes = bakery.shipped_bakes(assets.as_deref(), server.as_deref());
+        bakery.frames = bakery.frames.wrapping_add(1);
+        bakery.frames_since_tick = bakery.frames_since_tick.saturating_add(1);
+        bakery.has_arrivals &= bakery.frames_since_tick <= PAUSED_FRAMES;
+        if let Some(job) = bakery.job.take_if(|job| job.thread.is_finished()) {
+            bakery.finish(job);
         }
-        let age = |tick: u32| self.ticks.wrapping_sub(tick);
-        let is_ripe = |build: &Build| {
-            let is_quiet = age(build.last_news_at) >= QUIET_TICKS && !self.has_arrivals;
-            !build.waiting.is_empty()
-                && (is_quiet || age(build.first_ordered_at) >= LONGEST_WAIT || is_paused)
-        };
-        // Small props first, since they are done soonest.
-        let ripe = self.builds.iter().enumerate().filter(|(_, build)| self.job.is_none() && is_ripe(build));
-        if let Some((index, _)) = ripe.min_by_key(|(_, build)| build.form.len()) {
-            self.start(index);
+        bakery.forget_unused();
+        if bakery.job.is_none() && !bakery.is_loading {
+            bakery.start_next(bakes);
         }
+        bakery.show_progress();
+    }
+
+    fn shipped_bakes(&mut self, assets: Option<&Assets<Bakes>>, server: Option<&AssetServer>) -> Bakes {
+        if let Some(path) = self.settings.bakes.take() {
+            match server {
+                Some(server) => self.use_bakes(server.load(path)),
+                None => warn!(
+                    "{path} is not loaded, since the game has no AssetPlugin, and props are baked afresh"
+                ),
+            }
+        }
+        let bakes = self.shipped.as_ref().zip(assets).and_then(|(handle, assets)| assets.get(handle));
+        // Bevy says why one has failed.
+        let state = self.shipped.as_ref().zip(server).map(|(handle, server)| server.load_state(handle));
+        self.is_loading = bakes.is_none() && matches!(state, Some(LoadState::Loading | LoadState::Loaded));
+        bakes.cloned().unwrap_or_default()
+    }
+
+    fn forget_unused(&mut self) {
+        self.builds.iter_mut().for_each(Build::cancel_idle_orders);
+        let unwanted = self.job.iter().filter(|job| job.variants.iter().all(|variant| variant.props() == 0));
+        unwanted.for_each(|job| job.progress.cancel());
+        if self.frames.is_multiple_of(SWEEP_PERIOD) && self.job.is_none() {
+            self.builds.iter_mut().for_each(Build::sweep);
+            forget_oldest(&mut self.builds, IDLE_BUILDS, Build::is_idle);
+        }
+    }
+
+    fn show_progress(&mut self) {
         match self.orders() {
             0 => {
                 self.orders_filled = 0;
@@ -281,58 +273,71 @@ impl Bakery {
             }
             orders => {
                 let current = self.job.as_ref().map_or(0.0, |job| share_done(&job.progress));
-                self.progress_shown = self
-                    .progress_shown
-                    .max((self.orders_filled as f32 + current) / (self.orders_filled + orders) as f32);
+                let share = (self.orders_filled as f32 + current) / (self.orders_filled + orders) as f32;
+                self.progress_shown = self.progress_shown.max(share);
             }
         }
     }
 
-    fn start(&mut self, index: usize) {
-        let build = &mut self.builds[index];
+    /// All the decorative builds, which take milliseconds, or else the one that saves most.
+    fn start_next(&mut self, bakes: Bakes) {
+        let age = |tick: u32| self.ticks.wrapping_sub(tick);
+        let is_ripe = |build: &&mut Build| {
+            let is_quiet = age(build.last_news_at) >= QUIET_TICKS && !self.has_arrivals;
+            let has_waited =
+                age(build.first_ordered_at) >= LONGEST_WAIT || self.frames_since_tick > PAUSED_FRAMES;
+            !build.waiting.is_empty() && (build.is_decorative || is_quiet || has_waited)
+        };
+        let (mut chosen, others): (Vec<_>, Vec<_>) =
+            self.builds.iter_mut().filter(is_ripe).partition(|build| build.is_decorative);
+        if chosen.is_empty() {
+            chosen.extend(others.into_iter().rev().max_by_key(|build| build.worth()));
+        }
+        if chosen.is_empty() {
+            return;
+        }
         let progress = Progress::default();
-        let variants = std::mem::take(&mut build.waiting);
-        let form: Vec<u8> = build.form.iter().flat_map(|word| word.to_le_bytes()).collect();
-        let order = BakeOrder {
-            name: cache::name_of(&[
-                self.engine_version.as_bytes(),
-                &build.tolerance_octave.to_le_bytes(),
-                &form,
-            ]),
-            variants: variants.clone(),
+        let order = |build: &mut Build| BakeOrder {
+            build: build.name.clone(),
+            variants: std::mem::take(&mut build.waiting),
             influences: build.influences.clone(),
-            build_models: build.build_models.clone(),
+            models: build.models.clone(),
+            tunings: build.tunings(),
+            models_in_use: build.models_in_use(),
+            bakes: bakes.clone(),
             settings: self.settings.clone(),
-            make_twin: self.make_twin,
+            tools: self.tools,
             progress: progress.clone(),
         };
-        match Background::start("bakery", || order.fill()) {
+        let orders: Vec<BakeOrder> = chosen.into_iter().map(order).collect();
+        let variants: Vec<Arc<Variant>> = orders.iter().flat_map(|order| &order.variants).cloned().collect();
+        match Background::start("bakery", || orders.into_iter().map(BakeOrder::fill).collect()) {
             Ok(thread) => self.job = Some(BakeJob { variants, progress, thread }),
-            Err(error) => fail(&variants, format!("there is no thread for it: {error}")),
+            Err(error) => fail(&variants, &format!("there is no thread for it: {error}")),
         }
     }
 
     fn finish(&mut self, job: BakeJob) {
         self.orders_filled += 1;
-        let Ok(build_models) = job.thread.join() else {
-            return fail(&job.variants, "the engine panicked".into());
+        let Ok(deliveries) = job.thread.join() else {
+            return fail(&job.variants, "the engine panicked");
         };
-        let variant = &job.variants[0];
-        if let Some(build) =
-            self.builds.iter_mut().find(|build| build.is_for(&variant.description, variant.tolerance))
-        {
-            build.build_models = build_models;
+        for Delivery { build, models, bakes } in deliveries {
+            self.bakes += bakes;
+            let Some(build) = self.builds.iter_mut().find(|known| known.name == build) else { continue };
+            build.receive(models);
+            // Those that were passed over, since their props had gone, may be ordered again.
+            let own = job.variants.iter().filter(|variant| variant.build == build.name);
+            own.for_each(|variant| {
+                variant.progress().ordered = build.waiting.iter().any(|waiting| Arc::ptr_eq(waiting, variant))
+            });
         }
     }
 }
 
-fn is_in_use(variant: &Arc<Variant>) -> bool {
-    Arc::strong_count(variant) > 1
-}
-
-fn fail(variants: &[Arc<Variant>], why: String) {
+fn fail(variants: &[Arc<Variant>], why: &str) {
     let unsettled = variants.iter().filter(|variant| variant.progress().ordered);
-    unsettled.for_each(|variant| variant.finish_order(Err(Obstacle::Failed(why.clone()))));
+    unsettled.for_each(|variant| variant.refuse(Obstacle::Failed(why.into()).into()));
 }
 
 fn share_done(progress: &Progress) -> f32 {

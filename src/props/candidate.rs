@@ -1,15 +1,13 @@
 //! What is remembered of a prop that has `Approximate`, between looks at it.
 
-use std::sync::Arc;
-
 use bevy::prelude::*;
 
-use super::order::Variant;
 use super::parked::WhileSwapped;
 use super::survey::{Members, Mount};
+use super::variant::{Claim, Promise};
 use crate::bake::shiver::ShiverHistory;
 use crate::mechanism::blueprint::Description;
-use crate::mechanism::plane::{Force, Pose};
+use crate::mechanism::plane::{BodyState, Force};
 
 /// A prop may take a few frames to be put together, so it is given up on only after so many failed looks.
 pub(super) const FAILURES_FORGIVEN: u32 = 8;
@@ -17,6 +15,8 @@ pub(super) const FAILURES_FORGIVEN: u32 = 8;
 const LEAST_LOOKS: u8 = 2;
 /// One that is still being edited after this many must not hold up a loading screen.
 const MOST_LOOKS: u8 = 16;
+/// Ahead of all that wait, or with many of those it would never get two looks in a row.
+pub(super) const AT_ONCE: i32 = i32::MIN;
 
 /// A prop on physics is left alone until it is due, so that it costs next to nothing.
 #[derive(Component, Default)]
@@ -25,6 +25,9 @@ pub(crate) struct SwapCandidate {
     /// How many looks in a row have come to nothing.
     pub(super) failures: u32,
     pub(super) looks: u8,
+    /// The tick since which trying has not paid, and that of its last swap.
+    pub(super) fruitless_since: Option<u32>,
+    pub(super) swapped_at: Option<u32>,
     pub(super) last_survey: Option<Box<LastSurvey>>,
 }
 
@@ -34,8 +37,10 @@ impl SwapCandidate {
         let is_unsettled = |survey: &LastSurvey| {
             survey.variant.is_none() && !survey.requests.physics && self.failures < FAILURES_FORGIVEN
         };
+        let is_halfway = self.ticks_to_look == AT_ONCE && self.swapped_at.is_none();
         self.looks < LEAST_LOOKS
-            || (self.looks < MOST_LOOKS && self.last_survey.as_deref().is_some_and(is_unsettled))
+            || (self.looks < MOST_LOOKS
+                && (is_halfway || self.last_survey.as_deref().is_some_and(is_unsettled)))
     }
 }
 
@@ -45,28 +50,65 @@ pub(super) struct LastSurvey {
     pub mount: Mount,
     pub description: Description,
     /// `None` until the description has stayed the same for a while.
-    pub variant: Option<Arc<Variant>>,
+    pub variant: Option<Claim>,
     /// The bodies that have `Approximate`.
     pub marks: Vec<Entity>,
     pub requests: Requests,
     pub surveyed_at: u32,
     pub is_stale: bool,
-    /// The forces at that time, and those that count as part of the prop.
-    pub forces: Vec<Force>,
+    /// The forces that count as part of the prop.
     pub loads: Vec<Force>,
-    /// Where its frame was, and at which tick.
-    pub last_frame: Option<(Pose, u32)>,
+    pub looks: Looks,
+    pub past: Past,
+}
+
+/// What the looks at a prop have found while it was of one variant.
+#[derive(Default)]
+pub(super) struct Looks {
+    pub last_frame: Option<SeenFrame>,
     pub shiver_history: ShiverHistory,
-    /// The looks in a row that have found it meeting what none of its models knows.
-    pub looks_without_model: u32,
+    /// Those in a row that have found it meeting what none of its models knows, and outside its model's region.
+    pub without_model: u32,
+    pub outside_region: u32,
     /// Whether it has been seen to swing while it waited for a model.
     pub has_swung: bool,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct SeenFrame {
+    pub frame: BodyState,
+    pub tick: u32,
+    pub has_velocities: bool,
+}
+
+/// What outlasts an edit.
+#[derive(Default)]
+pub(super) struct Past {
+    /// How many variants it has been, and since which tick the last.
+    pub variants: u32,
+    pub variant_since: u32,
+    /// A variant with a tolerance of this or less has proved too strict for it.
+    pub finest: f32,
+    /// The forces on it, since which tick they have been so, and how often they were other before.
+    pub forces: Vec<Force>,
+    pub forces_since: u32,
+    pub force_changes: u32,
+}
+
+impl Past {
+    pub fn note_forces(&mut self, forces: &[Force], now: u32) {
+        if self.forces != forces {
+            self.force_changes += u32::from(self.forces.iter().any(|force| *force != Force::default()));
+            self.forces_since = now;
+            forces.clone_into(&mut self.forces);
+        }
+    }
 }
 
 /// What a prop's marks ask for, together.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) struct Requests {
-    pub tolerance: f32,
+    pub promise: Promise,
     pub mode: WhileSwapped,
     pub physics: bool,
 }

@@ -22,7 +22,6 @@ impl UnseenTicks {
         Self { first, count: now.get().wrapping_sub(first).wrapping_add(1), own: last_write.get() }
     }
 
-    #[cfg(feature = "rapier")]
     pub fn last(self) -> Tick {
         Tick::new(self.first.wrapping_add(self.count).wrapping_sub(1))
     }

@@ -19,10 +19,22 @@ pub(crate) struct UsualStep {
 }
 
 impl UsualStep {
+    /// Until the engine has stepped, as behind a loading screen, a guess stands in for its steps.
+    #[cfg(feature = "rapier")]
+    pub fn expect(&mut self, step: f32) {
+        if self.last_step == 0.0 && step > 0.0 {
+            self.smooth(step);
+        }
+    }
+
+    fn smooth(&mut self, step: f32) {
+        self.smoothed += (step - self.smoothed) * if self.smoothed > 0.0 { SMOOTHING } else { 1.0 };
+    }
+
     /// `longest` is what the engine cuts its steps down to.
     pub fn pace(&mut self, elapsed: f32, longest: f32) -> Pace {
         if elapsed > 0.0 {
-            self.smoothed += (elapsed - self.smoothed) * if self.smoothed > 0.0 { SMOOTHING } else { 1.0 };
+            self.smooth(elapsed);
             self.repeats = if elapsed == self.last_step { self.repeats.saturating_add(1) } else { 0 };
             self.last_step = elapsed;
         }

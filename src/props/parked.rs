@@ -2,11 +2,13 @@
 //! the engine's adapter carries those to entities and colliders.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use bevy::platform::collections::HashMap;
 use bevy::prelude::*;
 use slab::Slab;
 
+use crate::mechanism::blueprint::Blueprint;
 use crate::mechanism::plane::{BodyState, Force, Pose};
 use crate::surrogate::Reason;
 
@@ -51,9 +53,10 @@ impl WhileSwapped {
     }
 }
 
-/// On each entity that is, or once was, part of a parked prop. It stays, since removing it would move
-/// the entity between tables once more.
+/// On the bodies of a prop that has been surveyed, and on each entity that is, or once was, part of a parked one. It
+/// stays, since removing it would move the entity between tables once more.
 #[derive(Component, Clone, Copy, Debug)]
+#[component(clone_behavior = Ignore)]
 pub(crate) struct Part {
     prop: u32,
     body: u32,
@@ -82,6 +85,53 @@ pub(crate) type ParkedId = usize;
 
 /// Tells whatever stepped a prop that it is back in the engine.
 pub(crate) type OnWake = fn(&mut World, ParkedId, &ParkedProp, Reason);
+
+/// Why a prop cannot be parked now.
+pub(crate) struct Hindrance {
+    pub reason: Reason,
+    /// What it touches, or is about to.
+    pub collider: Option<Entity>,
+}
+
+impl From<Reason> for Hindrance {
+    fn from(reason: Reason) -> Self {
+        Self { reason, collider: None }
+    }
+}
+
+/// A body's velocity components, as they were left or as the game has written them.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(crate) struct Speeds {
+    pub linear: Vec2,
+    pub angular: f32,
+}
+
+impl Speeds {
+    /// For components that the body lacked, or that the game has replaced. Any value differs from it.
+    pub const UNKNOWN: Self = Self { linear: Vec2::NAN, angular: f32::NAN };
+
+    pub fn of(state: &BodyState) -> Self {
+        Self { linear: state.linear, angular: state.angular }
+    }
+
+    /// The state of a body that showed these speeds, once the game has written others.
+    ///
+    /// What it showed may be stale. So a change is added to the model's speed, as an impulse would be, unless it is a stop.
+    pub fn overwritten(self, written: Self, state: BodyState) -> BodyState {
+        let merge = |shown: Vec2, written: Vec2, model: Vec2| match written {
+            _ if written == shown => model,
+            _ if written == Vec2::ZERO || shown.is_nan() || shown == model => written,
+            _ => model + (written - shown),
+        };
+        let [shown_spin, written_spin, spin] =
+            [self.angular, written.angular, state.angular].map(Vec2::splat);
+        BodyState {
+            linear: merge(self.linear, written.linear, state.linear),
+            angular: merge(shown_spin, written_spin, spin).x,
+            ..state
+        }
+    }
+}
 
 pub(crate) struct ParkedProp {
     pub owner: Entity,
@@ -113,6 +163,14 @@ pub(crate) struct ParkedProp {
     /// Set if it has no colliders and never rests, so that nothing follows it but its bodies' components.
     #[cfg_attr(not(feature = "rapier"), expect(dead_code, reason = "only Rapier's adapter reads it"))]
     pub is_bare: bool,
+    /// Set if it is decorative: it then ignores its surroundings, and its model takes kicks.
+    pub decorative: Option<Arc<Blueprint>>,
+    /// Set when the game has changed the velocities among its states.
+    pub kicked: bool,
+    /// The collider that it wakes for.
+    pub threat: Option<Entity>,
+    /// What watching its surroundings has cost, in steps of one body on the engine.
+    pub cost: f32,
 }
 
 impl ParkedProp {
@@ -133,7 +191,15 @@ impl ParkedProp {
             moved: false,
             resting: false,
             is_bare: false,
+            decorative: None,
+            kicked: false,
+            threat: None,
+            cost: 0.0,
         }
+    }
+
+    pub fn is_decorative(&self) -> bool {
+        self.decorative.is_some()
     }
 
     /// The room that it needs for the coming tick.
@@ -162,6 +228,8 @@ pub(crate) struct Parked {
     pub forces: Vec<Force>,
     /// Props to be woken at the next chance, by those who cannot do it themselves.
     pub to_wake: Vec<(ParkedId, Reason)>,
+    /// What watching the engine's moving bodies has cost all props together, in the same steps.
+    pub shared_cost: f32,
     /// The starts of unused runs of places, by their length.
     gaps: HashMap<usize, Vec<usize>>,
 }
@@ -184,6 +252,28 @@ impl Parked {
             let old = std::mem::replace(known, force);
             (old.linear.x != force.linear.x) | (old.linear.y != force.linear.y) | (old.torque != force.torque)
         })
+    }
+
+    /// Queues a wake for a prop that is about to be touched.
+    pub fn threaten(&mut self, id: ParkedId, collider: Option<Entity>) {
+        self.props[id].threat = collider;
+        self.to_wake.push((id, Reason::Contact));
+    }
+
+    /// Hands a decorative prop's model what the game has written to a body's speeds, and an impulse.
+    pub fn kick(&mut self, id: ParkedId, body: usize, speeds: [Speeds; 2], impulse: Force) {
+        let prop = &mut self.props[id];
+        let Some(own) = prop.decorative.as_ref().map(|blueprint| &blueprint.bodies[body - prop.bodies.start])
+        else {
+            return;
+        };
+        let [shown, written] = speeds;
+        let mut state = shown.overwritten(written, self.states[body]);
+        let [x, y, angle] = own.locked.map(|is_locked| f32::from(!is_locked));
+        state.linear += impulse.linear * Vec2::new(x, y) / own.mass;
+        state.angular += if angle > 0.0 { impulse.torque / own.inertia } else { 0.0 };
+        self.states[body] = state;
+        prop.kicked = true;
     }
 
     /// Its states and forces stay readable until the next [`insert`](Self::insert).

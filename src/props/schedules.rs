@@ -3,6 +3,8 @@
 use bevy::ecs::schedule::SystemKey;
 use bevy::prelude::*;
 
+use super::bakery::Bakery;
+
 /// Where a system is in a schedule that has not run yet. Call it at start-up, so that plugins can come in any order.
 pub(crate) fn places_of<M>(schedule: &Schedule, system: impl IntoSystem<(), (), M>) -> Vec<SystemKey> {
     let wanted = IntoSystem::into_system(system).system_type();
@@ -13,4 +15,18 @@ pub(crate) fn places_of<M>(schedule: &Schedule, system: impl IntoSystem<(), (), 
         .filter(|(_, system, _)| system.system_type() == wanted)
         .map(|(key, ..)| key)
         .collect()
+}
+
+/// Whether a schedule has any system in a set.
+#[cfg(feature = "rapier")]
+pub(crate) fn fills(schedule: &Schedule, set: impl SystemSet) -> bool {
+    let graph = schedule.graph();
+    let key = graph.system_sets.get_key(set.intern());
+    key.is_some_and(|key| graph.hierarchy().neighbors(key.into()).next().is_some())
+}
+
+/// A run condition for a frame in which the game's clock stands still, so that no fixed schedule runs, and props wait
+/// to be baked.
+pub(crate) fn must_bake_without_ticks(time: Option<Res<Time<Virtual>>>, bakery: Res<Bakery>) -> bool {
+    time.is_some_and(|time| time.is_paused() || time.relative_speed() == 0.0) && bakery.misses_ticks()
 }

@@ -19,6 +19,8 @@ pub(crate) struct Survey {
     pub anchors: Vec<Anchor>,
     pub gravity: Vec2,
     pub solver: Vec<f32>,
+    /// Why a twin would not move exactly as the prop does, if it would not.
+    pub inexact: Option<Obstacle>,
 }
 
 /// The entities of a prop.
@@ -36,11 +38,10 @@ impl Members {
     pub fn check_hierarchy(&self, world: &World) -> Result<(), Obstacle> {
         let parent_of = |entity: &Entity| world.get::<ChildOf>(*entity).map(ChildOf::parent);
         for body in &self.bodies {
-            let entity = world
-                .get_entity(*body)
-                .ok()
-                .filter(EntityRef::contains::<Transform>)
-                .ok_or(Obstacle::NotInEngine)?;
+            let entity = world.get_entity(*body).map_err(|_| Obstacle::NotInEngine)?;
+            if !entity.contains::<Transform>() {
+                return Err(Obstacle::NoTransform);
+            }
             if entity.contains::<Disabled>() {
                 return Err(Obstacle::Disabled);
             }

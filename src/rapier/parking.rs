@@ -4,17 +4,19 @@
 //! entity keeps every component but `RapierContextEntityLink`. Without that, none of bevy_rapier's
 //! systems look at it, and [`edits`] looks in their place.
 //!
-//! Three systems run inside Rapier's sets, so they follow its schedule and its run conditions:
+//! Four systems run inside Rapier's sets, so they follow its schedule and its run conditions:
 //!
 //! | When | What |
 //! |---|---|
 //! | first in `SyncBackend` | props that the game has edited wake, in time for Rapier to see the edit |
+//! | first in `RapierBevyComponentApply` | so do those that it has edited since |
 //! | last in `SyncBackend` | props that are about to be touched, or whose step cannot be trusted, wake |
 //! | last in `Writeback` | the others are posed, and new ones are parked |
 
 mod arrival;
 mod clock;
 mod colliders;
+mod decor;
 mod edits;
 mod leaving;
 mod posing;
@@ -28,17 +30,20 @@ use bevy::ecs::schedule::InternedScheduleLabel;
 use bevy::ecs::system::SystemState;
 use bevy::prelude::*;
 use bevy_rapier2d::plugin::systems as rapier;
-use bevy_rapier2d::prelude::{PhysicsSet, RapierRigidBodySet, RigidBody};
+use bevy_rapier2d::prelude::{
+    PhysicsSet, RapierBevyComponentApply, RapierContextSimulation, RapierRigidBodySet, RigidBody,
+};
 use clock::Clock;
-use edits::Edits;
-
+use decor::Moved;
+use edits::{Edits, Moment};
 use posing::Posing;
 pub(super) use state::ParkingState;
 use surroundings::Surroundings;
 pub(super) use touch::is_clear;
 
 use crate::props::parked::{Pace, Parked, Part, WhileSwapped};
-use crate::props::schedules::places_of;
+use crate::props::schedules::{fills, places_of};
+use crate::props::stopwatch::Stopwatch;
 use crate::props::swap;
 use crate::surrogate::{Announcements, Reason};
 
@@ -63,20 +68,36 @@ pub(super) fn install(app: &mut App) -> &mut World {
     app.world_mut()
 }
 
+/// A game may have given each of Rapier's three sets to another schedule.
 fn join_rapier(mut schedules: ResMut<Schedules>, mut found: ResMut<RapierSchedule>) {
-    let steps_rapier = |schedule: &Schedule| !places_of(schedule, rapier::writeback_rigid_bodies).is_empty();
-    let Some((_, schedule)) = schedules.iter_mut().find(|(_, schedule)| steps_rapier(schedule)) else {
-        return;
-    };
-    found.0 = Some(schedule.label());
-    schedule.add_systems((
-        before_sync.before(rapier::update_character_controls).in_set(PhysicsSet::SyncBackend),
-        before_step.after(rapier::apply_rigid_body_user_changes).in_set(PhysicsSet::SyncBackend),
-        (|mut parking: ResMut<ParkingState>| parking.stepped = true).in_set(PhysicsSet::StepSimulation),
-        (after_step.after(rapier::writeback_rigid_bodies).after(rapier::writeback_mass_properties))
-            .in_set(PhysicsSet::Writeback)
-            .in_set(AfterStep),
-    ));
+    for (_, schedule) in schedules.iter_mut() {
+        if !places_of(schedule, rapier::apply_rigid_body_user_changes).is_empty() {
+            let before_applying = before_applying
+                .after(rapier::init_joints)
+                .before(rapier::apply_scale)
+                .before(rapier::apply_joint_user_changes);
+            schedule.add_systems(
+                (
+                    before_sync.before(rapier::update_character_controls),
+                    before_applying.in_set(RapierBevyComponentApply),
+                    before_step.after(rapier::apply_rigid_body_user_changes),
+                )
+                    .in_set(PhysicsSet::SyncBackend),
+            );
+        }
+        if fills(schedule, PhysicsSet::StepSimulation) {
+            schedule.add_systems(
+                (|mut parking: ResMut<ParkingState>| parking.stepped = true)
+                    .in_set(PhysicsSet::StepSimulation),
+            );
+        }
+        if !places_of(schedule, rapier::writeback_rigid_bodies).is_empty() {
+            found.0 = Some(schedule.label());
+            let after_step =
+                after_step.after(rapier::writeback_rigid_bodies).after(rapier::writeback_mass_properties);
+            schedule.add_systems(after_step.in_set(PhysicsSet::Writeback).in_set(AfterStep));
+        }
+    }
 }
 
 fn is_empty(world: &World) -> bool {
@@ -84,13 +105,22 @@ fn is_empty(world: &World) -> bool {
 }
 
 fn before_sync(world: &mut World, edits: &mut SystemState<Edits>) {
-    world.resource_mut::<ParkingState>().stepped = false;
-    leaving::finish_leaving(world, false);
-    leaving::finish_returning(world, false);
-    let since = edits::notice(world, edits);
-    world.resource_mut::<ParkingState>().last_scan = since.last();
-    swap::notice(world, since);
-    waking::wake_queued(world);
+    Stopwatch::time(world, |world| {
+        world.resource_mut::<ParkingState>().stepped = false;
+        leaving::finish_leaving(world, false);
+        leaving::finish_returning(world, false);
+        let since = edits::notice(world, edits, Moment::BeforeSync);
+        world.resource_mut::<ParkingState>().last_scan = since.last();
+        swap::notice(world, since);
+        waking::wake_queued(world);
+    });
+}
+
+fn before_applying(world: &mut World, edits: &mut SystemState<Edits>) {
+    if !is_empty(world) {
+        edits::notice(world, edits, Moment::BeforeApplying);
+        waking::wake_queued(world);
+    }
 }
 
 fn before_step(
@@ -99,41 +129,69 @@ fn before_step(
     surroundings: &mut SystemState<Surroundings>,
 ) {
     let Ok(pace) = clock.get_mut(world).map(Clock::read) else { return };
-    waking::restore_interpolation(world);
-    if is_empty(world) {
-        // Nobody watches their gravity meanwhile.
-        world.resource_mut::<ParkingState>().contexts.clear();
-    } else {
-        surroundings::notice(world, surroundings);
-        waking::wake_queued(world);
-    }
-    if pace.elapsed > 0.0 && !is_empty(world) {
-        swap::plan(world, pace);
-        waking::wake_queued(world);
-        leaving::begin_leaving(world);
-    }
-    leaving::begin_returning(world);
+    Stopwatch::time(world, |world| {
+        waking::undo_teleports(world);
+        if is_empty(world) {
+            // Nobody watches their gravity meanwhile.
+            world.resource_mut::<ParkingState>().contexts.clear();
+        } else {
+            surroundings::notice(world, surroundings);
+            waking::wake_queued(world);
+        }
+        if pace.elapsed > 0.0 && !is_empty(world) {
+            swap::plan(world, pace);
+            waking::wake_queued(world);
+            leaving::begin_leaving(world);
+        }
+        leaving::begin_returning(world);
+    });
 }
 
-fn after_step(world: &mut World, posing: &mut SystemState<Posing>) {
+fn after_step(
+    world: &mut World,
+    posing: &mut SystemState<Posing>,
+    moved: &mut SystemState<Moved>,
+    simulations: &mut QueryState<&RapierContextSimulation>,
+) {
     let parking = world.resource::<ParkingState>();
     let swap_in = parking.swap_in;
     let stepped = parking.has_stepped();
     let pace = if stepped { parking.pace } else { Pace { elapsed: 0.0, ..parking.pace } };
-    leaving::finish_leaving(world, stepped);
-    leaving::finish_returning(world, stepped);
-    if stepped {
-        world.resource_mut::<ParkingState>().unlisted.clear();
-        if !is_empty(world) {
-            swap::commit(world, pace);
+    Stopwatch::time(world, |world| {
+        leaving::finish_leaving(world, stepped);
+        leaving::finish_returning(world, stepped);
+        if stepped {
+            let mut parking = world.resource_mut::<ParkingState>();
+            parking.unlisted.clear();
+            parking.mirrored.clear();
+            if !is_empty(world) {
+                swap::commit(world, pace);
+                decor::step(world, moved, pace.elapsed);
+            }
         }
-    }
-    swap_in.inspect(|swap_in| swap_in(world, pace));
-    if !is_empty(world) {
-        arrival::unlink_arrivals(world);
-        posing::write(world, posing);
-    }
+        swap_in.inspect(|swap_in| swap_in(world, pace));
+        if !is_empty(world) {
+            arrival::unlink_arrivals(world);
+            posing::write(world, posing);
+        }
+    });
+    let awake = |simulation: &RapierContextSimulation| simulation.islands.active_bodies().count();
+    let awake = (stepped && swap_in.is_some()).then(|| simulations.iter(world).map(awake).sum());
+    Stopwatch::end_tick(world, awake);
     Announcements::trigger(world);
+}
+
+/// Rapier takes in new bodies only in its own schedule, and a loading screen that stops that still wants them baked.
+pub(super) fn look_without_tick(world: &mut World, clock: &mut SystemState<Clock>) {
+    let Ok(pace) = clock.get_mut(world).map(Clock::read) else { return };
+    _ = world.run_system_cached(rapier::on_add_entity_with_parent);
+    _ = world.run_system_cached(rapier::init_rigid_bodies);
+    _ = world.run_system_cached(rapier::init_colliders);
+    _ = world.run_system_cached(rapier::init_joints);
+    _ = world.run_system_cached(rapier::apply_scale);
+    _ = world.run_system_cached(rapier::apply_collider_user_changes);
+    let swap_in = world.resource::<ParkingState>().swap_in;
+    swap_in.inspect(|swap_in| swap_in(world, Pace { elapsed: 0.0, ..pace }));
 }
 
 /// Does the noticing of the first two systems ahead of time, for those who step a prop before Rapier
@@ -146,7 +204,7 @@ pub(super) fn notice_early(
     world.resource_mut::<ParkingState>().stepped = false;
     if !is_empty(world) {
         // The same edits are looked at again later, for the sake of those parked in between.
-        edits::notice(world, edits);
+        edits::notice(world, edits, Moment::BeforeSync);
         surroundings::foresee(world, surroundings);
         waking::wake_queued(world);
     }

@@ -3,7 +3,7 @@
 
 use bevy::prelude::*;
 use bevy_rapier2d::parry::shape::{Shape as RawShape, TypedShape};
-use bevy_rapier2d::prelude::{RapierContextEntityLink, RigidBody, TimestepMode};
+use bevy_rapier2d::prelude::{RapierContextEntityLink, RigidBody, RigidBodyDisabled, TimestepMode};
 use bevy_rapier2d::rapier::prelude as raw;
 
 use super::convert::{
@@ -15,10 +15,16 @@ use crate::mechanism::blueprint::{Axis, Body, Holder, Joint, JointEnd, Mobility,
 use crate::mechanism::layout::ANGLE;
 use crate::mechanism::plane::Force;
 use crate::props::engine::Observation;
+use crate::props::parked::Part;
 use crate::props::survey::{Anchor, Members, Survey};
 
-/// The dynamic bodies that joints connect to `seeds`, which come first.
-pub(super) fn survey(world: &World, seeds: &[Entity], most_bodies: usize) -> Result<Survey, Obstacle> {
+/// The dynamic bodies that joints connect to `seeds`, which come first. `wearer` is one that counts as an anchor.
+pub(super) fn survey(
+    world: &World,
+    seeds: &[Entity],
+    wearer: Option<Entity>,
+    most_bodies: usize,
+) -> Result<Survey, Obstacle> {
     let first = *seeds.first().ok_or(Obstacle::NotDynamic)?;
     if seeds.iter().any(|&seed| world.get::<RigidBody>(seed) != Some(&RigidBody::Dynamic)) {
         return Err(Obstacle::NotDynamic);
@@ -26,8 +32,13 @@ pub(super) fn survey(world: &World, seeds: &[Entity], most_bodies: usize) -> Res
     let context = world.get::<RapierContextEntityLink>(first).ok_or(Obstacle::NotInEngine)?.0;
     let sets = ContextSets::of(world, context).ok_or(Obstacle::NotInEngine)?;
     let seeds = seeds.iter().map(|&seed| sets.body(world, seed).map(|(handle, _)| handle));
-    let graph =
-        Graph::explore(sets, seeds.collect::<Option<_>>().ok_or(Obstacle::NotInEngine)?, most_bodies)?;
+    let graph = Graph::explore(
+        world,
+        sets,
+        seeds.collect::<Option<_>>().ok_or(Obstacle::NotInEngine)?,
+        wearer,
+        most_bodies,
+    )?;
     let entities = |handles: &[raw::RigidBodyHandle]| {
         handles.iter().map(|&handle| entity_of(sets.bodies[handle].user_data)).collect()
     };
@@ -44,15 +55,83 @@ pub(super) fn survey(world: &World, seeds: &[Entity], most_bodies: usize) -> Res
     let anchor = |&handle: &raw::RigidBodyHandle| {
         let mobility = match sets.bodies[handle].body_type() {
             raw::RigidBodyType::KinematicPositionBased => Mobility::ByPosition,
-            raw::RigidBodyType::KinematicVelocityBased => Mobility::ByVelocity,
-            _ => Mobility::Fixed,
+            raw::RigidBodyType::Fixed => Mobility::Fixed,
+            _ => Mobility::ByVelocity,
         };
         Anchor { pose: pose_of(sets.bodies[handle].position()), mobility }
     };
     let substeps = substeps_of(world.get_resource().copied().unwrap_or(TimestepMode::default()));
     let solver = solver_settings(substeps, &sets.simulation.integration_parameters).into();
     let anchors = graph.anchors.iter().map(anchor).collect();
-    Ok(Survey { members, bodies, joints, anchors, gravity: sets.configuration.gravity, solver })
+    let inexact = graph.has_hooked_pair(sets).then_some(Obstacle::Hooks);
+    Ok(Survey { members, bodies, joints, anchors, gravity: sets.configuration.gravity, solver, inexact })
+}
+
+/// Rapier itself disables a body whose motion is not finite.
+fn why_disabled(world: &World, body: Entity) -> Obstacle {
+    let is_linked = world.get::<RapierContextEntityLink>(body).is_some()
+        && world.get::<Part>(body).is_none_or(|part| part.prop().is_none());
+    let is_asked = world.get::<RigidBodyDisabled>(body).is_some();
+    if is_linked && !is_asked { Obstacle::NotFinite } else { Obstacle::Disabled }
+}
+
+/// Whether its parent is scaled more along one axis than the other.
+pub(super) fn is_skewed(world: &World, body: Entity) -> bool {
+    const ROUNDING: f32 = 1e-3;
+    let parent = world.get::<ChildOf>(body).and_then(|parent| world.get::<GlobalTransform>(parent.parent()));
+    let has_colliders = raw_body(world, body).is_some_and(|(_, _, raw)| !raw.colliders().is_empty());
+    has_colliders
+        && parent
+            .map(GlobalTransform::scale)
+            .is_some_and(|scale| ((scale.x / scale.y).abs() - 1.0).abs() > ROUNDING)
+}
+
+fn raw_body(world: &World, body: Entity) -> Option<(ContextSets<'_>, raw::RigidBodyHandle, &raw::RigidBody)> {
+    let sets = ContextSets::of(world, world.get::<RapierContextEntityLink>(body)?.0)?;
+    sets.body(world, body).map(|(handle, raw)| (sets, handle, raw))
+}
+
+/// Rapier weighs a changed body only as it steps.
+fn weighed(sets: ContextSets, body: &raw::RigidBody) -> raw::RigidBody {
+    let mut body = body.clone();
+    body.recompute_mass_properties_from_colliders(sets.colliders);
+    body
+}
+
+pub(super) fn mass(world: &World, body: Entity) -> Option<f32> {
+    let (sets, _, raw) = raw_body(world, body)?;
+    raw.is_dynamic().then(|| weighed(sets, raw).mass())
+}
+
+pub(super) fn jointed(world: &World, body: Entity) -> Option<Vec<Entity>> {
+    let (sets, handle, _) = raw_body(world, body)?;
+    let joints = sets.joints.impulse_joints.attached_enabled_joints(handle);
+    let others = joints.map(|(first, second, ..)| &sets.bodies[if first == handle { second } else { first }]);
+    // Another prop on the same wearer may just have been parked.
+    Some(others.filter(|other| other.is_enabled()).map(|other| entity_of(other.user_data)).collect())
+}
+
+pub(super) fn contact(world: &World, members: &Members) -> Option<Entity> {
+    let sets = ContextSets::of(world, members.world)?;
+    let touching = sets.simulation.integration_parameters.allowed_linear_error();
+    let handles =
+        members.bodies.iter().filter_map(|&body| sets.body(world, body)).flat_map(|(_, raw)| raw.colliders());
+    let outsider = |handle: raw::ColliderHandle, pair: &raw::ContactPair| {
+        let own = sets.colliders.get(handle)?;
+        let other =
+            sets.colliders.get(if pair.collider1 == handle { pair.collider2 } else { pair.collider1 })?;
+        let is_ours = other
+            .parent()
+            .and_then(|body| sets.bodies.get(body))
+            .is_some_and(|body| members.bodies.contains(&entity_of(body.user_data)));
+        let touches = pair.find_deepest_contact().is_some_and(|(_, contact)| contact.dist < touching);
+        (touches && !is_ours && sets.collide(own, own.solver_groups(), other, other.solver_groups()))
+            .then(|| entity_of(other.user_data))
+    };
+    handles.copied().find_map(|handle| {
+        let pairs = sets.simulation.narrow_phase.contact_pairs_with(handle);
+        pairs.filter(|pair| pair.has_any_active_contact()).find_map(|pair| outsider(handle, pair))
+    })
 }
 
 pub(super) fn observe(world: &World, members: &Members, observation: &mut Observation) -> Option<()> {
@@ -81,8 +160,10 @@ struct Graph<'w> {
 
 impl<'w> Graph<'w> {
     fn explore(
+        world: &World,
         sets: ContextSets<'w>,
         bodies: Vec<raw::RigidBodyHandle>,
+        wearer: Option<Entity>,
         most_bodies: usize,
     ) -> Result<Self, Obstacle> {
         let mut graph = Self { bodies, anchors: Vec::new(), joints: Vec::new() };
@@ -90,15 +171,16 @@ impl<'w> Graph<'w> {
         while let Some(&handle) = graph.bodies.get(next) {
             next += 1;
             if !sets.bodies[handle].is_enabled() {
-                return Err(Obstacle::Disabled);
+                return Err(why_disabled(world, entity_of(sets.bodies[handle].user_data)));
             }
             if sets.joints.multibody_joints.rigid_body_link(handle).is_some() {
                 return Err(Obstacle::Multibody);
             }
             for (first, second, _, joint) in sets.joints.impulse_joints.attached_enabled_joints(handle) {
                 let other = if first == handle { second } else { first };
-                let list =
-                    if sets.bodies[other].is_dynamic() { &mut graph.bodies } else { &mut graph.anchors };
+                let is_member = sets.bodies[other].is_dynamic()
+                    && wearer != Some(entity_of(sets.bodies[other].user_data));
+                let list = if is_member { &mut graph.bodies } else { &mut graph.anchors };
                 if !list.contains(&other) {
                     list.push(other);
                 }
@@ -112,6 +194,21 @@ impl<'w> Graph<'w> {
         graph.joints.sort_by_key(|&joint| std::ptr::from_ref(joint));
         graph.joints.dedup_by_key(|joint| std::ptr::from_ref(*joint));
         Ok(graph)
+    }
+
+    /// Whether a hook has a say in a contact between two of the bodies.
+    fn has_hooked_pair(&self, sets: ContextSets) -> bool {
+        let hooks = raw::ActiveHooks::FILTER_CONTACT_PAIRS | raw::ActiveHooks::MODIFY_SOLVER_CONTACTS;
+        let colliders = || {
+            self.bodies
+                .iter()
+                .flat_map(|&body| sets.bodies[body].colliders())
+                .filter_map(|&handle| sets.colliders.get(handle))
+        };
+        let mut hooked = colliders().filter(|own| own.active_hooks().intersects(hooks));
+        hooked.any(|own| {
+            colliders().any(|other| sets.collide(own, own.solver_groups(), other, other.solver_groups()))
+        })
     }
 
     fn joint(&self, joint: &raw::ImpulseJoint) -> Joint {
@@ -151,14 +248,12 @@ impl<'w> Graph<'w> {
     }
 
     fn body(&self, sets: ContextSets, index: usize, joints: &[Joint]) -> Result<Body, Obstacle> {
-        // Rapier weighs a changed body only as it steps.
-        let mut body = sets.bodies[self.bodies[index]].clone();
-        body.recompute_mass_properties_from_colliders(sets.colliders);
+        let body = weighed(sets, &sets.bodies[self.bodies[index]]);
         let properties = body.mass_properties().local_mprops;
         let mass = properties.mass();
         let inertia = properties.principal_inertia();
         if !(mass > 0.0 && mass.is_finite()) {
-            return Err(Obstacle::Massless);
+            return Err(if properties.inv_mass.is_nan() { Obstacle::NotFinite } else { Obstacle::Massless });
         }
         let mut locked = BODY_AXES.map(|axis| body.locked_axes().contains(axis));
         locked[ANGLE] |= inertia == 0.0;

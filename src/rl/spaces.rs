@@ -148,6 +148,7 @@ impl Actuator {
     }
 
     /// Its lowest and its highest value.
+    #[cfg(feature = "rapier")]
     pub(crate) fn extremes(&self) -> [f32; 2] {
         match &self.takes {
             Choice::Range(low, high) => [*low, *high],

@@ -51,7 +51,7 @@ pub enum Reason {
     OutsideRegion,
     /// The model's next state was not finite.
     NotFinite,
-    /// It touches something.
+    /// It touches something, or is about to. [`SurrogateStatus::contact`](super::SurrogateStatus::contact) says what.
     Contact,
     /// The game moved, pushed, changed or paused one of its bodies.
     Disturbed,
@@ -59,6 +59,8 @@ pub enum Reason {
     SafeAgain,
     /// The engine has it asleep away from its rest, where a model would set it moving.
     Asleep,
+    /// Watching what is near it would cost more than its model saves.
+    TooCostly,
 }
 
 impl std::fmt::Display for Reason {
@@ -74,6 +76,7 @@ impl std::fmt::Display for Reason {
             Self::Disturbed => "pushed, moved or paused by the game",
             Self::SafeAgain => "safe again",
             Self::Asleep => "asleep on physics",
+            Self::TooCostly => "too close to other colliders for a model to pay",
         })
     }
 }

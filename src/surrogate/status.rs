@@ -68,6 +68,8 @@ struct SurrogateStay {
 #[reflect(Component, Default)]
 pub struct SurrogateStatus {
     reason: Reason,
+    #[reflect(default)]
+    contact: Option<Contact>,
     phase: Phase,
     /// The length of a whole wait. It doubles on each early relapse; 0 until the first fallback.
     backoff: u32,
@@ -82,6 +84,29 @@ pub struct SurrogateStatus {
     pub(crate) consent: AdapterConsent,
     #[reflect(ignore)]
     pub(super) lifted: Option<Box<LiftedMemory>>,
+}
+
+/// A collider that keeps a prop on its engine.
+#[derive(Reflect, Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Contact {
+    /// The collider's entity.
+    pub entity: Entity,
+    /// Its `Name`, or else that of its nearest ancestor with one.
+    pub name: Option<String>,
+}
+
+/// The reason, with what the entity touches.
+impl std::fmt::Display for SurrogateStatus {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        match self.contact() {
+            Some(Contact { entity, name: Some(name) }) => {
+                write!(formatter, "{} with {name} ({entity})", self.reason)
+            }
+            Some(Contact { entity, .. }) => write!(formatter, "{} with {entity}", self.reason),
+            None => self.reason.fmt(formatter),
+        }
+    }
 }
 
 /// An entity with bodies swaps only if its engine's adapter agrees, in that same tick.
@@ -107,6 +132,26 @@ impl SurrogateStatus {
     /// Why the entity is on its backend.
     pub fn reason(&self) -> &Reason {
         &self.reason
+    }
+
+    /// What a prop touches, while its reason is [`Reason::Contact`].
+    pub fn contact(&self) -> Option<&Contact> {
+        self.contact.as_ref().filter(|_| self.reason == Reason::Contact)
+    }
+
+    #[cfg(any(feature = "rapier", feature = "avian2d"))]
+    pub(crate) fn note_contact(world: &mut World, entity: Entity, collider: Option<Entity>) {
+        if world
+            .get::<Self>(entity)
+            .is_none_or(|status| status.contact.as_ref().map(|known| known.entity) == collider)
+        {
+            return;
+        }
+        let mut lineage =
+            std::iter::successors(collider, |&child| world.get::<ChildOf>(child).map(ChildOf::parent));
+        let name = lineage.find_map(|entity| world.get::<Name>(entity)).map(ToString::to_string);
+        let contact = collider.map(|entity| Contact { entity, name });
+        world.get_mut::<Self>(entity).into_iter().for_each(|mut status| status.contact.clone_from(&contact));
     }
 
     pub(crate) fn is_blocked(&self) -> bool {

@@ -64,6 +64,7 @@ fn draw(
     mut jobs: ResMut<BackgroundJobs>,
     mut stage: ResMut<Stage>,
     (backends, swing, planning, bakery): (Backends, Res<SwingUp>, Res<Planning<CartPoleTask>>, Res<Bakery>),
+    report: Res<PropReport>,
     mut workshop: ResMut<Workshop>,
     time: Res<Time<Fixed>>,
     mut pictures: Local<matrix_view::Pictures>,
@@ -103,12 +104,17 @@ fn draw(
         return Ok(());
     }
     let share = if game.view == View::Level { 0.0 } else { 0.27 };
-    let height = (share * ui.available_height()).clamp(140.0, 260.0);
+    let height =
+        (share * ui.available_height()).clamp(if game.view == View::Level { 165.0 } else { 140.0 }, 260.0);
     Panel::bottom("plots").frame(frame).resizable(false).exact_size(height).show(&mut ui, |ui| {
         match game.view {
             View::Compare => plots::comparison(ui, &side_by_side, &game),
             View::SwingUp => plots::swing_up(ui, &swing, jobs.results.planner_bench, &game),
             View::Tasks => panels::plots(ui, &game, &workshop),
+            View::Level => ui.columns_const(|[times, builds]| {
+                plots::tick_times(times, &game);
+                build_table(builds, &report);
+            }),
             _ => plots::tick_times(ui, &game),
         }
     });
@@ -195,6 +201,24 @@ fn caption(ui: &mut Ui, game: &Game, side_by_side: &SideBySide) {
     ui.label(RichText::new(text).size(15.0));
 }
 
+fn build_table(ui: &mut Ui, report: &PropReport) {
+    egui::Grid::new("builds").spacing([14.0, 1.0]).show(ui, |ui| {
+        ["Build", "Promise", "Props", "Swapped", "Saves a tick", "The others are"]
+            .into_iter()
+            .for_each(|title| _ = ui.weak(title));
+        ui.end_row();
+        for build in &report.builds {
+            ui.label(format!("{}, {} links", build.name, build.bodies));
+            ui.label(if build.is_decorative { "decorative" } else { "within" });
+            ui.label(build.props.to_string());
+            ui.label(format!("{:.0} %", 100.0 * build.share_swapped));
+            ui.label(format!("{:.2} ms", 1e3 * build.seconds_saved));
+            ui.add(egui::Label::new(&build.commonest_reason).truncate());
+            ui.end_row();
+        }
+    });
+}
+
 fn level_caption(ui: &mut Ui, game: &Game, bakery: &Bakery) {
     ui.horizontal(|ui| {
         let on_rapier = game.population().saturating_sub(game.on_surrogate);
@@ -217,7 +241,10 @@ fn level_caption(ui: &mut Ui, game: &Game, bakery: &Bakery) {
             );
         } else {
             ui.label(
-                RichText::new("What you touch wakes, and goes back when it has calmed down.").size(15.0),
+                RichText::new(
+                    "Foliage parts on the surrogate. The bridge and the lanterns wake when you touch them.",
+                )
+                .size(15.0),
             );
         }
     });

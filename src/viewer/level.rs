@@ -15,10 +15,11 @@ use super::theme;
 use crate::prelude::*;
 use crate::rapier::SurrogatePlugin;
 
-/// In metres: about a pixel.
-const TOLERANCE: f32 = 0.02;
+/// For what the hero must be able to stand on or bump into. In metres, it is about a pixel.
+const SOLID: Approximate = Approximate::within(0.02);
 
-/// The collision groups. Props pass through each other and through the ground.
+/// The collision groups. The bridge and the lanterns need theirs to stay clear of the rest. The decorative props need
+/// none, and have theirs only for the time when the plugin is off.
 const GROUND: Group = Group::GROUP_1;
 const BRIDGE: Group = Group::GROUP_2;
 const FOLIAGE: Group = Group::GROUP_3;
@@ -26,7 +27,7 @@ const ACTORS: Group = Group::GROUP_4;
 
 /// The body of a prop that carries its `Approximate`.
 #[derive(Component)]
-pub struct Prop;
+pub struct Prop(Approximate);
 
 /// A sprite that shows who steps a prop, in a shade of its own.
 #[derive(Component)]
@@ -77,15 +78,11 @@ fn spawn(
 }
 
 /// Turning the plugin off takes its one component away, which leaves the game as it would be without it.
-fn follow_request(
-    mut commands: Commands,
-    game: Res<Game>,
-    props: Query<(Entity, Has<Approximate>), With<Prop>>,
-) {
+fn follow_request(mut commands: Commands, game: Res<Game>, props: Query<(Entity, &Prop, Has<Approximate>)>) {
     let is_on = game.backend == Backend::Surrogate;
-    for (prop, _) in props.iter().filter(|(_, is_marked)| *is_marked != is_on) {
+    for (prop, &Prop(mark), _) in props.iter().filter(|(.., is_marked)| *is_marked != is_on) {
         if is_on {
-            commands.entity(prop).try_insert(Approximate::within(TOLERANCE));
+            commands.entity(prop).try_insert(mark);
         } else {
             commands.entity(prop).try_remove::<Approximate>();
         }

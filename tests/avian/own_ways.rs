@@ -9,11 +9,10 @@ use bevy::prelude::*;
 use bevy::time::TimeUpdateStrategy;
 use bevy_koopman::prelude::*;
 
-use crate::engine::{ball, body, cuboid, kick, moving};
+use crate::engine::{ball, body, cuboid, despawn, joints_of, kick, moving};
 use crate::game::parts::{Chain, at, place};
 use crate::game::scenes::LAMPS;
 use crate::game::{Comparison, Game, HZ, Role, Scene, Stepping, TOLERANCE};
-use crate::twin_engine::{despawn, joints_of};
 
 const LAMP: Scene =
     Scene::of(1, |world, index| Chain { angle: 0.3, ..Chain::lamp(0) }.spawn(world, place(index)), |_| {});
@@ -195,4 +194,52 @@ fn a_posed_collider_that_the_game_removes_or_disables_leaves_nothing_in_the_tree
         });
         assert_eq!((ours, awake), (0, 0));
     }
+}
+
+#[test]
+fn a_cape_swaps_on_a_character_that_the_game_moves_itself() {
+    let build = |world: &mut World, _| {
+        let wearer = world.spawn((RigidBody::Kinematic, CustomPositionIntegration, at(Vec2::ZERO, 0.0))).id();
+        Chain::of(1, 100.0).hang(world, (wearer, Vec2::ZERO), Vec2::ZERO)
+    };
+    let script = |game: &mut Game| {
+        let speed = (2.0 * game.tick as f32).min(200.0);
+        let wearer = game.props[0].anchor;
+        game.world().entity_mut(wearer).insert(LinearVelocity(Vec2::X * speed));
+        game.world().get_mut::<Transform>(wearer).unwrap().translation.x += speed * crate::game::STEP;
+    };
+    let [mut ours, mut awake] =
+        [Role::Ours, Role::Awake].map(|role| Game::new(Scene::of(1, build, script), role));
+    let comparison = Comparison::over(4 * HZ, &mut ours, &mut awake);
+    assert!(comparison.follows() && comparison.share() > 0.8, "{comparison:?}: {}", ours.reason(0));
+}
+
+#[test]
+fn a_posed_prop_stops_at_the_margin_of_a_wall() {
+    crate::copies::assert_survives(Scene { mode: WhileSwapped::Posed, ..crate::copies::SWINGING }, |game| {
+        game.world().spawn((
+            RigidBody::Static,
+            Collider::rectangle(20.0, 60.0),
+            CollisionMargin(15.0),
+            at(Vec2::new(45.0, -100.0), 0.0),
+        ));
+    });
+}
+
+#[test]
+fn joint_damping_that_avian_mixes_with_that_of_other_props_is_named() {
+    let mut game = Game::new(
+        Scene {
+            count: 2,
+            build: |world, index| Chain::of(1, 80.0).spawn(world, place(index)),
+            ..crate::copies::SWINGING
+        },
+        Role::Ours,
+    );
+    for prop in game.props.clone() {
+        let joint = joints_of(game.world(), prop.bodies[0])[0];
+        game.world().entity_mut(joint).insert(JointDamping { linear: 0.0, angular: 20.0 });
+    }
+    game.run(20);
+    assert!(game.reason(0).contains("JointDamping"), "{}", game.reason(0));
 }

@@ -2,15 +2,15 @@
 
 use std::fmt::Debug;
 
-use avian2d::dynamics::solver::islands::PhysicsIslands;
-use avian2d::dynamics::solver::joint_graph::JointGraph;
+use avian2d::collider_tree::ColliderTreeProxyKey;
+use avian2d::dynamics::solver::islands::{BodyIslandNode, PhysicsIslands};
 use avian2d::dynamics::solver::solver_body::SolverBody;
 pub use avian2d::prelude;
 use avian2d::prelude::*;
 use bevy::ecs::schedule::{InternedScheduleLabel, ScheduleLabel};
 use bevy::prelude::*;
 
-use crate::engine::{ball, moving, with_forces};
+use crate::engine::{ball, joints_of, moving, with_forces};
 use crate::game::{Game, Stepping, parts};
 use crate::twin::actions::{Action, Interlude, Paused, Target};
 
@@ -27,13 +27,46 @@ pub fn velocity_of(body: EntityRef) -> (Vec2, f32) {
     )
 }
 
-pub fn joints_of(world: &World, body: Entity) -> Vec<Entity> {
-    world.resource::<JointGraph>().joints_of(body).map(|edge| edge.entity).collect()
+pub const LEVELS_FOR_EACH_BAKE: usize = 9;
+pub const HOOKED: ActiveCollisionHooks = ActiveCollisionHooks::FILTER_PAIRS;
+pub const POINTS_THAT_KEEP_A_VELOCITY: usize = 3;
+
+/// Avian's own places in its trees and islands must not be shared.
+pub fn clone_body(world: &mut World, body: Entity) -> Entity {
+    let copy = world.entity_mut(body).clone_and_spawn_with_opt_out(|cloner| {
+        cloner.deny::<(
+                BodyIslandNode,
+                ColliderTreeProxyKey,
+                RigidBodyColliders,
+                ColliderOf,
+                SolverBody,
+                Collider,
+            )>();
+    });
+    let collider = world.get::<Collider>(body).cloned();
+    collider.into_iter().for_each(|collider| _ = world.entity_mut(copy).insert(collider));
+    copy
 }
 
-/// Avian leaves it to the game to take a body's joints away with it.
-pub fn despawn(world: &mut World, entity: Entity) {
-    joints_of(world, entity).into_iter().chain([entity]).for_each(|entity| _ = world.try_despawn(entity));
+pub fn register_for_saving(registry: &mut bevy::reflect::TypeRegistry) {
+    registry.register::<Transform>();
+    registry.register::<RigidBody>();
+    registry.register::<LinearVelocity>();
+    registry.register::<LinearDamping>();
+    registry.register::<AngularDamping>();
+    registry.register::<ColliderDisabled>();
+    registry.register::<SleepingDisabled>();
+}
+
+pub fn add_within_step(
+    app: &mut App,
+    _: InternedScheduleLabel,
+    systems: [impl Fn(&mut World) + Send + Sync + 'static; 3],
+) {
+    let sets = [PhysicsStepSystems::First, PhysicsStepSystems::NarrowPhase, PhysicsStepSystems::Finalize];
+    for (system, set) in systems.into_iter().zip(sets) {
+        app.add_systems(PhysicsSchedule, system.in_set(set).ambiguous_with_all());
+    }
 }
 
 /// The schedule that the engine steps in. The sets are just before its step, and just after.

@@ -1,13 +1,7 @@
 //! The wrappers around Avian's systems change no motion, and can be turned off.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
-
 use avian2d::physics_transform::PhysicsTransformPlugin;
 use avian2d::prelude::*;
-use bevy::log::tracing::{Event, Level, Subscriber, subscriber};
-use bevy::log::tracing_subscriber::layer::{Context, Layer, SubscriberExt};
-use bevy::log::tracing_subscriber::registry;
 use bevy::prelude::*;
 use bevy_koopman::prelude::*;
 
@@ -31,27 +25,17 @@ fn props_move_the_same_without_the_wrappers() {
     );
 }
 
-struct CountWarnings(Arc<AtomicUsize>);
-
-impl<S: Subscriber> Layer<S> for CountWarnings {
-    fn on_event(&self, event: &Event, _: Context<S>) {
-        let is_ours = event.metadata().target().starts_with("bevy_koopman");
-        self.0.fetch_add(usize::from(is_ours && *event.metadata().level() == Level::WARN), Ordering::Relaxed);
-    }
-}
-
 #[test]
 fn a_system_that_is_not_found_gets_one_warning_unless_the_wrappers_are_off() {
     let warnings = |wraps: bool, physics: bevy::app::PluginGroupBuilder| {
-        let count = Arc::new(AtomicUsize::new(0));
-        subscriber::with_default(registry().with(CountWarnings(count.clone())), || {
+        let warnings = crate::warnings::warnings_of(|| {
             let mut app = App::new();
             app.add_plugins((MinimalPlugins, TransformPlugin, physics))
                 .add_plugins(SurrogatePlugin::default().with_system_wrappers(wraps));
             app.finish();
             (0..3).for_each(|_| app.update());
         });
-        count.load(Ordering::Relaxed)
+        warnings.len()
     };
     let whole = || PhysicsPlugins::default().build();
     let lacking = || whole().disable::<PhysicsTransformPlugin>();

@@ -48,15 +48,20 @@ pub struct Spelling<'a> {
     /// How many of the builds are drawn from.
     pub builds: usize,
     pub steppings: &'a [Stepping],
+    pub writes_within_step: bool,
 }
 
 /// Just before the engine's step, and just after.
 #[derive(SystemSet, Clone, Debug, PartialEq, Eq, Hash)]
 struct Around(usize);
 
-/// What the game will do in each of its schedules.
+/// The points of a frame at which the game acts: outside the engine's step, and within it.
+const OUTER_POINTS: usize = 5;
+const INNER_POINTS: usize = 3;
+
+/// What the game will do at each of those.
 #[derive(Resource, Default)]
-struct Agenda([Vec<Arc<dyn Fn(&mut World) + Send + Sync>>; 5]);
+struct Agenda([Vec<Arc<dyn Fn(&mut World) + Send + Sync>>; OUTER_POINTS + INNER_POINTS]);
 
 pub fn setup(app: &mut App) {
     let act = |slot: usize| {
@@ -65,6 +70,11 @@ pub fn setup(app: &mut App) {
         }
     };
     let physics = twin_engine::arrange(app, [Around(0), Around(1)]);
+    twin_engine::add_within_step(
+        app,
+        physics,
+        std::array::from_fn::<_, INNER_POINTS, _>(|point| act(OUTER_POINTS + point)),
+    );
     app.init_resource::<Agenda>()
         .init_resource::<Paused>()
         .init_resource::<Extras>()
@@ -116,5 +126,6 @@ fn props_end_as_they_would_without_the_plugin() {
         unmark: |mark| _ = mark.remove::<Approximate>(),
         builds: 6,
         steppings,
+        writes_within_step: true,
     });
 }

@@ -2,6 +2,7 @@
 
 use std::f32::consts::TAU;
 
+use avian2d::dynamics::solver::joint_graph::JointGraph;
 use avian2d::prelude::*;
 use bevy::prelude::*;
 pub use bevy_koopman::avian2d::SurrogatePlugin;
@@ -134,4 +135,34 @@ pub fn join(
         )),
         Joint::Rope(length) => world.spawn(apart(0.0, length)),
     };
+}
+
+pub fn capsule(half_height: f32, radius: f32) -> Collider {
+    Collider::capsule(radius, 2.0 * half_height)
+}
+
+/// Both are sets of bits.
+pub fn layers(own: u32, touches: u32) -> CollisionLayers {
+    CollisionLayers::from_bits(own, touches)
+}
+
+pub fn sensing() -> impl Bundle {
+    (Sensor, CollisionEventsEnabled)
+}
+
+pub fn upright() -> impl Bundle {
+    LockedAxes::ROTATION_LOCKED
+}
+
+pub fn velocity(world: &mut World, body: Entity) -> Option<Mut<'_, Vec2>> {
+    world.get_mut::<LinearVelocity>(body).map(|velocity| velocity.map_unchanged(|velocity| &mut velocity.0))
+}
+
+pub fn joints_of(world: &World, body: Entity) -> Vec<Entity> {
+    world.resource::<JointGraph>().joints_of(body).map(|edge| edge.entity).collect()
+}
+
+/// Avian leaves it to the game to take a body's joints away with it.
+pub fn despawn(world: &mut World, entity: Entity) {
+    joints_of(world, entity).into_iter().chain([entity]).for_each(|entity| _ = world.try_despawn(entity));
 }

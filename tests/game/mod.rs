@@ -2,6 +2,8 @@
 //!
 //! Lengths are in pixels, 100 to the metre, and a tick is 1/64 s.
 
+pub mod level;
+pub mod looks;
 pub mod parts;
 pub mod scenes;
 
@@ -53,6 +55,7 @@ pub struct Scene {
     pub script: fn(&mut Game),
     pub setup: fn(&mut App),
     pub stepping: Stepping,
+    pub mark: Approximate,
     pub mode: WhileSwapped,
     pub multi_threaded: bool,
 }
@@ -66,9 +69,14 @@ impl Scene {
             script,
             setup: |_| {},
             stepping,
+            mark: Approximate::within(TOLERANCE),
             mode: WhileSwapped::Collidable,
             multi_threaded: false,
         }
+    }
+
+    pub const fn decorative(self) -> Self {
+        Self { mark: Approximate::decorative(), ..self }
     }
 }
 
@@ -86,8 +94,12 @@ impl Game {
     }
 
     pub fn with(scene: Scene, role: Role, plugin: SurrogatePlugin) -> Self {
+        Self::with_plugins(scene, role, plugin, |_: &mut App| {})
+    }
+
+    pub fn with_plugins(scene: Scene, role: Role, plugin: SurrogatePlugin, other: impl Plugin) -> Self {
         let mut app = App::new();
-        app.add_plugins((MinimalPlugins, TransformPlugin))
+        app.add_plugins((MinimalPlugins, TransformPlugin, other))
             .insert_resource(TimeUpdateStrategy::ManualDuration(Duration::from_secs_f32(STEP)))
             .init_resource::<Tick>();
         if role == Role::Ours {
@@ -123,9 +135,7 @@ impl Game {
     pub fn mark(&mut self, prop: &Prop) {
         let world = self.app.world_mut();
         match self.role {
-            Role::Ours => {
-                _ = world.entity_mut(prop.bodies[0]).insert((Approximate::within(TOLERANCE), self.scene.mode))
-            }
+            Role::Ours => _ = world.entity_mut(prop.bodies[0]).insert((self.scene.mark, self.scene.mode)),
             Role::Awake => world.insert_batch(prop.bodies.iter().map(|&body| (body, engine::sleepless()))),
             Role::Plain => {}
         }
@@ -159,6 +169,15 @@ impl Game {
             self.world().resource::<Bakery>().wait_for_bake();
             self.world().run_schedule(Last);
         }
+    }
+
+    pub fn bakes(&self) -> usize {
+        self.app.world().resource::<Bakery>().bakes()
+    }
+
+    /// The share of its props that are swapped now.
+    pub fn share(&self) -> f32 {
+        (0..self.props.len()).filter(|&index| self.is_swapped(index)).count() as f32 / self.props.len() as f32
     }
 
     pub fn is_swapped(&self, index: usize) -> bool {

@@ -109,3 +109,28 @@ pub fn join(
         Some(_) => _ = world.spawn((ImpulseJoint::new(parent, data), ChildOf(child))),
     }
 }
+
+pub fn capsule(half_height: f32, radius: f32) -> Collider {
+    Collider::capsule_y(half_height, radius)
+}
+
+/// Both are sets of bits.
+pub fn layers(own: u32, touches: u32) -> CollisionGroups {
+    CollisionGroups::new(Group::from_bits_retain(own), Group::from_bits_retain(touches))
+}
+
+pub fn sensing() -> impl Bundle {
+    (Sensor, ActiveEvents::COLLISION_EVENTS)
+}
+
+pub fn upright() -> impl Bundle {
+    LockedAxes::ROTATION_LOCKED
+}
+
+pub fn velocity(world: &mut World, body: Entity) -> Option<Mut<'_, Vec2>> {
+    world.get_mut::<Velocity>(body).map(|velocity| velocity.map_unchanged(|velocity| &mut velocity.linear))
+}
+
+pub fn despawn(world: &mut World, entity: Entity) {
+    _ = world.try_despawn(entity);
+}

@@ -46,8 +46,12 @@ pub const UNLIKE: &[(&str, Scene)] = &[
     ("chains60", Scene::of(50, |world, index| Chain::of(60, 5.0).spawn(world, place(index)), player)),
 ];
 
+pub fn all() -> impl Iterator<Item = &'static (&'static str, Scene)> + Clone {
+    ORDINARY.iter().chain(UNLIKE).chain(super::level::ALL)
+}
+
 pub fn named(name: &str) -> Option<Scene> {
-    ORDINARY.iter().chain(UNLIKE).find(|(known, _)| *known == name).map(|(_, scene)| *scene)
+    all().find(|(known, _)| *known == name).map(|(_, scene)| *scene)
 }
 
 fn vine(world: &mut World, index: usize) -> Prop {

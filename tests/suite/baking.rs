@@ -13,17 +13,13 @@ use crate::game::parts::*;
 use crate::game::{Comparison, Game, Role, Scene};
 use crate::props::CALM_LAMP;
 
-fn bakes(game: &Game) -> usize {
-    game.app.world().resource::<Bakery>().bakes()
-}
-
 /// Returns the bakes that it took.
 #[track_caller]
 fn swap_with_cache(scene: Scene, folder: &Path) -> usize {
     let mut ours = Game::with(scene, Role::Ours, SurrogatePlugin::default().with_cache(folder));
     let comparison = Comparison::over(100, &mut ours, &mut Game::new(scene, Role::Awake));
     assert!(comparison.follows() && comparison.share() > 0.85 && comparison.worst < 0.5, "{comparison:?}");
-    bakes(&ours)
+    ours.bakes()
 }
 
 fn files(folder: &Path) -> Vec<(PathBuf, Vec<u8>)> {
@@ -101,7 +97,7 @@ fn a_loading_screen_sees_rising_progress_while_physics_is_paused() {
         shown.is_sorted() && shown[0] == 0.0 && shown.iter().any(|share| (0.5..1.0).contains(share)),
         "{shown:?}"
     );
-    assert_eq!((bakes(&ours), ours.world().resource::<Bakery>().progress()), (2, 1.0));
+    assert_eq!((ours.bakes(), ours.world().resource::<Bakery>().progress()), (2, 1.0));
 }
 
 #[test]
@@ -160,7 +156,7 @@ fn a_tolerance_that_no_model_meets_is_refused_once() {
     ours.run(1_000);
     assert!(
         matches!(ours.world().get::<SurrogateStatus>(body).unwrap().reason(), Reason::Refused(_))
-            && bakes(&ours) <= 1
+            && ours.bakes() <= 1
     );
 }
 
@@ -197,5 +193,33 @@ fn a_prop_that_is_edited_or_kicked_all_the_time_stops_paying_for_swaps() {
     };
     let mut ours = Game::new(Scene { count: 2, setup, script, ..CALM_LAMP }, Role::Ours);
     ours.run(3_000);
-    assert!((1..20).contains(&ours.world().resource::<Swaps>().0) && bakes(&ours) <= 2);
+    assert!((1..20).contains(&ours.world().resource::<Swaps>().0) && ours.bakes() <= 2);
+}
+
+#[test]
+fn the_cache_remembers_a_failed_bake_and_every_model_of_a_build() {
+    let folder = tempfile::tempdir().unwrap();
+    let launch = |scene: Scene| {
+        let mut game = Game::with(scene, Role::Ours, SurrogatePlugin::default().with_cache(folder.path()));
+        game.run(20);
+        (game.bakes(), game.reason(0))
+    };
+    let too_fine = Scene { mark: Approximate::within(1e-3), ..crate::copies::SWINGING };
+    let (bakes, why) = launch(too_fine);
+    assert!(bakes == 1 && why.contains("distance"), "{bakes}: {why}");
+    assert_eq!(launch(too_fine), (0, why));
+
+    assert_eq!(launch(crate::copies::SWINGING).0, 1);
+    // Each has another gravity, and so a model of its own.
+    for stronger in 0..18 {
+        let mut game = Game::with(
+            crate::copies::SWINGING,
+            Role::Ours,
+            SurrogatePlugin::default().with_cache(folder.path()),
+        );
+        crate::engine::set_gravity(game.world(), Vec2::NEG_Y * 100.0 * 1.25_f32.powi(stronger));
+        game.run(8);
+    }
+    assert!(files(folder.path()).len() > 2 * 17);
+    assert_eq!(launch(crate::copies::SWINGING).0, 0);
 }

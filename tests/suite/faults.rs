@@ -115,6 +115,32 @@ mod on_linux {
     }
 
     #[test]
+    fn an_interrupted_prediction_leaves_the_old_output() {
+        let folder = Folder::new();
+        folder.json("record --out data.csv");
+        folder.json("fit data.csv --degree 1 --out model.ron");
+        folder.write("predicted.csv", "old");
+        assert!(Command::new("mkfifo").arg(folder.path("pipe.csv")).status().unwrap().success());
+        let mut command = folder.command("predict model.ron pipe.csv --out predicted.csv");
+        let child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        // This returns once the command is reading, and has its handler.
+        let mut pipe = std::fs::File::create(folder.path("pipe.csv")).unwrap();
+        assert!(
+            Command::new("bash")
+                .args(["-c", &format!("kill -INT {}", child.id())])
+                .status()
+                .unwrap()
+                .success()
+        );
+        let status = || std::fs::read_to_string(format!("/proc/{}/status", child.id())).ok();
+        wait_for("the signal", || status().filter(|status| status.contains("ShdPnd:\t0000000000000000")));
+        std::io::Write::write_all(&mut pipe, folder.read("data.csv").as_bytes()).unwrap();
+        drop(pipe);
+        assert_fails(&child.wait_with_output().unwrap(), 1, "interrupted");
+        assert_eq!(folder.read("predicted.csv"), "old");
+    }
+
+    #[test]
     fn interrupted_training_keeps_its_progress_and_resumes() {
         let folder = Folder::new();
         folder

@@ -6,7 +6,6 @@ use bevy_koopman::koopman::Model;
 use crate::engine::{self, SurrogatePlugin, ball};
 use crate::game::parts::{Chain, Joint, Motor, Prop, at, body, kick, place};
 use crate::game::{Comparison, Game, HZ, Role, Scene, Stepping, TOLERANCE};
-use crate::twin_engine;
 
 const BLADES: usize = 12;
 
@@ -20,7 +19,7 @@ fn blade(world: &mut World, index: usize) -> Prop {
 /// Both of these change the order in which Rapier solves the joints that are left.
 fn mow_some_and_hit_the_rest(game: &mut Game) {
     for mown in game.props.drain(..2).collect::<Vec<_>>() {
-        mown.bodies.into_iter().for_each(|body| twin_engine::despawn(game.world(), body));
+        mown.bodies.into_iter().for_each(|body| engine::despawn(game.world(), body));
     }
     let throw = |index: usize| {
         let start = place(index) + Vec2::new(-20.0, 12.0 + 20.0 * (index % 3) as f32);
@@ -29,7 +28,7 @@ fn mow_some_and_hit_the_rest(game: &mut Game) {
     };
     let balls: Vec<_> = (0..BLADES).map(throw).collect();
     game.run(8);
-    balls.into_iter().for_each(|ball| twin_engine::despawn(game.world(), ball));
+    balls.into_iter().for_each(|ball| engine::despawn(game.world(), ball));
 }
 
 #[test]

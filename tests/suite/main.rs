@@ -4,9 +4,15 @@ mod assemblies;
 mod assembly_edits;
 mod baking;
 mod batches;
+#[path = "../engines/campaign.rs"]
+mod campaign;
 mod cart_pole;
 mod command;
+#[path = "../engines/copies.rs"]
+mod copies;
 mod csv_files;
+#[path = "../engines/decorative.rs"]
+mod decorative;
 #[path = "../game/rapier.rs"]
 mod engine;
 mod faults;
@@ -21,7 +27,10 @@ mod logs;
 mod mechanisms;
 mod noisy;
 mod own_system;
+#[path = "../engines/paying.rs"]
+mod paying;
 mod ppo;
+mod prop_traps;
 mod properties;
 mod props;
 mod q_learning;
@@ -37,6 +46,8 @@ mod training;
 mod twin;
 mod twin_on_rapier;
 mod walker;
+#[path = "../engines/warnings.rs"]
+mod warnings;
 #[cfg(feature = "viewer")]
 mod window;
 

@@ -22,8 +22,74 @@ pub fn velocity_of(body: EntityRef) -> (Vec2, f32) {
     body.get::<Velocity>().map_or_else(default, |velocity| (velocity.linear, velocity.angular))
 }
 
-pub fn despawn(world: &mut World, entity: Entity) {
-    _ = world.try_despawn(entity);
+pub const LEVELS_FOR_EACH_BAKE: usize = 3;
+pub const HOOKED: ActiveHooks = ActiveHooks::FILTER_CONTACT_PAIRS;
+/// After the first, Rapier writes its own over it.
+pub const POINTS_THAT_KEEP_A_VELOCITY: usize = 1;
+
+pub fn clone_body(world: &mut World, body: Entity) -> Entity {
+    world.entity_mut(body).clone_and_spawn_with_opt_out(|cloner| {
+        cloner.deny::<(RapierRigidBodyHandle, RapierColliderHandle, RapierImpulseJointHandle, ImpulseJoint)>();
+    })
+}
+
+/// Rapier registers its own.
+pub fn register_for_saving(registry: &mut bevy::reflect::TypeRegistry) {
+    registry.register::<Transform>();
+}
+
+pub fn add_within_step(
+    app: &mut App,
+    physics: InternedScheduleLabel,
+    systems: [impl Fn(&mut World) + Send + Sync + 'static; 3],
+) {
+    let [before_applying, before_step, after_step] = systems;
+    app.add_systems(
+        physics,
+        (
+            before_applying.after(RapierTransformPropagateSet).before(RapierBevyComponentApply),
+            before_step.after(PhysicsSet::SyncBackend).before(PhysicsSet::StepSimulation),
+            after_step.after(PhysicsSet::StepSimulation).before(PhysicsSet::Writeback),
+            set_mirrored.after(PhysicsSet::SyncBackend).before(PhysicsSet::StepSimulation),
+        ),
+    );
+}
+
+/// The pose that a body under a mirrored parent is meant to have. Rapier would take another from its `Transform`.
+#[derive(Component)]
+struct Meant(Transform);
+
+#[derive(Component)]
+struct Mirrored;
+
+fn set_mirrored(
+    mut commands: Commands,
+    bodies: Query<(Entity, &Meant, &RapierRigidBodyHandle)>,
+    mut set: Single<&mut RapierRigidBodySet>,
+) {
+    for (entity, Meant(pose), handle) in &bodies {
+        let position = pose.translation.xy() * Vec2::new(-1.0, 1.0);
+        let angle = 2.0 * pose.rotation.z.atan2(pose.rotation.w);
+        set.bodies[handle.0].set_position(bevy_rapier2d::rapier::math::Pose::new(position, angle), true);
+        commands.entity(entity).remove::<Meant>();
+    }
+}
+
+fn mirror_parent(to: &mut Target) {
+    let mirror = Transform::from_scale(Vec3::new(-1.0, 1.0, 1.0));
+    let parent = to.spawn((mirror, GlobalTransform::from(mirror)));
+    let is_plain = |body: EntityRef| {
+        body.get() == Some(&RigidBody::Dynamic)
+            && !body.contains::<ChildOf>()
+            && body.get::<Transform>().is_some_and(|pose| pose.scale == Vec3::ONE)
+    };
+    if to.world.get_entity(to.body).is_ok_and(is_plain) {
+        to.edit(|pose: &mut Transform, _| {
+            pose.translation.x *= -1.0;
+            pose.rotation = pose.rotation.inverse();
+        });
+        to.insert((ChildOf(parent), Mirrored));
+    }
 }
 
 /// The schedule that the engine steps in. The sets are just before its step, and just after.
@@ -67,6 +133,9 @@ pub fn pose_of(body: EntityRef) -> Option<Transform> {
 
 pub fn place(body: &mut EntityWorldMut, pose: Transform) {
     body.insert((pose, GlobalTransform::from(pose)));
+    if body.contains::<Mirrored>() {
+        body.insert(Meant(pose));
+    }
 }
 
 /// What Rapier itself has of a body, apart from its motion and from what parking changes.
@@ -144,6 +213,7 @@ pub const TOUCHING: &[Action] = &[
 
 pub const LASTING: &[Action] = &[
     ("damp", |to| to.edit(|damping: &mut Damping, _| damping.linear_damping = 8.0)),
+    ("mirror its parent", mirror_parent),
     ("forget damping", |to| to.remove::<Damping>()),
     ("weigh down", |to| {
         to.edit(|mass: &mut ColliderMassProperties, _| *mass = ColliderMassProperties::Mass(4.0))
@@ -225,5 +295,7 @@ fn assemblies_end_as_they_would_without_the_plugin() {
         unmark,
         builds: 1,
         steppings: &[Stepping::Fixed { substeps: 1 }],
+        // It is stepped before Rapier's sets begin.
+        writes_within_step: false,
     });
 }

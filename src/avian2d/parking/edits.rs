@@ -1,16 +1,22 @@
 //! Notices what the game does to a parked prop's components.
 
+use std::any::TypeId;
+
+use avian2d::dynamics::integrator::VelocityIntegrationData;
+use avian2d::dynamics::rigid_body::forces::AccumulatedLocalAcceleration;
 use avian2d::dynamics::solver::solver_body::SolverBody;
 use avian2d::prelude::*;
 use bevy::ecs::entity_disabling::Disabled;
 use bevy::ecs::system::{SystemParam, SystemState};
 use bevy::prelude::*;
 
+use super::loans::{LentColliderDisabled, LentSleepingDisabled, unlist};
 use super::state::ParkingState;
-use crate::avian2d::convert::is_same_rotation;
+use crate::avian2d::convert::{is_same_rotation, state_of};
 use crate::avian2d::joints::AnyJoint;
+use crate::mechanism::plane::Force;
 use crate::props::changes::{Change, PartsWith, Scan, UnseenTicks, any_change_of};
-use crate::props::parked::{Parked, ParkedId, Part, ROUNDING};
+use crate::props::parked::{Parked, ParkedId, Part, Speeds, WhileSwapped};
 use crate::surrogate::Reason;
 
 any_change_of!(OfBodies: mass: ComputedMass, inertia: ComputedAngularInertia, center: ComputedCenterOfMass,
@@ -25,6 +31,8 @@ pub(super) struct Edits<'w, 's> {
     collider_transforms: PartsWith<'w, 's, ColliderTransform>,
     linear_velocities: PartsWith<'w, 's, LinearVelocity>,
     angular_velocities: PartsWith<'w, 's, AngularVelocity>,
+    pushes: PartsWith<'w, 's, VelocityIntegrationData>,
+    local_pushes: PartsWith<'w, 's, AccumulatedLocalAcceleration>,
     linear_damping: PartsWith<'w, 's, LinearDamping>,
     angular_damping: PartsWith<'w, 's, AngularDamping>,
     gravity: PartsWith<'w, 's, GravityScale>,
@@ -62,13 +70,14 @@ pub(super) fn notice(world: &mut World, state: &mut SystemState<Edits>, since: U
     let mut scan = Scan { since, edits: Vec::new() };
     let mut to_wake = Vec::new();
     let mut is_any_shifted = false;
+    let mut kicks = Vec::new();
     if let Ok(edits) = state.get(world) {
         for (positions, rotations) in edits.unmoved.contiguous_iter().into_iter().flatten() {
             for ticks in [positions.changed_ticks_slice(), rotations.changed_ticks_slice()] {
                 since.runs(ticks, |_| is_any_shifted = true);
             }
         }
-        edits.scan_motion(&mut scan);
+        edits.scan_motion(&mut scan, &mut kicks);
         edits.scan_settings(&mut scan);
         let ends = edits
             .other_joints
@@ -78,30 +87,66 @@ pub(super) fn notice(world: &mut World, state: &mut SystemState<Edits>, since: U
         to_wake.extend(ends.filter_map(|body| world.resource::<ParkingState>().owners.get(&body).copied()));
     }
     world.resource_mut::<ParkingState>().must_check_fixed_anchors |= is_any_shifted;
-    let props = to_wake.into_iter().chain(scan.edits.into_iter().map(|(change, _)| change.prop));
-    world.resource_mut::<Parked>().to_wake.extend(props.map(|prop| (prop, Reason::Disturbed)));
+    world.resource_mut::<Parked>().to_wake.extend(to_wake.into_iter().map(|prop| (prop, Reason::Disturbed)));
+    act_on(world, scan, kicks);
+}
+
+/// For what the game does in the middle of the step, when the models' own are planned. Returns whether any of it is a force.
+pub(super) fn notice_late(world: &mut World, state: &mut SystemState<Edits>, since: UnseenTicks) -> bool {
+    let mut scan = Scan { since, edits: Vec::new() };
+    let mut kicks = Vec::new();
+    let mut is_any_pushed = false;
+    if let Ok(edits) = state.get(world) {
+        let mut wakes_for_push = |change: Change| {
+            is_any_pushed = true;
+            !world.resource::<Parked>().props[change.prop].is_decorative()
+        };
+        scan.of(&edits.pushes, |change, _| wakes_for_push(change));
+        scan.of(&edits.local_pushes, |change, _| wakes_for_push(change));
+        edits.scan_motion(&mut scan, &mut kicks);
+    }
+    act_on(world, scan, kicks);
+    is_any_pushed
+}
+
+fn act_on(world: &mut World, scan: Scan, kicks: Vec<Change>) {
+    world
+        .resource_mut::<Parked>()
+        .to_wake
+        .extend(scan.edits.into_iter().map(|(change, _)| (change.prop, Reason::Disturbed)));
+    for Change { entity, prop, body } in kicks {
+        let Some((body, now)) = body.zip(state_of(world.entity(entity))) else { continue };
+        let written = &mut world.resource_mut::<ParkingState>().into_inner().bodies[body].written;
+        let shown = Speeds::of(written);
+        written.linear = now.linear;
+        written.angular = now.angular;
+        world.resource_mut::<Parked>().kick(prop, body, [shown, Speeds::of(&now)], Force::default());
+    }
 }
 
 impl Edits<'_, '_> {
-    fn scan_motion(&self, scan: &mut Scan) {
+    /// `kicks` gets those that a decorative prop's model takes.
+    fn scan_motion(&self, scan: &mut Scan, kicks: &mut Vec<Change>) {
         let parking = self.world.resource::<ParkingState>();
         let parked = self.world.resource::<Parked>();
         let body = |change: Change| change.body.map(|body| &parking.bodies[body]);
-        // A pose is rounded on its way through the `Transform` of a child.
-        let rounding = |change: Change| ROUNDING * parked.props[change.prop].tolerance;
+        let mut wakes_for_kick = |change: Change| {
+            let is_taken = parked.props[change.prop].is_decorative();
+            kicks.extend(is_taken.then_some(change));
+            !is_taken
+        };
         scan.of(&self.positions, |change, position| {
-            body(change)
-                .is_some_and(|body| body.written.pose.position.distance(position.0) > rounding(change))
+            body(change).is_some_and(|body| body.written.pose.position.distance(position.0) > body.rounding)
         });
         scan.of(&self.rotations, |change, rotation| {
             body(change).is_some_and(|body| !is_same_rotation(rotation, body.written.pose.turn))
         });
         scan.of(&self.collider_transforms, |change, _| change.body.is_none());
         scan.of(&self.linear_velocities, |change, velocity| {
-            body(change).is_some_and(|body| body.written.linear != velocity.0)
+            body(change).is_some_and(|body| body.written.linear != velocity.0) && wakes_for_kick(change)
         });
         scan.of(&self.angular_velocities, |change, velocity| {
-            body(change).is_some_and(|body| body.written.angular != velocity.0)
+            body(change).is_some_and(|body| body.written.angular != velocity.0) && wakes_for_kick(change)
         });
     }
 
@@ -146,6 +191,8 @@ pub(super) fn observe(app: &mut App) {
             queue_wake::<Remove, (Markers, Joints, Settings, ColliderDisabled, SleepingDisabled, Part)>,
         )
         .add_observer(notice_sleep)
+        .add_observer(notice_new_velocity::<LinearVelocity>)
+        .add_observer(notice_new_velocity::<AngularVelocity>)
         .add_observer(queue_ends::<Insert, Joints>)
         .add_observer(queue_ends::<Remove, (JointDisabled, Disabled)>)
         .add_observer(check_fixed_anchors_again::<Discard, RigidBody>)
@@ -169,6 +216,26 @@ fn queue_wake<E: EntityEvent, B: Bundle>(
             .filter(|_| !parking.is_own_edit)
             .map(|&prop| (prop, Reason::Disturbed)),
     );
+}
+
+/// One that is inserted replaces the model's, whatever stale one the body showed.
+fn notice_new_velocity<T: Component>(
+    event: On<Insert, T>,
+    parts: Query<&Part>,
+    mut parking: If<ResMut<ParkingState>>,
+    parked: If<Res<Parked>>,
+) {
+    let Some((prop, body)) = parts.get(event.entity).ok().and_then(|part| part.prop().zip(part.body()))
+    else {
+        return;
+    };
+    if parked.props.get(prop).is_some_and(|prop| prop.mode == WhileSwapped::Untouched) {
+        let written = &mut parking.bodies[body].written;
+        match TypeId::of::<T>() == TypeId::of::<LinearVelocity>() {
+            true => written.linear = Speeds::UNKNOWN.linear,
+            false => written.angular = Speeds::UNKNOWN.angular,
+        }
+    }
 }
 
 /// Avian puts only a resting prop to sleep. For any other, it is the game that does.
@@ -208,11 +275,12 @@ fn leave_marker_to_game<T: Component>(
 ) {
     let Some(&prop) = parking.owners.get(&event.entity).filter(|_| !parking.is_own_edit) else { return };
     let Some(record) = &mut parking.records[prop] else { return };
-    if std::any::TypeId::of::<T>() == std::any::TypeId::of::<SleepingDisabled>() {
+    if TypeId::of::<T>() == TypeId::of::<SleepingDisabled>() {
+        commands.entity(event.entity).try_remove::<LentSleepingDisabled>();
         record.is_kept_awake &= record.bodies[0] != event.entity;
     } else {
         record.hidden.retain(|&hidden| hidden != event.entity);
-        commands.entity(event.entity).queue_silenced(super::transit::unlist);
+        commands.entity(event.entity).try_remove::<LentColliderDisabled>().queue_silenced(unlist);
     }
     parked.to_wake.push((prop, Reason::Disturbed));
 }

@@ -5,6 +5,7 @@ use avian2d::dynamics::rigid_body::forces::AccumulatedLocalAcceleration;
 use avian2d::dynamics::solver::SolverDiagnostics;
 use avian2d::dynamics::solver::solver_body::SolverBody;
 use avian2d::prelude::*;
+use bevy::ecs::change_detection::ContiguousMut;
 use bevy::ecs::query::QueryData;
 use bevy::ecs::system::{SystemParam, SystemState};
 use bevy::prelude::*;
@@ -90,7 +91,15 @@ pub(super) struct Pushes<'w, 's> {
     awake: Query<
         'w,
         's,
-        (Entity, Read<RigidBody>, Inertia, Passing, Read<LinearVelocity>, Read<AngularVelocity>),
+        (
+            Entity,
+            Read<RigidBody>,
+            Inertia,
+            Passing,
+            Read<LinearVelocity>,
+            Read<AngularVelocity>,
+            Has<CustomPositionIntegration>,
+        ),
         With<SolverBody>,
     >,
 }
@@ -126,14 +135,29 @@ pub(super) fn take(world: &mut World, state: &mut SystemState<Pushes>) {
         }
     }
     parking.applied.clear();
-    awake.iter().for_each(|(entity, kind, (mass, inertia, rotation), (pushes, local), linear, angular)| {
-        let force = Push::passing(pushes, local).total(mass, inertia, rotation);
-        if kind.is_dynamic() && force != Force::default() {
-            parking.applied.insert(entity, force);
-        } else if kind.is_kinematic() && (linear.0 != Vec2::ZERO || angular.0 != 0.0) {
-            parking.moved_by_velocity.insert(entity);
+    parking.awake_bodies = 0;
+    awake.iter().for_each(
+        |(entity, kind, (mass, inertia, rotation), (pushes, local), linear, angular, moves_itself)| {
+            parking.awake_bodies += 1;
+            let force = Push::passing(pushes, local).total(mass, inertia, rotation);
+            if kind.is_dynamic() && force != Force::default() {
+                parking.applied.insert(entity, force);
+            } else if kind.is_kinematic() && !moves_itself && (linear.0 != Vec2::ZERO || angular.0 != 0.0) {
+                parking.moved_by_velocity.insert(entity);
+            }
+        },
+    );
+}
+
+/// Avian adds gravity and the constant forces to this, and clears it only for its solver's bodies.
+pub(super) fn clear(mut bodies: Query<(&Part, &mut VelocityIntegrationData), Without<SolverBody>>) {
+    for (parts, pushes) in bodies.contiguous_iter_mut().into_iter().flatten() {
+        let pushes = ContiguousMut::bypass_change_detection_split(pushes).0;
+        for (_, pushes) in parts.iter().zip(pushes).filter(|(part, _)| part.body().is_some()) {
+            pushes.linear_increment = Vec2::ZERO;
+            pushes.angular_increment = 0.0;
         }
-    });
+    }
 }
 
 type Integrated = (

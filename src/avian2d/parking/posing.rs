@@ -2,7 +2,6 @@
 
 use avian2d::collider_tree::{ColliderTreeProxyKey, ColliderTrees, MovedProxies};
 use avian2d::collision::collider::EnlargedAabb;
-use avian2d::dynamics::integrator::VelocityIntegrationData;
 use avian2d::dynamics::solver::solver_body::SolverBody;
 use avian2d::prelude::*;
 use bevy::ecs::change_detection::ContiguousMut;
@@ -12,7 +11,8 @@ use bevy::prelude::*;
 use super::state::ParkingState;
 use super::transit::show_rest;
 use crate::avian2d::convert::rotation_of;
-use crate::props::parked::{Parked, ParkedId, Part, WhileSwapped};
+use crate::props::changes::UnseenTicks;
+use crate::props::parked::{Parked, ParkedId, Part, Speeds, WhileSwapped};
 
 /// A box in the tree has this much room, in Avian's units of length, as Avian's own have.
 const ROOM: f32 = 0.05;
@@ -31,7 +31,7 @@ type Boxes = (
 pub(super) struct Posing<'w, 's> {
     parking: ResMut<'w, ParkingState>,
     parked: ResMut<'w, Parked>,
-    bodies: Query<'w, 's, (&'static Part, Motion, Write<VelocityIntegrationData>), Without<SolverBody>>,
+    bodies: Query<'w, 's, (&'static Part, Motion), Without<SolverBody>>,
     colliders: Query<'w, 's, (&'static Part, Boxes), (Without<SolverBody>, Without<ColliderDisabled>)>,
     trees: ResMut<'w, ColliderTrees>,
     moved_proxies: ResMut<'w, MovedProxies>,
@@ -64,9 +64,10 @@ impl Posing<'_, '_> {
             };
             record.slack -= prop.travel;
             is_any_solid |= record.is_solid;
-            rest_changed.extend(
-                (std::mem::replace(&mut record.is_resting, prop.resting) != prop.resting).then_some(id),
-            );
+            // Whatever woke the island of a decorative one would put it back into the solver.
+            let is_resting = prop.resting && !prop.is_decorative();
+            rest_changed
+                .extend((std::mem::replace(&mut record.is_resting, is_resting) != is_resting).then_some(id));
             if prop.mode != WhileSwapped::Untouched {
                 parking.bodies[prop.bodies.clone()].iter_mut().for_each(|body| body.is_behind = true);
             }
@@ -78,8 +79,8 @@ impl Posing<'_, '_> {
         let parking = &mut *self.parking;
         let states = &self.parked.states[..];
         let now = self.ticks.this_run();
-        parking.last_write = now;
-        for (parts, (positions, rotations, linear, angular), pushes) in
+        let since = UnseenTicks::new(parking.last_scan, std::mem::replace(&mut parking.last_write, now), now);
+        for (parts, (positions, rotations, linear, angular)) in
             self.bodies.contiguous_iter_mut().into_iter().flatten()
         {
             let (positions, mut position_ticks) = ContiguousMut::bypass_change_detection_split(positions);
@@ -88,15 +89,20 @@ impl Posing<'_, '_> {
             let (angular, mut angular_ticks) = ContiguousMut::bypass_change_detection_split(angular);
             let mut ticks = [&mut position_ticks, &mut rotation_ticks, &mut linear_ticks, &mut angular_ticks]
                 .map(|ticks| ticks.changed_mut());
-            let pushes = ContiguousMut::bypass_change_detection_split(pushes).0;
             for (row, part) in parts.iter().enumerate() {
                 let Some(index) = part.body() else { continue };
-                // Avian adds gravity and the constant forces to this, and clears it only for its solver's bodies.
-                pushes[row].linear_increment = Vec2::ZERO;
-                pushes[row].angular_increment = 0.0;
                 let body = &mut parking.bodies[index];
                 let state = states[index];
-                if std::mem::take(&mut body.is_behind) {
+                // What the game has written since the solver ran is left for the next look at edits.
+                let is_edited = || {
+                    body.has_other_pose(&positions[row], &rotations[row])
+                        || Speeds::of(&body.written)
+                            != Speeds { linear: linear[row].0, angular: angular[row].0 }
+                };
+                if body.is_behind
+                    && !(ticks.iter().fold(false, |any, ticks| any | since.is_new(ticks[row])) && is_edited())
+                {
+                    body.is_behind = false;
                     positions[row].0 = state.pose.position;
                     rotations[row] = rotation_of(state.pose.turn);
                     linear[row].0 = state.linear;

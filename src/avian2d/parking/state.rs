@@ -5,7 +5,7 @@ use bevy::ecs::change_detection::Tick;
 use bevy::ecs::entity::{EntityHashMap, EntityHashSet};
 use bevy::prelude::*;
 
-use crate::avian2d::convert::SolverSettings;
+use crate::avian2d::convert::{SolverSettings, is_same_rotation};
 use crate::avian2d::joints::AnyJoint;
 use crate::mechanism::blueprint::Mobility;
 use crate::mechanism::plane::{BodyState, Force, Pose};
@@ -25,9 +25,14 @@ pub(in crate::avian2d) struct ParkingState {
     /// What `Forces` applied to awake bodies in this step. Avian forgets it when the step ends.
     pub(super) applied: EntityHashMap<Force>,
     /// The kinematic bodies that have been seen with a velocity.
-    pub moved_by_velocity: EntityHashSet,
+    pub(super) moved_by_velocity: EntityHashSet,
+    pub(super) awake_bodies: usize,
+    /// The entities that have come by a marker of ours without being parked.
+    pub(super) copies: Vec<Entity>,
     /// Whether any fixed body may have moved, changed or gone since the last step.
     pub(super) must_check_fixed_anchors: bool,
+    /// The same for the decorative props, which look after the step.
+    pub(super) must_check_decor_anchors: bool,
     /// Set while components are put on or taken off here, so that it is not taken for the game's doing.
     pub(super) is_own_edit: bool,
     /// When edits were last looked for, and when poses were last written.
@@ -56,6 +61,8 @@ pub(super) struct ParkingRecord {
     pub slack: f32,
     /// The box that it stays in until then.
     pub bounds: ColliderAabb,
+    /// The fixed collider that leaves it the least room.
+    pub nearest: Option<Entity>,
     /// That look comes on a timer too, where something fixed is near enough to creep up.
     pub ticks_to_look: u32,
 }
@@ -72,6 +79,8 @@ pub(super) struct ParkedCollider {
 pub(super) struct ParkedBody {
     /// What its components were last set to. If they differ from this, the game has edited them.
     pub written: BodyState,
+    /// How far its position may be off that, on its way through the `Transform` of a child.
+    pub rounding: f32,
     /// Whether they are yet to be set to its state.
     pub is_behind: bool,
     /// Where its box in Avian's tree has it, how far it reaches, and how far it may be off.
@@ -84,7 +93,22 @@ pub(super) struct ParkedBody {
     pub gravity_scale: f32,
 }
 
+impl ParkedBody {
+    pub fn has_other_pose(&self, position: &Position, rotation: &Rotation) -> bool {
+        self.written.pose.position.distance(position.0) > self.rounding
+            || !is_same_rotation(rotation, self.written.pose.turn)
+    }
+}
+
 impl ParkingState {
+    pub fn mobility(&self, world: &World, anchor: Entity) -> Option<Mobility> {
+        Some(match world.get(anchor)? {
+            RigidBody::Static => Mobility::Fixed,
+            RigidBody::Kinematic if !self.moved_by_velocity.contains(&anchor) => Mobility::ByPosition,
+            _ => Mobility::ByVelocity,
+        })
+    }
+
     pub(super) fn record(&self, id: ParkedId) -> Option<&ParkingRecord> {
         self.records.get(id)?.as_ref()
     }

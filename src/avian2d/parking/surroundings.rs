@@ -35,9 +35,14 @@ fn with_records(world: &mut World, work: impl FnOnce(&World, &mut [Option<Parkin
 
 pub(super) fn follow_anchors(world: &mut World) {
     let follows_all = std::mem::take(&mut world.resource_mut::<ParkingState>().must_check_fixed_anchors);
+    world.resource_mut::<ParkingState>().must_check_decor_anchors |= follows_all;
     with_records(world, |world, records, parked| {
         let elapsed = world.resource::<ParkingState>().pace.elapsed;
-        for (id, prop) in parked.props.iter_mut().filter(|(_, prop)| follows_all || prop.follows_anchor) {
+        for (id, prop) in parked
+            .props
+            .iter_mut()
+            .filter(|(_, prop)| (follows_all || prop.follows_anchor) && !prop.is_decorative())
+        {
             let Some(record) = &mut records[id] else { continue };
             if follow(world, record, prop, elapsed).is_none() {
                 parked.to_wake.push((id, Reason::Disturbed));
@@ -62,7 +67,13 @@ fn follow(world: &World, record: &mut ParkingRecord, prop: &mut ParkedProp, elap
                     turn: turn.then(pose.turn),
                 }
             }
-            Mobility::ByPosition if linear != Vec2::ZERO || angular != 0.0 => return None,
+            // One that the game moves itself has a velocity only to show.
+            Mobility::ByPosition
+                if (linear != Vec2::ZERO || angular != 0.0)
+                    && !body.contains::<CustomPositionIntegration>() =>
+            {
+                return None;
+            }
             _ => pose,
         };
         match first.replace(first.unwrap_or(next)) {
@@ -76,11 +87,6 @@ fn follow(world: &World, record: &mut ParkingRecord, prop: &mut ParkedProp, elap
     Some(())
 }
 
-/// Whether a pair pushes a body of one prop, or is about to, from outside it.
-pub(super) fn is_outside_contact(pair: &ContactPair, is_ours: impl Fn(Entity) -> bool) -> bool {
-    pair.is_touching() && pair.generates_constraints() && is_ours(pair.collider1) != is_ours(pair.collider2)
-}
-
 /// After the narrow phase, which has seen the solid props where they are and as they move.
 pub(super) fn notice_touches(world: &mut World) {
     with_records(world, |world, records, parked| {
@@ -91,9 +97,11 @@ pub(super) fn notice_touches(world: &mut World) {
             .filter(|pair| pair.generates_constraints())
         {
             let props = [pair.collider1, pair.collider2].map(|collider| owners.get(&collider).copied());
-            parked.to_wake.extend(
-                props.into_iter().flatten().filter(|_| props[0] != props[1]).map(|id| (id, Reason::Contact)),
-            );
+            for (prop, other) in
+                props.into_iter().zip([pair.collider2, pair.collider1]).filter(|_| props[0] != props[1])
+            {
+                prop.into_iter().for_each(|id| parked.threaten(id, Some(other)));
+            }
         }
         let moved = moved_fixed_boxes(world);
         // Avian has taken in the boxes that the game moved only now.
@@ -113,7 +121,11 @@ pub(super) fn notice_fixed_world(world: &mut World) {
     with_records(world, |world, records, parked| {
         let moved = moved_fixed_boxes(world);
         for (id, record) in records.iter_mut().enumerate() {
-            let Some(record) = record.as_mut().filter(|record| !record.is_solid) else { continue };
+            let Some(record) =
+                record.as_mut().filter(|record| !record.is_solid && !parked.props[id].is_decorative())
+            else {
+                continue;
+            };
             let prop = &parked.props[id];
             record.ticks_to_look = record.ticks_to_look.saturating_sub(1);
             if record.slack < prop.margin()
@@ -121,7 +133,9 @@ pub(super) fn notice_fixed_world(world: &mut World) {
                 || moved.iter().any(|moved| moved.intersects(&record.bounds))
             {
                 look_around(world, record, prop, &parked.states[prop.bodies.clone()]);
-                parked.to_wake.extend((record.slack < prop.margin()).then_some((id, Reason::Contact)));
+                if record.slack < prop.margin() {
+                    parked.threaten(id, record.nearest);
+                }
             }
         }
     });
@@ -149,9 +163,12 @@ pub(super) fn look_around(
             entity.get::<CollisionLayers>()?,
             pose.position,
             rotation_of(pose.turn),
+            margin_of(world, own.entity),
         ))
     });
-    let boxes = solids.clone().map(|(collider, _, position, rotation)| collider.aabb(position, rotation));
+    let boxes = solids.clone().map(|(collider, _, position, rotation, margin)| {
+        collider.aabb(position, rotation).grow(Vec2::splat(margin))
+    });
     let Some(bounds) = boxes.reduce(ColliderAabb::merged) else {
         record.slack = f32::INFINITY;
         record.ticks_to_look = u32::MAX;
@@ -169,16 +186,26 @@ pub(super) fn look_around(
                 .get_entity(proxy.collider)
                 .ok()
                 .and_then(|other| other.get_components::<(&Collider, &Position, &Rotation)>().ok());
-            for (own, _, position, rotation) in
+            for (own, _, position, rotation, margin) in
                 solids.clone().filter(|(_, layers, ..)| layers.interacts_with(proxy.layers))
             {
                 let gap = parts.and_then(|(other, at, turn)| {
                     contact_query::distance(own, position, rotation, other, *at, *turn).ok()
                 });
-                record.slack = record.slack.min(gap.unwrap_or(0.0));
+                let gap = gap.unwrap_or(0.0) - margin - margin_of(world, proxy.collider);
+                if gap < record.slack {
+                    record.slack = gap;
+                    record.nearest = Some(proxy.collider);
+                }
                 record.ticks_to_look = LOOK_PERIOD;
             }
             true
         });
     }
+}
+
+/// A collider without one has its body's.
+fn margin_of(world: &World, collider: Entity) -> f32 {
+    let of_body = || world.get::<CollisionMargin>(world.get::<ColliderOf>(collider)?.body);
+    world.get::<CollisionMargin>(collider).or_else(of_body).map_or(0.0, |margin| margin.0)
 }

@@ -1,23 +1,23 @@
 //! Parks a prop, and wakes it.
 
-use avian2d::collider_tree::{ColliderTreeProxyKey, ColliderTrees, MovedProxies};
-use avian2d::collision::collider::EnlargedAabb;
 use avian2d::dynamics::solver::solver_body::SolverBody;
 use avian2d::prelude::*;
 use bevy::ecs::entity_disabling::Disabled;
 use bevy::prelude::*;
 
 use super::forces::observe;
+use super::loans::{LentColliderDisabled, LentSleepingDisabled, enable_collider};
 use super::state::{ParkedBody, ParkedCollider, ParkingRecord, ParkingState};
-use super::surroundings::{is_outside_contact, look_around};
+use super::surroundings::look_around;
 use crate::avian2d::convert::{Attached, is_same_rotation, rotation_of, solver_settings, state_of};
 use crate::avian2d::joints::{AnyJoint, SolverData};
-use crate::avian2d::survey::joints_of;
+use crate::avian2d::survey::{contact, joints_of};
 use crate::mechanism::blueprint::Mobility;
 use crate::mechanism::plane::{BodyState, Pose};
 use crate::props::engine::Observation;
 use crate::props::parked::{
-    COLLIDER_LAG, MARGINS_TO_SWAP, Parked, ParkedId, ParkedProp, Part, ROUNDING, WhileSwapped,
+    COLLIDER_LAG, Hindrance, MARGINS_TO_SWAP, Parked, ParkedId, ParkedProp, Part, ROUNDING, Speeds,
+    WhileSwapped,
 };
 use crate::props::survey::Members;
 use crate::props::swap;
@@ -34,22 +34,24 @@ pub(in crate::avian2d) fn park(
     world: &mut World,
     members: &Members,
     mut prop: ParkedProp,
-) -> Result<ParkedId, Reason> {
+) -> Result<ParkedId, Hindrance> {
     let mut observation = Observation::default();
     observe(world, members, &mut observation).ok_or(Reason::Disturbed)?;
     let mut record = ParkingRecord::of(world, members, &prop, observation.anchor).ok_or(Reason::Disturbed)?;
-    let body = |(&entity, &state): (&Entity, &BodyState)| {
-        ParkedBody::of(world, entity, state, COLLIDER_LAG * prop.tolerance)
-    };
+    let body =
+        |(&entity, &state): (&Entity, &BodyState)| ParkedBody::of(world, entity, state, prop.tolerance);
     let bodies: Vec<ParkedBody> = members.bodies.iter().zip(&observation.states).map(body).collect();
     let fastest = bodies.iter().map(|body| body.written.speed(body.radius)).fold(0.0, f32::max);
     prop.anchor = observation.anchor;
     prop.travel = fastest * world.resource::<ParkingState>().pace.elapsed;
-    if !record.is_solid {
-        look_around(world, &mut record, &prop, &observation.states);
-    }
-    if record.slack < MARGINS_TO_SWAP * prop.margin() || record.is_touched(world) {
-        return Err(Reason::Contact);
+    if !prop.is_decorative() {
+        if !record.is_solid {
+            look_around(world, &mut record, &prop, &observation.states);
+        }
+        let nearest = record.nearest.filter(|_| record.slack < MARGINS_TO_SWAP * prop.margin());
+        if let Some(collider) = nearest.or_else(|| contact(world, &members.bodies)) {
+            return Err(Hindrance { reason: Reason::Contact, collider: Some(collider) });
+        }
     }
     let id = world.resource_mut::<Parked>().insert(prop, &observation.states, &observation.forces);
     let places = world.resource::<Parked>().props[id].bodies.clone();
@@ -67,11 +69,12 @@ pub(in crate::avian2d) fn park(
 }
 
 impl ParkedBody {
-    fn of(world: &World, entity: Entity, written: BodyState, lag: f32) -> Self {
+    fn of(world: &World, entity: Entity, written: BodyState, tolerance: f32) -> Self {
         let radius = Attached::all_on(world, entity).map(|own| own.reach()).fold(0.0, f32::max);
-        let lag = lag.max(BOX_LAG * radius);
+        let lag = (COLLIDER_LAG * tolerance).max(BOX_LAG * radius);
         Self {
             written,
+            rounding: ROUNDING * tolerance,
             is_behind: false,
             box_pose: Pose { position: written.pose.position + STALE_BOX * lag, ..written.pose },
             radius,
@@ -97,11 +100,7 @@ impl ParkingRecord {
             Attached::all_on(world, entity).map(parked)
         });
         let anchor = |&entity: &Entity| {
-            let mobility = match world.get(entity)? {
-                RigidBody::Kinematic if parking.moved_by_velocity.contains(&entity) => Mobility::ByVelocity,
-                RigidBody::Kinematic => Mobility::ByPosition,
-                _ => Mobility::Fixed,
-            };
+            let mobility = parking.mobility(world, entity)?;
             Some((entity, mobility, first_anchor.inverse().then(state_of(world.entity(entity))?.pose)))
         };
         let record = Self {
@@ -115,6 +114,7 @@ impl ParkingRecord {
             is_resting: prop.resting,
             slack: f32::INFINITY,
             bounds: default(),
+            nearest: None,
             ticks_to_look: 0,
         };
         let is_free = record.parts().all(|part| !parking.owners.contains_key(&part));
@@ -128,15 +128,6 @@ impl ParkingRecord {
         self.bodies.iter().copied().chain(joints).chain(colliders)
     }
 
-    fn is_touched(&self, world: &World) -> bool {
-        let is_ours = |collider: Entity| self.colliders.iter().any(|own| own.entity == collider);
-        let graph = world.resource::<ContactGraph>();
-        self.colliders
-            .iter()
-            .flat_map(|own| graph.contact_pairs_with(own.entity))
-            .any(|pair| is_outside_contact(pair, is_ours))
-    }
-
     fn leave(&mut self, world: &mut World, id: ParkedId, first: usize) {
         for part in self.parts() {
             let body = self.bodies.iter().position(|&body| body == part).map(|body| first + body);
@@ -147,7 +138,9 @@ impl ParkingRecord {
         self.bodies.iter().for_each(|&body| _ = world.entity_mut(body).remove::<SolverBody>());
         self.joints.iter().for_each(|&(joint, _)| _ = world.entity_mut(joint).remove::<SolverData>());
         self.hidden.extend(self.colliders.iter().filter(|_| !self.is_solid).map(|own| own.entity));
-        self.hidden.iter().for_each(|&collider| _ = world.entity_mut(collider).insert(ColliderDisabled));
+        self.hidden.iter().for_each(|&collider| {
+            _ = world.entity_mut(collider).insert((ColliderDisabled, LentColliderDisabled))
+        });
     }
 }
 
@@ -158,12 +151,15 @@ pub(super) fn show_rest(world: &mut World, id: ParkedId) {
         let Ok(mut first) = world.get_entity_mut(record.bodies[0]) else { return };
         if record.is_resting {
             if std::mem::take(&mut record.is_kept_awake) {
-                first.remove::<SleepingDisabled>();
+                first.remove::<(SleepingDisabled, LentSleepingDisabled)>();
             }
             return;
         }
-        record.is_kept_awake |= !first.contains::<SleepingDisabled>();
-        if first.insert(SleepingDisabled).take::<Sleeping>().is_some() {
+        if !first.contains::<SleepingDisabled>() {
+            record.is_kept_awake = true;
+            first.insert((SleepingDisabled, LentSleepingDisabled));
+        }
+        if first.take::<Sleeping>().is_some() {
             world.flush();
             record.bodies.iter().for_each(|&body| {
                 world.get_entity_mut(body).into_iter().for_each(|mut body| _ = body.remove::<SolverBody>())
@@ -198,19 +194,16 @@ fn come_back(world: &mut World, record: &ParkingRecord, prop: &ParkedProp) {
     });
     record.joints.iter().for_each(|&(joint, _)| edit(joint, &AnyJoint::restore_solver_data));
     if record.is_kept_awake {
-        edit(record.bodies[0], &|body| _ = body.remove::<SleepingDisabled>());
+        edit(record.bodies[0], &|body| _ = body.remove::<(SleepingDisabled, LentSleepingDisabled)>());
     }
     for (&entity, place) in record.bodies.iter().zip(prop.bodies.clone()) {
         if !record.is_resting && world.get::<Sleeping>(entity).is_some() {
             // The game has put it to sleep as it shows, and any write would wake it.
             continue;
         }
-        let written = world.resource::<ParkingState>().bodies[place].written;
+        let parked = world.resource::<ParkingState>().bodies[place];
         let state = world.resource::<Parked>().states[place];
-        world
-            .get_entity_mut(entity)
-            .iter_mut()
-            .for_each(|body| hand_over(body, written, state, prop.tolerance));
+        world.get_entity_mut(entity).iter_mut().for_each(|body| hand_over(body, &parked, state));
     }
     if record.bodies.iter().any(|&body| world.get::<RigidBodyDisabled>(body).is_some()) {
         record.joints.iter().for_each(|&(joint, _)| AnyJoint::prepare_solver_data(world, joint));
@@ -221,46 +214,27 @@ fn come_back(world: &mut World, record: &ParkingRecord, prop: &ParkedProp) {
             .ok()
             .and_then(state_of)
             .map(|state| state.pose.then(own.offset));
-        let Ok(mut entity) = world.get_entity_mut(own.entity) else { continue };
-        // It goes back into Avian's tree with this box.
-        let bounds = pose
-            .zip(entity.get::<Collider>())
-            .map(|(pose, collider)| collider.aabb(pose.position, rotation_of(pose.turn)));
-        bounds.into_iter().for_each(|bounds| {
-            _ = entity
-                .insert((bounds, EnlargedAabb::new(bounds.grow(Vec2::splat(MARGINS_IN_BOX * prop.margin())))))
-        });
-        if !entity.remove::<ColliderDisabled>().contains::<Collider>() {
-            unlist(entity);
+        if let Ok(entity) = world.get_entity_mut(own.entity) {
+            enable_collider(entity, pose, MARGINS_IN_BOX * prop.margin());
         }
     }
 }
 
-/// Avian lists an entity in its trees whenever a `ColliderDisabled` is removed or replaced, collider or not.
-/// Such an entry would outlive the entity, and block the contacts of the next one with its index.
-pub(super) fn unlist(mut entity: EntityWorldMut) {
-    let Some(mut key) = entity.get_mut::<ColliderTreeProxyKey>() else { return };
-    let key = std::mem::replace(&mut *key, ColliderTreeProxyKey::PLACEHOLDER);
-    if key != ColliderTreeProxyKey::PLACEHOLDER {
-        entity.resource_mut::<ColliderTrees>().tree_for_type_mut(key.tree_type()).remove_proxy(key.id());
-        entity.resource_mut::<MovedProxies>().remove(&key);
-    }
-}
-
 /// Gives a body the state that it has come to, but for what the game has set.
-fn hand_over(body: &mut EntityWorldMut, written: BodyState, state: BodyState, tolerance: f32) {
+fn hand_over(body: &mut EntityWorldMut, parked: &ParkedBody, state: BodyState) {
+    let written = parked.written;
     let motion = body
         .get_components_mut::<(&mut Position, &mut Rotation, &mut LinearVelocity, &mut AngularVelocity)>();
     if let Ok((mut position, mut rotation, mut linear, mut angular)) = motion {
-        if position.0.distance(written.pose.position) <= ROUNDING * tolerance {
+        if position.0.distance(written.pose.position) <= parked.rounding {
             position.0 = state.pose.position;
         }
         if is_same_rotation(&rotation, written.pose.turn) {
             *rotation = rotation_of(state.pose.turn);
         }
-        // An impulse is added to the velocity that the body shows.
-        linear.0 += state.linear - written.linear;
-        angular.0 += state.angular - written.angular;
+        let state = Speeds::of(&written).overwritten(Speeds { linear: linear.0, angular: angular.0 }, state);
+        linear.0 = state.linear;
+        angular.0 = state.angular;
     }
     body.remove::<Sleeping>();
     let is_moving = body.get::<RigidBody>().is_some_and(|kind| !kind.is_static());

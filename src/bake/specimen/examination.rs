@@ -5,14 +5,12 @@ use std::sync::Arc;
 
 use bevy::math::Vec2;
 
-use super::{Shivering, Specimen, TwinRun};
-use crate::bake::influences::InputScale;
+use super::{Findings, Shivering, Specimen, TwinRun};
 use crate::bake::obstacle::Obstacle;
 use crate::koopman::step::kernel::wrap;
 use crate::mechanism::blueprint::{Blueprint, Body};
 use crate::mechanism::layout::ANGLE;
 use crate::mechanism::plane::BodyState;
-use crate::mechanism::skeleton::Skeleton;
 use crate::mechanism::twin::TwinMaker;
 
 /// Extra damping: strong for quick props, and then ever weaker for slow ones.
@@ -70,22 +68,15 @@ impl Specimen {
         step: f32,
         make_twin: TwinMaker,
     ) -> Result<Self, Obstacle> {
-        let skeleton = Skeleton::of(&blueprint);
-        let input_scale = InputScale::new(&blueprint, skeleton.size);
-        let rest = start.to_vec();
-        let turning = Vec::new();
-        let mut specimen = Self {
-            blueprint,
-            skeleton,
-            input_scale,
+        let unexamined = Findings {
             tolerance,
-            step,
-            rest,
-            turning,
+            rest: start.to_vec(),
+            turning: Vec::new(),
             compliance: 0.0,
             shivering: None,
-            make_twin,
         };
+        let mut specimen =
+            Self::restored(blueprint, unexamined, step, make_twin).ok_or(Obstacle::NotFinite)?;
         specimen.settle()?;
         specimen.shivering = specimen.find_shivering();
         if specimen.shivering.is_some() {

@@ -4,19 +4,20 @@ use std::sync::Arc;
 
 use bevy::prelude::*;
 
-use super::{on_wake, requests};
+use super::surveying::Surveyor;
+use super::waiting::{LookResult, on_wake};
+use crate::bake::influences::Influences;
 use crate::bake::shiver::ShiverHistory;
 use crate::bake::{CheckedModel, Encoded, Obstacle, Specimen};
-use crate::mechanism::blueprint::{Blueprint, Mobility};
-use crate::mechanism::plane::{BodyState, Force};
-use crate::props::approximate::Approximate;
+use crate::mechanism::blueprint::Mobility;
+use crate::mechanism::plane::BodyState;
 use crate::props::bakery::Bakery;
-use crate::props::candidate::{LastSurvey, SwapCandidate};
+use crate::props::candidate::{LastSurvey, Looks, SeenFrame, SwapCandidate};
 use crate::props::crowd::{Arrival, Crowds, Member};
+use crate::props::decor::Decor;
 use crate::props::engine::{Engine, Observation};
-use crate::props::order::Variant;
-use crate::props::parked::{Pace, ParkedProp, WhileSwapped};
-use crate::props::survey::{Members, Mount};
+use crate::props::parked::{Hindrance, Pace, ParkedProp, WhileSwapped};
+use crate::props::variant::Variant;
 use crate::surrogate::Reason;
 
 /// A prop that does not swap is surveyed again after this many ticks, in case it has been edited.
@@ -41,30 +42,22 @@ const LEAST_ANCHOR_SPEED: f32 = 1e-3;
 const LOOKS_BEFORE_REBAKE: u32 = 4;
 /// Two looks give a shivering prop's speeds, and a third checks them.
 const LOOKS_TO_CONFIRM: u32 = 3;
-/// A force above this share of a body's weight decides where the prop rests, if it stays.
-const HEAVY_LOAD: f32 = 0.5;
-
-pub(super) enum LookResult {
-    Parked,
-    /// It must be seen again on the next tick.
-    Again,
-    /// Another of its marked bodies speaks for it.
-    Follows,
-    NotNow(Reason),
-    Never(Obstacle),
-}
-
-impl From<Obstacle> for LookResult {
-    fn from(obstacle: Obstacle) -> Self {
-        Self::Never(obstacle)
-    }
-}
+/// A prop that has been more variants than this waits so many ticks before it has another baked, and twice as long
+/// for each one more.
+const FREE_VARIANTS: u32 = 4;
+const EDITED_WAIT: u32 = 32;
+const MOST_DOUBLINGS: u32 = 9;
+/// A prop gets a model for its own distance after so many looks outside the region of one this many times stricter.
+const LOOKS_BEFORE_LOOSENING: u32 = 16;
+const FAR_STRICTER: f32 = 4.0;
 
 #[derive(Default)]
 pub(super) struct Look {
     pace: Pace,
     pace_is_steady: bool,
     now: u32,
+    /// The ticks until any prop may swap.
+    closed_for: u32,
     /// The work done, in bodies.
     effort: usize,
     observation: Observation,
@@ -75,7 +68,8 @@ pub(super) struct Look {
 }
 
 impl Look {
-    pub fn begin(&mut self, pace: Pace, pace_is_steady: bool, now: u32) {
+    pub fn begin(&mut self, pace: Pace, pace_is_steady: bool, now: u32, closed_for: u32) {
+        self.closed_for = closed_for;
         self.pace = pace;
         self.pace_is_steady = pace_is_steady;
         self.now = now;
@@ -95,12 +89,21 @@ impl Look {
             .map_or_else(|verdict| verdict, |()| LookResult::Parked)
     }
 
+    fn surveyor(&mut self) -> Surveyor<'_> {
+        Surveyor { now: self.now, observation: &mut self.observation, effort: &mut self.effort }
+    }
+
     fn attempt<E: Engine>(
         &mut self,
         world: &mut World,
         entity: Entity,
         memory: &mut Option<Box<LastSurvey>>,
     ) -> Result<(), LookResult> {
+        // The commonest answer of all needs no survey.
+        memory
+            .as_deref()
+            .filter(|known| !known.is_stale)
+            .map_or(Ok(()), |known| self.check_clear::<E>(world, known))?;
         let age = |last_survey: &LastSurvey| self.now.wrapping_sub(last_survey.surveyed_at);
         let is_fresh = |last_survey: &LastSurvey| {
             !last_survey.is_stale
@@ -111,32 +114,125 @@ impl Look {
             Some(last_survey) if is_fresh(last_survey) => last_survey,
             _ => {
                 let earlier = memory.take();
-                memory.insert(self.survey::<E>(world, entity, earlier)?)
+                let last_survey = memory.insert(self.surveyor().survey::<E>(world, entity, earlier)?);
+                self.check_clear::<E>(world, last_survey)?;
+                last_survey
             }
         };
         if last_survey.requests.physics {
-            return Err(LookResult::NotNow(Reason::Requested));
+            return Err(Reason::Requested.into());
         }
-        let variant = last_survey.variant.clone().ok_or(LookResult::NotNow(Reason::Disturbed))?;
-        if last_survey.looks_without_model > 0 && variant.progress().is_awaited() {
+        let variant = Arc::clone(last_survey.variant.as_ref().ok_or(Reason::Disturbed)?);
+        if last_survey.looks.without_model > 0 && variant.progress().is_awaited() {
             self.keep_swinging::<E>(world, last_survey, &variant);
-            return Err(LookResult::NotNow(Reason::NoModel));
+            return Err(Reason::NoModel.into());
         }
         self.effort += 1 + last_survey.members.bodies.len() / OBSERVED_PER_EFFORT;
         if E::observe(world, &last_survey.members, &mut self.observation).is_none() {
             last_survey.is_stale = true;
             return Err(LookResult::Again);
         }
-        let frame = self.frame(last_survey, &variant)?;
-        let checked = self.model_for(world, last_survey, &variant, &frame)?;
-        if self.pace.elapsed == 0.0 {
-            return Err(LookResult::NotNow(Reason::Disturbed));
+        let mut bodies = self.observation.states.iter().zip(&self.observation.forces);
+        if !bodies.all(|(state, force)| {
+            (state.pose.position + force.linear).is_finite() && (state.speed(1.0) + force.torque).is_finite()
+        }) {
+            return Err(Obstacle::NotFinite.into());
         }
-        self.read_deviation(&mut last_survey.shiver_history, &checked.specimen, &frame)?;
-        self.encode(&checked, &frame).inspect_err(|_| last_survey.shiver_history.looks_in_a_row = 0)?;
-        self.confirm_speeds(&mut last_survey.shiver_history, &checked.specimen)?;
-        self.check_unchanged::<E>(world, entity, last_survey)?;
-        self.park::<E>(world, entity, last_survey, checked, frame)
+        if variant.is_decorative {
+            return self.attempt_decorative::<E>(world, entity, last_survey, &variant);
+        }
+        last_survey.past.note_forces(&self.observation.forces, self.now);
+        let verdict = self.attempt_within::<E>(world, entity, last_survey, &variant);
+        loosen_if_too_strict(last_survey, &variant, verdict)
+    }
+
+    /// A prop that touches something is not worth a bake until it is clear.
+    fn check_clear<E: Engine>(&mut self, world: &World, last_survey: &LastSurvey) -> Result<(), LookResult> {
+        let minds = last_survey.variant.as_ref().is_some_and(|variant| !variant.is_decorative)
+            && !last_survey.requests.physics;
+        self.effort += 1;
+        match minds.then(|| E::contact(world, &last_survey.members)).flatten() {
+            Some(collider) => {
+                Err(LookResult::NotNow(Hindrance { reason: Reason::Contact, collider: Some(collider) }))
+            }
+            None => Ok(()),
+        }
+    }
+
+    fn attempt_decorative<E: Engine>(
+        &mut self,
+        world: &mut World,
+        entity: Entity,
+        last_survey: &mut LastSurvey,
+        variant: &Arc<Variant>,
+    ) -> Result<(), LookResult> {
+        let observed = Influences { step: self.pace.step, ..default() };
+        variant.progress().model_for(&observed)?;
+        let Some(linkage) = variant.progress().linkage.clone() else {
+            last_survey.looks.without_model = last_survey.looks.without_model.saturating_add(1);
+            return Err(self.order(world, last_survey, variant, &observed));
+        };
+        let (frame, _) = self.frame(last_survey, variant)?;
+        if self.pace.elapsed == 0.0 {
+            return Err(LookResult::Paused);
+        }
+        self.surveyor().check_unchanged::<E>(world, entity, last_survey)?;
+        let prop = ParkedProp {
+            decorative: Some(variant.blueprint.clone()),
+            ..self.parked_prop(entity, last_survey, variant)
+        };
+        let id = E::park(world, &last_survey.members, prop).map_err(LookResult::NotNow)?;
+        world.resource_scope(|world, mut decor: Mut<Decor>| {
+            decor.insert(id, &linkage, last_survey.mount, frame, world.resource())
+        });
+        Ok(())
+    }
+
+    fn attempt_within<E: Engine>(
+        &mut self,
+        world: &mut World,
+        entity: Entity,
+        last_survey: &mut LastSurvey,
+        variant: &Arc<Variant>,
+    ) -> Result<(), LookResult> {
+        let (frame, earlier) = self.frame(last_survey, variant)?;
+        let checked = self.model_for(world, last_survey, variant, &frame, earlier)?;
+        if self.pace.elapsed == 0.0 {
+            return Err(LookResult::Paused);
+        }
+        let history = &mut last_survey.looks.shiver_history;
+        self.read_deviation(history, &checked.specimen, &frame)?;
+        self.encode(&checked, &frame).inspect_err(|_| history.looks_in_a_row = 0)?;
+        if self.closed_for > 0 {
+            return Err(LookResult::Closed(self.closed_for));
+        }
+        self.confirm_speeds(history, &checked.specimen)?;
+        self.surveyor().check_unchanged::<E>(world, entity, last_survey)?;
+
+        let prop =
+            ParkedProp { resting: self.observation.asleep, ..self.parked_prop(entity, last_survey, variant) };
+        let id = E::park(world, &last_survey.members, prop).map_err(LookResult::NotNow)?;
+        let arrival = Arrival {
+            encoded: &self.encoded,
+            deviation: &self.deviation,
+            shiver: &last_survey.looks.shiver_history.shiver_filter.shiver,
+            states: &self.observation.states,
+            forces: &self.observation.forces,
+            asleep: self.observation.asleep,
+            is_shown: last_survey.requests.mode != WhileSwapped::Untouched,
+        };
+        world.resource_mut::<Crowds>().insert(Member::new(id, checked, last_survey.mount, frame), &arrival);
+        Ok(())
+    }
+
+    fn parked_prop(&mut self, entity: Entity, last_survey: &LastSurvey, variant: &Variant) -> ParkedProp {
+        self.effort += last_survey.members.bodies.len();
+        ParkedProp {
+            marks: last_survey.marks.clone(),
+            follows_anchor: variant.blueprint.anchor != Mobility::Fixed,
+            expects_pushes: true,
+            ..ParkedProp::new(entity, on_wake, last_survey.requests.mode, variant.tolerance)
+        }
     }
 
     /// An engine puts a gentle swing to sleep, which a model would carry on. Without this, how the prop moves from
@@ -147,106 +243,47 @@ impl Look {
         last_survey: &mut LastSurvey,
         variant: &Variant,
     ) {
-        last_survey.looks_without_model = last_survey.looks_without_model.saturating_add(1);
-        if last_survey.looks_without_model > LOOKS_KEPT_AWAKE
+        let looks = &mut last_survey.looks;
+        looks.without_model = looks.without_model.saturating_add(1);
+        if variant.is_decorative
+            || looks.without_model > LOOKS_KEPT_AWAKE
             || E::observe(world, &last_survey.members, &mut self.observation).is_none()
         {
             return;
         }
         let mut bodies = self.observation.states.iter().zip(&variant.blueprint.bodies);
         // Remembered, since it is slow for several looks around each turning point.
-        last_survey.has_swung |=
+        looks.has_swung |=
             bodies.any(|(state, body)| state.speed(body.radius) > SWINGING * variant.tolerance);
-        if last_survey.has_swung {
+        if looks.has_swung {
             E::keep_awake(world, &last_survey.members);
         }
     }
 
-    fn read_blueprint<E: Engine>(
-        &mut self,
-        world: &World,
-        entity: Entity,
-    ) -> Result<(Blueprint, Mount, Members), Obstacle> {
-        let survey = E::survey(world, entity)?;
-        self.effort += survey.bodies.len();
-        Ok(survey.into_tree().ok_or(Obstacle::NoAnchor)?.into_blueprint())
-    }
-
-    fn survey<E: Engine>(
-        &mut self,
-        world: &mut World,
-        entity: Entity,
-        earlier: Option<Box<LastSurvey>>,
-    ) -> Result<Box<LastSurvey>, LookResult> {
-        let (mut blueprint, mount, members) = self.read_blueprint::<E>(world, entity)?;
-        let marks = marks_among(world, &members);
-        let requests = requests(world, &marks).filter(|_| marks[0] == entity).ok_or(LookResult::Follows)?;
-        if !(requests.tolerance > 0.0 && requests.tolerance.is_finite()) {
-            return Err(Obstacle::BadTolerance.into());
-        }
-        E::observe(world, &members, &mut self.observation).ok_or(LookResult::Again)?;
-        let frame = BodyState { pose: mount.frame(self.observation.anchor), ..default() };
-
-        let forces = &self.observation.forces;
-        let is_loaded = is_loaded(&blueprint, &self.observation.forces);
-        let is_steady = is_loaded && earlier.as_ref().is_some_and(|earlier| earlier.forces == *forces);
-        let in_frame =
-            |force: &Force| Force { linear: frame.pose.turn.inverse().apply(force.linear), ..*force };
-        let loads: Vec<Force> = forces.iter().filter(|_| is_steady).map(in_frame).collect();
-        blueprint.bodies.iter_mut().zip(&loads).for_each(|(body, &load)| body.load = load);
-
-        // One that is edited all the time is not worth a bake for each edit.
-        let description = blueprint.description();
-        let has_settled =
-            earlier.as_ref().map_or(!is_loaded, |earlier| earlier.description.matches(&description));
-        let earlier =
-            earlier.filter(|earlier| has_settled && earlier.requests.tolerance == requests.tolerance);
-        let last_frame = earlier.as_ref().and_then(|earlier| earlier.last_frame);
-        let looks_without_model = earlier.as_ref().map_or(0, |earlier| earlier.looks_without_model);
-        let has_swung = earlier.as_ref().is_some_and(|earlier| earlier.has_swung);
-        let (mut variant, shiver_history) =
-            earlier.map_or_else(default, |earlier| (earlier.variant, earlier.shiver_history));
-        if variant.is_none() && has_settled && !requests.physics {
-            let mut bakery = world.resource_mut::<Bakery>();
-            variant = Some(bakery.variant(
-                blueprint,
-                &description,
-                requests.tolerance,
-                &frame,
-                &self.observation.states,
-            )?);
-        }
-        let forces = forces.clone();
-        let surveyed_at = self.now;
-        Ok(Box::new(LastSurvey {
-            members,
-            mount,
-            description,
-            variant,
-            marks,
-            requests,
-            surveyed_at,
-            is_stale: false,
-            forces,
-            loads,
-            last_frame,
-            shiver_history,
-            looks_without_model,
-            has_swung,
-        }))
-    }
-
-    /// The prop's frame. The speed of one that can move takes two looks in a row.
-    fn frame(&self, last_survey: &mut LastSurvey, variant: &Variant) -> Result<BodyState, LookResult> {
-        let pose = last_survey.mount.frame(self.observation.anchor);
+    /// The prop's frame, and the same a tick earlier if that is known. The speed of one that can move takes two looks in a row.
+    fn frame(
+        &self,
+        last_survey: &mut LastSurvey,
+        variant: &Variant,
+    ) -> Result<(BodyState, Option<BodyState>), LookResult> {
+        let still = BodyState { pose: last_survey.mount.frame(self.observation.anchor), ..default() };
         if variant.blueprint.anchor == Mobility::Fixed || self.pace.elapsed == 0.0 {
-            return Ok(BodyState { pose, ..default() });
+            return Ok((still, Some(still)));
         }
-        let last = last_survey
-            .last_frame
-            .replace((pose, self.now))
-            .filter(|(_, tick)| tick.wrapping_add(1) == self.now);
-        last.map(|(last, _)| BodyState::between(last, pose, self.pace.elapsed)).ok_or(LookResult::Again)
+        let last = last_survey.looks.last_frame.filter(|last| last.tick.wrapping_add(1) == self.now);
+        let frame =
+            last.map_or(still, |last| BodyState::between(last.frame.pose, still.pose, self.pace.elapsed));
+        last_survey.looks.last_frame =
+            Some(SeenFrame { frame, tick: self.now, has_velocities: last.is_some() });
+        last.map(|last| (frame, last.has_velocities.then_some(last.frame))).ok_or(LookResult::Again)
+    }
+
+    fn influences(&self, variant: &Variant, frame: &BodyState) -> Influences {
+        let mut observed = variant.input_scale.influences(self.pace.step, frame, &self.observation.forces);
+        if variant.blueprint.anchor != Mobility::Fixed {
+            observed.speed = observed.speed.max(LEAST_ANCHOR_SPEED);
+        }
+        observed
     }
 
     /// A model for what the prop is meeting. If there is none, one is ordered.
@@ -256,32 +293,52 @@ impl Look {
         last_survey: &mut LastSurvey,
         variant: &Arc<Variant>,
         frame: &BodyState,
+        earlier: Option<BodyState>,
     ) -> Result<Arc<CheckedModel>, LookResult> {
-        let mut observed = variant.input_scale.influences(self.pace.step, frame, &self.observation.forces);
-        if variant.blueprint.anchor != Mobility::Fixed {
-            observed.speed = observed.speed.max(LEAST_ANCHOR_SPEED);
-        }
-        if !(observed.push + observed.speed + observed.spin).is_finite() {
+        let mut observed = self.influences(variant, frame);
+        if !observed.strength().is_finite() {
             return Err(Obstacle::NotFinite.into());
         }
-        if let Some(checked) = Bakery::model_for(variant, &observed)? {
-            last_survey.looks_without_model = 0;
+        if let Some(checked) = variant.progress().model_for(&observed)? {
+            last_survey.looks.without_model = 0;
             return Ok(checked);
         }
-        if !STEPS.contains(&observed.step) {
-            return Err(if observed.step > 0.0 {
-                Obstacle::OddStep.into()
-            } else {
-                LookResult::NotNow(Reason::NoModel)
-            });
+        // A teleport is no motion to learn, and only a speed that lasts for two ticks counts.
+        let earlier = self.influences(variant, &earlier.ok_or(LookResult::Again)?);
+        observed.speed = observed.speed.min(earlier.speed);
+        observed.spin = observed.spin.min(earlier.spin);
+        let looks = &mut last_survey.looks;
+        let is_lasting =
+            looks.without_model >= LOOKS_BEFORE_REBAKE || variant.progress().checked_models.is_empty();
+        looks.without_model = looks.without_model.saturating_add(1);
+        Err(if is_lasting {
+            self.order(world, last_survey, variant, &observed)
+        } else {
+            Reason::NoModel.into()
+        })
+    }
+
+    fn order(
+        &self,
+        world: &mut World,
+        last_survey: &LastSurvey,
+        variant: &Arc<Variant>,
+        observed: &Influences,
+    ) -> LookResult {
+        if observed.step > 0.0 && !STEPS.contains(&observed.step) {
+            return Obstacle::OddStep.into();
         }
-        let is_lasting = last_survey.looks_without_model >= LOOKS_BEFORE_REBAKE
-            || variant.progress().checked_models.is_empty();
-        last_survey.looks_without_model = last_survey.looks_without_model.saturating_add(1);
-        if is_lasting && self.pace_is_steady {
-            world.resource_mut::<Bakery>().order(variant, &observed)?;
+        let past = &last_survey.past;
+        let wait = past
+            .variants
+            .checked_sub(FREE_VARIANTS + 1)
+            .map_or(0, |more| EDITED_WAIT << more.min(MOST_DOUBLINGS));
+        let is_due =
+            observed.step > 0.0 && self.pace_is_steady && self.now.wrapping_sub(past.variant_since) >= wait;
+        match is_due.then(|| world.resource_mut::<Bakery>().order(variant, observed)) {
+            Some(Err(obstacle)) => obstacle.into(),
+            _ => Reason::NoModel.into(),
         }
-        Err(LookResult::NotNow(Reason::NoModel))
     }
 
     /// The speeds of one that shivers take two looks in a row.
@@ -319,7 +376,7 @@ impl Look {
         // One that stands still has no speeds to be wrong about.
         let miss = miss.min(rates.map(|(_, found)| found * found).sum()).sqrt();
         let swing = miss * specimen.skeleton.size / specimen.frequency();
-        (swing <= UNEXPECTED * specimen.tolerance).then_some(()).ok_or(LookResult::NotNow(Reason::Disturbed))
+        (swing <= UNEXPECTED * specimen.tolerance).then_some(()).ok_or(Reason::Disturbed.into())
     }
 
     fn encode(&mut self, checked: &CheckedModel, frame: &BodyState) -> Result<(), LookResult> {
@@ -340,72 +397,45 @@ impl Look {
             bodies.map(|(state, body)| state.speed(body.radius)).fold(0.0, f32::max) / specimen.frequency()
         };
         if self.observation.asleep && from_rest.max(swing()) > ASLEEP_NEAR_REST * specimen.tolerance {
-            return Err(LookResult::NotNow(Reason::Asleep));
+            return Err(Reason::Asleep.into());
         }
         let is_trusted = baked.covers(&mut self.encoded)
             && baked.captures(specimen, &self.deviation, &mut self.encoded)
             && !stops.iter().any(|stop| stop.is_reached(self.encoded.variables.iter().copied()))
             && baked.keeps_inside(stops, &mut self.encoded);
-        is_trusted.then_some(()).ok_or(LookResult::NotNow(Reason::OutsideRegion))
+        is_trusted.then_some(()).ok_or(Reason::OutsideRegion.into())
     }
+}
 
-    /// Nobody watches a prop that is on physics, so it may have been edited since its survey.
-    fn check_unchanged<E: Engine>(
-        &mut self,
-        world: &World,
-        entity: Entity,
-        last_survey: &mut LastSurvey,
-    ) -> Result<(), LookResult> {
-        if last_survey.surveyed_at == self.now {
-            return Ok(());
+/// A prop that shares the model of a tighter distance gives that up if it does not work.
+fn loosen_if_too_strict(
+    last_survey: &mut LastSurvey,
+    variant: &Variant,
+    verdict: Result<(), LookResult>,
+) -> Result<(), LookResult> {
+    let promise = last_survey.requests.promise;
+    let looks = &mut last_survey.looks;
+    let is_too_strict = match &verdict {
+        Err(LookResult::Never(_)) => {
+            variant.is_stricter_than(promise) && variant.progress().refusal.is_some()
         }
-        last_survey.is_stale = true;
-        let (mut blueprint, _, members) = self.read_blueprint::<E>(world, entity)?;
-        blueprint.bodies.iter_mut().zip(&last_survey.loads).for_each(|(body, &load)| body.load = load);
-        last_survey.is_stale = members != last_survey.members
-            || marks_among(world, &members) != last_survey.marks
-            || requests(world, &last_survey.marks) != Some(last_survey.requests)
-            || !blueprint.description().matches(&last_survey.description);
-        if last_survey.is_stale { Err(LookResult::Again) } else { Ok(()) }
+        Err(LookResult::NotNow(Hindrance { reason: Reason::OutsideRegion, .. })) => {
+            looks.outside_region += 1;
+            looks.outside_region > LOOKS_BEFORE_LOOSENING
+                && FAR_STRICTER * variant.tolerance <= promise.tolerance(variant.size)
+        }
+        Ok(()) => {
+            looks.outside_region = 0;
+            false
+        }
+        _ => false,
+    };
+    if !is_too_strict {
+        return verdict;
     }
-
-    fn park<E: Engine>(
-        &mut self,
-        world: &mut World,
-        entity: Entity,
-        last_survey: &LastSurvey,
-        checked: Arc<CheckedModel>,
-        frame: BodyState,
-    ) -> Result<(), LookResult> {
-        let prop = ParkedProp {
-            marks: last_survey.marks.clone(),
-            follows_anchor: checked.specimen.blueprint.anchor != Mobility::Fixed,
-            expects_pushes: true,
-            resting: self.observation.asleep,
-            ..ParkedProp::new(entity, on_wake, last_survey.requests.mode, last_survey.requests.tolerance)
-        };
-        self.effort += last_survey.members.bodies.len();
-        let id = E::park(world, &last_survey.members, prop).map_err(LookResult::NotNow)?;
-        let arrival = Arrival {
-            encoded: &self.encoded,
-            deviation: &self.deviation,
-            shiver: &last_survey.shiver_history.shiver_filter.shiver,
-            states: &self.observation.states,
-            forces: &self.observation.forces,
-            asleep: self.observation.asleep,
-            is_shown: last_survey.requests.mode != WhileSwapped::Untouched,
-        };
-        world.resource_mut::<Crowds>().insert(Member::new(id, checked, last_survey.mount, frame), &arrival);
-        Ok(())
-    }
-}
-
-fn is_loaded(blueprint: &Blueprint, forces: &[Force]) -> bool {
-    forces.iter().zip(&blueprint.bodies).any(|(force, body)| {
-        force.linear.length() > HEAVY_LOAD * body.mass * (blueprint.gravity * body.gravity_scale).length()
-    })
-}
-
-fn marks_among(world: &World, members: &Members) -> Vec<Entity> {
-    members.bodies.iter().copied().filter(|&body| world.get::<Approximate>(body).is_some()).collect()
+    last_survey.past.finest = variant.tolerance;
+    last_survey.variant = None;
+    last_survey.looks = Looks::default();
+    last_survey.is_stale = true;
+    Err(LookResult::Again)
 }

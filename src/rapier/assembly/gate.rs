@@ -183,7 +183,7 @@ impl Examined {
         let (rig, system) =
             world.get::<Rig>(entity).zip(world.get::<D>(entity)).ok_or(Obstacle::NotInEngine)?;
         let bodies: Vec<Entity> = rig.bodies().collect();
-        let (mut blueprint, mount, members) = survey(world, &bodies, usize::MAX)?.into_blueprint();
+        let (mut blueprint, mount, members) = survey(world, &bodies, None, usize::MAX)?.into_blueprint();
         let mut observation = Observation::default();
         observe(world, &members, &mut observation)
             .filter(|()| members.bodies == bodies)

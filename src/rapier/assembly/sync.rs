@@ -215,7 +215,9 @@ fn park_assembly<D: Jointed>(world: &mut World, prop: ParkedProp, misplaced: boo
     let is_calm = world.get::<SurrogateStatus>(entity).is_some_and(|status| !status.disturbed);
     let members =
         world.get_mut::<Rig>(entity).and_then(|mut rig| rig.checks.members.take()).filter(|_| is_calm);
-    match members.map_or(Err(Reason::Disturbed), |members| park(world, &members, prop, misplaced)) {
+    match members.map_or(Err(Reason::Disturbed), |members| {
+        park(world, &members, prop, misplaced).map_err(|hindrance| hindrance.reason)
+    }) {
         Err(reason) => hand_back::<D>(world, entity, reason),
         Ok(id) => world.resource_scope(|world, mut poses: Mut<AssemblyPoses>| {
             let Some(rig) = world.get::<Rig>(entity) else { return };

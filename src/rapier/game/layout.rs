@@ -88,7 +88,7 @@ impl Layout {
         );
         let unfit =
             |why: &dyn std::fmt::Display| Error::Invalid(format!("the mechanism cannot be trained: {why}"));
-        let survey = survey(world, bodies, usize::MAX).map_err(|obstacle| unfit(&obstacle))?;
+        let survey = survey(world, bodies, None, usize::MAX).map_err(|obstacle| unfit(&obstacle))?;
         ensure!(
             survey.bodies.len() == bodies.len(),
             "a joint holds a dynamic body that `spawn` does not return"

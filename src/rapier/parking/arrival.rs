@@ -7,11 +7,12 @@ use bevy_rapier2d::rapier::prelude as raw;
 use super::edits::has_unread_motion;
 use super::state::{
     BodyExtras, ColliderPose, ParkedCollider, ParkedContext, ParkingRecord, ParkingState, WrittenValues,
+    speeds_of,
 };
 use super::touch::{Clearance, ClearanceQuery, OWN_SHARE, colliders_of, travel_of};
 use crate::mechanism::plane::{BodyState, Force, Pose, Turn};
 use crate::props::parked::{
-    MARGINS_IN_RANGE, MARGINS_TO_SWAP, Parked, ParkedId, ParkedProp, Part, WhileSwapped,
+    Hindrance, MARGINS_IN_RANGE, MARGINS_TO_SWAP, Parked, ParkedId, ParkedProp, Part, Speeds, WhileSwapped,
 };
 use crate::props::survey::Members;
 use crate::rapier::convert::{ContextSets, entity_of, force_on, pose_of, state_of, substeps_of};
@@ -42,14 +43,14 @@ pub(in crate::rapier) fn park(
     members: &Members,
     mut prop: ParkedProp,
     is_replaced: bool,
-) -> Result<ParkedId, Reason> {
+) -> Result<ParkedId, Hindrance> {
     if !is_replaced && has_unread_motion(world, members, prop.tolerance) {
-        return Err(Reason::Disturbed);
+        return Err(Reason::Disturbed.into());
     }
     let arrival = ReadyToPark::of(world, members, &mut prop).ok_or(Reason::Disturbed)?;
     let margin = prop.margin();
     if arrival.clearance.slack < MARGINS_TO_SWAP * margin {
-        return Err(Reason::Contact);
+        return Err(Hindrance { reason: Reason::Contact, collider: arrival.clearance.nearest });
     }
     let ReadyToPark { record, states, forces, radii, clearance, range } = arrival;
     let id = world.resource_mut::<Parked>().insert(prop, &states, &forces);
@@ -60,7 +61,7 @@ pub(in crate::rapier) fn park(
     for (index, (state, radius)) in states.iter().zip(radii).enumerate() {
         let (entity, transform) = &record.parts[index];
         let entity = world.entity(*entity);
-        let written = WrittenValues::of(transform, entity.get().copied().unwrap_or_default());
+        let written = WrittenValues::of(transform, entity.get().map_or(Speeds::UNKNOWN, speeds_of));
         let is_child = entity.contains::<ChildOf>();
         world.resource_mut::<ParkingState>().note_body(first + index, state, radius, written, is_child);
     }
@@ -141,7 +142,7 @@ impl ReadyToPark {
         let size = (2.0 * radii.iter().sum::<f32>()).max(LEAST_SIZE * prop.tolerance);
         let range = parking.roaming.range.filter(|&known| known < MOST_SIZES_IN_RANGE * size).unwrap_or(size);
         let clearance = ClearanceQuery { parking, parked, sets }.around(
-            &colliders,
+            if prop.is_decorative() { &[] } else { &colliders },
             &states,
             range.max(MARGINS_IN_RANGE * prop.margin()),
             false,
@@ -227,6 +228,7 @@ impl ParkingRecord {
             newly_near_sensor: false,
             slack: 0.0,
             room_from_movers: f32::INFINITY,
+            nearest_mover: None,
             lag: 0.0,
         })
     }

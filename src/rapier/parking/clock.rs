@@ -13,6 +13,7 @@ pub(in crate::rapier) struct Clock<'w, 's> {
     parking: ResMut<'w, ParkingState>,
     mode: Res<'w, TimestepMode>,
     time: Res<'w, Time>,
+    real_time: Option<Res<'w, Time<bevy::time::Real>>>,
     contexts: Query<'w, 's, (Entity, &'static RapierConfiguration, &'static SimulationToRenderTime)>,
     usual_step: Local<'s, UsualStep>,
 }
@@ -29,6 +30,8 @@ impl Clock<'_, '_> {
         parking.pace = match *self.mode {
             TimestepMode::Fixed { dt, .. } => Pace { elapsed: dt, step: dt },
             TimestepMode::Variable { max_dt, time_scale, .. } => {
+                let frame = self.real_time.as_ref().map_or(0.0, |time| time.delta_secs());
+                self.usual_step.expect(if delta > 0.0 { 0.0 } else { (frame * time_scale).min(max_dt) });
                 self.usual_step.pace((delta * time_scale).min(max_dt), max_dt)
             }
             TimestepMode::Interpolated { dt, time_scale, .. } => {

@@ -9,13 +9,14 @@ use bevy_rapier2d::parry::bounding_volume::BoundingVolume;
 use bevy_rapier2d::prelude::*;
 use bevy_rapier2d::rapier::prelude as raw;
 
-use super::state::{ParkingRecord, ParkingState, WrittenValues};
+use super::leaving::edit_sets;
+use super::state::{ParkingRecord, ParkingState, WrittenValues, speeds_of};
 use super::touch;
 use crate::mechanism::plane::{Force, Pose};
 use crate::props::changes::{Change, PartsWith, Scan, UnseenTicks, any_change_of};
-use crate::props::parked::{Parked, Part, ROUNDING};
+use crate::props::parked::{Parked, Part, ROUNDING, Speeds, WhileSwapped};
 use crate::props::survey::Members;
-use crate::rapier::convert::{ContextSets, entity_of, state_of};
+use crate::rapier::convert::{ContextSets, entity_of, raw_pose, state_of};
 use crate::surrogate::Reason;
 
 /// A body's turn is judged this many tolerances away from it: about the length of a link.
@@ -48,8 +49,22 @@ pub(in crate::rapier) struct Edits<'w, 's> {
         Query<'w, 's, (Entity, &'static KinematicCharacterController, &'static RapierContextEntityLink)>,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Moment {
+    BeforeSync,
+    /// Rapier has propagated transforms and moved its characters, and reads all else next.
+    BeforeApplying,
+}
+
+/// What a decorative prop's model takes, and any other prop wakes for.
+#[derive(Default)]
+struct Taken {
+    kicks: Vec<Change>,
+    anchors: Vec<Change>,
+}
+
 /// Queues a wake for the props that have been edited, and takes in the forces on the others.
-pub(super) fn notice(world: &mut World, state: &mut SystemState<Edits>) -> UnseenTicks {
+pub(super) fn notice(world: &mut World, state: &mut SystemState<Edits>, moment: Moment) -> UnseenTicks {
     let now = world.increment_change_tick();
     let parking = world.resource::<ParkingState>();
     let since = UnseenTicks::new(parking.last_scan, parking.last_write, now);
@@ -59,10 +74,16 @@ pub(super) fn notice(world: &mut World, state: &mut SystemState<Edits>) -> Unsee
     // Out of the world for the moment, so that it can be written while the world is read.
     let mut parked = std::mem::take(&mut *world.resource_mut::<Parked>());
     let mut scan = Scan { since, edits: Vec::new() };
+    let mut taken = Taken::default();
     if let Ok(edits) = state.get(world) {
-        edits.scan(&mut scan, &mut parked);
-        edits.foresee_characters(&mut parked);
+        if moment == Moment::BeforeSync {
+            edits.scan_transforms(&mut scan, &parked, &mut taken);
+            edits.foresee_characters(&mut parked);
+        }
+        edits.scan(&mut scan, &mut parked, &mut taken);
     }
+    taken.kicks.into_iter().for_each(|change| take_kick(world, &mut parked, change));
+    taken.anchors.into_iter().for_each(|change| take_anchor(world, &mut parked, change));
     for (change, component) in scan.edits {
         parked.to_wake.push((change.prop, Reason::Disturbed));
         // The edit may be older than bevy_rapier's last look, which passed this entity by.
@@ -74,20 +95,68 @@ pub(super) fn notice(world: &mut World, state: &mut SystemState<Edits>) -> Unsee
     since
 }
 
+fn take_kick(world: &mut World, parked: &mut Parked, Change { entity, prop, body }: Change) {
+    let Some(body) = body else { return };
+    let shown = world.resource::<ParkingState>().written[body].speeds;
+    let written = world.get(entity).map_or(Speeds::of(&parked.states[body]), speeds_of);
+    let impulse = world
+        .get_mut::<ExternalImpulse>(entity)
+        .map(|mut impulse| std::mem::take(impulse.bypass_change_detection()));
+    let ExternalImpulse { impulse, torque_impulse } = impulse.unwrap_or_default();
+    parked.kick(prop, body, [shown, written], Force { linear: impulse, torque: torque_impulse });
+    if world.get::<Velocity>(entity).is_some() {
+        world.resource_mut::<ParkingState>().written[body].speeds = written;
+    }
+}
+
+/// The anchor is parked with its prop, so bevy_rapier does not see it move.
+fn take_anchor(world: &mut World, parked: &mut Parked, Change { entity, prop, .. }: Change) {
+    let Some((&transform, &handle)) =
+        world.get::<Transform>(entity).zip(world.get::<RapierRigidBodyHandle>(entity))
+    else {
+        return;
+    };
+    let pose = Pose::of(&transform);
+    let mut parking = world.resource_mut::<ParkingState>();
+    let Some(record) = parking.record_mut(prop) else { return };
+    record.parts.last_mut().into_iter().for_each(|(_, known)| *known = transform);
+    let context = record.context;
+    parked.props[prop].anchor = pose;
+    edit_sets(world, context, |bodies, _| {
+        bodies.get_mut(handle.0).into_iter().for_each(|body| body.set_position(raw_pose(pose), false))
+    });
+}
+
 impl Edits<'_, '_> {
-    fn scan(&self, scan: &mut Scan, parked: &mut Parked) {
+    fn scan_transforms(&self, scan: &mut Scan, parked: &Parked, taken: &mut Taken) {
+        let parking = self.world.resource::<ParkingState>();
+        scan.of(&self.transforms, |change, transform| {
+            let Some(record) = parking.record(change.prop) else { return false };
+            let is_anchor = record.own_anchors == 1
+                && record.parts.last().is_some_and(|(last, _)| *last == change.entity);
+            let is_taken = is_anchor && parked.props[change.prop].is_decorative();
+            let has_moved = has_moved(parking, record, change.entity, change.body, transform);
+            taken.anchors.extend((has_moved && is_taken).then_some(change));
+            has_moved && !is_taken
+        });
+    }
+
+    fn scan(&self, scan: &mut Scan, parked: &mut Parked, taken: &mut Taken) {
         let parking = self.world.resource::<ParkingState>();
         let sets_of = |change: Change| ContextSets::of(self.world, parking.record(change.prop)?.context);
         let body_of = |change: Change| Some(sets_of(change)?.body(self.world, change.entity)?.1);
-        scan.of(&self.transforms, |change, transform| {
-            parking
-                .record(change.prop)
-                .is_some_and(|record| has_moved(parking, record, change.entity, change.body, transform))
-        });
+        let mut wakes_for_kick = |change: Change| {
+            let is_taken = parked.props[change.prop].is_decorative();
+            taken.kicks.extend(is_taken.then_some(change));
+            !is_taken
+        };
         scan.of(&self.velocities, |change, velocity| {
-            change.body.is_some_and(|body| parking.written[body].velocity != *velocity)
+            change.body.is_some_and(|body| parking.written[body].speeds != speeds_of(velocity))
+                && wakes_for_kick(change)
         });
-        scan.of(&self.impulses, |_, impulse| *impulse != ExternalImpulse::default());
+        scan.of(&self.impulses, |change, impulse| {
+            *impulse != ExternalImpulse::default() && wakes_for_kick(change)
+        });
         self.take_forces(scan, parked);
         scan.of(&self.damping, |change, damping| {
             let is_same = |body: &raw::RigidBody| {
@@ -196,7 +265,7 @@ impl Edits<'_, '_> {
                 groups: controller.filter_groups.map(Into::into),
                 ..default()
             };
-            touch::queue_within(parking, parked, sets, bounds.loosened(reach.max(0.0)), filter);
+            touch::queue_within(parking, parked, sets, bounds.loosened(reach.max(0.0)), filter, entity);
         }
     }
 }
@@ -262,6 +331,7 @@ pub(super) fn observe(app: &mut App) {
     app.add_observer(queue_wake::<Remove, (Handles, Definitions, Exemptions)>)
         .add_observer(queue_wake::<Insert, (RapierContextEntityLink, Disabled)>)
         .add_observer(notice_cut)
+        .add_observer(notice_new_velocity)
         .add_observer(|event: On<Remove, Exemptions>, mut parking: If<ResMut<ParkingState>>| {
             if !parking.owners.is_empty() {
                 parking.appeared.push(event.entity);
@@ -276,6 +346,22 @@ fn queue_wake<E: EntityEvent, B: Bundle>(
 ) {
     if let Some(&prop) = parking.owners.get(&event.event_target()) {
         parked.to_wake.push((prop, Reason::Disturbed));
+    }
+}
+
+/// One that is inserted replaces the model's, whatever stale one the body showed.
+fn notice_new_velocity(
+    event: On<Insert, Velocity>,
+    parts: Query<&Part>,
+    mut parking: If<ResMut<ParkingState>>,
+    parked: If<Res<Parked>>,
+) {
+    let Some((prop, body)) = parts.get(event.entity).ok().and_then(|part| part.prop().zip(part.body()))
+    else {
+        return;
+    };
+    if parked.props.get(prop).is_some_and(|prop| prop.mode == WhileSwapped::Untouched) {
+        parking.written[body].speeds = Speeds::UNKNOWN;
     }
 }
 

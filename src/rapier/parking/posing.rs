@@ -9,7 +9,7 @@ use super::colliders;
 use super::edits::can_sleep;
 use super::state::{BodyExtras, ParkingRecord, ParkingState, WrittenValues};
 use crate::mechanism::plane::{BodyState, Pose};
-use crate::props::parked::{Parked, ParkedId, Part, WhileSwapped};
+use crate::props::parked::{Parked, ParkedId, Part, Speeds, WhileSwapped};
 use crate::rapier::convert::raw_pose;
 
 type Body = (
@@ -173,7 +173,7 @@ impl Posing<'_, '_> {
                     continue;
                 };
                 let state = &states[body];
-                let mut velocity = Velocity::zero();
+                let mut speeds = Speeds::UNKNOWN;
                 if blend.is_none() && parents.is_none() {
                     local_pose(state.pose, None, transform);
                 } else {
@@ -195,11 +195,11 @@ impl Posing<'_, '_> {
                 }
                 transform_ticks[row] = now;
                 if let Some((velocities, ticks)) = &mut velocities {
-                    velocity = Velocity { linear: state.linear, angular: state.angular };
-                    velocities[row] = velocity;
+                    speeds = Speeds::of(state);
+                    velocities[row] = Velocity { linear: state.linear, angular: state.angular };
                     ticks.changed_mut()[row] = now;
                 }
-                parking.written[body] = WrittenValues::of(transform, velocity);
+                parking.written[body] = WrittenValues::of(transform, speeds);
             }
         }
     }

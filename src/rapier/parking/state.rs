@@ -9,7 +9,7 @@ use bevy_rapier2d::prelude::Velocity;
 use bevy_rapier2d::rapier::prelude as raw;
 
 use crate::mechanism::plane::Pose;
-use crate::props::parked::{Pace, ParkedId};
+use crate::props::parked::{Pace, ParkedId, Speeds};
 use crate::rapier::convert::{ContextSets, SolverSettings, solver_settings};
 
 /// A tree is built anew after this many edits, and so many more for each box, which spreads the cost thinly.
@@ -50,6 +50,8 @@ pub(crate) struct ParkingState {
     pub(super) unlisted: Vec<(Entity, raw::ColliderHandle)>,
     /// Woken bodies, with the poses between which they were being shown.
     pub(super) interpolated: Vec<(Entity, Pose, Pose)>,
+    /// Woken bodies whose `GlobalTransform` Rapier would read as another pose.
+    pub(super) mirrored: Vec<MirroredBody>,
     /// When edits were last looked for, and when poses were last written.
     pub(super) last_scan: Tick,
     pub(super) last_write: Tick,
@@ -109,6 +111,8 @@ pub(super) struct ParkingRecord {
     pub slack: f32,
     /// Rapier's tree may not have this tick's moving colliders yet, so a look could overlook them.
     pub room_from_movers: f32,
+    /// The collider that last narrowed that.
+    pub nearest_mover: Option<Entity>,
     /// How far it has moved since its colliders were last compared with its bodies.
     pub lag: f32,
 }
@@ -117,6 +121,13 @@ impl ParkingRecord {
     pub fn hangs_from_linked(&self) -> bool {
         !(self.anchors.is_empty() && self.parent_transforms.is_empty())
     }
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct MirroredBody {
+    pub entity: Entity,
+    pub global: GlobalTransform,
+    pub pose: Pose,
 }
 
 pub(super) struct ParkedCollider {
@@ -135,18 +146,22 @@ pub(super) struct WrittenValues {
     pub translation: Vec2,
     /// The z and w of its rotation.
     pub rotation: Vec2,
-    pub velocity: Velocity,
+    pub speeds: Speeds,
+}
+
+pub(super) fn speeds_of(velocity: &Velocity) -> Speeds {
+    Speeds { linear: velocity.linear, angular: velocity.angular }
 }
 
 impl WrittenValues {
     #[inline]
-    pub fn of(transform: &Transform, velocity: Velocity) -> Self {
+    pub fn of(transform: &Transform, speeds: Speeds) -> Self {
         let rotation = Vec2::new(transform.rotation.z, transform.rotation.w);
-        Self { translation: transform.translation.xy(), rotation, velocity }
+        Self { translation: transform.translation.xy(), rotation, speeds }
     }
 
     pub fn has_pose_of(&self, transform: &Transform) -> bool {
-        let other = Self::of(transform, self.velocity);
+        let other = Self::of(transform, self.speeds);
         (self.translation, self.rotation) == (other.translation, other.rotation)
     }
 }
@@ -200,6 +215,7 @@ impl ParkingState {
 #[derive(Default)]
 pub(super) struct RoamingBoxes {
     boxes: Vec<Option<Aabb>>,
+    count: usize,
     tree: Bvh,
     /// The edits since the tree was built. They only ever widen its nodes.
     edits: usize,
@@ -211,11 +227,13 @@ pub(super) struct RoamingBoxes {
 impl RoamingBoxes {
     pub fn set(&mut self, id: ParkedId, bounds: Option<Aabb>) {
         self.boxes.resize(self.boxes.len().max(id + 1), None);
+        self.count -= usize::from(self.boxes[id].is_some());
         self.boxes[id] = bounds.filter(|bounds| bounds.mins.is_finite() && bounds.maxs.is_finite());
+        self.count += usize::from(self.boxes[id].is_some());
         self.edits += 1;
         let boxes = || self.boxes.iter().enumerate().filter_map(|(id, bounds)| Some((id, (*bounds)?)));
         // parry builds a tree of fewer than three leaves only if they are numbered from zero.
-        if self.edits > LEAST_EDITS + EDITS_PER_BOX * self.boxes.len() && boxes().nth(2).is_some() {
+        if self.edits > LEAST_EDITS + EDITS_PER_BOX * self.boxes.len() && self.count > 2 {
             self.tree = Bvh::from_iter(BvhBuildStrategy::Binned, boxes());
             self.edits = 0;
         } else if let Some(bounds) = self.boxes[id] {
@@ -224,7 +242,7 @@ impl RoamingBoxes {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.tree.is_empty()
+        self.count == 0
     }
 
     pub fn meeting<'a>(&'a self, bounds: &'a Aabb) -> impl Iterator<Item = ParkedId> {

@@ -17,6 +17,11 @@ use crate::surrogate::Reason;
 /// A later look reaches at least so many margins, so that a prop which has sped up still finds room.
 const LEAST_MARGINS_IN_RANGE: f32 = 4.0;
 
+/// What it costs to see whether a collider that moves is near a prop, in steps of one body on Rapier.
+const MOVER_COST: f32 = 0.06;
+/// And what it then costs for each of that prop's colliders.
+const APPROACH_COST: f32 = 0.08;
+
 type Linked<T> = (&'static T, &'static RapierContextEntityLink);
 type Reshaped = Or<(
     Changed<GlobalTransform>,
@@ -137,8 +142,9 @@ impl Surroundings<'_, '_> {
                 let Some(record) = record.as_mut().filter(hangs_from_linked) else { continue };
                 let is_carried =
                     |(parent, known): &(Entity, GlobalTransform)| self.world.get(*parent) != Some(known);
+                let prop = &mut parked.props[id];
                 if record.parent_transforms.iter().any(is_carried)
-                    || follow(sets, record, &mut parked.props[id], parking.pace.elapsed).is_none()
+                    || (!prop.is_decorative() && follow(sets, record, prop, parking.pace.elapsed).is_none())
                 {
                     parked.to_wake.push((id, Reason::Disturbed));
                 }
@@ -247,7 +253,8 @@ fn follow(sets: ContextSets, record: &mut ParkingRecord, prop: &mut ParkedProp, 
 }
 
 /// Narrows the slack of the props that a collider in Rapier may reach.
-fn approach(parking: &mut ParkingState, parked: &Parked, sets: ContextSets, collider: &raw::Collider) {
+fn approach(parking: &mut ParkingState, parked: &mut Parked, sets: ContextSets, collider: &raw::Collider) {
+    parked.shared_cost += MOVER_COST;
     let other = Solid::in_rapier(sets, collider, parking.pace.elapsed);
     let swept = other.bounds.loosened(other.reach);
     let mut narrowed = Vec::new();
@@ -261,6 +268,7 @@ fn approach(parking: &mut ParkingState, parked: &Parked, sets: ContextSets, coll
             let query = ClearanceQuery { parking, parked, sets };
             let room = if collider.is_sensor() { record.slack } else { query.room_from(id, record, &other) };
             let near_sensor = query.is_sensed_by(record, collider);
+            parked.props[id].cost += APPROACH_COST * record.colliders.len() as f32;
             narrowed.extend((room < record.slack || near_sensor).then_some((id, room, near_sensor)));
         }
     }
@@ -269,6 +277,7 @@ fn approach(parking: &mut ParkingState, parked: &Parked, sets: ContextSets, coll
         if room < record.slack {
             record.slack = room;
             record.room_from_movers = room;
+            record.nearest_mover = Some(entity_of(collider.user_data));
         }
         record.newly_near_sensor |= near_sensor;
     }
@@ -297,11 +306,18 @@ fn look_around(parking: &mut ParkingState, parked: &mut Parked, sets: ContextSet
             range,
             !record.is_solid,
         );
-        clearance.slack = clearance.slack.min(room_from_movers);
+        if room_from_movers < clearance.slack {
+            clearance.slack = room_from_movers;
+            clearance.nearest = record.nearest_mover;
+        }
+        let owner = prop.owner;
+        parked.props[id].cost += clearance.cost;
         clearance.near_sensor |= newly_near_sensor;
         let crowded = clearance.neighbours.iter().copied().chain([(id, clearance.slack)]);
         let crowded: Vec<_> = crowded.filter(|&(id, slack)| slack < parked.props[id].margin()).collect();
-        parked.to_wake.extend(crowded.into_iter().map(|(id, _)| (id, Reason::Contact)));
+        for (other, _) in crowded {
+            parked.threaten(other, if other == id { clearance.nearest } else { Some(owner) });
+        }
         parking.note_clearance(id, &clearance, parked.props[id].margin());
     }
 }

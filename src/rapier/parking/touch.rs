@@ -12,7 +12,6 @@ use crate::mechanism::plane::BodyState;
 use crate::props::parked::{Parked, ParkedId, TICKS_AHEAD};
 use crate::rapier::convert::{ContextSets, entity_of, raw_pose, state_of};
 use crate::rapier::survey::reach;
-use crate::surrogate::Reason;
 
 /// Boxes that leave this share of the room wanted will do in place of the shapes, whose distance is dear.
 const BOXES_SUFFICE: f32 = 0.5;
@@ -22,6 +21,12 @@ const COMING_FALL: f32 = 0.25;
 const RANGE_PER_SLACK: f32 = 4.0;
 /// A prop may use up this share of a gap, since a parked neighbour may come the other half of the way.
 pub(super) const OWN_SHARE: f32 = 0.5;
+
+/// In steps of one body on Rapier: what it costs to look around, to compare two colliders' boxes, and to measure the
+/// distance to a neighbour's collider.
+const LOOK_COST: f32 = 1.0;
+const PAIR_COST: f32 = 0.04;
+const NEIGHBOUR_COST: f32 = 0.8;
 
 /// A collider where it really is, which for a parked or a teleported one is not where Rapier has it.
 #[derive(Clone, Copy)]
@@ -125,6 +130,10 @@ pub(super) struct Clearance {
     pub near_sensor: bool,
     /// The parked props that are near, and how far each may move.
     pub neighbours: Vec<(ParkedId, f32)>,
+    /// The collider that leaves the least room.
+    pub nearest: Option<Entity>,
+    /// Of the look, in steps of one body.
+    pub cost: f32,
 }
 
 pub(super) struct ClearanceQuery<'a> {
@@ -160,11 +169,20 @@ impl<'a> ClearanceQuery<'a> {
                 bounds: None,
                 near_sensor: true,
                 neighbours: Vec::new(),
+                nearest: None,
+                cost: 0.0,
             };
         };
         let slack = OWN_SHARE * range;
         let near_sensor = own.len() < colliders.len();
-        let mut clearance = Clearance { slack, bounds: Some(bounds), near_sensor, neighbours: Vec::new() };
+        let mut clearance = Clearance {
+            slack,
+            bounds: Some(bounds),
+            near_sensor,
+            neighbours: Vec::new(),
+            nearest: None,
+            cost: LOOK_COST,
+        };
         let room = |other: &Solid, enough: f32| {
             own.iter().fold(enough, |room, own| own.room(other, sets, enough).min(room))
         };
@@ -172,6 +190,8 @@ impl<'a> ClearanceQuery<'a> {
             if colliders.iter().any(|own| own.handle == handle) {
                 return;
             }
+            let slack = clearance.slack;
+            clearance.cost += PAIR_COST * own.len() as f32;
             clearance.near_sensor |= own.iter().any(|own| own.is_sensed_by(other));
             match parking.owners.get(&entity_of(other.user_data)) {
                 _ if other.is_sensor() => {}
@@ -187,8 +207,12 @@ impl<'a> ClearanceQuery<'a> {
                     if let Some(half) = half.filter(|&half| half < OWN_SHARE * range) {
                         clearance.slack = clearance.slack.min(half);
                         clearance.neighbours.push((id, half));
+                        clearance.cost += NEIGHBOUR_COST;
                     }
                 }
+            }
+            if clearance.slack < slack {
+                clearance.nearest = Some(entity_of(other.user_data));
             }
         });
         clearance
@@ -294,6 +318,7 @@ pub(super) fn queue_within(
     sets: ContextSets,
     bounds: Aabb,
     filter: raw::QueryFilter,
+    character: Entity,
 ) {
     for id in parking.roaming.meeting(&bounds) {
         let Some(record) =
@@ -309,7 +334,7 @@ pub(super) fn queue_within(
             })
         };
         if record.colliders.iter().any(is_met) {
-            parked.to_wake.push((id, Reason::Contact));
+            parked.threaten(id, Some(character));
         }
     }
 }

@@ -7,7 +7,7 @@ use bevy_rapier2d::rapier::prelude as raw;
 use super::arrival::is_in_rapier;
 use super::leaving::{edit_sets, finish_leaving};
 use super::posing::{local_pose, show_sleep};
-use super::state::{ParkingRecord, ParkingState};
+use super::state::{MirroredBody, ParkingRecord, ParkingState, speeds_of};
 use crate::mechanism::plane::{BodyState, Pose};
 use crate::props::parked::{Parked, ParkedId, Part};
 use crate::props::swap;
@@ -120,7 +120,8 @@ fn hand_over(world: &mut World, record: &ParkingRecord, entity: Entity, body: us
     let now = parent.and_then(|parent| world.get::<GlobalTransform>(parent)).copied();
 
     let mut entity = world.entity_mut(entity);
-    if let Some(mut velocity) = entity.get_mut::<Velocity>().filter(|velocity| **velocity == shown.velocity) {
+    if let Some(mut velocity) = entity.get_mut::<Velocity>() {
+        state = shown.speeds.overwritten(speeds_of(&velocity), state);
         *velocity = Velocity { linear: state.linear, angular: state.angular };
     }
     if !shown.has_pose_of(&transform) {
@@ -145,15 +146,29 @@ fn hand_over(world: &mut World, record: &ParkingRecord, entity: Entity, body: us
         state.pose = Pose::of(&global.compute_transform());
     }
     entity.insert((transform, global));
+    let entity = entity.id();
+    let mut parking = world.resource_mut::<ParkingState>();
     if is_interpolated && carrier == now {
-        let entity = entity.id();
-        world.resource_mut::<ParkingState>().interpolated.push((entity, extras.earlier, state.pose));
+        parking.interpolated.push((entity, extras.earlier, state.pose));
+    }
+    if carrier == now && scale.min(now.map_or(Vec3::ONE, |parent| parent.scale())).min_element() < 0.0 {
+        parking.mirrored.push(MirroredBody { entity, global, pose: state.pose });
     }
     state
 }
 
-/// bevy_rapier takes a woken body for teleported, and forgets how it was being shown.
-pub(super) fn restore_interpolation(world: &mut World) {
+/// bevy_rapier takes a woken body for teleported. It then forgets how that was being shown, and takes the angle of a
+/// mirrored one from a matrix that has another.
+pub(super) fn undo_teleports(world: &mut World) {
+    for MirroredBody { entity, global, pose } in world.resource::<ParkingState>().mirrored.clone() {
+        let parts = world.get_entity(entity).ok().and_then(|body| {
+            body.get_components::<(&GlobalTransform, &RapierRigidBodyHandle, &RapierContextEntityLink)>().ok()
+        });
+        let Some((_, &handle, &link)) = parts.filter(|(now, ..)| **now == global) else { continue };
+        edit_sets(world, link.0, |bodies, _| {
+            bodies.get_mut(handle.0).into_iter().for_each(|body| body.set_position(raw_pose(pose), false))
+        });
+    }
     while let Some((entity, start, end)) = world.resource_mut::<ParkingState>().interpolated.pop() {
         if let Some(mut shown) = world.get_mut::<TransformInterpolation>(entity) {
             *shown = TransformInterpolation { start: Some(raw_pose(start)), end: Some(raw_pose(end)) };

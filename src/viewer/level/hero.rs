@@ -4,8 +4,9 @@ use bevy::prelude::*;
 use bevy_rapier2d::prelude::*;
 
 use super::art::{Art, sprite};
-use super::props::{Builder, Chain};
+use super::props::{Builder, Chain, Holder};
 use super::{ACTORS, BRIDGE, FOLIAGE, GROUND};
+use crate::props::Approximate;
 use crate::viewer::game::InView;
 use crate::viewer::stage::Stage;
 
@@ -19,6 +20,8 @@ const BALL_LIFE: f32 = 6.0;
 const HALF_HEIGHT: f32 = 0.62;
 const SHOULDER: Vec3 = Vec3::new(0.0, 0.2, -0.05);
 const CAPE: Chain = Chain {
+    name: "Cape",
+    mark: Approximate::decorative(),
     link: Vec2::new(0.0, -0.2),
     mass: 0.05,
     damping: 3.5,
@@ -40,8 +43,6 @@ pub struct Controls {
 #[derive(Component)]
 pub struct Hero {
     facing: f32,
-    /// The kinematic body that the cape hangs from. A dynamic one would be part of the prop.
-    shoulder: Entity,
 }
 
 #[derive(Component)]
@@ -55,21 +56,16 @@ pub struct Limb(Vec2, f32);
 
 pub fn spawn(builder: &mut Builder) {
     let (art, place) = (builder.art, START.extend(1.3));
-    let shoulder = (InView, RigidBody::KinematicPositionBased, Transform::from_translation(place + SHOULDER));
-    let shoulder = builder.commands.spawn(shoulder).id();
-    let cloth =
-        (0..4).map(|link| sprite(&art.pill, Color::WHITE, [0.26 + 0.04 * link as f32, 0.4])).collect();
-    builder.chain(&CAPE, (shoulder, place + SHOULDER), 1.0, cloth);
     let (coat, skin, dark) =
         (Color::srgb(0.93, 0.93, 0.9), Color::srgb(0.13, 0.1, 0.18), Color::srgb(0.55, 0.55, 0.62));
     let limb = |sprite: Sprite, x: f32, y: f32, z: f32, swing: f32| {
         (sprite, Limb(Vec2::new(x, y), swing), Transform::from_xyz(x, y, z))
     };
-    builder.commands.spawn((
+    let hero = builder.commands.spawn((
         (
             InView,
             Name::new("Hero"),
-            Hero { facing: 1.0, shoulder },
+            Hero { facing: 1.0 },
             Transform::from_translation(place),
             Visibility::default(),
         ),
@@ -93,12 +89,15 @@ pub fn spawn(builder: &mut Builder) {
             limb(sprite(&art.pill, Color::WHITE, [0.05, 0.1]), 0.17, 0.42, 0.06, 0.0),
         ],
     ));
+    let holder = Holder { body: hero.id(), offset: SHOULDER.xy(), hook: place + SHOULDER };
+    let cloth =
+        (0..4).map(|link| sprite(&art.pill, Color::WHITE, [0.26 + 0.04 * link as f32, 0.4])).collect();
+    builder.chain(&CAPE, holder, 1.0, cloth);
 }
 
 pub fn steer(
     (time, rapier, mut controls): (Res<Time>, ReadRapierContext, ResMut<Controls>),
     hero: Single<(&mut Hero, &mut Transform, &mut Velocity)>,
-    mut shoulders: Query<&mut Transform, Without<Hero>>,
 ) {
     let ((mut hero, mut pose, mut velocity), step) = (hero.into_inner(), time.delta_secs());
     let place = pose.translation.xy();
@@ -122,9 +121,6 @@ pub fn steer(
     }
     if place.y < -6.0 {
         (pose.translation, *velocity) = (START.extend(pose.translation.z), Velocity::zero());
-    }
-    if let Ok(mut shoulder) = shoulders.get_mut(hero.shoulder) {
-        shoulder.translation = pose.translation + SHOULDER + Vec3::X * velocity.linear.x * step;
     }
 }
 

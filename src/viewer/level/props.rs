@@ -4,13 +4,18 @@ use bevy::prelude::*;
 use bevy_rapier2d::prelude::*;
 
 use super::art::{Art, sprite};
-use super::{ACTORS, BRIDGE, FOLIAGE, Prop, REACH, Tinted};
+use super::{ACTORS, BRIDGE, FOLIAGE, GROUND, Prop, REACH, SOLID, Tinted};
 use crate::Random;
+use crate::props::Approximate;
 use crate::viewer::game::InView;
 
 const VINES: usize = 230;
 const LANTERNS: usize = 36;
 const BLADES: usize = 600;
+const STEMS: usize = 70;
+/// The thicket's middle and half its width.
+const THICKET_AT: f32 = -11.0;
+const THICKET_REACH: f32 = 2.0;
 const PLANKS: usize = 12;
 
 /// A body that the wind pushes with this many newtons for each m/s², from the place of its prop.
@@ -22,6 +27,8 @@ pub struct Sail {
 
 /// A line of hinged links.
 pub struct Chain {
+    pub name: &'static str,
+    pub mark: Approximate,
     /// From a link's first hinge to its second.
     pub link: Vec2,
     pub mass: f32,
@@ -34,6 +41,8 @@ pub struct Chain {
 }
 
 const VINE: Chain = Chain {
+    name: "Vines",
+    mark: Approximate::decorative(),
     link: Vec2::new(0.0, -0.42),
     mass: 0.08,
     damping: 1.0,
@@ -41,9 +50,40 @@ const VINE: Chain = Chain {
     exposure: 0.55,
     touches: ACTORS,
 };
-const LANTERN: Chain = Chain { link: Vec2::new(0.0, -0.55), mass: 0.2, damping: 0.7, exposure: 0.3, ..VINE };
-const GRASS: Chain =
-    Chain { link: Vec2::new(0.0, 0.26), mass: 0.03, damping: 0.6, stiffness: 0.6, exposure: 2.0, ..VINE };
+const THICKET: Chain = Chain {
+    name: "Thicket",
+    link: Vec2::new(0.0, 0.3),
+    mass: 0.05,
+    stiffness: 2.5,
+    exposure: 0.8,
+    touches: ACTORS.union(GROUND),
+    ..VINE
+};
+const LANTERN: Chain = Chain {
+    name: "Lanterns",
+    mark: SOLID,
+    link: Vec2::new(0.0, -0.55),
+    mass: 0.2,
+    damping: 0.7,
+    exposure: 0.3,
+    ..VINE
+};
+const GRASS: Chain = Chain {
+    name: "Grass",
+    link: Vec2::new(0.0, 0.26),
+    mass: 0.03,
+    damping: 0.6,
+    stiffness: 0.6,
+    exposure: 2.0,
+    ..THICKET
+};
+
+/// What a chain is hinged to: a point of a body, and the same in the world.
+pub struct Holder {
+    pub body: Entity,
+    pub offset: Vec2,
+    pub hook: Vec3,
+}
 
 pub struct Builder<'a, 'w, 's> {
     pub commands: &'a mut Commands<'w, 's>,
@@ -79,14 +119,11 @@ impl<'a, 'w, 's> Builder<'a, 'w, 's> {
     }
 
     /// One link for each sprite. Returns the last.
-    pub fn chain(
-        &mut self,
-        chain: &Chain,
-        (anchor, hook): (Entity, Vec3),
-        shade: f32,
-        sprites: Vec<Sprite>,
-    ) -> Entity {
-        let (half, mut parent, mut prop) = (chain.link / 2.0, (anchor, Vec2::ZERO), None);
+    pub fn chain(&mut self, chain: &Chain, holder: Holder, shade: f32, sprites: Vec<Sprite>) -> Entity {
+        let Holder { body: anchor, offset, hook } = holder;
+        let half = chain.link / 2.0;
+        let mut parent = (anchor, offset);
+        let mut prop = None;
         for (index, sprite) in sprites.into_iter().enumerate() {
             let mut joint = hinge(parent.1, -half);
             if chain.stiffness > 0.0 {
@@ -104,7 +141,8 @@ impl<'a, 'w, 's> Builder<'a, 'w, 's> {
                 (ExternalForce::default(), Sail { area: chain.exposure * chain.mass, place: hook.x }),
                 sprite,
             ));
-            let prop = *prop.get_or_insert_with(|| link.insert(Prop).id());
+            let prop =
+                *prop.get_or_insert_with(|| link.insert((Prop(chain.mark), Name::new(chain.name))).id());
             parent = (link.insert(Tinted { prop, shade, blend: 0.0 }).id(), half);
         }
         self.count += 1;
@@ -128,7 +166,7 @@ impl<'a, 'w, 's> Builder<'a, 'w, 's> {
                 CollisionGroups::new(BRIDGE, ACTORS),
                 sprite(&self.art.plank, Color::WHITE, [2.05 * half.x, 0.17]),
             ));
-            let prop = *prop.get_or_insert_with(|| plank.insert(Prop).id());
+            let prop = *prop.get_or_insert_with(|| plank.insert((Prop(SOLID), Name::new("Bridge"))).id());
             (end, parent) =
                 (end + 2.0 * along, (plank.insert(Tinted { prop, shade: 0.8, blend: 0.0 }).id(), half));
         }
@@ -138,7 +176,7 @@ impl<'a, 'w, 's> Builder<'a, 'w, 's> {
         span
     }
 
-    /// Vines and lanterns overhead, and grass on both sides of a chasm this wide.
+    /// Vines and lanterns overhead, a thicket, and grass on both sides of a chasm this wide.
     pub fn forest(&mut self, chasm: f32) {
         let (art, white) = (self.art, Color::WHITE);
         for index in 0..VINES {
@@ -162,11 +200,22 @@ impl<'a, 'w, 's> Builder<'a, 'w, 's> {
         }
         for index in 0..BLADES {
             let (x, depth) = (self.spread(index, BLADES, REACH - chasm - 0.2), self.random.between(0.0, 1.0));
-            let root = Vec3::new(x + (chasm + 0.2).copysign(x), -self.random.between(0.0, 0.22), 1.5 + depth);
-            let (anchor, sprites) =
-                (self.post(root), [&art.stalk, &art.blade].map(|image| sprite(image, white, [0.1, 0.28])));
-            self.chain(&GRASS, (anchor, root), 0.2 + 0.6 * depth, sprites.into());
+            let root = Vec3::new(x + (chasm + 0.2).copysign(x), 0.0, 1.5 + depth);
+            let sprites = [&art.stalk, &art.blade].map(|image| sprite(image, white, [0.1, 0.28]));
+            self.root(&GRASS, root, 0.2 + 0.6 * depth, sprites.into());
         }
+        for index in 0..STEMS {
+            let depth = self.random.between(0.0, 1.0);
+            let root =
+                Vec3::new(THICKET_AT + self.spread(index, STEMS, THICKET_REACH), 0.0, 0.6 + 1.2 * depth);
+            let leaves = Sprite { flip_y: true, ..sprite(&art.leaves, white, [0.24, 0.34]) };
+            self.root(&THICKET, root, 0.25 + 0.6 * depth, vec![leaves; 4 + index % 2]);
+        }
+    }
+
+    fn root(&mut self, chain: &Chain, hook: Vec3, shade: f32, sprites: Vec<Sprite>) -> Entity {
+        let body = self.post(hook);
+        self.chain(chain, Holder { body, offset: Vec2::ZERO, hook }, shade, sprites)
     }
 
     /// A place within ±`reach` for one of `count` things, roughly even.
@@ -178,8 +227,7 @@ impl<'a, 'w, 's> Builder<'a, 'w, 's> {
     fn hang(&mut self, chain: &Chain, hook: Vec3, shade: f32, sprites: Vec<Sprite>) -> Entity {
         let cord = Sprite::from_color(super::scenery::CANOPY, Vec2::new(0.04, 4.0));
         self.commands.spawn((InView, cord, Transform::from_translation(hook + Vec3::Y * 2.0)));
-        let anchor = self.post(hook);
-        self.chain(chain, (anchor, hook), shade, sprites)
+        self.root(chain, hook, shade, sprites)
     }
 }
 

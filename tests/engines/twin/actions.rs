@@ -4,6 +4,7 @@ use bevy::platform::collections::HashMap;
 use bevy::prelude::*;
 use bevy_koopman::prelude::*;
 
+use crate::copies::save_and_load;
 use crate::engine::{self, FIXED, MOVED_BY_POSITION, Push, ball, cuboid, moving, pushing, sleepless};
 use crate::game::parts::{HINGE, Joint, Prop, at, body, join};
 use crate::twin_engine::prelude::*;
@@ -92,6 +93,20 @@ impl Target<'_> {
         }
     }
 
+    /// The copy is put out of the way, where it falls.
+    fn copy(&mut self, copy: fn(&mut World, Entity) -> Entity) {
+        if self
+            .world
+            .get_entity(self.body)
+            .is_ok_and(|body| body.get() == Some(&RigidBody::Dynamic) && !body.contains::<ChildOf>())
+        {
+            let copy = copy(self.world, self.body);
+            let pose = at(self.spot + Vec2::new(250.0 * self.amount.x.signum(), -200.0), 0.0);
+            twin_engine::place(&mut self.world.entity_mut(copy), pose);
+            self.world.resource_mut::<Extras>().0.entry(self.cell).or_default().push(copy);
+        }
+    }
+
     fn child(&self) -> Entity {
         self.world
             .get::<Children>(self.body)
@@ -110,6 +125,8 @@ pub type Action = (&'static str, fn(&mut Target));
 
 const TIE: Joint = Joint::Spring { length: 10.0, stiffness: 30.0, damping: 1.0 };
 
+pub const WRITES: [&str; 6] = ["kick", "twist", "push", "stop pushing", "speed up", "stop"];
+
 /// These leave the prop as it was built.
 pub const PASSING: &[Action] = &[
     ("kick", |to| engine::kick(to.world, to.body, 120.0 * to.amount)),
@@ -123,6 +140,8 @@ pub const PASSING: &[Action] = &[
     ("write the same collider", |to| to.edit(|_: &mut Collider, _| {})),
     ("push", |to| to.insert(pushing(Vec2::X * 300.0 * to.amount.x))),
     ("stop pushing", |to| to.edit(|push: &mut Push, _| *push = default())),
+    ("clone", |to| to.copy(twin_engine::clone_body)),
+    ("save and load", |to| to.copy(save_and_load)),
     ("add a sprite", |to| to.attach(Transform::default())),
     ("choose a backend", |to| {
         to.edit_on(to.mark, |backend, amount| {
@@ -149,15 +168,23 @@ pub const LASTING: &[Action] = &[
     ("lock", |to| to.insert(LockedAxes::ROTATION_LOCKED)),
     ("reshape", |to| to.insert(ball(6.0))),
     ("scale", |to| to.edit(|pose: &mut Transform, _| pose.scale = Vec3::splat(0.7))),
+    ("mirror", |to| to.edit(|pose: &mut Transform, _| pose.scale.x *= -1.0)),
+    ("teleport", |to| {
+        for entity in to.prop.bodies.clone().into_iter().chain([to.prop.anchor]) {
+            to.edit_on(entity, |pose: &mut Transform, amount| {
+                pose.translation.y += 150.0 * amount.y.signum()
+            });
+        }
+    }),
     ("take its collider", |to| to.remove::<Collider>()),
     ("freeze", |to| {
         to.insert(if to.world.get(to.body) == Some(&FIXED) { RigidBody::Dynamic } else { FIXED })
     }),
     ("disable", |to| to.toggle(RigidBodyDisabled)),
-    ("despawn", |to| twin_engine::despawn(to.world, to.body)),
+    ("despawn", |to| engine::despawn(to.world, to.body)),
     ("hang a collider on it", |to| to.attach((engine::weighing(ball(3.0), 2.0), at(Vec2::X * 9.0, 0.0)))),
     ("move its child", |to| to.edit_on(to.child(), |pose: &mut Transform, _| pose.translation.x += 2.0)),
-    ("despawn its child", |to| twin_engine::despawn(to.world, to.child())),
+    ("despawn its child", |to| engine::despawn(to.world, to.child())),
     ("give it a parent", |to| {
         let parent = to.spawn(Transform::default());
         to.insert(ChildOf(parent));
@@ -174,7 +201,7 @@ pub const LASTING: &[Action] = &[
         to.edit_on(to.prop.anchor, |pose: &mut Transform, amount| pose.rotate_z(0.05 * amount.x))
     }),
     ("walk its anchor", |to| to.insert_on(to.prop.anchor, (MOVED_BY_POSITION, Walks(to.amount * 0.8)))),
-    ("despawn its anchor", |to| twin_engine::despawn(to.world, to.prop.anchor)),
+    ("despawn its anchor", |to| engine::despawn(to.world, to.prop.anchor)),
     ("unmark", |to| to.world.get_entity_mut(to.mark).iter_mut().for_each(to.unmark)),
 ];
 

@@ -13,7 +13,7 @@ use bevy_koopman::prelude::*;
 
 use super::actions::*;
 use super::cell::{Cell, Tally};
-use super::{Agenda, CELLS, Spelling, WINDOW, setup};
+use super::{Agenda, CELLS, INNER_POINTS, OUTER_POINTS, Spelling, WINDOW, setup};
 use crate::game::parts::{Chain, Prop, at, place};
 use crate::game::{Game, Role, STEP, Scene, Stepping, scenes};
 use crate::{engine, twin_engine};
@@ -82,7 +82,7 @@ impl<'a> Trial<'a> {
 
     fn renew(&mut self, index: usize) {
         let (seed, cell, tick) = (self.random.seed(), &mut self.cells[index], self.games[0].tick);
-        cell.mark.into_iter().for_each(|mark| twin_engine::despawn(self.games[0].world(), mark));
+        cell.mark.into_iter().for_each(|mark| engine::despawn(self.games[0].world(), mark));
         let mut props = Vec::new();
         for (number, game) in self.games.iter_mut().enumerate() {
             let world = game.world();
@@ -92,7 +92,7 @@ impl<'a> Trial<'a> {
                 .into_iter()
                 .flat_map(|prop| prop.bodies.iter().copied().chain([prop.anchor]));
             let extras = world.resource_mut::<Extras>().0.remove(&index);
-            old.chain(extras.into_iter().flatten()).for_each(|entity| twin_engine::despawn(world, entity));
+            old.chain(extras.into_iter().flatten()).for_each(|entity| engine::despawn(world, entity));
             let prop = random_prop(world, index, self.spelling.builds, &mut Random::new(seed));
             // The engine's sleeping is an error of its own.
             world.insert_batch(prop.bodies.iter().map(|&body| (body, engine::sleepless())));
@@ -132,6 +132,10 @@ impl<'a> Trial<'a> {
             // Plain Rapier panics on an edit to the joint of a disabled body.
             return;
         }
+        if cell.history.iter().any(|(_, done)| *done == "mirror its parent") && !WRITES.contains(&name) {
+            // Plain Rapier negates the angle of such a body at any write to its `Transform`.
+            return;
+        }
         if name == "disable" && is_paused && cell.swapped_at != tick.checked_sub(1) {
             // It panics too if a joint that it has never stepped holds a disabled body.
             return;
@@ -140,7 +144,15 @@ impl<'a> Trial<'a> {
             cell.ends = cell.ends.min(tick + 80);
         }
         cell.history.push((tick, name));
-        let (body, slot) = (random.below(cell.props[0].bodies.len()), random.below(5));
+        let body = random.below(cell.props[0].bodies.len());
+        let inner_points = match name {
+            "kick" | "twist" | "push" | "stop pushing" if self.spelling.writes_within_step => INNER_POINTS,
+            "speed up" | "stop" if self.spelling.writes_within_step => {
+                twin_engine::POINTS_THAT_KEEP_A_VELOCITY
+            }
+            _ => 0,
+        };
+        let slot = random.below(OUTER_POINTS + if is_paused { 0 } else { inner_points });
         let amount = Vec2::new(random.between(-1.0, 1.0), random.between(-1.0, 1.0));
         let spot = self.games[0].point(cell.props[0].bodies[body], Vec2::ZERO).unwrap_or(place(index));
         for (number, (game, prop)) in self.games.iter_mut().zip(cell.props.clone()).enumerate() {
@@ -207,7 +219,7 @@ impl<'a> Trial<'a> {
                 self.games
                     .iter_mut()
                     .zip(&all)
-                    .for_each(|(game, all)| twin_engine::despawn(game.world(), all[row]));
+                    .for_each(|(game, all)| engine::despawn(game.world(), all[row]));
             }
         }
         // Being set disturbs an engine a little, so what moves beside our prop is set to its own state too.

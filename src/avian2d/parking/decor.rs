@@ -1,0 +1,113 @@
+//! Tells the decorative props where Avian has put their anchors, and what touches them.
+
+use avian2d::collision::collider::contact_query;
+use avian2d::prelude::*;
+use bevy::ecs::system::{SystemParam, SystemState};
+use bevy::prelude::*;
+
+use super::state::{ParkingRecord, ParkingState};
+use crate::avian2d::convert::{pose_from, rotation_of};
+use crate::mechanism::blueprint::Mobility;
+use crate::mechanism::plane::Pose;
+use crate::props::decor::{Pusher, Scenery, Touch};
+use crate::props::parked::{Parked, ParkedId, ParkedProp, Part};
+use crate::props::swap;
+use crate::surrogate::Reason;
+
+type Placed = (
+    &'static Collider,
+    &'static Position,
+    &'static Rotation,
+    &'static CollisionLayers,
+    Option<&'static ColliderOf>,
+);
+
+#[derive(SystemParam)]
+pub(super) struct Moved<'w, 's> {
+    world: &'w World,
+    colliders: Query<'w, 's, Placed, Without<ColliderDisabled>>,
+    moved: Query<'w, 's, Entity, (With<Collider>, Or<(Changed<Position>, Changed<Rotation>)>, Without<Part>)>,
+}
+
+pub(super) fn step(world: &mut World, moved: &mut SystemState<Moved>, elapsed: f32) {
+    let follows_fixed = std::mem::take(&mut world.resource_mut::<ParkingState>().must_check_decor_anchors);
+    swap::with_decor(world, |world, decor, parked| {
+        follow_anchors(world, parked, follows_fixed);
+        if let Ok(colliders) = moved.get(world) {
+            decor.step(elapsed, parked, &colliders, colliders.moved.iter());
+        }
+    });
+}
+
+fn follow_anchors(world: &World, parked: &mut Parked, follows_fixed: bool) {
+    let parking = world.resource::<ParkingState>();
+    for (id, prop) in parked
+        .props
+        .iter_mut()
+        .filter(|(_, prop)| prop.is_decorative() && (follows_fixed || prop.follows_anchor))
+    {
+        if parking.record(id).is_some_and(|record| follow(world, record, prop).is_none()) {
+            parked.to_wake.push((id, Reason::Disturbed));
+        }
+    }
+}
+
+/// `None` if an anchor has changed, or has parted from the first.
+fn follow(world: &World, record: &ParkingRecord, prop: &mut ParkedProp) -> Option<()> {
+    for (index, &(entity, mobility, known)) in record.anchors.iter().enumerate() {
+        let body = world.get_entity(entity).ok().filter(|body| !body.contains::<RigidBodyDisabled>())?;
+        (body.get::<RigidBody>()?.is_static() == (mobility == Mobility::Fixed)).then_some(())?;
+        let pose = pose_from(body.get()?, body.get()?);
+        match index {
+            0 => prop.anchor = pose,
+            _ => prop.is_same_place(prop.anchor.then(known), pose).then_some(())?,
+        }
+    }
+    Some(())
+}
+
+impl Scenery for Moved<'_, '_> {
+    type Shape = Entity;
+
+    fn pusher(&self, entity: Entity) -> Option<Pusher<Entity>> {
+        let (collider, position, rotation, ..) = self.colliders.get(entity).ok()?;
+        let ColliderAabb { min, max } = collider.aabb(position.0, *rotation);
+        Some(Pusher { pose: pose_from(position, rotation), bounds: Rect { min, max }, shape: entity })
+    }
+
+    fn touches(
+        &self,
+        &pusher: &Entity,
+        prop: ParkedId,
+        body: usize,
+        pose: Pose,
+        margin: f32,
+        mut found: impl FnMut(Touch),
+    ) {
+        let Ok((shape, &position, &rotation, layers, owner)) = self.colliders.get(pusher) else { return };
+        let minds = |record: &&ParkingRecord| {
+            record.anchors.iter().all(|&(anchor, ..)| owner.is_none_or(|owner| owner.body != anchor))
+        };
+        let record = self.world.resource::<ParkingState>().record(prop).filter(minds);
+        for own in record.into_iter().flat_map(|record| &record.colliders).filter(|own| own.body == body) {
+            let may_push =
+                self.world.get::<CollisionLayers>(own.entity).is_some_and(|own| own.interacts_with(*layers));
+            let Some(collider) = self.world.get::<Collider>(own.entity).filter(|_| may_push) else {
+                continue;
+            };
+            let place = pose.then(own.offset);
+            if let Ok(Some(contact)) = contact_query::contact(
+                shape,
+                position,
+                rotation,
+                collider,
+                place.position,
+                rotation_of(place.turn),
+                margin,
+            ) {
+                let point = place.position + place.turn.apply(contact.local_point2);
+                found(Touch { point, normal: rotation * contact.local_normal1, depth: contact.penetration });
+            }
+        }
+    }
+}

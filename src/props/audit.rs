@@ -1,0 +1,74 @@
+//! Hands back the props whose surroundings cost more to watch than the engine would take to step them.
+//!
+//! Costs are counted and not timed, so that a game runs the same on any machine. Their unit is the engine's step of one
+//! awake body.
+
+use super::parked::{Parked, ParkedProp};
+use crate::surrogate::Reason;
+
+/// The ticks from one audit to the next.
+const PERIOD: u32 = 64;
+/// What a swapped body saves in a tick: while it moves, and while the engine would have it asleep.
+const MOVING_SAVING: f32 = 0.8;
+const RESTING_SAVING: f32 = 0.1;
+/// What it costs to take a body out of the engine and put it back.
+const SWAP_COST: f32 = 24.0;
+/// A loss of less than this in a tick shows in no frame.
+const UNSEEN_LOSS: f32 = 4.0;
+/// When all props together lose, none swaps for so many ticks, and each further time for four times as many.
+const SHORTEST_CLOSING: u32 = 512;
+const LONGEST_CLOSING: u32 = 32_768;
+/// They then get so many ticks to swap again before they are judged together.
+const GRACE: u32 = 2 * PERIOD;
+
+#[derive(Default)]
+pub(super) struct Audit {
+    /// By parked prop, its cost at the last audit.
+    earlier_costs: Vec<f32>,
+    closed_at: u32,
+    closed_for: u32,
+}
+
+/// Whether a stay of so many ticks on the surrogate saved more than it cost.
+pub(super) fn has_paid(prop: &ParkedProp, ticks: u32) -> bool {
+    prop.bodies.len() as f32 * (MOVING_SAVING * ticks as f32 - SWAP_COST) > prop.cost
+}
+
+impl Audit {
+    /// The ticks until props may swap again.
+    pub fn closed_for(&self, now: u32) -> u32 {
+        self.closed_for.saturating_sub(now.wrapping_sub(self.closed_at))
+    }
+
+    /// `is_settled` is false while more props are about to get their models.
+    pub fn hold_if_due(&mut self, parked: &mut Parked, now: u32, is_settled: bool) {
+        if !now.is_multiple_of(PERIOD) {
+            return;
+        }
+        let mut earlier = std::mem::replace(&mut self.earlier_costs, vec![0.0; parked.props.capacity()]);
+        earlier.resize(earlier.len().max(parked.props.capacity()), 0.0);
+        let mut balance = -std::mem::take(&mut parked.shared_cost);
+        // An `Assembly` has no marks, and its owner decides for it.
+        let audited =
+            || parked.props.iter().filter(|(_, prop)| !prop.is_decorative() && !prop.marks.is_empty());
+        for (id, prop) in audited() {
+            let saving = (PERIOD as usize * prop.bodies.len()) as f32
+                * if prop.resting { RESTING_SAVING } else { MOVING_SAVING };
+            // A lower cost is that of another prop, in the place of one that has woken.
+            let cost = if prop.cost >= earlier[id] { prop.cost - earlier[id] } else { prop.cost };
+            self.earlier_costs[id] = prop.cost;
+            balance += saving - cost;
+            parked.to_wake.extend((cost > saving && !prop.resting).then_some((id, Reason::TooCostly)));
+        }
+        let is_judged = is_settled
+            && now.wrapping_sub(self.closed_at) >= self.closed_for + GRACE
+            && audited().next().is_some();
+        if is_judged && balance < -UNSEEN_LOSS * PERIOD as f32 {
+            self.closed_at = now;
+            self.closed_for = (4 * self.closed_for).clamp(SHORTEST_CLOSING, LONGEST_CLOSING);
+            parked.to_wake.extend(audited().map(|(id, _)| (id, Reason::TooCostly)));
+        } else if is_judged {
+            self.closed_for -= self.closed_for.min(PERIOD);
+        }
+    }
+}

@@ -1,0 +1,234 @@
+//! Steps the decorative props, 16 at a time, after the engine has moved what they hang from and what pushes them.
+
+mod grid;
+mod pushers;
+
+use bevy::prelude::*;
+use grid::Grid;
+use pushers::Pushers;
+pub(crate) use pushers::{Pusher, Scenery, Touch};
+
+use super::parked::{Parked, ParkedId};
+use super::survey::Mount;
+use crate::mechanism::blueprint::Mobility;
+use crate::mechanism::linkage::{Linkage, Linkages, Push, WIDTH};
+use crate::mechanism::plane::{BodyState, Pose, Turn};
+use crate::surrogate::Reason;
+
+/// A prop that has been slower than so many sizes a second, for so many seconds, is no longer stepped.
+const STILL_SPEED: f32 = 0.004;
+const STILL_SECONDS: f32 = 1.0;
+/// An anchor that leaves its path at this many times √(weight × size) has been teleported. A tenth of that swings the
+/// prop by 45°.
+const TELEPORT_SPEED: f32 = 8.0;
+/// So has one that turns by this many radians more than it did in the tick before.
+const TELEPORT_TURN: f32 = 1.0;
+
+#[derive(Resource, Default)]
+pub(crate) struct Decor {
+    blocks: Vec<Block>,
+    /// By parked prop.
+    seats: Vec<Option<Seat>>,
+    grid: Grid,
+    pushers: Pushers,
+}
+
+#[derive(Clone, Copy)]
+struct Seat {
+    block: usize,
+    lane: usize,
+}
+
+struct Block {
+    linkages: Linkages,
+    members: [Option<Member>; WIDTH],
+    pushes: Vec<Push>,
+}
+
+struct Member {
+    id: ParkedId,
+    mount: Mount,
+    size: f32,
+    /// In the game's units a second.
+    teleport_speed: f32,
+    has_fixed_anchor: bool,
+    /// Its anchor, and its frame with the velocities that the model has.
+    anchor: Pose,
+    frame: BodyState,
+    /// The velocities that the frame seemed to have in the last tick, teleport or not.
+    seen: BodyState,
+    still_seconds: f32,
+}
+
+impl Decor {
+    pub fn is_empty(&self) -> bool {
+        self.blocks.is_empty()
+    }
+
+    pub(super) fn insert(
+        &mut self,
+        id: ParkedId,
+        linkage: &Linkage,
+        mount: Mount,
+        frame: BodyState,
+        parked: &Parked,
+    ) {
+        let free_lane = |block: &Block| {
+            block.members.iter().position(Option::is_none).filter(|_| block.linkages.can_take(linkage))
+        };
+        let free = self
+            .blocks
+            .iter()
+            .enumerate()
+            .find_map(|(block, known)| Some(Seat { block, lane: free_lane(known)? }));
+        let seat = free.unwrap_or_else(|| {
+            let new = Block { linkages: Linkages::new(linkage), members: default(), pushes: Vec::new() };
+            let unused = self.blocks.iter().position(Block::is_empty);
+            self.blocks.push(new);
+            let block = unused
+                .inspect(|&unused| _ = self.blocks.swap_remove(unused))
+                .unwrap_or(self.blocks.len() - 1);
+            Seat { block, lane: 0 }
+        });
+        let prop = &parked.props[id];
+        let Block { linkages, members, .. } = &mut self.blocks[seat.block];
+        linkages.fill_lane(seat.lane, linkage, frame.pose, &parked.states[prop.bodies.clone()]);
+        linkages.set_forces(seat.lane, &parked.forces[prop.bodies.clone()]);
+        linkages.set_anchor_motion(seat.lane, &frame);
+        let size = linkage.size;
+        let weight = linkage.blueprint.weight();
+        members[seat.lane] = Some(Member {
+            id,
+            mount,
+            size,
+            teleport_speed: if weight > 0.0 {
+                TELEPORT_SPEED * (weight * size).sqrt()
+            } else {
+                f32::INFINITY
+            },
+            has_fixed_anchor: linkage.blueprint.anchor == Mobility::Fixed,
+            anchor: prop.anchor,
+            frame,
+            seen: frame,
+            still_seconds: 0.0,
+        });
+        self.seats.resize(self.seats.len().max(id + 1), None);
+        self.seats[id] = Some(seat);
+        self.grid.insert(id, frame.pose.position, size);
+    }
+
+    pub(super) fn remove(&mut self, id: ParkedId) {
+        if let Some(Seat { block, lane }) = self.seats.get_mut(id).and_then(Option::take) {
+            self.blocks[block].members[lane] = None;
+            self.blocks[block].linkages.set_moving(lane, false);
+            self.grid.remove(id);
+            while self.blocks.pop_if(|block| block.is_empty()).is_some() {}
+        }
+    }
+
+    /// `moved` has the colliders that may have moved since the last step, but for those of props.
+    pub fn step(
+        &mut self,
+        elapsed: f32,
+        parked: &mut Parked,
+        scenery: &impl Scenery,
+        moved: impl Iterator<Item = Entity>,
+    ) {
+        for block in &mut self.blocks {
+            block.read_inputs(elapsed, parked, &mut self.grid);
+        }
+        let Self { blocks, seats, grid, pushers } = self;
+        pushers.find(elapsed, parked, grid, scenery, moved, |id, push| {
+            let Some(Seat { block, lane }) = seats[id] else { return };
+            let block = &mut blocks[block];
+            block.pushes.push(Push { lane, ..push });
+            if push.speed > 0.0 && !block.linkages.is_moving(lane) {
+                block.linkages.set_moving(lane, true);
+                block.members[lane].iter_mut().for_each(|member| member.still_seconds = 0.0);
+            }
+        });
+        for block in blocks {
+            block.linkages.step(elapsed, &block.pushes);
+            block.pushes.clear();
+            block.publish(elapsed, parked);
+        }
+    }
+}
+
+impl Block {
+    fn is_empty(&self) -> bool {
+        self.members.iter().all(Option::is_none)
+    }
+
+    fn read_inputs(&mut self, elapsed: f32, parked: &mut Parked, grid: &mut Grid) {
+        for (lane, member) in self.members.iter_mut().enumerate() {
+            let Some(member) = member else { continue };
+            let prop = &mut parked.props[member.id];
+            let is_carried = prop.anchor != member.anchor
+                || member.seen.speed(member.size) + member.frame.speed(member.size) > 0.0;
+            if prop.pushed {
+                self.linkages.set_forces(lane, &parked.forces[prop.bodies.clone()]);
+            }
+            if prop.kicked {
+                self.linkages.set_velocities(lane, &parked.states[prop.bodies.clone()]);
+            }
+            if is_carried {
+                member.follow(prop.anchor, elapsed, &mut self.linkages, lane);
+                grid.insert(member.id, member.frame.pose.position, member.size);
+            }
+            if std::mem::take(&mut prop.pushed) | std::mem::take(&mut prop.kicked) | is_carried {
+                self.linkages.set_moving(lane, true);
+                member.still_seconds = 0.0;
+            }
+        }
+    }
+
+    /// Hands the bodies' states to the parked props, and stops those that have come to rest.
+    fn publish(&mut self, elapsed: f32, parked: &mut Parked) {
+        for (lane, member) in self.members.iter_mut().enumerate() {
+            let Some(member) = member.as_mut().filter(|_| self.linkages.is_moving(lane)) else { continue };
+            let speed = self.linkages.speed(lane);
+            if !speed.is_finite() {
+                parked.to_wake.push((member.id, Reason::NotFinite));
+                continue;
+            }
+            let prop = &mut parked.props[member.id];
+            let states = &mut parked.states[prop.bodies.clone()];
+            self.linkages.read(lane, member.frame.pose.position, states);
+            member.still_seconds =
+                if speed < STILL_SPEED * member.size { member.still_seconds + elapsed } else { 0.0 };
+            prop.travel = speed * elapsed;
+            prop.moved = true;
+            prop.resting = member.still_seconds > STILL_SECONDS;
+            if prop.resting {
+                self.linkages.set_moving(lane, false);
+                states.iter_mut().for_each(|state| *state = BodyState { pose: state.pose, ..default() });
+            }
+        }
+    }
+}
+
+impl Member {
+    /// A teleport carries the prop along as it is, and any other motion drags it.
+    fn follow(&mut self, anchor: Pose, elapsed: f32, linkages: &mut Linkages, lane: usize) {
+        let pose = self.mount.frame(anchor);
+        let motion = BodyState::between(self.frame.pose, pose, elapsed);
+        let is_off = |earlier: &BodyState| {
+            motion.linear.distance(earlier.linear) > self.teleport_speed.min(self.size / elapsed)
+                || (motion.angular - earlier.angular).abs() * elapsed > TELEPORT_TURN
+        };
+        // A dash starts like a teleport, and then goes on.
+        if self.has_fixed_anchor
+            || (is_off(&self.frame) && is_off(&self.seen) && is_off(&BodyState::default()))
+        {
+            let turned = self.frame.pose.turn.inverse().then(pose.turn);
+            linkages.turn(lane, turned.then(Turn::by(-self.frame.angular * elapsed)));
+            self.frame.pose = pose;
+        } else {
+            linkages.set_anchor_motion(lane, &motion);
+            self.frame = motion;
+        }
+        self.anchor = anchor;
+        self.seen = motion;
+    }
+}

@@ -1,0 +1,139 @@
+//! Finds what pushes the decorative props, starting from the few colliders that move.
+
+use bevy::ecs::entity::EntityHashMap;
+use bevy::prelude::*;
+
+use super::grid::Grid;
+use crate::mechanism::linkage::Push;
+use crate::mechanism::plane::{BodyState, Pose};
+use crate::props::parked::{Parked, ParkedId};
+
+/// A collider is watched for so many ticks after it was last said to move, since a frame may have several.
+const TICKS_WATCHED: u32 = 8;
+/// A link that is deep in a collider comes out at so many of its own radii a second.
+const PUSH_OUT: f32 = 12.0;
+/// A link is held off from this share of its radius away, and a tick of its own motion, so that it does not chatter.
+const MARGIN: f32 = 0.1;
+
+/// An engine's colliders.
+pub(crate) trait Scenery {
+    type Shape;
+
+    /// `None` if it is gone or disabled.
+    fn pusher(&self, collider: Entity) -> Option<Pusher<Self::Shape>>;
+
+    /// Hands out the places at which one body of a prop is within `margin` of a collider that may push it.
+    fn touches(
+        &self,
+        pusher: &Self::Shape,
+        prop: ParkedId,
+        body: usize,
+        pose: Pose,
+        margin: f32,
+        found: impl FnMut(Touch),
+    );
+}
+
+pub(crate) struct Pusher<Shape> {
+    pub pose: Pose,
+    pub bounds: Rect,
+    pub shape: Shape,
+}
+
+pub(crate) struct Touch {
+    /// On the prop.
+    pub point: Vec2,
+    /// Out of the collider.
+    pub normal: Vec2,
+    /// Below zero if they are apart.
+    pub depth: f32,
+}
+
+#[derive(Default)]
+pub(super) struct Pushers {
+    /// The colliders that are near a prop, and move or have just stopped.
+    sightings: EntityHashMap<Sighting>,
+    due: Vec<Entity>,
+    near: Vec<ParkedId>,
+}
+
+struct Sighting {
+    pose: Pose,
+    ticks_left: u32,
+    /// Scenery is sighted too when it is spawned, and must not push.
+    has_moved: bool,
+}
+
+impl Pushers {
+    /// Hands out each push with its prop.
+    pub fn find(
+        &mut self,
+        elapsed: f32,
+        parked: &Parked,
+        grid: &Grid,
+        scenery: &impl Scenery,
+        moved: impl Iterator<Item = Entity>,
+        mut found: impl FnMut(ParkedId, Push),
+    ) {
+        self.due.clear();
+        self.due.extend(moved.filter(|collider| !self.sightings.contains_key(collider)));
+        // In an order that is the same in every run.
+        let watched = self.due.len();
+        self.due.extend(self.sightings.keys());
+        self.due[watched..].sort_unstable();
+        for &collider in &self.due {
+            let pusher = scenery.pusher(collider).filter(|pusher| {
+                grid.near(pusher.bounds, &mut self.near);
+                !self.near.is_empty()
+            });
+            let Some(pusher) = pusher else {
+                self.sightings.remove(&collider);
+                continue;
+            };
+            let first = Sighting { pose: pusher.pose, ticks_left: TICKS_WATCHED, has_moved: false };
+            let sighting = self.sightings.entry(collider).or_insert(first);
+            let motion = BodyState::between(sighting.pose, pusher.pose, elapsed);
+            let mut is_active = std::mem::replace(&mut sighting.pose, pusher.pose) != pusher.pose;
+            sighting.has_moved |= is_active;
+            for &id in self.near.iter().filter(|_| sighting.has_moved) {
+                pushes_on(id, parked, scenery, &pusher, &motion, elapsed, |push| {
+                    // One that stands in the grass keeps it parted.
+                    is_active = true;
+                    found(id, push);
+                });
+            }
+            sighting.ticks_left = if is_active { TICKS_WATCHED } else { sighting.ticks_left - 1 };
+            if sighting.ticks_left == 0 {
+                self.sightings.remove(&collider);
+            }
+        }
+    }
+}
+
+fn pushes_on<S: Scenery>(
+    id: ParkedId,
+    parked: &Parked,
+    scenery: &S,
+    pusher: &Pusher<S::Shape>,
+    motion: &BodyState,
+    elapsed: f32,
+    mut found: impl FnMut(Push),
+) {
+    let prop = &parked.props[id];
+    let bodies = prop.decorative.iter().flat_map(|blueprint| &blueprint.bodies);
+    for (index, (body, state)) in bodies.zip(&parked.states[prop.bodies.clone()]).enumerate() {
+        let Pose { position, turn } = state.pose;
+        let margin = (MARGIN * body.radius + state.speed(body.radius) * elapsed).min(body.radius);
+        if !pusher.bounds.inflate(body.radius + margin).contains(position) {
+            continue;
+        }
+        scenery.touches(&pusher.shape, id, index, state.pose, margin, |Touch { point, normal, depth }| {
+            let approach = normal.dot(motion.linear + motion.angular * (point - motion.pose.position).perp());
+            let speed = (depth / elapsed).min(approach.max(0.0) + PUSH_OUT * body.radius);
+            let arm = point - position - turn.apply(body.center_of_mass);
+            if speed.is_finite() && arm.is_finite() && normal.is_normalized() {
+                found(Push { lane: 0, body: index, arm, normal, speed });
+            }
+        });
+    }
+}

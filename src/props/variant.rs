@@ -1,0 +1,202 @@
+//! The props that have the same blueprint and the same promise, and what has been baked for them.
+
+use std::ops::Deref;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use crate::bake::influences::{Influences, InputScale};
+use crate::bake::{CheckedModel, Obstacle};
+use crate::mechanism::blueprint::{Blueprint, Description};
+use crate::mechanism::linkage::Linkage;
+use crate::mechanism::plane::BodyState;
+use crate::mechanism::skeleton::Skeleton;
+
+/// A decorative prop has no tolerance. Where rounding must be told from an edit, this share of its size stands in.
+const DECORATIVE_TOLERANCE: f32 = 0.02;
+/// The least tolerance, as a share of the size: some ten roundings of an f32.
+const FINEST_TOLERANCE: f32 = 1e-6;
+/// Tolerances within this share differ only by the rounding of a size.
+const SAME_TOLERANCE: f32 = 1e-3;
+/// Steps within this share of each other are the same to a bake that failed.
+const SAME_STEP: f32 = 0.05;
+
+/// What a prop's marks ask of its model.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Promise {
+    Within(f32),
+    Decorative,
+}
+
+impl Promise {
+    pub fn tolerance(self, size: f32) -> f32 {
+        match self {
+            // No prop is farther than this from anywhere that it could be.
+            Self::Within(distance) => distance.min(size),
+            Self::Decorative => DECORATIVE_TOLERANCE * size,
+        }
+    }
+}
+
+pub(super) struct Variant {
+    /// The name of its build.
+    pub build: Arc<str>,
+    pub blueprint: Arc<Blueprint>,
+    pub description: Description,
+    pub input_scale: InputScale,
+    pub size: f32,
+    pub tolerance: f32,
+    pub is_decorative: bool,
+    /// The coordinates in which the first of them was found.
+    pub start: Vec<f32>,
+    progress: Mutex<VariantProgress>,
+    claims: AtomicUsize,
+}
+
+#[derive(Default)]
+pub(super) struct VariantProgress {
+    pub checked_models: Vec<Arc<CheckedModel>>,
+    /// The model of a decorative one.
+    pub linkage: Option<Arc<Linkage>>,
+    pub refusal: Option<Refusal>,
+    pub ordered: bool,
+}
+
+/// Why it gets no more models.
+#[derive(Clone)]
+pub(super) struct Refusal {
+    pub obstacle: Obstacle,
+    /// What the bake was for, if something gentler is worth one more.
+    pub influences: Option<Influences>,
+}
+
+impl Refusal {
+    pub fn applies_to(&self, observed: &Influences) -> bool {
+        self.influences.as_ref().is_none_or(|failed| {
+            !observed.is_far_gentler_than(failed)
+                && (observed.step - failed.step).abs() <= SAME_STEP * failed.step
+        })
+    }
+}
+
+impl From<Obstacle> for Refusal {
+    fn from(obstacle: Obstacle) -> Self {
+        Self { obstacle, influences: None }
+    }
+}
+
+impl VariantProgress {
+    /// Whether it has no model at all, and one is on its way.
+    pub fn is_awaited(&self) -> bool {
+        self.ordered && self.checked_models.is_empty()
+    }
+
+    /// Of the models that serve, the one with the most inputs, and of those the gentlest. `Ok(None)` while there may
+    /// yet be one.
+    pub fn model_for(&self, observed: &Influences) -> Result<Option<Arc<CheckedModel>>, Obstacle> {
+        let inputs = |checked: &CheckedModel| {
+            checked.baked.model.signature().controls().len() - checked.parameters.len()
+        };
+        let strength = |checked: &CheckedModel| checked.baked.conditions.influences.strength();
+        let serving = self.checked_models.iter().filter(|checked| checked.serves(observed));
+        let best = serving.max_by(|first, second| {
+            inputs(first).cmp(&inputs(second)).then(strength(second).total_cmp(&strength(first)))
+        });
+        match self.refusal.as_ref().filter(|refusal| best.is_none() && refusal.applies_to(observed)) {
+            Some(refusal) => Err(refusal.obstacle.clone()),
+            None => Ok(best.cloned()),
+        }
+    }
+}
+
+/// A prop as it was found.
+pub(super) struct Sample<'a> {
+    pub blueprint: Blueprint,
+    pub description: &'a Description,
+    pub skeleton: Skeleton,
+    pub frame: &'a BodyState,
+    pub states: &'a [BodyState],
+}
+
+impl Variant {
+    pub fn new(sample: Sample, build: Arc<str>, promise: Promise) -> Result<Self, Obstacle> {
+        let Sample { blueprint, description, skeleton, frame, states } = sample;
+        let size = skeleton.size;
+        let mut start = Vec::new();
+        skeleton.read(frame, states, &mut start);
+        if !(description.is_finite() && size > 0.0 && start.iter().all(|value| value.is_finite())) {
+            return Err(Obstacle::NotFinite);
+        }
+        if promise.tolerance(size) < FINEST_TOLERANCE * size {
+            return Err(Obstacle::TooFine);
+        }
+        Ok(Self {
+            build,
+            input_scale: InputScale::new(&blueprint, size),
+            blueprint: Arc::new(blueprint),
+            description: description.clone(),
+            size,
+            tolerance: promise.tolerance(size),
+            is_decorative: promise == Promise::Decorative,
+            start,
+            progress: Mutex::default(),
+            claims: AtomicUsize::new(0),
+        })
+    }
+
+    pub fn keeps(&self, promise: Promise) -> bool {
+        self.is_decorative == (promise == Promise::Decorative)
+            && (self.is_decorative || self.tolerance <= promise.tolerance(self.size))
+    }
+
+    pub fn is_stricter_than(&self, promise: Promise) -> bool {
+        !self.is_decorative && self.tolerance < promise.tolerance(self.size) * (1.0 - SAME_TOLERANCE)
+    }
+
+    /// How many of the game's props are of it now.
+    pub fn props(&self) -> usize {
+        self.claims.load(Relaxed)
+    }
+
+    pub fn progress(&self) -> MutexGuard<'_, VariantProgress> {
+        self.progress.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn accept(&self, checked: CheckedModel) {
+        let mut progress = self.progress();
+        progress.ordered = false;
+        progress.checked_models.push(Arc::new(checked));
+    }
+
+    pub fn refuse(&self, refusal: Refusal) {
+        let mut progress = self.progress();
+        progress.ordered = false;
+        // A second failure is the last, or a wind that dies down would have one bake after another.
+        let influences = refusal.influences.filter(|_| progress.refusal.is_none());
+        progress.refusal = Some(Refusal { influences, ..refusal });
+    }
+}
+
+/// A prop's hold on its variant. One that nobody holds is baked no more, and soon forgotten.
+pub(super) struct Claim(Arc<Variant>);
+
+impl Claim {
+    pub fn on(variant: &Arc<Variant>) -> Self {
+        variant.claims.fetch_add(1, Relaxed);
+        Self(variant.clone())
+    }
+}
+
+impl Deref for Claim {
+    type Target = Arc<Variant>;
+
+    fn deref(&self) -> &Arc<Variant> {
+        &self.0
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        self.0.claims.fetch_sub(1, Relaxed);
+    }
+}

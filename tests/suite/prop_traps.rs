@@ -1,0 +1,117 @@
+//! What a game can do to a swapped prop that only Rapier makes hard.
+
+use bevy::prelude::*;
+use bevy_koopman::prelude::*;
+use bevy_rapier2d::prelude::*;
+
+use crate::copies::{SWINGING, assert_survives};
+use crate::engine;
+use crate::game::parts::*;
+use crate::game::{Comparison, Game, HZ, Role, STEP, Scene, level};
+
+/// A chain under a parent with this scale.
+fn scaled(world: &mut World, parent: Vec2) -> Prop {
+    let prop = Chain { angle: 0.3, ..Chain::of(3, 30.0) }.spawn(world, Vec2::ZERO);
+    let root = world.spawn(Transform::from_scale(parent.extend(1.0))).id();
+    world.entity_mut(root).add_children(&prop.bodies).add_child(prop.anchor);
+    prop
+}
+
+#[test]
+fn a_mirrored_or_flipped_prop_keeps_its_angles_when_it_wakes() {
+    let flipped = |world: &mut World, _| {
+        let anchor = post(world, Vec2::ZERO);
+        // Rapier reads it as turned half way round.
+        let pose =
+            at(Vec2::from_angle(0.3).rotate(Vec2::NEG_Y * 50.0), 0.3).with_scale(Vec3::new(1.0, -1.0, 1.0));
+        let plank = world.spawn(body(engine::cuboid(2.0, 50.0), 1.0, 0.2, pose)).id();
+        join(world, (anchor, Vec2::ZERO), (plank, Vec2::NEG_Y * 50.0), HINGE);
+        Prop { anchor, bodies: vec![plank], tip: (plank, Vec2::NEG_Y * 50.0) }
+    };
+    let builds: [fn(&mut World, usize) -> Prop; 2] =
+        [|world, _| scaled(world, Vec2::new(-1.0, 1.0)), flipped];
+    for build in builds {
+        let ours = assert_survives(Scene { build, ..SWINGING }, |game| {
+            let body = game.props[0].bodies[0];
+            engine::kick(game.world(), body, Vec2::X * 10.0);
+        });
+        assert!(ours.is_swapped(0));
+    }
+}
+
+#[test]
+fn an_unevenly_scaled_parent_is_named() {
+    let mut game =
+        Game::new(Scene { build: |world, _| scaled(world, Vec2::new(2.0, 1.0)), ..SWINGING }, Role::Ours);
+    game.run(20);
+    assert!(game.reason(0).contains("scaled unevenly"), "{}", game.reason(0));
+}
+
+#[test]
+fn a_velocity_of_zero_stops_a_body_that_had_no_such_component() {
+    let build = |world: &mut World, index| {
+        let prop = (SWINGING.build)(world, index);
+        world.entity_mut(prop.bodies[0]).remove::<Velocity>();
+        prop
+    };
+    assert_survives(Scene { build, ..SWINGING }, |game| {
+        let body = game.props[0].bodies[0];
+        game.world().entity_mut(body).insert(Velocity::zero());
+    });
+}
+
+#[test]
+fn rapiers_sets_may_be_in_different_schedules() {
+    type Rapier = RapierPhysicsPlugin<NoUserData>;
+    let [mut ours, mut plain] = [Role::Ours, Role::Awake].map(|role| {
+        let mut app = crate::support::plain_app();
+        let first_two = [PhysicsSet::SyncBackend, PhysicsSet::StepSimulation].into_iter().collect();
+        app.insert_resource(bevy::time::TimeUpdateStrategy::FixedTimesteps(1))
+            .insert_resource(TimestepMode::Fixed { dt: STEP, substeps: 1 })
+            .add_plugins(
+                Rapier::pixels_per_meter(100.0).in_fixed_schedule().with_physics_sets_systems(first_two),
+            )
+            .add_systems(FixedPostUpdate, Rapier::get_systems(PhysicsSet::Writeback))
+            .init_resource::<crate::game::Tick>();
+        if role == Role::Ours {
+            app.add_plugins(engine::SurrogatePlugin::default());
+        }
+        app.finish();
+        app.update();
+        let mut game = Game { app, role, scene: SWINGING, props: Vec::new(), tick: 0 };
+        let prop = (SWINGING.build)(game.world(), 0);
+        game.add(prop);
+        game
+    });
+    Comparison::over(40, &mut ours, &mut plain);
+    for game in [&mut ours, &mut plain] {
+        let body = game.props[0].bodies[0];
+        engine::velocity(game.world(), body).unwrap().x += 100.0;
+    }
+    let comparison = Comparison::over(2 * HZ, &mut ours, &mut plain);
+    assert!(comparison.follows() && comparison.share() > 0.9, "{comparison:?}");
+}
+
+#[test]
+fn a_thicket_that_costs_more_to_watch_than_to_step_goes_back_to_rapier() {
+    let build = |world: &mut World, index| {
+        let prop = Chain { mass: 1.5, ..Chain::of(4, 20.0) }.spawn(world, Vec2::X * 14.0 * index as f32);
+        prop.bodies
+            .iter()
+            .for_each(|&body| _ = world.entity_mut(body).insert((ExternalForce::default(), Exposed(0.0))));
+        prop
+    };
+    let mut game = Game::new(Scene { count: 20, build, ..level::THICKET }, Role::Ours);
+    let mut reasons = Vec::new();
+    let mut swapped = 0.0;
+    for second in 0..30 {
+        game.run(HZ);
+        reasons.extend(
+            game.props.iter().map(|prop| {
+                game.app.world().get::<SurrogateStatus>(prop.bodies[0]).unwrap().reason().clone()
+            }),
+        );
+        swapped += if second >= 20 { game.share() / 10.0 } else { 0.0 };
+    }
+    assert!(reasons.contains(&Reason::TooCostly) && swapped < 0.3, "{swapped}");
+}
