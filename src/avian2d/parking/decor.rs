@@ -96,12 +96,13 @@ impl Scenery for Moved<'_, '_> {
                 continue;
             };
             let place = pose.then(own.offset);
+            // From the link's own origin, since Avian turns a contact into a collider's frame and does not shift it.
             if let Ok(Some(contact)) = contact_query::contact(
                 shape,
-                position,
+                position.0 - place.position,
                 rotation,
                 collider,
-                place.position,
+                Vec2::ZERO,
                 rotation_of(place.turn),
                 margin,
             ) {
