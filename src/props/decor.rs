@@ -142,10 +142,9 @@ impl Decor {
             let Some(Seat { block, lane }) = seats[id] else { return };
             let block = &mut blocks[block];
             block.pushes.push(Push { lane, ..push });
-            if push.speed > 0.0 && !block.linkages.is_moving(lane) {
-                block.linkages.set_moving(lane, true);
-                block.members[lane].iter_mut().for_each(|member| member.still_seconds = 0.0);
-            }
+            // One that leans on something does not count as resting, since that may leave at any tick.
+            block.linkages.set_moving(lane, true);
+            block.members[lane].iter_mut().for_each(|member| member.still_seconds = 0.0);
         });
         for block in blocks {
             block.linkages.step(elapsed, &block.pushes);

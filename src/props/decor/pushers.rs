@@ -8,7 +8,7 @@ use crate::mechanism::linkage::Push;
 use crate::mechanism::plane::{BodyState, Pose};
 use crate::props::parked::{Parked, ParkedId};
 
-/// A collider is watched for so many ticks after it was last said to move, since a frame may have several.
+/// A collider that was said to move has so many ticks to show it, since a frame may have several.
 const TICKS_WATCHED: u32 = 8;
 /// A link that is deep in a collider comes out at so many of its own radii a second.
 const PUSH_OUT: f32 = 12.0;
@@ -51,7 +51,7 @@ pub(crate) struct Touch {
 
 #[derive(Default)]
 pub(super) struct Pushers {
-    /// The colliders that are near a prop, and move or have just stopped.
+    /// The colliders that are near a prop, and have moved there or are said to.
     sightings: EntityHashMap<Sighting>,
     due: Vec<Entity>,
     near: Vec<ParkedId>,
@@ -93,18 +93,18 @@ impl Pushers {
             let first = Sighting { pose: pusher.pose, ticks_left: TICKS_WATCHED, has_moved: false };
             let sighting = self.sightings.entry(collider).or_insert(first);
             let motion = BodyState::between(sighting.pose, pusher.pose, elapsed);
-            let mut is_active = std::mem::replace(&mut sighting.pose, pusher.pose) != pusher.pose;
-            sighting.has_moved |= is_active;
-            for &id in self.near.iter().filter(|_| sighting.has_moved) {
-                pushes_on(id, parked, scenery, &pusher, &motion, elapsed, |push| {
-                    // One that stands in the grass keeps it parted.
-                    is_active = true;
-                    found(id, push);
-                });
+            let is_moving = std::mem::replace(&mut sighting.pose, pusher.pose) != pusher.pose;
+            sighting.has_moved |= is_moving;
+            if !sighting.has_moved {
+                sighting.ticks_left -= 1;
+                if sighting.ticks_left == 0 {
+                    self.sightings.remove(&collider);
+                }
+                continue;
             }
-            sighting.ticks_left = if is_active { TICKS_WATCHED } else { sighting.ticks_left - 1 };
-            if sighting.ticks_left == 0 {
-                self.sightings.remove(&collider);
+            // One that now stands in the grass keeps it parted, however long that takes to swing back.
+            for &id in self.near.iter().filter(|&&id| is_moving || !parked.props[id].resting) {
+                pushes_on(id, parked, scenery, &pusher, &motion, elapsed, |push| found(id, push));
             }
         }
     }
