@@ -47,6 +47,7 @@ pub(super) fn install(app: &mut App, swap_in: fn(&mut World, Pace)) {
         move |world: &mut World, posing: &mut SystemState<Posing>, moved: &mut SystemState<Moved>| {
             let ParkingState { pace, awake_bodies, .. } = *world.resource();
             Stopwatch::time(world, |world| {
+                loans::enable_held_back(world);
                 // One that Avian has just woken with its island did not take this step, and must before it goes.
                 swap::commit(world, pace);
                 decor::step(world, moved, pace.elapsed);
@@ -139,6 +140,7 @@ fn before_solver(
                 forces::take(world, pushes);
             }
             surroundings::notice_touches(world);
+            world.resource_mut::<ParkingState>().held_back = Some(Vec::new());
             transit::wake_queued(world);
         });
     }

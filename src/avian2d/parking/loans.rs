@@ -42,15 +42,28 @@ pub(super) fn take_back_copies(world: &mut World) {
             entity.remove::<SleepingDisabled>();
         }
         if entity.take::<LentColliderDisabled>().is_some() {
-            let pose =
-                entity.get().zip(entity.get()).map(|(position, rotation)| pose_from(position, rotation));
-            enable_collider(entity, pose, 0.0);
+            enable_in_place(entity, 0.0);
         }
     }
 }
 
+pub(super) fn enable_held_back(world: &mut World) {
+    for (collider, room) in world.resource_mut::<ParkingState>().held_back.take().into_iter().flatten() {
+        world.get_entity_mut(collider).into_iter().for_each(|entity| enable_in_place(entity, room));
+    }
+}
+
+fn enable_in_place(entity: EntityWorldMut, room: f32) {
+    let pose = entity.get().zip(entity.get()).map(|(position, rotation)| pose_from(position, rotation));
+    enable_collider(entity, pose, room);
+}
+
 /// It goes back into Avian's tree with a box at this pose, and so much room.
 pub(super) fn enable_collider(mut entity: EntityWorldMut, pose: Option<Pose>, room: f32) {
+    let id = entity.id();
+    if let Some(held_back) = &mut entity.resource_mut::<ParkingState>().held_back {
+        return held_back.push((id, room));
+    }
     let bounds = pose
         .zip(entity.get::<Collider>())
         .map(|(pose, collider)| collider.aabb(pose.position, rotation_of(pose.turn)));

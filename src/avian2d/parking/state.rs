@@ -29,6 +29,9 @@ pub(in crate::avian2d) struct ParkingState {
     pub(super) awake_bodies: usize,
     /// The entities that have come by a marker of ours without being parked.
     pub(super) copies: Vec<Entity>,
+    /// `Some` while Avian improves a copy of its tree, and would lose a collider that went into it. These are the
+    /// colliders that must wait, each with its room.
+    pub(super) held_back: Option<Vec<(Entity, f32)>>,
     /// Whether any fixed body may have moved, changed or gone since the last step.
     pub(super) must_check_fixed_anchors: bool,
     /// The same for the decorative props, which look after the step.
