@@ -61,6 +61,13 @@ const SPIN_JUMP: f32 = 0.3;
 const STEADY_PUSH: f32 = 0.7;
 const PUSH_JUMP: f32 = 0.5;
 
+/// A gust gives way to another after so many seconds.
+const GUST_SECONDS: Range<f32> = 1.0..3.0;
+/// A region ends inside its data, so the strongest gust is this many times the game's.
+const GUST_HEADROOM: f32 = 1.15;
+/// Its strength goes by this power of the level, so that most are strong.
+const GUST_BIAS: f32 = 0.3;
+
 fn random_in(range: Range<f32>, random: &mut Random) -> f32 {
     random.between(range.start, range.end)
 }
@@ -249,13 +256,15 @@ impl<'a> Shaker<'a> {
     pub fn episode(&self, level: f32, random: &mut Random) -> Vec<Recording> {
         let specimen = self.specimen;
         let natural = self.specimen.frequency();
-        let excitation = self.excitation(level, random);
+        // A model of gusts meets nothing else, so its region leaves out all else.
+        let is_gust = self.influences.is_gusty();
+        let excitation = if is_gust { self.gust(level, random) } else { self.excitation(level, random) };
         let mut twin = specimen.start_twin(specimen.step, |_| 0.0);
         let is_calm = excitation.pushes.is_empty()
             && excitation.velocity[0].steady == 0.0
             && excitation.spin.steady == 0.0;
-        let shoved = random.chance(chance::SHOVE);
-        let kicked = random.chance(chance::KICKS) || (is_calm && !shoved);
+        let shoved = !is_gust && random.chance(chance::SHOVE);
+        let kicked = !is_gust && (random.chance(chance::KICKS) || (is_calm && !shoved));
         self.set_off(&mut twin, &excitation, if shoved { level } else { 0.0 }, random);
 
         let mut recordings = Vec::new();
@@ -335,6 +344,15 @@ impl<'a> Shaker<'a> {
             value.abs() < WIDEST_ANGLE || (value.is_finite() && !is_bounded(index))
         };
         deviation.iter().enumerate().all(fine)
+    }
+
+    /// One steady push and then another, in the pattern that the game was seen to use.
+    fn gust(&self, level: f32, random: &mut Random) -> Excitation {
+        let most = GUST_HEADROOM * self.influences.gusts * level.powf(GUST_BIAS);
+        let [steady, later] = [(); 2].map(|()| most * random.between(-1.0, 1.0));
+        let jump_time = random_in(GUST_SECONDS, random);
+        let push = Signal { steady, jump: later - steady, jump_time, ..Signal::default() };
+        Excitation { pushes: vec![push], ..Excitation::default() }
     }
 
     fn excitation(&self, level: f32, random: &mut Random) -> Excitation {

@@ -35,6 +35,9 @@ const LEAST_MOTION: f64 = 0.03;
 const BOUNDED_TERMS_PER_MODE: usize = 5;
 const LEAST_BOUNDED_TERMS: usize = 24;
 const MOST_BOUNDED_TERMS: usize = 64;
+/// Gusts swing a prop so widely that their model needs this many times the terms, and the descent.
+const TERMS_FOR_GUSTS: usize = 2;
+const BATCHES_FOR_GUSTS: usize = 3;
 /// A rollout covers most of a checked run, unless short steps make that too dear.
 const ROLLOUT_SECONDS: f32 = 0.75;
 const MOST_ROLLOUT_STEPS: usize = 96;
@@ -129,6 +132,7 @@ pub(super) struct Fit<'a> {
     pub specimen: &'a Specimen,
     pub modes: &'a Modes,
     pub parameters: usize,
+    pub is_gusty: bool,
     pub training: &'a Trajectories,
     /// Other motion, which chooses among the models.
     pub choosing: &'a Trajectories,
@@ -159,13 +163,14 @@ impl Fit<'_> {
         let polynomial = (LOWEST_DEGREE..=HIGHEST_DEGREE).rev().find_map(|degree| terms(&roles, degree));
         let mut best = judged(polynomial.map_or_else(|| Ok(linear.clone()), fit_with)?);
         if best.loss > WORTH_A_DESCENT {
+            let bounded_terms = (BOUNDED_TERMS_PER_MODE * self.modes.reach.len())
+                .clamp(LEAST_BOUNDED_TERMS, MOST_BOUNDED_TERMS);
             let descent = Descent {
-                bounded_terms: (BOUNDED_TERMS_PER_MODE * self.modes.reach.len())
-                    .clamp(LEAST_BOUNDED_TERMS, MOST_BOUNDED_TERMS),
+                bounded_terms: bounded_terms * if self.is_gusty { TERMS_FOR_GUSTS } else { 1 },
                 leading: roles.iter().map(|&role| role != Role::Parameter).collect(),
                 gating: vec![true; roles.len()],
                 muted: muted(&linear.dictionary, &roles),
-                batches: BATCHES,
+                batches: BATCHES * if self.is_gusty { BATCHES_FOR_GUSTS } else { 1 },
                 seed: self.seed,
             };
             let rival = judged(loss.descend(&linear, self.training, &descent, progress)?);

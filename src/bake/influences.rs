@@ -44,6 +44,9 @@ pub(crate) struct Influences {
     pub push: f32,
     /// The ways in which forces are spread over the bodies. They are orthonormal.
     pub patterns: Vec<Vec<f32>>,
+    /// The strength of the gusts that a second, larger model is made for alone. Zero for any other.
+    #[serde(default)]
+    pub gusts: f32,
 }
 
 /// Turns one prop's forces and anchor motion into numbers that do not depend on its size or mass.
@@ -129,6 +132,7 @@ impl InputScale {
             spin: noticed(frame.angular.abs().max(self.lean(frame.pose.turn).length())),
             push,
             patterns: if push > 0.0 { vec![pattern] } else { Vec::new() },
+            gusts: 0.0,
         }
     }
 }
@@ -204,10 +208,15 @@ impl Influences {
             let list: Vec<f32> = pattern.iter().map(|share| share * observed.push).collect();
             self.force_inputs(&list, negligible, |_, _| {})
         };
-        observed.speed <= self.speed
+        observed.is_gusty() == self.is_gusty()
+            && observed.speed <= self.speed
             && observed.spin <= self.spin
             && observed.push <= self.push.max(negligible)
             && observed.patterns.iter().all(known)
+    }
+
+    pub fn is_gusty(&self) -> bool {
+        self.gusts > 0.0
     }
 
     fn strengths(&self) -> [f32; 3] {
@@ -228,6 +237,7 @@ impl Influences {
         // In coarse steps, so that a game gets the same models from run to run.
         let roomy = |value: f32| (HEADROOM * value).log2().ceil().exp2();
         self.step = observed.step;
+        self.gusts = if observed.is_gusty() { self.gusts.max(observed.gusts) } else { 0.0 };
         for (own, observed) in [
             (&mut self.speed, observed.speed),
             (&mut self.spin, observed.spin),

@@ -64,9 +64,10 @@ impl Build {
         self.models.iter().filter(|model| is_in_use(model, &self.variants)).count()
     }
 
-    /// The bodies that its order would take off the engine, for each body that a bake must shake.
+    /// The bodies that its order would take off the engine, for each body that a bake must shake. Those that wait
+    /// for a model of gusts have one already.
     pub fn worth(&self) -> usize {
-        self.waiting.iter().map(|variant| variant.props()).sum()
+        self.waiting.iter().filter(|_| !self.influences.is_gusty()).map(|variant| variant.props()).sum()
     }
 
     pub fn add(&mut self, variant: Variant) -> Result<&Arc<Variant>, Obstacle> {
@@ -88,6 +89,7 @@ impl Build {
         if progress.linkage.is_some()
             || progress.model_for(observed)?.is_some()
             || (progress.ordered && !is_waiting)
+            || (!self.waiting.is_empty() && self.influences.is_gusty() != observed.is_gusty())
         {
             return Ok(());
         }

@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use crate::bake::influences::{Influences, InputScale};
 use crate::bake::{CheckedModel, Obstacle};
-use crate::mechanism::blueprint::{Blueprint, Description};
+use crate::mechanism::blueprint::{Blueprint, Description, Mobility};
 use crate::mechanism::linkage::Linkage;
 use crate::mechanism::plane::BodyState;
 use crate::mechanism::skeleton::Skeleton;
@@ -20,6 +20,12 @@ const FINEST_TOLERANCE: f32 = 1e-6;
 const SAME_TOLERANCE: f32 = 1e-3;
 /// Steps within this share of each other are the same to a bake that failed.
 const SAME_STEP: f32 = 0.05;
+
+/// Once forces have blown so many props out of their model's region, and one in so many of all, they get a model for gusts.
+const BLOWN_OUT: usize = 16;
+const PROPS_FOR_EACH_BLOWN_OUT: usize = 4;
+/// Its strength is rounded up to one of so many in each doubling, so that a game gets the same model from run to run.
+const GUSTS_PER_OCTAVE: f32 = 4.0;
 
 /// What a prop's marks ask of its model.
 #[derive(Clone, Copy, PartialEq)]
@@ -51,6 +57,7 @@ pub(super) struct Variant {
     pub start: Vec<f32>,
     progress: Mutex<VariantProgress>,
     claims: AtomicUsize,
+    swapped: AtomicUsize,
 }
 
 #[derive(Default)]
@@ -60,6 +67,9 @@ pub(super) struct VariantProgress {
     pub linkage: Option<Arc<Linkage>>,
     pub refusal: Option<Refusal>,
     pub ordered: bool,
+    /// How often one of its props has been driven out of its model's region, and the strongest force seen on any.
+    pub blown_out: usize,
+    pub strongest_push: f32,
 }
 
 /// Why it gets no more models.
@@ -74,6 +84,7 @@ impl Refusal {
     pub fn applies_to(&self, observed: &Influences) -> bool {
         self.influences.as_ref().is_none_or(|failed| {
             !observed.is_far_gentler_than(failed)
+                && (observed.is_gusty() || !failed.is_gusty())
                 && (observed.step - failed.step).abs() <= SAME_STEP * failed.step
         })
     }
@@ -141,6 +152,7 @@ impl Variant {
             start,
             progress: Mutex::default(),
             claims: AtomicUsize::new(0),
+            swapped: AtomicUsize::new(0),
         })
     }
 
@@ -156,6 +168,22 @@ impl Variant {
     /// How many of the game's props are of it now.
     pub fn props(&self) -> usize {
         self.claims.load(Relaxed)
+    }
+
+    /// The share of those that are on their model.
+    pub fn share_swapped(&self) -> f32 {
+        self.swapped.load(Relaxed) as f32 / self.props().max(1) as f32
+    }
+
+    /// Notes what a prop with a model meets. Returns the same with its gusts, if those deserve a model of their own.
+    pub fn note_push(&self, observed: &Influences) -> Option<Influences> {
+        let mut progress = self.progress();
+        progress.strongest_push = progress.strongest_push.max(observed.push);
+        let gusts = ((progress.strongest_push.log2() * GUSTS_PER_OCTAVE).ceil() / GUSTS_PER_OCTAVE).exp2();
+        let is_deserved = self.blueprint.anchor == Mobility::Fixed
+            && observed.push > 0.0
+            && progress.blown_out >= BLOWN_OUT + self.props() / PROPS_FOR_EACH_BLOWN_OUT;
+        is_deserved.then(|| Influences { gusts, ..observed.clone() })
     }
 
     pub fn progress(&self) -> MutexGuard<'_, VariantProgress> {
@@ -178,12 +206,23 @@ impl Variant {
 }
 
 /// A prop's hold on its variant. One that nobody holds is baked no more, and soon forgotten.
-pub(super) struct Claim(Arc<Variant>);
+pub(super) struct Claim {
+    variant: Arc<Variant>,
+    is_swapped: bool,
+}
 
 impl Claim {
     pub fn on(variant: &Arc<Variant>) -> Self {
         variant.claims.fetch_add(1, Relaxed);
-        Self(variant.clone())
+        Self { variant: variant.clone(), is_swapped: false }
+    }
+
+    pub fn set_swapped(&mut self, is_swapped: bool) {
+        match (std::mem::replace(&mut self.is_swapped, is_swapped), is_swapped) {
+            (false, true) => _ = self.swapped.fetch_add(1, Relaxed),
+            (true, false) => _ = self.swapped.fetch_sub(1, Relaxed),
+            _ => {}
+        }
     }
 }
 
@@ -191,12 +230,13 @@ impl Deref for Claim {
     type Target = Arc<Variant>;
 
     fn deref(&self) -> &Arc<Variant> {
-        &self.0
+        &self.variant
     }
 }
 
 impl Drop for Claim {
     fn drop(&mut self) {
-        self.0.claims.fetch_sub(1, Relaxed);
+        self.set_swapped(false);
+        self.claims.fetch_sub(1, Relaxed);
     }
 }

@@ -115,3 +115,23 @@ fn a_thicket_that_costs_more_to_watch_than_to_step_goes_back_to_rapier() {
     }
     assert!(reasons.contains(&Reason::TooCostly) && swapped < 0.3, "{swapped}");
 }
+
+#[test]
+fn props_that_gusts_keep_blowing_out_of_their_region_get_a_model_for_those() {
+    let script = |game: &mut Game| {
+        for (index, prop) in game.props.clone().into_iter().enumerate() {
+            let gust = noise(index, (game.tick + 11 * index as u32) / (2 * HZ), -700.0, 700.0);
+            game.world()
+                .insert_batch(prop.bodies.iter().map(|&body| (body, engine::pushing(Vec2::X * gust))));
+        }
+    };
+    let scene = Scene::of(40, |world, index| Chain::of(4, 25.0).spawn(world, place(index)), script);
+    let [mut ours, mut awake] = [Role::Ours, Role::Awake].map(|role| Game::new(scene, role));
+    Comparison::over(20 * HZ, &mut ours, &mut awake);
+    let comparison = Comparison::over(10 * HZ, &mut ours, &mut awake);
+    assert!(
+        ours.bakes() == 2 && comparison.follows() && comparison.share() > 0.9,
+        "{}: {comparison:?}",
+        ours.bakes()
+    );
+}

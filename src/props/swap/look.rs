@@ -202,7 +202,15 @@ impl Look {
         }
         let history = &mut last_survey.looks.shiver_history;
         self.read_deviation(history, &checked.specimen, &frame)?;
-        self.encode(&checked, &frame).inspect_err(|_| history.looks_in_a_row = 0)?;
+        // A stiff prop is bent by its anchor's acceleration, and makes no sense to its model without that.
+        let is_steady =
+            |earlier: &BodyState| earlier.linear == frame.linear && earlier.angular == frame.angular;
+        let encoded = self.encode(&checked, &frame, &frame).or_else(|verdict| match &earlier {
+            None => Err(LookResult::Again),
+            Some(earlier) if is_steady(earlier) => Err(verdict),
+            Some(earlier) => self.encode(&checked, earlier, &frame),
+        });
+        encoded.inspect_err(|_| history.looks_in_a_row = 0)?;
         if self.closed_for > 0 {
             return Err(LookResult::Closed(self.closed_for));
         }
@@ -299,9 +307,10 @@ impl Look {
         if !observed.strength().is_finite() {
             return Err(Obstacle::NotFinite.into());
         }
-        if let Some(checked) = variant.progress().model_for(&observed)? {
+        let serving = variant.progress().model_for(&observed)?;
+        if let Some(checked) = serving {
             last_survey.looks.without_model = 0;
-            return Ok(checked);
+            return Ok(self.model_for_gusts(world, last_survey, variant, &observed).unwrap_or(checked));
         }
         // A teleport is no motion to learn, and only a speed that lasts for two ticks counts.
         let earlier = self.influences(variant, &earlier.ok_or(LookResult::Again)?);
@@ -316,6 +325,23 @@ impl Look {
         } else {
             Reason::NoModel.into()
         })
+    }
+
+    /// A variant's second model, which is ordered once it is deserved. It knows nothing of kicks, so a prop that is outside
+    /// its region tries the first model at the next look.
+    fn model_for_gusts(
+        &self,
+        world: &mut World,
+        last_survey: &LastSurvey,
+        variant: &Arc<Variant>,
+        observed: &Influences,
+    ) -> Option<Arc<CheckedModel>> {
+        let gusty = variant.note_push(observed)?;
+        let checked = variant.progress().model_for(&gusty).ok()?;
+        if checked.is_none() {
+            self.order(world, last_survey, variant, &gusty);
+        }
+        checked.filter(|_| last_survey.looks.outside_region.is_multiple_of(2))
     }
 
     fn order(
@@ -379,12 +405,17 @@ impl Look {
         (swing <= UNEXPECTED * specimen.tolerance).then_some(()).ok_or(Reason::Disturbed.into())
     }
 
-    fn encode(&mut self, checked: &CheckedModel, frame: &BodyState) -> Result<(), LookResult> {
+    fn encode(
+        &mut self,
+        checked: &CheckedModel,
+        earlier: &BodyState,
+        frame: &BodyState,
+    ) -> Result<(), LookResult> {
         let CheckedModel { baked, specimen, parameters, stops } = checked;
         let influences = &baked.conditions.influences;
         let drives = &mut self.drives;
         drives.resize(influences.first_force_input() + influences.patterns.len(), 0.0);
-        influences.anchor_inputs(&specimen.input_scale, frame, frame, |input, value| drives[input] = value);
+        influences.anchor_inputs(&specimen.input_scale, earlier, frame, |input, value| drives[input] = value);
         specimen.input_scale.list(frame.pose.turn, &self.observation.forces, &mut self.forces);
         influences.force_inputs(&self.forces, 0.0, |input, value| drives[input] = value);
 

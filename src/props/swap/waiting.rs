@@ -9,6 +9,7 @@ use crate::props::candidate::{AT_ONCE, FAILURES_FORGIVEN, SwapCandidate};
 use crate::props::crowd::Crowds;
 use crate::props::decor::Decor;
 use crate::props::parked::{Hindrance, ParkedId, ParkedProp};
+use crate::props::variant::Claim;
 use crate::surrogate::{Backoff, Reason, SurrogateStatus};
 
 /// A swap and its return cost about as much as a few ticks in the engine, and must not come oftener.
@@ -28,6 +29,10 @@ const SPREAD_DIVISOR: u32 = 3;
 const LOOK_DIVISOR: u32 = 8;
 const SWAP_DIVISOR: u32 = 2;
 const LONGEST_FRUITLESS_WAIT: u32 = 1_024;
+/// Once this share of a variant is swapped, that pays for looking often at those that are still too lively.
+const PAYING_SHARE: f32 = 0.15;
+/// A kick's swing only dies down. So a prop that leaves its region after so many ticks has been driven out.
+const DRIVEN_AFTER: u32 = 32;
 /// After a stay that cost more than it saved, it waits this many times that time.
 const COSTLY_FACTOR: u32 = 4;
 const SHORTEST_COSTLY_WAIT: u32 = 256;
@@ -60,6 +65,10 @@ impl From<Reason> for LookResult {
 }
 
 impl SwapCandidate {
+    fn claim(&mut self) -> Option<&mut Claim> {
+        self.last_survey.as_mut()?.variant.as_mut()
+    }
+
     fn fruitless_ticks(&mut self, now: u32) -> u32 {
         now.wrapping_sub(*self.fruitless_since.get_or_insert(now))
     }
@@ -74,6 +83,7 @@ pub(super) fn apply(world: &mut World, entity: Entity, candidate: &mut SwapCandi
         LookResult::Parked => {
             candidate.failures = 0;
             candidate.swapped_at = Some(now);
+            candidate.claim().into_iter().for_each(|claim| claim.set_swapped(true));
             return marks_of(&entity, candidate)
                 .iter()
                 .for_each(|&mark| SurrogateStatus::enter(world, mark, now));
@@ -82,16 +92,14 @@ pub(super) fn apply(world: &mut World, entity: Entity, candidate: &mut SwapCandi
         LookResult::Follows => (None, spread(growing(LONGEST_WAIT_OF_FOLLOWER))),
         LookResult::Closed(ticks) => (Some(Reason::TooCostly.into()), ticks),
         LookResult::NotNow(hindrance) => {
+            let is_paid_for = candidate.claim().is_some_and(|claim| claim.share_swapped() >= PAYING_SHARE);
             let wait = match hindrance.reason {
                 Reason::NoModel | Reason::Requested => {
                     candidate.fruitless_since = None;
-                    let is_soon = candidate
-                        .last_survey
-                        .as_ref()
-                        .and_then(|survey| survey.variant.as_ref())
-                        .is_some_and(|variant| variant.is_decorative);
+                    let is_soon = candidate.claim().is_some_and(|variant| variant.is_decorative);
                     growing(if is_soon { LONGEST_WAIT_FOR_A_MODEL } else { LONGEST_WAIT_FOR_NOW })
                 }
+                Reason::OutsideRegion if is_paid_for => growing(LONGEST_WAIT_FOR_NOW),
                 _ => growing(LONGEST_WAIT_FOR_NOW)
                     .max((candidate.fruitless_ticks(now) / LOOK_DIVISOR).min(LONGEST_FRUITLESS_WAIT)),
             };
@@ -135,10 +143,12 @@ pub(super) fn on_wake(world: &mut World, id: ParkedId, prop: &ParkedProp, reason
         SurrogateStatus::note_contact(world, mark, prop.threat);
     }
     let Some(mut candidate) = world.get_mut::<SwapCandidate>(prop.owner) else { return };
-    let swapped_at = candidate.swapped_at.unwrap_or(now);
-    if reason == Reason::Requested
-        || (reason != Reason::TooCostly && has_paid(prop, now.wrapping_sub(swapped_at)))
-    {
+    let stay = now.wrapping_sub(candidate.swapped_at.unwrap_or(now));
+    if let Some(claim) = candidate.claim() {
+        claim.set_swapped(false);
+        claim.progress().blown_out += usize::from(reason == Reason::OutsideRegion && stay >= DRIVEN_AFTER);
+    }
+    if reason == Reason::Requested || (reason != Reason::TooCostly && has_paid(prop, stay)) {
         candidate.fruitless_since = None;
     }
     let fruitless = candidate.fruitless_ticks(now);
