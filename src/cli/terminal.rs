@@ -34,6 +34,7 @@ pub fn watch<T>(progress: &Progress, work: impl FnOnce() -> T) -> T {
             crate::base::files::abandon_writes_and_exit(1);
         }
         to_cancel.cancel();
+        say("progress", "stopping; press Ctrl-C again to stop at once");
     });
     let (running, finished) = channel::<()>();
     std::thread::scope(|scope| {

@@ -114,29 +114,29 @@ mod on_linux {
         );
     }
 
+    fn press_ctrl_c(child: &std::process::Child) {
+        let kill = format!("kill -INT {}", child.id());
+        assert!(Command::new("bash").args(["-c", &kill]).status().unwrap().success());
+    }
+
     #[test]
     fn an_interrupted_prediction_leaves_the_old_output() {
         let folder = Folder::new();
         folder.json("record --out data.csv");
-        folder.json("fit data.csv --degree 1 --out model.ron");
+        folder.json("fit data.csv --state x,theta --degree 1 --out model.ron");
         folder.write("predicted.csv", "old");
         assert!(Command::new("mkfifo").arg(folder.path("pipe.csv")).status().unwrap().success());
         let mut command = folder.command("predict model.ron pipe.csv --out predicted.csv");
-        let child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        let messages = std::fs::File::create(folder.path("messages")).unwrap();
+        let mut child = command.stderr(messages).spawn().unwrap();
         // This returns once the command is reading, and has its handler.
         let mut pipe = std::fs::File::create(folder.path("pipe.csv")).unwrap();
-        assert!(
-            Command::new("bash")
-                .args(["-c", &format!("kill -INT {}", child.id())])
-                .status()
-                .unwrap()
-                .success()
-        );
-        let status = || std::fs::read_to_string(format!("/proc/{}/status", child.id())).ok();
-        wait_for("the signal", || status().filter(|status| status.contains("ShdPnd:\t0000000000000000")));
+        press_ctrl_c(&child);
+        wait_for("the signal", || folder.read("messages").contains("stopping").then_some(()));
         std::io::Write::write_all(&mut pipe, folder.read("data.csv").as_bytes()).unwrap();
         drop(pipe);
-        assert_fails(&child.wait_with_output().unwrap(), 1, "interrupted");
+        assert_eq!(child.wait().unwrap().code(), Some(1));
+        assert!(folder.read("messages").contains("error: interrupted"), "{}", folder.read("messages"));
         assert_eq!(folder.read("predicted.csv"), "old");
     }
 
@@ -162,13 +162,7 @@ mod on_linux {
                 .ok()
         };
         wait_for("training", || user_ticks().filter(|&ticks| ticks > 50));
-        assert!(
-            Command::new("bash")
-                .args(["-c", &format!("kill -INT {}", child.id())])
-                .status()
-                .unwrap()
-                .success()
-        );
+        press_ctrl_c(&child);
         assert_fails(&child.wait_with_output().unwrap(), 1, "--resume policy.interrupted.ron");
         assert_eq!(folder.read("policy.ron"), "old");
         let kept = folder.json("inspect policy.interrupted.ron")["steps_trained"].as_u64().unwrap();
