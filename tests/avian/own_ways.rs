@@ -200,7 +200,7 @@ fn a_posed_collider_that_the_game_removes_or_disables_leaves_nothing_in_the_tree
 fn a_cape_swaps_on_a_character_that_the_game_moves_itself() {
     let build = |world: &mut World, _| {
         let wearer = world.spawn((RigidBody::Kinematic, CustomPositionIntegration, at(Vec2::ZERO, 0.0))).id();
-        Chain::of(1, 100.0).hang(world, (wearer, Vec2::ZERO), Vec2::ZERO)
+        Chain { damping: 2.0, ..Chain::of(4, 15.0) }.hang(world, (wearer, Vec2::ZERO), Vec2::ZERO)
     };
     let script = |game: &mut Game| {
         let speed = (2.0 * game.tick as f32).min(200.0);

@@ -186,10 +186,10 @@ fn odd_numbers_get_true_reasons() {
         let body = game.props[0].bodies[0];
         game.world().entity_mut(body).insert(pushing(Vec2::X * force));
         game.run(20);
-        game.reason(0)
+        if game.is_swapped(0) { "swapped".into() } else { game.reason(0) }
     };
     assert!(reason(Approximate::within(1e-30), 0.0).contains("rounding"));
     assert!(reason(Approximate::within(f32::NAN), 0.0).contains("a number"));
-    assert_eq!(reason(Approximate::within(1e6), 0.0), "the model is ready");
+    assert_eq!(reason(Approximate::within(1e6), 0.0), "swapped");
     assert!(reason(Approximate::within(2.0), f32::NAN).contains("not finite"));
 }

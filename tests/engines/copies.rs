@@ -53,7 +53,8 @@ fn a_copy_of_a_swapped_prop_is_a_prop_of_its_own() {
                 let Prop { bodies, tip: (_, half), .. } = game.props[0].clone();
                 let hook = Vec2::X * 400.0;
                 let body = copy(game.world(), bodies[0]);
-                twin_engine::place(&mut game.world().entity_mut(body), at(hook + half, 0.0));
+                let pose = at(hook + half, 0.0);
+                twin_engine::place(game.world().entity_mut(body).insert(pose), pose);
                 game.world().entity_mut(body).insert((moving(Vec2::ZERO, 0.0), pushing(Vec2::X * 400.0)));
                 let anchor = post(game.world(), hook);
                 join(game.world(), (anchor, Vec2::ZERO), (body, -half), HINGE);

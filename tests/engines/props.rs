@@ -45,7 +45,11 @@ fn chains12_in_the_wind() {
 
 #[test]
 fn bridge_in_the_wind() {
-    let build = |world: &mut World, index| exposed("bridge", world, index);
+    let build = |world: &mut World, index| {
+        let prop = exposed("bridge", world, index);
+        // Its middle stays put as it sways.
+        Prop { tip: (prop.bodies[1], prop.tip.1), ..prop }
+    };
     assert_swaps_and_follows(Scene { count: 12, build, setup: add_wind, ..scenes::named("bridge").unwrap() });
 }
 

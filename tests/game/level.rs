@@ -111,12 +111,15 @@ fn busy_spot(world: &mut World, index: usize, gap: f32, are_sensors: bool) -> Ve
 }
 
 fn runners(app: &mut App) {
-    let run = |tick: Res<Tick>, mut runners: Query<(&Runner, &mut Transform)>| {
-        for (&Runner { length, speed }, mut pose) in &mut runners {
-            pose.translation.x =
-                length - (length - (speed * tick.0 as f32 * STEP) % (2.0 * length)).abs() - 100.0;
-        }
-    };
+    let run =
+        |tick: Res<Tick>, mut runners: Query<(Entity, &Runner, &mut Transform)>, mut commands: Commands| {
+            for (runner, &Runner { length, speed }, mut pose) in &mut runners {
+                let to_turn = length - (speed * tick.0 as f32 * STEP) % (2.0 * length);
+                pose.translation.x = length - to_turn.abs() - 100.0;
+                // Rapier works this out. On Avian a body without it pushes nothing along.
+                commands.entity(runner).insert(engine::moving(Vec2::X * speed.copysign(to_turn), 0.0));
+            }
+        };
     app.add_systems(FixedUpdate, run.before(engine::STEP_BEGINS));
 }
 

@@ -167,6 +167,10 @@ impl Game {
     pub fn finish_baking(&mut self) {
         while self.is_baking() {
             self.world().resource::<Bakery>().wait_for_bake();
+            // Shipped bakes arrive through a system that is not in `Last`.
+            if self.world().contains_resource::<AssetServer>() {
+                bevy::asset::handle_internal_asset_events(self.world());
+            }
             self.world().run_schedule(Last);
         }
     }

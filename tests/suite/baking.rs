@@ -13,6 +13,12 @@ use crate::game::parts::*;
 use crate::game::{Comparison, Game, Role, Scene};
 use crate::props::CALM_LAMP;
 
+/// No model is this close.
+const TOO_FINE: Scene = Scene {
+    mark: Approximate::within(1.2e-4),
+    ..Scene::of(1, |world, _| Chain { angle: 0.2, ..Chain::of(2, 50.0) }.spawn(world, Vec2::ZERO), |_| {})
+};
+
 /// Returns the bakes that it took.
 #[track_caller]
 fn swap_with_cache(scene: Scene, folder: &Path) -> usize {
@@ -63,6 +69,25 @@ fn a_released_cache_is_still_used() {
         std::fs::write(folder.path().join(name), bytes).unwrap();
     }
     assert_eq!(swap_with_cache(CALM_LAMP, folder.path()), 0);
+}
+
+/// The fixtures have version 2 notes, with checks and a tuning.
+#[test]
+fn a_cache_with_checks_and_an_asset_of_bakes_are_still_used() {
+    let fixtures = crate::support::project_file("tests/fixtures/v3");
+    let folder = tempfile::tempdir().unwrap();
+    let cached = SurrogatePlugin::default().with_cache(folder.path());
+    for (name, bytes) in files(&fixtures.join("cache")) {
+        std::fs::write(folder.path().join(name), bytes).unwrap();
+    }
+    for plugin in [cached, SurrogatePlugin::default().with_bakes("props.bakes.ron")] {
+        let assets = AssetPlugin { file_path: fixtures.to_str().unwrap().into(), ..default() };
+        let mut game = Game::with_plugins(Scene { count: 2, ..CALM_LAMP }, Role::Ours, plugin, assets);
+        let body = game.props[1].bodies[0];
+        game.world().entity_mut(body).insert(Approximate::decorative());
+        game.run(20);
+        assert!(game.share() == 1.0 && game.bakes() == 0, "{} bakes: {}", game.bakes(), game.reason(0));
+    }
 }
 
 #[test]
@@ -204,10 +229,9 @@ fn the_cache_remembers_a_failed_bake_and_every_model_of_a_build() {
         game.run(20);
         (game.bakes(), game.reason(0))
     };
-    let too_fine = Scene { mark: Approximate::within(1e-3), ..crate::copies::SWINGING };
-    let (bakes, why) = launch(too_fine);
+    let (bakes, why) = launch(TOO_FINE);
     assert!(bakes == 1 && why.contains("distance"), "{bakes}: {why}");
-    assert_eq!(launch(too_fine), (0, why));
+    assert_eq!(launch(TOO_FINE), (0, why));
 
     assert_eq!(launch(crate::copies::SWINGING).0, 1);
     // Each has another gravity, and so a model of its own.

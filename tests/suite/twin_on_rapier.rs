@@ -62,6 +62,8 @@ struct Meant(Transform);
 #[derive(Component)]
 struct Mirrored;
 
+const MIRROR: Transform = Transform::from_scale(Vec3::new(-1.0, 1.0, 1.0));
+
 fn set_mirrored(
     mut commands: Commands,
     bodies: Query<(Entity, &Meant, &RapierRigidBodyHandle)>,
@@ -76,8 +78,7 @@ fn set_mirrored(
 }
 
 fn mirror_parent(to: &mut Target) {
-    let mirror = Transform::from_scale(Vec3::new(-1.0, 1.0, 1.0));
-    let parent = to.spawn((mirror, GlobalTransform::from(mirror)));
+    let parent = to.spawn((MIRROR, GlobalTransform::from(MIRROR)));
     let is_plain = |body: EntityRef| {
         body.get() == Some(&RigidBody::Dynamic)
             && !body.contains::<ChildOf>()
@@ -134,7 +135,7 @@ pub fn pose_of(body: EntityRef) -> Option<Transform> {
 pub fn place(body: &mut EntityWorldMut, pose: Transform) {
     body.insert((pose, GlobalTransform::from(pose)));
     if body.contains::<Mirrored>() {
-        body.insert(Meant(pose));
+        body.insert((Meant(pose), GlobalTransform::from(MIRROR) * pose));
     }
 }
 

@@ -93,7 +93,7 @@ impl Target<'_> {
         }
     }
 
-    /// The copy is put out of the way, where it falls.
+    /// The copy is put out of the way, where it falls. It meets nothing, since Avian may not move a body so new.
     fn copy(&mut self, copy: fn(&mut World, Entity) -> Entity) {
         if self
             .world
@@ -102,7 +102,7 @@ impl Target<'_> {
         {
             let copy = copy(self.world, self.body);
             let pose = at(self.spot + Vec2::new(250.0 * self.amount.x.signum(), -200.0), 0.0);
-            twin_engine::place(&mut self.world.entity_mut(copy), pose);
+            twin_engine::place(self.world.entity_mut(copy).insert((pose, engine::layers(1, 0))), pose);
             self.world.resource_mut::<Extras>().0.entry(self.cell).or_default().push(copy);
         }
     }
@@ -165,7 +165,11 @@ pub const TOUCHING: &[Action] = &[("throw a ball", |to| {
 pub const LASTING: &[Action] = &[
     ("forget a force", |to| to.remove::<Push>()),
     ("lighten", |to| to.insert(GravityScale(0.3))),
-    ("lock", |to| to.insert(LockedAxes::ROTATION_LOCKED)),
+    // Without its spin, or Avian would keep for good whatever its solver's shivering last gave it.
+    ("lock", |to| {
+        let (linear, _) = to.world.get_entity(to.body).map(velocity_of).unwrap_or_default();
+        to.insert((LockedAxes::ROTATION_LOCKED, moving(linear, 0.0)));
+    }),
     ("reshape", |to| to.insert(ball(6.0))),
     ("scale", |to| to.edit(|pose: &mut Transform, _| pose.scale = Vec3::splat(0.7))),
     ("mirror", |to| to.edit(|pose: &mut Transform, _| pose.scale.x *= -1.0)),

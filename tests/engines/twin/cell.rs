@@ -114,7 +114,12 @@ impl Cell {
             || (self.props[0].bodies.len() > 1 && self.has_had(twin_engine::SHOVES_OF_NEIGHBOURS))
     }
 
-    fn has_had(&self, actions: &[&str]) -> bool {
+    /// Until Rapier has seen the new parent, the `Transform` does not say which angle the body will have.
+    pub fn is_being_mirrored(&self, tick: u32) -> bool {
+        self.history.iter().any(|&(done_at, name)| name == "mirror its parent" && tick <= done_at + 2)
+    }
+
+    pub fn has_had(&self, actions: &[&str]) -> bool {
         self.history.iter().any(|(_, name)| actions.contains(name))
     }
 

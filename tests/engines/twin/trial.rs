@@ -25,17 +25,29 @@ const BAKING_GAMES: (u64, u32) = (41, 240);
 /// The others share their models, with this many games in a row.
 const GAMES_ON_ONE_CACHE: u64 = 128;
 
-/// One of a few builds, each in a few sizes.
-pub fn random_prop(world: &mut World, cell: usize, builds: usize, random: &mut Random) -> Prop {
+#[derive(Clone, Copy)]
+pub enum Build {
+    Lamp,
+    Rod,
+    Spring,
+    Sign,
+    Blade,
+    Worn,
+}
+
+const BUILDS: [Build; 6] = [Build::Lamp, Build::Rod, Build::Spring, Build::Sign, Build::Blade, Build::Worn];
+
+/// One of these builds, each in a few sizes.
+pub fn random_prop(world: &mut World, cell: usize, builds: &[Build], random: &mut Random) -> Prop {
     let lamp = Chain { angle: random.between(-0.4, 0.4), ..Chain::lamp(0) };
     let length = [80.0, 80.0, 80.0, 60.0][random.below(4)];
-    match random.below(builds) {
-        0 => Chain { length, ..lamp }.spawn(world, place(cell)),
-        1 => Chain { links: 1, length, ..lamp }.spawn(world, place(cell)),
-        2 => scenes::weight(world, cell, scenes::SPRING, 125.0),
-        3 => scenes::sign(world, cell),
-        4 => scenes::blade(world, cell),
-        _ => {
+    match builds[random.below(builds.len())] {
+        Build::Lamp => Chain { length, ..lamp }.spawn(world, place(cell)),
+        Build::Rod => Chain { links: 1, length, ..lamp }.spawn(world, place(cell)),
+        Build::Spring => scenes::weight(world, cell, scenes::SPRING, 125.0),
+        Build::Sign => scenes::sign(world, cell),
+        Build::Blade => scenes::blade(world, cell),
+        Build::Worn => {
             let wearer =
                 (engine::MOVED_BY_POSITION, at(place(cell), 0.0), Walks(Vec2::X * random.between(-0.3, 0.3)));
             let wearer = world.spawn(wearer).id();
@@ -93,7 +105,7 @@ impl<'a> Trial<'a> {
                 .flat_map(|prop| prop.bodies.iter().copied().chain([prop.anchor]));
             let extras = world.resource_mut::<Extras>().0.remove(&index);
             old.chain(extras.into_iter().flatten()).for_each(|entity| engine::despawn(world, entity));
-            let prop = random_prop(world, index, self.spelling.builds, &mut Random::new(seed));
+            let prop = random_prop(world, index, &BUILDS[..self.spelling.builds], &mut Random::new(seed));
             // The engine's sleeping is an error of its own.
             world.insert_batch(prop.bodies.iter().map(|&body| (body, engine::sleepless())));
             props.push(prop);
@@ -128,12 +140,16 @@ impl<'a> Trial<'a> {
             // An engine may ignore one of two poses that it is given in a tick.
             return;
         }
-        if cell.history.iter().any(|(_, done)| *done == "disable") {
+        if cell.has_had(&["disable"]) {
             // Plain Rapier panics on an edit to the joint of a disabled body.
             return;
         }
-        if cell.history.iter().any(|(_, done)| *done == "mirror its parent") && !WRITES.contains(&name) {
+        if cell.has_had(&["mirror its parent"]) && !WRITES.contains(&name) {
             // Plain Rapier negates the angle of such a body at any write to its `Transform`.
+            return;
+        }
+        if name == "teleport" && cell.has_had(&["add a sprite", "hang a collider on it"]) {
+            // Plain Rapier may lose the new pose of a body that has children.
             return;
         }
         if name == "disable" && is_paused && cell.swapped_at != tick.checked_sub(1) {
@@ -278,6 +294,7 @@ impl<'a> Trial<'a> {
             if is_quiet && (cell.is_wrecked() || (tick.is_multiple_of(WINDOW) && tick >= cell.ends)) {
                 self.renew(index);
             } else if !is_paused
+                && !cell.is_being_mirrored(tick)
                 && (tick.is_multiple_of(WINDOW)
                     || self.cells[index].needs_levelling
                     || self.has_just_woken_for_contact(index))

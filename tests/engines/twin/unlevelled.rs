@@ -8,11 +8,13 @@ use bevy_koopman::Random;
 
 use super::actions::{Action, LASTING, PASSING, Target};
 use super::setup;
-use super::trial::random_prop;
+use super::trial::{Build, random_prop};
 use crate::game::parts::place;
 use crate::game::{Comparison, Game, HZ, Role, Scene, TOLERANCE};
 use crate::twin_engine;
 
+/// A sign would strike its limit, and the last bit decides how it rebounds.
+const BUILDS: [Build; 5] = [Build::Lamp, Build::Rod, Build::Spring, Build::Blade, Build::Worn];
 const PROPS: usize = 24;
 const SECONDS: u32 = 20;
 const GENTLE: [&str; 9] =
@@ -52,7 +54,7 @@ fn act_on(index: usize, games: &mut [Game; 3], random: &mut Random) -> &'static 
 
 #[test]
 fn gentle_props_stay_with_the_engine_for_seconds_on_end_with_sleeping_on() {
-    let build = |world: &mut World, index| random_prop(world, index, 6, &mut Random::new(index as u64));
+    let build = |world: &mut World, index| random_prop(world, index, &BUILDS, &mut Random::new(index as u64));
     let scene = Scene { setup, ..Scene::of(PROPS, build, |_| {}) };
     let mut games = [Role::Ours, Role::Plain, Role::Awake].map(|role| Game::new(scene, role));
     let mut random = Random::new(0);
