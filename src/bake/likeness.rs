@@ -22,8 +22,9 @@ const DRAG_RANGE: f32 = 2.5;
 const DOUBT: f32 = 0.1;
 /// Too little to reach the linkage's cap, so that its gaps are in proportion.
 const PROBING_STRETCH: f32 = 1e-6;
-/// The two swings may differ by this share of the twin's, and this share of the size.
-const SWING_ERROR: f32 = 0.3;
+/// The two swings may differ by this factor, and by this share of the size. It is meant to catch a model that lacks
+/// something: a stem that is close to buckling swings very differently for a small error in its springs.
+const SWING_FACTOR: f32 = 2.0;
 const UNSEEN_SWING: f32 = 0.01;
 
 /// A gust on every body, as a share of its weight, from the start until a time.
@@ -70,8 +71,9 @@ pub(crate) fn tune(
         linkages.read(0, Vec2::ZERO, states);
         film.push(states.to_vec());
     });
-    let is_alike = (studio.swing(&film) - theirs).abs() <= SWING_ERROR * theirs + UNSEEN_SWING * linkage.size;
-    if is_alike { Ok(tuning) } else { Err(Obstacle::Unlike) }
+    let [ours, theirs] = [studio.swing(&film), theirs].map(|swing| swing + UNSEEN_SWING * linkage.size);
+    let is_alike = (SWING_FACTOR.recip()..=SWING_FACTOR).contains(&(ours / theirs));
+    if is_alike { Ok(tuning) } else { Err(Obstacle::Unlike(ours / theirs)) }
 }
 
 /// A trial from the middle of a whip crack would be chaos.

@@ -69,8 +69,8 @@ pub(crate) enum Obstacle {
     #[cfg(feature = "avian2d")]
     #[error("it has {0}, which a model cannot stand in for")]
     Unsupported(&'static str),
-    #[error("the decorative model does not swing as the engine does; use Approximate::within")]
-    Unlike,
+    #[error("the decorative model swings {0:.1} times as far as the engine's prop; use Approximate::within")]
+    Unlike(f32),
     /// What an earlier run found.
     #[error("{0}")]
     Stored(String),

@@ -76,10 +76,10 @@ fn join_rapier(mut schedules: ResMut<Schedules>, mut found: ResMut<RapierSchedul
                 .after(rapier::init_joints)
                 .before(rapier::apply_scale)
                 .before(rapier::apply_joint_user_changes);
-            schedule.add_systems(
+            // That set is within the other already, and Bevy warns of a system that is put in both.
+            schedule.add_systems(before_applying.in_set(RapierBevyComponentApply)).add_systems(
                 (
                     before_sync.before(rapier::update_character_controls),
-                    before_applying.in_set(RapierBevyComponentApply),
                     before_step.after(rapier::apply_rigid_body_user_changes),
                 )
                     .in_set(PhysicsSet::SyncBackend),
