@@ -114,9 +114,9 @@ impl Cell {
             || (self.props[0].bodies.len() > 1 && self.has_had(twin_engine::SHOVES_OF_NEIGHBOURS))
     }
 
-    /// Until Rapier has seen the new parent, the `Transform` does not say which angle the body will have.
-    pub fn is_being_mirrored(&self, tick: u32) -> bool {
-        self.history.iter().any(|&(done_at, name)| name == "mirror its parent" && tick <= done_at + 2)
+    /// Whether the engine may have yet to take in a new pose. The games cannot be levelled until it has.
+    pub fn has_pending_pose(&self, tick: u32) -> bool {
+        self.history.iter().any(|&(done_at, name)| name == twin_engine::SEEN_LATE && tick <= done_at + 2)
     }
 
     pub fn has_had(&self, actions: &[&str]) -> bool {

@@ -294,7 +294,7 @@ impl<'a> Trial<'a> {
             if is_quiet && (cell.is_wrecked() || (tick.is_multiple_of(WINDOW) && tick >= cell.ends)) {
                 self.renew(index);
             } else if !is_paused
-                && !cell.is_being_mirrored(tick)
+                && !cell.has_pending_pose(tick)
                 && (tick.is_multiple_of(WINDOW)
                     || self.cells[index].needs_levelling
                     || self.has_just_woken_for_contact(index))
