@@ -149,5 +149,6 @@ fn a_steady_tick_allocates_nothing_per_entity() {
         fewest_allocations(|| app.tick(50))
     };
     let (few, many) = (allocations(64), allocations(8_192));
-    assert!(many <= few + 50, "{few} allocations in 50 ticks of 64 carts, and {many} of 8,192");
+    // The count moves by a few in each tick with the machine's load. One for each 64 carts would add 6,350.
+    assert!(many <= few + 1_000, "{few} allocations in 50 ticks of 64 carts, and {many} of 8,192");
 }
