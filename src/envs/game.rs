@@ -200,7 +200,7 @@ impl<T: GameTask> Referee for GameReferee<T> {
         observations.iter_mut().zip(observed).for_each(|(row, value)| row.0[lane] = value);
     }
 
-    fn judge(&mut self, first: usize, rows: &[Lanes], next: &[Lanes]) -> Judgement<'_> {
+    fn judge<'a>(&'a mut self, first: usize, rows: &'a [Lanes], next: &'a [Lanes]) -> Judgement<'a> {
         self.place_bodies(next);
         self.judged = Some(first);
         let actions = &rows[self.layout.spawned.len()..][..self.actions];

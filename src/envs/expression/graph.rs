@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use std::ops::{Add, Mul, Sub};
 
 use super::operations::{Binary, Unary};
-use crate::koopman::step::kernel::{LANES, Lanes};
+use crate::koopman::step::kernel::{LANES, Lanes, ZERO};
 use crate::mechanism::tree::Number;
 
 /// Whole powers up to this are products, which are many times faster.
@@ -50,6 +50,12 @@ impl Graph {
 
     pub fn constant(&self, number: f32) -> Value<'_> {
         self.value(Node::Constant(number.to_bits()))
+    }
+
+    fn worked_out(&self, work: impl FnOnce(&mut Lanes)) -> Value<'_> {
+        let mut result = ZERO;
+        work(&mut result);
+        self.constant(result.0[0])
     }
 
     pub fn row(&self, row: usize) -> Value<'_> {
@@ -97,16 +103,16 @@ impl Value<'_> {
 
     pub fn apply(self, function: Unary) -> Self {
         match self.as_constant() {
-            Some(number) => self.graph.constant(function.apply(&Lanes([number; LANES])).0[0]),
+            Some(number) => self.graph.worked_out(|result| function.apply(&Lanes([number; LANES]), result)),
             None => self.graph.value(Node::Unary(function, self.node)),
         }
     }
 
     pub fn with(self, function: Binary, other: Self) -> Self {
         match (self.as_constant(), function, other.as_constant()) {
-            (Some(first), _, Some(second)) => {
-                self.graph.constant(function.apply(&Lanes([first; LANES]), &Lanes([second; LANES])).0[0])
-            }
+            (Some(first), _, Some(second)) => self
+                .graph
+                .worked_out(|result| function.apply(&Lanes([first; LANES]), &Lanes([second; LANES]), result)),
             (_, Binary::Add | Binary::Subtract, Some(0.0))
             | (_, Binary::Multiply | Binary::Power, Some(1.0))
             | (Some(0.0), Binary::Multiply, _) => self,

@@ -1,6 +1,6 @@
 //! What each operator and function computes. True is 1 and false is 0, and any number but 0 counts as true.
 
-use crate::koopman::step::kernel::{Lanes, each_lane, map_lanes, sin_cos, wrap};
+use crate::koopman::step::kernel::{Lanes, each_lane, sin_cos, wrap};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Unary {
@@ -36,57 +36,61 @@ pub(crate) enum Binary {
 
 impl Unary {
     #[inline(always)]
-    pub(super) fn apply(self, value: &Lanes) -> Lanes {
+    pub(super) fn apply(self, value: &Lanes, result: &mut Lanes) {
         match self {
-            Self::Abs => map_lanes(value, f32::abs),
-            Self::Cos => map_lanes(value, |angle| sin_cos(angle).1),
-            Self::Exp => map_lanes(value, f32::exp),
-            Self::Floor => map_lanes(value, f32::floor),
-            Self::Ln => map_lanes(value, f32::ln),
-            Self::Not => map_lanes(value, |value| f32::from(value == 0.0)),
-            Self::Sign => map_lanes(value, |value| f32::from(value > 0.0) - f32::from(value < 0.0)),
-            Self::Sin => map_lanes(value, |angle| sin_cos(angle).0),
-            Self::Sqrt => map_lanes(value, f32::sqrt),
-            Self::Tanh => map_lanes(value, f32::tanh),
-            Self::Wrap => map_lanes(value, wrap),
+            Self::Abs => map_into(result, value, f32::abs),
+            Self::Cos => map_into(result, value, |angle| sin_cos(angle).1),
+            Self::Exp => map_into(result, value, f32::exp),
+            Self::Floor => map_into(result, value, f32::floor),
+            Self::Ln => map_into(result, value, f32::ln),
+            Self::Not => map_into(result, value, |value| f32::from(value == 0.0)),
+            Self::Sign => map_into(result, value, |value| f32::from(value > 0.0) - f32::from(value < 0.0)),
+            Self::Sin => map_into(result, value, |angle| sin_cos(angle).0),
+            Self::Sqrt => map_into(result, value, f32::sqrt),
+            Self::Tanh => map_into(result, value, f32::tanh),
+            Self::Wrap => map_into(result, value, wrap),
         }
     }
 }
 
 #[inline(always)]
-fn zip_lanes(first: &Lanes, second: &Lanes, function: impl Fn(f32, f32) -> f32) -> Lanes {
-    let mut result = *first;
-    each_lane(|lane| result.0[lane] = function(result.0[lane], second.0[lane]));
-    result
+fn map_into(result: &mut Lanes, value: &Lanes, function: impl Fn(f32) -> f32) {
+    each_lane(
+        #[inline(always)]
+        |lane| result.0[lane] = function(value.0[lane]),
+    );
+}
+
+#[inline(always)]
+fn zip_into(result: &mut Lanes, first: &Lanes, second: &Lanes, function: impl Fn(f32, f32) -> f32) {
+    each_lane(|lane| result.0[lane] = function(first.0[lane], second.0[lane]));
 }
 
 impl Binary {
     #[inline(always)]
-    pub(super) fn apply(self, first: &Lanes, second: &Lanes) -> Lanes {
+    pub(super) fn apply(self, first: &Lanes, second: &Lanes, result: &mut Lanes) {
         match self {
-            Self::Add => zip_lanes(first, second, |a, b| a + b),
-            Self::Subtract => zip_lanes(first, second, |a, b| a - b),
-            Self::Multiply => zip_lanes(first, second, |a, b| a * b),
-            Self::Divide => zip_lanes(first, second, |a, b| a / b),
-            Self::Power => zip_lanes(first, second, f32::powf),
-            Self::Min => zip_lanes(first, second, f32::min),
-            Self::Max => zip_lanes(first, second, f32::max),
-            Self::Atan2 => zip_lanes(first, second, f32::atan2),
-            Self::Less => zip_lanes(first, second, |a, b| f32::from(a < b)),
-            Self::AtMost => zip_lanes(first, second, |a, b| f32::from(a <= b)),
-            Self::Equal => zip_lanes(first, second, |a, b| f32::from(a == b)),
-            Self::And => zip_lanes(first, second, |a, b| f32::from((a != 0.0) & (b != 0.0))),
-            Self::Or => zip_lanes(first, second, |a, b| f32::from((a != 0.0) | (b != 0.0))),
+            Self::Add => zip_into(result, first, second, |a, b| a + b),
+            Self::Subtract => zip_into(result, first, second, |a, b| a - b),
+            Self::Multiply => zip_into(result, first, second, |a, b| a * b),
+            Self::Divide => zip_into(result, first, second, |a, b| a / b),
+            Self::Power => zip_into(result, first, second, f32::powf),
+            Self::Min => zip_into(result, first, second, f32::min),
+            Self::Max => zip_into(result, first, second, f32::max),
+            Self::Atan2 => zip_into(result, first, second, f32::atan2),
+            Self::Less => zip_into(result, first, second, |a, b| f32::from(a < b)),
+            Self::AtMost => zip_into(result, first, second, |a, b| f32::from(a <= b)),
+            Self::Equal => zip_into(result, first, second, |a, b| f32::from(a == b)),
+            Self::And => zip_into(result, first, second, |a, b| f32::from((a != 0.0) & (b != 0.0))),
+            Self::Or => zip_into(result, first, second, |a, b| f32::from((a != 0.0) | (b != 0.0))),
         }
     }
 }
 
 #[inline(always)]
-pub(super) fn choose(condition: &Lanes, then: &Lanes, otherwise: &Lanes) -> Lanes {
-    let mut result = *otherwise;
+pub(super) fn choose(condition: &Lanes, then: &Lanes, otherwise: &Lanes, result: &mut Lanes) {
     each_lane(|lane| {
         result.0[lane] =
-            std::hint::select_unpredictable(condition.0[lane] != 0.0, then.0[lane], result.0[lane])
+            std::hint::select_unpredictable(condition.0[lane] != 0.0, then.0[lane], otherwise.0[lane])
     });
-    result
 }

@@ -3,45 +3,76 @@
 use pulp::Arch;
 
 use super::graph::{Node, Value};
-use super::operations::choose;
+use super::operations::{Binary, Unary, choose};
 use crate::koopman::step::kernel::{LANES, Lanes, ZERO, vectorised};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Program {
+    constants: Vec<Lanes>,
     /// Each fills the register of its own index.
-    steps: Vec<Node>,
-    outputs: Vec<usize>,
+    steps: Vec<Step>,
+    outputs: Vec<Operand>,
+    reads_given: bool,
     arch: Arch,
+}
+
+/// Operands are read where they lie, since a copy costs as much as most steps.
+#[derive(Clone, Copy, Debug)]
+struct Operand {
+    bank: Bank,
+    index: usize,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Bank {
+    Constants,
+    Rows,
+    Given,
+    Registers,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Step {
+    Unary(Unary, Operand),
+    Binary(Binary, Operand, Operand),
+    Choose([Operand; 3]),
+}
+
+/// In the order of [`Bank`].
+#[derive(Clone, Copy)]
+struct Banks<'a>([&'a [Lanes]; 4]);
+
+impl<'a> Banks<'a> {
+    #[inline(always)]
+    fn get(&self, operand: Operand) -> &'a Lanes {
+        &self.0[operand.bank as usize][operand.index]
+    }
 }
 
 /// What a run of a program came to.
 #[derive(Clone, Copy)]
 pub(crate) struct Outputs<'a> {
-    registers: &'a [Lanes],
-    places: &'a [usize],
+    banks: Banks<'a>,
+    places: &'a [Operand],
 }
 
 impl<'a> Outputs<'a> {
-    pub fn get(self, index: usize) -> &'a Lanes {
-        &self.registers[self.places[index]]
+    pub fn get(&self, index: usize) -> &'a Lanes {
+        self.banks.get(self.places[index])
     }
 
     pub fn iter(self) -> impl Iterator<Item = &'a Lanes> {
-        self.places.iter().map(|&place| &self.registers[place])
+        self.places.iter().map(move |&place| self.banks.get(place))
     }
 }
 
 impl Node {
-    fn with_operands(self, mut renumber: impl FnMut(usize) -> usize) -> Self {
+    fn operands(self) -> Vec<usize> {
         match self {
-            Self::Constant(_) | Self::Row(_) | Self::Given(_) => self,
-            Self::Unary(function, value) => Self::Unary(function, renumber(value)),
-            Self::Binary(function, first, second) => {
-                Self::Binary(function, renumber(first), renumber(second))
-            }
-            Self::Choose(condition, then, otherwise) => {
-                Self::Choose(renumber(condition), renumber(then), renumber(otherwise))
-            }
+            Self::Constant(_) | Self::Row(_) | Self::Given(_) => Vec::new(),
+            Self::Unary(_, value) => vec![value],
+            Self::Binary(_, first, second) => vec![first, second],
+            Self::Choose(condition, then, otherwise) => vec![condition, then, otherwise],
         }
     }
 }
@@ -53,51 +84,82 @@ impl Program {
         outputs.iter().for_each(|output| is_needed[output.node] = true);
         for index in (0..nodes.len()).rev() {
             if is_needed[index] {
-                nodes[index].with_operands(|operand| {
-                    is_needed[operand] = true;
-                    operand
-                });
+                nodes[index].operands().into_iter().for_each(|operand| is_needed[operand] = true);
             }
         }
-        let mut steps = Vec::new();
-        let mut registers = vec![0; nodes.len()];
-        for index in (0..nodes.len()).filter(|&index| is_needed[index]) {
-            registers[index] = steps.len();
-            steps.push(nodes[index].with_operands(|operand| registers[operand]));
-        }
-        Self {
-            steps,
-            outputs: outputs.iter().map(|output| registers[output.node]).collect(),
+        let mut program = Self {
+            constants: Vec::new(),
+            steps: Vec::new(),
+            outputs: Vec::new(),
+            reads_given: false,
             arch: Arch::new(),
+        };
+        let mut places = vec![Operand { bank: Bank::Registers, index: 0 }; nodes.len()];
+        for index in (0..nodes.len()).filter(|&index| is_needed[index]) {
+            places[index] = program.add(nodes[index], &places);
         }
+        Self { outputs: outputs.iter().map(|output| places[output.node]).collect(), ..program }
+    }
+
+    /// `places` says where the values of the earlier nodes are.
+    fn add(&mut self, node: Node, places: &[Operand]) -> Operand {
+        let step = match node {
+            Node::Constant(bits) => {
+                self.constants.push(Lanes([f32::from_bits(bits); LANES]));
+                return Operand { bank: Bank::Constants, index: self.constants.len() - 1 };
+            }
+            Node::Row(index) => return Operand { bank: Bank::Rows, index },
+            Node::Given(index) => {
+                self.reads_given = true;
+                return Operand { bank: Bank::Given, index };
+            }
+            Node::Unary(function, value) => Step::Unary(function, places[value]),
+            Node::Binary(function, first, second) => Step::Binary(function, places[first], places[second]),
+            Node::Choose(condition, then, otherwise) => {
+                Step::Choose([condition, then, otherwise].map(|node| places[node]))
+            }
+        };
+        self.steps.push(step);
+        Operand { bank: Bank::Registers, index: self.steps.len() - 1 }
+    }
+
+    pub fn outputs(&self) -> usize {
+        self.outputs.len()
     }
 
     pub fn needs_given(&self) -> bool {
-        self.steps.iter().any(|step| matches!(step, Node::Given(_)))
+        self.reads_given
     }
 
-    pub fn run<'a>(&'a self, rows: &[Lanes], given: &[Lanes], registers: &'a mut Vec<Lanes>) -> Outputs<'a> {
-        registers.resize(registers.len().max(self.steps.len()), ZERO);
+    pub fn run<'a>(
+        &'a self,
+        rows: &'a [Lanes],
+        given: &'a [Lanes],
+        registers: &'a mut Vec<Lanes>,
+    ) -> Outputs<'a> {
+        if registers.len() < self.steps.len() {
+            registers.resize(self.steps.len(), ZERO);
+        }
         vectorised(
             self.arch,
             #[inline(always)]
             || {
                 for (index, step) in self.steps.iter().enumerate() {
-                    registers[index] = match *step {
-                        Node::Constant(bits) => Lanes([f32::from_bits(bits); LANES]),
-                        Node::Row(row) => rows[row],
-                        Node::Given(row) => given[row],
-                        Node::Unary(function, value) => function.apply(&registers[value]),
-                        Node::Binary(function, first, second) => {
-                            function.apply(&registers[first], &registers[second])
+                    let (known, rest) = registers.split_at_mut(index);
+                    let banks = Banks([&self.constants, rows, given, known]);
+                    let result = &mut rest[0];
+                    match *step {
+                        Step::Unary(function, value) => function.apply(banks.get(value), result),
+                        Step::Binary(function, first, second) => {
+                            function.apply(banks.get(first), banks.get(second), result)
                         }
-                        Node::Choose(condition, then, otherwise) => {
-                            choose(&registers[condition], &registers[then], &registers[otherwise])
+                        Step::Choose([condition, then, otherwise]) => {
+                            choose(banks.get(condition), banks.get(then), banks.get(otherwise), result)
                         }
-                    };
+                    }
                 }
             },
         );
-        Outputs { registers, places: &self.outputs }
+        Outputs { banks: Banks([&self.constants, rows, given, registers]), places: &self.outputs }
     }
 }

@@ -21,7 +21,7 @@ pub(in crate::envs) trait Referee: Send + Sync {
     fn begin(&mut self, environment: usize, rows: &mut [Lanes], observations: &mut [Lanes], pins: &[Lanes]);
 
     /// Takes the rows before a step, and the state after it.
-    fn judge(&mut self, first: usize, rows: &[Lanes], next: &[Lanes]) -> Judgement<'_>;
+    fn judge<'a>(&'a mut self, first: usize, rows: &'a [Lanes], next: &'a [Lanes]) -> Judgement<'a>;
 
     fn observe(&mut self, first: usize, rows: &[Lanes], observations: &mut [Lanes]);
 }

@@ -52,8 +52,8 @@ impl Sequence {
 impl Written {
     pub fn judge<'a>(
         &'a self,
-        rows: &[Lanes],
-        next: &[Lanes],
+        rows: &'a [Lanes],
+        next: &'a [Lanes],
         registers: &'a mut Vec<Lanes>,
     ) -> Judgement<'a> {
         let outputs = self.judge.run(rows, next, registers);
@@ -68,8 +68,14 @@ impl Written {
     fn start(&self, pins: &[Lanes], draws: &[Lanes], starts: &mut Vec<Lanes>, registers: &mut Vec<Lanes>) {
         starts.clear();
         starts.extend(self.start.run(pins, draws, registers).iter());
-        let observed = self.observe.run(starts, &[], registers);
-        starts.extend(observed.iter());
+        starts.resize(self.rows + self.observe.outputs(), ZERO);
+        let (rows, observations) = starts.split_at_mut(self.rows);
+        self.observe(rows, observations, registers);
+    }
+
+    fn observe(&self, rows: &[Lanes], observations: &mut [Lanes], registers: &mut Vec<Lanes>) {
+        let observed = self.observe.run(rows, &[], registers);
+        observations.iter_mut().zip(observed.iter()).for_each(|(kept, values)| *kept = *values);
     }
 }
 
@@ -118,12 +124,11 @@ impl Referee for WrittenReferee {
         self.used += 1;
     }
 
-    fn judge(&mut self, _: usize, rows: &[Lanes], next: &[Lanes]) -> Judgement<'_> {
+    fn judge<'a>(&'a mut self, _: usize, rows: &'a [Lanes], next: &'a [Lanes]) -> Judgement<'a> {
         self.written.judge(rows, next, &mut self.registers)
     }
 
     fn observe(&mut self, _: usize, rows: &[Lanes], observations: &mut [Lanes]) {
-        let observed = self.written.observe.run(rows, &[], &mut self.registers);
-        observations.iter_mut().zip(observed.iter()).for_each(|(kept, values)| *kept = *values);
+        self.written.observe(rows, observations, &mut self.registers);
     }
 }

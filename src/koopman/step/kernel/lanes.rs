@@ -3,7 +3,7 @@ use pulp::{Arch, Simd, WithSimd};
 pub(crate) const LANES: usize = 64;
 
 /// One variable of 64 entities.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 #[repr(C, align(64))]
 pub(crate) struct Lanes(pub [f32; LANES]);
 
