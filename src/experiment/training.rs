@@ -33,6 +33,9 @@ const BARE_PASSES: usize = 4;
 /// A policy has outgrown its model once the engine takes this share of its steps.
 const OUTGROWN: f64 = 0.15;
 
+/// So has one that has levelled short of its mark, after at least so many steps. The engine may well score it higher.
+const LEAST_STALLED_STEPS: u64 = 400_000;
+
 /// Whether training stops for a better model once the policy has outgrown this one.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Outgrowing {
@@ -94,14 +97,14 @@ impl Course {
 }
 
 /// Whether the best return on a curve, which counts its steps from `first_step`, has stopped rising.
-fn has_levelled(curve: &[(u64, f64)], first_step: u64) -> bool {
+fn has_levelled(curve: &[(u64, f64)], first_step: u64, least_steps: u64) -> bool {
     let (Some(&(_, first)), Some(&(now, _))) = (curve.first(), curve.last()) else { return false };
     let best_until =
         |step: u64| curve.iter().filter(|point| point.0 <= step).map(|point| point.1).fold(first, f64::max);
     let steps = now - first_step;
     let best = best_until(now);
     let earlier = best_until(now - (PATIENCE * steps as f64) as u64);
-    steps >= LEAST_PATIENT_STEPS && best - earlier <= NOTABLE_GAIN * (best - first)
+    steps >= least_steps && best - earlier <= NOTABLE_GAIN * (best - first)
 }
 
 impl Experiment {
@@ -177,15 +180,21 @@ impl Experiment {
             is_done |= passes || bare_passes >= BARE_PASSES;
             is_done |= !course.is_table
                 && (!course.mark.is_set() || bare_passes > 0)
-                && has_levelled(&curve, first_step);
+                && has_levelled(&curve, first_step, LEAST_PATIENT_STEPS);
             let merit = (course.mark.is_met_by(&played, 0.0), played.mean());
             if best.as_ref().is_none_or(|(_, known)| merit >= *known) {
                 best = Some((policy, merit));
             }
             let engine_share =
                 (trainer.engine_steps() - engine_steps_before) as f64 / (steps - steps_before) as f64;
-            has_outgrown =
-                outgrowing == Outgrowing::Stops && engine_share > OUTGROWN && steps < course.most_steps;
+            let has_stalled = !course.is_table
+                && course.mark.is_set()
+                && self.steps.is_none()
+                && bare_passes == 0
+                && has_levelled(&curve, first_step, LEAST_STALLED_STEPS);
+            has_outgrown = outgrowing == Outgrowing::Stops
+                && (engine_share > OUTGROWN || has_stalled)
+                && steps < course.most_steps;
         }
         let reached_target = is_done || bare_passes > 0;
         let trained = Trained {

@@ -66,6 +66,39 @@ fn one_model_serves_a_range_of_masses_and_lengths() {
 }
 
 #[test]
+fn what_the_engine_loses_in_fast_motion_does_not_damp_a_models_gentle_swing() {
+    let experiment = |text: &str| Experiment::new(Scene::from_ron(text).unwrap());
+    let unpowered = scene_text("acrobot").replace("values: [-1, 0, 1]", "values: [-1e-6, 1e-6]");
+    let swings = experiment(&unpowered).record(None, 8).unwrap();
+    // The acrobot has no damping, so after 100 s it swings as it did at the start.
+    let late_squares = |states: &[f64]| states.chunks(4).skip(400).map(|state| state[0].powi(2)).sum::<f64>();
+    let truths =
+        swings.episodes().iter().map(|episode| episode.states().flatten().copied().collect::<Vec<_>>());
+    let truth: f64 = truths.map(|states| late_squares(&states)).sum();
+    for seed in 0..3 {
+        let model = experiment(&scene_text("acrobot")).seed(seed).model().unwrap();
+        let ours: f64 = model.predict(&swings, None).unwrap().iter().map(|states| late_squares(states)).sum();
+        let size = (ours / truth).sqrt();
+        assert!((size - 1.0).abs() < 0.15, "seed {seed}: {size}");
+    }
+}
+
+#[test]
+fn a_curve_that_levels_short_of_its_mark_on_a_model_gets_another_model() {
+    let folder = Folder::new();
+    let unreachable = scene_text("pendulum").replace("pass_mark: -175", "pass_mark: -1");
+    let engine_steps = |most_steps: u32| {
+        let agent = format!("version: 3, agent: (most_steps: {most_steps}),");
+        folder.write("scene.ron", unreachable.replace("version: 3,", &agent));
+        let report = folder.json("train scene.ron --out policy.ron");
+        assert_eq!(report["reached_target"], false);
+        number(&report["engine_steps"])
+    };
+    // A bake takes some 15,000 of the engine's steps, and Rapier's episodes for it 12,800.
+    assert!(engine_steps(700_000) > engine_steps(300_000) + 25_000.0);
+}
+
+#[test]
 fn a_mechanical_model_is_stored_inspected_and_stepped_like_any_other() {
     let (folder, experiment) = (Folder::new(), Experiment::new(shipped_scene("swimmer")));
     let model = experiment.model().unwrap();

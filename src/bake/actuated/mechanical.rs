@@ -32,6 +32,8 @@ const INTEGRATORS: [(Integrator, usize); 6] = [
 const WORTH_MORE_STAGES: f64 = 0.6;
 /// The episodes on which an integrator's corrections are fitted.
 const CORRECTING_EPISODES: usize = 64;
+/// A step counts ever less for them once its rates' squares are this share of their mean.
+const GENTLE_MOTION: f64 = 0.1;
 
 /// A row for each pushed step: the features at its midpoint, and then the accelerations in the world.
 fn samples(
@@ -151,10 +153,24 @@ pub(super) fn choose_integrator(
 }
 
 /// Fits what the engine's step adds to the ideal motion, such as damping that it applies only at the end.
+///
+/// The gentle steps decide it. An engine loses energy in fast ones, and that would become a damping of every swing.
 fn correct(model: &mut Model, data: &Trajectories) -> Result<()> {
     let predicted = model.predict(data, Some(1))?;
     let features = &model.dictionary.features;
     let width = data.signature().state().len();
+    let mean_square = |rate: usize| {
+        let squares =
+            data.episodes().iter().flat_map(|episode| episode.states()).map(|state| state[rate].powi(2));
+        (squares.sum::<f64>() / data.pairs() as f64).max(f64::MIN_POSITIVE)
+    };
+    let mean_squares: Vec<f64> = (width / 2..width).map(mean_square).collect();
+    let weight_of = |before: &[f64], after: &[f64]| {
+        let shares = (width / 2..width).zip(&mean_squares);
+        let motion: f64 =
+            shares.map(|(rate, mean)| (before[rate].powi(2) + after[rate].powi(2)) / mean).sum();
+        (GENTLE_MOTION + motion / width as f64).powi(-2)
+    };
     let Operator::Mechanical(mechanics) = &mut model.operator else { return Ok(()) };
     for (position, equation) in mechanics.equations.iter_mut().enumerate() {
         let rate = width / 2 + position;
@@ -168,9 +184,10 @@ fn correct(model: &mut Model, data: &Trajectories) -> Result<()> {
                 let before = episode.state(row);
                 let theirs = episode.state(row + 1);
                 let causes = Vector2::new(before[rate], ours[rate] - before[rate]);
-                gram += causes * causes.transpose();
-                position_misses += causes * features.difference(position, theirs[position], ours[position]);
-                rate_misses += causes.y * (theirs[rate] - ours[rate]);
+                let weighted = weight_of(before, theirs) * causes;
+                gram += weighted * causes.transpose();
+                position_misses += weighted * features.difference(position, theirs[position], ours[position]);
+                rate_misses += weighted.y * (theirs[rate] - ours[rate]);
             }
         }
         if let Some(factors) = gram.cholesky().map(|gram| gram.solve(&position_misses)) {
