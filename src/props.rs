@@ -5,7 +5,7 @@
 //! what they do for the game.
 
 mod approximate;
-mod audit;
+pub(crate) mod audit;
 mod bakery;
 mod bakes;
 mod build;
@@ -16,6 +16,7 @@ pub(crate) mod changes;
 mod crowd;
 pub(crate) mod decor;
 pub(crate) mod engine;
+mod lending;
 mod order;
 pub(crate) mod pacing;
 pub(crate) mod parked;

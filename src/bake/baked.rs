@@ -174,6 +174,12 @@ impl Baked {
         encoded.variables.extend(drives.iter().chain(parameters));
     }
 
+    /// The rate of the first mode, which moves the bodies most, in a deviation.
+    pub fn first_rate_of(&self, deviation: &[f32]) -> f32 {
+        let weights = self.encoder.entries[self.first_rate()..].iter().step_by(self.encoder.rows);
+        weights.zip(deviation).map(|(weight, value)| weight * value).sum()
+    }
+
     /// Whether the model may take over here.
     pub fn covers(&self, encoded: &mut Encoded) -> bool {
         encoded.variables_f64.clear();

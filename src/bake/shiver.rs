@@ -23,6 +23,8 @@ pub(crate) struct ShiverHistory {
     pub looks_in_a_row: u32,
     /// The state that its model then expected next.
     pub expected: Vec<f32>,
+    /// How fast what was then taken for shiver would have swung its first mode.
+    pub shiver_in_mode: f32,
 }
 
 impl ShiverFilter {

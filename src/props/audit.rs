@@ -21,6 +21,44 @@ const LONGEST_CLOSING: u32 = 32_768;
 /// They then get so many ticks to swap again before they are judged together.
 const GRACE: u32 = 2 * PERIOD;
 
+/// A stay of fewer ticks than this is short, if the prop's motion or its surroundings end it.
+const LASTING_STAY: u32 = 256;
+/// Once a variant's short stays outnumber its lasting ones by so many, its untried props wait. The count stops at twice that.
+const TELLING_STAYS: u32 = 6;
+/// They wait until there has been no short one for so many ticks.
+const HOLD: u32 = 1_024;
+
+/// How the stays of a variant's props have gone.
+///
+/// A prop that has swapped once lies out of order in the engine's memory, and is a little slower there for good. So a few
+/// find out for all whether swapping lasts.
+#[derive(Default)]
+pub(super) struct Stays {
+    short: u32,
+    /// Of the last short one.
+    ended_at: u32,
+    reason: Reason,
+}
+
+impl Stays {
+    pub fn note(&mut self, ticks: u32, reason: &Reason, now: u32) {
+        let reason = match reason {
+            _ if ticks >= LASTING_STAY => return self.short = self.short.saturating_sub(1),
+            Reason::OutsideRegion => Reason::OutsideRegion,
+            Reason::Contact | Reason::TooCostly => Reason::TooCostly,
+            _ => return,
+        };
+        *self = Self { short: (self.short + 1).min(2 * TELLING_STAYS), ended_at: now, reason };
+    }
+
+    /// Why an untried prop should wait, and for how many ticks. One that has come since may be in another level.
+    pub fn hold(&self, arrived_at: u32, now: u32) -> Option<(Reason, u32)> {
+        let age = now.wrapping_sub(self.ended_at);
+        (self.short >= TELLING_STAYS && age < HOLD && age < now.wrapping_sub(arrived_at))
+            .then(|| (self.reason.clone(), HOLD - age))
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Audit {
     /// By parked prop, its cost at the last audit.
@@ -34,17 +72,29 @@ pub(super) fn has_paid(prop: &ParkedProp, ticks: u32) -> bool {
     prop.bodies.len() as f32 * (MOVING_SAVING * ticks as f32 - SWAP_COST) > prop.cost
 }
 
+/// Whether a prop could pay while it looks at so many loose colliders each time that it has used up its slack.
+#[cfg(feature = "rapier")]
+pub(crate) fn can_pay_among(prop: &ParkedProp, bodies: usize, neighbours: usize, slack: f32) -> bool {
+    /// For each neighbour and look. It allows for their looks at this one, and for the wakes of those that come too near.
+    const NEIGHBOUR_COST: f32 = 3.0;
+    /// In tolerances a tick. A prop that is awake may be at a turning point.
+    const LEAST_TRAVEL: f32 = 0.25;
+    let travel = prop.travel.max(LEAST_TRAVEL * prop.tolerance);
+    prop.resting || NEIGHBOUR_COST * neighbours as f32 * travel <= MOVING_SAVING * bodies as f32 * slack
+}
+
 impl Audit {
     /// The ticks until props may swap again.
     pub fn closed_for(&self, now: u32) -> u32 {
         self.closed_for.saturating_sub(now.wrapping_sub(self.closed_at))
     }
 
+    pub fn is_due(now: u32) -> bool {
+        now.is_multiple_of(PERIOD)
+    }
+
     /// `is_settled` is false while more props are about to get their models.
-    pub fn hold_if_due(&mut self, parked: &mut Parked, now: u32, is_settled: bool) {
-        if !now.is_multiple_of(PERIOD) {
-            return;
-        }
+    pub fn hold(&mut self, parked: &mut Parked, now: u32, is_settled: bool) {
         let mut earlier = std::mem::replace(&mut self.earlier_costs, vec![0.0; parked.props.capacity()]);
         earlier.resize(earlier.len().max(parked.props.capacity()), 0.0);
         let mut balance = -std::mem::take(&mut parked.shared_cost);

@@ -140,9 +140,11 @@ impl Bakery {
         self.ticks
     }
 
-    pub(super) fn count_tick(&mut self) {
+    /// Returns the new tick.
+    pub(super) fn count_tick(&mut self) -> u32 {
         self.ticks = self.ticks.wrapping_add(1);
         self.frames_since_tick = 0;
+        self.ticks
     }
 
     /// Whether a prop waits for a first look that no tick of this frame has given it.

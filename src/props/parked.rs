@@ -53,8 +53,16 @@ impl WhileSwapped {
     }
 }
 
-/// On the bodies of a prop that has been surveyed, and on each entity that is, or once was, part of a parked one. It
-/// stays, since removing it would move the entity between tables once more.
+/// On the bodies of a prop that has been surveyed. In a table it would reorder them, and slow the engine down.
+#[derive(Component, Clone, Copy)]
+#[component(storage = "SparseSet", clone_behavior = Ignore)]
+pub(crate) struct Surveyed;
+
+/// The query filter for what is not, and never was, part of a prop.
+pub(crate) type NoProp = (Without<Part>, Without<Surveyed>);
+
+/// On each entity that is, or once was, part of a parked prop. It stays, since removing it would move the entity between
+/// tables once more.
 #[derive(Component, Clone, Copy, Debug)]
 #[component(clone_behavior = Ignore)]
 pub(crate) struct Part {
@@ -252,6 +260,12 @@ impl Parked {
             let old = std::mem::replace(known, force);
             (old.linear.x != force.linear.x) | (old.linear.y != force.linear.y) | (old.torque != force.torque)
         })
+    }
+
+    /// The place of a parked body whose components are left as they were.
+    pub fn untouched_body(&self, part: Part) -> Option<usize> {
+        let prop = self.props.get(part.prop()?)?;
+        part.body().filter(|_| prop.mode == WhileSwapped::Untouched)
     }
 
     /// Queues a wake for a prop that is about to be touched.

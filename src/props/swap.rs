@@ -21,6 +21,7 @@ use super::census::Census;
 use super::crowd::Crowds;
 use super::decor::Decor;
 use super::engine::Engine;
+use super::lending::Lendable;
 use super::order::Settings;
 use super::parked::{Pace, Parked};
 use super::report::PropReport;
@@ -36,8 +37,7 @@ const NEWCOMERS_DISCOUNT: usize = 3;
 /// A guess at the bodies of a prop that has not been surveyed.
 const USUAL_BODIES: usize = 4;
 
-#[derive(Resource)]
-pub(crate) struct Swapping {
+struct Swapping {
     candidates: QueryState<(Entity, &'static mut SwapCandidate), (With<Approximate>, OnPhysics)>,
     due: Vec<DueProp>,
     look: Look,
@@ -68,7 +68,7 @@ pub(crate) fn install<E: Engine>(app: &mut App, settings: Settings) {
         audit: default(),
     };
     let census = Census::new(world);
-    app.insert_resource(swapping)
+    app.insert_resource(Lendable::new(swapping))
         .insert_resource(census)
         .insert_resource(Bakery::new::<E>(settings))
         .init_resource::<Crowds>()
@@ -109,12 +109,13 @@ pub(crate) fn catch_up(world: &mut World) {
 /// Looks at the props that are due, and parks those that a model can take. `pace.elapsed` is zero
 /// if the engine did not step, and then they are only surveyed.
 pub(crate) fn swap_in<E: Engine>(world: &mut World, pace: Pace) {
-    world.try_resource_scope(|world, swapping: Mut<Swapping>| {
-        let Swapping { candidates, due, look, steady, audit } = swapping.into_inner();
-        world.resource_mut::<Bakery>().count_tick();
-        let now = world.resource::<Bakery>().ticks();
-        let is_settled = !world.resource::<Bakery>().is_busy();
-        audit.hold_if_due(&mut world.resource_mut(), now, is_settled);
+    Lendable::lend(world, |world, swapping: &mut Swapping| {
+        let Swapping { candidates, due, look, steady, audit } = swapping;
+        let now = world.resource_mut::<Bakery>().count_tick();
+        if Audit::is_due(now) {
+            let is_settled = !world.resource::<Bakery>().is_busy();
+            audit.hold(&mut world.resource_mut(), now, is_settled);
+        }
         due.clear();
         let mut has_arrivals = false;
         for (entity, mut candidate) in candidates.iter_mut(world) {

@@ -5,6 +5,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use super::audit::Stays;
 use crate::bake::influences::{Influences, InputScale};
 use crate::bake::{CheckedModel, Obstacle};
 use crate::mechanism::blueprint::{Blueprint, Description, Mobility};
@@ -70,6 +71,7 @@ pub(super) struct VariantProgress {
     /// How often one of its props has been driven out of its model's region, and the strongest force seen on any.
     pub blown_out: usize,
     pub strongest_push: f32,
+    pub stays: Stays,
 }
 
 /// Why it gets no more models.
@@ -179,11 +181,11 @@ impl Variant {
     pub fn note_push(&self, observed: &Influences) -> Option<Influences> {
         let mut progress = self.progress();
         progress.strongest_push = progress.strongest_push.max(observed.push);
-        let gusts = ((progress.strongest_push.log2() * GUSTS_PER_OCTAVE).ceil() / GUSTS_PER_OCTAVE).exp2();
+        let gusts = || ((progress.strongest_push.log2() * GUSTS_PER_OCTAVE).ceil() / GUSTS_PER_OCTAVE).exp2();
         let is_deserved = self.blueprint.anchor == Mobility::Fixed
             && observed.push > 0.0
             && progress.blown_out >= BLOWN_OUT + self.props() / PROPS_FOR_EACH_BLOWN_OUT;
-        is_deserved.then(|| Influences { gusts, ..observed.clone() })
+        is_deserved.then(|| Influences { gusts: gusts(), ..observed.clone() })
     }
 
     pub fn progress(&self) -> MutexGuard<'_, VariantProgress> {

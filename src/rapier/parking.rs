@@ -106,13 +106,19 @@ fn is_empty(world: &World) -> bool {
 
 fn before_sync(world: &mut World, edits: &mut SystemState<Edits>) {
     Stopwatch::time(world, |world| {
-        world.resource_mut::<ParkingState>().stepped = false;
-        leaving::finish_leaving(world, false);
-        leaving::finish_returning(world, false);
+        let mut parking = world.resource_mut::<ParkingState>();
+        parking.stepped = false;
+        let is_unused = parking.is_unused();
+        if !is_unused {
+            leaving::finish_leaving(world, false);
+            leaving::finish_returning(world, false);
+        }
         let since = edits::notice(world, edits, Moment::BeforeSync);
         world.resource_mut::<ParkingState>().last_scan = since.last();
         swap::notice(world, since);
-        waking::wake_queued(world);
+        if !is_unused {
+            waking::wake_queued(world);
+        }
     });
 }
 
@@ -129,6 +135,9 @@ fn before_step(
     surroundings: &mut SystemState<Surroundings>,
 ) {
     let Ok(pace) = clock.get_mut(world).map(Clock::read) else { return };
+    if world.resource::<ParkingState>().is_unused() {
+        return;
+    }
     Stopwatch::time(world, |world| {
         waking::undo_teleports(world);
         if is_empty(world) {
@@ -156,11 +165,14 @@ fn after_step(
     let parking = world.resource::<ParkingState>();
     let swap_in = parking.swap_in;
     let stepped = parking.has_stepped();
+    let is_unused = parking.is_unused();
     let pace = if stepped { parking.pace } else { Pace { elapsed: 0.0, ..parking.pace } };
     Stopwatch::time(world, |world| {
-        leaving::finish_leaving(world, stepped);
-        leaving::finish_returning(world, stepped);
-        if stepped {
+        if !is_unused {
+            leaving::finish_leaving(world, stepped);
+            leaving::finish_returning(world, stepped);
+        }
+        if stepped && !is_unused {
             let mut parking = world.resource_mut::<ParkingState>();
             parking.unlisted.clear();
             parking.mirrored.clear();

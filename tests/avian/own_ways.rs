@@ -12,7 +12,7 @@ use bevy_koopman::prelude::*;
 use crate::engine::{ball, body, cuboid, despawn, joints_of, kick, moving};
 use crate::game::parts::{Chain, at, place};
 use crate::game::scenes::LAMPS;
-use crate::game::{Comparison, Game, HZ, Role, Scene, Stepping, TOLERANCE};
+use crate::game::{Comparison, Game, HZ, Role, Scene, Stepping, TOLERANCE, Tick};
 
 const LAMP: Scene =
     Scene::of(1, |world, index| Chain { angle: 0.3, ..Chain::lamp(0) }.spawn(world, place(index)), |_| {});
@@ -127,6 +127,36 @@ fn a_shivering_prop_swings_on_as_avians_does_whenever_it_is_handed_back() {
         let worst = Comparison::over(100, &mut ours, &mut awake).worst;
         assert!(worst < TOLERANCE, "after {ticks} ticks: {worst}");
     }
+}
+
+#[test]
+fn a_kick_in_the_tick_of_a_swap_is_not_taken_for_shivering() {
+    #[derive(Resource)]
+    struct Kick(u32, Entity);
+    let setup = |app: &mut App| {
+        let kick_if_due = |world: &mut World| {
+            let &Kick(tick, body) = world.resource();
+            if world.resource::<Tick>().0 == tick {
+                kick(world, body, Vec2::X * 25.0);
+            }
+        };
+        let system = kick_if_due.run_if(resource_exists::<Kick>);
+        app.add_systems(PhysicsSchedule, system.in_set(PhysicsStepSystems::Finalize).ambiguous_with_all());
+    };
+    let scene = Scene { setup, ..LAMP };
+    let mut game = Game::new(scene, Role::Ours);
+    let swaps_at = (0..HZ).find(|_| {
+        game.run(1);
+        game.is_swapped(0)
+    });
+    let [mut ours, mut awake] = [Role::Ours, Role::Awake].map(|role| {
+        let mut game = Game::new(scene, role);
+        let kick = Kick(swaps_at.expect("it swaps"), game.props[0].bodies[1]);
+        game.app.insert_resource(kick);
+        game
+    });
+    let comparison = Comparison::over(2 * HZ, &mut ours, &mut awake);
+    assert!(comparison.worst < TOLERANCE && comparison.share() > 0.6, "{comparison:?}");
 }
 
 #[test]

@@ -7,7 +7,7 @@ use bevy_rapier2d::prelude::*;
 use crate::copies::{SWINGING, assert_survives};
 use crate::engine;
 use crate::game::parts::*;
-use crate::game::{Comparison, Game, HZ, Role, STEP, Scene, level};
+use crate::game::{Comparison, Game, HZ, Role, STEP, Scene, level, scenes};
 
 /// A chain under a parent with this scale.
 fn scaled(world: &mut World, parent: Vec2) -> Prop {
@@ -92,28 +92,79 @@ fn rapiers_sets_may_be_in_different_schedules() {
     assert!(comparison.follows() && comparison.share() > 0.9, "{comparison:?}");
 }
 
+/// Counts the props that have ever swapped.
+#[derive(Resource, Default)]
+struct Tried(bevy::ecs::entity::EntityHashSet);
+
+fn note_swaps(game: &mut Game) {
+    game.app.init_resource::<Tried>().add_observer(
+        |event: On<Add, OnSurrogate>, mut tried: ResMut<Tried>| {
+            tried.0.insert(event.entity);
+        },
+    );
+}
+
+fn vine_at(world: &mut World, hook: Vec2) -> Prop {
+    let prop = Chain { mass: 1.5, ..Chain::of(4, 20.0) }.spawn(world, hook);
+    world.insert_batch(prop.bodies.iter().map(|&body| (body, (ExternalForce::default(), Exposed(0.0)))));
+    prop
+}
+
+fn is_too_costly(game: &Game, index: usize) -> bool {
+    let status = game.app.world().get::<SurrogateStatus>(game.props[index].bodies[0]);
+    status.is_some_and(|status| *status.reason() == Reason::TooCostly)
+}
+
 #[test]
-fn a_thicket_that_costs_more_to_watch_than_to_step_goes_back_to_rapier() {
-    let build = |world: &mut World, index| {
-        let prop = Chain { mass: 1.5, ..Chain::of(4, 20.0) }.spawn(world, Vec2::X * 14.0 * index as f32);
-        prop.bodies
-            .iter()
-            .for_each(|&body| _ = world.entity_mut(body).insert((ExternalForce::default(), Exposed(0.0))));
-        prop
-    };
+fn a_thicket_that_would_cost_more_to_watch_than_to_step_stays_on_rapier() {
+    let build = |world: &mut World, index| vine_at(world, Vec2::X * 14.0 * index as f32);
     let mut game = Game::new(Scene { count: 20, build, ..level::THICKET }, Role::Ours);
-    let mut reasons = Vec::new();
-    let mut swapped = 0.0;
-    for second in 0..30 {
-        game.run(HZ);
-        reasons.extend(
-            game.props.iter().map(|prop| {
-                game.app.world().get::<SurrogateStatus>(prop.bodies[0]).unwrap().reason().clone()
-            }),
-        );
-        swapped += if second >= 20 { game.share() / 10.0 } else { 0.0 };
-    }
-    assert!(reasons.contains(&Reason::TooCostly) && swapped < 0.3, "{swapped}");
+    note_swaps(&mut game);
+    game.run(20 * HZ);
+    let tried = game.app.world().resource::<Tried>().0.len();
+    assert!(tried <= 2 && is_too_costly(&game, 10), "{tried}: {}", game.reason(10));
+}
+
+#[test]
+fn a_few_props_go_back_to_rapier_in_a_world_that_costs_more_to_watch_than_they_save() {
+    let build = |world: &mut World, index| vine_at(world, Vec2::X * 400.0 * index as f32);
+    let mut game = Game::new(Scene { count: 2, build, ..level::THICKET }, Role::Ours);
+    game.run(2 * HZ);
+    assert_eq!(game.share(), 1.0, "{}", game.reason(0));
+    game.world().spawn_batch((0..200).map(|index| {
+        let start = at(Vec2::new(30.0 * index as f32, -900.0), 0.0);
+        (RigidBody::KinematicVelocityBased, Collider::ball(5.0), Velocity::linear(Vec2::X * 50.0), start)
+    }));
+    game.run(4 * HZ);
+    assert!(game.share() == 0.0 && is_too_costly(&game, 0), "{}", game.reason(0));
+}
+
+#[test]
+fn once_some_props_have_shown_that_swapping_does_not_last_the_others_do_not_try() {
+    const LAMPS: usize = 24;
+    // They are let go one after another, and a ball then comes for each as soon as it has swapped.
+    let script = |game: &mut Game| {
+        for index in 0..LAMPS {
+            let body = game.props[index].bodies[0];
+            let backend =
+                if game.tick > HZ / 2 * index as u32 { Backend::Surrogate } else { Backend::Physics };
+            game.world().get_mut::<Backend>(body).unwrap().set_if_neq(backend);
+            if game.is_swapped(index) && game.tick.is_multiple_of(16) {
+                let start = at(place(index) + Vec2::new(-12.0, -40.0), 0.0);
+                game.world().spawn((
+                    RigidBody::Dynamic,
+                    Collider::ball(4.0),
+                    Velocity::linear(Vec2::X * 200.0),
+                    start,
+                ));
+            }
+        }
+    };
+    let mut game = Game::new(Scene { count: LAMPS, script, ..scenes::LAMPS }, Role::Ours);
+    note_swaps(&mut game);
+    game.run(15 * HZ);
+    let tried = game.app.world().resource::<Tried>().0.len();
+    assert!((1..LAMPS / 2).contains(&tried), "{tried}");
 }
 
 #[test]

@@ -10,7 +10,7 @@ use crate::avian2d::convert::{pose_from, rotation_of};
 use crate::mechanism::blueprint::Mobility;
 use crate::mechanism::plane::Pose;
 use crate::props::decor::{Pusher, Scenery, Touch};
-use crate::props::parked::{Parked, ParkedId, ParkedProp, Part};
+use crate::props::parked::{NoProp, Parked, ParkedId, ParkedProp};
 use crate::props::swap;
 use crate::surrogate::Reason;
 
@@ -26,7 +26,7 @@ type Placed = (
 pub(super) struct Moved<'w, 's> {
     world: &'w World,
     colliders: Query<'w, 's, Placed, Without<ColliderDisabled>>,
-    moved: Query<'w, 's, Entity, (With<Collider>, Or<(Changed<Position>, Changed<Rotation>)>, Without<Part>)>,
+    moved: Query<'w, 's, Entity, (With<Collider>, Or<(Changed<Position>, Changed<Rotation>)>, NoProp)>,
 }
 
 pub(super) fn step(world: &mut World, moved: &mut SystemState<Moved>, elapsed: f32) {

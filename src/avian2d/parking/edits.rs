@@ -16,7 +16,7 @@ use crate::avian2d::convert::{is_same_rotation, state_of};
 use crate::avian2d::joints::AnyJoint;
 use crate::mechanism::plane::Force;
 use crate::props::changes::{Change, PartsWith, Scan, UnseenTicks, any_change_of};
-use crate::props::parked::{Parked, ParkedId, Part, Speeds, WhileSwapped};
+use crate::props::parked::{Parked, ParkedId, Part, Speeds};
 use crate::surrogate::Reason;
 
 any_change_of!(OfBodies: mass: ComputedMass, inertia: ComputedAngularInertia, center: ComputedCenterOfMass,
@@ -225,11 +225,7 @@ fn notice_new_velocity<T: Component>(
     mut parking: If<ResMut<ParkingState>>,
     parked: If<Res<Parked>>,
 ) {
-    let Some((prop, body)) = parts.get(event.entity).ok().and_then(|part| part.prop().zip(part.body()))
-    else {
-        return;
-    };
-    if parked.props.get(prop).is_some_and(|prop| prop.mode == WhileSwapped::Untouched) {
+    if let Some(body) = parts.get(event.entity).ok().and_then(|&part| parked.untouched_body(part)) {
         let written = &mut parking.bodies[body].written;
         match TypeId::of::<T>() == TypeId::of::<LinearVelocity>() {
             true => written.linear = Speeds::UNKNOWN.linear,

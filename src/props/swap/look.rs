@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bevy::prelude::*;
 
 use super::surveying::Surveyor;
-use super::waiting::{LookResult, on_wake};
+use super::waiting::{LookResult, PAYING_SHARE, on_wake};
 use crate::bake::influences::Influences;
 use crate::bake::shiver::ShiverHistory;
 use crate::bake::{CheckedModel, Encoded, Obstacle, Specimen};
@@ -22,6 +22,9 @@ use crate::surrogate::Reason;
 
 /// A prop that does not swap is surveyed again after this many ticks, in case it has been edited.
 const SURVEY_PERIOD: u32 = 64;
+/// Or after one part in so many of the time for which trying has not paid, since a survey costs as much as many looks.
+const SURVEY_DIVISOR: u32 = 2;
+const LONGEST_SURVEY_PERIOD: u32 = 2_048;
 /// The engine's steps that are worth a model, in seconds.
 const STEPS: std::ops::RangeInclusive<f32> = 0.0009..=0.11;
 /// A sleeping prop that is more than this many tolerances from its rest was put there on purpose.
@@ -58,13 +61,24 @@ pub(super) struct Look {
     now: u32,
     /// The ticks until any prop may swap.
     closed_for: u32,
+    /// Of the prop in hand: whether it has never swapped, and for how many ticks trying has not paid.
+    is_untried: bool,
+    fruitless_ticks: u32,
     /// The work done, in bodies.
     effort: usize,
     observation: Observation,
+    coordinates: Vec<f32>,
     deviation: Vec<f32>,
     drives: Vec<f32>,
     forces: Vec<f32>,
     encoded: Encoded,
+}
+
+/// The models that are made for what a prop is meeting.
+struct Serving {
+    usual: Arc<CheckedModel>,
+    /// It knows nothing of kicks.
+    for_gusts: Option<Arc<CheckedModel>>,
 }
 
 impl Look {
@@ -85,6 +99,8 @@ impl Look {
         entity: Entity,
         candidate: &mut SwapCandidate,
     ) -> LookResult {
+        self.is_untried = candidate.swapped_at.is_none();
+        self.fruitless_ticks = candidate.fruitless_since.map_or(0, |since| self.now.wrapping_sub(since));
         self.attempt::<E>(world, entity, &mut candidate.last_survey)
             .map_or_else(|verdict| verdict, |()| LookResult::Parked)
     }
@@ -105,10 +121,11 @@ impl Look {
             .filter(|known| !known.is_stale)
             .map_or(Ok(()), |known| self.check_clear::<E>(world, known))?;
         let age = |last_survey: &LastSurvey| self.now.wrapping_sub(last_survey.surveyed_at);
+        let period = SURVEY_PERIOD.max(self.fruitless_ticks / SURVEY_DIVISOR).min(LONGEST_SURVEY_PERIOD);
         let is_fresh = |last_survey: &LastSurvey| {
             !last_survey.is_stale
                 && age(last_survey)
-                    < if last_survey.variant.is_some() { SURVEY_PERIOD } else { UNSETTLED_SURVEY_PERIOD }
+                    < if last_survey.variant.is_some() { period } else { UNSETTLED_SURVEY_PERIOD }
         };
         let last_survey = match memory {
             Some(last_survey) if is_fresh(last_survey) => last_survey,
@@ -196,25 +213,21 @@ impl Look {
         variant: &Arc<Variant>,
     ) -> Result<(), LookResult> {
         let (frame, earlier) = self.frame(last_survey, variant)?;
-        let checked = self.model_for(world, last_survey, variant, &frame, earlier)?;
+        let models = self.models_for(world, last_survey, variant, &frame, earlier)?;
         if self.pace.elapsed == 0.0 {
             return Err(LookResult::Paused);
         }
         let history = &mut last_survey.looks.shiver_history;
-        self.read_deviation(history, &checked.specimen, &frame)?;
-        // A stiff prop is bent by its anchor's acceleration, and makes no sense to its model without that.
-        let is_steady =
-            |earlier: &BodyState| earlier.linear == frame.linear && earlier.angular == frame.angular;
-        let encoded = self.encode(&checked, &frame, &frame).or_else(|verdict| match &earlier {
-            None => Err(LookResult::Again),
-            Some(earlier) if is_steady(earlier) => Err(verdict),
-            Some(earlier) => self.encode(&checked, earlier, &frame),
-        });
-        encoded.inspect_err(|_| history.looks_in_a_row = 0)?;
+        self.read_coordinates(history, &models.usual.specimen, &frame)?;
+        let checked = self.choose(models, &frame, earlier).inspect_err(|_| history.looks_in_a_row = 0)?;
         if self.closed_for > 0 {
-            return Err(LookResult::Closed(self.closed_for));
+            return Err(LookResult::Closed(Reason::TooCostly, self.closed_for));
         }
-        self.confirm_speeds(history, &checked.specimen)?;
+        if self.is_untried && variant.share_swapped() < PAYING_SHARE {
+            let hold = variant.progress().stays.hold(last_survey.past.variant_since, self.now);
+            hold.map_or(Ok(()), |(reason, ticks)| Err(LookResult::Closed(reason, ticks)))?;
+        }
+        self.confirm_speeds(history, &checked)?;
         self.surveyor().check_unchanged::<E>(world, entity, last_survey)?;
 
         let prop =
@@ -294,23 +307,26 @@ impl Look {
         observed
     }
 
-    /// A model for what the prop is meeting. If there is none, one is ordered.
-    fn model_for(
+    /// If there is no model for what the prop is meeting, one is ordered.
+    fn models_for(
         &self,
         world: &mut World,
         last_survey: &mut LastSurvey,
         variant: &Arc<Variant>,
         frame: &BodyState,
         earlier: Option<BodyState>,
-    ) -> Result<Arc<CheckedModel>, LookResult> {
+    ) -> Result<Serving, LookResult> {
         let mut observed = self.influences(variant, frame);
         if !observed.strength().is_finite() {
             return Err(Obstacle::NotFinite.into());
         }
         let serving = variant.progress().model_for(&observed)?;
-        if let Some(checked) = serving {
+        if let Some(usual) = serving {
             last_survey.looks.without_model = 0;
-            return Ok(self.model_for_gusts(world, last_survey, variant, &observed).unwrap_or(checked));
+            return Ok(Serving {
+                usual,
+                for_gusts: self.model_for_gusts(world, last_survey, variant, &observed),
+            });
         }
         // A teleport is no motion to learn, and only a speed that lasts for two ticks counts.
         let earlier = self.influences(variant, &earlier.ok_or(LookResult::Again)?);
@@ -327,8 +343,7 @@ impl Look {
         })
     }
 
-    /// A variant's second model, which is ordered once it is deserved. It knows nothing of kicks, so a prop that is outside
-    /// its region tries the first model at the next look.
+    /// A variant's second model, which is ordered once it is deserved.
     fn model_for_gusts(
         &self,
         world: &mut World,
@@ -341,7 +356,28 @@ impl Look {
         if checked.is_none() {
             self.order(world, last_survey, variant, &gusty);
         }
-        checked.filter(|_| last_survey.looks.outside_region.is_multiple_of(2))
+        checked
+    }
+
+    /// Encodes the prop for the first model that can be trusted with it.
+    fn choose(
+        &mut self,
+        models: Serving,
+        frame: &BodyState,
+        earlier: Option<BodyState>,
+    ) -> Result<Arc<CheckedModel>, LookResult> {
+        if let Some(checked) = models.for_gusts.filter(|checked| self.encode(checked, frame, frame).is_ok()) {
+            return Ok(checked);
+        }
+        // A stiff prop is bent by its anchor's acceleration, and makes no sense to its model without that.
+        let is_steady =
+            |earlier: &BodyState| earlier.linear == frame.linear && earlier.angular == frame.angular;
+        let encoded = self.encode(&models.usual, frame, frame).or_else(|verdict| match &earlier {
+            None => Err(LookResult::Again),
+            Some(earlier) if is_steady(earlier) => Err(verdict),
+            Some(earlier) => self.encode(&models.usual, earlier, frame),
+        });
+        encoded.map(|()| models.usual)
     }
 
     fn order(
@@ -368,7 +404,7 @@ impl Look {
     }
 
     /// The speeds of one that shivers take two looks in a row.
-    fn read_deviation(
+    fn read_coordinates(
         &mut self,
         history: &mut ShiverHistory,
         specimen: &Specimen,
@@ -382,18 +418,21 @@ impl Look {
             &self.observation.states,
             &mut history.shiver_filter,
             self.pace.elapsed,
-            &mut self.deviation,
+            &mut self.coordinates,
         );
-        specimen.subtract_rest(&mut self.deviation);
         (history.looks_in_a_row > 1 || specimen.shivering.is_none()).then_some(()).ok_or(LookResult::Again)
     }
 
-    /// And a third shows whether they were speeds, or the game had moved it in between.
-    fn confirm_speeds(&self, history: &mut ShiverHistory, specimen: &Specimen) -> Result<(), LookResult> {
+    /// And a third shows whether they were speeds, or the game had moved or kicked it in between.
+    fn confirm_speeds(&self, history: &mut ShiverHistory, checked: &CheckedModel) -> Result<(), LookResult> {
+        let CheckedModel { baked, specimen, .. } = checked;
         if specimen.shivering.is_none() {
             return Ok(());
         }
         let expected = std::mem::replace(&mut history.expected, self.encoded.next.clone());
+        // A kick that has not moved it yet passes for shiver, but that hardly swings the prop as a whole.
+        let shiver_in_mode = baked.first_rate_of(&history.shiver_filter.shiver).abs();
+        let kick = shiver_in_mode - std::mem::replace(&mut history.shiver_in_mode, shiver_in_mode);
         if history.looks_in_a_row < LOOKS_TO_CONFIRM {
             return Err(LookResult::Again);
         }
@@ -401,7 +440,7 @@ impl Look {
         let miss: f32 = rates.clone().map(|(expected, found)| (expected - found).powi(2)).sum();
         // One that stands still has no speeds to be wrong about.
         let miss = miss.min(rates.map(|(_, found)| found * found).sum()).sqrt();
-        let swing = miss * specimen.skeleton.size / specimen.frequency();
+        let swing = miss.max(kick) * specimen.skeleton.size / specimen.frequency();
         (swing <= UNEXPECTED * specimen.tolerance).then_some(()).ok_or(Reason::Disturbed.into())
     }
 
@@ -419,6 +458,8 @@ impl Look {
         specimen.input_scale.list(frame.pose.turn, &self.observation.forces, &mut self.forces);
         influences.force_inputs(&self.forces, 0.0, |input, value| drives[input] = value);
 
+        self.deviation.clone_from(&self.coordinates);
+        specimen.subtract_rest(&mut self.deviation);
         baked.encode(&self.deviation, drives, parameters, &mut self.encoded);
         let modes = self.encoded.variables[..baked.first_rate()].iter();
         let from_rest = modes.map(|mode| mode * mode).sum::<f32>().sqrt() * specimen.skeleton.size;

@@ -6,18 +6,18 @@ use crate::props::approximate::Approximate;
 use crate::props::bakery::Bakery;
 use crate::props::candidate::{FAILURES_FORGIVEN, LastSurvey, Requests, SwapCandidate};
 use crate::props::changes::UnseenTicks;
+use crate::props::lending::Lendable;
 use crate::props::parked::{Parked, Part, WhileSwapped};
 use crate::props::variant::Promise;
 use crate::surrogate::{Backend, OnSurrogate, Reason, SurrogateStatus};
 
-#[derive(Resource)]
 struct Marks(
     QueryState<(Entity, Ref<'static, Approximate>, Ref<'static, Backend>, Ref<'static, WhileSwapped>)>,
 );
 
 pub(super) fn observe(app: &mut App) {
     let marks = Marks(app.world_mut().query());
-    app.insert_resource(marks)
+    app.insert_resource(Lendable::new(marks))
         .add_observer(|_: On<Add, Approximate>, mut bakery: ResMut<Bakery>| bakery.expect_arrival())
         .add_observer(unmark)
         .add_observer(disown_copied_status);
@@ -98,7 +98,7 @@ impl LastSurvey {
 /// Acts on the marks that the game has changed since this last ran.
 pub(crate) fn notice(world: &mut World, since: UnseenTicks) {
     let mut changed = Vec::new();
-    world.try_resource_scope(|world, mut marks: Mut<Marks>| {
+    Lendable::lend(world, |world, marks: &mut Marks| {
         for (entities, approximate, backend, mode) in
             marks.0.query(world).contiguous_iter_inner().into_iter().flatten()
         {

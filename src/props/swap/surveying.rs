@@ -12,7 +12,7 @@ use crate::props::approximate::Approximate;
 use crate::props::bakery::Bakery;
 use crate::props::candidate::{LastSurvey, Past};
 use crate::props::engine::{Engine, Observation};
-use crate::props::parked::Part;
+use crate::props::parked::Surveyed;
 use crate::props::survey::{Members, Mount};
 use crate::props::variant::{Promise, Sample};
 use crate::props::wearer::wearer_of;
@@ -74,7 +74,7 @@ impl Surveyor<'_> {
         E::observe(world, &members, self.observation).ok_or(LookResult::Again)?;
         let frame = BodyState { pose: mount.frame(self.observation.anchor), ..default() };
         // Decorative props know other props by this.
-        members.bodies.iter().for_each(|&body| _ = world.entity_mut(body).insert_if_new(Part::AWAKE));
+        members.bodies.iter().for_each(|&body| _ = world.entity_mut(body).insert_if_new(Surveyed));
 
         let forces = &self.observation.forces;
         let mut past = earlier.as_mut().map(|earlier| std::mem::take(&mut earlier.past)).unwrap_or_default();

@@ -29,8 +29,11 @@ const SPREAD_DIVISOR: u32 = 3;
 const LOOK_DIVISOR: u32 = 8;
 const SWAP_DIVISOR: u32 = 2;
 const LONGEST_FRUITLESS_WAIT: u32 = 1_024;
+/// One that is too crowded to try waits for all of that time.
+const SHORTEST_CROWDED_WAIT: u32 = 32;
+const LONGEST_CROWDED_WAIT: u32 = 2_048;
 /// Once this share of a variant is swapped, that pays for looking often at those that are still too lively.
-const PAYING_SHARE: f32 = 0.15;
+pub(super) const PAYING_SHARE: f32 = 0.15;
 /// A kick's swing only dies down. So a prop that leaves its region after so many ticks has been driven out.
 const DRIVEN_AFTER: u32 = 32;
 /// After a stay that cost more than it saved, it waits this many times that time.
@@ -47,8 +50,8 @@ pub(super) enum LookResult {
     NotNow(Hindrance),
     /// The engine does not step.
     Paused,
-    /// No prop swaps for so many ticks.
-    Closed(u32),
+    /// It could swap, but that is not worth trying for so many ticks.
+    Closed(Reason, u32),
     Never(Obstacle),
 }
 
@@ -90,7 +93,7 @@ pub(super) fn apply(world: &mut World, entity: Entity, candidate: &mut SwapCandi
         }
         LookResult::Again => return candidate.ticks_to_look = AT_ONCE,
         LookResult::Follows => (None, spread(growing(LONGEST_WAIT_OF_FOLLOWER))),
-        LookResult::Closed(ticks) => (Some(Reason::TooCostly.into()), ticks),
+        LookResult::Closed(reason, ticks) => (Some(reason.into()), ticks),
         LookResult::NotNow(hindrance) => {
             let is_paid_for = candidate.claim().is_some_and(|claim| claim.share_swapped() >= PAYING_SHARE);
             let wait = match hindrance.reason {
@@ -100,6 +103,10 @@ pub(super) fn apply(world: &mut World, entity: Entity, candidate: &mut SwapCandi
                     growing(if is_soon { LONGEST_WAIT_FOR_A_MODEL } else { LONGEST_WAIT_FOR_NOW })
                 }
                 Reason::OutsideRegion if is_paid_for => growing(LONGEST_WAIT_FOR_NOW),
+                // The dearest answer to come by, and the least likely to change.
+                Reason::TooCostly => {
+                    candidate.fruitless_ticks(now).clamp(SHORTEST_CROWDED_WAIT, LONGEST_CROWDED_WAIT)
+                }
                 _ => growing(LONGEST_WAIT_FOR_NOW)
                     .max((candidate.fruitless_ticks(now) / LOOK_DIVISOR).min(LONGEST_FRUITLESS_WAIT)),
             };
@@ -146,7 +153,9 @@ pub(super) fn on_wake(world: &mut World, id: ParkedId, prop: &ParkedProp, reason
     let stay = now.wrapping_sub(candidate.swapped_at.unwrap_or(now));
     if let Some(claim) = candidate.claim() {
         claim.set_swapped(false);
-        claim.progress().blown_out += usize::from(reason == Reason::OutsideRegion && stay >= DRIVEN_AFTER);
+        let mut progress = claim.progress();
+        progress.stays.note(stay, &reason, now);
+        progress.blown_out += usize::from(reason == Reason::OutsideRegion && stay >= DRIVEN_AFTER);
     }
     if reason == Reason::Requested || (reason != Reason::TooCostly && has_paid(prop, stay)) {
         candidate.fruitless_since = None;

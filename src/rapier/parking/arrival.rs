@@ -11,6 +11,7 @@ use super::state::{
 };
 use super::touch::{Clearance, ClearanceQuery, OWN_SHARE, colliders_of, travel_of};
 use crate::mechanism::plane::{BodyState, Force, Pose, Turn};
+use crate::props::audit::can_pay_among;
 use crate::props::parked::{
     Hindrance, MARGINS_IN_RANGE, MARGINS_TO_SWAP, Parked, ParkedId, ParkedProp, Part, Speeds, WhileSwapped,
 };
@@ -53,6 +54,10 @@ pub(in crate::rapier) fn park(
         return Err(Hindrance { reason: Reason::Contact, collider: arrival.clearance.nearest });
     }
     let ReadyToPark { record, states, forces, radii, clearance, range } = arrival;
+    let is_watched = record.is_solid && !prop.marks.is_empty();
+    if is_watched && !can_pay_among(&prop, states.len(), clearance.loose, clearance.slack) {
+        return Err(Reason::TooCostly.into());
+    }
     let id = world.resource_mut::<Parked>().insert(prop, &states, &forces);
     let first = world.resource::<Parked>().props[id].bodies.start;
     for (index, &(entity, _)) in record.parts.iter().enumerate() {

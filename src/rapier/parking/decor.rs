@@ -8,14 +8,14 @@ use bevy_rapier2d::rapier::prelude as raw;
 use super::state::{ParkingRecord, ParkingState};
 use crate::mechanism::plane::Pose;
 use crate::props::decor::{Pusher, Scenery, Touch};
-use crate::props::parked::{Parked, ParkedId, ParkedProp, Part};
+use crate::props::parked::{NoProp, Parked, ParkedId, ParkedProp};
 use crate::props::swap;
 use crate::rapier::convert::{ContextSets, pose_of, raw_pose};
 use crate::surrogate::Reason;
 
 #[derive(SystemParam)]
 pub(super) struct Moved<'w, 's>(
-    Query<'w, 's, Entity, (With<RapierColliderHandle>, Changed<GlobalTransform>, Without<Part>)>,
+    Query<'w, 's, Entity, (With<RapierColliderHandle>, Changed<GlobalTransform>, NoProp)>,
 );
 
 pub(super) fn step(world: &mut World, moved: &mut SystemState<Moved>, elapsed: f32) {

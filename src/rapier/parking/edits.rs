@@ -14,7 +14,7 @@ use super::state::{ParkingRecord, ParkingState, WrittenValues, speeds_of};
 use super::touch;
 use crate::mechanism::plane::{Force, Pose};
 use crate::props::changes::{Change, PartsWith, Scan, UnseenTicks, any_change_of};
-use crate::props::parked::{Parked, Part, ROUNDING, Speeds, WhileSwapped};
+use crate::props::parked::{Parked, Part, ROUNDING, Speeds};
 use crate::props::survey::Members;
 use crate::rapier::convert::{ContextSets, entity_of, raw_pose, state_of};
 use crate::surrogate::Reason;
@@ -356,11 +356,7 @@ fn notice_new_velocity(
     mut parking: If<ResMut<ParkingState>>,
     parked: If<Res<Parked>>,
 ) {
-    let Some((prop, body)) = parts.get(event.entity).ok().and_then(|part| part.prop().zip(part.body()))
-    else {
-        return;
-    };
-    if parked.props.get(prop).is_some_and(|prop| prop.mode == WhileSwapped::Untouched) {
+    if let Some(body) = parts.get(event.entity).ok().and_then(|&part| parked.untouched_body(part)) {
         parking.written[body].speeds = Speeds::UNKNOWN;
     }
 }

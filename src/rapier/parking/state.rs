@@ -193,6 +193,17 @@ impl ParkingState {
         self.records.get_mut(id)?.as_mut()
     }
 
+    /// Whether nothing is parked, and nothing is left over from a prop that was.
+    pub(super) fn is_unused(&self) -> bool {
+        self.contexts.is_empty()
+            && self.owners.is_empty()
+            && self.returning.is_empty()
+            && self.suspended_joints.is_empty()
+            && self.mirrored.is_empty()
+            && self.interpolated.is_empty()
+            && self.unlisted.is_empty()
+    }
+
     pub fn has_stepped(&self) -> bool {
         self.stepped && self.pace.elapsed > 0.0
     }

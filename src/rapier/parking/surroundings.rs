@@ -18,9 +18,11 @@ use crate::surrogate::Reason;
 const LEAST_MARGINS_IN_RANGE: f32 = 4.0;
 
 /// What it costs to see whether a collider that moves is near a prop, in steps of one body on Rapier.
-const MOVER_COST: f32 = 0.06;
-/// And what it then costs for each of that prop's colliders.
-const APPROACH_COST: f32 = 0.08;
+const MOVER_COST: f32 = 0.13;
+/// And what it then costs for each of that prop's colliders, with the pairs that their roomy boxes make in Rapier.
+const APPROACH_COST: f32 = 0.2;
+/// What it costs to see that a collider has not been changed.
+const SCAN_COST: f32 = 0.005;
 
 type Linked<T> = (&'static T, &'static RapierContextEntityLink);
 type Reshaped = Or<(
@@ -160,6 +162,8 @@ impl Surroundings<'_, '_> {
         for index in 0..parking.contexts.len() {
             let context = parking.contexts[index].entity;
             let Some(sets) = ContextSets::of(self.world, context) else { continue };
+            parked.shared_cost +=
+                SCAN_COST * sets.colliders.len().saturating_sub(parking.owners.len()) as f32;
             self.for_each_mover(sets, &appeared, |handle| {
                 let Some(collider) = sets.colliders.get(handle) else { return };
                 if !is_stepped(sets, collider) && !parking.owners.contains_key(&entity_of(collider.user_data))

@@ -86,13 +86,6 @@ impl<'a> Solid<'a> {
         self.collider.parent().and_then(|body| sets.bodies.get(body)).is_none_or(raw::RigidBody::is_fixed)
     }
 
-    /// Whether Rapier may report `other` touching this, without pushing them apart.
-    fn is_sensed_by(&self, other: &raw::Collider) -> bool {
-        let is_reported = !(self.collider.active_events() | other.active_events()).is_empty();
-        self.collider.collision_groups().test(other.collision_groups())
-            && (other.is_sensor() || (is_reported && !self.solver_groups.test(other.solver_groups())))
-    }
-
     /// How far a parked collider may move before `other` could touch it, up to about `enough`.
     fn room(&self, other: &Self, sets: ContextSets, enough: f32) -> f32 {
         let apart = (self.bounds.mins - other.bounds.maxs)
@@ -123,6 +116,13 @@ impl<'a> Solid<'a> {
     }
 }
 
+/// Whether Rapier may report `other` touching a parked collider, without pushing them apart.
+fn is_sensed_by(own: &raw::Collider, solver_groups: raw::InteractionGroups, other: &raw::Collider) -> bool {
+    let is_reported = !(own.active_events() | other.active_events()).is_empty();
+    own.collision_groups().test(other.collision_groups())
+        && (other.is_sensor() || (is_reported && !solver_groups.test(other.solver_groups())))
+}
+
 /// What a look around a prop found.
 pub(super) struct Clearance {
     pub slack: f32,
@@ -132,6 +132,8 @@ pub(super) struct Clearance {
     pub neighbours: Vec<(ParkedId, f32)>,
     /// The collider that leaves the least room.
     pub nearest: Option<Entity>,
+    /// How many colliders of dynamic bodies are in range, and could touch it.
+    pub loose: usize,
     /// Of the look, in steps of one body.
     pub cost: f32,
 }
@@ -170,6 +172,7 @@ impl<'a> ClearanceQuery<'a> {
                 near_sensor: true,
                 neighbours: Vec::new(),
                 nearest: None,
+                loose: 0,
                 cost: 0.0,
             };
         };
@@ -181,6 +184,7 @@ impl<'a> ClearanceQuery<'a> {
             near_sensor,
             neighbours: Vec::new(),
             nearest: None,
+            loose: 0,
             cost: LOOK_COST,
         };
         let room = |other: &Solid, enough: f32| {
@@ -192,7 +196,12 @@ impl<'a> ClearanceQuery<'a> {
             }
             let slack = clearance.slack;
             clearance.cost += PAIR_COST * own.len() as f32;
-            clearance.near_sensor |= own.iter().any(|own| own.is_sensed_by(other));
+            clearance.near_sensor |=
+                own.iter().any(|own| is_sensed_by(own.collider, own.solver_groups, other));
+            let is_dynamic =
+                other.parent().and_then(|body| sets.bodies.get(body)).is_some_and(raw::RigidBody::is_dynamic);
+            clearance.loose +=
+                usize::from(is_dynamic && own[0].collider.collision_groups().test(other.collision_groups()));
             match parking.owners.get(&entity_of(other.user_data)) {
                 _ if other.is_sensor() => {}
                 None => {
@@ -245,10 +254,10 @@ impl<'a> ClearanceQuery<'a> {
     }
 
     pub fn is_sensed_by(&self, record: &ParkingRecord, other: &raw::Collider) -> bool {
-        let solid = |own: &ParkedCollider| {
-            Some(Solid::at(self.sets.colliders.get(own.handle)?, own.solver_groups, own.offset, 0.0))
-        };
-        record.colliders.iter().filter_map(solid).any(|own| own.is_sensed_by(other))
+        record.colliders.iter().any(|own| {
+            let collider = self.sets.colliders.get(own.handle);
+            collider.is_some_and(|collider| is_sensed_by(collider, own.solver_groups, other))
+        })
     }
 
     /// The room between a parked prop and one collider, up to the prop's slack.
