@@ -11,7 +11,8 @@ use bevy::ecs::schedule::{InternedScheduleLabel, ScheduleLabel};
 use bevy::prelude::*;
 
 use crate::engine::{ball, joints_of, moving, with_forces};
-use crate::game::{Game, Stepping, parts};
+use crate::game::parts::{self, Prop};
+use crate::game::{Game, Stepping};
 use crate::twin::actions::{Action, Interlude, Paused, Target};
 
 /// Each waits for its bakes, which take longer than on Rapier.
@@ -113,6 +114,32 @@ pub fn pose_of(body: EntityRef) -> Option<Transform> {
 
 pub fn place(body: &mut EntityWorldMut, pose: Transform) {
     body.insert((Position(pose.translation.xy()), Rotation::from(pose.rotation)));
+}
+
+/// Avian solves joints in the order of their table, which any despawn shuffles, and a stiff blade moves differently in each
+/// order. So all games get the one that the plugin bakes for. `cells` has each prop as it is in each game.
+pub fn level_solvers(games: &mut [Game; 3], cells: &[&[Prop]]) {
+    #[derive(Component)]
+    struct Moved;
+    let hinge_of = |game: &Game, body: Entity| {
+        let world = game.app.world();
+        let holds =
+            |&joint: &Entity| world.get::<RevoluteJoint>(joint).is_some_and(|hinge| hinge.body2 == body);
+        joints_of(world, body).into_iter().find(holds)
+    };
+    let in_all_games = |props: &[Prop], body: usize| {
+        let [ours, plain, off] = [0, 1, 2].map(|game| hinge_of(&games[game], props[game].bodies[body]));
+        Some([ours?, plain?, off?])
+    };
+    let mut hinges: Vec<[Entity; 3]> = cells
+        .iter()
+        .flat_map(|props| (0..props[0].bodies.len()).filter_map(|body| in_all_games(props, body)))
+        .collect();
+    hinges.sort_by_key(|hinge| hinge[0].index_u32());
+    for (number, game) in games.iter_mut().enumerate() {
+        hinges.iter().for_each(|hinge| _ = game.world().entity_mut(hinge[number]).insert(Moved));
+        hinges.iter().for_each(|hinge| _ = game.world().entity_mut(hinge[number]).remove::<Moved>());
+    }
 }
 
 /// What Avian has worked out for a body, and the markers that parking borrows.

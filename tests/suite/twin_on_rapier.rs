@@ -141,6 +141,9 @@ pub fn place(body: &mut EntityWorldMut, pose: Transform) {
     }
 }
 
+/// Rapier solves a prop's joints in the same order in every game.
+pub fn level_solvers(_: &mut [Game; 3], _: &[&[Prop]]) {}
+
 /// What Rapier itself has of a body, apart from its motion and from what parking changes.
 pub fn settings(game: &Game, body: Entity, is_awake: bool) -> Option<impl PartialEq + Debug + use<>> {
     let world = game.app.world();

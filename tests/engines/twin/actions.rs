@@ -170,7 +170,8 @@ pub const LASTING: &[Action] = &[
         let (linear, _) = to.world.get_entity(to.body).map(velocity_of).unwrap_or_default();
         to.insert((LockedAxes::ROTATION_LOCKED, moving(linear, 0.0)));
     }),
-    ("reshape", |to| to.insert(ball(6.0))),
+    // Avian's solver blows up on a lamp's long arm with the inertia of a ball.
+    ("reshape", |to| to.insert(if to.prop.bodies.len() == 2 { cuboid(3.0, 30.0) } else { ball(6.0) })),
     ("scale", |to| to.edit(|pose: &mut Transform, _| pose.scale = Vec3::splat(0.7))),
     ("mirror", |to| to.edit(|pose: &mut Transform, _| pose.scale.x *= -1.0)),
     ("teleport", |to| {

@@ -136,8 +136,8 @@ impl<'a> Trial<'a> {
             // What comes loose would pass through it.
             return;
         }
-        if cell.set_at == tick {
-            // An engine may ignore one of two poses that it is given in a tick.
+        if cell.set_at == tick || (name == twin_engine::SEEN_LATE && cell.set_at + 1 == tick) {
+            // An engine may ignore one of two poses that it is given between its steps.
             return;
         }
         if cell.has_had(&["disable"]) {
@@ -301,6 +301,10 @@ impl<'a> Trial<'a> {
             {
                 self.align(index);
             }
+        }
+        if tick.is_multiple_of(WINDOW) {
+            let props: Vec<&[Prop]> = self.cells.iter().map(|cell| &cell.props[..]).collect();
+            twin_engine::level_solvers(&mut self.games, &props);
         }
         (0..CELLS).for_each(|index| {
             if self.random.chance(0.02) {
