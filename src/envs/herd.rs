@@ -82,7 +82,7 @@ impl Herd {
             _ => limits::check("environments", count, limits::ENVIRONMENTS)?,
         }
         let block = |first: usize| {
-            let playing = LaneMask::from_fn(|lane| first + lane < count);
+            let playing = LaneMask::first(LANES.min(count - first));
             Block {
                 attendance: Attendance { playing, displaced: playing, untrusted: LaneMask::NONE },
                 steps: [0; LANES],
@@ -321,6 +321,9 @@ fn check_observations(
     observations: &[Lanes],
     playing: LaneMask,
 ) -> Result<()> {
+    if are_finite(observations) {
+        return Ok(());
+    }
     for (name, values) in rules.spaces.observations().iter().zip(observations) {
         if let Some(lane) = (not_finite(values) & playing).iter().next() {
             return Err(not_a_number(&format!("the observation `{name}`"), &place_of(rules, rows, lane)));
@@ -329,13 +332,19 @@ fn check_observations(
     Ok(())
 }
 
+/// The common answer needs no bit for each lane.
+#[inline(always)]
+fn are_finite(rows: &[Lanes]) -> bool {
+    let mut largest = [0; LANES];
+    for row in rows {
+        each_lane(|lane| largest[lane] = row.0[lane].abs().to_bits().max(largest[lane]));
+    }
+    largest.into_iter().fold(0, u32::max) < f32::INFINITY.to_bits()
+}
+
 #[inline(always)]
 fn not_finite(values: &Lanes) -> LaneMask {
-    // The common answer needs no bit for each lane.
-    match values.0.iter().fold(true, |all, value| all & value.is_finite()) {
-        true => LaneMask::NONE,
-        false => LaneMask::from_fn(|lane| !values.0[lane].is_finite()),
-    }
+    LaneMask::from_fn(|lane| !values.0[lane].is_finite())
 }
 
 #[cold]

@@ -3,6 +3,7 @@
 //! Only the matrix product names SIMD instructions. The other loops run over fixed arrays, and the
 //! compiler vectorises them for whichever instruction set they are inlined into.
 
+mod elimination;
 mod equations;
 mod features;
 mod lane_mask;
@@ -51,21 +52,20 @@ pub(crate) struct KernelBatch {
     sums: Vec<Lanes>,
     excesses: Vec<Lanes>,
     integration: Integration,
-    /// One bit a lane.
-    untrusted: u64,
+    untrusted: LaneMask,
 }
 
 impl KernelBatch {
     pub fn all_trusted(&self) -> bool {
-        self.untrusted == 0
+        self.untrusted.is_empty()
     }
 
     pub fn untrusted(&self) -> LaneMask {
-        LaneMask::from_bits(self.untrusted)
+        self.untrusted
     }
 
     pub fn verdict(&self, lane: usize) -> Verdict {
-        if self.untrusted >> lane & 1 == 0 {
+        if !self.untrusted.contains(lane) {
             Verdict::Trusted
         } else if self.next.iter().all(|variable| variable.0[lane].is_finite()) {
             Verdict::OutsideRegion
@@ -249,11 +249,7 @@ impl Kernel {
                     kernel.outer.add(&batch.excesses, &mut batch.sums);
                 }
                 kernel.advance(batch, &mut outside);
-                batch.untrusted = 0;
-                if outside.0.iter().fold(0, |any, &lane| any | lane) != 0 {
-                    batch.untrusted =
-                        (0..count).fold(0, |bits, lane| bits | u64::from(outside.0[lane] != 0) << lane);
-                }
+                batch.untrusted = LaneMask::from_fn(|lane| outside.0[lane] != 0) & LaneMask::first(count);
             }
         }
         self.arch.dispatch(Step(self, batch, count));

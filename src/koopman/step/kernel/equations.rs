@@ -1,12 +1,12 @@
 //! Steps a mechanical model for 64 entities at a time, as `Mechanics::change` does for one.
 
-use super::lanes::{Lanes, ZERO, each_lane, map_lanes};
-use crate::koopman::model::mechanics::{Correction, Mechanics, Stage, WeightedTerms};
+use super::elimination::Elimination;
+use super::lanes::{Lanes, ZERO, map_lanes, plus};
+use crate::koopman::model::mechanics::{Correction, Equation, Mechanics, Stage, WeightedTerms};
 
 #[derive(Clone, Debug)]
 pub(super) struct Equations {
-    /// Each row of M and then its f, as weights on the kernel's values.
-    sums: Vec<Vec<(usize, f32)>>,
+    elimination: Elimination,
     relative_to: Vec<Option<usize>>,
     corrections: Vec<Correction>,
     stages: &'static [Stage],
@@ -21,22 +21,8 @@ pub(super) struct Integration {
     base: Vec<Lanes>,
     /// The state at which the accelerations are wanted.
     probe: Vec<Lanes>,
+    /// One for each coordinate, and then the elimination's scratch space.
     accelerations: Vec<Lanes>,
-    rows: Vec<Lanes>,
-}
-
-#[inline(always)]
-fn plus(base: &Lanes, factor: f32, other: &Lanes) -> Lanes {
-    let mut sum = *base;
-    each_lane(|lane| sum.0[lane] += factor * other.0[lane]);
-    sum
-}
-
-#[inline(always)]
-fn less_product(base: &Lanes, first: &Lanes, second: &Lanes) -> Lanes {
-    let mut rest = *base;
-    each_lane(|lane| rest.0[lane] -= first.0[lane] * second.0[lane]);
-    rest
 }
 
 impl Equations {
@@ -45,8 +31,9 @@ impl Equations {
         let narrow =
             |sum: &WeightedTerms| sum.iter().map(|&(term, weight)| (slots[term], weight as f32)).collect();
         let equations = || mechanics.equations.iter();
+        let sums = |row: &Equation| row.mass.iter().chain([&row.force]).map(narrow).collect();
         Self {
-            sums: equations().flat_map(|row| row.mass.iter().chain([&row.force])).map(narrow).collect(),
+            elimination: Elimination::new(equations().map(sums).collect()),
             relative_to: equations().map(|row| row.relative_to).collect(),
             corrections: equations().map(|row| row.correction).collect(),
             stages: mechanics.integrator.stages(),
@@ -57,7 +44,7 @@ impl Equations {
     }
 
     pub fn uses(&self, slot: usize) -> bool {
-        self.sums.iter().flatten().any(|(own, _)| *own == slot)
+        self.elimination.uses(slot)
     }
 
     fn count(&self) -> usize {
@@ -67,8 +54,7 @@ impl Equations {
     pub fn prepare(&self, work: &mut Integration) {
         work.base.resize(2 * self.count(), ZERO);
         work.probe.resize(2 * self.count(), ZERO);
-        work.accelerations.resize(self.count(), ZERO);
-        work.rows.resize(self.sums.len(), ZERO);
+        work.accelerations.resize(self.elimination.entries(), ZERO);
     }
 
     /// Leaves the change of state in `change`. `lift` evaluates the dictionary at a state, into `values`.
@@ -81,6 +67,9 @@ impl Equations {
         work: &mut Integration,
         mut lift: impl FnMut(&[Lanes], &mut [Lanes]),
     ) {
+        if let ([stage], 1) = (self.stages, self.substeps) {
+            return self.leap(stage, start, change, values, work, lift);
+        }
         let count = self.count();
         let substep = self.substep;
         let state = &mut change[..2 * count];
@@ -108,7 +97,7 @@ impl Equations {
                 self.solve(values, work);
                 let by_position = stage.position_weight as f32 * substep * substep;
                 let by_rate = stage.rate_weight as f32 * substep;
-                for (index, acceleration) in work.accelerations.iter().enumerate() {
+                for (index, acceleration) in work.accelerations[..count].iter().enumerate() {
                     state[index] = plus(&state[index], by_position, acceleration);
                     state[count + index] = plus(&state[count + index], by_rate, acceleration);
                 }
@@ -124,38 +113,42 @@ impl Equations {
         }
     }
 
-    /// Gaussian elimination. A mass matrix is positive definite, so it needs no pivoting.
+    /// The same for a single stage, where nothing needs to be summed up.
+    #[inline(always)]
+    fn leap(
+        &self,
+        stage: &Stage,
+        start: &[Lanes],
+        change: &mut [Lanes],
+        values: &mut [Lanes],
+        work: &mut Integration,
+        mut lift: impl FnMut(&[Lanes], &mut [Lanes]),
+    ) {
+        let count = self.count();
+        let (substep, lag) = (self.substep, self.lag);
+        for index in 0..count {
+            let rate = &start[count + index];
+            work.probe[index] = plus(&start[index], stage.at as f32 * substep - lag, rate);
+            work.probe[count + index] = *rate;
+        }
+        lift(&work.probe, values);
+        self.solve(values, work);
+        let kick = stage.rate_weight as f32 * substep;
+        let push = stage.position_weight as f32 * substep * substep;
+        for (index, correction) in self.corrections.iter().enumerate() {
+            let acceleration = &work.accelerations[index];
+            let drift = substep + correction.position_by_rate as f32;
+            let moved = map_lanes(&start[count + index], |rate| drift * rate);
+            change[index] =
+                plus(&moved, push + (lag + correction.position_by_kick as f32) * kick, acceleration);
+            let kick = (1.0 + correction.rate_by_kick as f32) * kick;
+            change[count + index] = map_lanes(acceleration, |value| kick * value);
+        }
+    }
+
     #[inline(always)]
     fn solve(&self, values: &[Lanes], work: &mut Integration) {
-        let count = self.count();
-        let rows = &mut work.rows;
-        let at = |row: usize, column: usize| row * (count + 1) + column;
-        for (target, weights) in rows.iter_mut().zip(&self.sums) {
-            let mut sum = ZERO;
-            for &(slot, weight) in weights {
-                sum = plus(&sum, weight, &values[slot]);
-            }
-            *target = sum;
-        }
-        for pivot in 0..count {
-            let inverse = map_lanes(&rows[at(pivot, pivot)], f32::recip);
-            for column in pivot + 1..=count {
-                let mut scaled = rows[at(pivot, column)];
-                each_lane(|lane| scaled.0[lane] *= inverse.0[lane]);
-                rows[at(pivot, column)] = scaled;
-                for row in pivot + 1..count {
-                    rows[at(row, column)] =
-                        less_product(&rows[at(row, column)], &rows[at(row, pivot)], &scaled);
-                }
-            }
-        }
-        for row in (0..count).rev() {
-            let mut rest = rows[at(row, count)];
-            for column in row + 1..count {
-                rest = less_product(&rest, &rows[at(row, column)], &work.accelerations[column]);
-            }
-            work.accelerations[row] = rest;
-        }
+        self.elimination.solve(values, &mut work.accelerations);
         for (index, other) in self.relative_to.iter().enumerate().rev() {
             if let Some(other) = *other {
                 work.accelerations[index] =

@@ -11,14 +11,22 @@ pub(crate) struct LaneMask(u64);
 impl LaneMask {
     pub const NONE: Self = Self(0);
 
+    /// So many lanes, up to `LANES`.
     #[inline(always)]
-    pub fn from_bits(bits: u64) -> Self {
-        Self(bits)
+    pub fn first(count: usize) -> Self {
+        Self(u64::MAX.unbounded_shr((LANES - count) as u32))
     }
 
     #[inline(always)]
     pub fn from_fn(is_set: impl Fn(usize) -> bool) -> Self {
-        Self((0..LANES).fold(0, |bits, lane| bits | u64::from(is_set(lane)) << lane))
+        // By halves, whose bits are as wide as a lane.
+        const HALF: usize = LANES / 2;
+        let (mut low, mut high) = (0, 0);
+        for lane in 0..HALF {
+            low |= u32::from(is_set(lane)) << lane;
+            high |= u32::from(is_set(HALF + lane)) << lane;
+        }
+        Self(u64::from(high) << HALF | u64::from(low))
     }
 
     #[inline(always)]

@@ -19,6 +19,13 @@ pub(crate) fn map_lanes(lanes: &Lanes, function: impl Fn(f32) -> f32) -> Lanes {
 }
 
 #[inline(always)]
+pub(super) fn plus(base: &Lanes, factor: f32, other: &Lanes) -> Lanes {
+    let mut sum = *base;
+    each_lane(|lane| sum.0[lane] += factor * other.0[lane]);
+    sum
+}
+
+#[inline(always)]
 pub(crate) fn each_lane(mut action: impl FnMut(usize)) {
     for lane in 0..LANES {
         action(lane);
