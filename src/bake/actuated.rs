@@ -1,6 +1,6 @@
 //! Makes an actuated mechanism's model by asking the engine: record, grow, prune, check.
 //!
-//! The paper's form comes first: the change of state as a sum of terms. Where a few dozen terms do not give
+//! The paper's form comes first: the change of state as a sum of terms. Where a few terms do not give
 //! that, a mass matrix is fitted too.
 
 mod atoms;
@@ -10,6 +10,7 @@ mod plain;
 mod recording;
 
 use crate::base::{Error, Progress, Random, Result};
+use crate::koopman::model::Operator;
 use crate::koopman::{Model, Score};
 use crate::mechanism::fleet::{FleetMaker, Pace};
 use crate::mechanism::tree::Tree;
@@ -28,6 +29,8 @@ const TRUSTED_RUN_ERROR: f64 = 0.25;
 const MOST_AT_A_LIMIT: f64 = 0.2;
 /// A model that depends on where the mechanism is holds only there, so it must cut the error to this share.
 const WORTH_A_BOUNDARY: f64 = 0.7;
+/// No mass matrix is cheaper than a sum of the features and so many products.
+const FEW_PRODUCTS: usize = 8;
 /// The search for a mass matrix takes seconds beyond this.
 const MOST_COORDINATES: usize = 8;
 
@@ -71,12 +74,18 @@ pub(crate) fn bake(subject: &Subject, random: Random, progress: &Progress) -> Re
         let plain = plain::fit(&atoms, &data, progress)?;
         let mut best = Fitted { error: step_error(&plain, &choosing)?, model: plain.clone(), plain };
         progress.reach(2)?;
-        if best.error > GOOD_ERROR && subject.typical.coordinates() <= MOST_COORDINATES {
+        let is_good = best.error <= GOOD_ERROR;
+        let is_short = best.model.dictionary.len() <= best.model.dictionary.basic_len() + FEW_PRODUCTS;
+        if !(is_good && is_short) && subject.typical.coordinates() <= MOST_COORDINATES {
             let pushed = recorder.pushed_steps(&data);
             let equations = mechanical::fit(subject, &atoms, &pushed, &data, progress)?;
             progress.reach(3)?;
             let (model, error) = mechanical::choose_integrator(equations, &data, &choosing)?;
-            if error < best.error {
+            let is_better = match is_good {
+                true => error <= GOOD_ERROR && is_cheaper(&model, &best.model),
+                false => error < best.error,
+            };
+            if is_better {
                 best = Fitted { model, error, ..best };
             }
         }
@@ -93,6 +102,12 @@ pub(crate) fn bake(subject: &Subject, random: Random, progress: &Progress) -> Re
     let doubt = struck_limit(subject)
         .map_or_else(|| inaccuracy(subject, &model, &checking), |doubt| Ok(Some(doubt)))?;
     Ok(ActuatedBake { model, plain, data, engine_steps: recorder.engine_steps, doubt })
+}
+
+fn is_cheaper(mechanical: &Model, plain: &Model) -> bool {
+    let Operator::Mechanical(mechanics) = &mechanical.operator else { return false };
+    mechanics.substeps * mechanics.integrator.stages().len() == 1
+        && mechanical.dictionary.len() < plain.dictionary.len()
 }
 
 /// The variable that is followed worst, and its error as a share of its change.

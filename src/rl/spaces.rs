@@ -159,14 +159,15 @@ impl Actuator {
     }
 
     /// The nearest value that it takes.
+    #[inline]
     pub(crate) fn nearest(&self, wanted: f32) -> f32 {
-        let distance = |value: &&f32| (*value - wanted).abs();
+        // An agent's choices are too random for a branch.
+        let nearer = |first: f32, second: f32| {
+            std::hint::select_unpredictable((second - wanted).abs() < (first - wanted).abs(), second, first)
+        };
         match &self.takes {
             Choice::Range(low, high) => wanted.clamp(*low, *high),
-            Choice::Values(values) => *values
-                .iter()
-                .min_by(|first, second| distance(first).total_cmp(&distance(second)))
-                .unwrap_or(&wanted),
+            Choice::Values(values) => values.iter().copied().reduce(nearer).unwrap_or(wanted),
         }
     }
 

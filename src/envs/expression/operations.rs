@@ -88,6 +88,14 @@ impl Binary {
 }
 
 #[inline(always)]
+pub(super) fn sines_and_cosines(angles: &Lanes, sines: &mut Lanes, cosines: &mut Lanes) {
+    each_lane(
+        #[inline(always)]
+        |lane| (sines.0[lane], cosines.0[lane]) = sin_cos(angles.0[lane]),
+    );
+}
+
+#[inline(always)]
 pub(super) fn choose(condition: &Lanes, then: &Lanes, otherwise: &Lanes, result: &mut Lanes) {
     each_lane(|lane| {
         result.0[lane] =

@@ -1,9 +1,11 @@
 //! The part of a graph that some outputs need, as straight-line code over 64 environments.
 
+use std::collections::HashMap;
+
 use pulp::Arch;
 
 use super::graph::{Node, Value};
-use super::operations::{Binary, Unary, choose};
+use super::operations::{Binary, Unary, choose, sines_and_cosines};
 use crate::koopman::step::kernel::{LANES, Lanes, ZERO, vectorised};
 
 #[derive(Clone, Debug)]
@@ -36,6 +38,9 @@ enum Step {
     Unary(Unary, Operand),
     Binary(Binary, Operand, Operand),
     Choose([Operand; 3]),
+    /// Also fills the next register, with the cosine.
+    SinCos(Operand),
+    Filled,
 }
 
 /// In the order of [`Bank`].
@@ -95,8 +100,23 @@ impl Program {
             arch: Arch::new(),
         };
         let mut places = vec![Operand { bank: Bank::Registers, index: 0 }; nodes.len()];
+        let needed: HashMap<Node, usize> =
+            nodes.iter().copied().zip(0..).filter(|&(_, index)| is_needed[index]).collect();
+        let pair_of = |angle: usize| {
+            let [sin, cos] =
+                [Unary::Sin, Unary::Cos].map(|function| needed.get(&Node::Unary(function, angle)));
+            Some([*sin?, *cos?])
+        };
         for index in (0..nodes.len()).filter(|&index| is_needed[index]) {
-            places[index] = program.add(nodes[index], &places);
+            match nodes[index] {
+                Node::Unary(Unary::Sin | Unary::Cos, angle) if let Some([sin, cos]) = pair_of(angle) => {
+                    if index == sin.min(cos) {
+                        places[sin] = program.push(Step::SinCos(places[angle]));
+                        places[cos] = program.push(Step::Filled);
+                    }
+                }
+                node => places[index] = program.add(node, &places),
+            }
         }
         Self { outputs: outputs.iter().map(|output| places[output.node]).collect(), ..program }
     }
@@ -119,6 +139,10 @@ impl Program {
                 Step::Choose([condition, then, otherwise].map(|node| places[node]))
             }
         };
+        self.push(step)
+    }
+
+    fn push(&mut self, step: Step) -> Operand {
         self.steps.push(step);
         Operand { bank: Bank::Registers, index: self.steps.len() - 1 }
     }
@@ -129,6 +153,20 @@ impl Program {
 
     pub fn needs_given(&self) -> bool {
         self.reads_given
+    }
+
+    /// Copies the outputs, which takes a call for each unless it is vectorised.
+    pub fn run_into(&self, rows: &[Lanes], registers: &mut Vec<Lanes>, kept: &mut [Lanes]) {
+        let outputs = self.run(rows, &[], registers);
+        vectorised(
+            self.arch,
+            #[inline(always)]
+            || {
+                for (kept, &place) in kept.iter_mut().zip(outputs.places) {
+                    *kept = *outputs.banks.get(place);
+                }
+            },
+        );
     }
 
     pub fn run<'a>(
@@ -147,7 +185,7 @@ impl Program {
                 for (index, step) in self.steps.iter().enumerate() {
                     let (known, rest) = registers.split_at_mut(index);
                     let banks = Banks([&self.constants, rows, given, known]);
-                    let result = &mut rest[0];
+                    let Some((result, later)) = rest.split_first_mut() else { return };
                     match *step {
                         Step::Unary(function, value) => function.apply(banks.get(value), result),
                         Step::Binary(function, first, second) => {
@@ -156,6 +194,8 @@ impl Program {
                         Step::Choose([condition, then, otherwise]) => {
                             choose(banks.get(condition), banks.get(then), banks.get(otherwise), result)
                         }
+                        Step::SinCos(angle) => sines_and_cosines(banks.get(angle), result, &mut later[0]),
+                        Step::Filled => {}
                     }
                 }
             },

@@ -54,9 +54,7 @@ pub(in crate::envs) fn kernel_for(rules: &Rules, model: Option<&Model>) -> Resul
 #[inline(always)]
 pub(in crate::envs) fn step_model(kernel: &Kernel, rows: &[Lanes], batch: &mut KernelBatch) {
     let (state, inputs) = rows.split_at(batch.state.len());
-    batch.state.copy_from_slice(state);
-    batch.input.iter_mut().zip(inputs).for_each(|(input, row)| *input = *row);
-    kernel.step(batch, LANES);
+    kernel.step_from(state, inputs, batch, LANES);
 }
 
 impl Stepper {

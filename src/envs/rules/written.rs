@@ -70,12 +70,7 @@ impl Written {
         starts.extend(self.start.run(pins, draws, registers).iter());
         starts.resize(self.rows + self.observe.outputs(), ZERO);
         let (rows, observations) = starts.split_at_mut(self.rows);
-        self.observe(rows, observations, registers);
-    }
-
-    fn observe(&self, rows: &[Lanes], observations: &mut [Lanes], registers: &mut Vec<Lanes>) {
-        let observed = self.observe.run(rows, &[], registers);
-        observations.iter_mut().zip(observed.iter()).for_each(|(kept, values)| *kept = *values);
+        self.observe.run_into(rows, registers, observations);
     }
 }
 
@@ -129,6 +124,6 @@ impl Referee for WrittenReferee {
     }
 
     fn observe(&mut self, _: usize, rows: &[Lanes], observations: &mut [Lanes]) {
-        self.written.observe(rows, observations, &mut self.registers);
+        self.written.observe.run_into(rows, &mut self.registers, observations);
     }
 }

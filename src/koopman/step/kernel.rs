@@ -206,24 +206,33 @@ impl Kernel {
 
     /// Steps the first `count` lanes, from 1 to `LANES`, of a prepared batch.
     pub fn step(&self, batch: &mut KernelBatch, count: usize) {
-        struct Step<'a>(&'a Kernel, &'a mut KernelBatch, usize);
+        let (state, input) = (std::mem::take(&mut batch.state), std::mem::take(&mut batch.input));
+        self.step_from(&state, &input, batch, count);
+        (batch.state, batch.input) = (state, input);
+    }
+
+    /// The same for a state and an input that lie outside the batch.
+    pub fn step_from(&self, state: &[Lanes], input: &[Lanes], batch: &mut KernelBatch, count: usize) {
+        struct Step<'a>(&'a Kernel, &'a [Lanes], &'a [Lanes], &'a mut KernelBatch, usize);
         impl WithSimd for Step<'_> {
             type Output = ();
             #[inline(always)]
             fn with_simd<S: Simd>(self, simd: S) {
-                let Self(kernel, batch, count) = self;
+                let Self(kernel, state, input, batch, count) = self;
                 let mut outside = Flags([0; LANES]);
                 kernel.at_start.evaluate(
-                    &batch.state,
-                    &batch.input,
+                    state,
+                    input,
                     &mut outside,
                     #[inline(always)]
                     |slot, lanes| batch.values[slot] = lanes,
                 );
-                kernel.whitening.apply(simd, &batch.values, &mut batch.sums, count);
-                mark_beyond_ellipsoid(&batch.sums[..kernel.axes], kernel.margin, &mut outside);
+                if kernel.axes > 0 {
+                    kernel.whitening.apply(simd, &batch.values, &mut batch.sums, count);
+                    mark_beyond_ellipsoid(&batch.sums[..kernel.axes], kernel.margin, &mut outside);
+                }
                 if let Some(equations) = &kernel.equations {
-                    let KernelBatch { state, input, values, sums, integration, .. } = batch;
+                    let KernelBatch { values, sums, integration, .. } = batch;
                     equations.integrate(
                         state,
                         sums,
@@ -248,11 +257,11 @@ impl Kernel {
                     kernel.changes.apply(simd, &batch.values, &mut batch.sums, count);
                     kernel.outer.add(&batch.excesses, &mut batch.sums);
                 }
-                kernel.advance(batch, &mut outside);
+                kernel.advance(state, input, batch, &mut outside);
                 batch.untrusted = LaneMask::from_fn(|lane| outside.0[lane] != 0) & LaneMask::first(count);
             }
         }
-        self.arch.dispatch(Step(self, batch, count));
+        self.arch.dispatch(Step(self, state, input, batch, count));
     }
 
     #[inline(always)]
@@ -288,10 +297,10 @@ impl Kernel {
 
     /// Adds each lane's own action's change to its state, and marks lanes that end outside.
     #[inline(always)]
-    fn advance(&self, batch: &mut KernelBatch, outside: &mut Flags) {
+    fn advance(&self, state: &[Lanes], input: &[Lanes], batch: &mut KernelBatch, outside: &mut Flags) {
         let width = self.angles.len();
-        let actions = &batch.input[0].0;
-        for (variable, (next, state)) in batch.next.iter_mut().zip(&batch.state).enumerate() {
+        let actions = &input.first().unwrap_or(&ZERO).0;
+        for (variable, (next, state)) in batch.next.iter_mut().zip(state).enumerate() {
             let mut result = batch.sums[variable];
             for action in 1..self.operators {
                 let change = &batch.sums[action * width + variable].0;
@@ -313,7 +322,7 @@ impl Kernel {
         if self.operators > 1 {
             each_lane(|lane| outside.0[lane] |= u32::from(actions[lane] >= self.operators as f32));
         }
-        self.at_end.evaluate(&batch.next, &batch.input, outside, |_, _| {});
+        self.at_end.evaluate(&batch.next, input, outside, |_, _| {});
     }
 }
 

@@ -21,9 +21,11 @@ struct KernelFeature {
     slot: usize,
     center: f32,
     inverse_scale: f32,
-    /// The trusted interval of the scaled value.
+    /// The trusted interval of its source. An angle's is counted from its centre.
     middle: f32,
     half_width: f32,
+    /// Whether its value is wanted, and not only checked.
+    is_kept: bool,
     /// Whether it is a sine, and the next one the cosine of the same angle.
     leads_pair: bool,
 }
@@ -39,6 +41,7 @@ impl FeatureList {
     pub fn of(model: &Model, margin: f64) -> Self {
         let feature = |(index, feature): (usize, &Feature)| {
             let (middle, half_width) = model.region.interval(index, margin);
+            let origin = if matches!(feature.source, Source::Angle(_)) { 0.0 } else { feature.center };
             let earlier =
                 |lag: usize, row: usize| Source::Input { index: input_rows(model, lag - 1) + row, lag: 0 };
             KernelFeature {
@@ -52,8 +55,9 @@ impl FeatureList {
                 slot: index + 1,
                 center: feature.center as f32,
                 inverse_scale: feature.scale.recip() as f32,
-                middle: middle as f32,
-                half_width: half_width as f32,
+                middle: (origin + middle * feature.scale) as f32,
+                half_width: (half_width * feature.scale.abs()) as f32,
+                is_kept: true,
                 leads_pair: false,
             }
         };
@@ -72,17 +76,18 @@ impl FeatureList {
         Self(features)
     }
 
-    /// Those that can be outside the region, and the inputs.
+    /// Those that can be outside the region. Only the inputs among them are kept.
     pub fn bounded(&self) -> Self {
-        Self::paired(self.0.iter().copied().filter(|feature| !feature.is_always_inside()).collect())
+        let bounded = self.0.iter().filter(|feature| !feature.is_always_inside());
+        Self::paired(
+            bounded.map(|&feature| KernelFeature { is_kept: feature.is_input(), ..feature }).collect(),
+        )
     }
 
     /// Those of the state whose slots are wanted.
     pub fn of_state(&self, is_wanted: impl Fn(usize) -> bool) -> Self {
-        let is_kept = |feature: &KernelFeature| {
-            !matches!(feature.source, Source::Input { .. }) && is_wanted(feature.slot)
-        };
-        Self::paired(self.0.iter().copied().filter(is_kept).collect())
+        let is_listed = |feature: &KernelFeature| !feature.is_input() && is_wanted(feature.slot);
+        Self::paired(self.0.iter().copied().filter(is_listed).collect())
     }
 
     /// Hands `keep` each slot's values, and marks the lanes that are outside, as NaN is.
@@ -101,14 +106,16 @@ impl FeatureList {
                 Source::Sin(variable) | Source::Cos(variable) => state[variable],
                 Source::SinOf(sum) | Source::CosOf(sum) => add_up(sum, state),
                 source => {
-                    let offsets = match source {
-                        Source::State(variable) => map_lanes(&state[variable], |value| value - center),
-                        Source::Angle(variable) => map_lanes(&state[variable], |angle| wrap(angle - center)),
-                        Source::Input { index, .. } => map_lanes(&input[index], |value| value - center),
-                        Source::Sum(sum) => map_lanes(&add_up(sum, state), |value| value - center),
-                        _ => Lanes([f32::NAN; LANES]),
+                    let (values, center) = match source {
+                        Source::State(variable) => (state[variable], center),
+                        Source::Angle(variable) => {
+                            (map_lanes(&state[variable], |angle| wrap(angle - center)), 0.0)
+                        }
+                        Source::Input { index, .. } => (input[index], center),
+                        Source::Sum(sum) => (add_up(sum, state), center),
+                        _ => (Lanes([f32::NAN; LANES]), center),
                     };
-                    keep(feature.slot, feature.scale(offsets, outside));
+                    feature.take(&values, center, outside, &mut keep);
                     continue;
                 }
             };
@@ -120,15 +127,12 @@ impl FeatureList {
             );
             let is_sine = matches!(feature.source, Source::Sin(_) | Source::SinOf(_));
             if is_sine {
-                keep(feature.slot, feature.scale(map_lanes(&sines, |sine| sine - center), outside));
+                feature.take(&sines, center, outside, &mut keep);
             }
             let cosine =
                 if feature.leads_pair { features.next() } else { Some(feature).filter(|_| !is_sine) };
             if let Some(feature) = cosine {
-                keep(
-                    feature.slot,
-                    feature.scale(map_lanes(&cosines, |cosine| cosine - feature.center), outside),
-                );
+                feature.take(&cosines, feature.center, outside, &mut keep);
             }
         }
     }
@@ -137,22 +141,27 @@ impl FeatureList {
 impl KernelFeature {
     /// As a sine or a cosine is, of an angle that went all the way round.
     fn is_always_inside(&self) -> bool {
-        let is_inside =
-            |value: f32| ((value - self.center) * self.inverse_scale - self.middle).abs() <= self.half_width;
         matches!(self.source, Source::Sin(_) | Source::Cos(_) | Source::SinOf(_) | Source::CosOf(_))
-            && is_inside(-1.0)
-            && is_inside(1.0)
+            && self.holds(-1.0)
+            && self.holds(1.0)
+    }
+
+    fn is_input(&self) -> bool {
+        matches!(self.source, Source::Input { .. })
     }
 
     #[inline(always)]
-    fn scale(&self, mut values: Lanes, outside: &mut Flags) -> Lanes {
-        let Self { inverse_scale, middle, half_width, .. } = *self;
-        each_lane(|lane| {
-            values.0[lane] *= inverse_scale;
-            let inside = (values.0[lane] - middle).abs() <= half_width;
-            outside.0[lane] |= u32::from(!inside);
-        });
-        values
+    fn holds(self, value: f32) -> bool {
+        (value - self.middle).abs() <= self.half_width
+    }
+
+    #[inline(always)]
+    fn take(self, values: &Lanes, center: f32, outside: &mut Flags, keep: &mut impl FnMut(usize, Lanes)) {
+        // All ones, as a comparison leaves them.
+        each_lane(|lane| outside.0[lane] |= u32::from(!self.holds(values.0[lane])).wrapping_neg());
+        if self.is_kept {
+            keep(self.slot, map_lanes(values, |value| (value - center) * self.inverse_scale));
+        }
     }
 }
 
