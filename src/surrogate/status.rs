@@ -81,6 +81,8 @@ pub struct SurrogateStatus {
     #[reflect(ignore)]
     pub(crate) is_asleep: bool,
     #[reflect(ignore)]
+    has_been_swapped: bool,
+    #[reflect(ignore)]
     pub(crate) consent: AdapterConsent,
     #[reflect(ignore)]
     pub(super) lifted: Option<Box<LiftedMemory>>,
@@ -229,7 +231,7 @@ impl SurrogateStatus {
     pub(super) fn note_entry(&mut self, now: u32) {
         self.phase = Phase::Swapped(SurrogateStay { since: now, follows_fallback: self.has_fallen_back() });
         self.is_asleep = false;
-        if self.has_fallen_back() {
+        if std::mem::replace(&mut self.has_been_swapped, true) && self.has_fallen_back() {
             self.reason = Reason::SafeAgain;
         } else if self.reason != Reason::Requested {
             self.reason = Reason::Ready;

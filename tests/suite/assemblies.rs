@@ -142,6 +142,18 @@ fn an_angle_wraps_through_full_turns() {
 }
 
 #[test]
+fn a_first_swap_is_no_return_even_after_a_push() {
+    let mut app = crane_app(1.0);
+    let crane = spawn_crane(&mut app, Vec2::ZERO, 1.0, 0.4, ());
+    app.tick(5);
+    let surrogate = app.model(&MODEL);
+    app.world_mut().entity_mut(crane.crane).insert(surrogate);
+    app.world_mut().entity_mut(crane.trolley).insert(ExternalImpulse { impulse: Vec2::X * 0.6, ..default() });
+    app.tick(60);
+    assert_eq!(app.changes(), [(Backend::Surrogate, Reason::Ready)]);
+}
+
+#[test]
 fn a_push_on_a_swapped_body_hands_it_back_with_the_push() {
     let pushes: [fn(&mut App, Entity); 2] = [
         |app, body| app.edit::<Velocity>(body).linear.x += 0.3,
