@@ -66,7 +66,7 @@ const GUST_SECONDS: Range<f32> = 1.0..3.0;
 /// A region ends inside its data, so the strongest gust is this many times the game's.
 const GUST_HEADROOM: f32 = 1.15;
 /// Its strength goes by this power of the level, so that most are strong.
-const GUST_BIAS: f32 = 0.3;
+const GUST_BIAS: f32 = 0.1;
 
 fn random_in(range: Range<f32>, random: &mut Random) -> f32 {
     random.between(range.start, range.end)

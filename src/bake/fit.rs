@@ -38,6 +38,8 @@ const MOST_BOUNDED_TERMS: usize = 64;
 /// Gusts swing a prop so widely that their model needs this many times the terms, and the descent.
 const TERMS_FOR_GUSTS: usize = 2;
 const BATCHES_FOR_GUSTS: usize = 3;
+/// It also has far to go from the linear model. At 16 the descent breaks down.
+const BOLDNESS_FOR_GUSTS: f32 = 6.0;
 /// A rollout covers most of a checked run, unless short steps make that too dear.
 const ROLLOUT_SECONDS: f32 = 0.75;
 const MOST_ROLLOUT_STEPS: usize = 96;
@@ -171,6 +173,7 @@ impl Fit<'_> {
                 gating: vec![true; roles.len()],
                 muted: muted(&linear.dictionary, &roles),
                 batches: BATCHES * if self.is_gusty { BATCHES_FOR_GUSTS } else { 1 },
+                boldness: if self.is_gusty { BOLDNESS_FOR_GUSTS } else { 1.0 },
                 seed: self.seed,
             };
             let rival = judged(loss.descend(&linear, self.training, &descent, progress)?);

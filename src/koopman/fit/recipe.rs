@@ -81,6 +81,7 @@ impl Recipe {
                     gating: features,
                     muted: vec![false; model.terms()],
                     batches: BATCHES,
+                    boldness: 1.0,
                     seed: 0,
                 };
                 loss.descend(model, data, &descent, progress)

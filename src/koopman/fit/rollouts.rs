@@ -36,6 +36,8 @@ pub(crate) struct Descent {
     /// The model's terms whose weights stay zero.
     pub muted: Vec<bool>,
     pub batches: usize,
+    /// The factor on its usual step sizes.
+    pub boldness: f32,
     pub seed: u64,
 }
 
@@ -73,7 +75,7 @@ impl RolloutLoss {
         }
         let (mut network, strides) = Network::of(model).widened(model, data, descent, &mut random);
         let mut tape = Tape::new(&network, self);
-        let mut adam = Adam::new(strides);
+        let mut adam = Adam::new(strides.iter().map(|stride| descent.boldness * stride).collect());
         let mut gradient = Vec::new();
         progress.begin("fitting on rollouts", descent.batches)?;
         for batch in 0..descent.batches {

@@ -349,8 +349,15 @@ mod tests {
         let model = Edmd::new(2).delays(1).fit(&data).unwrap();
         let all = vec![true; model.dictionary.features.list.len()];
         let muted = vec![false; model.terms()];
-        let descent =
-            Descent { bounded_terms: 3, leading: all.clone(), gating: all, muted, batches: 0, seed: 0 };
+        let descent = Descent {
+            bounded_terms: 3,
+            leading: all.clone(),
+            gating: all,
+            muted,
+            batches: 0,
+            boldness: 1.0,
+            seed: 0,
+        };
         let (mut network, _) = Network::of(&model).widened(&model, &data, &descent, &mut Random::new(0));
         let first = network.first_bounded();
         let mut parameters = network.parameters.clone();
