@@ -17,8 +17,8 @@ use crate::twin::actions::{Action, Interlude, Paused, Target};
 
 /// Each waits for its bakes, which take longer than on Rapier.
 pub const QUICK_GAMES: usize = 2;
-/// Until Avian's next step, `Position` still has the old place.
-pub const SEEN_LATE: &str = "teleport";
+/// Until Avian's next step, `Position` still has the old place. A body with no child is moved in its stead.
+pub const SEEN_LATE: &[&str] = &["teleport", "move its child"];
 /// After these, links that overlap start to collide, but only once one of them leaves its box in Avian's tree. Where
 /// that box lies depends on the whole past.
 pub const SHOVES_OF_NEIGHBOURS: &[&str] = &["cut", "disable its joint"];

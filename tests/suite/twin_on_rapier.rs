@@ -17,7 +17,7 @@ use crate::twin::{self, Spelling};
 
 pub const QUICK_GAMES: usize = 4;
 /// Until Rapier has seen the new parent, the `Transform` does not say which angle the body will have.
-pub const SEEN_LATE: &str = "mirror its parent";
+pub const SEEN_LATE: &[&str] = &["mirror its parent"];
 pub const SHOVES_OF_NEIGHBOURS: &[&str] = &[];
 
 pub fn velocity_of(body: EntityRef) -> (Vec2, f32) {

@@ -116,7 +116,9 @@ impl Cell {
 
     /// Whether the engine may have yet to take in a new pose. The games cannot be levelled until it has.
     pub fn has_pending_pose(&self, tick: u32) -> bool {
-        self.history.iter().any(|&(done_at, name)| name == twin_engine::SEEN_LATE && tick <= done_at + 2)
+        self.history
+            .iter()
+            .any(|&(done_at, name)| twin_engine::SEEN_LATE.contains(&name) && tick <= done_at + 2)
     }
 
     pub fn has_had(&self, actions: &[&str]) -> bool {

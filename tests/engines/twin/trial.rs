@@ -136,7 +136,7 @@ impl<'a> Trial<'a> {
             // What comes loose would pass through it.
             return;
         }
-        if cell.set_at == tick || (name == twin_engine::SEEN_LATE && cell.set_at + 1 == tick) {
+        if cell.set_at == tick || (twin_engine::SEEN_LATE.contains(&name) && cell.set_at + 1 == tick) {
             // An engine may ignore one of two poses that it is given between its steps.
             return;
         }
