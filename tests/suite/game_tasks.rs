@@ -182,7 +182,9 @@ fn a_wall_stops_every_copy_and_no_model_is_trusted_beside_it() {
 #[test]
 fn what_cannot_run_headless_is_named() {
     let why = |scene: bevy_koopman::Result<Scene>| scene.unwrap_err().to_string();
-    let needs_keys = |app: &mut App| _ = app.add_systems(Update, |_: Res<ButtonInput<KeyCode>>| {});
+    #[derive(Resource)]
+    struct Keys;
+    let needs_keys = |app: &mut App| _ = app.add_systems(Update, |_: Res<Keys>| {});
     assert!(why(Scene::of_game(needs_keys, puck, AS_SPAWNED)).contains("Resource does not exist"));
     assert!(
         why(Scene::of_game(pushed, |commands| [commands.spawn_empty().id()], AS_SPAWNED)).contains("dynamic")
