@@ -4,8 +4,11 @@
 //! substep for good. The poses barely show it, but the velocities are those of the last substep, and say nothing
 //! of where the prop is going. The mean of the last two substeps does, and so does its change from tick to tick.
 
+use bevy::math::Vec2;
+
 use crate::koopman::step::kernel::wrap;
-use crate::mechanism::skeleton::Skeleton;
+use crate::mechanism::plane::BodyState;
+use crate::mechanism::skeleton::{BodyLanes, Skeleton};
 
 #[derive(Default)]
 pub(crate) struct ShiverFilter {
@@ -25,6 +28,40 @@ pub(crate) struct ShiverHistory {
     pub expected: Vec<f32>,
     /// How fast what was then taken for shiver would have swung its first mode.
     pub shiver_in_mode: f32,
+}
+
+/// What shivering adds to a body's velocities. It turns with the body: held in a joint's axes, a lamp's would become a jolt
+/// along its arm as it swings.
+#[derive(Clone, Copy)]
+pub(crate) struct BodyShiver {
+    /// In the body's own axes.
+    linear: Vec2,
+    angular: f32,
+}
+
+impl BodyShiver {
+    /// Of each body, from a prop's positions and what shivering adds to its rates. Both are looked up by row.
+    pub fn all(
+        skeleton: &Skeleton,
+        position: impl Fn(usize) -> f32,
+        rate: impl Fn(usize) -> f32,
+    ) -> Vec<Self> {
+        let mut placed = Vec::new();
+        let coordinate = |row| if row < skeleton.positions() { position(row) } else { rate(row) };
+        skeleton.place(&BodyState::default(), coordinate, &mut placed);
+        let of = |body: &BodyLanes<1>| {
+            let BodyState { pose, linear, angular } = body.get(0);
+            Self { linear: pose.turn.inverse().apply(linear), angular }
+        };
+        placed.iter().map(of).collect()
+    }
+
+    pub fn add(shivers: &[Self], states: &mut [BodyState]) {
+        for (shiver, state) in shivers.iter().zip(states) {
+            state.linear += state.pose.turn.apply(shiver.linear);
+            state.angular += shiver.angular;
+        }
+    }
 }
 
 impl ShiverFilter {

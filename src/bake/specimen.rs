@@ -8,7 +8,7 @@ use bevy::math::Vec2;
 use serde::{Deserialize, Serialize};
 
 use super::influences::InputScale;
-use super::shiver::ShiverFilter;
+use super::shiver::{BodyShiver, ShiverFilter};
 use crate::base::limits;
 use crate::koopman::step::kernel::wrap;
 use crate::mechanism::blueprint::Blueprint;
@@ -203,8 +203,13 @@ impl Specimen {
         let frame = self.still_frame();
         let mut placed = Vec::new();
         let shiver = self.shivering.as_ref().map_or(&[][..], |shivering| &shivering.sample);
-        self.place(|index| deviation(index) + shiver.get(index).unwrap_or(&0.0), &mut placed);
-        let states: Vec<_> = placed.iter().map(|body| body.get(0)).collect();
+        let sample = |row: usize| shiver.get(row).copied().unwrap_or(0.0);
+        let offset = |row: usize| if row < self.skeleton.positions() { sample(row) } else { 0.0 };
+        self.place(|row| deviation(row) + offset(row), &mut placed);
+        let mut states: Vec<_> = placed.iter().map(|body| body.get(0)).collect();
+        if !shiver.is_empty() {
+            BodyShiver::add(&BodyShiver::all(&self.skeleton, |row| self.rest[row], sample), &mut states);
+        }
         let engine = (self.make_twin)(&self.blueprint, step, frame.pose, &states);
         let coordinates = self.rest.iter().enumerate().map(|(index, rest)| rest + deviation(index)).collect();
         TwinRun {

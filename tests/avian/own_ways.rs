@@ -10,7 +10,7 @@ use bevy::time::TimeUpdateStrategy;
 use bevy_koopman::prelude::*;
 
 use crate::engine::{ball, body, cuboid, despawn, joints_of, kick, moving};
-use crate::game::parts::{Chain, at, place};
+use crate::game::parts::{Chain, HINGE, Prop, at, join, place, post};
 use crate::game::scenes::LAMPS;
 use crate::game::{Comparison, Game, HZ, Role, Scene, Stepping, TOLERANCE, Tick};
 
@@ -124,6 +124,30 @@ fn a_shivering_prop_swings_on_as_avians_does_whenever_it_is_handed_back() {
         assert!(ours.is_swapped(0), "{}", ours.reason(0));
         let first = ours.props[0].bodies[0];
         ours.world().entity_mut(first).insert(Backend::Physics);
+        let worst = Comparison::over(100, &mut ours, &mut awake).worst;
+        assert!(worst < TOLERANCE, "after {ticks} ticks: {worst}");
+    }
+}
+
+#[test]
+fn a_bob_on_a_long_arm_keeps_its_velocity_while_its_shiver_turns_with_it() {
+    let build = |world: &mut World, _| {
+        let anchor = post(world, Vec2::ZERO);
+        let start = at(Vec2::from_angle(0.4).rotate(Vec2::NEG_Y * 100.0), 0.4);
+        let bob = world.spawn(body(ball(10.0), 1.0, 0.2, start)).id();
+        join(world, (anchor, Vec2::ZERO), (bob, Vec2::Y * 100.0), HINGE);
+        Prop { anchor, bodies: vec![bob], tip: (bob, Vec2::ZERO) }
+    };
+    let velocity = |game: &Game| game.app.world().get::<LinearVelocity>(game.props[0].bodies[0]).unwrap().0;
+    for ticks in (120..250).step_by(26) {
+        let [mut ours, mut awake] =
+            [Role::Ours, Role::Awake].map(|role| Game::new(Scene { build, ..LAMP }, role));
+        Comparison::over(ticks, &mut ours, &mut awake);
+        assert!(ours.is_swapped(0), "{}", ours.reason(0));
+        let miss = velocity(&ours).distance(velocity(&awake));
+        assert!(miss < 20.0, "after {ticks} ticks: {miss} px/s");
+        let bob = ours.props[0].bodies[0];
+        ours.world().entity_mut(bob).insert(Backend::Physics);
         let worst = Comparison::over(100, &mut ours, &mut awake).worst;
         assert!(worst < TOLERANCE, "after {ticks} ticks: {worst}");
     }

@@ -5,6 +5,7 @@ use pulp::{Simd, WithSimd};
 use super::member::Member;
 use super::pushes::Pushes;
 use super::stops::Stops;
+use crate::bake::shiver::BodyShiver;
 use crate::bake::{Baked, CheckedModel, Encoded};
 use crate::koopman::step::kernel::{KernelBatch, LANES, LaneMask, Lanes, ZERO, vectorised};
 use crate::mechanism::blueprint::Mobility;
@@ -141,7 +142,7 @@ impl Block {
     /// `share` is how far the engine is through the model's step.
     pub fn fill_lane(
         &mut self,
-        member: Member,
+        mut member: Member,
         arrival: &Arrival,
         share: f32,
         scratch: &mut Scratch,
@@ -166,8 +167,11 @@ impl Block {
         set_lane(&mut self.rest, lane, specimen.rest.iter().copied());
         if !arrival.shiver.is_empty() {
             // The lag looks like shiver, but changes with the swing, so it must not be held.
-            let held = arrival.shiver.iter().zip(baked.half_step_of_rates(arrival.encoded));
-            self.rest.iter_mut().zip(held).for_each(|(rest, (shiver, lag))| rest.0[lane] += shiver - lag);
+            let lags = baked.half_step_of_rates(arrival.encoded);
+            let held = |row: usize| arrival.shiver[row] - lags[row];
+            (0..specimen.skeleton.positions()).for_each(|row| self.rest[row].0[lane] += held(row));
+            let position = |row: usize| self.rest[row].0[lane] + arrival.deviation[row];
+            member.shivers = BodyShiver::all(&specimen.skeleton, position, held);
         }
         self.lagging.set(lane, !arrival.shiver.is_empty());
         baked.conditions.idle.iter().for_each(|&angle| self.rest[angle].0[lane] += arrival.deviation[angle]);
@@ -391,7 +395,9 @@ impl Block {
             let Some(member) = &mut self.members[lane] else { continue };
             let prop = &mut parked.props[member.id];
             let travel = scratch.travel.0[lane];
-            self.poser.read(lane, &mut parked.states[prop.bodies.clone()]);
+            let states = &mut parked.states[prop.bodies.clone()];
+            self.poser.read(lane, states);
+            BodyShiver::add(&member.shivers, states);
             if acted_on.contains(lane) {
                 member.calm_seconds = 0.0;
                 member.still_seconds = 0.0;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use bevy::math::FloatExt;
 
 use crate::bake::CheckedModel;
+use crate::bake::shiver::BodyShiver;
 use crate::mechanism::plane::BodyState;
 use crate::props::parked::ParkedId;
 use crate::props::survey::Mount;
@@ -25,6 +26,8 @@ pub(in crate::props) struct Member {
     pub(super) earlier_model_frame: BodyState,
     pub(super) calm_seconds: f32,
     pub(super) still_seconds: f32,
+    /// Empty if it does not shiver.
+    pub(super) shivers: Vec<BodyShiver>,
 }
 
 impl Member {
@@ -39,6 +42,7 @@ impl Member {
             earlier_model_frame: frame,
             calm_seconds: 0.0,
             still_seconds: 0.0,
+            shivers: Vec::new(),
         }
     }
 
