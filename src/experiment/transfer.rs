@@ -148,3 +148,25 @@ impl Experiment {
         }))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::base::Progress;
+    use crate::experiment::Scene;
+
+    #[test]
+    fn a_curve_that_levels_short_of_its_mark_gets_another_model() {
+        let text = include_str!("../../scenes/pendulum.ron").replace("pass_mark: -175", "pass_mark: -1");
+        let progress = Progress::default();
+        let experiment = Experiment::new(Scene::from_ron(&text).unwrap()).progress(&progress);
+        let mut stop = |(steps, _): (u64, f64)| {
+            if steps > 1_500_000 {
+                progress.cancel();
+            }
+        };
+        let trained = experiment.train_for_engine_watched(None, &mut stop).unwrap();
+        let one_bake = Experiment::new(experiment.scene.clone()).closest_model().unwrap().engine_steps;
+        assert!(trained.engine_steps > 2 * one_bake, "{} and {one_bake}", trained.engine_steps);
+    }
+}

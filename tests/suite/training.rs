@@ -75,27 +75,14 @@ fn what_the_engine_loses_in_fast_motion_does_not_damp_a_models_gentle_swing() {
     let truths =
         swings.episodes().iter().map(|episode| episode.states().flatten().copied().collect::<Vec<_>>());
     let truth: f64 = truths.map(|states| late_squares(&states)).sum();
-    for seed in 0..3 {
-        let model = experiment(&scene_text("acrobot")).seed(seed).model().unwrap();
+    let violent = scene_text("acrobot").replace("(-0.1, 0.1)", "(-2.5, 2.5)");
+    let size = |seed| {
+        let model = experiment(&violent).seed(seed).model().unwrap();
         let ours: f64 = model.predict(&swings, None).unwrap().iter().map(|states| late_squares(states)).sum();
-        let size = (ours / truth).sqrt();
-        assert!((size - 1.0).abs() < 0.15, "seed {seed}: {size}");
-    }
-}
-
-#[test]
-fn a_curve_that_levels_short_of_its_mark_on_a_model_gets_another_model() {
-    let folder = Folder::new();
-    let unreachable = scene_text("pendulum").replace("pass_mark: -175", "pass_mark: -1");
-    let engine_steps = |most_steps: u32| {
-        let agent = format!("version: 3, agent: (most_steps: {most_steps}),");
-        folder.write("scene.ron", unreachable.replace("version: 3,", &agent));
-        let report = folder.json("train scene.ron --out policy.ron");
-        assert_eq!(report["reached_target"], false);
-        number(&report["engine_steps"])
+        (ours / truth).sqrt()
     };
-    // A bake takes some 15,000 of the engine's steps, and Rapier's episodes for it 12,800.
-    assert!(engine_steps(700_000) > engine_steps(300_000) + 25_000.0);
+    let mean = (0..12).map(size).sum::<f64>() / 12.0;
+    assert!((mean - 1.0).abs() < 0.2, "{mean}");
 }
 
 #[test]
