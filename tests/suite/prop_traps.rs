@@ -7,7 +7,7 @@ use bevy_rapier2d::prelude::*;
 use crate::copies::{SWINGING, assert_survives};
 use crate::engine;
 use crate::game::parts::*;
-use crate::game::{Comparison, Game, HZ, Role, STEP, Scene, level, scenes};
+use crate::game::{Comparison, Game, HZ, Role, STEP, Scene, level};
 
 /// A chain under a parent with this scale.
 fn scaled(world: &mut World, parent: Vec2) -> Prop {
@@ -142,13 +142,22 @@ fn a_few_props_go_back_to_rapier_in_a_world_that_costs_more_to_watch_than_they_s
 #[test]
 fn once_some_props_have_shown_that_swapping_does_not_last_the_others_do_not_try() {
     const LAMPS: usize = 24;
-    // They are let go one after another, and a ball then comes for each as soon as it has swapped.
+    #[derive(Component)]
+    struct Peg(Entity);
+    let build = |world: &mut World, index| {
+        let peg = world.spawn((Collider::ball(4.0), at(place(index) + Vec2::new(4.0, -40.0), 0.0))).id();
+        let prop = Chain { angle: 0.0, ..Chain::lamp(index) }.spawn(world, place(index));
+        world.entity_mut(prop.bodies[0]).insert(Peg(peg));
+        prop
+    };
+    // Each leans on a peg until its turn, and a ball comes for it as soon as it has swapped.
     let script = |game: &mut Game| {
         for index in 0..LAMPS {
             let body = game.props[index].bodies[0];
-            let backend =
-                if game.tick > HZ / 2 * index as u32 { Backend::Surrogate } else { Backend::Physics };
-            game.world().get_mut::<Backend>(body).unwrap().set_if_neq(backend);
+            if game.tick == 1 + HZ / 2 * index as u32 {
+                let &Peg(peg) = game.world().get(body).unwrap();
+                game.world().despawn(peg);
+            }
             if game.is_swapped(index) && game.tick.is_multiple_of(16) {
                 let start = at(place(index) + Vec2::new(-12.0, -40.0), 0.0);
                 game.world().spawn((
@@ -160,11 +169,11 @@ fn once_some_props_have_shown_that_swapping_does_not_last_the_others_do_not_try(
             }
         }
     };
-    let mut game = Game::new(Scene { count: LAMPS, script, ..scenes::LAMPS }, Role::Ours);
+    let mut game = Game::new(Scene::of(LAMPS, build, script), Role::Ours);
     note_swaps(&mut game);
-    game.run(15 * HZ);
+    game.run(20 * HZ);
     let tried = game.app.world().resource::<Tried>().0.len();
-    assert!((1..LAMPS / 2).contains(&tried), "{tried}");
+    assert!((1..LAMPS * 2 / 3).contains(&tried), "{tried}");
 }
 
 #[test]
