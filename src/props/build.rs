@@ -10,6 +10,8 @@ use crate::base::limits;
 
 /// So many variants without a prop are remembered, since a game may spawn the same again.
 const IDLE_VARIANTS: usize = 16;
+/// Or so many for each that has one: a world that streams many sizes would have them checked over and over.
+const IDLE_FOR_EACH_IN_USE: usize = 2;
 /// And so many models.
 const IDLE_MODELS: usize = 4;
 
@@ -127,7 +129,9 @@ impl Build {
         let forgotten = forget_oldest(&mut self.models, IDLE_MODELS, |model| !is_in_use(model, variants));
         self.variants
             .retain(|variant| !is_idle(variant) || !forgotten.iter().any(|model| uses(variant, model)));
-        forget_oldest(&mut self.variants, IDLE_VARIANTS, |variant| is_idle(variant));
+        let with_props = self.variants.iter().filter(|variant| variant.props() > 0).count();
+        let kept = IDLE_VARIANTS.max(IDLE_FOR_EACH_IN_USE * with_props);
+        forget_oldest(&mut self.variants, kept, |variant| is_idle(variant));
         let in_use = self.models_in_use();
         if in_use < std::mem::replace(&mut self.most_in_use, in_use) {
             for variant in &self.variants {

@@ -1,5 +1,7 @@
 //! The bakery over a whole game: it forgets what has gone, and one odd moment spoils nothing.
 
+use bevy::app::MainScheduleOrder;
+use bevy::ecs::schedule::ScheduleLabel;
 use bevy::prelude::*;
 use bevy_koopman::prelude::*;
 
@@ -58,6 +60,27 @@ fn props_that_are_gone_get_no_bake_and_leave_room_for_other_builds() {
     game.add(prop);
     game.run(24);
     assert!(game.is_swapped(0) && game.bakes() <= 2, "{} after {} bakes", game.reason(0), game.bakes());
+}
+
+#[test]
+fn a_world_that_streams_many_sizes_does_not_have_them_checked_again() {
+    let build = |world: &mut World, index| {
+        Chain { length: 40.0 + 0.2 * index as f32, ..ROD }.spawn(world, place(index))
+    };
+    let mut game = Game::new(Scene { count: 40, build, ..ONE_ROD }, Role::Ours);
+    game.run(HZ);
+    let staying = game.props.drain(..15).collect();
+    end_level(&mut game);
+    game.props = staying;
+    game.run(3 * HZ);
+    // The bakery starts its work there.
+    game.world().resource_mut::<MainScheduleOrder>().labels.retain(|label| *label != Last.intern());
+    for index in 15..40 {
+        let prop = build(game.world(), index);
+        game.add(prop);
+    }
+    (0..HZ).for_each(|_| game.app.update());
+    assert_eq!(game.share(), 1.0);
 }
 
 #[test]
