@@ -28,9 +28,11 @@ pub(crate) use lanes::{each_lane, map_lanes};
 use outer::OuterSlopes;
 #[cfg(any(feature = "rapier", feature = "avian2d"))]
 pub(crate) use readout::Readout;
+#[cfg(any(feature = "rapier", feature = "avian2d"))]
+pub(crate) use trigonometry::half_sin_cos;
 #[cfg(feature = "rapier")]
 pub(crate) use trigonometry::sin_cos;
-pub(crate) use trigonometry::{half_sin_cos, wrap};
+pub(crate) use trigonometry::wrap;
 use weights::Weights;
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -8,6 +8,7 @@ use super::lanes::LANES;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct LaneMask(u64);
 
+#[cfg_attr(not(any(feature = "rapier", feature = "avian2d")), expect(dead_code, reason = "props edit masks"))]
 impl LaneMask {
     pub const NONE: Self = Self(0);
 
