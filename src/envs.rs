@@ -6,7 +6,9 @@
 //! one that lives on the surrogate never has any.
 
 pub(crate) mod artist;
+pub(crate) mod baking;
 mod cart_pole;
+pub(crate) mod convergence;
 pub(crate) mod description;
 pub(crate) mod exploration;
 mod expression;

@@ -12,7 +12,9 @@
 mod arena;
 mod bench;
 pub(crate) mod built_in;
-mod driving;
+mod checks;
+mod course;
+pub(crate) mod driving;
 mod entity_jobs;
 mod episodes;
 mod fitting;
@@ -27,7 +29,7 @@ pub(crate) mod results;
 pub(crate) mod scene;
 mod systems;
 pub(crate) mod timing;
-mod training;
+pub(crate) mod training;
 mod transfer;
 mod whole_circle;
 

@@ -3,7 +3,11 @@
 pub(crate) mod blueprint;
 #[cfg(feature = "rapier")]
 pub(crate) mod fleet;
+#[cfg(feature = "rapier")]
+pub(crate) mod forces;
 pub(crate) mod layout;
+#[cfg(feature = "rapier")]
+pub(crate) mod limits;
 pub(crate) mod linkage;
 pub(crate) mod plane;
 pub(crate) mod skeleton;

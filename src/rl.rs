@@ -13,6 +13,7 @@
 //! A [`Batch`] hands the episodes to a learner outside the app.
 
 pub(crate) mod batch;
+mod clock;
 mod environment;
 mod episode;
 mod outlook;
@@ -27,7 +28,7 @@ mod sketch;
 mod spaces;
 mod task;
 
-pub use batch::{Autoreset, Batch};
+pub use batch::{Autoreset, Batch, Snapshot};
 pub use environment::{Environment, Outcome};
 pub use episode::{Ending, Episode, EpisodeEnded};
 pub use pilot::{Pilot, PilotPlugin};

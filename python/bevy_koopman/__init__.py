@@ -4,7 +4,7 @@ from typing import Any
 
 import gymnasium
 
-from . import _native
+from . import _native, _pickling
 from ._environments import CartPoleEnv, CartPoleVectorEnv, SceneEnv, SceneVectorEnv
 from ._model import Model
 from ._policy import Policy
@@ -41,8 +41,9 @@ def _register() -> None:
             "Scene",
             max_episode_steps=scene.time_limit,
             reward_threshold=scene.pass_mark,
-            kwargs={"task": task},
+            kwargs={"task": task, "is_timed_outside": True},
         )
 
 
+_pickling.register()
 _register()

@@ -32,8 +32,8 @@ class Actions:
             self.space = gymnasium.spaces.MultiDiscrete([len(values) for values in self._values])
         self._shape = self.space.shape or ()
 
-    def to_values(self, actions: ArrayLike, rows: tuple[int, ...]) -> NDArray[np.float32]:
-        """Each actuator's value in each environment, in one row."""
+    def step(self, batch: _native.Batch, actions: ArrayLike, rows: tuple[int, ...]) -> _native.Results:
+        """`rows` is the shape of the environments."""
         given = np.asarray(actions)
         if given.dtype.kind not in ("iub" if self._is_discrete else "iubf"):
             wanted = "a whole number" if self._is_discrete else "a number"
@@ -42,7 +42,9 @@ class Actions:
         if given.shape != shape and (self._shape, given.shape) != ((1,), rows):
             raise ValueError(f"actions must have the shape {shape}, and have {given.shape}")
         if not self._is_discrete:
-            return np.require(given, np.float32, ["C", "A"]).reshape(-1)
+            return batch.step(np.require(given, np.float32, ["C", "A"]).reshape(-1))
+        if not self._shape:
+            return batch.step_numbered(np.require(given, np.int64, ["C", "A"]).reshape(-1))
         indices = given.reshape(-1, len(self._values))
         values = np.empty(indices.shape, np.float32)
         for own, known, column in zip(indices.T, self._values, values.T, strict=True):
@@ -50,7 +52,7 @@ class Actions:
                 wrong = own.min() if own.min() < 0 else own.max()
                 raise ValueError(f"there is no action {wrong}; they are 0 to {len(known) - 1}")
             column[:] = known.take(own.astype(np.intp, copy=False))
-        return values.reshape(-1)
+        return batch.step(values.reshape(-1))
 
     def from_values(self, values: NDArray[np.float32], rows: tuple[int, ...]) -> NDArray[Any]:
         if not self._is_discrete:

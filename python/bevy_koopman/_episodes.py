@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import warnings
+from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
 
 import gymnasium
 import numpy as np
+from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode
 from numpy.typing import ArrayLike, NDArray
 
@@ -23,6 +26,7 @@ File = str | PathLike[str]
 Floats = NDArray[np.float32]
 Flags = NDArray[np.bool_]
 Info = dict[str, Any]
+Parameters = dict[str, ArrayLike | None]
 
 CART_POLE_ORDER = ["x", "x_dot", "theta", "theta_dot"]
 CART_POLE_START = 0.05
@@ -46,6 +50,17 @@ def _own_model(task: str | None, scene: File | None, native: _native.Scene) -> _
     return model
 
 
+def _given_model(model: Model | File, native: _native.Scene) -> _native.Model:
+    given = (model if isinstance(model, Model) else Model.load(model))._native
+    if (doubt := native.vet(given)) is not None:
+        warnings.warn(doubt, stacklevel=2)
+    return given
+
+
+def _draw_seed(random: np.random.Generator) -> int:
+    return int(random.integers(2**63))
+
+
 class Episodes:
     def __init__(
         self,
@@ -58,6 +73,7 @@ class Episodes:
         backend: Backend = "surrogate",
         model: Model | File | None = None,
         fallback: bool | None = None,
+        add_hint: bool = False,
         render_mode: str | None = None,
         is_cart_pole: bool = False,
     ) -> None:
@@ -78,19 +94,26 @@ class Episodes:
         self._cart_pole_bounds = native.cart_pole_bounds
         if is_cart_pole and self._cart_pole_bounds is None:
             raise ValueError('this needs a cart-pole scene; "bevy_koopman/Scene-v0" takes any')
+        for doubt in native.warnings():
+            warnings.warn(doubt, stacklevel=2)
         if model is not None:
-            stepper: _native.Model | None = (model if isinstance(model, Model) else Model.load(model))._native
+            stepper: _native.Model | None = _given_model(model, native)
         else:
             stepper = _own_model(task, scene, native) if backend == "surrogate" else None
-        self.batch = _native.Batch(
-            native,
-            count,
-            model=stepper,
-            fallback=fallback,
-            time_limit=min(time_limit or native.time_limit, ENDLESS if scene is None else native.time_limit),
-            autoreset=autoreset.value,
-            observing=CART_POLE_ORDER if self._cart_pole_bounds else None,
-        )
+        self.scene = native
+        self.time_limit = min(time_limit or native.time_limit, ENDLESS if scene is None else native.time_limit)
+        self._keywords: dict[str, Any] = {
+            "model": stepper,
+            "fallback": fallback,
+            "time_limit": self.time_limit,
+            "autoreset": autoreset.value,
+            "observing": CART_POLE_ORDER if self._cart_pole_bounds else None,
+        }
+        self.batch = _native.Batch(native, count, **self._keywords)
+        self.state_names = tuple(CART_POLE_ORDER if self._cart_pole_bounds else self.batch.state)
+        self._adds_hint = add_hint
+        # The states that were handed out, and a copy that shows what has been written to them since.
+        self._lent: tuple[NDArray[np.float64], NDArray[np.float64]] | None = None
         bounds = np.array(self._cart_pole_bounds or self.batch.bounds, dtype=np.float32)
         self.observation_space = gymnasium.spaces.Box(-bounds, bounds, dtype=np.float32)
         self.actions = Actions(self.batch.actuators)
@@ -102,23 +125,61 @@ class Episodes:
         }
         self._seeded_from: np.random.Generator | None = None
 
-    def reset(self, random: np.random.Generator, options: Info | None) -> Floats:
+    def __getstate__(self) -> dict[str, Any]:
+        self.take_edits()
+        return {**self.__dict__, "batch": self.batch.snapshot()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self.batch = _native.Batch(self.scene, self.count, **self._keywords)
+        self.batch.restore(state["batch"])
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Episodes:
+        """Shares what cannot change, which a search that copies often would mostly wait for."""
+        state = self.__getstate__()
+        memo.update({id(frozen): frozen for frozen in (self.scene, self._keywords["model"], state["batch"])})
+        twin = memo[id(self)] = Episodes.__new__(Episodes)
+        twin.__setstate__(copy.deepcopy(state, memo))
+        return twin
+
+    def reset(
+        self,
+        random: np.random.Generator,
+        options: Info | Sequence[Info | None] | None,
+        seeds: Sequence[int | None] | None = None,
+    ) -> Floats:
         """The starts follow from the environment's generator, so a new one seeds the batch again."""
-        options = options or {}
-        if unknown := set(options) - {"low", "high", "reset_mask"}:
+        self.take_edits()
+        mask = None
+        if isinstance(options, Sequence):
+            self._check_count("options", options)
+            for environment, own in enumerate(options):
+                self._set_starts([environment], own or {})
+        else:
+            options = dict(options or {})
+            mask = self._mask(options.pop("reset_mask")) if "reset_mask" in options else None
+            if options or mask is None:
+                self._set_starts(None if mask is None else np.flatnonzero(mask).tolist(), options)
+        if seeds is None:
+            observations = self.batch.reset(None if random is self._seeded_from else _draw_seed(random), mask)
+        else:
+            self._check_count("seeds", seeds)
+            own_seeds = [_draw_seed(random if seed is None else seeding.np_random(seed)[0]) for seed in seeds]
+            chosen = zip(own_seeds, mask or [True] * self.count, strict=True)
+            observations = self.batch.reset_each([seed if is_reset else None for seed, is_reset in chosen])
+        self._seeded_from = random
+        return observations
+
+    def _check_count(self, what: str, given: Sequence[Any]) -> None:
+        if len(given) != self.count:
+            raise ValueError(f"{self.count} environments need as many {what}, and got {len(given)}")
+
+    def _set_starts(self, environments: list[int] | None, options: Info) -> None:
+        if unknown := set(options) - {"low", "high"}:
             raise ValueError(
                 f"unknown reset options {sorted(unknown)}; there are 'low', 'high' and 'reset_mask'"
             )
-        mask = self._mask(options["reset_mask"]) if "reset_mask" in options else None
-        if "low" in options or "high" in options:
-            self.batch.set_start_ranges(self._start_ranges(options))
-        elif mask is None:
-            self.batch.set_start_ranges([])
-        observations = self.batch.reset(
-            None if random is self._seeded_from else int(random.integers(2**63)), mask
-        )
-        self._seeded_from = random
-        return observations
+        self.batch.set_start_ranges(environments, self._start_ranges(options) if options else [])
 
     def _mask(self, mask: ArrayLike) -> list[bool] | None:
         given = np.asarray(mask)
@@ -148,22 +209,65 @@ class Episodes:
         if self._seeded_from is None:
             raise gymnasium.error.ResetNeeded(f"call reset before {call}")
 
-    def step(self, actions: ArrayLike, rows: tuple[int, ...]) -> tuple[Floats, Floats, Flags, Flags, Flags]:
+    def step(self, actions: ArrayLike, rows: tuple[int, ...]) -> tuple[Floats, Floats, Flags, Flags, Info]:
+        """The info has an array for each key."""
         self._check_started("step")
-        return self.batch.step(self.actions.to_values(actions, rows))
+        self.take_edits()
+        observations, rewards, terminated, truncated, untrusted = self.actions.step(self.batch, actions, rows)
+        info: Info = {"untrusted": untrusted}
+        if (hints := self.batch.hints()) is not None:
+            info["hint"] = hints
+            if self._adds_hint:
+                rewards += hints
+        if (successes := self.batch.successes()) is not None:
+            info["is_success"] = successes
+        return observations, rewards, terminated, truncated, info
+
+    def states(self) -> NDArray[np.float64] | None:
+        """A row for each environment. What is written to it takes effect before the next step."""
+        if self._seeded_from is None:
+            return None
+        if self._lent is None:
+            states = self.batch.states()[:, [self.batch.state.index(name) for name in self.state_names]]
+            self._lent = states.astype(np.float64), states.astype(np.float64)
+        return self._lent[0]
+
+    def set_states(self, where: int | slice, states: ArrayLike) -> None:
+        lent, given = self.states(), np.asarray(states, np.float64)
+        if lent is None:
+            raise gymnasium.error.ResetNeeded("call reset before setting the state")
+        if given.shape != lent[where].shape:
+            names = ", ".join(self.state_names)
+            raise ValueError(f"the state ({names}) must have the shape {lent[where].shape}, and has {given.shape}")
+        lent[where] = given
+        self.take_edits()
+
+    def take_edits(self) -> None:
+        if self._lent is None:
+            return
+        (states, before), self._lent = self._lent, None
+        changed = np.flatnonzero((states != before).any(axis=1))
+        if len(changed):
+            own = states[changed][:, [self.state_names.index(name) for name in self.batch.state]]
+            self.batch.set_states(changed.tolist(), own.astype(np.float32).ravel())
 
     def parameters(self) -> dict[str, Floats]:
         return {name: self.batch.parameter(name) for name in self.batch.parameters}
 
-    def set_parameters(self, parameters: dict[str, ArrayLike | None]) -> None:
+    def parameters_of(self, environment: int) -> dict[str, float]:
+        return {name: float(values[environment]) for name, values in self.parameters().items()}
+
+    def set_parameters(self, environments: Sequence[int], parameters: Parameters) -> None:
+        count = len(environments)
+        settings = []
         for name, values in parameters.items():
             given = np.asarray(np.nan if values is None else values, np.float32)
-            if given.shape not in ((), (self.count,)):
-                raise ValueError(
-                    f"`{name}` needs one number or {self.count}, and has the shape {given.shape}"
-                )
-            self.batch.set_parameter(name, np.full(self.count, given, np.float32))
+            if given.shape not in ((), (count,)):
+                raise ValueError(f"`{name}` needs one number or {count}, and has the shape {given.shape}")
+            settings.append((name, np.broadcast_to(given, count).tolist()))
+        self.batch.set_parameters(list(environments), settings)
 
     def picture(self, environment: int) -> NDArray[np.uint8]:
         self._check_started("render")
+        self.take_edits()
         return paint(*self.batch.sketch(environment))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from os import PathLike
 
 import numpy as np
@@ -64,13 +63,5 @@ class Model:
             raise ValueError(f"inputs must have the shape {(*rows, width)}, and have {given.shape}")
         return given
 
-    def __reduce__(self) -> tuple[Callable[[str], Model], tuple[str]]:
-        # Gymnasium copies its keywords, and sends them to other processes.
-        return _from_ron, (self._native.to_ron(),)
-
     def __repr__(self) -> str:
         return f"Model(state={self.state}, inputs={self.controls or self.actions}, delays={self.delays})"
-
-
-def _from_ron(text: str) -> Model:
-    return Model(_native.Model.from_ron(text))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import warnings
 from os import PathLike
 from typing import Any
 
@@ -13,6 +13,8 @@ from . import _native
 from ._actions import Actions
 from ._episodes import CART_POLE_ORDER
 
+BUILT_IN_CART_POLE: Any = (["x", "theta", "x_dot", "theta_dot"], [("action", None, [0.0, 1.0])], {})
+
 
 class Policy:
     """A policy from `koopman train` or `koopman run`."""
@@ -21,8 +23,13 @@ class Policy:
         """Use `Policy.load`."""
         self._native = native
         own = native.observations
-        self.observations = tuple(CART_POLE_ORDER if sorted(own) == sorted(CART_POLE_ORDER) else own)
-        """What it must be shown, in order. For the cart-pole that is Gymnasium's order."""
+        self.meanings = native.meanings
+        """How its scene defined each name that the observations use."""
+        self.time_step = native.time_step
+        """The seconds in a step of its training, if known."""
+        is_of_cart_pole = (own, native.actuators, self.meanings) == BUILT_IN_CART_POLE
+        self.observations = tuple(CART_POLE_ORDER if is_of_cart_pole else own)
+        """What it must be shown, in order. For the built-in cart-pole that is Gymnasium's order."""
         self._order = (
             None if list(self.observations) == own else [self.observations.index(name) for name in own]
         )
@@ -47,12 +54,17 @@ class Policy:
         values = self._native.act((given if self._order is None else given[..., self._order]).ravel())
         return self._actions.from_values(values, given.shape[:-1])[()]
 
-    def __reduce__(self) -> tuple[Callable[[str], Policy], tuple[str]]:
-        return _from_ron, (self._native.to_ron(),)
+    def check(self, env: Any) -> None:
+        """Holds it against an environment of this package, or a vector of them.
+
+        Other observations or actions raise `ValueError`. Another time step, or another meaning of an
+        observation, gets a warning.
+        """
+        episodes = getattr(env.unwrapped, "_episodes", None)
+        if episodes is None:
+            raise ValueError("only this package's environments say what they observe; compare `time_step`")
+        for difference in self._native.check(episodes.scene):
+            warnings.warn(difference, stacklevel=2)
 
     def __repr__(self) -> str:
         return f"Policy(observations={self.observations}, actuators={self.actuators})"
-
-
-def _from_ron(text: str) -> Policy:
-    return Policy(_native.Policy.from_ron(text))

@@ -3,6 +3,7 @@ use std::num::NonZeroU32;
 use bevy_koopman::experiment::Experiment;
 use bevy_koopman::rl::{self, Autoreset, Ink};
 use numpy::{PyArray1, PyArray2, PyArrayMethods, PyReadonlyArray1};
+use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 
 use crate::model::Model;
@@ -13,6 +14,8 @@ use crate::scene::Scene;
 type Observations<'py> = Bound<'py, PyArray2<f32>>;
 type Numbers<'py> = Bound<'py, PyArray1<f32>>;
 type Flags<'py> = Bound<'py, PyArray1<bool>>;
+/// The observations, the rewards, and which steps terminated, were truncated, and were not trusted.
+type Results<'py> = (Observations<'py>, Numbers<'py>, Flags<'py>, Flags<'py>, Flags<'py>);
 /// Its two ends, its radius and its ink.
 type Stroke = ([f32; 2], [f32; 2], f32, &'static str);
 
@@ -20,7 +23,54 @@ type Stroke = ([f32; 2], [f32; 2], f32, &'static str);
 pub struct Batch {
     batch: rl::Batch,
     width: usize,
-    actions: Vec<f32>,
+}
+
+#[pyclass(frozen, module = "bevy_koopman._native")]
+pub struct Snapshot(rl::Snapshot);
+
+#[pymethods]
+impl Snapshot {
+    #[staticmethod]
+    fn from_ron(text: &str) -> PyResult<Self> {
+        rl::Snapshot::from_ron(text).map(Self).map_err(raise)
+    }
+
+    fn to_ron(&self) -> PyResult<String> {
+        self.0.to_ron().map_err(raise)
+    }
+}
+
+impl Batch {
+    /// New observations, which `write` fills while other threads may run.
+    fn observed<'py>(
+        &mut self,
+        py: Python<'py>,
+        write: impl FnOnce(&mut rl::Batch, &mut [f32]) -> bevy_koopman::Result<()> + Send,
+    ) -> PyResult<Observations<'py>> {
+        let observations = PyArray2::zeros(py, [self.batch.count(), self.width], false);
+        let mut borrowed = observations.readwrite();
+        let values = borrowed.as_slice_mut()?;
+        py.detach(|| write(&mut self.batch, values)).map_err(raise)?;
+        Ok(observations)
+    }
+
+    /// The same for all that a step gives.
+    fn stepped<'py>(
+        &mut self,
+        py: Python<'py>,
+        step: impl FnOnce(&mut rl::Batch, &mut [f32], &mut [f32], [&mut [bool]; 2]) -> bevy_koopman::Result<()> + Send,
+    ) -> PyResult<Results<'py>> {
+        let count = self.batch.count();
+        let rewards = PyArray1::zeros(py, count, false);
+        let [terminated, truncated] = [(); 2].map(|()| PyArray1::zeros(py, count, false));
+        let observations = {
+            let mut earned = rewards.readwrite();
+            let [mut ended, mut cut] = [&terminated, &truncated].map(PyArrayMethods::readwrite);
+            let (earned, flags) = (earned.as_slice_mut()?, [ended.as_slice_mut()?, cut.as_slice_mut()?]);
+            self.observed(py, |batch, seen| step(batch, seen, earned, flags))?
+        };
+        Ok((observations, rewards, terminated, truncated, PyArray1::from_slice(py, self.batch.untrusted())))
+    }
 }
 
 #[pymethods]
@@ -53,7 +103,7 @@ impl Batch {
         if let Some(names) = observing {
             batch = batch.observing(&names.iter().map(String::as_str).collect::<Vec<_>>()).map_err(raise)?;
         }
-        Ok(Self { width: batch.spaces().observations().len(), batch, actions: Vec::new() })
+        Ok(Self { width: batch.spaces().observations().len(), batch })
     }
 
     #[getter]
@@ -90,12 +140,41 @@ impl Batch {
         Ok(PyArray1::from_vec(py, self.batch.parameter(name).map_err(raise)?))
     }
 
-    fn set_parameter(&mut self, name: &str, values: PyReadonlyArray1<f32>) -> PyResult<()> {
-        self.batch.set_parameter(name, values.as_slice()?).map_err(raise)
+    fn set_parameters(&mut self, environments: Vec<usize>, parameters: Vec<(String, Vec<f32>)>) -> PyResult<()> {
+        let parameters: Vec<_> = parameters.iter().map(|(name, values)| (&name[..], &values[..])).collect();
+        self.batch.set_parameters(&environments, &parameters).map_err(raise)
     }
 
-    fn set_start_ranges(&mut self, ranges: Vec<(f32, f32)>) -> PyResult<()> {
-        self.batch.set_start_ranges(&ranges).map_err(raise)
+    fn set_start_ranges(&mut self, environments: Option<Vec<usize>>, ranges: Vec<(f32, f32)>) -> PyResult<()> {
+        match environments {
+            Some(environments) => self.batch.set_start_ranges_of(&environments, &ranges),
+            None => self.batch.set_start_ranges(&ranges),
+        }
+        .map_err(raise)
+    }
+
+    fn states<'py>(&self, py: Python<'py>) -> PyResult<Observations<'py>> {
+        PyArray1::from_vec(py, self.batch.states().map_err(raise)?).reshape([self.batch.count(), self.state().len()])
+    }
+
+    fn set_states(&mut self, environments: Vec<usize>, states: PyReadonlyArray1<f32>) -> PyResult<()> {
+        self.batch.set_states(&environments, states.as_slice()?).map_err(raise)
+    }
+
+    fn snapshot(&self) -> Snapshot {
+        Snapshot(self.batch.snapshot())
+    }
+
+    fn restore(&mut self, snapshot: &Snapshot) -> PyResult<()> {
+        self.batch.restore(&snapshot.0).map_err(raise)
+    }
+
+    fn hints<'py>(&self, py: Python<'py>) -> Option<Numbers<'py>> {
+        self.batch.hints().map(|hints| PyArray1::from_slice(py, hints))
+    }
+
+    fn successes<'py>(&self, py: Python<'py>) -> Option<Flags<'py>> {
+        self.batch.successes().map(|successes| PyArray1::from_slice(py, successes))
     }
 
     fn on_physics(&mut self) -> usize {
@@ -108,37 +187,32 @@ impl Batch {
         seed: Option<u64>,
         mask: Option<Vec<bool>>,
     ) -> PyResult<Observations<'py>> {
-        let observations = PyArray2::zeros(py, [self.batch.count(), self.width], false);
-        let mut borrowed = observations.readwrite();
-        let values = borrowed.as_slice_mut()?;
-        let reset = || match mask {
-            Some(mask) => self.batch.reset_some(&mask, seed, values),
-            None => self.batch.reset(seed, values),
-        };
-        py.detach(reset).map_err(raise)?;
-        Ok(observations)
+        self.observed(py, |batch, seen| match mask {
+            Some(mask) => batch.reset_some(&mask, seed, seen),
+            None => batch.reset(seed, seen),
+        })
     }
 
-    /// The arrays are new at each step, and the actions are copied before other threads may run.
-    fn step<'py>(
-        &mut self,
-        py: Python<'py>,
-        actions: PyReadonlyArray1<f32>,
-    ) -> PyResult<(Observations<'py>, Numbers<'py>, Flags<'py>, Flags<'py>, Flags<'py>)> {
-        actions.as_slice()?.clone_into(&mut self.actions);
-        let count = self.batch.count();
-        let observations = PyArray2::zeros(py, [count, self.width], false);
-        let rewards = PyArray1::zeros(py, count, false);
-        let [terminated, truncated] = [(); 2].map(|()| PyArray1::zeros(py, count, false));
-        {
-            let mut seen = observations.readwrite();
-            let mut earned = rewards.readwrite();
-            let [mut ended, mut cut] = [&terminated, &truncated].map(PyArrayMethods::readwrite);
-            let [ended, cut] = [ended.as_slice_mut()?, cut.as_slice_mut()?];
-            let [seen, earned] = [seen.as_slice_mut()?, earned.as_slice_mut()?];
-            py.detach(|| self.batch.step_values(&self.actions, seen, earned, ended, cut)).map_err(raise)?;
+    fn reset_each<'py>(&mut self, py: Python<'py>, seeds: Vec<Option<u64>>) -> PyResult<Observations<'py>> {
+        self.observed(py, |batch, seen| batch.reset_each(&seeds, seen))
+    }
+
+    /// The actions are copied before other threads may run.
+    fn step<'py>(&mut self, py: Python<'py>, actions: PyReadonlyArray1<f32>) -> PyResult<Results<'py>> {
+        let actions = actions.as_slice()?.to_vec();
+        self.stepped(py, |batch, seen, earned, [ended, cut]| batch.step_values(&actions, seen, earned, ended, cut))
+    }
+
+    /// The same with the index of the only actuator's value.
+    fn step_numbered<'py>(&mut self, py: Python<'py>, actions: PyReadonlyArray1<i64>) -> PyResult<Results<'py>> {
+        let actions = actions.as_slice()?;
+        if actions.iter().fold(0, |bits, action| bits | action) >> u32::BITS != 0 {
+            let wrong = actions.iter().find(|&&action| u32::try_from(action).is_err()).unwrap_or(&0);
+            let last = self.batch.actions().saturating_sub(1);
+            return Err(PyValueError::new_err(format!("there is no action {wrong}; they are 0 to {last}")));
         }
-        Ok((observations, rewards, terminated, truncated, PyArray1::from_slice(py, self.batch.untrusted())))
+        let actions: Vec<u32> = actions.iter().map(|&action| action as u32).collect();
+        self.stepped(py, |batch, seen, earned, [ended, cut]| batch.step(&actions, seen, earned, ended, cut))
     }
 
     fn final_observations<'py>(&self, py: Python<'py>) -> PyResult<Observations<'py>> {

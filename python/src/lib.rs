@@ -6,8 +6,16 @@ mod policy;
 mod scene;
 
 use bevy_koopman::Error;
-use pyo3::exceptions::PyValueError;
+use pyo3::exceptions::{PyRuntimeError, PyValueError};
 use pyo3::prelude::*;
+
+/// Runs work that may use threads, without the GIL. It has a pool of its own, since a forked process has rayon's global
+/// one without its threads.
+fn in_pool<T: Send>(py: Python, work: impl FnOnce() -> T + Send) -> PyResult<T> {
+    let pool =
+        rayon::ThreadPoolBuilder::new().build().map_err(|error| PyRuntimeError::new_err(error.to_string()))?;
+    Ok(py.detach(|| pool.install(work)))
+}
 
 /// The exception that Python's own functions raise for the like.
 fn raise(error: Error) -> PyErr {
@@ -20,7 +28,7 @@ fn raise(error: Error) -> PyErr {
 #[pymodule]
 mod _native {
     #[pymodule_export]
-    use super::batch::Batch;
+    use super::batch::{Batch, Snapshot};
     #[pymodule_export]
     use super::model::Model;
     #[pymodule_export]

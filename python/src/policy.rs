@@ -1,3 +1,4 @@
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use bevy_koopman::rl::{self, Spaces};
@@ -5,6 +6,7 @@ use numpy::{PyArray1, PyReadonlyArray1};
 use pyo3::prelude::*;
 
 use crate::raise;
+use crate::scene::Scene;
 
 /// A name, and either a range or values.
 pub type Actuator = (String, Option<(f32, f32)>, Vec<f32>);
@@ -40,6 +42,20 @@ impl Policy {
     #[getter]
     fn actuators(&self) -> Vec<Actuator> {
         actuators(self.0.spaces())
+    }
+
+    #[getter]
+    fn time_step(&self) -> Option<f64> {
+        self.0.spaces().time_step()
+    }
+
+    #[getter]
+    fn meanings(&self) -> BTreeMap<String, String> {
+        self.0.spaces().meanings().clone()
+    }
+
+    fn check(&self, scene: &Scene) -> PyResult<Vec<String>> {
+        self.0.check(&scene.0.spaces()).map_err(raise)
     }
 
     fn act<'py>(

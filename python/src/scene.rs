@@ -3,11 +3,10 @@ use std::path::PathBuf;
 
 use bevy_koopman::Error;
 use bevy_koopman::experiment::{self, Experiment};
-use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
 
 use crate::model::Model;
-use crate::raise;
+use crate::{in_pool, raise};
 
 #[pyclass(frozen, module = "bevy_koopman._native")]
 pub struct Scene(pub experiment::Scene);
@@ -22,6 +21,24 @@ impl Scene {
     #[staticmethod]
     fn built_in(name: &str) -> PyResult<Self> {
         experiment::Scene::built_in(name).map(Self).map_err(raise)
+    }
+
+    #[staticmethod]
+    fn from_ron(text: &str) -> PyResult<Self> {
+        experiment::Scene::from_ron(text).map(Self).map_err(raise)
+    }
+
+    fn to_ron(&self) -> PyResult<String> {
+        self.0.to_ron().map_err(raise)
+    }
+
+    fn warnings(&self, py: Python) -> Vec<String> {
+        py.detach(|| Experiment::new(self.0.clone()).warnings())
+    }
+
+    /// Fails for a model of other physics, and gives a warning for a doubtful one.
+    fn vet(&self, py: Python, model: &Model) -> PyResult<Option<String>> {
+        in_pool(py, || Experiment::new(self.0.clone()).vet_model(&model.0, true))?.map_err(raise)
     }
 
     #[getter]
@@ -52,11 +69,7 @@ impl Scene {
 
     /// Its model, or else why none can be trusted.
     fn bake(&self, py: Python) -> PyResult<(Option<Model>, Option<String>)> {
-        // A pool of its own, since a forked process has rayon's global one without its threads.
-        let pool = rayon::ThreadPoolBuilder::new()
-            .build()
-            .map_err(|error| PyRuntimeError::new_err(error.to_string()))?;
-        match py.detach(|| pool.install(|| Experiment::new(self.0.clone()).model())) {
+        match in_pool(py, || Experiment::new(self.0.clone()).model())? {
             Ok(model) => Ok((Some(Model(model)), None)),
             Err(Error::Numerical(doubt)) => Ok((None, Some(doubt))),
             Err(error) => Err(raise(error)),

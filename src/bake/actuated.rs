@@ -13,7 +13,7 @@ use crate::base::{Error, Progress, Random, Result};
 use crate::koopman::model::Operator;
 use crate::koopman::{Model, Score};
 use crate::mechanism::fleet::{FleetMaker, Pace};
-use crate::mechanism::tree::Tree;
+use crate::mechanism::tree::{Drive, Tree};
 use crate::trajectory::{Signature, Trajectories};
 use atoms::{Atoms, Positions};
 use recording::{RUN_TICKS, Recorder};
@@ -122,27 +122,52 @@ fn step_error(model: &Model, data: &Trajectories) -> Result<f64> {
     model.score(data, 1).map(|score| worst_share(&score).1)
 }
 
-fn inaccuracy(subject: &Subject, model: &Model, held_out: &Trajectories) -> Result<Option<String>> {
-    let cure = match subject.typical.has_unknown_forces() {
-        true => {
-            "contacts, and forces that depend on more than the bodies and this tick's actions, cannot be learned"
+/// What most likely keeps a smooth model from following the mechanism.
+fn cause_of_inaccuracy(subject: &Subject) -> String {
+    let tree = subject.typical;
+    if tree.has_unknown_forces() {
+        return "contacts, and forces that depend on more than the bodies and this tick's actions, cannot be learned".into();
+    }
+    let state = subject.signature.state();
+    for (index, drive) in tree.drives.iter().enumerate() {
+        let Drive::Servo { limb, spring, most_force } = *drive else { continue };
+        // Each state meets the action of another step, as it does at a tick's start.
+        let pairs = subject.visited.iter().zip(subject.visited.iter().rev());
+        let forces = pairs.map(|(own, other)| {
+            tree.limbs[limb].servo_force(spring, other[state.len() + index], &own[..state.len()])
+        });
+        let share =
+            forces.filter(|force| force.abs() > most_force).count() as f64 / subject.visited.len() as f64;
+        if share > GOOD_ERROR {
+            let name = &subject.signature.controls()[index];
+            return format!(
+                "the servo `{name}` is at its `most_force` in {:.0} % of the steps, which is not smooth",
+                100.0 * share
+            );
         }
-        false => "a shorter `time_step` or more `substeps` may help",
-    };
+    }
+    match tree.limbs.iter().find(|limb| limb.friction > 0.0) {
+        Some(limb) => format!("`{}` has dry `friction`, which is not smooth", state[limb.coordinate]),
+        None => "a shorter `time_step` may help".into(),
+    }
+}
+
+fn inaccuracy(subject: &Subject, model: &Model, held_out: &Trajectories) -> Result<Option<String>> {
     for (ticks, allowed) in [(1, TRUSTED_STEP_ERROR), (RUN_TICKS, TRUSTED_RUN_ERROR)] {
         let (variable, error) = worst_share(&model.score(held_out, ticks)?);
         if error > allowed {
             let miss = match error.is_finite() {
                 true => format!(
                     "misses {:.0} % of the change in `{}`",
-                    100.0 * error,
+                    (100.0 * error).ceil(),
                     model.signature().state()[variable]
                 ),
                 false => "diverges".into(),
             };
             return Ok(Some(format!(
-                "the best one {miss} over {ticks} step(s) of held-out runs, and {:.0} % is allowed; {cure}",
-                100.0 * allowed
+                "the best one {miss} over {ticks} step(s) of held-out runs, and {:.0} % is allowed; {}",
+                100.0 * allowed,
+                cause_of_inaccuracy(subject)
             )));
         }
     }
@@ -150,11 +175,10 @@ fn inaccuracy(subject: &Subject, model: &Model, held_out: &Trajectories) -> Resu
 }
 
 fn struck_limit(subject: &Subject) -> Option<String> {
-    subject.typical.limbs.iter().find_map(|limb| {
-        let limits = limb.limits?;
-        let struck = subject.visited.iter().filter(|column| !is_clear_of(limits, column[limb.coordinate]));
+    subject.typical.limits().find_map(|(coordinate, limits)| {
+        let struck = subject.visited.iter().filter(|column| !is_clear_of(limits, column[coordinate]));
         let share = struck.count() as f64 / subject.visited.len() as f64;
-        let name = &subject.signature.state()[limb.coordinate];
+        let name = &subject.signature.state()[coordinate];
         (share > MOST_AT_A_LIMIT).then(|| {
             format!(
                 "`{name}` is at a limit in {:.0} % of the steps, and only the engine can strike one",

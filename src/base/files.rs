@@ -88,38 +88,40 @@ pub(crate) fn folder_of(path: &Path) -> &Path {
 }
 
 /// Writes RON with one item a line down to `depth` levels of nesting.
-#[cfg(feature = "rapier")]
-pub(crate) fn save_ron(path: &Path, value: &impl Serialize, depth: usize) -> Result<()> {
-    save(path, |writer| write_ron(writer, value, depth))
-}
-
 pub(crate) fn write_ron(writer: &mut dyn Write, value: &impl Serialize, depth: usize) -> io::Result<()> {
     let style = ron::ser::PrettyConfig::new().depth_limit(depth).new_line("\n");
     ron_options().to_io_writer_pretty(&mut *writer, value, style).map_err(io::Error::other)?;
     writer.write_all(b"\n")
 }
 
+/// What `write` would put in a file.
+pub(crate) fn text_of(write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<String> {
+    let mut bytes = Vec::new();
+    write(&mut bytes).map_err(|error| Error::Invalid(error.to_string()))?;
+    Ok(String::from_utf8_lossy(&bytes).into_owned())
+}
+
 fn ron_options() -> ron::Options {
     ron::Options::default().with_default_extension(Extensions::IMPLICIT_SOME)
 }
 
-/// The two fields that every RON file of ours starts with.
+/// The two fields that every RON file of ours starts with, and the name of the first other one.
 #[derive(Default)]
 struct Header {
     format: Option<String>,
     version: Option<u32>,
+    first_field: Option<String>,
 }
 
 impl Header {
-    /// Stops as soon as both fields are found, so it is quick and works on any later format.
+    /// Stops as soon as those are found, so it is quick and works on any later format.
     fn of(text: &str) -> Self {
         #[derive(Deserialize)]
         #[serde(field_identifier, rename_all = "lowercase")]
         enum Field {
             Format,
             Version,
-            #[serde(other)]
-            Other,
+            Other(String),
         }
         struct Visitor<'a>(&'a mut Header);
         impl<'de> serde::de::Visitor<'de> for Visitor<'_> {
@@ -128,12 +130,17 @@ impl Header {
                 formatter.write_str("fields")
             }
             fn visit_map<A: serde::de::MapAccess<'de>>(self, mut map: A) -> Result<(), A::Error> {
-                while self.0.format.is_none() || self.0.version.is_none() {
-                    match map.next_key()? {
-                        Some(Field::Format) => self.0.format = Some(map.next_value()?),
-                        Some(Field::Version) => self.0.version = Some(map.next_value()?),
-                        Some(Field::Other) => drop(map.next_value::<serde::de::IgnoredAny>()?),
-                        None => break,
+                while let Some(field) = map.next_key()? {
+                    match field {
+                        Field::Format => self.0.format = Some(map.next_value()?),
+                        Field::Version => self.0.version = Some(map.next_value()?),
+                        Field::Other(name) => {
+                            self.0.first_field.get_or_insert(name);
+                            if self.0.format.is_some() && self.0.version.is_some() {
+                                break;
+                            }
+                            map.next_value::<serde::de::IgnoredAny>()?;
+                        }
                     }
                 }
                 Ok(())
@@ -152,6 +159,11 @@ impl Header {
 #[cfg(feature = "cli")]
 pub(crate) fn format_of(text: &str) -> Option<String> {
     Header::of(text).format
+}
+
+/// The first field that is not `format` or `version`.
+pub(crate) fn first_field_of(text: &str) -> Option<String> {
+    Header::of(text).first_field
 }
 
 pub(crate) fn version_of(text: &str) -> Option<u32> {
@@ -214,6 +226,13 @@ pub(crate) fn explain(error: &ron::Error) -> String {
             let hint = if is_number { "; a number has a decimal point, as in 1.5" } else { "" };
             format!("a name should come here, and not `{found}`{hint}")
         }
+        ron::Error::ExpectedInteger | ron::Error::ExpectedFloat | ron::Error::UnexpectedChar(_) => {
+            format!("{error}; a name or an expression goes in quotes, as in \"-pi\"")
+        }
+        ron::Error::InvalidEscape(_) => {
+            "a backslash starts an escape; write a path with `/` between its folders".into()
+        }
+        ron::Error::ExpectedArray => "a list in square brackets should come here, as in [1, 2]".into(),
         // RON says this of a fraction in an integer's place too.
         ron::Error::TrailingCharacters => {
             "more follows than belongs here; a count must be plain digits, and nothing may follow the last bracket".into()

@@ -33,6 +33,17 @@ fn unmarked_utf16(bytes: &[u8]) -> Option<&'static Encoding> {
         .map(|(_, encoding)| encoding)
 }
 
+/// A number with one decimal, or as many more as three digits that count need.
+#[cfg(feature = "rapier")]
+pub(crate) fn figure(value: f64) -> String {
+    match value.abs() {
+        size if size.is_nan() => "unknown".into(),
+        0.0 => "0.0".into(),
+        ..1e-4 => format!("{value:.2e}"),
+        size => format!("{value:.*}", (2.0 - size.log10().floor()).max(1.0) as usize),
+    }
+}
+
 /// The end of a message about an unknown name: the nearest known one, or all of them if they are few and
 /// none is near.
 pub(crate) fn did_you_mean<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> String {

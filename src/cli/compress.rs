@@ -10,6 +10,8 @@ use crate::trajectory::Trajectories;
 
 pub fn compress(arguments: &Compress, context: &Context) -> Result<Report> {
     check_outputs(std::iter::once(&arguments.out).chain(&arguments.plot), &Vec::from_iter(&arguments.data))?;
+    // The result may take the model's place, and a picture may not.
+    check_outputs(&arguments.plot, &[&arguments.model])?;
     context.progress.begin("reading", 1)?;
     let original = Model::load(&arguments.model)?;
     let relift = arguments.relift.unwrap_or(original.relift());

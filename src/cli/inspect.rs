@@ -79,15 +79,25 @@ fn model_text(model: &Model, modes: &[Mode]) -> String {
     let bounds =
         model.bounds().into_iter().map(|bounds| vec![bounds.name, digits(bounds.low), digits(bounds.high)]);
     format!(
-        "This is {}.\n\n{}{readout}\nRange of the training data:\n{}\nLeading eigenvalues, at the middle of that range:\n{}",
+        "This is {}.\n\n{}{readout}\nRange of the training data:\n{}\nLeading eigenvalues of a step, linearised at {}:\n{}",
         size_text(model),
         facts.map(|(name, fact)| format!("{name:<10} {fact}\n")).concat(),
         table(&["variable", "from", "to"], bounds),
+        linearised_at(model)
+            .map(|(name, value)| format!("{name} = {}", digits(value)))
+            .collect::<Vec<_>>()
+            .join(", "),
         table(
             &["eigenvalue", "magnitude", if signature.time_step().is_some() { "Hz" } else { "cycles/step" }],
             modes.iter().take(LISTED_MODES).map(mode_row)
         ),
     )
+}
+
+/// The state and the controls at which [`Model::modes`] linearises.
+fn linearised_at(model: &Model) -> impl Iterator<Item = (&String, f64)> {
+    let names = model.signature().state().iter().chain(model.signature().controls());
+    names.zip(model.typical_state().into_iter().chain(model.typical_input(0)))
 }
 
 fn mode_row(mode: &Mode) -> Vec<String> {
@@ -117,6 +127,7 @@ fn model_json(model: &Model, modes: &[Mode]) -> serde_json::Value {
         ("coordinates", json!(coordinates)),
         ("region", json!(model.bounds())),
         ("eigenvalues", json!(modes)),
+        ("linearised_at", linearised_at(model).map(|(name, value)| (name.as_str(), value)).collect()),
     ];
     rest.into_iter().for_each(|(key, value)| json[key] = value);
     json
@@ -127,13 +138,22 @@ fn digits(value: f64) -> String {
     format!("{:?}", format!("{value:.4e}").parse().unwrap_or(value))
 }
 
+/// The lines on what a policy was trained with.
+fn training_text(policy: &Policy) -> String {
+    let step = policy.spaces().time_step().map_or("unknown".into(), |step| format!("{} s", step as f32));
+    let meanings =
+        policy.spaces().meanings().iter().map(|(name, meaning)| format!("Where      {name} is {meaning}\n"));
+    meanings.collect::<String>() + &format!("Time step  {step}\n")
+}
+
 fn describe_network(policy: &Policy, sizes: &[usize]) -> Report {
     let (observations, actuators) = (policy.spaces().observations(), policy.spaces().actuators());
     let text = format!(
-        "This is a policy with a network of {} units, trained for {} steps.\n\nObserves   {}\nSets       {}\n",
+        "This is a policy with a network of {} units, trained for {} steps.\n\nObserves   {}\n{}Sets       {}\n",
         sizes.iter().map(usize::to_string).collect::<Vec<_>>().join(" × "),
         policy.steps_trained(),
         observations.join(", "),
+        training_text(policy),
         actuators.iter().map(Actuator::to_string).collect::<Vec<_>>().join("; "),
     );
     let actuator = |actuator: &Actuator| json!({ "name": actuator.name(), "range": actuator.range(), "values": actuator.values() });
@@ -144,6 +164,8 @@ fn describe_network(policy: &Policy, sizes: &[usize]) -> Report {
         "steps_trained": policy.steps_trained(),
         "actuators": actuators.iter().map(actuator).collect::<Vec<_>>(),
         "layers": sizes,
+        "time_step": policy.spaces().time_step(),
+        "meanings": policy.spaces().meanings(),
     });
     Report::new(text, json)
 }
@@ -156,10 +178,11 @@ fn describe_table(policy: &Policy) -> Report {
         vec![bins.name().to_owned(), (edges.len() + 1).to_string(), edge(edges.first()), edge(edges.last())]
     };
     let text = format!(
-        "This is a policy of {} cells and {} actions, trained for {} steps.\n\n{}",
+        "This is a policy of {} cells and {} actions, trained for {} steps.\n\n{}\n{}",
         greedy.len(),
         policy.actions(),
         policy.steps_trained(),
+        training_text(policy),
         table(&["variable", "bins", "first edge", "last edge"], policy.bins().iter().map(row))
     );
     let json = json!({
@@ -169,6 +192,7 @@ fn describe_table(policy: &Policy) -> Report {
         "steps_trained": policy.steps_trained(),
         "edges": policy.bins().iter().map(Bins::edges).collect::<Vec<_>>(),
         "greedy": greedy,
+        "time_step": policy.spaces().time_step(),
     });
     Report::new(text, json)
 }

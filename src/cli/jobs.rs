@@ -6,18 +6,27 @@ use std::time::Instant;
 use serde_json::json;
 
 use super::Context;
-use super::arguments::{self, BackendName, SceneArgument};
+use super::arguments::{self, BackendArguments, BackendName, SceneArgument};
 use super::report::{Report, check_files_in, check_output, error_text, save_json, table};
-use crate::base::{Error, Result, limits};
+use crate::base::text::figure;
+use crate::base::{Result, ensure, limits};
+use crate::experiment::driving::ActionSource;
 use crate::experiment::pipeline::distrust;
-use crate::experiment::{BackendResult, Evaluation, Experiment, Scene};
+use crate::experiment::{BackendResult, Experiment, Scene};
 use crate::koopman::Model;
 use crate::koopman::step::kernel::simd_name;
 use crate::rl::Policy;
 
-/// A model that misses these shares of a step's change gets a warning, or is not let step the scene.
-const DOUBTFUL_ERROR: f64 = 0.1;
-const WRONG_ERROR: f64 = 0.5;
+impl BackendArguments {
+    /// Refuses a model that would not be used.
+    pub fn check(&self) -> Result<()> {
+        ensure!(
+            self.backend != Some(BackendName::Physics) || self.model.is_none(),
+            "--backend physics uses no model; leave out that or --model"
+        );
+        Ok(())
+    }
+}
 
 impl SceneArgument {
     pub fn load(&self) -> Result<Scene> {
@@ -42,23 +51,11 @@ pub fn given_model(
 ) -> Result<Option<Model>> {
     let Some(file) = file else { return Ok(None) };
     let model = Model::load(file)?;
-    let (variable, error) = physics.check_model(&model)?;
-    let miss = || {
-        let size = if error < 1e3 { format!("{:.0} % of", 100.0 * error) } else { "all of".into() };
-        format!(
-            "{} does not match this scene's physics: its step misses {size} the change in `{variable}`",
-            file.display()
-        )
-    };
-    if model.signature().input_columns().is_empty() {
-        warnings.extend(physics.scene().has_actions().then(|| {
-            "the model has no actions, so nothing that the agent does has any effect; fit it with --action".into()
-        }));
-    } else if is_backend && error > WRONG_ERROR {
-        return Err(Error::Mismatch(format!("{}; leave out --model to have one learned for it", miss())));
-    } else if error > DOUBTFUL_ERROR {
-        warnings.push(miss());
-    }
+    let warning = physics.vet_model(&model, is_backend).map_err(|error| match error {
+        crate::Error::Mismatch(_) => error.in_file(file),
+        error => error,
+    })?;
+    warnings.extend(warning.map(|warning| format!("{}: {warning}", file.display())));
     Ok(Some(model))
 }
 
@@ -77,21 +74,12 @@ fn find_model(
     Ok(learned.model)
 }
 
-pub fn cut_short(score: &Evaluation) -> Option<String> {
-    (score.untrusted_episodes > 0).then(|| {
-        format!(
-            "{} of {} episodes were cut short, at a step that left the model's data or was not finite",
-            score.untrusted_episodes, score.episodes
-        )
-    })
-}
-
 #[cfg(feature = "viewer")]
 pub fn play(arguments: &arguments::Play, context: &Context) -> Result<Report> {
     let scene = arguments.scene.load()?;
     super::report::check_outputs(
         arguments.screenshot.iter().chain(&arguments.status),
-        &Vec::from_iter(&arguments.scene.scene),
+        &Vec::from_iter(arguments.scene.scene.iter().chain(scene.model_file())),
     )?;
     let view = arguments.view.map(|name| crate::viewer::View::ALL[name as usize]);
     crate::viewer::play(
@@ -110,7 +98,7 @@ pub fn play(arguments: &arguments::Play, context: &Context) -> Result<Report> {
 
 #[cfg(not(feature = "viewer"))]
 pub fn play(_: &arguments::Play, _: &Context) -> Result<Report> {
-    Err(Error::Invalid(
+    Err(crate::Error::Invalid(
         "this koopman was built without the `viewer` feature; `koopman run --out DIR` does the job headless"
             .into(),
     ))
@@ -144,13 +132,13 @@ pub fn run(arguments: &arguments::Run, context: &Context) -> Result<Report> {
         comparison_table(&run.comparison, horizon),
         out.display()
     );
-    Ok(Report { text, json, warnings: run.warnings })
+    Ok(Report::new(text, json).warning(run.warnings))
 }
 
 fn comparison_table(comparison: &[BackendResult], horizon: usize) -> String {
     let cells = |row: &BackendResult| {
         let known = |cell: Option<String>| cell.unwrap_or_else(|| "-".into());
-        let task = row.mean_return.map(|value| format!("{value:.1}")).or(row.tip_error.map(error_text));
+        let task = row.mean_return.map(figure).or(row.tip_error.map(error_text));
         let mut cells = vec![row.name.clone()];
         cells.extend([row.terms, row.elements].map(|size| known(size.map(|size| size.to_string()))));
         cells.extend(
@@ -177,8 +165,12 @@ fn comparison_table(comparison: &[BackendResult], horizon: usize) -> String {
 }
 
 pub fn evaluate(arguments: &arguments::Evaluate, context: &Context) -> Result<Report> {
-    let (physics, mut warnings) = (context.experiment(arguments.scene.load()?), Vec::new());
+    let physics = context.experiment(arguments.scene.load()?);
     physics.scene().check_has_actions()?;
+    if !arguments.planner {
+        arguments.backend.check()?;
+    }
+    let mut warnings = physics.warnings();
     let (policy, file) =
         (arguments.policy.as_ref().map(Policy::load).transpose()?, arguments.backend.model.as_ref());
     let is_on_surrogate = arguments
@@ -199,11 +191,11 @@ pub fn evaluate(arguments: &arguments::Evaluate, context: &Context) -> Result<Re
     };
     let backend = if is_on_surrogate || !physics.scene().task.has_engine() { "surrogate" } else { "physics" };
     let text = format!(
-        "Mean return {:.1} over {} episodes on {backend} (from {:.1} to {:.1}){}\n",
-        score.mean_return,
+        "Mean return {} over {} episodes on {backend} (from {} to {}){}\n",
+        figure(score.mean_return),
         score.episodes,
-        score.min_return,
-        score.max_return,
+        figure(score.min_return),
+        figure(score.max_return),
         score
             .success_rate
             .map(|rate| format!(", with {:.0} % of successes", 100.0 * rate))
@@ -211,7 +203,7 @@ pub fn evaluate(arguments: &arguments::Evaluate, context: &Context) -> Result<Re
     );
     let mut json = json!(score);
     json["backend"] = backend.into();
-    Ok(Report::new(text, json).warning(warnings.into_iter().chain(cut_short(&score))))
+    Ok(Report::new(text, json).warning(warnings.into_iter().chain(score.warnings)))
 }
 
 pub fn record(arguments: &arguments::Record, context: &Context) -> Result<Report> {
@@ -228,7 +220,11 @@ pub fn record(arguments: &arguments::Record, context: &Context) -> Result<Report
     )?;
     let policy = arguments.policy.as_ref().map(Policy::load).transpose()?;
     // A model that is learned on the spot must not depend on how the planner is to be recorded.
-    let mut warnings = Vec::new();
+    let mut warnings = context.experiment(scene.clone()).warnings();
+    if let Some(policy) = &policy {
+        scene.check_has_actions()?;
+        warnings.extend(policy.check(&scene.spaces())?);
+    }
     let find = || {
         scene.check_has_actions()?;
         find_model(arguments.model.as_ref(), &context.experiment(scene.clone()), false, &mut warnings)
@@ -237,10 +233,10 @@ pub fn record(arguments: &arguments::Record, context: &Context) -> Result<Report
     scene.recording.exploration =
         arguments.exploration.map_or(scene.recording.exploration, |share| share as f32);
     let episodes = arguments.episodes.unwrap_or(scene.recording.episodes);
-    let data = match &model {
-        Some(model) => context.experiment(scene).record_planner(model, episodes)?,
-        None => context.experiment(scene).record(policy.as_ref(), episodes)?,
-    };
+    let source = model.as_ref().map_or(policy.as_ref().into(), ActionSource::Planner);
+    let recording = context.experiment(scene).recording(source, episodes)?;
+    warnings.extend(recording.warning());
+    let data = recording.data;
     data.save(&arguments.out)?;
     let (episodes, pairs) = (data.episodes().len(), data.pairs());
     Ok(Report::new(
@@ -253,7 +249,7 @@ pub fn record(arguments: &arguments::Record, context: &Context) -> Result<Report
 pub fn bench(arguments: &arguments::Bench, context: &Context) -> Result<Report> {
     limits::check("environments", arguments.envs, limits::ENVIRONMENTS)?;
     let experiment = context.experiment(arguments.scene.load()?);
-    let mut warnings = Vec::new();
+    let mut warnings = experiment.warnings();
     let model = find_model(arguments.model.as_ref(), &experiment, false, &mut warnings)?;
     if arguments.planner {
         let bench = experiment.bench_planner(&model)?;

@@ -95,12 +95,21 @@ pub fn check_outputs<'a>(outs: impl IntoIterator<Item = &'a PathBuf>, inputs: &[
     let mut seen = Vec::new();
     for out in outs {
         check_output(out, inputs.iter().copied())?;
-        let whole = std::path::absolute(out).unwrap_or_else(|_| out.clone());
+        let whole = resolved(out);
         let is_device = out.exists() && !out.is_file();
         ensure!(is_device || !seen.contains(&whole), "{} is named for two outputs", out.display());
         seen.push(whole);
     }
     Ok(())
+}
+
+/// The one spelling of a path, whether or not its file exists yet.
+fn resolved(path: &Path) -> PathBuf {
+    let in_folder = || Some(resolved(files::folder_of(path)).join(path.file_name()?));
+    path.canonicalize()
+        .ok()
+        .or_else(|| path.file_name().and_then(|_| in_folder()))
+        .unwrap_or_else(|| path.into())
 }
 
 /// The same for the files that a command writes into a folder.

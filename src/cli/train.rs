@@ -6,10 +6,12 @@ use serde_json::json;
 
 use super::arguments::{BackendName, Train};
 use super::chart::{Panel, Series, save_panels};
-use super::jobs::{cut_short, given_model};
+use super::jobs::given_model;
 use super::report::{Report, check_outputs};
 use super::{Context, terminal};
+use crate::base::text::figure;
 use crate::base::{Error, Result};
+use crate::experiment::training::Event;
 use crate::experiment::{Evaluation, Trained};
 use crate::rl::Policy;
 
@@ -23,7 +25,15 @@ pub fn train(arguments: &Train, context: &Context) -> Result<Report> {
     scene.check_has_actions()?;
     let inputs: Vec<_> =
         arguments.scene.scene.iter().chain(&arguments.backend.model).chain(scene.model_file()).collect();
+    // Beside `out`, which may hold a finished policy.
+    let unfinished = out.with_extension("interrupted.ron");
     check_outputs(std::iter::once(out).chain(&arguments.plot), &inputs)?;
+    if out.is_file() || !out.exists() {
+        check_outputs(std::iter::once(&unfinished).chain(&arguments.plot), &inputs)?;
+    }
+    // A policy may take the place of the one that it goes on from, and a picture may not.
+    check_outputs(&arguments.plot, &Vec::from_iter(&arguments.resume))?;
+    arguments.backend.check()?;
     let start = arguments.resume.as_ref().map(Policy::load).transpose()?;
     let first_step = start.as_ref().map_or(0, Policy::steps_trained);
     let prefers_surrogate = scene.is_described() || arguments.backend.model.is_some();
@@ -31,27 +41,31 @@ pub fn train(arguments: &Train, context: &Context) -> Result<Report> {
         arguments.backend.backend.map_or(prefers_surrogate, |name| name == BackendName::Surrogate);
     let engine = if scene.task.has_engine() { "Rapier" } else { "the fitted model" };
     let has_engine = scene.task.has_engine();
+    // A table's target is all but the best possible return, and only says when to stop.
+    let mark = Some(scene.mark()).filter(|_| scene.is_described());
     let physics = context.experiment(scene);
     let experiment =
         arguments.steps.iter().fold(physics.clone(), |experiment, &steps| experiment.steps(steps as u64));
 
     let mut curve = CurveLines::default();
     let mut warnings = Vec::new();
-    let watch = &mut |point| curve.show(point);
+    let model = given_model(arguments.backend.model.as_ref(), &physics, true, &mut warnings)?;
+    warnings.iter().for_each(|warning| terminal::say("warning", warning));
+    let watch = &mut |event: Event| match event {
+        Event::Check(steps, mean) => curve.show(steps, mean),
+        Event::Note(note) => terminal::say("warning", note),
+    };
     let trained = if is_on_surrogate {
-        let model = given_model(arguments.backend.model.as_ref(), &physics, true, &mut warnings)?;
         experiment.on(model.as_ref()).train_for_engine_watched(start, watch)?
     } else {
         experiment.train_watched(start, watch)?
     };
     let steps = first_step.saturating_add(trained.steps);
     if trained.interrupted {
-        // Beside `out`, which may hold a finished policy.
-        let kept = out.with_extension("interrupted.ron");
-        trained.policy.save(&kept)?;
+        trained.policy.save(&unfinished)?;
         return Err(Error::Invalid(format!(
             "interrupted after {steps} steps; to go on, add --resume {}",
-            kept.display()
+            unfinished.display()
         )));
     }
     trained.policy.save(out)?;
@@ -75,6 +89,14 @@ pub fn train(arguments: &Train, context: &Context) -> Result<Report> {
     text += &score_line(engine, &score);
     text.extend(on_model.iter().map(|score| score_line("the surrogate", score)));
     text += &format!("Wrote {}\n", out.display());
+    warnings.extend(trained.notes.iter().cloned());
+    let told = warnings.len();
+    warnings.extend(score.warnings.iter().filter(|warning| !trained.notes.contains(warning)).cloned());
+    let reached_target =
+        mark.map_or(trained.reached_target, |mark| mark.is_met(score.mean_return, score.success_rate));
+    if let Some(mark) = mark.filter(|_| trained.reached_target && !reached_target) {
+        warnings.push(format!("the target of {mark} was met in training, and missed on the fresh episodes"));
+    }
     let json = json!({
         "backend": if trained.model.is_some() || !has_engine { "surrogate" } else { "physics" },
         "learner": if trained.policy.layer_sizes().is_some() { "ppo" } else { "q_learning" },
@@ -84,7 +106,7 @@ pub fn train(arguments: &Train, context: &Context) -> Result<Report> {
         "engine_steps": trained.engine_steps,
         "seconds": trained.seconds,
         "total_seconds": total_seconds,
-        "reached_target": trained.reached_target,
+        "reached_target": reached_target,
         "episodes": score.episodes,
         "mean_return": score.mean_return,
         "success_rate": score.success_rate,
@@ -93,23 +115,13 @@ pub fn train(arguments: &Train, context: &Context) -> Result<Report> {
         "model": trained.model.as_ref().map(super::report::size_json),
         "curve": trained.curve,
     });
-    warnings.extend(trained.notes.iter().cloned().chain(cut_short(&score)));
-    if !trained.reached_target && arguments.steps.is_none() {
-        warnings.push(
-            "training ran out of steps before its target; give more --steps, or go on with --resume".into(),
-        );
-    }
-    Ok(Report::new(text, json).warning(warnings))
+    let mut report = Report::new(text, json).warning(warnings);
+    report.warnings.drain(..told);
+    Ok(report)
 }
 
 fn score_line(place: &str, score: &Evaluation) -> String {
-    let successes = score.success_rate.map(|rate| format!(", with {:.0} % of successes", 100.0 * rate));
-    format!(
-        "Mean return on {place} over {} fresh episodes: {:.1}{}\n",
-        score.episodes,
-        score.mean_return,
-        successes.unwrap_or_default()
-    )
+    format!("Mean return on {place} over {} fresh episodes: {}\n", score.episodes, score.summary())
 }
 
 fn curve_panel(trained: &Trained, score: &Evaluation, engine: &str) -> Panel {
@@ -135,8 +147,7 @@ struct CurveLines {
 }
 
 impl CurveLines {
-    fn show(&mut self, point: (u64, f64)) {
-        let (steps, mean) = point;
+    fn show(&mut self, steps: u64, mean: f64) {
         let (low, high) = *self
             .range
             .insert(self.range.map_or((mean, mean), |(low, high)| (low.min(mean), high.max(mean))));
@@ -144,6 +155,6 @@ impl CurveLines {
         let top = high.max(0.0);
         let share = if top > low { (mean - low) / (top - low) } else { 0.0 };
         let bar = "#".repeat((BAR_WIDTH * share).round() as usize);
-        terminal::say("progress", format!("{steps:>9} steps, return {mean:>9.1} {bar}").trim_end());
+        terminal::say("progress", format!("{steps:>9} steps, return {:>9} {bar}", figure(mean)).trim_end());
     }
 }

@@ -99,7 +99,7 @@ impl Artist {
         follow(&mut sketch.frame, limbs().flat_map(|(limb, motion)| ends(limb, motion)));
         draw_grid(sketch);
         let far = sketch.frame.size().max_element();
-        for (limb, motion) in limbs().filter(|(limb, _)| limb.kind != JointKind::Free) {
+        for (limb, motion) in limbs().filter(|(limb, _)| limb.kind.coordinates() == 1) {
             let joint = limb.parent.map_or(Motion::still(0.0), |parent| motions[parent]).at(limb.mount);
             let position = column[limb.coordinate];
             let usual = if limb.parent.is_some() {

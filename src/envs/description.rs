@@ -41,7 +41,9 @@ pub(crate) struct BodyFile {
     pub stiffness: Option<Amount>,
     pub rest: Option<Amount>,
     pub damping: Option<Amount>,
-    pub limits: Option<Located<(Quantity, Quantity)>>,
+    pub armature: Option<Amount>,
+    pub friction: Option<Amount>,
+    pub limits: Option<Amount>,
     pub rate_limit: Option<Amount>,
 }
 
@@ -52,6 +54,7 @@ pub(crate) enum JointFile {
     Hinge(String),
     Slider(String),
     Free(String, String, String),
+    Weld,
 }
 
 /// A place on a body, or in the world.
@@ -103,7 +106,7 @@ pub(crate) struct ActuatorFile {
     pub thrusts: Option<Name>,
     pub at: Option<Located<Place>>,
     pub direction: Option<Located<Direction>>,
-    pub range: Option<Located<(Quantity, Quantity)>>,
+    pub range: Option<Amount>,
     pub values: Option<Located<Vec<Quantity>>>,
 }
 
@@ -121,7 +124,7 @@ pub(crate) struct FittedFile {
 #[serde(rename = "Actuator", deny_unknown_fields)]
 pub(crate) struct InputFile {
     pub name: Name,
-    pub range: Option<Located<(Quantity, Quantity)>>,
+    pub range: Option<Amount>,
     pub values: Option<Located<Vec<Quantity>>>,
 }
 

@@ -7,5 +7,5 @@ mod program;
 
 pub(super) use graph::{Graph, Value};
 pub(super) use operations::{Binary, Unary};
-pub(super) use parser::{Names, Scope, is_reserved};
+pub(super) use parser::{Names, Scope, is_reserved, words_of};
 pub(super) use program::Program;

@@ -80,11 +80,12 @@ impl Lookahead for Outlook {
     fn step(&mut self, actions: &[Lanes]) -> Forecast<'_> {
         self.rules.action_rows.iter().zip(actions).for_each(|(&row, action)| self.rows[row] = *action);
         step_model(&self.kernel, &self.rows, &mut self.batch);
-        self.rules.limit_rates(&mut self.batch.next);
+        self.rules.limit_rates(&self.rows, &mut self.batch.next);
+        let untrusted = self.batch.untrusted() | self.rules.past_limits(&self.batch.next);
         let judgement = self.written.judge(&self.rows, &self.batch.next, &mut self.registers);
-        let signal = *judgement.signal;
+        let signal = Lanes(std::array::from_fn(|lane| judgement.reward.0[lane] + judgement.hint.0[lane]));
         let terminated = *judgement.ended;
         self.rules.commit(&mut self.rows, &self.batch.next);
-        Forecast { signal, terminated, untrusted: self.batch.untrusted(), states: &self.batch.next }
+        Forecast { signal, terminated, untrusted, states: &self.batch.next }
     }
 }

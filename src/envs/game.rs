@@ -6,7 +6,7 @@ use bevy::prelude::*;
 
 use super::expression::{Graph, Program, Value};
 use super::rules::referee::{Judgement, Referee};
-use super::rules::{Family, Plant, Rulebook, Rules};
+use super::rules::{Family, Pacing, Plant, Rulebook, Rules};
 use crate::base::{Random, Result};
 use crate::koopman::step::kernel::{LANES, Lanes, ZERO};
 use crate::mechanism::tree::{Limb, Motion, Number, along};
@@ -86,7 +86,13 @@ impl Rules {
         let (poses, motions) = programs(&layout);
         let family = Family {
             typical: layout.tree.clone(),
-            pace: fleets.pace,
+            pacing: Pacing {
+                pace: fleets.pace,
+                is_given: true,
+                trial_rows: Vec::new(),
+                time_limit: task.time_limit(),
+                checked: (fleets.pace, None).into(),
+            },
             fleets: Box::new(fleets),
             varying: None,
             poses,
@@ -110,6 +116,7 @@ impl Rules {
             })
         };
         Ok(Self {
+            spaces: spaces.every(signature.time_step()),
             signature,
             plant: Plant::Mechanism(Box::new(family)),
             rows: state.len() + actions + 1,
@@ -117,7 +124,6 @@ impl Rules {
             drawn: Vec::new(),
             markers: Vec::new(),
             reaches: vec![f32::INFINITY; named],
-            spaces,
             rulebook: Rulebook::Coded(Box::new(referee)),
         })
     }
@@ -211,7 +217,7 @@ impl<T: GameTask> Referee for GameReferee<T> {
             self.rewards.0[lane] = outcome.reward;
             self.endings.0[lane] = outcome.terminated.into();
         }
-        Judgement { reward: &self.rewards, signal: &self.rewards, ended: &self.endings, success: &ZERO }
+        Judgement { reward: &self.rewards, hint: &ZERO, ended: &self.endings, success: &ZERO }
     }
 
     fn observe(&mut self, first: usize, rows: &[Lanes], observations: &mut [Lanes]) {

@@ -10,9 +10,10 @@ use pulp::Arch;
 
 use super::rules::Rules;
 use super::rules::referee::Referee;
-use crate::base::{Error, Random, Result, ensure, limits};
+use crate::base::{Random, Result, ensure, limits};
 use crate::koopman::Model;
 use crate::koopman::step::kernel::{LANES, LaneMask, Lanes, ZERO, each_lane, vectorised};
+use crate::mechanism::fleet::Pace;
 use crate::mechanism::plane::Turn;
 use stepper::{Attendance, Stepper};
 
@@ -22,8 +23,6 @@ pub(crate) struct Herd {
     /// Whether an environment waits in its last state when its episode ends.
     plays_once: bool,
     stepper: Stepper,
-    /// Whether signals are the rewards alone.
-    ignores_hints: bool,
     referee: Box<dyn Referee>,
     blocks: Vec<Block>,
     /// The rows of each block in turn.
@@ -36,8 +35,9 @@ pub(crate) struct Herd {
     remains: Vec<f32>,
     /// The observed rows of each block in turn. After an ending they are those of the new start.
     observations: Vec<Lanes>,
-    /// For each environment, the last step's reward and hint.
-    pub signals: Vec<f32>,
+    /// For each environment, what its last step earned, and the hint to add to that for a learner.
+    pub rewards: Vec<f32>,
+    pub hints: Vec<f32>,
     /// The episodes that the last step ended, in the order of their environments.
     pub endings: Vec<Ended>,
 }
@@ -47,6 +47,8 @@ struct Block {
     attendance: Attendance,
     steps: [u32; LANES],
     returns: [f32; LANES],
+    /// Those whose last step ended in the task's `success`.
+    successes: LaneMask,
 }
 
 #[derive(Clone, Copy)]
@@ -68,9 +70,10 @@ pub(crate) enum Cause {
 }
 
 impl Herd {
-    /// On `model`, or else on the scene's own physics.
-    pub fn new(
+    /// On `model`, or else on the scene's own physics, which takes its ticks at this pace.
+    pub(super) fn at_pace(
         rules: &Arc<Rules>,
+        pace: Option<Pace>,
         model: Option<&Model>,
         count: usize,
         time_limit: u32,
@@ -87,14 +90,14 @@ impl Herd {
                 attendance: Attendance { playing, displaced: playing, untrusted: LaneMask::NONE },
                 steps: [0; LANES],
                 returns: [0.0; LANES],
+                successes: LaneMask::NONE,
             }
         };
         let mut herd = Self {
             rules: rules.clone(),
             time_limit,
             plays_once: false,
-            stepper: Stepper::new(rules, model, count)?,
-            ignores_hints: false,
+            stepper: Stepper::new(rules, model, pace, count)?,
             referee: rules.referee(count, random),
             pins: Vec::new(),
             blocks: (0..count).step_by(LANES).map(block).collect(),
@@ -103,7 +106,8 @@ impl Herd {
             arch: Arch::new(),
             remains: Vec::new(),
             observations: vec![ZERO; rules.observed() * count.div_ceil(LANES)],
-            signals: vec![0.0; count],
+            rewards: vec![0.0; count],
+            hints: vec![0.0; count],
             endings: Vec::new(),
         };
         (0..count).for_each(|environment| herd.restart(environment));
@@ -116,11 +120,10 @@ impl Herd {
         Self { plays_once: true, ..self }
     }
 
-    /// Readies it for a learner outside, which restarts episodes itself and is given no hints.
+    /// Readies it for a learner outside, which restarts episodes itself.
     pub fn serve_outsider(&mut self, model: Option<&Model>, falls_back: bool) -> Result<()> {
-        self.stepper = Stepper::new(&self.rules, model, self.count())?;
+        self.stepper.change_model(&self.rules, model)?;
         self.stepper.falls_back = falls_back;
-        self.ignores_hints = true;
         self.plays_once = true;
         Ok(())
     }
@@ -136,7 +139,7 @@ impl Herd {
     }
 
     pub fn count(&self) -> usize {
-        self.signals.len()
+        self.rewards.len()
     }
 
     pub fn engine_steps(&self) -> u64 {
@@ -145,17 +148,26 @@ impl Herd {
 
     /// Those whose last step the model could not be trusted with, whether or not the engine took it.
     pub fn untrusted(&self) -> impl Iterator<Item = usize> {
-        self.members(|attendance| attendance.untrusted)
+        self.members(|block| block.attendance.untrusted)
     }
 
     pub fn playing(&self) -> impl Iterator<Item = usize> {
-        self.members(|attendance| attendance.playing)
+        self.members(|block| block.attendance.playing)
     }
 
-    fn members(&self, lanes: fn(Attendance) -> LaneMask) -> impl Iterator<Item = usize> {
-        let of_block = move |(index, block): (usize, &Block)| {
-            lanes(block.attendance).iter().map(move |lane| index * LANES + lane)
-        };
+    /// Those whose episode would be a success if it had ended with the last step.
+    pub fn succeeding(&self) -> impl Iterator<Item = usize> {
+        self.members(|block| block.successes)
+    }
+
+    /// The steps that an environment's episode has taken.
+    pub fn steps(&self, environment: usize) -> u32 {
+        self.blocks[environment / LANES].steps[environment % LANES]
+    }
+
+    fn members(&self, lanes: fn(&Block) -> LaneMask) -> impl Iterator<Item = usize> {
+        let of_block =
+            move |(index, block): (usize, &Block)| lanes(block).iter().map(move |lane| index * LANES + lane);
         self.blocks.iter().enumerate().flat_map(of_block)
     }
 
@@ -247,25 +259,26 @@ impl Herd {
     fn advance(&mut self, index: usize) -> Result<()> {
         let rules = &*self.rules;
         let first = index * LANES;
-        let count = LANES.min(self.signals.len() - first);
+        let count = LANES.min(self.rewards.len() - first);
         let block = &mut self.blocks[index];
         let rows = &mut self.rows[index * rules.rows..][..rules.rows];
         let playing = block.attendance.playing;
         let (next, lost) = self.stepper.step(rules, index, rows, &mut block.attendance);
-        let held = rules.limit_rates(next);
 
         let judgement = self.referee.judge(first, rows, next);
-        if let Some(lane) = (not_finite(judgement.signal) & playing).iter().next() {
-            return Err(not_a_number("the reward", &place_of(rules, rows, lane)));
-        }
-        let signals = if self.ignores_hints { judgement.reward } else { judgement.signal };
-        self.signals[first..][..count].copy_from_slice(&signals.0[..count]);
+        let verdicts = [judgement.reward, judgement.hint, judgement.ended];
+        check_finite(rules, rows, verdicts.into_iter(), playing, |index| {
+            ["the reward", "the hint", "`end`"][index].into()
+        })?;
+        self.rewards[first..][..count].copy_from_slice(&judgement.reward.0[..count]);
+        self.hints[first..][..count].copy_from_slice(&judgement.hint.0[..count]);
         each_lane(|lane| block.returns[lane] += judgement.reward.0[lane]);
         each_lane(|lane| block.steps[lane] = block.steps[lane].wrapping_add(1));
         let terminated = LaneMask::from_fn(|lane| judgement.ended.0[lane] != 0.0);
         let over =
             (terminated | lost | LaneMask::from_fn(|lane| block.steps[lane] >= self.time_limit)) & playing;
-        let successes = *judgement.success;
+        check_finite(rules, rows, [judgement.success].into_iter(), over, |_| "`success`".into())?;
+        block.successes = LaneMask::from_fn(|lane| judgement.success.0[lane] > 0.0) & playing & !lost;
         rules.commit(rows, next);
 
         let observations = &mut self.observations[index * rules.observed()..][..rules.observed()];
@@ -282,7 +295,7 @@ impl Herd {
                 },
                 steps: std::mem::take(&mut block.steps[lane]),
                 total_reward: std::mem::take(&mut block.returns[lane]),
-                is_success: successes.0[lane] != 0.0 && !lost.contains(lane),
+                is_success: block.successes.contains(lane),
                 remains_at: self.remains.len(),
             });
             self.remains.extend(rows.iter().chain(&*observations).map(|row| row.0[lane]));
@@ -293,8 +306,8 @@ impl Herd {
                 self.referee.begin(first + lane, rows, observations, pins);
             }
         }
-        block.attendance.displaced = held | over;
-        Ok(())
+        block.attendance.displaced = over;
+        check_observations(rules, rows, observations, over)
     }
 
     /// Replaces `transforms` by those of every body, one block of environments after another.
@@ -315,18 +328,29 @@ impl Herd {
 }
 
 #[inline(always)]
-fn check_observations(
+fn check_observations(rules: &Rules, rows: &[Lanes], observations: &[Lanes], lanes: LaneMask) -> Result<()> {
+    check_finite(rules, rows, observations.iter(), lanes, |index| {
+        format!("the observation `{}`", rules.spaces.observations()[index])
+    })
+}
+
+/// `name` says what each of the values is.
+#[inline(always)]
+fn check_finite<'a>(
     rules: &Rules,
     rows: &[Lanes],
-    observations: &[Lanes],
-    playing: LaneMask,
+    values: impl Iterator<Item = &'a Lanes> + Clone,
+    lanes: LaneMask,
+    name: impl Fn(usize) -> String,
 ) -> Result<()> {
-    if are_finite(observations) {
+    if lanes.is_empty() || are_finite(values.clone()) {
         return Ok(());
     }
-    for (name, values) in rules.spaces.observations().iter().zip(observations) {
-        if let Some(lane) = (not_finite(values) & playing).iter().next() {
-            return Err(not_a_number(&format!("the observation `{name}`"), &place_of(rules, rows, lane)));
+    for (index, values) in values.enumerate() {
+        if let Some(lane) = (not_finite(values) & lanes).iter().next() {
+            let units = rules.units().into_iter().chain(std::iter::repeat(1.0));
+            let place = rows.iter().zip(units).map(|(row, unit)| row.0[lane] * unit);
+            return Err(rules.signature.not_a_number(&name(index), place));
         }
     }
     Ok(())
@@ -334,7 +358,7 @@ fn check_observations(
 
 /// The common answer needs no bit for each lane.
 #[inline(always)]
-fn are_finite(rows: &[Lanes]) -> bool {
+fn are_finite<'a>(rows: impl Iterator<Item = &'a Lanes>) -> bool {
     let mut largest = [0; LANES];
     for row in rows {
         each_lane(|lane| largest[lane] = row.0[lane].abs().to_bits().max(largest[lane]));
@@ -345,19 +369,4 @@ fn are_finite(rows: &[Lanes]) -> bool {
 #[inline(always)]
 fn not_finite(values: &Lanes) -> LaneMask {
     LaneMask::from_fn(|lane| !values.0[lane].is_finite())
-}
-
-#[cold]
-fn place_of(rules: &Rules, rows: &[Lanes], lane: usize) -> String {
-    let names = rules.signature.state().iter().chain(rules.signature.input_columns());
-    let values: Vec<String> =
-        names.zip(rows).map(|(name, row)| format!("{name} = {}", row.0[lane])).collect();
-    format!("where {}", values.join(", "))
-}
-
-#[cold]
-fn not_a_number(what: &str, place: &str) -> Error {
-    Error::Numerical(format!(
-        "{what} is not a finite number {place}; look for a division by zero, or a root or a logarithm of a negative number"
-    ))
 }

@@ -7,15 +7,16 @@ mod builder;
 mod fitted;
 mod mechanism;
 pub(super) mod referee;
+mod sampling;
 mod task;
 pub(super) mod written;
 
 use std::borrow::Cow;
 use std::ops::Range;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
-use super::description::located::{Checked, Entries};
+use super::description::located::{Checked, Entries, Mistake};
 use super::description::{FittedFile, MechanismFile, TaskFile};
 use super::expression::{Graph, Program};
 use crate::base::text::did_you_mean;
@@ -25,13 +26,16 @@ use crate::koopman::step::kernel::{LANES, LaneMask, Lanes, ZERO, each_lane, wrap
 use crate::mechanism::fleet::{FleetMaker, Pace};
 use crate::mechanism::tree::Tree;
 use crate::rl::Spaces;
-use crate::trajectory::Signature;
+use crate::trajectory::{Layout, Signature};
 use builder::Builder;
 pub(crate) use builder::Drawn;
 pub(super) use builder::UNPINNED;
 use referee::Referee;
 pub(crate) use task::Marker;
 use written::{Written, WrittenReferee};
+
+/// A model's step is cut to a rate limit if it would pass that by at most this factor.
+const CUT_EXCESS: f32 = 1.1;
 
 #[derive(Debug)]
 pub(crate) struct Rules {
@@ -75,12 +79,25 @@ pub(crate) enum Plant {
 #[derive(Debug)]
 pub(crate) struct Family {
     pub typical: Tree,
-    pub pace: Pace,
+    pub(super) pacing: Pacing,
     pub fleets: Box<dyn FleetMaker>,
     /// Each number as an output of the program, unless none varies.
     pub(super) varying: Option<(Tree<usize>, Program)>,
     /// Gives each body's x, y and angle.
     pub(super) poses: Program,
+}
+
+/// How many steps the engine takes in a tick. Finding that takes a while, so it waits until it is needed.
+#[derive(Debug)]
+pub(super) struct Pacing {
+    pub pace: Pace,
+    /// Whether that is the pace to take, and not only the first to try.
+    pub is_given: bool,
+    /// A block of starts that includes the extremes of every draw. A game's own engine is not checked, and has none.
+    pub trial_rows: Vec<Lanes>,
+    pub time_limit: u32,
+    /// The pace, and what is wrong with it.
+    pub checked: OnceLock<(Pace, Option<String>)>,
 }
 
 /// A block whose every environment has this column.
@@ -103,19 +120,20 @@ impl Family {
 }
 
 impl Rules {
+    /// Both of these also give what is most likely a mistake.
     pub fn of_mechanism(
         mechanism: &MechanismFile,
         parameters: &Entries,
         task: &TaskFile,
         time_step: f64,
-        substeps: usize,
-    ) -> Checked<Self> {
+        substeps: Option<usize>,
+    ) -> Checked<(Self, Vec<Mistake>)> {
         let graph = Graph::default();
         let mut builder = Builder::new(&graph);
         let outline = mechanism::outline(&mut builder, mechanism, parameters, time_step)?;
         let programs = task::compile(&mut builder, task, &outline.plant)?;
-        let plant = Plant::Mechanism(Box::new(outline.family(&programs.trial_rows, substeps)?));
-        Ok(Self::from_parts(outline.plant, programs, plant))
+        let family = outline.family(programs.trial_rows.clone(), substeps, task.time_limit.value)?;
+        Ok((Self::from_parts(outline.plant, programs, Plant::Mechanism(Box::new(family))), builder.warnings))
     }
 
     /// A relative path to the model starts at `folder`.
@@ -125,20 +143,24 @@ impl Rules {
         task: &TaskFile,
         folder: &Path,
         time_step: Option<f64>,
-    ) -> Checked<Self> {
+    ) -> Checked<(Self, Vec<Mistake>)> {
         let (model, margin) = fitted::load(fitted, folder, time_step)?;
         let graph = Graph::default();
         let mut builder = Builder::new(&graph);
         let outline = fitted::outline(&mut builder, fitted, &model, parameters, time_step)?;
         let programs = task::compile(&mut builder, task, &outline)?;
-        Ok(Self::from_parts(outline, programs, Plant::Fitted { model: Box::new(model), margin }))
+        Ok((
+            Self::from_parts(outline, programs, Plant::Fitted { model: Box::new(model), margin }),
+            builder.warnings,
+        ))
     }
 
     fn from_parts(outline: builder::PlantOutline, programs: task::Programs, plant: Plant) -> Self {
-        let task::Programs { written, observed, reaches, drawn, markers, trial_rows } = programs;
+        let task::Programs { written, observed, meanings, reaches, drawn, markers, trial_rows } = programs;
+        let spaces = Spaces::observing(observed).with_actuators(outline.actuators).with_meanings(meanings);
         Self {
+            spaces: spaces.every(outline.signature.time_step()),
             signature: outline.signature,
-            spaces: Spaces::observing(observed).with_actuators(outline.actuators),
             plant,
             rows: trial_rows.len(),
             action_rows: outline.action_rows,
@@ -151,6 +173,19 @@ impl Rules {
 
     pub fn family(&self) -> Option<&Family> {
         if let Plant::Mechanism(family) = &self.plant { Some(family) } else { None }
+    }
+
+    /// How its files hold the state.
+    pub fn layout(&self) -> Layout {
+        match &self.plant {
+            Plant::Mechanism(_) => Layout::default(),
+            Plant::Fitted { model, .. } => model.layout.clone(),
+        }
+    }
+
+    /// For each state variable, the factor from its row to the scene's unit.
+    pub fn units(&self) -> Vec<f32> {
+        self.layout().units(&self.signature).into_iter().map(|unit| unit as f32).collect()
     }
 
     pub fn width(&self) -> usize {
@@ -191,17 +226,45 @@ impl Rules {
         written.demands.check(&start)
     }
 
-    /// Holds the rates of a next state to their limits, and returns the lanes in which one was past its own.
+    /// The lanes in which a model's step has passed a joint's limit. No model knows of those.
     #[inline(always)]
-    pub(super) fn limit_rates(&self, next: &mut [Lanes]) -> LaneMask {
-        let mut held = LaneMask::NONE;
-        for limb in self.family().map_or(&[][..], |family| &family.typical.limbs) {
-            let Some(limit) = limb.rate_limit else { continue };
-            let rates = &mut next[self.width() / 2 + limb.coordinate];
-            held |= LaneMask::from_fn(|lane| rates.0[lane].abs() > limit);
-            each_lane(|lane| rates.0[lane] = rates.0[lane].clamp(-limit, limit));
+    pub(super) fn past_limits(&self, next: &[Lanes]) -> LaneMask {
+        let mut past = LaneMask::NONE;
+        for (coordinate, [low, high]) in self.family().into_iter().flat_map(|family| family.typical.limits())
+        {
+            past |= LaneMask::from_fn(|lane| {
+                (next[coordinate].0[lane] < low) | (next[coordinate].0[lane] > high)
+            });
         }
-        held
+        past
+    }
+
+    /// Cuts the rates of a model's step to their limits, and takes back the travel beyond those. Returns the lanes in
+    /// which that is too much to be close.
+    #[inline(always)]
+    pub(super) fn limit_rates(&self, rows: &[Lanes], next: &mut [Lanes]) -> LaneMask {
+        let mut far = LaneMask::NONE;
+        let seconds = builder::seconds(&self.signature);
+        let (positions, rates) = next.split_at_mut(self.width() / 2);
+        for (coordinate, limit) in self.family().into_iter().flat_map(|family| family.typical.rate_limits()) {
+            let (position, rate) = (&mut positions[coordinate].0, &mut rates[coordinate].0);
+            let (start, first_rate) = (&rows[coordinate].0, &rows[self.width() / 2 + coordinate].0);
+            let is_angle = self.signature.is_angle(coordinate);
+            let wrapped = |value: f32| if is_angle { wrap(value) } else { value };
+            let mut fastest = ZERO;
+            each_lane(|lane| {
+                let mean_rate = wrapped(position[lane] - start[lane]) / seconds;
+                fastest.0[lane] = rate[lane].abs().max(mean_rate.abs());
+                // Under a steady acceleration, the travel beyond the limit is a triangle.
+                let cut = rate[lane].max(-limit).min(limit);
+                let excess = rate[lane] - cut;
+                let share = (excess / (rate[lane] - first_rate[lane])).abs().min(1.0);
+                position[lane] = wrapped(position[lane] - 0.5 * excess * share * seconds);
+                rate[lane] = cut;
+            });
+            far |= LaneMask::from_fn(|lane| fastest.0[lane] > CUT_EXCESS * limit);
+        }
+        far
     }
 
     /// Moves a block on to its next state.

@@ -38,6 +38,9 @@ pub(crate) trait Trainer {
     /// Returns the steps that it took.
     fn tick(&mut self) -> Result<u64>;
 
+    /// Learns from the steps that have not filled a batch.
+    fn finish(&mut self);
+
     fn policy(&self) -> Result<Policy>;
 
     fn engine_steps(&self) -> u64;

@@ -6,7 +6,7 @@ use bevy::prelude::*;
 
 use super::arena::{Arena, app_for};
 use super::driving::{ActionSource, Player, Stepping, Ticker, Trainer};
-use super::results::{Learned, LearnedInFull, Played};
+use super::results::{Learned, LearnedInFull, Played, Recording};
 use super::scene::file::SceneFile;
 use super::scene::settings::{AgentSettings, ModelTargets};
 use super::scene::task::{Learner, PassMark, SceneTask};
@@ -115,7 +115,7 @@ impl<E: BuiltIn> SceneTask for E {
         source: ActionSource,
         episodes: usize,
         random: Random,
-    ) -> Result<Trajectories> {
+    ) -> Result<Recording> {
         let scene = &experiment.scene;
         let mut arena = Arena::new(&experiment.scene, self.clone(), random);
         arena.add_action_source(scene, source, scene.recording.exploration)?;
@@ -128,7 +128,7 @@ impl<E: BuiltIn> SceneTask for E {
         if !self.angles().is_empty() {
             data.mark_angles(self.angles());
         }
-        Ok(data)
+        Ok(Recording { data, cut: 0 })
     }
 
     fn learn_model(&self, experiment: &Experiment, policy: Option<&Policy>) -> Result<Learned> {
@@ -224,6 +224,12 @@ impl<E: BuiltIn> Trainer for EntityTrainer<E> {
         self.arena.app.update();
         self.steps += self.count;
         Ok(self.count)
+    }
+
+    fn finish(&mut self) {
+        if let Some(mut ppo) = self.arena.app.world_mut().get_resource_mut::<Ppo<E>>() {
+            ppo.finish();
+        }
     }
 
     fn policy(&self) -> Result<Policy> {

@@ -8,11 +8,12 @@ use crate::envs::herd::{Cause, Herd};
 use crate::envs::rules::Rules;
 use crate::koopman::Model;
 use crate::rl::Batch;
-use crate::rl::batch::players::{Backing, Players, StepResults};
+use crate::rl::batch::players::{Backing, Memory, Players, StepResults};
 
 struct HerdPlayers {
     rules: Arc<Rules>,
     herd: Herd,
+    units: Vec<f32>,
     on_physics: usize,
 }
 
@@ -24,7 +25,7 @@ pub(super) fn batch(
     random: Random,
 ) -> Result<Batch> {
     let herd = Herd::new(rules, model, count, time_limit, random)?;
-    let players = HerdPlayers { rules: rules.clone(), herd, on_physics: 0 };
+    let players = HerdPlayers { rules: rules.clone(), herd, units: rules.units(), on_physics: 0 };
     let artist = Artist::new(rules);
     let batch = Batch::of(Box::new(players), rules.signature.clone(), rules.spaces.clone(), count)
         .described_by(move |column| artist.draw(column), rules.reaches.clone());
@@ -56,8 +57,30 @@ impl Players for HerdPlayers {
         self.herd.column(environment).collect()
     }
 
+    fn state(&self, environment: usize) -> Vec<f32> {
+        self.herd.column(environment).zip(&self.units).map(|(value, unit)| value * unit).collect()
+    }
+
     fn set_state(&mut self, environment: usize, state: &[f32]) {
-        self.herd.set_rows(environment, 0, state);
+        let state: Vec<f32> = state.iter().zip(&self.units).map(|(value, unit)| value / unit).collect();
+        self.herd.set_rows(environment, 0, &state);
+    }
+
+    fn memory(&self, environment: usize) -> Memory {
+        let pins = self.herd.pins(environment).collect();
+        Memory { column: self.column(environment), pins, steps: self.herd.steps(environment) }
+    }
+
+    fn recall(&mut self, environment: usize, memory: &Memory) {
+        for drawn in &self.rules.drawn {
+            self.herd.pin(
+                environment,
+                drawn.row,
+                memory.pins.get(drawn.row).copied().filter(|pin| !pin.is_nan()),
+            );
+        }
+        self.herd.set_rows(environment, 0, &memory.column);
+        self.herd.set_steps(environment, memory.steps);
     }
 
     fn step(&mut self, actions: &[f32], results: StepResults) -> Result<()> {
@@ -66,7 +89,9 @@ impl Players for HerdPlayers {
         herd.step(actions)?;
         self.on_physics = (herd.engine_steps() - engine_steps) as usize;
         herd.observe(results.observations);
-        results.rewards.copy_from_slice(&herd.signals);
+        results.rewards.copy_from_slice(&herd.rewards);
+        results.hints.iter_mut().zip(&herd.hints).for_each(|(hint, own)| *hint = *own);
+        herd.succeeding().for_each(|environment| results.successes[environment] = true);
         herd.untrusted().for_each(|environment| results.untrusted[environment] = true);
         for ended in &herd.endings {
             let is_terminal = ended.cause == Cause::Task;
@@ -91,13 +116,11 @@ impl Players for HerdPlayers {
         Ok((0..self.herd.count()).filter_map(|environment| self.herd.column(environment).nth(row)).collect())
     }
 
-    fn set_parameter(&mut self, name: &str, values: &[f32]) -> Result<()> {
+    fn set_parameter(&mut self, environment: usize, name: &str, value: f32) -> Result<()> {
         let row = self.rules.drawn_row(name)?;
-        let pins = || values.iter().map(|&value| Some(value).filter(|value| !value.is_nan())).enumerate();
-        for (environment, pin) in pins() {
-            pin.map_or(Ok(()), |value| self.herd.check_pin(environment, row, value))?;
-        }
-        pins().for_each(|(environment, pin)| self.herd.pin(environment, row, pin));
+        let pin = Some(value).filter(|value| !value.is_nan());
+        pin.map_or(Ok(()), |value| self.herd.check_pin(environment, row, value))?;
+        self.herd.pin(environment, row, pin);
         Ok(())
     }
 }

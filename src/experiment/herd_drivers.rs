@@ -123,7 +123,7 @@ impl Player for HerdPlayer {
                     let whole = total * f64::from(task.time_limit) / f64::from(ended.steps);
                     played.returns[first + ended.environment] = if is_cut { total.min(whole) } else { total };
                     played.successes = played.successes.map(|count| count + usize::from(ended.is_success));
-                    played.untrusted += usize::from(is_cut);
+                    played.cut.extend(is_cut.then_some(first + ended.environment));
                     has_moved |= !is_cut || ended.steps > 1;
                 }
                 done += herd.endings.len();
@@ -157,7 +157,7 @@ impl Trainer for HerdTrainer {
         for (environment, observation) in observations.chunks(observations.len() / LANES).enumerate() {
             let ended = endings.next_if(|ended| ended.environment == environment);
             let consequence = Consequence {
-                signal: herd.signals[environment],
+                signal: herd.rewards[environment] + herd.hints[environment],
                 reached: ended.map_or(observation, |ended| herd.last_observation(ended)),
                 is_terminal: ended.is_some_and(|ended| ended.cause == Cause::Task),
             };
@@ -168,6 +168,10 @@ impl Trainer for HerdTrainer {
         }
         learner.update_if_due();
         Ok(LANES as u64)
+    }
+
+    fn finish(&mut self) {
+        self.learner.update();
     }
 
     fn policy(&self) -> Result<Policy> {

@@ -4,14 +4,14 @@ use std::sync::Arc;
 
 use super::driving::{ActionSource, Player, Stepping, Ticker, Trainer};
 use super::herd_drivers::{Driver, HerdPlayer, HerdTicker, HerdTrainer, no_trusted_step};
-use super::results::{Learned, LearnedInFull};
+use super::results::{Learned, LearnedInFull, Recording};
 use super::scene::file::{Description, HerdTask, SceneFile};
 use super::scene::settings::{AgentSettings, ModelTargets};
 use super::scene::task::{Learner, PassMark, SceneTask};
 use super::{Experiment, RandomStream, herd_batch};
 use crate::bake::actuated::ActuatedBake;
 use crate::base::{Error, Random, Result};
-use crate::envs::exploration;
+use crate::envs::baking;
 use crate::envs::herd::Cause;
 use crate::envs::rules::{Family, Plant};
 use crate::koopman::fit::edmd::fit_full;
@@ -39,14 +39,8 @@ impl HerdTask {
             experiment.random(RandomStream::ModelData).seed() ^ policy.map_or(0, Policy::steps_trained);
         let rules = &self.rules;
         let progress = &experiment.progress;
-        let mut baked = exploration::bake(
-            rules,
-            family,
-            self.time_limit(),
-            episodes.as_ref(),
-            Random::new(seed),
-            progress,
-        )?;
+        let mut baked =
+            baking::bake(rules, family, self.time_limit(), episodes.as_ref(), Random::new(seed), progress)?;
         baked.engine_steps += episodes.map_or(0, |data| data.pairs() as u64);
         Ok(baked)
     }
@@ -55,10 +49,13 @@ impl HerdTask {
 impl SceneTask for HerdTask {
     fn write(&self, file: &mut SceneFile) {
         file.time_step = self.rules.signature.time_step();
-        let Some(Description { parameters, mechanism, fitted, mut task }) = self.description.clone() else {
+        let Some(Description { substeps, parameters, mechanism, fitted, mut task, .. }) =
+            self.description.clone()
+        else {
             return;
         };
         task.time_limit.value = self.time_limit;
+        file.substeps = substeps;
         file.parameters = parameters;
         file.mechanism = mechanism;
         file.fitted = fitted;
@@ -129,11 +126,13 @@ impl SceneTask for HerdTask {
         source: ActionSource,
         episodes: usize,
         mut random: Random,
-    ) -> Result<Trajectories> {
+    ) -> Result<Recording> {
         let signature = &self.rules.signature;
         let width = signature.state().len();
         let inputs = signature.input_columns().len();
         let mut data = Trajectories::new(signature.clone())?;
+        data.layout = self.rules.layout();
+        let mut cut = 0;
         while data.episodes().len() < episodes {
             let count = source.side_by_side(episodes - data.episodes().len());
             let mut herd = self.herd(None, count, &mut random)?.playing_once();
@@ -153,7 +152,9 @@ impl SceneTask for HerdTask {
                     .for_each(|environment| note(&mut open[environment], &mut herd.column(environment)));
                 for ended in &herd.endings {
                     let mut episode = std::mem::take(&mut open[ended.environment]);
-                    if ended.cause != Cause::Untrusted {
+                    if ended.cause == Cause::Untrusted {
+                        cut += 1;
+                    } else {
                         note(&mut episode, &mut herd.last_column(ended).iter().copied());
                     }
                     data.push(episode.0, episode.1)?;
@@ -163,7 +164,7 @@ impl SceneTask for HerdTask {
         }
         match data.pairs() {
             0 => Err(Error::Numerical(no_trusted_step(&self.rules).into())),
-            _ => Ok(data),
+            _ => Ok(Recording { data, cut }),
         }
     }
 
@@ -229,6 +230,14 @@ impl SceneTask for HerdTask {
 
     fn batch(&self, experiment: &Experiment, count: usize) -> Result<Batch> {
         let random = experiment.random(RandomStream::Training);
-        herd_batch::batch(&self.rules, experiment.surrogate.as_ref(), count, self.time_limit, random)
+        herd_batch::batch(&self.rules, experiment.surrogate.as_ref(), count, self.time_limit, random).map(
+            |batch| {
+                let task = self.written();
+                batch.reporting(
+                    task.is_some_and(|task| task.hint.is_some()),
+                    task.is_some_and(|task| task.success.is_some()),
+                )
+            },
+        )
     }
 }

@@ -21,7 +21,10 @@ impl Experiment {
         let scene = &self.scene;
         let has_agent =
             scene.agent.is_some() || scene.ppo.is_some() || (scene.is_described() && scene.has_actions());
-        let policy = has_agent.then(|| physics.train(None)).transpose()?.map(|trained| trained.policy);
+        let (policy, mut warnings) = match has_agent.then(|| physics.train(None)).transpose()? {
+            Some(trained) => (Some(trained.policy), trained.notes),
+            None => (None, self.warnings()),
+        };
         self.progress.check()?;
         let started = Instant::now();
         let LearnedInFull { data, full, fastest, doubt } = scene.task.learn_in_full(self, policy.as_ref())?;
@@ -30,26 +33,31 @@ impl Experiment {
         let clustered = Hierarchy::of(&full, Linkage::Single)?.cut(rows, columns, ClusteredStep::After)?;
 
         let models = [&full, &clustered, &fastest];
-        let test = self.record_for_test(policy.as_ref())?;
+        let recording = self.record_for_test(policy.as_ref())?;
+        warnings.extend(recording.warning().map(|cut| format!("in a recording, {cut}")));
+        let test = recording.data;
         let times = self.tick_times(&models, TIMED_ENVIRONMENTS)?;
         let row = |(model, step_ns): (Option<&Model>, f64)| {
             let score = |horizon| model.map(|model| model.score(&test, horizon)).transpose();
             let played = policy.as_ref().map(|policy| self.on(model).evaluate(policy, EVALUATION_EPISODES));
+            let played = played.transpose()?;
+            let name = model.map_or("physics".into(), |model| model.form().to_string());
+            let doubts = played.iter().flat_map(|played| &played.warnings);
+            warnings.extend(doubts.map(|doubt| format!("{name}: {doubt}")));
             Ok(BackendResult {
-                name: model.map_or("physics".into(), |model| model.form().to_string()),
+                name,
                 terms: model.map(Model::terms),
                 elements: model.map(Model::elements),
                 one_step: score(1)?,
                 rollout: score(scene.model_targets().horizon)?,
                 tip_error: model.map_or(Ok(None), |model| scene.task.tip_error(model, &test))?,
-                mean_return: played.transpose()?.map(|score| score.mean_return),
+                mean_return: played.map(|score| score.mean_return),
                 step_ns,
             })
         };
         let comparison: Vec<_> =
             std::iter::once(None).chain(models.map(Some)).zip(times).map(row).collect::<Result<_>>()?;
-        let warnings =
-            doubt.iter().map(|doubt| distrust(doubt)).chain(self.shortfalls(&comparison)).collect();
+        warnings.extend(doubt.iter().map(|doubt| distrust(doubt)).chain(self.shortfalls(&comparison)));
         Ok(Run { policy, trajectories: data, full, pruned: fastest, comparison, learning_seconds, warnings })
     }
 

@@ -29,7 +29,7 @@ impl Experiment {
     /// Records physics under a planner that looks ahead on `model`, mixed with the scene's share of random
     /// actions.
     pub fn record_planner(&self, model: &Model, episodes: usize) -> Result<Trajectories> {
-        self.record_from(RandomStream::Recording, ActionSource::Planner(model), episodes)
+        self.recording(ActionSource::Planner(model), episodes).map(|recording| recording.data)
     }
 
     #[cfg(feature = "cli")]

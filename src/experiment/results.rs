@@ -2,9 +2,13 @@
 
 use serde::Serialize;
 
+use crate::base::text::figure;
 use crate::koopman::{Model, Score};
 use crate::rl::Policy;
 use crate::trajectory::Trajectories;
+
+/// The episodes that were not cut short stand for all, unless more than this share were.
+const FEW_CUT: f64 = 0.05;
 
 /// A policy's or a planner's returns over fresh episodes, with no random actions.
 #[derive(Clone, Debug, Serialize)]
@@ -12,7 +16,7 @@ use crate::trajectory::Trajectories;
 pub struct Evaluation {
     /// The number of episodes.
     pub episodes: usize,
-    /// Their mean return.
+    /// Their mean return. This and the next two are NaN if it is not known, since over 5 % were cut short.
     pub mean_return: f64,
     /// The lowest return.
     pub min_return: f64,
@@ -20,19 +24,22 @@ pub struct Evaluation {
     pub max_return: f64,
     /// The share of them that ended in the task's `success`, if it has one.
     pub success_rate: Option<f64>,
-    /// How many were cut short at a step that nothing could be trusted with. If such an episode was losing, it is
-    /// charged its mean reward for each step that it had left.
+    /// How many were cut short at a step that nothing could be trusted with. They have no return.
     pub untrusted_episodes: usize,
     /// The steps that Rapier took. On a mechanism's surrogate they are those outside the model's region.
     pub engine_steps: u64,
+    /// Why the figures may not be what was meant, as for a policy that was trained at another time step.
+    pub warnings: Vec<String>,
 }
 
 /// The episodes behind an [`Evaluation`].
 #[derive(Default)]
 pub(crate) struct Played {
+    /// That of an episode which was cut short is a guess, to rank policies by and never to be shown.
     pub returns: Vec<f64>,
     pub successes: Option<usize>,
-    pub untrusted: usize,
+    /// The places of those episodes.
+    pub cut: Vec<usize>,
     pub engine_steps: u64,
 }
 
@@ -55,16 +62,61 @@ impl Played {
         self.successes.map(|count| count as f64 / self.returns.len() as f64)
     }
 
+    pub fn has_known_return(&self) -> bool {
+        self.cut.len() as f64 <= FEW_CUT * self.returns.len() as f64
+    }
+
     pub fn evaluation(&self) -> Evaluation {
+        let mut whole = if self.has_known_return() { self.returns.clone() } else { Vec::new() };
+        for &episode in &self.cut {
+            if let Some(guess) = whole.get_mut(episode) {
+                *guess = f64::NAN;
+            }
+        }
+        whole.retain(|total| !total.is_nan());
+        let consequence = if self.has_known_return() {
+            "they are left out of the return"
+        } else {
+            "the return is not known"
+        };
+        let warning =
+            cut_short(self.cut.len(), self.returns.len()).map(|cut| format!("{cut}, so {consequence}"));
         Evaluation {
             episodes: self.returns.len(),
-            mean_return: self.mean(),
-            min_return: self.returns.iter().copied().fold(f64::INFINITY, f64::min),
-            max_return: self.returns.iter().copied().fold(f64::NEG_INFINITY, f64::max),
+            mean_return: mean_and_deviation(whole.iter().copied()).0,
+            min_return: whole.iter().copied().fold(f64::NAN, f64::min),
+            max_return: whole.iter().copied().fold(f64::NAN, f64::max),
             success_rate: self.success_rate(),
-            untrusted_episodes: self.untrusted,
+            untrusted_episodes: self.cut.len(),
             engine_steps: self.engine_steps,
+            warnings: warning.into_iter().collect(),
         }
+    }
+}
+
+impl Evaluation {
+    /// Such as "−15.2, with 98 % of successes".
+    pub(crate) fn summary(&self) -> String {
+        let successes = self.success_rate.map(|rate| format!(", with {:.0} % of successes", 100.0 * rate));
+        figure(self.mean_return) + &successes.unwrap_or_default()
+    }
+}
+
+fn cut_short(cut: usize, episodes: usize) -> Option<String> {
+    (cut > 0).then(|| {
+        format!("{cut} of {episodes} episodes were cut short, at a step that left the model's data or was not finite")
+    })
+}
+
+pub(crate) struct Recording {
+    pub data: Trajectories,
+    /// How many of its episodes were cut short at a step that nothing could be trusted with.
+    pub cut: usize,
+}
+
+impl Recording {
+    pub fn warning(&self) -> Option<String> {
+        cut_short(self.cut, self.data.episodes().len())
     }
 }
 
@@ -74,12 +126,11 @@ impl Played {
 pub struct Trained {
     /// The best policy seen, or the latest if training was interrupted.
     pub policy: Policy,
-    /// Whether it reached the scene's target on the checks made during training. Without a target, whether it
-    /// stopped improving before its steps ran out.
+    /// Whether that policy met the scene's pass mark when it was last checked. False if the scene has none.
     pub reached_target: bool,
     /// Whether [`Progress::cancel`](crate::Progress::cancel) cut training short. Pass the policy back in to go on.
     pub interrupted: bool,
-    /// The steps trained and the greedy policy's mean return, at each check.
+    /// The steps trained and the greedy policy's mean return, at each check at which that was known.
     pub curve: Vec<(u64, f64)>,
     /// The steps that this call trained for. The best policy may be from before the last of them.
     pub steps: u64,
@@ -145,7 +196,7 @@ pub struct BackendResult {
     pub rollout: Option<Score>,
     /// For a rope: the tip's RMS error over whole episodes, over its standard deviation.
     pub tip_error: Option<f64>,
-    /// The agent's mean return with this backend in the loop.
+    /// The agent's mean return with this backend in the loop. NaN if too many episodes were cut short to tell.
     pub mean_return: Option<f64>,
     /// Nanoseconds per environment for a whole tick of 1,024 environments.
     pub step_ns: f64,

@@ -12,19 +12,18 @@ use bevy::prelude::{App, Commands, Entity};
 use crate::base::{Error, Result, ensure, files, limits};
 use crate::envs::rules::Rules;
 use crate::envs::{CartPoleTask, GameTask};
-use crate::rl::{Policy, PpoSettings};
+use crate::rl::{Policy, PpoSettings, Spaces};
 use file::{Description, FORMAT, HerdTask, SceneFile, VERSION};
 use settings::{AgentSettings, ModelSettings, ModelTargets, RecordingSettings};
-use task::{Learner, SceneTask};
+use task::{Learner, PassMark, SceneTask};
 
 const TIME_STEP: f64 = 0.02;
-/// With Rapier's usual 4, a mechanism moves several percent unlike the ideal one, and policies learn that.
-const MECHANISM_SUBSTEPS: usize = 16;
 
 /// A system to simulate, and how to train, record and fit on it. `docs/formats.md` lists the fields.
 #[derive(Clone, Debug)]
 pub struct Scene {
     pub(crate) time_step: f64,
+    /// Those of the cart-pole or the rope.
     pub(crate) substeps: usize,
     pub(crate) count: usize,
     pub(crate) task: Arc<dyn SceneTask>,
@@ -89,9 +88,7 @@ impl Scene {
 
     fn read(text: &str, folder: &Path) -> Result<Self> {
         let mut file: SceneFile = files::parse_ron(text, FORMAT, VERSION)?;
-        let usual_substeps =
-            if file.mechanism.is_some() { MECHANISM_SUBSTEPS } else { 1 + usize::from(file.rope.is_some()) };
-        let substeps = file.substeps.unwrap_or(usual_substeps);
+        let substeps = file.substeps.unwrap_or(1 + usize::from(file.rope.is_some()));
         let mut time_step = file.time_step.unwrap_or(TIME_STEP);
         ranges::check_file(&file, time_step, substeps)?;
         let task: Arc<dyn SceneTask> = match (file.cart_pole.take(), file.rope.take(), file.task.take()) {
@@ -103,25 +100,28 @@ impl Scene {
                 })?;
                 let rules = match (&file.mechanism, &file.fitted) {
                     (Some(mechanism), _) => {
-                        Rules::of_mechanism(mechanism, &file.parameters, &task, time_step, substeps)
+                        Rules::of_mechanism(mechanism, &file.parameters, &task, time_step, file.substeps)
                     }
                     (None, Some(fitted)) => {
                         Rules::of_fitted(fitted, &file.parameters, &task, folder, file.time_step)
                     }
                     (None, None) => return Err(Error::Invalid(ranges::ONE_SYSTEM.into())),
                 };
-                let rules = Arc::new(rules.map_err(|mistake| mistake.in_text(text))?);
+                let (rules, warnings) = rules.map_err(|mistake| Error::Invalid(mistake.in_text(text)))?;
                 time_step = rules.signature.time_step().unwrap_or(time_step);
                 // So that the scene still finds its model when it is saved elsewhere.
-                for path in file.fitted.iter_mut().map(|fitted| &mut fitted.model.value) {
-                    *path = std::path::absolute(folder.join(&path))
-                        .map_err(|error| Error::io("read", path, error))?;
+                if let Some(fitted) = &mut file.fitted {
+                    let path = fitted.model_path(folder);
+                    fitted.model.value =
+                        std::path::absolute(&path).map_err(|error| Error::io("read", &path, error))?;
                 }
                 Arc::new(HerdTask {
-                    rules,
+                    rules: Arc::new(rules),
                     time_limit: task.time_limit.value,
                     pass_mark: task.pass_mark.as_ref().map(|mark| mark.value),
                     description: Some(Description {
+                        substeps: file.substeps,
+                        warnings: warnings.into_iter().map(|warning| warning.in_text(text)).collect(),
                         parameters: file.parameters,
                         mechanism: file.mechanism,
                         fitted: file.fitted,
@@ -140,13 +140,20 @@ impl Scene {
 
     /// Writes a scene file, atomically.
     pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
+        let text = self.to_ron()?;
+        files::save(path.as_ref(), |file| file.write_all(text.as_bytes()))
+    }
+
+    /// The text of its file.
+    pub fn to_ron(&self) -> Result<String> {
         ensure!(!self.is_of_game(), "a game's own task is code, and cannot be saved as a scene file");
-        files::save_ron(path.as_ref(), &self.to_file(), 3)
+        files::text_of(|text| files::write_ron(text, &self.to_file(), 3))
     }
 
     fn to_file(&self) -> SceneFile {
         let mut file = SceneFile {
             format: Some(FORMAT.into()),
+            version: VERSION,
             time_step: Some(self.time_step),
             substeps: Some(self.substeps),
             count: Some(self.count),
@@ -157,7 +164,7 @@ impl Scene {
             ..SceneFile::default()
         };
         self.task.write(&mut file);
-        SceneFile { version: file.oldest_version(), ..file }
+        file
     }
 
     /// The scene's own, or else its task's.
@@ -212,7 +219,17 @@ impl Scene {
 
     /// The mean return at which the task counts as learned, if it says.
     pub fn pass_mark(&self) -> Option<f64> {
-        self.task.pass_mark(self.agent.clone().unwrap_or_default().target).mean_return
+        self.mark().mean_return
+    }
+
+    pub(crate) fn mark(&self) -> PassMark {
+        self.task.pass_mark(self.agent.clone().unwrap_or_default().target)
+    }
+
+    /// What its agents observe and set, and how often.
+    pub fn spaces(&self) -> Spaces {
+        let spaces = self.task.spaces();
+        if self.is_described() { spaces } else { spaces.every(Some(self.time_step)) }
     }
 
     pub(crate) fn check_episodes(&self, episodes: usize) -> Result<()> {

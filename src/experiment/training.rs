@@ -2,237 +2,312 @@
 
 use std::time::Instant;
 
-use super::driving::{ActionSource, Player};
+use super::course::{Course, THOROUGH_EPISODES};
+use super::driving::ActionSource;
 use super::results::{Played, Trained};
-use super::scene::task::{Learner, PassMark};
+use super::scene::task::Learner;
 use super::{Experiment, RandomStream};
-use crate::base::{Progress, Random, Result, ensure};
+use crate::base::text::figure;
+use crate::base::{Error, Progress, Random, Result, ensure};
 use crate::rl::Policy;
 
-const TABLE_STEPS_BETWEEN_CHECKS: u64 = 100_000;
-/// A network is checked after this many steps, and then whenever its steps have grown by a share.
-const FIRST_CHECK: u64 = 16_384;
-const GROWTH_BETWEEN_CHECKS: u64 = 5;
 const MOST_NETWORK_STEPS: u64 = 10_000_000;
-/// A network that has nothing left to pass stops once it has not improved in this share of its steps.
-const PATIENCE: f64 = 0.5;
-const LEAST_PATIENT_STEPS: u64 = 1_000_000;
-/// An improvement is a gain of this share of all that has been gained.
-const NOTABLE_GAIN: f64 = 0.02;
-/// A quick look at the greedy policy comes first, since most checks fail.
-const QUICK_EPISODES: [usize; 2] = [32, 64];
-const THOROUGH_EPISODES: usize = 400;
-/// A pass must be likely to hold on so many fresh episodes, by so many standard errors.
-const FRESH_EPISODES: f64 = 100.0;
-const CONFIDENCE: f64 = 2.0;
-/// On a model the mark is higher by this share of itself, by which the engine may differ.
-const MODEL_SLACK: f64 = 0.03;
-/// A mark may be too near the best possible return to leave such room. Then it is enough to meet it this often.
-const BARE_PASSES: usize = 4;
-
 /// A policy has outgrown its model once the engine takes this share of its steps.
 const OUTGROWN: f64 = 0.15;
+/// A model saves little once it takes this share.
+const MOSTLY: f64 = 0.5;
+/// A model is held against the engine at this share of the steps at the latest, while some are left to mend it.
+const LAST_REVIEW: f64 = 0.75;
+/// A policy has learned something if it beats random actions over so many episodes, by so many standard errors.
+const CHANCE_EPISODES: usize = 64;
+const BEYOND_CHANCE: f64 = 2.0;
 
-/// So has one that has levelled short of its mark, after at least so many steps. The engine may well score it higher.
-const LEAST_STALLED_STEPS: u64 = 400_000;
-
-/// Whether training stops for a better model once the policy has outgrown this one.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Outgrowing {
-    Stops,
-    GoesOn,
+/// What happens in training.
+pub(crate) enum Event<'a> {
+    /// The steps so far, and the mean return, which is NaN if it is not known.
+    Check(u64, f64),
+    Note(&'a str),
 }
 
-/// When to check, and when to stop.
-struct Course {
-    is_table: bool,
-    most_steps: u64,
-    mark: PassMark,
-    /// The same, with room for a model's error.
-    safe_mark: PassMark,
+/// What a run of training has come to, over all its rounds.
+pub(super) struct Journal<'w> {
+    watch: &'w mut dyn FnMut(Event),
+    /// The policy that was given, and the steps that it had.
+    start: Option<Policy>,
+    first_step: u64,
+    pub most_steps: u64,
+    /// The latest round's policy, and its last check.
+    pub kept: Option<(Policy, Option<Played>)>,
+    pub steps: u64,
+    pub engine_steps: u64,
+    model: Option<crate::koopman::Model>,
+    curve: Vec<(u64, f64)>,
+    seconds: f64,
+    notes: Vec<String>,
 }
 
-impl PassMark {
-    fn is_set(self) -> bool {
-        self.mean_return.is_some() || self.success_rate.is_some()
-    }
-
-    /// Whether the episodes meet it with so many standard errors to spare, which may be negative.
-    pub(super) fn is_met_by(self, played: &Played, to_spare: f64) -> bool {
-        let spare = to_spare * (FRESH_EPISODES.recip() + (played.returns.len() as f64).recip()).sqrt();
-        let rate = played.success_rate().unwrap_or(0.0);
-        self.is_set()
-            && self.mean_return.is_none_or(|mark| played.mean() - spare * played.deviation() >= mark)
-            && self.success_rate.is_none_or(|mark| rate - spare * (rate * (1.0 - rate)).sqrt() >= mark)
-    }
-}
-
-impl Course {
-    fn next_check(&self, steps: u64) -> u64 {
-        let leg = if self.is_table {
-            TABLE_STEPS_BETWEEN_CHECKS
-        } else {
-            FIRST_CHECK.max(steps / GROWTH_BETWEEN_CHECKS)
-        };
-        self.most_steps.min(steps.saturating_add(leg))
-    }
-
-    /// Returns the episodes of the last look, and whether they pass. A table's target is near the best possible, so
-    /// it has no room for a margin.
-    fn check(&self, player: &mut dyn Player, policy: &Policy) -> Result<(Played, bool)> {
-        let mut look = |episodes| player.play(ActionSource::Policy(policy), episodes, &Progress::default());
-        let quick = look(QUICK_EPISODES[usize::from(!self.is_table)])?;
-        if !self.mark.is_met_by(&quick, 0.0) {
-            return Ok((quick, false));
+impl Journal<'_> {
+    pub fn note(&mut self, note: String) {
+        if !self.notes.contains(&note) {
+            (self.watch)(Event::Note(&note));
+            self.notes.push(note);
         }
-        let mut thorough = look(THOROUGH_EPISODES)?;
-        thorough.engine_steps += quick.engine_steps;
-        let passes = if self.is_table {
-            self.mark.is_met_by(&thorough, 0.0)
-        } else {
-            self.safe_mark.is_met_by(&thorough, CONFIDENCE)
-        };
-        Ok((thorough, passes))
+    }
+
+    pub fn policy(&self) -> Option<&Policy> {
+        self.kept.as_ref().map(|(policy, _)| policy).or(self.start.as_ref())
+    }
+
+    fn plot(&mut self, played: &Played) {
+        let point = (self.first_step.saturating_add(self.steps), played.evaluation().mean_return);
+        (self.watch)(Event::Check(point.0, point.1));
+        self.curve.extend(played.has_known_return().then_some(point));
     }
 }
 
-/// Whether the best return on a curve, which counts its steps from `first_step`, has stopped rising.
-fn has_levelled(curve: &[(u64, f64)], first_step: u64, least_steps: u64) -> bool {
-    let (Some(&(_, first)), Some(&(now, _))) = (curve.first(), curve.last()) else { return false };
-    let best_until =
-        |step: u64| curve.iter().filter(|point| point.0 <= step).map(|point| point.1).fold(first, f64::max);
-    let steps = now - first_step;
-    let best = best_until(now);
-    let earlier = best_until(now - (PATIENCE * steps as f64) as u64);
-    steps >= least_steps && best - earlier <= NOTABLE_GAIN * (best - first)
+/// What may end a round on a model early, so that it is fitted again.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Vigilance {
+    None,
+    /// A gap between its returns and the engine's.
+    Gap,
+    /// That, or a policy that has outgrown it.
+    GapOrGrowth,
+}
+
+/// Why a round ended.
+pub(super) enum RoundEnd {
+    Finished,
+    Outgrown,
+    /// It says how the returns differ.
+    Misled(String),
+}
+
+/// The notes of a caller who does not watch go to Bevy's log as they come.
+pub(super) fn log_notes(event: Event) {
+    if let Event::Note(note) = event {
+        bevy::log::warn!("{note}");
+    }
 }
 
 impl Experiment {
     /// Trains the scene's agent on the experiment's backend until it meets its target, going on from `start` if
     /// given. The result is never a policy that scores less than `start` does.
     pub fn train(&self, start: Option<Policy>) -> Result<Trained> {
-        self.train_watched(start, &mut |_| {})
+        self.train_watched(start, &mut log_notes)
     }
 
     pub(crate) fn train_watched(
         &self,
         start: Option<Policy>,
-        watch: &mut dyn FnMut((u64, f64)),
+        watch: &mut dyn FnMut(Event),
     ) -> Result<Trained> {
-        let trained = self.train_on(start.clone(), Outgrowing::GoesOn, watch)?.0;
-        self.keep_the_better(trained, start)
+        let mut journal = self.begin_training(start, watch)?;
+        let outcome = self.train_round(&mut journal, Vigilance::None);
+        self.end_training(journal, outcome.map(drop))
     }
 
-    fn course(&self, learner: &Learner) -> Result<Course> {
-        ensure!(self.steps != Some(0), "the number of steps must be at least 1");
-        self.scene.check_episodes(THOROUGH_EPISODES)?;
-        let agent = self.scene.agent.clone().unwrap_or_default();
-        let is_table = matches!(learner, Learner::QLearning(_));
-        let most_steps =
-            self.steps.unwrap_or(agent.most_steps.min(if is_table { u64::MAX } else { MOST_NETWORK_STEPS }));
-        let mark = self.scene.task.pass_mark(agent.target);
-        let slack = if self.surrogate.is_some() { MODEL_SLACK } else { 0.0 };
-        let safe_mark =
-            PassMark { mean_return: mark.mean_return.map(|mark| mark + slack * mark.abs()), ..mark };
-        Ok(Course { is_table, most_steps, mark, safe_mark })
-    }
-
-    /// Also returns whether it stopped because the policy had outgrown the model.
-    pub(super) fn train_on(
+    pub(super) fn begin_training<'w>(
         &self,
         start: Option<Policy>,
-        outgrowing: Outgrowing,
-        watch: &mut dyn FnMut((u64, f64)),
-    ) -> Result<(Trained, bool)> {
-        let started = Instant::now();
-        let learner = self.scene.learner(start.as_ref())?;
-        let course = self.course(&learner)?;
-        let first_step = start.as_ref().map_or(0, Policy::steps_trained);
-        // A resumed run must not replay the starts of the run before it.
-        let random = Random::new(self.random(RandomStream::Training).seed() ^ first_step);
-        let mut trainer = self.scene.task.trainer(self, &learner, start, random)?;
-        let mut player = self.scene.task.player(self, self.random(RandomStream::TrainingCheck));
-
-        let mut best = None::<(Policy, (bool, f64))>;
-        let mut curve = Vec::new();
-        let mut steps = 0;
-        let mut checking_steps = 0;
-        let mut is_done = false;
-        let mut interrupted = self.progress.begin("training", course.most_steps as usize).is_err();
-        let mut has_outgrown = false;
-        let mut bare_passes = 0;
-        while steps < course.most_steps && (!is_done || self.steps.is_some()) && !has_outgrown {
-            let steps_before = steps;
-            let engine_steps_before = trainer.engine_steps();
-            let until = course.next_check(steps);
-            while steps == 0 || (steps < until && !interrupted) {
-                steps += trainer.tick()?;
-                interrupted = self.progress.reach(steps as usize).is_err();
-            }
-            if interrupted {
-                break;
-            }
-            let policy = trainer.policy()?;
-            let (played, passes) = course.check(&mut *player, &policy)?;
-            checking_steps += played.engine_steps;
-            bare_passes += usize::from(course.mark.is_met_by(&played, 0.0));
-            watch(*curve.push_mut((first_step.saturating_add(steps), played.mean())));
-            is_done |= passes || bare_passes >= BARE_PASSES;
-            is_done |= !course.is_table
-                && (!course.mark.is_set() || bare_passes > 0)
-                && has_levelled(&curve, first_step, LEAST_PATIENT_STEPS);
-            let merit = (course.mark.is_met_by(&played, 0.0), played.mean());
-            if best.as_ref().is_none_or(|(_, known)| merit >= *known) {
-                best = Some((policy, merit));
-            }
-            let engine_share =
-                (trainer.engine_steps() - engine_steps_before) as f64 / (steps - steps_before) as f64;
-            let has_stalled = !course.is_table
-                && course.mark.is_set()
-                && self.steps.is_none()
-                && bare_passes == 0
-                && has_levelled(&curve, first_step, LEAST_STALLED_STEPS);
-            has_outgrown = outgrowing == Outgrowing::Stops
-                && (engine_share > OUTGROWN || has_stalled)
-                && steps < course.most_steps;
-        }
-        let reached_target = is_done || bare_passes > 0;
-        let trained = Trained {
-            policy: best
-                .filter(|_| !interrupted && !has_outgrown)
-                .map_or_else(|| trainer.policy(), |(policy, ..)| Ok(policy))?,
-            reached_target,
-            interrupted,
-            curve,
-            steps,
-            seconds: started.elapsed().as_secs_f64(),
-            engine_steps: trainer.engine_steps() + checking_steps,
-            model: self.surrogate.clone(),
+        watch: &'w mut dyn FnMut(Event),
+    ) -> Result<Journal<'w>> {
+        ensure!(self.steps != Some(0), "the number of steps must be at least 1");
+        self.scene.check_episodes(THOROUGH_EPISODES)?;
+        let most_steps = self.scene.agent.clone().unwrap_or_default().most_steps;
+        let most_steps = match self.scene.learner(start.as_ref())? {
+            Learner::QLearning(_) => most_steps,
+            Learner::Ppo(_) => most_steps.min(MOST_NETWORK_STEPS),
+        };
+        let differences = start.as_ref().map(|policy| policy.check(&self.scene.spaces())).transpose()?;
+        let mut journal = Journal {
+            watch,
+            first_step: start.as_ref().map_or(0, Policy::steps_trained),
+            start,
+            most_steps: self.steps.unwrap_or(most_steps),
+            kept: None,
+            steps: 0,
+            engine_steps: 0,
+            model: None,
+            curve: Vec::new(),
+            seconds: 0.0,
             notes: Vec::new(),
         };
-        Ok((trained, has_outgrown))
+        self.warnings()
+            .into_iter()
+            .chain(differences.unwrap_or_default())
+            .for_each(|note| journal.note(note));
+        self.idle_actuators()?.into_iter().for_each(|note| journal.note(note));
+        Ok(journal)
+    }
+
+    /// Trains on from the journal's policy, with the steps that it has left.
+    pub(super) fn train_round(&self, journal: &mut Journal, vigilance: Vigilance) -> Result<RoundEnd> {
+        let started = Instant::now();
+        let start = journal.policy().cloned();
+        let learner = self.scene.learner(start.as_ref())?;
+        let slowness = match &learner {
+            Learner::QLearning(_) => None,
+            Learner::Ppo(settings) => Some(settings.at(self.scene.spaces().time_step()).slowness()),
+        };
+        // A resumed run must not replay the starts of the run before it.
+        let seed =
+            self.random(RandomStream::Training).seed() ^ start.as_ref().map_or(0, Policy::steps_trained);
+        let mut round = Round {
+            experiment: self,
+            trainer: self.scene.task.trainer(self, &learner, start, Random::new(seed))?,
+            course: Course::new(self.scene.mark(), self.surrogate.is_some(), slowness),
+            first_step: journal.steps,
+            vigilance,
+            best: None,
+        };
+        let outcome = round.run(journal);
+        journal.kept = Some(match (&outcome, round.best) {
+            (Ok(RoundEnd::Finished), Some((policy, played))) => (policy, Some(played)),
+            _ => (round.trainer.policy()?, None),
+        });
+        journal.engine_steps += round.trainer.engine_steps();
+        journal.seconds += started.elapsed().as_secs_f64();
+        journal.model.clone_from(&self.surrogate);
+        outcome
+    }
+
+    /// `outcome` is that of the rounds. The last episodes are played on the experiment's backend.
+    pub(super) fn end_training(&self, mut journal: Journal, outcome: Result<()>) -> Result<Trained> {
+        let outcome = outcome.and_then(|()| self.keep_the_better(&mut journal));
+        let interrupted = matches!(outcome, Err(Error::Interrupted));
+        let (policy, played) = match journal.kept.take() {
+            Some(kept) if interrupted || outcome.is_ok() => kept,
+            _ => return Err(outcome.err().unwrap_or(Error::Interrupted)),
+        };
+        let reached_target = played.as_ref().is_some_and(|played| self.scene.mark().is_met_by(played, 0.0));
+        if let Some(played) = played.filter(|_| !reached_target && !interrupted) {
+            self.explain_miss(&mut journal, &played)?;
+        }
+        let Journal { curve, steps, seconds, engine_steps, model, notes, .. } = journal;
+        Ok(Trained { policy, reached_target, interrupted, curve, steps, seconds, engine_steps, model, notes })
     }
 
     /// Lets the trained policy and the one that it came from play the same episodes.
-    pub(super) fn keep_the_better(&self, mut trained: Trained, start: Option<Policy>) -> Result<Trained> {
-        let Some(start) = start.filter(|_| !trained.interrupted) else { return Ok(trained) };
+    fn keep_the_better(&self, journal: &mut Journal) -> Result<()> {
+        let (Some(start), Some((policy, last_check))) = (journal.start.take(), &mut journal.kept) else {
+            return Ok(());
+        };
         let play =
             |policy| self.play(RandomStream::ResumeCheck, ActionSource::Policy(policy), THOROUGH_EPISODES);
-        let (old, new) = match (play(&start), play(&trained.policy)) {
-            (Err(crate::Error::Interrupted), _) | (_, Err(crate::Error::Interrupted)) => {
-                return Ok(Trained { interrupted: true, ..trained });
-            }
-            (old, new) => (old?, new?),
-        };
-        trained.engine_steps += old.engine_steps + new.engine_steps;
-        if new.mean() < old.mean() {
-            trained.notes.push(format!(
-                "training found no better policy than the one given ({:.1} against {:.1}), so that one is kept",
-                new.mean(),
-                old.mean()
-            ));
-            trained.policy = start;
+        let (old, new) = (play(&start)?, play(policy)?);
+        journal.engine_steps += old.engine_steps + new.engine_steps;
+        if new.mean() >= old.mean() {
+            *last_check = Some(new);
+            return Ok(());
         }
-        Ok(trained)
+        let [better, worse] = [&old, &new].map(|played| figure(played.evaluation().mean_return));
+        journal.kept = Some((start, Some(old)));
+        journal.note(format!("training found no better policy than the one given ({worse} against {better}), so that one is kept"));
+        Ok(())
+    }
+
+    /// Says what is amiss with a policy that has met no mark, if anything is.
+    fn explain_miss(&self, journal: &mut Journal, played: &Played) -> Result<()> {
+        let mut player = self
+            .scene
+            .task
+            .player(&self.on(journal.model.as_ref()), self.random(RandomStream::TrainingCheck));
+        let chance = player.play(ActionSource::Chance, CHANCE_EPISODES, &Progress::default())?;
+        journal.engine_steps += chance.engine_steps;
+        let variance = |played: &Played| played.deviation().powi(2) / played.returns.len() as f64;
+        let has_learned =
+            played.mean() - chance.mean() > BEYOND_CHANCE * (variance(played) + variance(&chance)).sqrt();
+        let own = played.evaluation().summary();
+        if !has_learned && played.has_known_return() && chance.has_known_return() {
+            journal.note(format!(
+                "nothing was learned: the policy earns {own}, and random actions {}. See that the actuators are strong \
+                 enough, and give a rare reward a `hint`",
+                figure(chance.mean())
+            ));
+        }
+        let mark = self.scene.mark();
+        if self.steps.is_none() && journal.steps >= journal.most_steps {
+            let state = if mark.is_set() {
+                format!("at {own}, short of its target of {mark}")
+            } else {
+                "while its curve still rose".into()
+            };
+            journal.note(format!("training ran out of steps {state}; give it more, or resume it"));
+        }
+        Ok(())
+    }
+}
+
+/// Training on one backend.
+struct Round<'e> {
+    experiment: &'e Experiment,
+    trainer: Box<dyn super::driving::Trainer>,
+    course: Course,
+    /// The journal's steps when it began.
+    first_step: u64,
+    vigilance: Vigilance,
+    best: Option<(Policy, Played)>,
+}
+
+impl Round<'_> {
+    fn run(&mut self, journal: &mut Journal) -> Result<RoundEnd> {
+        let experiment = self.experiment;
+        let mut player =
+            experiment.scene.task.player(experiment, experiment.random(RandomStream::TrainingCheck));
+        // An interrupted run still takes a step, so that there is a policy.
+        _ = experiment.progress.begin("training", journal.most_steps as usize);
+        let review = self.first_step + (LAST_REVIEW * (journal.most_steps - self.first_step) as f64) as u64;
+        loop {
+            let is_review_to_come = journal.steps < review && self.vigilance != Vigilance::None;
+            let engine_share = self.train_until_check(journal)?;
+            let policy = self.trainer.policy()?;
+            let played = self.course.check(&mut *player, &policy, journal.steps - self.first_step)?;
+            journal.engine_steps += played.engine_steps;
+            journal.plot(&played);
+            self.keep_if_best(&policy, played);
+            if journal.steps >= journal.most_steps || (experiment.steps.is_none() && self.course.is_over()) {
+                return Ok(RoundEnd::Finished);
+            }
+            let Some(model) = &experiment.surrogate else { continue };
+            let has_stalled = experiment.steps.is_none() && self.course.has_stalled();
+            if self.vigilance == Vigilance::GapOrGrowth && (engine_share > OUTGROWN || has_stalled) {
+                return Ok(RoundEnd::Outgrown);
+            }
+            if engine_share > MOSTLY {
+                journal.note(
+                    "Rapier takes most of the steps, since they strike a limit or leave the model's region"
+                        .into(),
+                );
+            }
+            if is_review_to_come
+                && journal.steps >= review
+                && let (_, Some(gap)) = experiment.gap(model, &policy, &mut journal.engine_steps)?
+            {
+                return Ok(RoundEnd::Misled(gap));
+            }
+        }
+    }
+
+    /// Returns the share of those steps that the engine took.
+    fn train_until_check(&mut self, journal: &mut Journal) -> Result<f64> {
+        let (steps, engine_steps) = (journal.steps, self.trainer.engine_steps());
+        let until = self.first_step.saturating_add(self.course.next_check(steps - self.first_step));
+        while journal.steps < until.min(journal.most_steps) {
+            journal.steps += self.trainer.tick()?;
+            self.experiment.progress.reach(journal.steps as usize)?;
+        }
+        if journal.steps >= journal.most_steps {
+            self.trainer.finish();
+        }
+        Ok((self.trainer.engine_steps() - engine_steps) as f64 / (journal.steps - steps) as f64)
+    }
+
+    fn keep_if_best(&mut self, policy: &Policy, played: Played) {
+        let mark = self.experiment.scene.mark();
+        let merit = |played: &Played| (mark.is_met_by(played, 0.0), played.has_known_return(), played.mean());
+        if self.best.as_ref().is_none_or(|(_, best)| merit(&played) >= merit(best)) {
+            self.best = Some((policy.clone(), played));
+        }
     }
 }

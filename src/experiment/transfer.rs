@@ -2,9 +2,10 @@
 
 use super::driving::ActionSource;
 use super::pipeline::distrust;
-use super::results::{Learned, Trained, mean_and_deviation};
-use super::training::Outgrowing;
+use super::results::{Learned, Played, Trained, mean_and_deviation};
+use super::training::{Event, Journal, RoundEnd, Vigilance, log_notes};
 use super::{Experiment, RandomStream};
+use crate::base::text::figure;
 use crate::base::{Error, Result};
 use crate::koopman::Model;
 use crate::rl::Policy;
@@ -16,46 +17,6 @@ const AGREEMENT: f64 = 0.04;
 const STANDARD_ERRORS: f64 = 2.5;
 /// A return that is under this share of its gain over random actions counts as near zero.
 const NEAR_ZERO: f64 = 0.25;
-/// With a set number of steps, a round after they have run out gets this part of them.
-const LATER_ROUNDS: u64 = 4;
-
-/// What the rounds have come to so far.
-struct Rounds<'w> {
-    trained: Option<Trained>,
-    start: Option<Policy>,
-    engine_steps: u64,
-    notes: Vec<String>,
-    watch: &'w mut dyn FnMut((u64, f64)),
-}
-
-impl Rounds<'_> {
-    /// Trains on from the last round. Returns the policy, and whether it has outgrown the model.
-    fn train(&mut self, mut experiment: Experiment, outgrowing: Outgrowing) -> Result<(Policy, bool)> {
-        let Some(earlier) = &self.trained else {
-            let (trained, has_outgrown) = experiment.train_on(self.start.clone(), outgrowing, self.watch)?;
-            return Ok((self.trained.insert(trained).policy.clone(), has_outgrown));
-        };
-        let left =
-            |all: u64| if all > earlier.steps { all - earlier.steps } else { all.div_ceil(LATER_ROUNDS) };
-        experiment.steps = experiment.steps.map(left);
-        // The kept policy may be older than the last check, and the curve goes on from that check.
-        let skipped =
-            earlier.curve.last().map_or(0, |last| last.0.saturating_sub(earlier.policy.steps_trained()));
-        let mut curve = earlier.curve.clone();
-        let (later, has_outgrown) =
-            experiment.train_on(Some(earlier.policy.clone()), outgrowing, &mut |(steps, mean)| {
-                (self.watch)(*curve.push_mut((steps.saturating_add(skipped), mean)))
-            })?;
-        let all = Trained {
-            curve,
-            steps: earlier.steps + later.steps,
-            seconds: earlier.seconds + later.seconds,
-            engine_steps: earlier.engine_steps + later.engine_steps,
-            ..later
-        };
-        Ok((self.trained.insert(all).policy.clone(), has_outgrown))
-    }
-}
 
 impl Experiment {
     /// Trains on a surrogate, and then checks the policy on Rapier.
@@ -64,67 +25,86 @@ impl Experiment {
     /// episodes join the data, the model is fitted again and training goes on. If no model can be trusted, training
     /// ends on Rapier. [`Trained::notes`] says which of these happened.
     pub fn train_for_engine(&self, start: Option<Policy>) -> Result<Trained> {
-        self.train_for_engine_watched(start, &mut |_| {})
+        self.train_for_engine_watched(start, &mut log_notes)
     }
 
     pub(crate) fn train_for_engine_watched(
         &self,
         start: Option<Policy>,
-        watch: &mut dyn FnMut((u64, f64)),
+        watch: &mut dyn FnMut(Event),
     ) -> Result<Trained> {
         if !self.scene.task.has_engine() {
             return self.train_watched(start, watch);
         }
-        self.scene.learner(start.as_ref())?;
-        let mut rounds = Rounds { trained: None, start, engine_steps: 0, notes: Vec::new(), watch };
-        let outcome = match self.train_on_models(&mut rounds) {
-            Ok(false) => rounds.train(self.on(None), Outgrowing::GoesOn).map(drop),
-            outcome => outcome.map(drop),
-        };
-        let mut trained = match (outcome, rounds.trained) {
-            (Ok(()), Some(trained)) => trained,
-            (Err(Error::Interrupted), Some(trained)) => Trained { interrupted: true, ..trained },
-            (outcome, _) => return Err(outcome.err().unwrap_or(Error::Interrupted)),
-        };
-        trained.engine_steps += rounds.engine_steps;
-        trained.notes = rounds.notes;
-        self.on(None).keep_the_better(trained, rounds.start)
+        let mut journal = self.begin_training(start, watch)?;
+        let outcome = self.train_on_models(&mut journal).and_then(|holds| match holds {
+            true => Ok(()),
+            false => self.on(None).train_round(&mut journal, Vigilance::None).map(drop),
+        });
+        self.on(None).end_training(journal, outcome)
     }
 
-    /// Returns whether a policy came of it that holds on the engine.
-    fn train_on_models(&self, rounds: &mut Rounds) -> Result<bool> {
+    /// Returns whether that was the end, and else the engine must go on.
+    fn train_on_models(&self, journal: &mut Journal) -> Result<bool> {
         let given = self.surrogate.clone().map(|model| Learned { model, engine_steps: 0, doubt: None });
         let mut learned = given.map_or_else(|| self.closest_model(), Ok);
         for refits in 0..=MOST_REFITS {
-            rounds.engine_steps += learned.as_ref().map_or(0, |learned| learned.engine_steps);
+            journal.engine_steps += learned.as_ref().map_or(0, |learned| learned.engine_steps);
             let model = match learned {
                 Ok(Learned { model, doubt: None, .. }) => model,
                 Ok(Learned { doubt: Some(doubt), .. }) | Err(Error::Numerical(doubt)) => {
-                    rounds.notes.push(format!("{}. So training is on Rapier", distrust(&doubt)));
-                    return Ok(false);
+                    journal.note(format!("{}. So training is on Rapier", distrust(&doubt)));
+                    break;
                 }
                 Err(error) => return Err(error),
             };
-            let outgrowing =
-                if refits == 0 && self.surrogate.is_none() { Outgrowing::Stops } else { Outgrowing::GoesOn };
-            let (policy, has_outgrown) = rounds.train(self.on(Some(&model)), outgrowing)?;
-            if has_outgrown {
-                learned = self.scene.task.learn_model(self, Some(&policy));
-                continue;
+            let vigilance =
+                if refits == 0 && self.surrogate.is_none() { Vigilance::GapOrGrowth } else { Vigilance::Gap };
+            let gap = match self.on(Some(&model)).train_round(journal, vigilance)? {
+                RoundEnd::Outgrown => None,
+                RoundEnd::Misled(gap) => Some(gap),
+                RoundEnd::Finished => match self.check_on_engine(&model, journal)? {
+                    None => return Ok(true),
+                    gap => gap,
+                },
+            };
+            match gap {
+                Some(gap) if journal.steps >= journal.most_steps => {
+                    journal.note(format!("{gap}, and no steps are left to mend that"));
+                    return Ok(true);
+                }
+                Some(gap) if refits == MOST_REFITS => {
+                    journal.note(format!("{gap}, so training ends on Rapier"));
+                    break;
+                }
+                Some(gap) => {
+                    journal.note(format!("{gap}, so the model is fitted again with Rapier's episodes"))
+                }
+                None => {}
             }
-            let Some(gap) = self.gap(&model, &policy, &mut rounds.engine_steps)? else { return Ok(true) };
-            if refits == MOST_REFITS {
-                rounds.notes.push(format!("{gap}, so training ends on Rapier"));
-                break;
-            }
-            rounds.notes.push(format!("{gap}, so the model was fitted again with Rapier's episodes"));
-            learned = self.scene.task.learn_model(self, Some(&policy));
+            learned = self.scene.task.learn_model(self, journal.policy());
         }
         Ok(false)
     }
 
-    /// Says how a policy's returns on a model and on the engine differ, unless they agree.
-    fn gap(&self, model: &Model, policy: &Policy, engine_steps: &mut u64) -> Result<Option<String>> {
+    /// Makes the engine's episodes the kept policy's last check, and gives their gap to the model's.
+    fn check_on_engine(&self, model: &Model, journal: &mut Journal) -> Result<Option<String>> {
+        let Some((policy, last_check)) = &mut journal.kept else { return Ok(None) };
+        let (played, gap) = self.gap(model, policy, &mut journal.engine_steps)?;
+        // So few episodes may miss a mark by chance, which the many on a model that agrees with them do not.
+        if gap.is_some() {
+            *last_check = Some(played);
+        }
+        Ok(gap)
+    }
+
+    /// A policy's episodes on the engine, and how their returns differ from those on a model, unless they agree.
+    pub(super) fn gap(
+        &self,
+        model: &Model,
+        policy: &Policy,
+        engine_steps: &mut u64,
+    ) -> Result<(Played, Option<String>)> {
         let mut play = |model: Option<&Model>, source| {
             let played = self.on(model).play(RandomStream::EngineCheck, source, CHECKED_EPISODES)?;
             *engine_steps += played.engine_steps;
@@ -137,15 +117,14 @@ impl Experiment {
             mean_and_deviation(ours.returns.iter().zip(&theirs.returns).map(|(ours, theirs)| ours - theirs));
         let scale = if theirs.mean().abs() < NEAR_ZERO * gain { gain } else { theirs.mean().abs() };
         let noise = STANDARD_ERRORS * spread / (CHECKED_EPISODES as f64).sqrt();
-        let mark = self.scene.task.pass_mark(self.scene.agent.clone().unwrap_or_default().target);
+        let mark = self.scene.mark();
         let passes_only_here = mark.is_met_by(&ours, 0.0) && !mark.is_met_by(&theirs, -1.0);
-        Ok((gap.abs() > noise.max(AGREEMENT * scale) || passes_only_here).then(|| {
-            format!(
-                "the policy scored {:.1} on the surrogate and {:.1} on Rapier",
-                ours.mean(),
-                theirs.mean()
-            )
-        }))
+        let [modelled, real] = [&ours, &theirs].map(|played| figure(played.evaluation().mean_return));
+        let differs = gap.abs() > noise.max(AGREEMENT * scale) || passes_only_here;
+        Ok((
+            theirs,
+            differs.then(|| format!("the policy scored {modelled} on the surrogate and {real} on Rapier")),
+        ))
     }
 }
 
@@ -160,8 +139,8 @@ mod tests {
         let text = include_str!("../../scenes/pendulum.ron").replace("pass_mark: -175", "pass_mark: -1");
         let progress = Progress::default();
         let experiment = Experiment::new(Scene::from_ron(&text).unwrap()).progress(&progress);
-        let mut stop = |(steps, _): (u64, f64)| {
-            if steps > 1_500_000 {
+        let mut stop = |event: Event| {
+            if matches!(event, Event::Check(1_500_001.., _)) {
                 progress.cancel();
             }
         };

@@ -36,6 +36,8 @@ pub struct Model {
     /// For each action, the slopes of that change in the features beyond the trusted box, at whose edge the terms
     /// are then held. Without them, the terms go on as they are.
     pub(super) outer_slopes: Vec<Matrix>,
+    /// For each action, a column that makes those slopes a linear model. The held terms then fade into that.
+    pub(super) outer_intercepts: Vec<Matrix>,
     pub(crate) operator: Operator,
     pub(super) relift: Relift,
     /// Present if the state is a few patterns of a larger one.
@@ -113,6 +115,7 @@ impl Model {
             region,
             increments,
             outer_slopes: Vec::new(),
+            outer_intercepts: Vec::new(),
             operator,
             relift: Relift::EVERY_STEP,
             basis: None,
@@ -262,6 +265,17 @@ impl Model {
                 *change = mechanics.change(&self.dictionary, window, seconds)
             }
             _ => multiply(change, &self.increments[action], terms),
+        }
+    }
+
+    /// The share of the linear model in a step, for each unit by which a feature lies beyond the trusted box.
+    pub(super) fn fade_rate(&self, feature: usize) -> f64 {
+        static FADE: std::sync::LazyLock<f64> =
+            std::sync::LazyLock::new(|| std::env::var("FADE").map_or(0.25, |v| v.parse().unwrap()));
+        if self.outer_intercepts.is_empty() {
+            0.0
+        } else {
+            (*FADE * self.region.interval(feature, TRUSTED_MARGIN).1).recip()
         }
     }
 

@@ -2,12 +2,15 @@
 
 use super::tree::Tree;
 
-/// Drag is held over each of the engine's steps, which is close while it takes at most this share of a speed.
-const MOST_DRAG_IN_A_STEP: f32 = 0.07;
-
 pub(crate) trait FleetMaker: std::fmt::Debug + Send + Sync {
     /// Any tree that is placed in the fleet must have the same joints and drives as this one.
     fn fleet(&self, tree: &Tree, pace: Pace, copies: usize) -> Box<dyn Fleet>;
+
+    /// A tick so short that it shows the accelerations at one point.
+    fn instant(&self, pace: Pace) -> Pace;
+
+    /// The seconds by which the rates that a fleet gives are older than its positions.
+    fn lag(&self, pace: Pace) -> f32;
 }
 
 /// How an engine takes one tick.
@@ -20,28 +23,6 @@ pub(crate) struct Pace {
     pub substeps: usize,
     /// How often it goes over the joints in each substep.
     pub passes: usize,
-}
-
-impl Pace {
-    /// At least `substeps` in all, in as few steps as the drag on any of these trees allows.
-    pub fn of(seconds: f32, substeps: usize, trees: &[Tree]) -> Self {
-        let limbs = trees.iter().flat_map(|tree| &tree.limbs);
-        let rates = limbs.flat_map(|limb| {
-            [limb.drag.along / limb.mass, limb.drag.across / limb.mass, limb.drag.turning / limb.inertia]
-        });
-        let steps = ((rates.fold(0.0, f32::max) * seconds / MOST_DRAG_IN_A_STEP).ceil() as usize).max(1);
-        let depths = trees
-            .iter()
-            .take(1)
-            .flat_map(|tree| (0..tree.limbs.len()).map(|limb| tree.lineage(limb).count()));
-        // An impulse travels one joint along a chain in each pass.
-        let passes = depths.fold(2, usize::max) - 1;
-        Self { seconds, steps, substeps: substeps.div_ceil(steps), passes }
-    }
-
-    pub fn substep_seconds(self) -> f32 {
-        self.seconds / (self.steps * self.substeps) as f32
-    }
 }
 
 pub(crate) trait Fleet: Send + Sync {

@@ -1,9 +1,10 @@
 //! Between a tree's coordinates and its bodies, the other way round from [`Tree::motions`]: states and forces.
 
 use bevy::math::Vec2;
+use nalgebra::DMatrix;
 
 use super::plane::Force;
-use super::tree::{JointKind, Tree};
+use super::tree::{JointKind, Motion, Tree};
 
 /// Where a limb's centre of mass is, and how it moves.
 #[derive(Clone, Copy)]
@@ -31,7 +32,7 @@ impl Tree {
                 rates[angle] = own.spin - parent.spin;
             }
             match limb.kind {
-                JointKind::Hinge => {}
+                JointKind::Hinge | JointKind::Weld => {}
                 JointKind::Slider => {
                     let axis = parent.turn.rotate(limb.heading);
                     let arm = own.position - parent.position;
@@ -76,38 +77,51 @@ impl Tree {
     /// The same for a push on each coordinate, or for none.
     pub fn push_all(&self, forces: &mut [Force], pushes: &[f32], turn: impl Fn(usize) -> Vec2) {
         for (index, limb) in self.limbs.iter().enumerate() {
-            let own = pushes.iter().enumerate().skip(limb.coordinate).take(limb.kind.coordinates());
-            own.for_each(|(coordinate, &force)| self.push(forces, index, coordinate, force, || turn(index)));
+            for (coordinate, &force) in limb.coordinates().zip(pushes.iter().skip(limb.coordinate)) {
+                self.push(forces, index, coordinate, force, || turn(index));
+            }
         }
     }
 
-    /// Strikes a limb at a point in the world, so that the point gains at most this velocity.
-    #[cfg(feature = "viewer")]
-    pub fn strike(&self, state: &mut [f32], limb: usize, point: Vec2, velocity: Vec2) {
-        use nalgebra::{DMatrix, DVector};
-
+    /// For each coordinate, how the limbs move when it alone has a rate of 1.
+    fn unit_motions(&self, state: &[f32]) -> Vec<Vec<Motion>> {
         let count = self.coordinates();
         let at_unit_rate = |coordinate: usize| {
             let rates = (0..count).map(|other| f32::from(other == coordinate));
             self.motions(&state[..count].iter().copied().chain(rates).collect::<Vec<_>>(), 0.0)
         };
-        let motions: Vec<_> = (0..count).map(at_unit_rate).collect();
-        let masses = DMatrix::from_fn(count, count, |row, column| {
+        (0..count).map(at_unit_rate).collect()
+    }
+
+    /// M(q), of which the kinetic energy is ½ vᵀ M v.
+    pub fn mass_matrix(&self, state: &[f32]) -> DMatrix<f32> {
+        let motions = self.unit_motions(state);
+        DMatrix::from_fn(motions.len(), motions.len(), |row, column| {
             let pairs = self.limbs.iter().zip(&motions[row]).zip(&motions[column]);
             pairs
                 .map(|((limb, first), second)| {
                     limb.mass * Vec2::from(first.velocity).dot(second.velocity.into())
                         + limb.inertia * first.spin * second.spin
+                        + if row == column && limb.coordinates().contains(&row) { limb.armature } else { 0.0 }
                 })
                 .sum()
-        });
-        let along = DVector::from_fn(count, |coordinate, _| {
+        })
+    }
+
+    /// Strikes a limb at a point in the world, so that the point gains at most this velocity.
+    #[cfg(feature = "viewer")]
+    pub fn strike(&self, state: &mut [f32], limb: usize, point: Vec2, velocity: Vec2) {
+        let count = self.coordinates();
+        let motions = self.unit_motions(state);
+        let along = nalgebra::DVector::from_fn(count, |coordinate, _| {
             let motion = motions[coordinate][limb];
             let of_point =
                 Vec2::from(motion.velocity) + motion.spin * (point - Vec2::from(motion.position)).perp();
             of_point.dot(velocity.normalize_or_zero())
         });
-        let Some(rates) = masses.cholesky().map(|masses| masses.solve(&along)) else { return };
+        let Some(rates) = self.mass_matrix(state).cholesky().map(|masses| masses.solve(&along)) else {
+            return;
+        };
         // Where the joints hardly let the point go that way, the blow is only as hard as the limb alone would need.
         let impulse = velocity.length() / along.dot(&rates).max(self.limbs[limb].mass.recip());
         state[count..].iter_mut().zip(&rates).for_each(|(rate, gain)| *rate += impulse * gain);

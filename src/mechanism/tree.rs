@@ -3,7 +3,7 @@
 //! The state is the coordinates, and then their rates. Offsets and headings are given as they lie when every
 //! coordinate is zero. The numbers are `f32` for one mechanism, or expressions for a family of them.
 
-use std::ops::{Add, Mul, Sub};
+use std::ops::{Add, Mul, Range, Sub};
 
 use bevy::math::Vec2;
 
@@ -35,6 +35,8 @@ pub(crate) enum JointKind {
     Slider,
     /// Has three coordinates: the x and y of its centre of mass, and its angle.
     Free,
+    /// Has no coordinate.
+    Weld,
 }
 
 /// A body, and the joint that holds it.
@@ -59,6 +61,10 @@ pub(crate) struct Limb<N = f32> {
     pub drag: Drag<N>,
     pub spring: Spring<N>,
     pub rest: N,
+    /// An inertia or a mass that only the joint's own acceleration meets, as that of a geared motor.
+    pub armature: N,
+    /// The joint's dry friction, as a force or a torque.
+    pub friction: N,
     pub limits: Option<[f32; 2]>,
     pub rate_limit: Option<f32>,
 }
@@ -95,15 +101,21 @@ pub(crate) struct Motion<N = f32> {
     pub velocity: [N; 2],
     pub angle: N,
     pub spin: N,
+    sin_cos: (N, N),
 }
 
 impl<N: Number> Motion<N> {
     pub fn still(zero: N) -> Self {
-        Self { position: [zero; 2], velocity: [zero; 2], angle: zero, spin: zero }
+        Self { position: [zero; 2], velocity: [zero; 2], angle: zero, spin: zero, sin_cos: zero.sin_cos() }
     }
 
-    fn turned(&self, [x, y]: [N; 2]) -> [N; 2] {
-        let (sin, cos) = self.angle.sin_cos();
+    fn turning(self, angle: N, spin: N) -> Self {
+        Self { angle, spin, sin_cos: angle.sin_cos(), ..self }
+    }
+
+    /// An offset or a heading of the body, as it points in the world.
+    pub fn turned(&self, [x, y]: [N; 2]) -> [N; 2] {
+        let (sin, cos) = self.sin_cos;
         [cos * x - sin * y, sin * x + cos * y]
     }
 
@@ -127,20 +139,38 @@ pub(crate) fn along<N: Number>(heading: Vec2, distance: N) -> [N; 2] {
 
 impl JointKind {
     pub fn coordinates(self) -> usize {
-        if self == Self::Free { 3 } else { 1 }
+        match self {
+            Self::Weld => 0,
+            Self::Hinge | Self::Slider => 1,
+            Self::Free => 3,
+        }
     }
 }
 
 impl<N> Limb<N> {
+    pub fn coordinates(&self) -> Range<usize> {
+        self.coordinate..self.coordinate + self.kind.coordinates()
+    }
+
     /// The coordinate by which it turns.
     pub fn angle_coordinate(&self) -> Option<usize> {
-        (self.kind != JointKind::Slider).then(|| self.coordinate + self.kind.coordinates() - 1)
+        self.coordinates().last().filter(|_| self.kind != JointKind::Slider)
     }
 }
 
 impl<N: Copy> Tree<N> {
     pub fn coordinates(&self) -> usize {
         self.limbs.iter().map(|limb| limb.kind.coordinates()).sum()
+    }
+
+    /// The coordinate and the limits of each joint that has them.
+    pub fn limits(&self) -> impl Iterator<Item = (usize, [f32; 2])> {
+        self.limbs.iter().filter_map(|limb| Some((limb.coordinate, limb.limits?)))
+    }
+
+    /// The coordinate and the highest rate of each joint that has one.
+    pub fn rate_limits(&self) -> impl Iterator<Item = (usize, f32)> {
+        self.limbs.iter().filter_map(|limb| Some((limb.coordinate, limb.rate_limit?)))
     }
 
     /// A limb, and then each one that carries it.
@@ -182,6 +212,8 @@ impl<N: Copy> Tree<N> {
             },
             spring: limb.spring.map(&mut convert),
             rest: convert(limb.rest),
+            armature: convert(limb.armature),
+            friction: convert(limb.friction),
             limits: limb.limits,
             rate_limit: limb.rate_limit,
         };
@@ -209,31 +241,35 @@ impl<N> Spring<N> {
 impl<N: Number> Tree<N> {
     /// The motion of each limb's centre of mass.
     pub fn motions(&self, state: &[N], zero: N) -> Vec<Motion<N>> {
+        let mut motions = Vec::with_capacity(self.limbs.len());
+        self.motions_into(state, zero, &mut motions);
+        motions
+    }
+
+    pub fn motions_into(&self, state: &[N], zero: N, motions: &mut Vec<Motion<N>>) {
         let (positions, rates) = state.split_at(self.coordinates());
-        let mut motions: Vec<Motion<N>> = Vec::with_capacity(self.limbs.len());
+        let world = Motion::still(zero);
+        motions.clear();
         for limb in &self.limbs {
-            let joint = limb.parent.map_or(Motion::still(zero), |parent| motions[parent]).at(limb.mount);
+            let joint = limb.parent.map_or(world, |parent| motions[parent]).at(limb.mount);
             let position = &positions[limb.coordinate..];
             let rate = &rates[limb.coordinate..];
             motions.push(match limb.kind {
-                JointKind::Hinge => {
-                    Motion { angle: joint.angle + position[0], spin: joint.spin + rate[0], ..joint }
-                        .at(along(limb.heading, limb.centre))
-                }
+                JointKind::Weld => joint.at(along(limb.heading, limb.centre)),
+                JointKind::Hinge => joint
+                    .turning(joint.angle + position[0], joint.spin + rate[0])
+                    .at(along(limb.heading, limb.centre)),
                 JointKind::Slider => {
                     let carried = joint.at(along(limb.heading, position[0] + limb.centre));
                     let [vx, vy] = carried.velocity;
                     let [right, up] = joint.turned(along(limb.heading, rate[0]));
                     Motion { velocity: [vx + right, vy + up], ..carried }
                 }
-                JointKind::Free => Motion {
-                    position: [position[0], position[1]],
-                    velocity: [rate[0], rate[1]],
-                    angle: position[2],
-                    spin: rate[2],
-                },
+                JointKind::Free => {
+                    Motion { position: [position[0], position[1]], velocity: [rate[0], rate[1]], ..world }
+                        .turning(position[2], rate[2])
+                }
             });
         }
-        motions
     }
 }

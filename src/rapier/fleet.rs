@@ -1,175 +1,220 @@
-//! Actuated mechanisms in a private Rapier world. With no colliders, the copies all stand in one place.
+//! A scene's mechanisms in a private Rapier world. With no colliders, the copies all stand in one place.
+//!
+//! Rapier's own step is of the first order, and loses energy. So a step here is a leapfrog: half a drift, Rapier's
+//! change of the rates, and the other half. A tick depends on the state and the actions alone, and so is the same in any
+//! fleet.
 
-use bevy::math::Vec2;
+mod multibody;
+
 use bevy_rapier2d::rapier::prelude as raw;
 
-use super::convert::{force_on, set_force};
+use crate::koopman::step::kernel::wrap;
 use crate::mechanism::fleet::{Fleet, FleetMaker, Pace};
-use crate::mechanism::plane::Force;
-use crate::mechanism::statics::Stance;
-use crate::mechanism::tree::{Drag, Drive, JointKind, Limb, Spring, Tree};
+use crate::mechanism::forces::{Loads, Step};
+use crate::mechanism::tree::{Drag, Drive, Tree};
+use multibody::{Multibody, new_world};
 
-struct RapierFleet {
-    world: raw::PhysicsWorld,
-    ground: raw::RigidBodyHandle,
-    steps: usize,
-    copies: Vec<Replica>,
-    forces: Vec<Force>,
-}
-
-struct Replica {
-    tree: Tree,
-    bodies: Vec<raw::RigidBodyHandle>,
-    /// For each limb that has one.
-    joints: Vec<Option<raw::ImpulseJointHandle>>,
-    /// For each drive that is a servo: a second joint with only a motor, since the first has the limb's spring.
-    servos: Vec<Option<raw::ImpulseJointHandle>>,
-    actions: Vec<f32>,
-    pushes: Vec<f32>,
-}
+/// Joints that hold each other by friction or at their limits creep, unless the solver goes over them so often.
+const COUPLED_PASSES: usize = 32;
+/// An instant is a step, and at most this share of a tick.
+const INSTANT: f32 = 0.125;
+/// A mechanism whose state is past this has blown up.
+const LARGEST_STATE: f32 = 1e9;
 
 /// Builds fleets from a tree alone.
 #[derive(Debug)]
 pub(crate) struct FromTree;
 
+impl FromTree {
+    /// `trees` are samples of those that the fleets will hold.
+    pub fn pace(trees: &[Tree], seconds: f32, steps: usize) -> Pace {
+        let constraints = |tree: &Tree| {
+            tree.limits().count() + tree.limbs.iter().filter(|limb| limb.friction > 0.0).count()
+        };
+        let are_coupled = trees.iter().any(|tree| constraints(tree) > 1);
+        Pace { seconds, steps, substeps: 1, passes: if are_coupled { COUPLED_PASSES } else { 1 } }
+    }
+}
+
 impl FleetMaker for FromTree {
     fn fleet(&self, tree: &Tree, pace: Pace, copies: usize) -> Box<dyn Fleet> {
-        let integration_parameters = raw::IntegrationParameters {
-            dt: pace.seconds / pace.steps as f32,
-            num_solver_iterations: pace.substeps,
-            num_internal_pgs_iterations: pace.passes,
-            max_ccd_substeps: 0,
-            ..Default::default()
-        };
-        // Each body scales this to its own mechanism's gravity.
-        let mut world =
-            raw::PhysicsWorld { gravity: Vec2::NEG_Y, integration_parameters, ..Default::default() };
-        let ground = world.insert_body(raw::RigidBodyBuilder::fixed());
-        let mut fleet =
-            RapierFleet { world, ground, steps: pace.steps, copies: Vec::new(), forces: Vec::new() };
-        for copy in 0..copies {
-            fleet.add_copy(tree);
-            fleet.place(copy, tree, &vec![0.0; 2 * tree.coordinates()]);
+        let mut world = new_world(pace);
+        let copies = (0..copies).map(|_| Replica::new(&mut world, tree)).collect();
+        Box::new(RapierFleet { world, pace, copies, scratch: Scratch::default() })
+    }
+
+    fn instant(&self, pace: Pace) -> Pace {
+        Pace { seconds: pace.seconds * INSTANT.min((pace.steps as f32).recip()), steps: 1, ..pace }
+    }
+
+    fn lag(&self, _: Pace) -> f32 {
+        0.0
+    }
+}
+
+struct RapierFleet {
+    world: raw::PhysicsWorld,
+    pace: Pace,
+    copies: Vec<Replica>,
+    scratch: Scratch,
+}
+
+#[derive(Default)]
+struct Scratch {
+    midpoint: Vec<f32>,
+    loads: Loads,
+    frictions: Vec<f32>,
+}
+
+struct Replica {
+    tree: Tree,
+    multibody: Multibody,
+    state: Vec<f32>,
+    /// The same positions, which would lose a short step's travel in `f32`.
+    positions: Vec<f64>,
+    /// What each rate gained in the last step, and so is likely to gain in the next.
+    gains: Vec<f32>,
+    actions: Vec<f32>,
+    pushes: Vec<f32>,
+    /// Then it stands still in the world, and reads as NaN.
+    has_blown_up: bool,
+}
+
+/// Whether a step needs to know how the last one went, as for a force that depends on the rates.
+fn needs_history(tree: &Tree) -> bool {
+    let is_capped =
+        |drive: &Drive| matches!(*drive, Drive::Servo { most_force, .. } if most_force < f32::MAX);
+    tree.drives.iter().any(is_capped)
+        || tree.limbs.iter().any(|limb| {
+            limb.parent.is_some()
+                || limb.limits.is_some()
+                || limb.drag != Drag::default()
+                || limb.linear_damping + limb.angular_damping > 0.0
+        })
+}
+
+impl Replica {
+    fn new(world: &mut raw::PhysicsWorld, tree: &Tree) -> Self {
+        let count = tree.coordinates();
+        Self {
+            tree: tree.clone(),
+            multibody: Multibody::new(world, tree),
+            state: vec![0.0; 2 * count],
+            positions: vec![0.0; count],
+            gains: vec![0.0; count],
+            actions: vec![0.0; tree.drives.len()],
+            pushes: Vec::new(),
+            has_blown_up: false,
         }
-        Box::new(fleet)
+    }
+
+    fn rates(&self) -> &[f32] {
+        &self.state[self.gains.len()..]
+    }
+
+    fn begin_tick(&mut self) {
+        self.gains.fill(0.0);
+        self.limit_rates();
+        self.positions.iter_mut().zip(&self.state).for_each(|(exact, &position)| *exact = position.into());
+    }
+
+    fn end_tick(&mut self) {
+        let free = self.tree.limbs.iter().filter(|limb| limb.limits.is_none());
+        for angle in free.filter_map(|limb| limb.angle_coordinate()) {
+            self.state[angle] = wrap(self.state[angle]);
+        }
+    }
+
+    fn limit_rates(&mut self) {
+        let rates = &mut self.state[self.gains.len()..];
+        for (coordinate, limit) in self.tree.rate_limits() {
+            rates[coordinate] = rates[coordinate].clamp(-limit, limit);
+        }
+    }
+
+    fn drift(&mut self, world: &raw::PhysicsWorld, seconds: f32) {
+        let (positions, rates) = self.state.split_at_mut(self.gains.len());
+        for ((exact, position), rate) in self.positions.iter_mut().zip(positions).zip(&*rates) {
+            *exact += f64::from(seconds * rate);
+            *position = *exact as f32;
+        }
+        self.tree.enforce_limits(&mut self.state, |coordinate| self.multibody.response(world, coordinate));
+        for (exact, &position) in self.positions.iter_mut().zip(&self.state) {
+            if *exact as f32 != position {
+                *exact = position.into();
+            }
+        }
+    }
+
+    /// Hands the state and its forces to the engine. `is_sliding_on` says that the gains are of a real step.
+    fn load(&mut self, world: &mut raw::PhysicsWorld, scratch: &mut Scratch, is_sliding_on: bool) {
+        self.has_blown_up |= !self.state.iter().all(|value| value.abs() < LARGEST_STATE);
+        if self.has_blown_up {
+            self.state.fill(0.0);
+            self.gains.fill(0.0);
+        }
+        let Scratch { midpoint, loads, frictions } = scratch;
+        midpoint.clone_from(&self.state);
+        midpoint[self.gains.len()..].iter_mut().zip(&self.gains).for_each(|(rate, gain)| *rate += 0.5 * gain);
+        loads.work_out(&self.tree, Step { midpoint, rates: self.rates(), actions: &self.actions });
+        loads.push(&self.tree, &self.pushes);
+        multibody::centre_coriolis_forces(&self.tree, midpoint, &self.gains, loads);
+        frictions.clear();
+        for (index, limb) in self.tree.limbs.iter().enumerate() {
+            // Rapier's friction opposes the rate at the step's end. Until a joint turns back, it acts the other way.
+            let before = match is_sliding_on && limb.friction > 0.0 {
+                true => limb.friction * self.share_until_reversal(world, limb.coordinate, limb.friction),
+                false => 0.0,
+            };
+            if before > 0.0 {
+                loads.exert(
+                    &self.tree,
+                    index,
+                    limb.coordinate,
+                    -before.copysign(self.rates()[limb.coordinate]),
+                );
+            }
+            frictions.push(limb.friction - before);
+        }
+        self.multibody.load(world, &self.tree, &self.state, loads, frictions);
+    }
+
+    /// The share of the coming step after which a sliding joint turns back, or 0 if it does not.
+    fn share_until_reversal(&self, world: &raw::PhysicsWorld, coordinate: usize, friction: f32) -> f32 {
+        let share = -self.rates()[coordinate] / self.gains[coordinate];
+        // The rate of a joint that sticks changes too, by rounding, and by far less than its friction would do.
+        let braking = || {
+            friction
+                * world.integration_parameters.dt
+                * self.multibody.response(world, coordinate)[coordinate]
+        };
+        if (0.0..1.0).contains(&share) && self.gains[coordinate].abs() > braking() { share } else { 0.0 }
+    }
+
+    fn note_gains(&mut self, world: &raw::PhysicsWorld) {
+        let before = &self.state[self.gains.len()..];
+        for ((gain, before), after) in self.gains.iter_mut().zip(before).zip(self.multibody.rates(world)) {
+            *gain = after - before;
+        }
+        for (coordinate, limit) in self.tree.rate_limits() {
+            let rate = before[coordinate];
+            self.gains[coordinate] = self.gains[coordinate].max(-limit - rate).min(limit - rate);
+        }
+    }
+
+    fn take_rates(&mut self, world: &raw::PhysicsWorld) {
+        let rates = &mut self.state[self.gains.len()..];
+        rates.iter_mut().zip(self.multibody.rates(world)).for_each(|(rate, after)| *rate = after);
+        self.limit_rates();
     }
 }
 
 impl RapierFleet {
-    fn add_copy(&mut self, tree: &Tree) {
-        let body = |index: usize| {
-            // Without this Rapier holds a body to an eighth of a turn in each step.
-            let builder = raw::RigidBodyBuilder::dynamic().can_sleep(false).allow_fast_rotation(true);
-            self.world
-                .insert_body(builder.locked_axes(rail_of(tree, index).unwrap_or(raw::LockedAxes::empty())))
-        };
-        let bodies: Vec<_> = (0..tree.limbs.len()).map(body).collect();
-        let mut join = |index: usize| {
-            let parent = tree.limbs[index].parent.map_or(self.ground, |parent| bodies[parent]);
-            self.world.impulse_joints.insert(parent, bodies[index], raw::GenericJoint::default(), true)
-        };
-        let needs_joint =
-            |index: usize| tree.limbs[index].kind != JointKind::Free && rail_of(tree, index).is_none();
-        let joints = (0..tree.limbs.len()).map(|index| needs_joint(index).then(|| join(index))).collect();
-        let servo =
-            |drive: &Drive| if let Drive::Servo { limb, .. } = drive { Some(join(*limb)) } else { None };
-        let servos = tree.drives.iter().map(servo).collect();
-        let actions = vec![0.0; tree.drives.len()];
-        let mut replica = Replica { tree: tree.clone(), bodies, joints, servos, actions, pushes: Vec::new() };
-        replica.rebuild(&mut self.world, tree);
-        self.copies.push(replica);
-    }
-}
-
-/// A plain slider on the ground needs no joint, which is cheaper and exact.
-fn rail_of(tree: &Tree, index: usize) -> Option<raw::LockedAxes> {
-    let limb = &tree.limbs[index];
-    let is_plain = limb.spring == Spring::default() && limb.limits.is_none() && !tree.has_servo_on(index);
-    let across = match limb.heading {
-        Vec2 { y: 0.0, .. } => raw::LockedAxes::TRANSLATION_LOCKED_Y,
-        Vec2 { x: 0.0, .. } => raw::LockedAxes::TRANSLATION_LOCKED_X,
-        _ => return None,
-    };
-    (limb.kind == JointKind::Slider && limb.parent.is_none() && is_plain)
-        .then_some(across | raw::LockedAxes::ROTATION_LOCKED)
-}
-
-fn free_axis(limb: &Limb) -> raw::JointAxis {
-    if limb.kind == JointKind::Hinge { raw::JointAxis::AngX } else { raw::JointAxis::LinX }
-}
-
-/// A joint in a limb's place that locks nothing, and pulls like a spring towards `target`.
-fn sprung_joint(limb: &Limb, spring: Spring, target: f32) -> raw::GenericJoint {
-    let turn = raw::Rotation::from_cos_sin_unchecked(limb.heading.x, limb.heading.y);
-    let mut joint = raw::GenericJoint {
-        local_frame1: raw::Pose::from_parts(limb.mount.into(), turn),
-        local_frame2: raw::Pose::from_parts(-limb.centre * limb.heading, turn),
-        ..Default::default()
-    };
-    if spring != Spring::default() {
-        joint.set_motor_model(free_axis(limb), raw::MotorModel::ForceBased);
-        joint.set_motor(free_axis(limb), target, 0.0, spring.stiffness, spring.damping);
-    }
-    joint
-}
-
-fn heading_of(body: &raw::RigidBody) -> Vec2 {
-    Vec2::new(body.rotation().re, body.rotation().im)
-}
-
-impl Replica {
-    /// Gives the bodies and the joints another tree's numbers.
-    fn rebuild(&mut self, world: &mut raw::PhysicsWorld, tree: &Tree) {
-        self.tree.clone_from(tree);
-        for ((limb, &body), joint) in tree.limbs.iter().zip(&self.bodies).zip(&self.joints) {
-            let body = &mut world.bodies[body];
-            body.set_additional_mass_properties(
-                raw::MassProperties::new(Vec2::ZERO, limb.mass, limb.inertia),
-                false,
-            );
-            body.set_gravity_scale(tree.gravity, false);
-            body.set_linear_damping(limb.linear_damping);
-            body.set_angular_damping(limb.angular_damping);
-            if let Some(joint) = joint.and_then(|joint| world.impulse_joints.get_mut(joint, false)) {
-                joint.data = sprung_joint(limb, limb.spring, limb.rest);
-                joint.data.locked_axes = raw::JointAxesMask::all() - free_axis(limb).into();
-                limb.limits.into_iter().for_each(|limits| _ = joint.data.set_limits(free_axis(limb), limits));
-            }
-        }
-    }
-
-    /// What is to push each body over the next step. Directions are those halfway through it.
-    fn forces(&self, bodies: &raw::RigidBodySet, step: f32, forces: &mut Vec<Force>) {
-        let body = |limb: usize| &bodies[self.bodies[limb]];
-        let turn =
-            |limb: usize| Vec2::from_angle(0.5 * step * body(limb).angvel()).rotate(heading_of(body(limb)));
-        forces.clear();
-        forces.extend(self.tree.limbs.iter().enumerate().map(|(index, limb)| {
-            if limb.drag == Drag::default() {
-                return Force::default();
-            }
-            let along = turn(index).rotate(limb.heading);
-            let velocity = body(index).linvel();
-            let linear = -limb.drag.along * along.dot(velocity) * along
-                - limb.drag.across * along.perp_dot(velocity) * along.perp();
-            Force { linear, torque: -limb.drag.turning * body(index).angvel() }
-        }));
-        for (drive, &action) in self.tree.drives.iter().zip(&self.actions) {
-            match *drive {
-                Drive::Joint { limb, coordinate } => {
-                    self.tree.push(forces, limb, coordinate, action, || turn(limb));
-                    if let Limb { kind: JointKind::Hinge, parent: Some(parent), .. } = self.tree.limbs[limb] {
-                        forces[parent].torque -= action;
-                    }
-                }
-                Drive::Thruster { limb, offset, heading } => {
-                    forces[limb].linear += action * turn(limb).rotate(heading);
-                    forces[limb].torque += action * Vec2::from(offset).perp_dot(heading);
-                }
-                Drive::Servo { .. } | Drive::Unknown => {}
-            }
-        }
-        self.tree.push_all(forces, &self.pushes, turn);
+    /// Lets Rapier find what each rate gains in a step.
+    fn kick(&mut self, is_sliding_on: bool) {
+        self.copies.iter_mut().for_each(|copy| copy.load(&mut self.world, &mut self.scratch, is_sliding_on));
+        self.world.step();
+        self.copies.iter_mut().for_each(|copy| copy.note_gains(&self.world));
     }
 }
 
@@ -177,62 +222,39 @@ impl Fleet for RapierFleet {
     fn place(&mut self, copy: usize, tree: &Tree, state: &[f32]) {
         let replica = &mut self.copies[copy];
         if replica.tree != *tree {
-            replica.rebuild(&mut self.world, tree);
+            replica.tree.clone_from(tree);
+            replica.multibody.weigh(&mut self.world, tree);
         }
-        for (&body, motion) in replica.bodies.iter().zip(tree.motions(state, 0.0)) {
-            let body = &mut self.world.bodies[body];
-            body.set_enabled(true);
-            body.set_position(raw::Pose::new(motion.position.into(), motion.angle), false);
-            body.set_linvel(motion.velocity.into(), false);
-            body.set_angvel(motion.spin, false);
-        }
+        replica.state.copy_from_slice(state);
+        replica.has_blown_up = false;
     }
 
     fn drive(&mut self, copy: usize, actions: &[f32], pushes: &[f32]) {
         let replica = &mut self.copies[copy];
         replica.actions.copy_from_slice(actions);
         pushes.clone_into(&mut replica.pushes);
-        for ((drive, servo), &target) in replica.tree.drives.iter().zip(&replica.servos).zip(actions) {
-            if let Drive::Servo { limb, spring, most_force } = *drive
-                && let Some(servo) = servo.and_then(|servo| self.world.impulse_joints.get_mut(servo, false))
-            {
-                let limb = &replica.tree.limbs[limb];
-                servo.data = sprung_joint(limb, spring, target);
-                servo.data.set_motor_max_force(free_axis(limb), most_force);
-            }
-        }
     }
 
     fn step(&mut self) {
-        for _ in 0..self.steps {
-            for replica in &self.copies {
-                replica.forces(&self.world.bodies, self.world.integration_parameters.dt, &mut self.forces);
-                for (&body, &force) in replica.bodies.iter().zip(&self.forces) {
-                    // Any edit makes Rapier assemble its joints again.
-                    if force_on(&self.world.bodies[body]) != force {
-                        set_force(&mut self.world.bodies[body], force);
-                    }
-                }
-            }
-            self.world.step();
+        let half = 0.5 * self.world.integration_parameters.dt;
+        self.copies.iter_mut().for_each(Replica::begin_tick);
+        // A trial step stands in for the last tick's, which the state does not tell.
+        if self.copies.iter().any(|copy| needs_history(&copy.tree)) {
+            self.kick(false);
         }
+        for step in 0..self.pace.steps {
+            self.copies.iter_mut().for_each(|copy| copy.drift(&self.world, half));
+            self.kick(step > 0);
+            for copy in &mut self.copies {
+                copy.take_rates(&self.world);
+                copy.drift(&self.world, half);
+            }
+        }
+        self.copies.iter_mut().for_each(Replica::end_tick);
     }
 
     fn read(&self, copy: usize, state: &mut [f32]) {
-        let Replica { tree, bodies, .. } = &self.copies[copy];
-        // Rapier disables a body whose step was not finite.
-        if !bodies.iter().all(|&body| self.world.bodies[body].is_enabled()) {
-            return state.fill(f32::NAN);
-        }
-        let stance = |limb: usize| {
-            let body = &self.world.bodies[bodies[limb]];
-            Stance {
-                position: body.translation(),
-                turn: heading_of(body),
-                velocity: body.linvel(),
-                spin: body.angvel(),
-            }
-        };
-        tree.read_state(stance, state);
+        let replica = &self.copies[copy];
+        if replica.has_blown_up { state.fill(f32::NAN) } else { state.copy_from_slice(&replica.state) }
     }
 }

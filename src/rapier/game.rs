@@ -20,6 +20,10 @@ const COMPARED_TICKS: usize = 8;
 const ROUNDING: f32 = 1e-3;
 /// Past this many in a world, a copy's step gets no cheaper.
 const COPIES_IN_A_WORLD: usize = 64;
+/// The substeps in an instant.
+const BRIEF_SUBSTEPS: usize = 2;
+/// Its joints are solved this many times as thoroughly, since so short a step leaves no time to make up for a miss.
+const BRIEF_THOROUGHNESS: usize = 8;
 
 #[derive(Clone)]
 pub(crate) struct GameFleets {
@@ -86,4 +90,22 @@ impl FleetMaker for GameFleets {
         let stages = (0..copies).step_by(self.copies_in_a_world).map(stage);
         Box::new(GameFleet::new(self.code.clone(), self.layout.clone(), pace.seconds, stages))
     }
+
+    fn instant(&self, pace: Pace) -> Pace {
+        Pace {
+            seconds: BRIEF_SUBSTEPS as f32 * substep_seconds(pace),
+            steps: 1,
+            substeps: BRIEF_SUBSTEPS,
+            passes: BRIEF_THOROUGHNESS * pace.passes,
+        }
+    }
+
+    /// A substep moves a body by its new velocity, which is thus that of the substep's middle.
+    fn lag(&self, pace: Pace) -> f32 {
+        0.5 * substep_seconds(pace)
+    }
+}
+
+fn substep_seconds(pace: Pace) -> f32 {
+    pace.seconds / (pace.steps * pace.substeps) as f32
 }

@@ -1,5 +1,6 @@
 //! Many environments that a learner outside the app resets and steps.
 
+mod edits;
 mod entities;
 pub(crate) mod players;
 
@@ -10,6 +11,7 @@ use bevy::ecs::message::message_update_system;
 use bevy::ecs::schedule::SingleThreadedExecutor;
 use bevy::prelude::*;
 use bevy::tasks::{ComputeTaskPool, TaskPool};
+pub use edits::Snapshot;
 use entities::Entities;
 use players::{Backing, Players, StepResults};
 
@@ -68,7 +70,10 @@ pub struct Batch {
     backing: Backing,
     autoreset: Autoreset,
     is_started: bool,
-    start_ranges: Vec<(f32, f32)>,
+    /// For each environment, a range for each state variable or for none. Empty until there are any.
+    start_ranges: Vec<Vec<(f32, f32)>>,
+    /// All the coming starts follow from this, so that a copy needs no more. Until one is given, they are the task's.
+    seed: Option<u64>,
     random: Random,
     artist: Box<dyn Fn(&[f32]) -> Sketch + Send + Sync>,
     /// The task's own, as they are now.
@@ -76,6 +81,9 @@ pub struct Batch {
     final_observations: Vec<f32>,
     actions: Vec<f32>,
     untrusted: Vec<bool>,
+    /// Each of these two is empty if the task has no such thing.
+    hints: Vec<f32>,
+    successes: Vec<bool>,
     /// The environments whose episodes have ended, and have not started again.
     over: Vec<usize>,
     ended: Vec<usize>,
@@ -117,7 +125,7 @@ impl Batch {
         let (entities, trial) = Entities::<T>::new(std::mem::take(app.world_mut()), schedule, count, spawn)?;
         let signature = trial.signature().with_time_step(time_step);
         signature.validate()?;
-        let spaces = entities.task().spaces(&trial);
+        let spaces = entities.task().spaces(&trial).every(Some(time_step));
         ensure!(!spaces.observations().is_empty(), "an observation needs at least one variable");
         Ok(Self::of(Box::new(entities), signature, spaces, count))
     }
@@ -136,12 +144,15 @@ impl Batch {
             autoreset: Autoreset::default(),
             is_started: false,
             start_ranges: Vec::new(),
+            seed: None,
             random: Random::new(0),
             artist: Box::new(|_| Sketch::default()),
             observations: vec![0.0; count * width],
             final_observations: Vec::new(),
             actions: Vec::new(),
             untrusted: vec![false; count],
+            hints: Vec::new(),
+            successes: Vec::new(),
             over: Vec::new(),
             ended: Vec::new(),
         }
@@ -160,6 +171,12 @@ impl Batch {
     #[cfg(feature = "rapier")]
     pub(crate) fn backed_by(self, backing: Backing) -> Self {
         Self { backing, ..self }
+    }
+
+    #[cfg(feature = "rapier")]
+    pub(crate) fn reporting(self, has_hint: bool, has_success: bool) -> Self {
+        let hints = vec![0.0; usize::from(has_hint) * self.count];
+        Self { hints, successes: vec![false; usize::from(has_success) * self.count], ..self }
     }
 
     /// Steps on `model` alone. Takes effect at the next [`reset`](Self::reset).
@@ -203,8 +220,7 @@ impl Batch {
 
     /// What it shows of each environment, and the actuators.
     pub fn spaces(&self) -> Spaces {
-        let shown = self.order.iter().map(|&place| &self.spaces.observations()[place]);
-        Spaces::observing(shown).with_actuators(self.spaces.actuators().iter().cloned())
+        self.spaces.showing(&self.order)
     }
 
     /// The largest size that each number of an observation can have; infinite where that is not known.
@@ -233,6 +249,16 @@ impl Batch {
         &self.untrusted
     }
 
+    /// If the scene has a `hint`, that of each environment's last step. A learner should add it to the reward.
+    pub fn hints(&self) -> Option<&[f32]> {
+        Some(&self.hints[..]).filter(|hints| !hints.is_empty())
+    }
+
+    /// If the scene has a `success`, whether it held after each environment's last step.
+    pub fn successes(&self) -> Option<&[bool]> {
+        Some(&self.successes[..]).filter(|successes| !successes.is_empty())
+    }
+
     /// With [`Autoreset::SameStep`], the observations as the last step left them, before any new start.
     pub fn final_observations(&self) -> &[f32] {
         &self.final_observations
@@ -245,10 +271,15 @@ impl Batch {
     pub fn reset(&mut self, seed: Option<u64>, observations: &mut [f32]) -> Result<()> {
         self.check_length("observations", observations.len(), self.order.len())?;
         if seed.is_some() || !self.is_started {
-            self.players.renew(Some(&self.backing).filter(|_| !self.is_started))?;
-            self.is_started = true;
+            self.renew()?;
         }
         self.reset_some(&vec![true; self.count], seed, observations)
+    }
+
+    fn renew(&mut self) -> Result<()> {
+        self.players.renew(Some(&self.backing).filter(|_| !self.is_started))?;
+        self.is_started = true;
+        Ok(())
     }
 
     /// Starts new episodes where `mask` is true, and writes all the observations. A seed is for all later starts too.
@@ -256,79 +287,51 @@ impl Batch {
         self.check_started()?;
         self.check_length("the mask", mask.len(), 1)?;
         self.check_length("observations", observations.len(), self.order.len())?;
-        if let Some(seed) = seed {
-            self.players.reseed(seed);
-            self.random = Random::new(!seed);
-        }
+        self.seed = seed.or(self.seed);
+        self.draw_anew();
         self.over.retain(|&environment| !mask[environment]);
         (0..self.count)
             .filter(|&environment| mask[environment])
-            .for_each(|environment| self.restart(environment));
+            .try_for_each(|environment| self.restart(environment))?;
         self.show(observations);
         Ok(())
     }
 
-    /// From now on, draws each state variable's start evenly from its range. With no ranges, starts are the task's.
-    pub fn set_start_ranges(&mut self, ranges: &[(f32, f32)]) -> Result<()> {
-        let state = self.signature.state();
-        ensure!(
-            ranges.is_empty() || ranges.len() == state.len(),
-            "a start needs a range for each of {}",
-            state.join(", ")
-        );
-        let is_range = |&(low, high): &(f32, f32)| low <= high && (high - low).is_finite();
-        ensure!(ranges.iter().all(is_range), "a start's range must be finite, with its low end first");
-        ranges.clone_into(&mut self.start_ranges);
-        Ok(())
-    }
-
-    /// Puts the environments in the states that these observations show. Each must be a state variable.
-    pub fn place(&mut self, observations: &[f32]) -> Result<()> {
-        self.check_started()?;
+    /// Starts a new episode wherever there is a seed, as a batch of that environment alone would, and writes all the
+    /// observations. Later starts follow from all the seeds.
+    pub fn reset_each(&mut self, seeds: &[Option<u64>], observations: &mut [f32]) -> Result<()> {
+        self.check_length("seeds", seeds.len(), 1)?;
         self.check_length("observations", observations.len(), self.order.len())?;
-        ensure!(observations.iter().all(|value| value.is_finite()), "a state must be finite");
-        let variable = |name: &String| {
-            let variable = self.signature.state().iter().position(|known| known == name);
-            variable.ok_or_else(|| {
-                Error::Invalid(format!("`{name}` is not a state variable, so it cannot be set"))
-            })
-        };
-        let variables: Vec<usize> =
-            self.spaces().observations().iter().map(variable).collect::<Result<_>>()?;
-        self.over.clear();
-        for (environment, observation) in observations.chunks(variables.len()).enumerate() {
-            let mut state = self.players.column(environment);
-            state.resize(self.signature.state().len(), 0.0);
-            variables.iter().zip(observation).for_each(|(&variable, &value)| state[variable] = value);
-            self.players.set_state(environment, &state);
-            self.observe(environment);
+        if seeds.iter().all(Option::is_some) {
+            self.renew()?;
         }
+        self.check_started()?;
+        self.over.retain(|&environment| seeds[environment].is_none());
+        let mut later = None;
+        for (environment, &seed) in seeds.iter().enumerate().filter(|(_, seed)| seed.is_some()) {
+            self.seed = seed;
+            self.draw_anew();
+            self.restart(environment)?;
+            later = self.seed.map(|own| own ^ later.map_or(0, |later| Random::new(later).seed()));
+        }
+        self.seed = later.or(self.seed);
+        self.show(observations);
         Ok(())
     }
 
-    /// The parameters and the goals that a scene draws for each episode.
-    pub fn parameter_names(&self) -> Vec<&str> {
-        self.players.parameter_names()
-    }
-
-    /// The value that one of those has in each environment.
-    pub fn parameter(&self, name: &str) -> Result<Vec<f32>> {
-        self.players.parameter(name)
-    }
-
-    /// Gives one of those a value in each environment, now and in the episodes to come. Where the value is NaN,
-    /// those episodes draw it again.
-    pub fn set_parameter(&mut self, name: &str, values: &[f32]) -> Result<()> {
-        self.check_length(name, values.len(), 1)?;
-        self.players.set_parameter(name, values)?;
-        (0..self.count).for_each(|environment| self.observe(environment));
-        Ok(())
+    /// Makes the starts of the coming call depend on the seed alone, and moves that on.
+    fn draw_anew(&mut self) {
+        if let Some(seed) = &mut self.seed {
+            self.random = Random::new(*seed);
+            self.players.reseed(self.random.seed());
+            *seed = self.random.seed();
+        }
     }
 
     /// A picture of one of a scene's environments. That of any other task is empty.
     pub fn sketch(&self, environment: usize) -> Result<Sketch> {
         self.check_started()?;
-        ensure!(environment < self.count, "there is no environment {environment} among {}", self.count);
+        self.check_environments(&[environment])?;
         Ok((self.artist)(&self.players.column(environment)))
     }
 
@@ -405,22 +408,31 @@ impl Batch {
                 "the episode of environment {environment} has ended; reset it first"
             )));
         }
-        [&mut *terminated, &mut *truncated, &mut self.untrusted]
+        [&mut *terminated, &mut *truncated, &mut self.untrusted, &mut self.successes]
             .into_iter()
             .for_each(|flags| flags.fill(false));
         self.ended.clear();
+        self.draw_anew();
         let results = StepResults {
             observations: &mut self.observations,
             rewards,
             terminated,
             truncated,
             untrusted: &mut self.untrusted,
+            hints: &mut self.hints,
+            successes: &mut self.successes,
             ended: &mut self.ended,
         };
         self.players.step(&self.actions, results)?;
         // The step that these took was with an action meant for their last episode, and does not count.
         while let Some(environment) = self.over.pop() {
-            self.restart(environment);
+            self.restart(environment)?;
+            if let Some(hint) = self.hints.get_mut(environment) {
+                *hint = 0.0;
+            }
+            if let Some(success) = self.successes.get_mut(environment) {
+                *success = false;
+            }
             rewards[environment] = 0.0;
             terminated[environment] = false;
             truncated[environment] = false;
@@ -435,26 +447,29 @@ impl Batch {
             self.show(&mut last);
             self.final_observations = last;
             while let Some(environment) = self.over.pop() {
-                self.restart(environment);
+                self.restart(environment)?;
             }
         }
         self.show(observations);
         Ok(())
     }
 
-    fn restart(&mut self, environment: usize) {
+    fn restart(&mut self, environment: usize) -> Result<()> {
         self.players.restart(environment);
-        if !self.start_ranges.is_empty() {
-            let state: Vec<f32> =
-                self.start_ranges.iter().map(|&(low, high)| self.random.between(low, high)).collect();
+        if let Some(ranges) = self.start_ranges.get(environment).filter(|ranges| !ranges.is_empty()) {
+            let state: Vec<f32> = ranges.iter().map(|&(low, high)| self.random.between(low, high)).collect();
             self.players.set_state(environment, &state);
         }
-        self.observe(environment);
+        self.observe(environment)
     }
 
-    fn observe(&mut self, environment: usize) {
+    fn observe(&mut self, environment: usize) -> Result<()> {
         let width = self.reaches.len();
-        self.players.observe(environment, &mut self.observations[environment * width..][..width]);
+        let observation = &mut self.observations[environment * width..][..width];
+        self.players.observe(environment, observation);
+        let Some(place) = observation.iter().position(|value| !value.is_finite()) else { return Ok(()) };
+        let what = format!("the observation `{}`", self.spaces.observations()[place]);
+        Err(self.signature.not_a_number(&what, self.players.state(environment)))
     }
 
     /// Rounding must not take a sine past its bound.
@@ -470,6 +485,12 @@ impl Batch {
 
     fn check_started(&self) -> Result<()> {
         ensure!(self.is_started, "the environments have not been reset yet");
+        Ok(())
+    }
+
+    fn check_environments(&self, environments: &[usize]) -> Result<()> {
+        let highest = environments.iter().max().unwrap_or(&0);
+        ensure!(*highest < self.count, "there is no environment {highest} among {}", self.count);
         Ok(())
     }
 

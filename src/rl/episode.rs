@@ -24,7 +24,7 @@ pub enum Ending {
 #[reflect(Component, Default)]
 #[type_path = "bevy_koopman::rl::environment"]
 pub struct Episode {
-    steps: u32,
+    pub(super) steps: u32,
     total_reward: f32,
 }
 

@@ -11,10 +11,12 @@ use bevy::prelude::{Asset, TypePath};
 use super::spaces::Spaces;
 use crate::base::{Error, Result, ensure, files};
 use network::{Network, Scratch};
-use table::BinnedPolicy;
 pub use table::Bins;
+use table::{BinnedPolicy, QTable};
 
 const FORMAT: &str = "policy";
+/// Version 1 holds a table, and version 2 a network. Version 3 holds either, and adds what it was trained on.
+const VERSION: u32 = 3;
 
 /// A Q-table over binned states, or a network from [`Ppo`](super::Ppo), with all that training needs to go on
 /// from it. With [`PilotPlugin`](super::PilotPlugin) it is an asset.
@@ -23,14 +25,14 @@ pub struct Policy(Kind);
 
 #[derive(Clone, Debug, PartialEq)]
 enum Kind {
-    Table(BinnedPolicy),
+    Table(Box<BinnedPolicy>),
     Network(Box<Network>),
 }
 
 impl Policy {
     /// An untrained Q-table, with bins for each state variable in order.
     pub fn new(bins: impl IntoIterator<Item = Bins>, actions: usize) -> Result<Self> {
-        BinnedPolicy::untrained(bins, actions).map(Kind::Table).map(Self)
+        BinnedPolicy::untrained(bins, actions).map(Box::new).map(Kind::Table).map(Self)
     }
 
     pub(super) fn of_network(network: Network) -> Self {
@@ -44,12 +46,19 @@ impl Policy {
 
     /// Reads the text of a policy file, as from `include_str!`.
     pub fn from_ron(text: &str) -> Result<Self> {
-        // Version 1 holds a table, and version 2 a network.
-        if files::version_of(text) == Some(Network::VERSION) {
-            let network: Network = files::parse_ron(text, FORMAT, Network::VERSION)?;
-            return network.validate().map(|()| Self::of_network(network));
+        let is_table = match files::version_of(text) {
+            Some(2) => false,
+            Some(VERSION) => files::first_field_of(text).is_some_and(|field| field == "bins"),
+            _ => true,
+        };
+        if is_table {
+            let table = QTable { version: VERSION, ..files::parse_ron(text, FORMAT, VERSION)? };
+            return BinnedPolicy::checked(table).map(Box::new).map(Kind::Table).map(Self);
         }
-        BinnedPolicy::checked(files::parse_ron(text, FORMAT, Network::VERSION)?).map(Kind::Table).map(Self)
+        let mut network = Network { version: VERSION, ..files::parse_ron(text, FORMAT, VERSION)? };
+        network.validate()?;
+        network.ignore_constants();
+        Ok(Self::of_network(network))
     }
 
     /// Writes a policy file, atomically.
@@ -59,9 +68,7 @@ impl Policy {
 
     /// The text of its file.
     pub fn to_ron(&self) -> Result<String> {
-        let mut bytes = Vec::new();
-        self.write(&mut bytes).map_err(|error| Error::Invalid(error.to_string()))?;
-        Ok(String::from_utf8_lossy(&bytes).into_owned())
+        files::text_of(|text| self.write(text))
     }
 
     fn write(&self, writer: &mut dyn std::io::Write) -> std::io::Result<()> {
@@ -149,7 +156,12 @@ impl Policy {
         self.network().ok().map(|network| network.actor.sizes())
     }
 
-    /// Checks that the policy was made for a task with these spaces.
+    /// Fails if the policy cannot drive a task with these spaces. If it can, gives the ways in which that task differs
+    /// from the one that it was trained on: in its time step, or in what an observation means.
+    pub fn check(&self, task: &Spaces) -> Result<Vec<String>> {
+        self.check_fits(task).map(|()| self.spaces().differences(task))
+    }
+
     pub(crate) fn check_fits(&self, task: &Spaces) -> Result<()> {
         if let (Kind::Table(binned), [actuator]) = (&self.0, task.actuators()) {
             binned.check_fits(task.observations(), actuator.values().len())?;

@@ -10,6 +10,7 @@ use std::marker::PhantomData;
 use bevy::ecs::entity::EntityHashMap;
 use bevy::prelude::*;
 
+use super::clock::Clock;
 use super::episode::Episode;
 use super::policy::Policy;
 use super::policy::network::Scratch;
@@ -92,8 +93,16 @@ impl<T> Ppo<T> {
         self.readiness.as_ref()?.as_ref().err()
     }
 
+    /// Learns from the steps that have not filled a batch.
+    #[cfg(feature = "rapier")]
+    pub(crate) fn finish(&mut self) {
+        self.learner.iter_mut().for_each(PpoLearner::update);
+    }
+
     fn get_ready(&mut self, spaces: Spaces) -> Result<Spaces, Error> {
-        self.start.iter().try_for_each(|policy| policy.check_fits(&spaces))?;
+        if let Some(policy) = &self.start {
+            policy.check(&spaces)?.iter().for_each(|difference| warn!("{difference}"));
+        }
         if let Some(settings) = &self.settings {
             self.learner =
                 Some(PpoLearner::new(spaces.clone(), self.start.as_ref(), settings, self.random.clone())?);
@@ -106,15 +115,16 @@ pub(super) fn decide<T: Task>(
     task: Res<T>,
     If(ppo): If<ResMut<Ppo<T>>>,
     mut agents: Query<(Entity, &mut T::System), With<Agent>>,
+    clock: Clock,
 ) {
     let ppo = ppo.into_inner();
     let is_ready = |system: &T::System| !system.state().as_ref().is_empty();
     if ppo.readiness.is_none()
         && let Some((_, system)) = agents.iter().find(|(_, system)| is_ready(system))
     {
-        ppo.readiness = Some(
-            ppo.get_ready(task.spaces(system)).inspect_err(|error| error!("the agents do nothing: {error}")),
-        );
+        let spaces = task.spaces(system).every(clock.time_step(system));
+        ppo.readiness =
+            Some(ppo.get_ready(spaces).inspect_err(|error| error!("the agents do nothing: {error}")));
     }
     let Some(Ok(spaces)) = &ppo.readiness else { return };
     ppo.deciders.clear();

@@ -2,6 +2,7 @@ use std::marker::PhantomData;
 
 use bevy::prelude::*;
 
+use super::clock::Clock;
 use super::environment::Environment;
 use super::episode::Episode;
 use super::policy::Policy;
@@ -85,6 +86,20 @@ impl<E> QLearning<E> {
         self.fits.as_ref()?.as_ref().err()
     }
 
+    fn get_ready(&mut self, state: &[String], actions: usize, time_step: Option<f64>) -> Result<(), Error> {
+        let Some(table) = self.policy.table_mut() else {
+            return Err(Error::Mismatch("the policy is a network; play it with Ppo or a Pilot".into()));
+        };
+        table.check_fits(state, actions)?;
+        if let Some(difference) = table.spaces.other_time_step(time_step) {
+            warn!("{difference}");
+        }
+        if self.learning {
+            table.set_time_step(time_step);
+        }
+        Ok(())
+    }
+
     fn exploration_now(&self) -> f32 {
         let (first, last) = self.exploration;
         let done = (self.policy.steps_trained() as f32 + 1.0) / (self.exploration_steps as f32 + 1.0);
@@ -96,13 +111,13 @@ pub(super) fn decide<E: Environment>(
     environment: Res<E>,
     If(learner): If<ResMut<QLearning<E>>>,
     mut agents: Query<(&mut E::Dynamics, &mut Agent)>,
+    clock: Clock,
 ) {
     let (environment, learner) = (environment.into_inner(), learner.into_inner());
     if learner.fits.is_none() {
         let ready = agents.iter().find(|(system, _)| !system.state().as_ref().is_empty());
-        let check = ready.map(|(system, _)| match learner.policy.table() {
-            Some(table) => table.check_fits(system.signature().state(), environment.actions()),
-            None => Err(Error::Mismatch("the policy is a network; play it with Ppo or a Pilot".into())),
+        let check = ready.map(|(system, _)| {
+            learner.get_ready(system.signature().state(), environment.actions(), clock.time_step(system))
         });
         learner.fits = check.map(|check| check.inspect_err(|error| error!("the agents do nothing: {error}")));
     }

@@ -1,8 +1,11 @@
 //! What an agent sees, and what it can do.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 
 use crate::base::{Error, Random, Result, ensure, limits};
+use crate::trajectory::same_time_step;
 
 /// Names a task's observations and its actuators. A policy and a task must agree on them.
 ///
@@ -18,6 +21,10 @@ use crate::base::{Error, Random, Result, ensure, limits};
 pub struct Spaces {
     observations: Vec<String>,
     actuators: Vec<Actuator>,
+    #[serde(default)]
+    time_step: Option<f64>,
+    #[serde(default)]
+    meanings: BTreeMap<String, String>,
 }
 
 /// One number that an agent sets in each step.
@@ -37,7 +44,12 @@ pub(super) enum Choice {
 impl Spaces {
     /// These observations, in order, and no actuator yet.
     pub fn observing(names: impl IntoIterator<Item: Into<String>>) -> Self {
-        Self { observations: names.into_iter().map(Into::into).collect(), actuators: Vec::new() }
+        Self {
+            observations: names.into_iter().map(Into::into).collect(),
+            actuators: Vec::new(),
+            time_step: None,
+            meanings: BTreeMap::new(),
+        }
     }
 
     /// Adds an actuator that takes any value from `low` to `high`.
@@ -61,6 +73,33 @@ impl Spaces {
         self.with_values("action", (0..count.min(MOST_VALUES as usize + 1)).map(|action| action as f32))
     }
 
+    pub(crate) fn every(self, time_step: Option<f64>) -> Self {
+        Self { time_step, ..self }
+    }
+
+    #[cfg(feature = "rapier")]
+    pub(crate) fn with_meanings(self, meanings: BTreeMap<String, String>) -> Self {
+        Self { meanings, ..self }
+    }
+
+    /// The same with only these of its observations, in this order.
+    pub(super) fn showing(&self, places: &[usize]) -> Self {
+        Self {
+            observations: places.iter().map(|&place| self.observations[place].clone()).collect(),
+            ..self.clone()
+        }
+    }
+
+    /// The seconds from one decision to the next, if they are known.
+    pub fn time_step(&self) -> Option<f64> {
+        self.time_step
+    }
+
+    /// How the scene defines each name that the observations use.
+    pub fn meanings(&self) -> &BTreeMap<String, String> {
+        &self.meanings
+    }
+
     /// The name of each observed number.
     pub fn observations(&self) -> &[String] {
         &self.observations
@@ -75,6 +114,10 @@ impl Spaces {
     pub(crate) fn validate(&self) -> Result<()> {
         ensure!(!self.observations.is_empty(), "an agent needs at least one observation");
         limits::check("observations", self.observations.len(), limits::VARIABLES)?;
+        ensure!(
+            self.time_step.is_none_or(|step| step > 0.0 && step.is_finite()),
+            "`time_step` must be above 0"
+        );
         self.validate_actuators()
     }
 
@@ -97,12 +140,9 @@ impl Spaces {
 
     /// Checks that a policy with these spaces can drive a task with those.
     pub(crate) fn check_fits(&self, task: &Self) -> Result<()> {
-        // Spacing in an expression does not change what is observed.
-        let tight =
-            |spaces: &Self| spaces.observations.iter().map(|name| name.replace(' ', "")).collect::<Vec<_>>();
         let listed =
             |spaces: &Self| spaces.actuators.iter().map(Actuator::to_string).collect::<Vec<_>>().join("; ");
-        if tight(self) != tight(task) {
+        if !self.observations.iter().map(tight).eq(task.observations.iter().map(tight)) {
             let own = self.observations.join(", ");
             let theirs = task.observations.join(", ");
             return Err(Error::Mismatch(format!("the policy observes {own}, and the task gives {theirs}")));
@@ -116,6 +156,29 @@ impl Spaces {
         }
         Ok(())
     }
+
+    /// How a task that fits differs all the same from the one that a policy with these spaces was trained on.
+    pub(crate) fn differences(&self, task: &Self) -> Vec<String> {
+        let meanings = self.meanings.iter().filter_map(|(name, own)| {
+            let theirs = task.meanings.get(name).filter(|theirs| tight(theirs) != tight(own))?;
+            Some(format!("the policy was trained with `{name}` as `{own}`, and here it is `{theirs}`"))
+        });
+        self.other_time_step(task.time_step).into_iter().chain(meanings).collect()
+    }
+
+    pub(super) fn other_time_step(&self, time_step: Option<f64>) -> Option<String> {
+        let (own, theirs) =
+            self.time_step.zip(time_step).filter(|&(own, theirs)| !same_time_step(own, theirs))?;
+        Some(format!(
+            "the policy was trained with a time step of {} s, and here it is {} s",
+            own as f32, theirs as f32
+        ))
+    }
+}
+
+/// Spacing in an expression does not change what it means.
+fn tight(text: impl AsRef<str>) -> String {
+    text.as_ref().split_whitespace().collect()
 }
 
 /// As many as a planner has always taken.

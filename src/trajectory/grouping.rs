@@ -4,7 +4,7 @@ use super::clock::{self, Cadence};
 use super::rows::ParsedRows;
 use super::step_fit::Samples;
 use super::time_column::Times;
-use super::{rounding, uneven};
+use super::{rounding, same_time_step, uneven};
 use crate::base::{Error, Result};
 
 /// Uneven rows are resampled onto another file's step if their own mean is within this factor of it.
@@ -33,19 +33,29 @@ impl EpisodeSplit {
         let differences: Vec<Vec<f64>> = rows.runs.iter().map(differences).collect();
         let Some(cadence) = Cadence::of(&differences) else { return Ok(cut(&|_, _| false)) };
         let split = cut(&|run, step| cadence.breaks_at(&differences[run], step));
-        if uneven::is_uneven(&split.episodes, seconds, rows.samples()) {
+        let times = || split.episodes.iter().map(|rows| rows.iter().map(|&row| seconds[row]).collect());
+        let time_step = clock::time_step(times());
+        let is_near = |step: f64, known: f64| (step / ADAPTABLE..=step * ADAPTABLE).contains(&known);
+        // Beside a step that is known, the stamps alone can show that the rows do not keep to it.
+        let misses_known_step = || {
+            time_step.zip(known_step).is_some_and(|(step, known)| {
+                is_near(step, known)
+                    && (!same_time_step(known, step) || uneven::strays_from(known, &split.episodes, seconds))
+            })
+        };
+        if uneven::varies(&split.episodes, seconds)
+            && (misses_known_step() || uneven::is_uneven(&split.episodes, seconds, rows.samples()))
+        {
             let length = |rows: &[usize]| seconds[rows[rows.len() - 1]] - seconds[rows[0]];
             let split = cut(&|run, step| cadence.breaks_if_uneven(length(&rows.runs[run][step..step + 2])));
             let steps: usize = split.episodes.iter().map(|rows| rows.len() - 1).sum();
             let mean = split.episodes.iter().map(|rows| length(rows)).sum::<f64>() / steps as f64;
             if mean.is_normal() {
-                let known = known_step.filter(|step| (mean / ADAPTABLE..=mean * ADAPTABLE).contains(step));
+                let known = known_step.filter(|&known| is_near(mean, known));
                 let time_step = known.or_else(|| Some(uneven::round_step(mean)));
                 return Ok(Self { time_step, is_uneven: true, ..split });
             }
         }
-        let times = || split.episodes.iter().map(|rows| rows.iter().map(|&row| seconds[row]).collect());
-        let time_step = clock::time_step(times());
         let change_of_rate = |step: f64| {
             let mut steadied = split.episodes.iter().map(|rows| rounding::steadied(rows, seconds, roundings));
             steadied.find_map(|times| cadence.change_of_rate(&times, step))

@@ -160,6 +160,18 @@ impl Signature {
         Ok(())
     }
 
+    /// The error for a result of an expression. `values` are the state's, and then any of the input's.
+    #[cold]
+    pub(crate) fn not_a_number(&self, what: &str, values: impl IntoIterator<Item = f32>) -> Error {
+        let names = self.state.iter().chain(self.input_columns());
+        let values: Vec<String> =
+            names.zip(values).map(|(name, value)| format!("{name} = {value}")).collect();
+        Error::Numerical(format!(
+            "{what} is not a finite number where {}; look for a division by zero, or a root or a logarithm of a negative number",
+            values.join(", ")
+        ))
+    }
+
     /// Checks that a model with this signature can stand in for `system`.
     ///
     /// A model without input fits any input, which it ignores: the paper's setting.
@@ -188,7 +200,7 @@ impl Signature {
 }
 
 /// Steps that were estimated from rounded time stamps differ slightly.
-fn same_time_step(first: f64, second: f64) -> bool {
+pub(crate) fn same_time_step(first: f64, second: f64) -> bool {
     (first - second).abs() <= 0.01 * first
 }
 

@@ -10,23 +10,42 @@ const WINDOW: usize = 4;
 /// A correlation counts if it is this strong, and this many standard errors from none.
 const LEAST_CORRELATION: f64 = 0.1;
 const BEYOND_CHANCE: f64 = 4.5;
+/// Jitter does not add up, so over this many rows a steady logger is off by less than this many steps.
+const STRETCH: usize = 32;
+const JITTER: f64 = 1.5;
 /// A round step or rate is taken if it lies within this share of the mean.
 const NEAR_THE_MEAN: f64 = 0.05;
 /// A cubic through crowded stamps would multiply the noise by more than this, so a line is drawn instead.
 const MOST_GAIN: f64 = 2.0;
+
+/// Whether a tenth of the steps differ from the one before.
+pub(super) fn varies(episodes: &[Vec<usize>], times: &[f64]) -> bool {
+    let pairs = episodes.iter().flat_map(|rows| rows.windows(3));
+    let mut changes: Vec<f64> = pairs
+        .map(|rows| {
+            let [first, second] = [0, 1].map(|step| times[rows[step + 1]] - times[rows[step]]);
+            (second - first).abs() / first.midpoint(second).max(f64::MIN_POSITIVE)
+        })
+        .collect();
+    quantile(&mut changes, 0.9).is_some_and(|change| change > LEAST_UNEVENNESS)
+}
+
+/// Whether a tenth of the rows' stretches take another time than they would at this step.
+pub(super) fn strays_from(step: f64, episodes: &[Vec<usize>], times: &[f64]) -> bool {
+    let stretches = episodes.iter().flat_map(|rows| rows.chunks(STRETCH));
+    let miss = |rows: &[usize]| {
+        ((times[rows[rows.len() - 1]] - times[rows[0]]) / step - (rows.len() - 1) as f64).abs()
+    };
+    quantile(&mut stretches.map(miss).collect::<Vec<_>>(), 0.9).is_some_and(|miss| miss > JITTER)
+}
 
 /// Whether the state moves farther where the stamps lie farther apart. Of stamps that only jitter, it knows nothing.
 pub(super) fn is_uneven(episodes: &[Vec<usize>], times: &[f64], samples: Samples) -> bool {
     let windows: Vec<&[usize]> = episodes.iter().flat_map(|rows| rows.windows(WINDOW)).collect();
     let length = |rows: &[usize], step: usize| times[rows[step + 1]] - times[rows[step]];
     let lengths: Vec<f64> = windows.iter().map(|rows| length(rows, WINDOW - 2)).collect();
-    let mut changes: Vec<f64> =
-        windows.iter().map(|rows| (length(rows, 1) - length(rows, 0)).abs()).collect();
     let count = windows.len() as f64;
     let mean = lengths.iter().sum::<f64>() / count;
-    if quantile(&mut changes, 0.9).is_none_or(|change| change <= LEAST_UNEVENNESS * mean) {
-        return false;
-    }
     let Some(fit) = StepFit::of(samples, &windows) else { return false };
     // Only the sign of an overshoot counts, so that a reset weighs no more than any step.
     let overshoots: Vec<_> = windows

@@ -7,6 +7,9 @@ use crate::base::{Result, files};
 impl Trajectories {
     /// Writes a CSV file, atomically: `episode`, `t` if the time step is known, the state, and
     /// the input applied from that state. [`Columns`](super::Columns) reads it back.
+    ///
+    /// Motion that was read from a log, or made by a model of one, is written as that log was: with its angles in
+    /// degrees, or each input in the row that it led to.
     pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
         files::save(path.as_ref(), |file| self.write(file))
     }
@@ -20,19 +23,20 @@ impl Trajectories {
             table.write_field(unused_name("t", variables()))?;
         }
         table.write_record(variables().map(|name| as_text(name)))?;
+        let units = self.layout.units(signature);
         for (number, episode) in self.episodes().iter().enumerate() {
             for (row, state) in episode.states().enumerate() {
                 let mut cells = vec![number.to_string()];
                 cells.extend(signature.time_step().map(|step| time_stamp(row, step)));
-                cells.extend(state.iter().map(|&value| number_text(value)));
-                match &signature.input {
-                    _ if row == episode.steps() => {
-                        cells.extend(signature.input_columns().iter().map(|_| String::new()))
+                cells.extend(state.iter().zip(&units).map(|(value, unit)| number_text(value * unit)));
+                let step =
+                    row.checked_sub(self.layout.same_row_input.into()).filter(|&step| step < episode.steps());
+                match (step.map(|step| episode.input(step)), &signature.input) {
+                    (None, _) => cells.extend(signature.input_columns().iter().map(|_| String::new())),
+                    (Some(input), Input::Actions { labels, .. }) => {
+                        cells.push(as_text(&labels[input[0] as usize]))
                     }
-                    Input::Actions { labels, .. } => {
-                        cells.push(as_text(&labels[episode.input(row)[0] as usize]))
-                    }
-                    _ => cells.extend(episode.input(row).iter().map(|&value| number_text(value))),
+                    (Some(input), _) => cells.extend(input.iter().map(|&value| number_text(value))),
                 }
                 table.write_record(&cells)?;
             }

@@ -301,7 +301,11 @@ impl Worker {
     fn train(&mut self) -> Result<String> {
         let curve = || self.curve.lock().unwrap_or_else(PoisonError::into_inner);
         curve().clear();
-        let trained = self.experiment.train_watched(None, &mut |point| curve().push(point))?;
+        let trained = self.experiment.train_watched(None, &mut |event| {
+            if let crate::experiment::training::Event::Check(steps, mean) = event {
+                curve().push((steps, mean));
+            }
+        })?;
         self.progress.check()?;
         let message = format!("Trained for {} steps; the new agent drives.", trained.policy.steps_trained());
         self.results.policy = Some(Arc::new(trained.policy));
@@ -352,7 +356,11 @@ impl Worker {
     fn measure(&mut self, choice: Choice) -> Result<()> {
         let current = self.results.summary.as_ref().is_some_and(|summary| summary.choice == choice);
         let Some((full, pruned)) = self.results.models.as_deref().filter(|_| !current) else { return Ok(()) };
-        let record = || self.experiment.record_for_test(self.results.policy.as_deref()).map(Arc::new);
+        let record = || {
+            self.experiment
+                .record_for_test(self.results.policy.as_deref())
+                .map(|recording| Arc::new(recording.data))
+        };
         let test = self.results.test.clone().map_or_else(record, Ok)?;
         let hierarchy = Hierarchy::of(full, Linkage::Single)?;
         let clustered = hierarchy.cut(choice.ratio.0, choice.ratio.1, ClusteredStep::After)?;

@@ -24,7 +24,7 @@ fn bad_files_are_refused_with_the_cause() {
     for (damaged, cause) in [
         (model[..model.len() / 2].to_owned(), "may be truncated"),
         (model.replace("version: 1,", "version: 2, novelty: [1],"), "format version 2"),
-        (model.replace("version: 1,", "version: 4, novelty: [1],"), "reads up to version 3"),
+        (model.replace("version: 1,", "version: 5, novelty: [1],"), "reads up to version 4"),
         (model.replace("Monomial([0, 0]),", ""), "3 columns"),
         (model.replacen("center: 0.0", "center: NaN", 1), "finite"),
     ] {

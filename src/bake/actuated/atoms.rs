@@ -67,9 +67,7 @@ impl Atoms {
                 region.low[index] = -ANYWHERE / feature.scale;
                 region.high[index] = ANYWHERE / feature.scale;
             }
-            if let Some(limits) =
-                tree.limbs.iter().find(|limb| limb.coordinate == variable).and_then(|limb| limb.limits)
-            {
+            if let Some((_, limits)) = tree.limits().find(|(coordinate, _)| *coordinate == variable) {
                 let [low, high] = clear_range(limits).map(|limit| f64::from(limit) / feature.scale);
                 region.confine(index, low, high);
             }
@@ -108,7 +106,7 @@ fn sources(subject: &Subject, positions: Positions) -> Vec<(Source, Role)> {
     for (index, limb) in tree.limbs.iter().enumerate() {
         let is_held =
             positions == Positions::AllMatter || limb.spring.stiffness != 0.0 || tree.has_servo_on(index);
-        for coordinate in limb.coordinate..limb.coordinate + limb.kind.coordinates() {
+        for coordinate in limb.coordinates() {
             if limb.angle_coordinate() == Some(coordinate) {
                 sources.extend(angle_sources(tree, index, coordinate));
                 if is_held || limb.limits.is_some() {

@@ -21,7 +21,7 @@ pub(super) struct Coordinate {
 pub(super) fn coordinates(tree: &Tree) -> Vec<Coordinate> {
     let of_limb = |index: usize| {
         let limb = &tree.limbs[index];
-        (limb.coordinate..limb.coordinate + limb.kind.coordinates()).map(move |coordinate| Coordinate {
+        limb.coordinates().map(move |coordinate| Coordinate {
             limb: index,
             frame: tree.turned_by(index).next().filter(|&angle| angle <= coordinate),
             relative_to: tree.turned_by(index).nth(1).filter(|_| limb.angle_coordinate() == Some(coordinate)),
@@ -97,6 +97,8 @@ impl Laws<'_> {
             let mut motions = [vec![vec![self.atoms.roles.len() + other]], rate.clone()].concat();
             motions.extend(other_frame.into_iter().flat_map(|angle| times(&[&rate, &self.rate(angle)])));
             terms.extend(times(&[&both_levers, &self.between(frame, other_frame), &motions]));
+            // An armature and a damper act within a joint, whichever way its bodies point.
+            terms.extend([vec![self.atoms.roles.len() + other]].into_iter().chain(rate.clone()));
             terms.extend(self.atom(if self.is_angle(other) {
                 Source::Angle(other)
             } else {

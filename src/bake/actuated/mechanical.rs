@@ -71,8 +71,7 @@ pub(super) fn fit(
     }
     let coordinates = coordinates(subject.typical);
     let features = atoms.roles.len();
-    // An engine's substep moves a body by its new velocity, so the velocity is that of half a substep earlier.
-    let lag = 0.5 * f64::from(subject.pace.substep_seconds());
+    let lag = f64::from(subject.fleets.lag(subject.pace));
     let samples = samples(atoms, pushed, &coordinates, &subject.signature.angle_flags(), lag);
     let laws = Laws { tree: subject.typical, atoms, coordinates: &coordinates };
     let stems = atoms.stems(|_| false);

@@ -3,16 +3,12 @@
 use super::{Subject, is_clear_of};
 use crate::base::{Error, Random, Result};
 use crate::mechanism::fleet::{Fleet, Pace};
-use crate::mechanism::tree::{JointKind, Tree};
+use crate::mechanism::tree::Tree;
 use crate::trajectory::{Trajectories, wrap_angle};
 
 pub(super) const RUN_TICKS: usize = 8;
 const COPIES: usize = 64;
 const PUSHED_STEPS: usize = 32 * COPIES;
-/// The substeps in a pushed step. So short a step shows the accelerations at one point.
-const PUSHED_SUBSTEPS: usize = 2;
-/// Its joints are solved this many times as thoroughly, since so short a step leaves no time to make up for a miss.
-const PUSHED_THOROUGHNESS: usize = 8;
 /// A push is about this share of the usual forces: enough to show the masses, and too little to hide a weak drag.
 const PUSH: f32 = 0.4;
 /// A start's rates are scaled by up to this, since a learner goes farther than chance does.
@@ -45,8 +41,13 @@ pub(super) struct PushedStep {
     pub pushes: Vec<f32>,
 }
 
-/// A model knows nothing of limits, and its region ends at them.
+/// A model knows nothing of limits, and its region ends at them. They are moved out of reach, since a hinge that has
+/// none is pulled the short way round.
 fn without_limits(mut tree: Tree) -> Tree {
+    for limb in &mut tree.limbs {
+        limb.limits = limb.limits.map(|_| [-1e9, 1e9]);
+        limb.rate_limit = None;
+    }
     tree.limbs.iter_mut().for_each(|limb| limb.limits = None);
     tree
 }
@@ -91,18 +92,17 @@ impl<'a> Recorder<'a> {
         for (value, spread) in column.iter_mut().zip(&self.spreads) {
             *value += spread * self.random.between(-JITTER, JITTER);
         }
-        for limb in &self.subject.typical.limbs {
-            let [low, high] = limb.limits.unwrap_or([f32::MIN, f32::MAX]);
-            let fastest = limb.rate_limit.unwrap_or(f32::MAX);
-            column[limb.coordinate] = column[limb.coordinate].clamp(low, high);
-            column[count + limb.coordinate] = column[count + limb.coordinate].clamp(-fastest, fastest);
+        for (coordinate, [low, high]) in self.subject.typical.limits() {
+            column[coordinate] = column[coordinate].clamp(low, high);
+        }
+        for (coordinate, fastest) in self.subject.typical.rate_limits() {
+            column[count + coordinate] = column[count + coordinate].clamp(-fastest, fastest);
         }
         column
     }
 
     fn is_clear(&self, column: &[f32]) -> bool {
-        let mut limbs = self.subject.typical.limbs.iter();
-        limbs.all(|limb| limb.limits.is_none_or(|limits| is_clear_of(limits, column[limb.coordinate])))
+        self.subject.typical.limits().all(|(coordinate, limits)| is_clear_of(limits, column[coordinate]))
     }
 
     fn fleet(&self, pace: Pace) -> Box<dyn Fleet> {
@@ -130,6 +130,13 @@ impl<'a> Recorder<'a> {
         self.engine_steps += COPIES as u64;
     }
 
+    /// A game's joints, once placed exactly, take a tick to stretch as they do in motion.
+    fn settle(&mut self, fleet: &mut dyn Fleet, columns: &mut [Vec<f32>], pushes: &[Vec<f32>]) {
+        if self.subject.typical.has_unknown_forces() {
+            self.step(fleet, columns, pushes);
+        }
+    }
+
     /// About so many runs at the task's own pace.
     pub fn runs(&mut self, count: usize) -> Result<Trajectories> {
         let mut fleet = self.fleet(self.subject.pace);
@@ -138,8 +145,7 @@ impl<'a> Recorder<'a> {
         let actions = width..width + self.subject.typical.drives.len();
         for _ in 0..count.div_ceil(COPIES) {
             let mut columns = self.place_all(&mut *fleet);
-            // Joints that were placed exactly take a tick to stretch as they do in motion.
-            self.step(&mut *fleet, &mut columns, &[]);
+            self.settle(&mut *fleet, &mut columns, &[]);
             let mut runs: Vec<Vec<Vec<f32>>> = columns.iter().map(|column| vec![column.clone()]).collect();
             for _ in 0..RUN_TICKS {
                 for column in &mut columns {
@@ -172,14 +178,7 @@ impl<'a> Recorder<'a> {
 
     /// `data` shows how hard the mechanism is usually accelerated, and the pushes are about as hard.
     pub fn pushed_steps(&mut self, data: &Trajectories) -> PushedSteps {
-        let usual = self.subject.pace;
-        let substeps = PUSHED_SUBSTEPS;
-        let pace = Pace {
-            seconds: substeps as f32 * usual.substep_seconds(),
-            steps: 1,
-            substeps,
-            passes: PUSHED_THOROUGHNESS * usual.passes,
-        };
+        let pace = self.subject.fleets.instant(self.subject.pace);
         let mut fleet = self.fleet(pace);
         let strengths = self.push_strengths(data);
         let mut steps = Vec::new();
@@ -187,7 +186,7 @@ impl<'a> Recorder<'a> {
             let mut columns = self.place_all(&mut *fleet);
             let mut draw = |_| strengths.iter().map(|strength| strength * self.random.normal()).collect();
             let pushes: Vec<Vec<f32>> = (0..COPIES).map(&mut draw).collect();
-            self.step(&mut *fleet, &mut columns, &pushes);
+            self.settle(&mut *fleet, &mut columns, &pushes);
             let before = columns.clone();
             self.step(&mut *fleet, &mut columns, &pushes);
             let all = before
@@ -217,19 +216,12 @@ impl<'a> Recorder<'a> {
         };
         // A coordinate that the task leaves alone must be pushed all the same.
         let floor = (0.05 * (0..count).map(acceleration).fold(0.0, f32::max)).max(1e-3);
-        let mut strengths = Vec::new();
-        for (index, limb) in tree.limbs.iter().enumerate() {
-            let carried =
-                (0..tree.limbs.len()).filter(|&other| tree.lineage(other).any(|above| above == index));
-            let mass: f32 = carried.map(|other| tree.limbs[other].mass).sum();
-            let arm = if limb.kind == JointKind::Hinge { limb.centre } else { 0.0 };
-            for coordinate in limb.coordinate..limb.coordinate + limb.kind.coordinates() {
-                let turns = limb.angle_coordinate() == Some(coordinate);
-                let inertia = if turns { limb.inertia + mass * arm * arm } else { mass };
-                strengths.push(PUSH * inertia * acceleration(coordinate).max(floor));
-            }
-        }
-        strengths
+        let masses = tree.mass_matrix(&self.subject.visited[0]);
+        let inverse = masses.clone().try_inverse();
+        // The inertia that a push meets while the other joints give way.
+        let felt =
+            |own: usize| inverse.as_ref().map_or(masses[(own, own)], |inverse| inverse[(own, own)].recip());
+        (0..count).map(|coordinate| PUSH * felt(coordinate) * acceleration(coordinate).max(floor)).collect()
     }
 }
 

@@ -37,12 +37,12 @@ impl<T> Located<T> {
 
 impl Mistake {
     /// `text` must be the very string that was parsed.
-    pub fn in_text(self, text: &str) -> Error {
+    pub fn in_text(self, text: &str) -> String {
         let before = self.address.checked_sub(text.as_ptr().addr()).and_then(|offset| text.get(..offset));
-        Error::Invalid(match before {
+        match before {
             Some(before) => format!("line {}: {}", before.matches('\n').count() + 1, self.message),
             None => self.message,
-        })
+        }
     }
 }
 
@@ -81,6 +81,16 @@ pub(crate) enum Quantity {
     Expression(String),
     /// Drawn evenly for each episode.
     Range(Box<Quantity>, Box<Quantity>),
+}
+
+impl std::fmt::Display for Quantity {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        match self {
+            Self::Number(number) => number.fmt(formatter),
+            Self::Expression(text) => text.fmt(formatter),
+            Self::Range(low, high) => write!(formatter, "({low}, {high})"),
+        }
+    }
 }
 
 impl<'de> Deserialize<'de> for Quantity {

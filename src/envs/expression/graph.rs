@@ -1,7 +1,7 @@
 //! All of a scene's expressions in one graph, in which equal parts are shared and constant ones worked out.
 
 use std::cell::{Cell, RefCell};
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::ops::{Add, Mul, Sub};
 
 use super::operations::{Binary, Unary};
@@ -25,11 +25,26 @@ pub(super) enum Node {
     Choose(usize, usize, usize),
 }
 
+impl Node {
+    pub(super) fn operands(self) -> Vec<usize> {
+        match self {
+            Self::Constant(_) | Self::Row(_) | Self::Given(_) => Vec::new(),
+            Self::Unary(_, value) => vec![value],
+            Self::Binary(_, first, second) => vec![first, second],
+            Self::Choose(condition, then, otherwise) => vec![condition, then, otherwise],
+        }
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct Graph {
     pub(super) nodes: RefCell<Vec<Node>>,
     known: RefCell<HashMap<Node, usize>>,
     draws: Cell<usize>,
+    /// The angles that are in degrees, and the sums that have one.
+    in_degrees: RefCell<HashSet<usize>>,
+    /// The actions, and all that depends on one.
+    of_actions: RefCell<HashSet<usize>>,
 }
 
 #[derive(Clone, Copy)]
@@ -42,6 +57,12 @@ impl Graph {
     fn value(&self, node: Node) -> Value<'_> {
         let mut nodes = self.nodes.borrow_mut();
         let index = *self.known.borrow_mut().entry(node).or_insert_with(|| {
+            let is_sum = matches!(node, Node::Binary(Binary::Add | Binary::Subtract, ..));
+            for (marked, is_inherited) in [(&self.in_degrees, is_sum), (&self.of_actions, true)] {
+                if is_inherited && node.operands().iter().any(|operand| marked.borrow().contains(operand)) {
+                    marked.borrow_mut().insert(nodes.len());
+                }
+            }
             nodes.push(node);
             nodes.len() - 1
         });
@@ -60,6 +81,13 @@ impl Graph {
 
     pub fn row(&self, row: usize) -> Value<'_> {
         self.value(Node::Row(row))
+    }
+
+    /// A row that holds an action. Nothing may have read it yet.
+    pub fn action(&self, row: usize) -> Value<'_> {
+        let value = self.row(row);
+        self.of_actions.borrow_mut().insert(value.node);
+        value
     }
 
     pub fn given(&self, index: usize) -> Value<'_> {
@@ -84,6 +112,20 @@ impl Value<'_> {
         }
     }
 
+    pub fn depends_on_action(self) -> bool {
+        self.graph.of_actions.borrow().contains(&self.node)
+    }
+
+    /// The same angle in degrees, which is how the functions of an angle will take it.
+    pub fn to_degrees(self) -> Self {
+        let degrees = self * 1f32.to_degrees();
+        // A constant is shared with every other use of its number.
+        if degrees.as_constant().is_none() {
+            self.graph.in_degrees.borrow_mut().insert(degrees.node);
+        }
+        degrees
+    }
+
     /// Whether some expression takes one of the two from the other.
     pub fn is_compared_with(self, other: Self) -> bool {
         let is_known = |first: Self, second: Self| {
@@ -102,9 +144,19 @@ impl Value<'_> {
     }
 
     pub fn apply(self, function: Unary) -> Self {
-        match self.as_constant() {
-            Some(number) => self.graph.worked_out(|result| function.apply(&Lanes([number; LANES]), result)),
-            None => self.graph.value(Node::Unary(function, self.node)),
+        let is_in_degrees = self.graph.in_degrees.borrow().contains(&self.node);
+        let node = self.graph.nodes.borrow()[self.node];
+        let radians = || self * 1f32.to_radians();
+        match (function, node) {
+            (_, Node::Constant(bits)) => {
+                self.graph.worked_out(|result| function.apply(&Lanes([f32::from_bits(bits); LANES]), result))
+            }
+            (Unary::Sin | Unary::Cos, _) if is_in_degrees => radians().apply(function),
+            (Unary::Wrap, _) if is_in_degrees => radians().apply(function).to_degrees(),
+            (Unary::Sin | Unary::Cos, Node::Unary(Unary::Wrap, node)) => {
+                Self { node, ..self }.apply(function)
+            }
+            _ => self.graph.value(Node::Unary(function, self.node)),
         }
     }
 
@@ -130,6 +182,7 @@ impl Value<'_> {
     pub fn choose(self, then: Self, otherwise: Self) -> Self {
         match self.as_constant() {
             Some(0.0) => otherwise,
+            Some(condition) if condition.is_nan() => self,
             Some(_) => then,
             None => self.graph.value(Node::Choose(self.node, then.node, otherwise.node)),
         }

@@ -1,4 +1,8 @@
 //! What each operator and function computes. True is 1 and false is 0, and any number but 0 counts as true.
+//!
+//! NaN is neither. It spreads to every result that depends on it, so that it is reported and never taken for a number.
+
+use std::hint::select_unpredictable;
 
 use crate::koopman::step::kernel::{Lanes, each_lane, sin_cos, wrap};
 
@@ -32,6 +36,8 @@ pub(crate) enum Binary {
     Equal,
     And,
     Or,
+    /// The first, unless that is NaN.
+    Otherwise,
 }
 
 impl Unary {
@@ -43,14 +49,21 @@ impl Unary {
             Self::Exp => map_into(result, value, f32::exp),
             Self::Floor => map_into(result, value, f32::floor),
             Self::Ln => map_into(result, value, f32::ln),
-            Self::Not => map_into(result, value, |value| f32::from(value == 0.0)),
-            Self::Sign => map_into(result, value, |value| f32::from(value > 0.0) - f32::from(value < 0.0)),
+            Self::Not => map_into(result, value, |value| unless_nan(value, value, f32::from(value == 0.0))),
+            Self::Sign => map_into(result, value, |value| {
+                unless_nan(value, value, f32::from(value > 0.0) - f32::from(value < 0.0))
+            }),
             Self::Sin => map_into(result, value, |angle| sin_cos(angle).0),
             Self::Sqrt => map_into(result, value, f32::sqrt),
             Self::Tanh => map_into(result, value, f32::tanh),
             Self::Wrap => map_into(result, value, wrap),
         }
     }
+}
+
+#[inline(always)]
+fn unless_nan(first: f32, second: f32, result: f32) -> f32 {
+    select_unpredictable(first.is_nan() | second.is_nan(), f32::NAN, result)
 }
 
 #[inline(always)]
@@ -75,14 +88,20 @@ impl Binary {
             Self::Multiply => zip_into(result, first, second, |a, b| a * b),
             Self::Divide => zip_into(result, first, second, |a, b| a / b),
             Self::Power => zip_into(result, first, second, f32::powf),
-            Self::Min => zip_into(result, first, second, f32::min),
-            Self::Max => zip_into(result, first, second, f32::max),
+            Self::Min => zip_into(result, first, second, |a, b| unless_nan(a, b, a.min(b))),
+            Self::Max => zip_into(result, first, second, |a, b| unless_nan(a, b, a.max(b))),
             Self::Atan2 => zip_into(result, first, second, f32::atan2),
-            Self::Less => zip_into(result, first, second, |a, b| f32::from(a < b)),
-            Self::AtMost => zip_into(result, first, second, |a, b| f32::from(a <= b)),
-            Self::Equal => zip_into(result, first, second, |a, b| f32::from(a == b)),
-            Self::And => zip_into(result, first, second, |a, b| f32::from((a != 0.0) & (b != 0.0))),
-            Self::Or => zip_into(result, first, second, |a, b| f32::from((a != 0.0) | (b != 0.0))),
+            Self::Less => zip_into(result, first, second, |a, b| unless_nan(a, b, f32::from(a < b))),
+            Self::AtMost => zip_into(result, first, second, |a, b| unless_nan(a, b, f32::from(a <= b))),
+            Self::Equal => zip_into(result, first, second, |a, b| unless_nan(a, b, f32::from(a == b))),
+            // One side can settle these two, as in `x > 0 and ln(x) > 1`.
+            Self::And => zip_into(result, first, second, |a, b| {
+                select_unpredictable((a == 0.0) | (b == 0.0), 0.0, unless_nan(a, b, 1.0))
+            }),
+            Self::Or => zip_into(result, first, second, |a, b| {
+                select_unpredictable((a.abs() > 0.0) | (b.abs() > 0.0), 1.0, unless_nan(a, b, 0.0))
+            }),
+            Self::Otherwise => zip_into(result, first, second, |a, b| select_unpredictable(a.is_nan(), b, a)),
         }
     }
 }
@@ -98,7 +117,8 @@ pub(super) fn sines_and_cosines(angles: &Lanes, sines: &mut Lanes, cosines: &mut
 #[inline(always)]
 pub(super) fn choose(condition: &Lanes, then: &Lanes, otherwise: &Lanes, result: &mut Lanes) {
     each_lane(|lane| {
-        result.0[lane] =
-            std::hint::select_unpredictable(condition.0[lane] != 0.0, then.0[lane], otherwise.0[lane])
+        let condition = condition.0[lane];
+        let chosen = select_unpredictable(condition != 0.0, then.0[lane], otherwise.0[lane]);
+        result.0[lane] = unless_nan(condition, condition, chosen);
     });
 }

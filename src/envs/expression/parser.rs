@@ -105,6 +105,11 @@ fn is_word_part(character: char) -> bool {
     character.is_alphanumeric() || matches!(character, '_' | '.')
 }
 
+/// The names and the numbers in an expression.
+pub(crate) fn words_of(text: &str) -> impl Iterator<Item = &str> {
+    text.split(|character| !is_word_part(character))
+}
+
 impl<'a, 'g> Parser<'a, 'g> {
     fn expected(&self, what: &str) -> String {
         match self.rest {
@@ -222,6 +227,9 @@ impl<'a, 'g> Parser<'a, 'g> {
         self.scope = outer;
         Ok(match (name, &arguments[..], simple) {
             (_, &[value], Some(function)) => value.apply(function),
+            ("next", &[value], _) if value.depends_on_action() => {
+                return Err("`next` cannot take an action, since the next one is not chosen yet".into());
+            }
             ("next", &[value], _) => value,
             ("tan", &[angle], _) => angle.apply(Unary::Sin).with(Binary::Divide, angle.apply(Unary::Cos)),
             ("atan2", &[y, x], _) => y.with(Binary::Atan2, x),
@@ -293,6 +301,29 @@ mod tests {
         ];
         for (text, expected) in cases {
             assert!((evaluate(text).unwrap() - expected).abs() < 1e-5, "{text}");
+        }
+    }
+
+    #[test]
+    fn what_is_not_a_number_is_never_swallowed_unless_the_result_is_the_same_for_any() {
+        let spreading = [
+            "max(#, 0)",
+            "min(1, #)",
+            "clamp(#, 0, 1)",
+            "# > 1",
+            "# != 1",
+            "not #",
+            "sign(#)",
+            "if(#, 1, 2)",
+            "x and #",
+            "0 or #",
+        ];
+        for (text, nan) in spreading.iter().flat_map(|text| [(text, "sqrt(arm.y)"), (text, "sqrt(-1)")]) {
+            assert!(evaluate(&text.replace('#', nan)).unwrap().is_nan(), "{text}");
+        }
+        for text in ["not (arm.y > 0 and ln(arm.y) > 1)", "arm.y < 0 or ln(arm.y) > 1", "if(x, 1, ln(arm.y))"]
+        {
+            assert_eq!(evaluate(text), Ok(1.0), "{text}");
         }
     }
 

@@ -71,17 +71,6 @@ impl<'a> Outputs<'a> {
     }
 }
 
-impl Node {
-    fn operands(self) -> Vec<usize> {
-        match self {
-            Self::Constant(_) | Self::Row(_) | Self::Given(_) => Vec::new(),
-            Self::Unary(_, value) => vec![value],
-            Self::Binary(_, first, second) => vec![first, second],
-            Self::Choose(condition, then, otherwise) => vec![condition, then, otherwise],
-        }
-    }
-}
-
 impl Program {
     pub fn of(outputs: &[Value]) -> Self {
         let nodes = outputs.first().map_or_else(Vec::new, |output| output.graph.nodes.borrow().clone());

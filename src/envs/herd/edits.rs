@@ -58,6 +58,16 @@ impl Herd {
         attendance.playing.set(lane, true);
     }
 
+    pub fn set_steps(&mut self, environment: usize, steps: u32) {
+        self.blocks[environment / LANES].steps[environment % LANES] = steps;
+    }
+
+    /// For each row, what is set in the place of its draw, or NaN. Empty until anything is.
+    pub fn pins(&self, environment: usize) -> impl Iterator<Item = f32> {
+        let block = self.pins.iter().skip(environment / LANES * self.rules.rows).take(self.rules.rows);
+        block.map(move |row| row.0[environment % LANES])
+    }
+
     /// Checks that a parameter or a goal may have this value.
     pub fn check_pin(&self, environment: usize, row: usize, value: f32) -> Result<()> {
         ensure!(value.is_finite(), "a parameter must be finite, and would be {value}");

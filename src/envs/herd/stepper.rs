@@ -4,13 +4,15 @@ use crate::base::Result;
 use crate::envs::rules::{Family, Plant, Rules};
 use crate::koopman::Model;
 use crate::koopman::step::kernel::{Kernel, KernelBatch, LANES, LaneMask, Lanes, ZERO};
-use crate::mechanism::fleet::Fleet;
+use crate::mechanism::fleet::{Fleet, Pace};
 
 pub(super) struct Stepper {
     kernel: Option<Kernel>,
     batch: KernelBatch,
     /// Without a kernel, one for each block. With one, those of 1, 2, 4 … copies, for the steps that it hands back.
     fleets: Vec<Option<Box<dyn Fleet>>>,
+    /// A fitted scene has none.
+    pace: Option<Pace>,
     count: usize,
     scratch: Vec<f32>,
     /// Whether the engine takes the steps that a kernel cannot be trusted with.
@@ -58,7 +60,7 @@ pub(in crate::envs) fn step_model(kernel: &Kernel, rows: &[Lanes], batch: &mut K
 }
 
 impl Stepper {
-    pub fn new(rules: &Rules, model: Option<&Model>, count: usize) -> Result<Self> {
+    pub fn new(rules: &Rules, model: Option<&Model>, pace: Option<Pace>, count: usize) -> Result<Self> {
         let kernel = kernel_for(rules, model)?;
         let mut batch = KernelBatch::default();
         batch.next.resize(rules.width(), ZERO);
@@ -67,11 +69,16 @@ impl Stepper {
             kernel,
             batch,
             fleets: Vec::new(),
+            pace,
             count,
             scratch: Vec::new(),
             falls_back: true,
             engine_steps: 0,
         })
+    }
+
+    pub fn change_model(&mut self, rules: &Rules, model: Option<&Model>) -> Result<()> {
+        Self::new(rules, model, self.pace, self.count).map(|stepper| *self = stepper)
     }
 
     /// Makes the engine anew, so that nothing it remembers changes what follows.
@@ -91,12 +98,13 @@ impl Stepper {
         let mut lost = attendance.playing;
         if let Some(kernel) = &self.kernel {
             step_model(kernel, rows, &mut self.batch);
-            lost = lost & self.batch.untrusted();
+            let too_fast = rules.limit_rates(rows, &mut self.batch.next);
+            lost = lost & (self.batch.untrusted() | too_fast | rules.past_limits(&self.batch.next));
             attendance.untrusted = lost;
         }
         let is_for_engine = !lost.is_empty() && (self.falls_back || self.kernel.is_none());
-        if let Some(family) = rules.family().filter(|_| is_for_engine) {
-            lost = self.step_engine(rules, family, block, rows, Attendance { playing: lost, ..*attendance });
+        if let Some(engine) = rules.family().zip(self.pace).filter(|_| is_for_engine) {
+            lost = self.step_engine(rules, engine, block, rows, Attendance { playing: lost, ..*attendance });
         }
         for lane in lost.iter() {
             self.batch.next.iter_mut().zip(rows).for_each(|(next, row)| next.0[lane] = row.0[lane]);
@@ -109,7 +117,7 @@ impl Stepper {
     fn step_engine(
         &mut self,
         rules: &Rules,
-        family: &Family,
+        (family, pace): (&Family, Pace),
         block: usize,
         rows: &[Lanes],
         attendance: Attendance,
@@ -123,8 +131,8 @@ impl Stepper {
         };
         let index = if is_spare { copies.ilog2() as usize } else { block };
         self.fleets.resize_with(self.fleets.len().max(index + 1), || None);
-        let fleet = self.fleets[index]
-            .get_or_insert_with(|| family.fleets.fleet(&family.typical, family.pace, copies));
+        let fleet =
+            self.fleets[index].get_or_insert_with(|| family.fleets.fleet(&family.typical, pace, copies));
         let seats =
             || lanes.iter().enumerate().map(|(seat, lane)| (if is_spare { seat } else { lane }, lane));
         let column = &mut self.scratch;

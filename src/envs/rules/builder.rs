@@ -1,8 +1,11 @@
 //! Gives out an environment's rows, and keeps what each name means: at a start, before a step and after it.
 
+use std::collections::BTreeMap;
+use std::f32::consts::TAU;
+
 use crate::base::text::did_you_mean;
 use crate::base::{Error, Random, Result, limits};
-use crate::envs::description::located::{Checked, Entries, Located, Quantity};
+use crate::envs::description::located::{Checked, Entries, Located, Mistake, Quantity};
 use crate::envs::description::{Amount, Name};
 use crate::envs::expression::{Binary, Graph, Names, Program, Scope, Value, is_reserved};
 use crate::koopman::step::kernel::{LANES, Lanes};
@@ -31,6 +34,10 @@ pub(super) struct Builder<'g> {
     pub after_step: Names<'g>,
     pub drawn: Vec<Drawn>,
     demands: Vec<Located<Demand<'g>>>,
+    /// How the scene defines a name, for a policy to remember. It may use other names.
+    pub meanings: BTreeMap<String, String>,
+    /// What is allowed, and most likely not meant.
+    pub warnings: Vec<Mistake>,
 }
 
 /// What a task needs to know of the thing that moves.
@@ -46,6 +53,8 @@ pub(super) struct PlantOutline {
     pub also_observed: Vec<String>,
     /// The largest size of each state variable.
     pub reaches: Vec<f32>,
+    /// For each state variable, the factor from its row to the scene's unit.
+    pub units: Vec<f32>,
 }
 
 struct Demand<'g> {
@@ -144,6 +153,8 @@ impl<'g> Builder<'g> {
             after_step: Names::new(),
             drawn: Vec::new(),
             demands: Vec::new(),
+            meanings: BTreeMap::new(),
+            warnings: Vec::new(),
         }
     }
 
@@ -156,6 +167,26 @@ impl<'g> Builder<'g> {
         let is_new = self.before_step.insert(name.value.clone(), before).is_none();
         self.after_step.insert(name.value.clone(), after);
         name.ensure(is_new, format!("the name `{}` is used twice", name.value))
+    }
+
+    /// Warns of an angle that is more than a turn.
+    pub fn suspect_degrees(&mut self, name: &Name, what: &str, angles: impl IntoIterator<Item = f32>) {
+        if let Some(angle) = angles.into_iter().find(|angle| angle.abs() > 1.01 * TAU) {
+            self.warnings.push(name.mistake(format!(
+                "{what} `{}` reaches {angle}, and angles are in radians; for degrees write \"{angle} * pi / 180\"",
+                name.value
+            )));
+        }
+    }
+
+    /// The number, or those ends of the range, that are the same in every episode.
+    pub fn constant_ends(&self, amount: &Amount) -> Vec<f32> {
+        let constant =
+            |end: &Quantity| evaluate(&amount.with(end.clone()), self.scope_at_start()).ok()?.as_constant();
+        match &amount.value {
+            Quantity::Range(low, high) => [low, high].into_iter().filter_map(|end| constant(end)).collect(),
+            number => constant(number).into_iter().collect(),
+        }
     }
 
     pub fn scope_at_start(&self) -> Scope<'_, 'g> {
@@ -187,17 +218,19 @@ impl<'g> Builder<'g> {
         self.declare(name, value, value).map(|()| value)
     }
 
-    /// Returns the row's value at a start. There a row is read as its pin, and NaN is unequal to itself.
+    /// Returns the row's value at a start. There a row is read as its pin.
     pub fn draw_into(&mut self, row: usize, name: &Name, draw: Value<'g>) -> Value<'g> {
         self.drawn.push(Drawn { name: name.value.clone(), row, range: [0.0; 2] });
-        let pin = self.graph.row(row);
-        pin.with(Binary::Equal, pin).choose(pin, draw)
+        self.graph.row(row).with(Binary::Otherwise, draw)
     }
 
     pub fn declare_all_for_episode(&mut self, what: &'static str, entries: &Entries) -> Checked<()> {
         check_count(what, &entries.0)?;
         entries.0.iter().try_for_each(|(name, amount)| {
             check_spelling(name)?;
+            if let Quantity::Expression(text) = &amount.value {
+                self.meanings.insert(name.value.clone(), text.clone());
+            }
             self.declare_for_episode(name, amount).map(drop)
         })
     }
@@ -213,14 +246,12 @@ impl<'g> Builder<'g> {
         }
     }
 
-    pub fn constant_range(
-        &self,
-        range: &Located<(Quantity, Quantity)>,
-        what: &str,
-        allowed: Allowed,
-    ) -> Checked<[f32; 2]> {
-        let low = self.constant(&range.with(range.value.0.clone()), what, allowed)?;
-        let high = self.constant(&range.with(range.value.1.clone()), what, allowed)?;
+    pub fn constant_range(&self, range: &Amount, what: &str, allowed: Allowed) -> Checked<[f32; 2]> {
+        let Quantity::Range(low, high) = &range.value else {
+            return Err(range.mistake(format!("{what} needs two ends: (low, high)")));
+        };
+        let low = self.constant(&range.with(Quantity::clone(low)), what, allowed)?;
+        let high = self.constant(&range.with(Quantity::clone(high)), what, allowed)?;
         range.ensure(low < high, format!("{what} must have its low end first, and is ({low}, {high})"))?;
         Ok([low, high])
     }
@@ -228,7 +259,7 @@ impl<'g> Builder<'g> {
     pub fn actuator(
         &self,
         name: &Name,
-        range: Option<&Located<(Quantity, Quantity)>>,
+        range: Option<&Amount>,
         values: Option<&Located<Vec<Quantity>>>,
     ) -> Checked<Actuator> {
         let actuator = match (range, values) {

@@ -1,21 +1,37 @@
 //! Names the state and the inputs of a model that stands in a mechanism's place.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use super::builder::{Builder, PlantOutline, check_spelling, evaluate, find};
 use crate::base::limits;
 use crate::envs::description::FittedFile;
 use crate::envs::description::located::{Checked, Entries};
-use crate::envs::expression::Unary;
+use crate::envs::expression::{Unary, Value};
 use crate::koopman::Model;
 use crate::koopman::model::region::TRUSTED_MARGIN;
 use crate::rl::Actuator;
 
 const WIDEST_MARGIN: f64 = 100.0;
 
+impl FittedFile {
+    /// Where the model is, for a scene in this folder that was written on any system.
+    pub fn model_path(&self, folder: &Path) -> PathBuf {
+        let path = &self.model.value;
+        folder.join(if cfg!(windows) {
+            path.clone()
+        } else {
+            path.to_string_lossy().replace('\\', "/").into()
+        })
+    }
+}
+
 /// The model, and the margin within which it is trusted.
 pub(super) fn load(file: &FittedFile, folder: &Path, time_step: Option<f64>) -> Checked<(Model, f64)> {
-    let model = Model::load(folder.join(&file.model.value)).map_err(|error| file.model.mistake(error))?;
+    file.model.ensure(
+        !file.model.value.to_string_lossy().contains(char::is_control),
+        "a backslash starts an escape; write a path with `/` between its folders",
+    )?;
+    let model = Model::load(file.model_path(folder)).map_err(|error| file.model.mistake(error))?;
     if let Some(step) = time_step {
         let signature = model.signature();
         signature
@@ -40,8 +56,8 @@ fn spelled(column: &str) -> String {
     if name.starts_with(|first: char| !first.is_numeric()) { name } else { format!("_{name}") }
 }
 
-pub(super) fn outline(
-    builder: &mut Builder,
+pub(super) fn outline<'g>(
+    builder: &mut Builder<'g>,
     file: &FittedFile,
     model: &Model,
     parameters: &Entries,
@@ -78,12 +94,25 @@ pub(super) fn outline(
 
     let mut also_observed = Vec::new();
     for (row, name) in state.iter().enumerate() {
-        builder.declare(&file.model.with(name.clone()), graph.row(row), graph.given(row))?;
+        let is_in_degrees = model.layout.degrees.contains(&signature.state()[row]);
+        let as_logged = |value: Value<'g>| if is_in_degrees { value.to_degrees() } else { value };
+        if signature.is_angle(row) {
+            builder.meanings.insert(name.clone(), if is_in_degrees { "degrees" } else { "radians" }.into());
+        }
+        builder.declare(
+            &file.model.with(name.clone()),
+            as_logged(graph.row(row)),
+            as_logged(graph.given(row)),
+        )?;
         if model.delays() > 0 {
             let coming = graph.given(row) - graph.row(row);
             let coming = if signature.is_angle(row) { coming.apply(Unary::Wrap) } else { coming };
             let name = file.model.with(also_observed.push_mut(format!("{name}.change")).clone());
-            builder.declare(&name, graph.row(state.len() + inputs.len() + row), coming)?;
+            builder.declare(
+                &name,
+                as_logged(graph.row(state.len() + inputs.len() + row)),
+                as_logged(coming),
+            )?;
         }
     }
 
@@ -91,7 +120,7 @@ pub(super) fn outline(
     limits::check("actuators", free.len(), limits::ACTUATORS)?;
     let mut actuators = Vec::new();
     for &input in &free {
-        let row = graph.row(state.len() + input);
+        let row = graph.action(state.len() + input);
         builder.declare(&file.model.with(inputs[input].clone()), row, row)?;
         actuators.push(logged_actuator(model, input, &inputs[input]));
     }
@@ -105,6 +134,7 @@ pub(super) fn outline(
     actuators.iter().try_for_each(Actuator::validate).map_err(|error| file.model.mistake(error))?;
     let action_rows = free.iter().map(|input| state.len() + input).collect();
     Ok(PlantOutline {
+        units: model.layout.units(&signature).into_iter().map(|unit| unit as f32).collect(),
         signature,
         start_limits: vec![None; state.len()],
         reaches: vec![f32::INFINITY; state.len()],

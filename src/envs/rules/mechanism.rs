@@ -4,30 +4,29 @@ use std::f32::consts::PI;
 
 use bevy::math::Vec2;
 
-use super::Family;
 use super::builder::{Allowed, Builder, PlantOutline, check_count, check_spelling, evaluate, find};
+use super::{Family, Pacing};
 use crate::base::{Error, limits};
 use crate::envs::description::located::{Checked, Entries, Located, Quantity};
 use crate::envs::description::{
     ActuatorFile, Amount, BodyFile, Direction, JointFile, MechanismFile, Name, Place,
 };
-use crate::envs::expression::{Program, Value};
+use crate::envs::expression::{Program, Unary, Value};
 use crate::koopman::step::kernel::{LANES, Lanes};
-use crate::mechanism::fleet::Pace;
 use crate::mechanism::tree::{Drag, Drive, JointKind, Limb, Motion, Spring, Tree, along};
 use crate::rapier::fleet::FromTree;
 use crate::trajectory::Signature;
 
 const WORLD: &str = "world";
 const GRAVITY: f32 = 9.81;
-/// A slider with no length turns as a rod this long does, since an engine takes no inertia to mean no turning.
-const LEAST_LENGTH: f32 = 0.1;
-const MOST_STEPS_IN_A_TICK: usize = 256;
+/// A joint whose own share of the inertia that it moves is under this has none that `f32` can tell.
+const LEAST_OWN_INERTIA: f32 = 1e-6;
 
 pub(super) struct Outline<'g> {
     pub plant: PlantOutline,
     tree: Tree<Value<'g>>,
     poses: Vec<Value<'g>>,
+    coordinates: Vec<Name>,
 }
 
 struct Assembler<'a, 'g> {
@@ -46,10 +45,10 @@ pub(super) fn outline<'g>(
     limits::check("bodies in a mechanism", file.bodies.len(), limits::MECHANISM_BODIES)?;
     limits::check("actuators", file.actuators.len(), limits::ACTUATORS)?;
     check_count("points", &file.points)?;
-    if file.bodies.is_empty() {
-        return Err(Error::Invalid("a mechanism needs at least one body".into()).into());
-    }
     let coordinates: Vec<Name> = file.bodies.iter().flat_map(coordinates_of).collect();
+    if coordinates.is_empty() {
+        return Err(Error::Invalid("a mechanism needs at least one body that can move".into()).into());
+    }
     coordinates
         .iter()
         .chain(file.actuators.iter().map(|actuator| &actuator.name))
@@ -68,27 +67,29 @@ pub(super) fn outline<'g>(
     let drives = file.actuators.iter().map(|actuator| assembler.drive(actuator)).collect::<Checked<_>>()?;
     let tree = Tree { gravity, limbs: assembler.limbs.clone(), drives };
     let poses = assembler.name_points(&tree)?;
+    let coordinates = assembler.coordinates;
 
     for (row, name) in state.iter().enumerate() {
         builder.declare(name, graph.row(row), graph.given(row))?;
     }
     let mut actuators = Vec::new();
-    for (row, actuator) in action_rows.clone().zip(&file.actuators) {
-        builder.declare(&actuator.name, graph.row(row), graph.row(row))?;
-        actuators.push(builder.actuator(
-            &actuator.name,
-            actuator.range.as_ref(),
-            actuator.values.as_ref(),
-        )?);
+    for ((row, ActuatorFile { name, range, values, .. }), drive) in
+        action_rows.clone().zip(&file.actuators).zip(&tree.drives)
+    {
+        builder.declare(name, graph.action(row), graph.action(row))?;
+        let actuator = actuators.push_mut(builder.actuator(name, range.as_ref(), values.as_ref())?);
+        if matches!(*drive, Drive::Servo { limb, .. } if tree.limbs[limb].kind == JointKind::Hinge) {
+            builder.suspect_degrees(name, "the servo", actuator.extremes());
+        }
     }
     let mut start_limits = vec![None; state.len()];
-    for (limb, [low, high]) in tree.limbs.iter().filter_map(|limb| Some((limb, limb.limits?))) {
-        start_limits[limb.coordinate] = Some([low, high]);
-        builder.starts[limb.coordinate] = graph.constant(0f32.clamp(low, high));
+    for (coordinate, [low, high]) in tree.limits() {
+        start_limits[coordinate] = Some([low, high]);
+        builder.starts[coordinate] = graph.constant(0f32.clamp(low, high));
     }
     let mut reaches = vec![f32::INFINITY; state.len()];
-    for limb in &tree.limbs {
-        reaches[state.len() / 2 + limb.coordinate] = limb.rate_limit.unwrap_or(f32::INFINITY);
+    for (coordinate, limit) in tree.rate_limits() {
+        reaches[coordinates.len() + coordinate] = limit;
     }
     let state: Vec<String> = state.into_iter().map(|name| name.value).collect();
     let actions = file.actuators.iter().map(|actuator| &actuator.name.value);
@@ -99,6 +100,7 @@ pub(super) fn outline<'g>(
     signature.validate()?;
     let action_rows = action_rows.collect();
     let plant = PlantOutline {
+        units: vec![1.0; state.len()],
         signature,
         state,
         start_limits,
@@ -107,13 +109,14 @@ pub(super) fn outline<'g>(
         also_observed: Vec::new(),
         reaches,
     };
-    Ok(Outline { plant, tree, poses })
+    Ok(Outline { plant, tree, poses, coordinates })
 }
 
 fn coordinates_of(body: &BodyFile) -> Vec<Name> {
     let names = match &body.joint.value {
         JointFile::Hinge(name) | JointFile::Slider(name) => vec![name],
         JointFile::Free(x, y, angle) => vec![x, y, angle],
+        JointFile::Weld => Vec::new(),
     };
     names.into_iter().map(|name| body.joint.with(name.clone())).collect()
 }
@@ -190,21 +193,24 @@ impl<'g> Assembler<'_, 'g> {
     }
 
     fn parent_of(&self, body: &BodyFile, kind: JointKind) -> Checked<Option<usize>> {
-        if kind == JointKind::Free {
-            let why = "is for a hinge or a slider, and this body is free";
-            refuse(&body.parent.clone().filter(|parent| parent.value != WORLD), "parent", why)?;
-            refuse(&body.at, "at", why)?;
-            refuse(&body.limits, "limits", why)?;
+        if kind.coordinates() != 1 {
             let of_joints = [
+                (&body.limits, "limits"),
                 (&body.stiffness, "stiffness"),
                 (&body.rest, "rest"),
                 (&body.damping, "damping"),
+                (&body.armature, "armature"),
+                (&body.friction, "friction"),
                 (&body.rate_limit, "rate_limit"),
             ];
-            return of_joints
+            of_joints
                 .into_iter()
-                .try_for_each(|(field, name)| refuse(field, name, why))
-                .map(|()| None);
+                .try_for_each(|(field, name)| refuse(field, name, "is for a hinge or a slider"))?;
+        }
+        if kind == JointKind::Free {
+            let why = "is not for a body that is free";
+            refuse(&body.parent.clone().filter(|parent| parent.value != WORLD), "parent", why)?;
+            return refuse(&body.at, "at", why).map(|()| None);
         }
         match &body.parent {
             None => Ok(self.limbs.len().checked_sub(1)),
@@ -225,24 +231,17 @@ impl<'g> Assembler<'_, 'g> {
             JointFile::Hinge(_) => JointKind::Hinge,
             JointFile::Slider(_) => JointKind::Slider,
             JointFile::Free(..) => JointKind::Free,
+            JointFile::Weld => JointKind::Weld,
         };
         let parent = self.parent_of(body, kind)?;
         let field = |field: &str| format!("{}.{field}", name.value);
         let length = self.size(name, "length", body.length.as_ref())?;
         let mass = self.number(&field("mass"), Some(&body.mass), Allowed::Positive)?.unwrap_or(length);
-        let inertia = match self.number(&field("inertia"), body.inertia.as_ref(), Allowed::Positive)? {
-            Some(inertia) => inertia,
-            None if length.as_constant() != Some(0.0) => mass * length * length * (1.0 / 12.0),
-            None if kind == JointKind::Slider => mass * (LEAST_LENGTH * LEAST_LENGTH / 12.0),
-            None => {
-                return Err(
-                    name.mistake(format!("`{}` turns, so it needs a `length` or an `inertia`", name.value))
-                );
-            }
-        };
-        self.builder.demand(name, &format!("the inertia of `{}`", name.value), inertia, Allowed::Positive);
+        let inertia = self.number(&field("inertia"), body.inertia.as_ref(), Allowed::NotNegative)?;
+        let inertia = inertia.unwrap_or(mass * length * length * (1.0 / 12.0));
+        self.builder.demand(name, &format!("the inertia of `{}`", name.value), inertia, Allowed::NotNegative);
         let drag = body.drag.as_ref();
-        // An engine holds an angle between −π and π.
+        // The state holds an angle between −π and π.
         let reach = if kind == JointKind::Hinge { Allowed::Within([-PI, PI]) } else { Allowed::Any };
         let limits =
             body.limits.as_ref().map(|limits| self.builder.constant_range(limits, "`limits`", reach));
@@ -277,9 +276,23 @@ impl<'g> Assembler<'_, 'g> {
                 damping: self.size(name, "damping", body.damping.as_ref())?,
             },
             rest: self.number(&field("rest"), body.rest.as_ref(), reach)?.unwrap_or(length * 0.0),
+            armature: self.size(name, "armature", body.armature.as_ref())?,
+            friction: self.size(name, "friction", body.friction.as_ref())?,
             limits: limits.transpose()?,
             rate_limit: rate_limit.transpose()?,
         };
+        let degrees = |heading: Vec2| (heading.to_angle().to_degrees().round() as i32).rem_euclid(360);
+        if let Some(coordinate) = limb.coordinates().last() {
+            let sense = if kind == JointKind::Slider { "travel towards" } else { "angle from" };
+            let meaning = format!("{sense} {}°", degrees(limb.heading));
+            let name = &self.coordinates[coordinate].value;
+            self.builder.meanings.insert(name.clone(), meaning);
+            if kind == JointKind::Slider {
+                self.builder
+                    .meanings
+                    .insert(format!("{name}_dot"), format!("speed towards {}°", degrees(limb.heading)));
+            }
+        }
         self.limbs.push(limb);
         Ok(())
     }
@@ -351,12 +364,18 @@ impl<'g> Assembler<'_, 'g> {
         }
         for point in &file.points {
             check_spelling(&point.name)?;
+            let place = match &point.at.value {
+                Place::Point(along, left) => format!("({along}, {left})"),
+                named => format!("{named:?}"),
+            };
+            self.builder.meanings.insert(point.name.value.clone(), format!("{place} of {}", point.on.value));
             points.push((point.name.clone(), self.body(&point.on, "body")?, point.at.clone()));
         }
         for (name, body, place) in points {
             let offset = self.offset(Some(body), &place)?;
             let parts = |motion: Motion<Value<'g>>| {
-                let Motion { position: [x, y], velocity: [vx, vy], angle, spin } = motion.at(offset);
+                let Motion { position: [x, y], velocity: [vx, vy], angle, spin, .. } = motion.at(offset);
+                let angle = angle.apply(Unary::Wrap);
                 [("x", x), ("y", y), ("vx", vx), ("vy", vy), ("angle", angle), ("spin", spin)]
             };
             for ((part, before), (_, after)) in parts(before[body]).into_iter().zip(parts(after[body])) {
@@ -369,7 +388,7 @@ impl<'g> Assembler<'_, 'g> {
 
 impl Outline<'_> {
     /// `trial_rows` is a block of starts that includes the extremes of the parameters.
-    pub fn family(&self, trial_rows: &[Lanes], substeps: usize) -> Checked<Family> {
+    pub fn family(&self, trial_rows: Vec<Lanes>, steps: Option<usize>, time_limit: u32) -> Checked<Family> {
         let mut values = Vec::new();
         let tree = self.tree.map(|value| {
             values.push(value);
@@ -377,22 +396,44 @@ impl Outline<'_> {
         });
         let numbers = Program::of(&values);
         let mut registers = Vec::new();
-        let outputs = numbers.run(trial_rows, &[], &mut registers);
+        let outputs = numbers.run(&trial_rows, &[], &mut registers);
         let trials: Vec<Tree> =
             (0..LANES).map(|lane| tree.map(|output| outputs.get(output).0[lane])).collect();
-        let pace = Pace::of(super::builder::seconds(&self.plant.signature), substeps, &trials);
-        if pace.steps > MOST_STEPS_IN_A_TICK {
-            let problem = "a body's drag is too strong for its mass or inertia; lower it, or `time_step`";
-            return Err(Error::Invalid(problem.into()).into());
+        for (lane, tree) in trials.iter().enumerate() {
+            self.check_inertia(tree, &trial_rows.iter().map(|row| row.0[lane]).collect::<Vec<_>>())?;
         }
+        let pace =
+            FromTree::pace(&trials, super::builder::seconds(&self.plant.signature), steps.unwrap_or(1));
         let varies = values.iter().any(|value| value.as_constant().is_none());
         let typical = trials[LANES - 1].clone();
         Ok(Family {
             typical,
-            pace,
+            pacing: Pacing {
+                pace,
+                is_given: steps.is_some(),
+                trial_rows,
+                time_limit,
+                checked: Default::default(),
+            },
             fleets: Box::new(FromTree),
             varying: varies.then_some((tree, numbers)),
             poses: Program::of(&self.poses),
+        })
+    }
+
+    /// A joint that can move while no mass does would have no finite acceleration.
+    fn check_inertia(&self, tree: &Tree, state: &[f32]) -> Checked<()> {
+        let masses = tree.mass_matrix(state).cast::<f64>();
+        self.coordinates.iter().enumerate().try_for_each(|(last, name)| {
+            let factors = masses.view((0, 0), (last + 1, last + 1)).into_owned().cholesky();
+            let own = factors.map_or(0.0, |factors| factors.l_dirty()[(last, last)].powi(2));
+            name.ensure(
+                own > f64::from(LEAST_OWN_INERTIA) * masses[(last, last)],
+                format!(
+                    "`{}` can move while no mass does, so a body needs a `length` or an `inertia`, or the joint an `armature`",
+                    name.value
+                ),
+            )
         })
     }
 }

@@ -5,8 +5,7 @@ use crate::koopman::step::kernel::Lanes;
 
 pub(in crate::envs) struct Judgement<'a> {
     pub reward: &'a Lanes,
-    /// The reward and the hint.
-    pub signal: &'a Lanes,
+    pub hint: &'a Lanes,
     pub ended: &'a Lanes,
     pub success: &'a Lanes,
 }

@@ -1,17 +1,21 @@
 //! Compiles a task's starts, observation, reward and ending.
 
+use std::collections::BTreeMap;
+
 use super::builder::{
     Allowed, Builder, Drawn, PlantOutline, check_count, check_spelling, evaluate, find, seconds,
 };
 use super::written::Written;
 use crate::envs::description::located::Checked;
 use crate::envs::description::{Amount, Name, TaskFile};
-use crate::envs::expression::{Binary, Program, Unary, Value};
+use crate::envs::expression::{Binary, Program, Unary, Value, words_of};
 use crate::koopman::step::kernel::Lanes;
 
 pub(super) struct Programs {
     pub written: Written,
     pub observed: Vec<String>,
+    /// Those of the names that the observations use.
+    pub meanings: BTreeMap<String, String>,
     /// The largest size of each observation.
     pub reaches: Vec<f32>,
     pub drawn: Vec<Drawn>,
@@ -39,6 +43,7 @@ pub(super) fn compile(builder: &mut Builder, task: &TaskFile, plant: &PlantOutli
     check_count("definitions", &task.define.0)?;
     for (name, amount) in &task.define.0 {
         check_spelling(name)?;
+        builder.meanings.insert(name.value.clone(), amount.value.to_string());
         let before = evaluate(amount, builder.scope_before_step())?;
         builder.declare(name, before, evaluate(amount, builder.scope_after_step())?)?;
     }
@@ -77,9 +82,10 @@ pub(super) fn compile(builder: &mut Builder, task: &TaskFile, plant: &PlantOutli
             rows: trial_rows.len(),
             draws: graph.draws(),
             observe: Program::of(&observations),
-            judge: Program::of(&[reward, reward + hint, ended, success]),
+            judge: Program::of(&[reward, hint, ended, success]),
             demands: builder.demands(),
         },
+        meanings: meanings_behind(&observed, &builder.meanings),
         observed: observed.into_iter().map(|text| text.value).collect(),
         reaches: observations.iter().map(|value| value.reach(reach_of_row)).collect(),
         drawn: builder
@@ -90,6 +96,21 @@ pub(super) fn compile(builder: &mut Builder, task: &TaskFile, plant: &PlantOutli
         markers: markers(builder, &goals),
         trial_rows,
     })
+}
+
+fn meanings_behind(observed: &[Name], known: &BTreeMap<String, String>) -> BTreeMap<String, String> {
+    let mut used = BTreeMap::new();
+    let mut texts: Vec<&str> = observed.iter().map(|text| text.value.as_str()).collect();
+    while let Some(text) = texts.pop() {
+        // `hand.x` is a part of `hand`.
+        let names = words_of(text).flat_map(|word| word.split('.').next());
+        for (name, meaning) in names.filter_map(|name| known.get_key_value(name)) {
+            if used.insert(name.clone(), meaning.clone()).is_none() {
+                texts.push(meaning);
+            }
+        }
+    }
+    used
 }
 
 /// A goal is an x if the task compares it with the x of some point, or else if its name ends so.
@@ -126,6 +147,10 @@ fn set_starts(builder: &mut Builder, task: &TaskFile, plant: &PlantOutline) -> C
         let start = evaluate(amount, builder.scope_at_start())?;
         let is_new = builder.at_start.insert(name.value.clone(), start).is_none();
         name.ensure(is_new, format!("`{}` has two starts", name.value))?;
+        if plant.signature.is_angle(row) && plant.units[row] == 1.0 {
+            builder.suspect_degrees(name, "the start of", builder.constant_ends(amount));
+        }
+        let start = start * plant.units[row].recip();
         // A start that is within its limits needs no wrapping, and rounding must not take it past one.
         let wraps = plant.signature.is_angle(row) && plant.start_limits[row].is_none();
         builder.starts[row] = if wraps { start.apply(Unary::Wrap) } else { start };

@@ -1,13 +1,12 @@
 //! Runs the expressions of a scene file for a herd.
 //!
-//! Starts are drawn and observed 64 at a time, and handed out one by one. Each by itself is an even draw, and together
-//! they are spread more evenly than chance would have them. So the mean of a hundred episodes says much about the
-//! policy, and little about the luck of its goals.
+//! Starts are drawn and observed 64 at a time, and handed out one by one.
 
 use std::sync::Arc;
 
 use super::builder::{Demands, UNPINNED};
 use super::referee::{Judgement, Referee};
+use super::sampling::stratify;
 use crate::base::Random;
 use crate::envs::expression::Program;
 use crate::koopman::step::kernel::{LANES, Lanes, ZERO};
@@ -26,27 +25,13 @@ pub(in crate::envs) struct Written {
 
 pub(super) struct WrittenReferee {
     written: Arc<Written>,
-    sequences: Vec<Sequence>,
+    random: Random,
     draws: Vec<Lanes>,
     unpinned: Vec<Lanes>,
     /// The rows and then the observations of the coming starts.
     starts: Vec<Lanes>,
     used: usize,
     registers: Vec<Lanes>,
-}
-
-/// Steps round a circle by the square root of a prime, from a random place: Richtmyer's sequence.
-struct Sequence {
-    /// As shares of 2⁶⁴.
-    place: u64,
-    stride: u64,
-}
-
-impl Sequence {
-    fn next(&mut self) -> f32 {
-        self.place = self.place.wrapping_add(self.stride);
-        (self.place >> (u64::BITS - f32::MANTISSA_DIGITS)) as f32 / (1 << f32::MANTISSA_DIGITS) as f32
-    }
 }
 
 impl Written {
@@ -59,7 +44,7 @@ impl Written {
         let outputs = self.judge.run(rows, next, registers);
         Judgement {
             reward: outputs.get(0),
-            signal: outputs.get(1),
+            hint: outputs.get(1),
             ended: outputs.get(2),
             success: outputs.get(3),
         }
@@ -75,14 +60,9 @@ impl Written {
 }
 
 impl WrittenReferee {
-    pub fn new(written: Arc<Written>, mut random: Random) -> Self {
-        let primes = (2u32..).filter(|number| (2..=number.isqrt()).all(|divisor| number % divisor != 0));
-        let sequence = |prime| Sequence {
-            place: random.seed(),
-            stride: (f64::from(prime).sqrt().fract() * u64::MAX as f64) as u64,
-        };
+    pub fn new(written: Arc<Written>, random: Random) -> Self {
         Self {
-            sequences: primes.take(written.draws).map(sequence).collect(),
+            random,
             draws: vec![ZERO; written.draws],
             unpinned: vec![UNPINNED; written.rows],
             starts: Vec::new(),
@@ -95,14 +75,13 @@ impl WrittenReferee {
 
 impl Referee for WrittenReferee {
     fn reseed(&mut self, random: Random) {
-        *self = Self::new(self.written.clone(), random);
+        self.random = random;
+        self.used = LANES;
     }
 
     fn begin(&mut self, environment: usize, rows: &mut [Lanes], observations: &mut [Lanes], pins: &[Lanes]) {
         if self.used == LANES {
-            for (draws, sequence) in self.draws.iter_mut().zip(&mut self.sequences) {
-                draws.0.fill_with(|| sequence.next());
-            }
+            stratify(&mut self.draws, &mut self.random);
             self.written.start(&self.unpinned, &self.draws, &mut self.starts, &mut self.registers);
             self.used = 0;
         }

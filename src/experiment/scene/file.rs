@@ -13,8 +13,8 @@ use crate::rl::PpoSettings;
 
 pub(super) const FORMAT: &str = "scene";
 /// Version 2 adds `start_degrees` and `reward_degrees`. Version 3 adds `mechanism`, `fitted`, `parameters`, `task`
-/// and `ppo`. Each reads as the next without those.
-pub(super) const VERSION: u32 = 3;
+/// and `ppo`. Version 4 adds `armature`, `friction` and `Weld`. Each reads as the next without those.
+pub(super) const VERSION: u32 = 4;
 
 #[derive(Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename = "Scene", deny_unknown_fields)]
@@ -58,6 +58,9 @@ pub(crate) struct HerdTask {
 /// A task as a scene spells it out.
 #[derive(Clone, Debug)]
 pub(crate) struct Description {
+    pub substeps: Option<usize>,
+    /// What is allowed, and most likely not meant.
+    pub warnings: Vec<String>,
     pub parameters: Entries,
     pub mechanism: Option<MechanismFile>,
     pub fitted: Option<FittedFile>,
@@ -67,17 +70,5 @@ pub(crate) struct Description {
 impl HerdTask {
     pub fn written(&self) -> Option<&TaskFile> {
         self.description.as_ref().map(|description| &description.task)
-    }
-}
-
-impl SceneFile {
-    /// The oldest version that holds the scene, so that earlier releases read all that they can.
-    pub fn oldest_version(&self) -> u32 {
-        let swings = |task: &CartPoleTask| task.start_degrees != 0.0 || task.reward_degrees.is_some();
-        if self.task.is_some() || self.ppo.is_some() {
-            3
-        } else {
-            1 + u32::from(self.cart_pole.as_ref().is_some_and(swings))
-        }
     }
 }

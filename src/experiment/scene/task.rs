@@ -9,7 +9,7 @@ use super::settings::{AgentSettings, ModelTargets};
 use crate::base::{Random, Result};
 use crate::experiment::Experiment;
 use crate::experiment::driving::{ActionSource, Player, Stepping, Ticker, Trainer};
-use crate::experiment::results::{Learned, LearnedInFull};
+use crate::experiment::results::{Learned, LearnedInFull, Recording};
 use crate::koopman::Model;
 use crate::rl::{Batch, Policy, PpoSettings, Spaces};
 use crate::trajectory::Trajectories;
@@ -66,7 +66,7 @@ pub(crate) trait SceneTask: Any + Debug + Send + Sync {
         source: ActionSource,
         episodes: usize,
         random: Random,
-    ) -> Result<Trajectories>;
+    ) -> Result<Recording>;
 
     /// A model of its physics that also covers where `policy` goes.
     fn learn_model(&self, experiment: &Experiment, policy: Option<&Policy>) -> Result<Learned>;

@@ -114,14 +114,15 @@ pub(super) fn fading_to_linear(model: Model, data: &Trajectories, progress: &Pro
         return Ok(model);
     }
     let linear = model.dictionary.subset(&basic)?;
-    let slopes_of = |moments: &Moments| {
+    let parts_of = |moments: &Moments| {
         let solution = moments.solve(&basic, Regularization::Ridge(DEFAULT_RIDGE))?;
-        Ok(solution.columns(1, basic.len() - 1).into_owned())
+        Ok((solution.columns(0, 1).into_owned(), solution.columns(1, basic.len() - 1).into_owned()))
     };
     let moments = Moments::of(data, &linear, Targets::Change { most_pairs: usize::MAX }, progress)?;
     // Unscaled features may be too ill-conditioned for that, and the model is still good within its region.
-    let outer_slopes = moments.iter().map(slopes_of).collect::<Result<_>>().unwrap_or_default();
-    Ok(Model { outer_slopes, ..model })
+    let (outer_intercepts, outer_slopes) =
+        moments.iter().map(parts_of).collect::<Result<_>>().unwrap_or_default();
+    Ok(Model { outer_slopes, outer_intercepts, ..model })
 }
 
 fn set_state_rows(matrix: &mut Matrix, increment: &Matrix, dictionary: &Dictionary) {

@@ -17,9 +17,9 @@ use crate::trajectory::{Layout, Signature};
 
 const FORMAT: &str = "model";
 /// Version 2 adds bounded terms, the basis, `same_row_input` and `degrees`. Version 3 adds sums of variables,
-/// the mechanical form, regions that are only a box, `time_unit` and `outer_slopes`.
+/// the mechanical form, regions that are only a box, `time_unit` and `outer_slopes`. Version 4 adds `outer_intercepts`.
 /// Each reads as the next without those.
-const VERSION: u32 = 3;
+const VERSION: u32 = 4;
 
 /// For each action, the rows of a matrix.
 type Matrices = Vec<Vec<Vec<f64>>>;
@@ -46,6 +46,8 @@ struct ModelFile {
     increments: Matrices,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     outer_slopes: Matrices,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    outer_intercepts: Matrices,
     operator: OperatorFile,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     basis: Option<BasisFile>,
@@ -82,9 +84,7 @@ impl Model {
 
     /// The text of a model file.
     pub fn to_ron(&self) -> Result<String> {
-        let mut text = Vec::new();
-        self.write(&mut text).map_err(|error| crate::Error::Invalid(error.to_string()))?;
-        Ok(String::from_utf8_lossy(&text).into_owned())
+        files::text_of(|text| self.write(text))
     }
 
     /// Writes a model file, atomically.
@@ -108,7 +108,11 @@ impl Model {
             || self.dictionary.features.list.iter().any(|feature| feature.source.is_of_a_sum());
         let file = ModelFile {
             format: FORMAT.into(),
-            version: if needs_third { 3 } else { 1 + u32::from(needs_second) },
+            version: match (self.outer_intercepts.is_empty(), needs_third) {
+                (false, _) => 4,
+                (true, true) => 3,
+                (true, false) => 1 + u32::from(needs_second),
+            },
             signature: self.signature.clone(),
             episode_column,
             time_column,
@@ -122,6 +126,7 @@ impl Model {
             region: self.region.clone(),
             increments: stored(&self.increments),
             outer_slopes: stored(&self.outer_slopes),
+            outer_intercepts: stored(&self.outer_intercepts),
             operator: match &self.operator {
                 Operator::Full(matrices) => OperatorFile::Full { matrices: stored(matrices) },
                 Operator::Clustered(Clustered { rows, columns, blocks, step }) => OperatorFile::Clustered {
@@ -173,6 +178,9 @@ impl ModelFile {
         let outer_count = if self.outer_slopes.is_empty() { 0 } else { increment_count };
         let outer_shape = (signature.state().len(), dictionary.features.list.len());
         let outer_slopes = matrices("outer_slopes", &self.outer_slopes, outer_count, outer_shape)?;
+        let intercept_count = if self.outer_intercepts.is_empty() { 0 } else { outer_count };
+        let outer_intercepts =
+            matrices("outer_intercepts", &self.outer_intercepts, intercept_count, (outer_shape.0, 1))?;
         let basis = self.basis.map(|basis| basis.into_basis(&signature)).transpose()?;
         let Self { episode_column, time_column, time_unit, same_row_input, degrees, .. } = self;
         let layout = Layout { episode_column, time_column, time_unit, same_row_input, degrees };
@@ -184,6 +192,7 @@ impl ModelFile {
             region: self.region,
             increments,
             outer_slopes,
+            outer_intercepts,
             operator,
             relift: Relift::EVERY_STEP,
             basis,

@@ -54,6 +54,7 @@ impl Model {
             region: self.region.clone(),
             increments: self.increments.clone(),
             outer_slopes: self.outer_slopes.clone(),
+            outer_intercepts: self.outer_intercepts.clone(),
             operator,
             relift: self.relift,
             basis: self.basis.clone(),

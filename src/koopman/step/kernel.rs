@@ -199,7 +199,7 @@ impl Kernel {
         batch.next.resize(self.angles.len(), ZERO);
         batch.input.resize(self.input_width.max(input_width).max(1), ZERO);
         batch.values.resize(self.basic_len + self.operations.len(), ZERO);
-        batch.excesses.resize(self.outer.features(), ZERO);
+        batch.excesses.resize(self.outer.rows(), ZERO);
         batch.values[0] = Lanes([1.0; LANES]);
         let rows = [&self.changes, &self.whitening, &self.arguments].map(Weights::padded_rows);
         batch.sums.resize(rows.into_iter().fold(self.angles.len(), usize::max), ZERO);
@@ -257,7 +257,7 @@ impl Kernel {
                     kernel.arguments.apply(simd, &batch.values, &mut batch.sums, count);
                     kernel.evaluate_terms(&mut batch.values, &batch.sums);
                     kernel.changes.apply(simd, &batch.values, &mut batch.sums, count);
-                    kernel.outer.add(&batch.excesses, &mut batch.sums);
+                    kernel.outer.add(&batch.values[1..], &batch.excesses, &mut batch.sums);
                 }
                 kernel.advance(state, input, batch, &mut outside);
                 batch.untrusted = LaneMask::from_fn(|lane| outside.0[lane] != 0) & LaneMask::first(count);

@@ -17,8 +17,10 @@ pub(crate) struct Rollout<'a> {
     scratch: Vec<f64>,
     terms: Vec<f64>,
     product: Vec<f64>,
-    /// The features that lie beyond the trusted box, and by how much.
-    excesses: Vec<(usize, f64)>,
+    /// Each feature as the outer slopes take it, or none while all lie in the trusted box.
+    excesses: Vec<f64>,
+    /// The linear model's share in the step.
+    faded: f64,
 }
 
 impl<'a> Rollout<'a> {
@@ -31,6 +33,7 @@ impl<'a> Rollout<'a> {
             terms: vec![0.0; model.terms()],
             product: Vec::new(),
             excesses: Vec::new(),
+            faded: 0.0,
         }
     }
 
@@ -40,14 +43,30 @@ impl<'a> Rollout<'a> {
         self.excesses.clear();
         let fades = self.lifted.is_none() && !model.outer_slopes.is_empty();
         model.dictionary.lift_edited(window, &mut self.scratch, &mut self.terms, |features| {
-            for (index, value) in features.iter_mut().enumerate().take_while(|_| fades) {
-                let edges = model.region.trusted(index);
-                if !edges.contains(value) {
-                    let edge = value.max(*edges.start()).min(*edges.end());
-                    self.excesses.push((index, std::mem::replace(value, edge) - edge));
-                }
+            let is_inside = |(index, value): (usize, &f64)| model.region.trusted(index).contains(value);
+            if !fades || features.iter().enumerate().all(is_inside) {
+                return;
             }
+            self.faded = 0.0;
+            for (index, value) in features.iter_mut().enumerate() {
+                let edges = model.region.trusted(index);
+                let held = value.max(*edges.start()).min(*edges.end());
+                let excess = *self.excesses.push_mut(std::mem::replace(value, held) - held);
+                self.faded = self.faded.max(excess.abs() * model.fade_rate(index)).min(1.0);
+            }
+            self.excesses.iter_mut().zip(&*features).for_each(|(excess, held)| *excess += self.faded * held);
         });
+    }
+
+    /// Turns the change that the held terms give into that beyond the box.
+    fn go_beyond(&mut self, action: usize) {
+        let model = self.model;
+        for (variable, change) in self.product.iter_mut().enumerate() {
+            let intercept = model.outer_intercepts.get(action).map_or(0.0, |intercepts| intercepts[variable]);
+            let slopes = model.outer_slopes[action].row(variable);
+            *change += self.faded * (intercept - *change)
+                + slopes.iter().zip(&self.excesses).map(|(slope, excess)| slope * excess).sum::<f64>();
+        }
     }
 
     /// The states after `row`, replaying the episode's inputs. Fewer than `steps` if it diverges.
@@ -90,12 +109,8 @@ impl<'a> Rollout<'a> {
                 }));
             } else {
                 model.change(window, &self.terms, action, &mut self.product);
-                for &(feature, excess) in &self.excesses {
-                    let slopes = model.outer_slopes[action].column(feature);
-                    self.product
-                        .iter_mut()
-                        .zip(&slopes)
-                        .for_each(|(change, slope)| *change += slope * excess);
+                if !self.excesses.is_empty() {
+                    self.go_beyond(action);
                 }
             }
             for (variable, change) in self.product.iter().enumerate() {

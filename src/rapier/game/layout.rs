@@ -135,6 +135,8 @@ impl Layout {
                 drag: default(),
                 spring: default(),
                 rest: 0.0,
+                armature: 0.0,
+                friction: 0.0,
                 limits: link.limits,
                 rate_limit: None,
             }
@@ -153,6 +155,7 @@ impl Layout {
     pub fn state_names(&self) -> Vec<String> {
         let of_limb = |(limb, seat): (&Limb, &Seat)| {
             let axes: &[&str] = match limb.kind {
+                JointKind::Weld => &[],
                 JointKind::Hinge => &["angle"],
                 JointKind::Slider => &["slide"],
                 JointKind::Free => &["x", "y", "angle"],

@@ -11,7 +11,7 @@ use bevy::ecs::schedule::InternedScheduleLabel;
 use bevy::ecs::system::{SystemIdMarker, SystemState};
 use bevy::prelude::*;
 
-use super::players::{Backing, Players, StepResults};
+use super::players::{Backing, Memory, Players, StepResults};
 use crate::base::{Error, Random, Result, ensure};
 use crate::rl::episode::{Ending, Episode, EpisodeEnded, Starts};
 use crate::rl::task::Task;
@@ -215,6 +215,18 @@ impl<T: Task> Players for Entities<T> {
         }
     }
 
+    fn memory(&self, environment: usize) -> Memory {
+        let steps = self.world.get::<Episode>(self.players[environment]).map_or(0, Episode::steps);
+        Memory { column: self.column(environment), pins: Vec::new(), steps }
+    }
+
+    fn recall(&mut self, environment: usize, memory: &Memory) {
+        self.set_state(environment, &memory.column);
+        if let Some(mut episode) = self.world.get_mut::<Episode>(self.players[environment]) {
+            episode.steps = memory.steps;
+        }
+    }
+
     fn step(&mut self, actions: &[f32], results: StepResults) -> Result<()> {
         let count = self.players.len();
         let gone = || Error::Invalid("a system has removed the task's resource".into());
@@ -235,7 +247,7 @@ impl<T: Task> Players for Entities<T> {
         }
         self.tick();
 
-        let StepResults { observations, rewards, terminated, truncated, untrusted, ended } = results;
+        let StepResults { observations, rewards, terminated, truncated, untrusted, ended, .. } = results;
         if self.surrogate.is_some() && self.falls_back {
             self.on_physics.iter(&self.world).for_each(|row| untrusted[row.0 as usize] = true);
         }

@@ -1,5 +1,7 @@
 //! What a batch needs of its environments, whether they are entities or a herd.
 
+use serde::{Deserialize, Serialize};
+
 use crate::base::{Error, Result};
 use crate::koopman::Model;
 
@@ -11,6 +13,9 @@ pub(crate) struct StepResults<'a> {
     pub terminated: &'a mut [bool],
     pub truncated: &'a mut [bool],
     pub untrusted: &'a mut [bool],
+    /// Each of these two is empty if the task has no such thing.
+    pub hints: &'a mut [f32],
+    pub successes: &'a mut [bool],
     /// The environments whose episodes have ended.
     pub ended: &'a mut Vec<usize>,
 }
@@ -20,6 +25,15 @@ pub(crate) struct StepResults<'a> {
 pub(crate) struct Backing {
     pub model: Option<Model>,
     pub falls_back: bool,
+}
+
+/// All that an environment's coming steps depend on.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Memory {
+    pub column: Vec<f32>,
+    /// What is set in the place of each draw, or NaN.
+    pub pins: Vec<f32>,
+    pub steps: u32,
 }
 
 pub(crate) trait Players: Send + Sync {
@@ -36,7 +50,16 @@ pub(crate) trait Players: Send + Sync {
     /// An environment's state, and whatever else a sketch of it needs.
     fn column(&self, environment: usize) -> Vec<f32>;
 
+    /// This and the next are in the task's own units.
+    fn state(&self, environment: usize) -> Vec<f32> {
+        self.column(environment)
+    }
+
     fn set_state(&mut self, environment: usize, state: &[f32]);
+
+    fn memory(&self, environment: usize) -> Memory;
+
+    fn recall(&mut self, environment: usize, memory: &Memory);
 
     /// An environment whose episode has ended may or may not be stepped.
     fn step(&mut self, actions: &[f32], results: StepResults) -> Result<()>;
@@ -51,8 +74,8 @@ pub(crate) trait Players: Send + Sync {
         Err(no_parameter(name))
     }
 
-    /// After an error nothing has changed.
-    fn set_parameter(&mut self, name: &str, _values: &[f32]) -> Result<()> {
+    /// With NaN, the coming episodes draw it again.
+    fn set_parameter(&mut self, _environment: usize, name: &str, _value: f32) -> Result<()> {
         Err(no_parameter(name))
     }
 }

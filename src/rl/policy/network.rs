@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::VERSION;
 use super::layers::{Layer, Layers, Pass};
 use crate::base::{Random, Result, ensure};
 use crate::rl::spaces::{Actuator, Choice, Spaces};
@@ -10,14 +11,16 @@ use crate::rl::spaces::{Actuator, Choice, Spaces};
 const MEMORY: f64 = 16_384.0;
 /// Keeps a number that has not varied yet from being blown up.
 const LEAST_VARIANCE: f64 = 1e-8;
+/// A number that varies by less than this share of its size, or of 1, is a constant with its rounding.
+const ROUNDING: f64 = 1e-6;
 /// A new policy is nearly the same everywhere, and so explores evenly.
 const FIRST_ACTOR_GAIN: f32 = 0.01;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename = "Policy", deny_unknown_fields)]
 pub(in crate::rl) struct Network {
-    format: String,
-    version: u32,
+    pub(super) format: String,
+    pub(super) version: u32,
     pub spaces: Spaces,
     pub steps_trained: u64,
     /// Of each observed number.
@@ -71,6 +74,10 @@ impl Spread {
         (self.variance + LEAST_VARIANCE).sqrt() as f32
     }
 
+    fn is_constant(&self) -> bool {
+        self.variance.sqrt() <= ROUNDING * self.mean.abs().max(1.0)
+    }
+
     fn is_sound(&self) -> bool {
         self.count >= 0.0 && self.variance >= 0.0 && (self.count + self.mean + self.variance).is_finite()
     }
@@ -103,15 +110,13 @@ impl Actuator {
 }
 
 impl Network {
-    pub const VERSION: u32 = 2;
-
     pub fn untrained(spaces: Spaces, hidden_units: usize, noise: f32, random: &mut Random) -> Result<Self> {
         spaces.validate()?;
         let inputs = spaces.observations().len();
         let outputs = spaces.actuators().iter().map(Actuator::outputs).sum();
         let network = Self {
             format: "policy".into(),
-            version: Self::VERSION,
+            version: VERSION,
             steps_trained: 0,
             observed: vec![Spread::UNKNOWN; inputs],
             actor: Layers::random(&[inputs, hidden_units, hidden_units, outputs], FIRST_ACTOR_GAIN, random)
@@ -173,7 +178,17 @@ impl Network {
         }
     }
 
-    /// The same for values and the critic's last layer: van Hasselt and others' PopArt (2016).
+    /// Cuts off the observations that have not varied. Nothing was learned of them, and on their scale any other value
+    /// would swamp the rest.
+    pub fn ignore_constants(&mut self) {
+        for (place, _) in self.observed.iter().enumerate().filter(|(_, spread)| spread.is_constant()) {
+            for Layer { weights, biases } in [&mut self.actor.0[0], &mut self.critic.0[0]] {
+                weights[place * biases.len()..][..biases.len()].fill(0.0);
+            }
+        }
+    }
+
+    /// Takes these values into their spread, and makes up for that in the critic's last layer: van Hasselt and others' PopArt (2016).
     pub fn absorb_values(&mut self, values: &[f32]) {
         let old = self.returns;
         self.returns.absorb(values.iter().copied());

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::VERSION;
 use crate::base::{Result, ensure, limits};
 use crate::rl::spaces::Spaces;
 
@@ -57,10 +58,12 @@ struct BinEdges {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename = "Policy", deny_unknown_fields)]
 pub(in crate::rl) struct QTable {
-    format: String,
-    version: u32,
+    pub(super) format: String,
+    pub(super) version: u32,
     pub bins: Vec<Bins>,
     pub actions: usize,
+    #[serde(default)]
+    pub(super) time_step: Option<f64>,
     pub steps_trained: u64,
     /// Each cell's actions in turn; the last variable changes fastest.
     pub values: Vec<f32>,
@@ -88,7 +91,8 @@ impl BinnedPolicy {
         let size = entries(&bins, actions)?;
         Self::checked(QTable {
             format: "policy".into(),
-            version: 1,
+            version: VERSION,
+            time_step: None,
             bins,
             actions,
             steps_trained: 0,
@@ -122,7 +126,12 @@ impl BinnedPolicy {
         let axes = table.bins.iter().map(axis).collect();
         let spaces =
             Spaces::observing(table.bins.iter().map(Bins::name)).with_numbered_actions(table.actions);
-        Ok(Self { table, spaces, axes })
+        Ok(Self { spaces: spaces.every(table.time_step), table, axes })
+    }
+
+    pub fn set_time_step(&mut self, time_step: Option<f64>) {
+        self.table.time_step = time_step;
+        self.spaces = self.spaces.clone().every(time_step);
     }
 
     /// Checks that the policy was made for a system with these variables and actions.

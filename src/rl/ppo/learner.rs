@@ -96,8 +96,15 @@ impl PpoLearner {
         mut random: Random,
     ) -> Result<Self> {
         settings.validate()?;
+        let settings = settings.at(spaces.time_step());
         let network = match start {
-            Some(policy) => policy.check_fits(&spaces).and_then(|()| policy.network().cloned())?,
+            Some(policy) => {
+                policy.check_fits(&spaces)?;
+                let mut network = policy.network()?.clone();
+                settings.check_hidden_units(network.actor.sizes()[1])?;
+                network.spaces = spaces;
+                network
+            }
             None => Network::untrained(spaces, settings.hidden_units, settings.noise, &mut random)?,
         };
         let work = Work {
@@ -110,7 +117,7 @@ impl PpoLearner {
         };
         Ok(Self {
             network,
-            settings: settings.clone(),
+            settings,
             random,
             adam: Adam::default(),
             pending: Decisions::default(),
@@ -177,12 +184,20 @@ impl PpoLearner {
     }
 
     pub fn update_if_due(&mut self) {
-        if self.results.len() < self.settings.batch {
+        if self.results.len() >= self.settings.batch {
+            self.update();
+        }
+    }
+
+    /// Learns from the steps since the last update, however few.
+    pub fn update(&mut self) {
+        if self.results.is_empty() {
             return;
         }
         self.network.absorb_observations(&self.decisions.observations);
         let targets = self.targets();
-        let rate = self.settings.learning_rate / (1.0 + self.network.steps_trained as f32 / HALVING_STEPS);
+        let halving_steps = HALVING_STEPS * self.settings.slowness() as f32;
+        let rate = self.settings.learning_rate / (1.0 + self.network.steps_trained as f32 / halving_steps);
         let mut order: Vec<usize> = (0..self.results.len()).collect();
         for _ in 0..EPOCHS {
             (1..order.len()).rev().for_each(|last| order.swap(last, self.random.below(last + 1)));
@@ -190,6 +205,7 @@ impl PpoLearner {
                 self.descend(steps, &targets, rate);
             }
         }
+        self.network.ignore_constants();
         self.network.steps_trained = self.network.steps_trained.saturating_add(self.results.len() as u64);
         self.results.clear();
         self.reached.clear();

@@ -3,6 +3,7 @@
 use std::sync::{Arc, Mutex, PoisonError};
 
 use crate::base::{Background, Progress, Result};
+use crate::experiment::training::Event;
 use crate::experiment::{Experiment, Scene};
 use crate::koopman::Model;
 use crate::rl::Policy;
@@ -13,8 +14,24 @@ pub struct Lesson {
     pub seed: u64,
     progress: Progress,
     running: Option<Background<Result<Learned>>>,
-    curve: Arc<Mutex<Vec<(u64, f64)>>>,
+    news: Arc<Mutex<News>>,
     learned: Learned,
+}
+
+/// What is known before training ends.
+#[derive(Default)]
+struct News {
+    curve: Vec<(u64, f64)>,
+    notes: Vec<String>,
+}
+
+impl News {
+    fn add(&mut self, event: Event) {
+        match event {
+            Event::Check(steps, mean) => self.curve.extend(mean.is_finite().then_some((steps, mean))),
+            Event::Note(note) => self.notes.push(format!("Note: {note}.")),
+        }
+    }
 }
 
 #[derive(Default)]
@@ -24,7 +41,7 @@ struct Learned {
     report: Vec<String>,
 }
 
-fn learn(experiment: &Experiment, watch: &mut dyn FnMut((u64, f64))) -> Result<Learned> {
+fn learn(experiment: &Experiment, watch: &mut dyn FnMut(Event)) -> Result<Learned> {
     if !experiment.scene().has_actions() {
         let report = vec!["There is no actuator, so there is no agent.".into()];
         return Ok(Learned { policy: None, model: Some(experiment.model()?), report });
@@ -35,7 +52,8 @@ fn learn(experiment: &Experiment, watch: &mut dyn FnMut((u64, f64))) -> Result<L
     let backends = [Some((engine, None)), trained.model.as_ref().map(|model| ("the surrogate", Some(model)))];
     for (name, model) in backends.into_iter().flatten() {
         let score = experiment.on(model).evaluate(&trained.policy, SCORED_EPISODES)?;
-        report.push(format!("Mean return on {name}: {:.1}", score.mean_return));
+        report.push(format!("Mean return on {name}: {}", score.summary()));
+        report.extend(score.warnings.iter().map(|warning| format!("Note: {warning}.")));
     }
     report.extend(
         trained
@@ -50,17 +68,17 @@ fn learn(experiment: &Experiment, watch: &mut dyn FnMut((u64, f64))) -> Result<L
 impl Lesson {
     pub fn begin(scene: &Scene, seed: u64) -> Self {
         let progress = Progress::default();
-        let curve = Arc::<Mutex<Vec<(u64, f64)>>>::default();
+        let news = Arc::<Mutex<News>>::default();
         let experiment = Experiment::new(scene.clone()).seed(seed).progress(&progress);
-        let shared = curve.clone();
+        let shared = news.clone();
         let work = move || {
-            learn(&experiment, &mut |point| shared.lock().unwrap_or_else(PoisonError::into_inner).push(point))
+            learn(&experiment, &mut |event| shared.lock().unwrap_or_else(PoisonError::into_inner).add(event))
         };
         Self {
             seed,
             progress,
             running: Some(Background::start_or_run("lesson", work)),
-            curve,
+            news,
             learned: Learned::default(),
         }
     }
@@ -80,7 +98,12 @@ impl Lesson {
     }
 
     pub fn curve(&self) -> Vec<(u64, f64)> {
-        self.curve.lock().unwrap_or_else(PoisonError::into_inner).clone()
+        self.news.lock().unwrap_or_else(PoisonError::into_inner).curve.clone()
+    }
+
+    /// Those so far. The report has them too.
+    pub fn notes(&self) -> Vec<String> {
+        self.news.lock().unwrap_or_else(PoisonError::into_inner).notes.clone()
     }
 
     pub fn policy(&self) -> Option<&Policy> {

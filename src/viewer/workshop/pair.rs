@@ -155,7 +155,7 @@ impl Pair {
         self.previous = self.herds.iter().map(|herd| herd.column(0).collect()).collect();
         self.herds.iter_mut().try_for_each(|herd| herd.step(&actions))?;
         let herd = &self.herds[Self::place_of(driver)];
-        let reward = herd.signals[0];
+        let reward = herd.rewards[0];
         self.steps += 1;
         self.since_resync += 1;
         self.total_reward += reward;
@@ -269,7 +269,8 @@ impl Pair {
         let tree = family.tree_for(&column).into_owned();
         let state = &mut column[..self.rules.width()];
         let held = tree.motions(state, 0.0)[limb].at(offset.into());
-        let wanted = (mouse - Vec2::from(held.position)) * PULL.min(0.5 / family.pace.seconds);
+        let wanted = (mouse - Vec2::from(held.position))
+            * PULL.min(0.5 / self.rules.signature.time_step().unwrap_or(1.0) as f32);
         tree.strike(state, limb, held.position.into(), wanted - Vec2::from(held.velocity));
         self.set_all(&column);
     }

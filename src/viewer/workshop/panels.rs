@@ -54,7 +54,10 @@ pub fn controls(ui: &mut Ui, game: &Game, workshop: &mut Workshop) {
         [returns().fold(f64::INFINITY, f64::min), returns().fold(f64::NEG_INFINITY, f64::max)],
     );
     match lesson.progress() {
-        Some(progress) => _ = ui.horizontal(|ui| (ui.spinner(), ui.label(progress.stage()))),
+        Some(progress) => {
+            ui.horizontal(|ui| (ui.spinner(), ui.label(progress.stage())));
+            lesson.notes().into_iter().for_each(|note| _ = ui.label(note));
+        }
         None => report(ui, scene, lesson, &game.described_name),
     }
     ui.separator();

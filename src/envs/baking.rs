@@ -1,0 +1,54 @@
+//! Has a model baked for where a task takes its mechanism.
+
+use std::sync::Arc;
+
+use super::convergence::pace_of;
+use super::exploration::explore;
+use super::herd::Herd;
+use super::rules::{Family, Rules};
+use crate::bake::actuated::{self, ActuatedBake, Subject};
+use crate::base::{Progress, Random, Result};
+use crate::koopman::step::kernel::LANES;
+use crate::trajectory::Trajectories;
+
+/// Random episodes are followed for at least so many ticks, and a game's short ones for up to so many seconds.
+const LEAST_TICKS: usize = 160;
+const SECONDS: f32 = 8.0;
+
+/// Bakes for where random actions lead, and for the states of `episodes`, which then weigh as much.
+pub(crate) fn bake(
+    rules: &Arc<Rules>,
+    family: &Family,
+    time_limit: u32,
+    episodes: Option<&Trajectories>,
+    mut random: Random,
+    progress: &Progress,
+) -> Result<ActuatedBake> {
+    let pace = pace_of(rules, family)?;
+    let herd = Herd::new(rules, None, LANES, time_limit, Random::new(random.seed()))?;
+    let ticks = match family.typical.has_unknown_forces() {
+        true => ((SECONDS / pace.seconds) as usize).min(time_limit as usize).max(LEAST_TICKS),
+        false => LEAST_TICKS,
+    };
+    let mut visited = explore(herd, rules, ticks, &mut random, progress)?;
+    let explored = visited.len();
+    let steps = episodes
+        .iter()
+        .flat_map(|data| data.episodes())
+        .flat_map(|episode| episode.states().zip(episode.inputs()));
+    let steps: Vec<Vec<f32>> =
+        steps.map(|(state, input)| state.iter().chain(input).map(|&value| value as f32).collect()).collect();
+    visited.extend((0..explored).filter_map(|_| steps.get(random.below(steps.len())).cloned()));
+    let tree_of = |column: &[f32]| family.tree_for(column).into_owned();
+    let subject = Subject {
+        signature: &rules.signature,
+        typical: &family.typical,
+        tree_of: &tree_of,
+        fleets: &*family.fleets,
+        pace,
+        visited: &visited,
+    };
+    let mut baked = actuated::bake(&subject, random, progress)?;
+    baked.engine_steps += explored as u64;
+    Ok(baked)
+}

@@ -1,0 +1,172 @@
+//! Finds how many steps the engine needs in a tick: the fewest that twice as many do not improve on.
+
+use std::sync::Arc;
+
+use super::exploration::{explore, stir};
+use super::herd::Herd;
+use super::rules::{Family, Rules};
+use crate::base::{Error, Progress, Random, Result};
+use crate::koopman::Model;
+use crate::koopman::step::kernel::{LANES, wrap};
+use crate::mechanism::fleet::Pace;
+
+/// Motion is compared over so many windows of so many ticks.
+const WINDOWS: usize = 32;
+const TICKS: usize = 5;
+/// The difference that counts as none, as a share of a variable's change over a window.
+const CONVERGED: f32 = 0.001;
+/// What will do at the most steps, or at those that a scene gives.
+const TOLERABLE: f32 = 0.02;
+const MOST_STEPS: usize = 256;
+/// Half of the windows are from so many random episodes, of at most so many ticks.
+const EPISODES: usize = 8;
+const EPISODE_TICKS: u32 = 400;
+/// A number is known to this share of itself, after the rounding of some steps.
+const ROUNDING: f32 = 4.0 * f32::EPSILON;
+
+impl Herd {
+    /// On `model`, or else on the scene's own physics.
+    pub fn new(
+        rules: &Arc<Rules>,
+        model: Option<&Model>,
+        count: usize,
+        time_limit: u32,
+        random: Random,
+    ) -> Result<Self> {
+        let pace = rules.family().map(|family| pace_of(rules, family)).transpose()?;
+        Self::at_pace(rules, pace, model, count, time_limit, random)
+    }
+}
+
+/// Fails if the scene leaves the number of steps open, and none converges.
+pub(super) fn pace_of(rules: &Arc<Rules>, family: &Family) -> Result<Pace> {
+    if family.pacing.is_given {
+        return Ok(family.pacing.pace);
+    }
+    match checked(rules, family) {
+        (pace, None) => Ok(*pace),
+        (_, Some(miss)) => Err(Error::Invalid(format!(
+            "the motion does not converge: {miss}. Shorten `time_step`, or soften the stiffest spring, damper or drag, or \
+             give the lightest joint an `armature`"
+        ))),
+    }
+}
+
+/// Says so if the scene gives too few steps.
+pub(crate) fn doubt_about_steps(rules: &Arc<Rules>) -> Option<String> {
+    let family = rules.family().filter(|family| family.pacing.is_given)?;
+    let miss = checked(rules, family).1.as_ref()?;
+    Some(format!("`substeps` is too low: {miss}. Leave it out to have enough chosen"))
+}
+
+fn checked<'a>(rules: &Arc<Rules>, family: &'a Family) -> &'a (Pace, Option<String>) {
+    family.pacing.checked.get_or_init(|| {
+        let pacing = &family.pacing;
+        let most_steps = if pacing.is_given { pacing.pace.steps } else { MOST_STEPS };
+        let start = |lane: usize| pacing.trial_rows.iter().map(|row| row.0[lane]).collect();
+        let mut starts: Vec<Vec<f32>> = (0..LANES).step_by(LANES / WINDOWS).map(start).collect();
+        let (mut pace, mut miss) = Windows { rules, family, starts: &starts }.refine(pacing.pace, most_steps);
+        // Episodes go faster than their starts, and can be followed only now.
+        if miss.share <= TOLERABLE
+            && let Ok(visited) = random_episodes(rules, pace, pacing.time_limit)
+        {
+            let mut random = Random::new(0);
+            starts.fill_with(|| visited[random.below(visited.len())].clone());
+            (pace, miss) = Windows { rules, family, starts: &starts }.refine(pace, most_steps);
+        }
+        let name = &rules.signature.state()[miss.variable];
+        let size = match miss.share {
+            ..10.0 => format!("is off by {:.0} % of its change", 100.0 * miss.share),
+            _ => "blows up".into(),
+        };
+        (
+            pace,
+            (miss.share > TOLERABLE)
+                .then(|| format!("with {} step(s) in a tick, `{name}` {size}", pace.steps)),
+        )
+    })
+}
+
+/// An episode that fails here will fail in the job too, which then says why.
+fn random_episodes(rules: &Arc<Rules>, pace: Pace, time_limit: u32) -> Result<Vec<Vec<f32>>> {
+    let herd = Herd::at_pace(rules, Some(pace), None, EPISODES, time_limit, Random::new(0))?;
+    explore(herd, rules, time_limit.min(EPISODE_TICKS) as usize, &mut Random::new(1), &Progress::default())
+}
+
+/// The variable that two paces disagree on most.
+struct Miss {
+    variable: usize,
+    /// Of its change over a window.
+    share: f32,
+}
+
+struct Windows<'a> {
+    rules: &'a Rules,
+    family: &'a Family,
+    /// Each one's state, followed by its inputs.
+    starts: &'a [Vec<f32>],
+}
+
+impl Windows<'_> {
+    /// Adds steps until the motion converges, or there are `most_steps`.
+    fn refine(&self, mut pace: Pace, most_steps: usize) -> (Pace, Miss) {
+        loop {
+            let miss = self.compare(&self.play(pace), &self.play(Pace { steps: 2 * pace.steps, ..pace }));
+            if miss.share <= CONVERGED || pace.steps >= most_steps {
+                return (pace, miss);
+            }
+            // The error falls with the square of the step, once the motion is stable.
+            let factor = (miss.share / CONVERGED).sqrt().clamp(1.2, 4.0);
+            pace.steps = ((pace.steps as f32 * factor).ceil() as usize).min(most_steps);
+        }
+    }
+
+    /// The states of each window in turn, after each tick in turn. The actions are always the same.
+    fn play(&self, pace: Pace) -> Vec<f32> {
+        let width = self.rules.width();
+        let actuators = self.rules.spaces.actuators();
+        let mut fleet = self.family.fleets.fleet(&self.family.typical, pace, WINDOWS);
+        for (copy, start) in self.starts.iter().enumerate() {
+            fleet.place(copy, &self.family.tree_for(start), &start[..width]);
+        }
+        let mut random = Random::new(2);
+        let mut actions = Vec::new();
+        let mut states = vec![0.0; TICKS * WINDOWS * width];
+        for states in states.chunks_mut(WINDOWS * width) {
+            stir(&mut actions, WINDOWS, actuators, &mut random);
+            (0..WINDOWS).for_each(|copy| {
+                fleet.drive(copy, &actions[copy * actuators.len()..][..actuators.len()], &[])
+            });
+            fleet.step();
+            states.chunks_mut(width).enumerate().for_each(|(copy, state)| fleet.read(copy, state));
+        }
+        states
+    }
+
+    fn compare(&self, coarse: &[f32], fine: &[f32]) -> Miss {
+        let width = self.rules.width();
+        let mean = |of: &dyn Fn(usize, &[f32]) -> f32, variable: usize| {
+            let places = (variable..fine.len()).step_by(width).zip(self.starts.iter().cycle());
+            places.map(|(place, start)| of(place, start)).sum::<f32>() / (TICKS * WINDOWS) as f32
+        };
+        let size = |variable: usize| mean(&|place, _| fine[place].abs(), variable);
+        let change = |variable: usize| mean(&|place, start| (fine[place] - start[variable]).abs(), variable);
+        let miss = |variable: usize| {
+            let is_angle = self.rules.signature.is_angle(variable);
+            let apart = |gap: f32| if is_angle { wrap(gap).abs() } else { gap.abs() };
+            let error = mean(&|place, _| apart(coarse[place] - fine[place]), variable);
+            // One that hardly moves is judged by its fellows, since all its motion may be their rounding.
+            let first = variable - variable % (width / 2);
+            let fellows = (first..first + width / 2).map(change).fold(0.0, f32::max);
+            let own = mean(&|place, start| apart(fine[place] - start[variable]), variable);
+            // The rounding of a position shows in its rate too.
+            let position = size(variable % (width / 2)).max(1.0);
+            let noise = ROUNDING
+                * (size(variable) + if first > 0 { position / self.family.pacing.pace.seconds } else { 0.0 });
+            let share = error / (own.max(TOLERABLE * fellows) + noise / CONVERGED).max(f32::MIN_POSITIVE);
+            Miss { variable, share: if share.is_nan() { f32::INFINITY } else { share } }
+        };
+        let worse = |first: Miss, second: Miss| if second.share > first.share { second } else { first };
+        (1..width).map(miss).fold(miss(0), worse)
+    }
+}
