@@ -58,7 +58,9 @@ class SceneEnv(_OfScene, gymnasium.Env[Floats, Any]):
 
     def __init__(self, *, is_timed_outside: bool = False, **keywords: Any) -> None:
         # `gymnasium.make` adds a registered time limit as a wrapper, which its caller may lengthen.
-        self._describe(Episodes(1, ENDLESS if is_timed_outside else None, AutoresetMode.NEXT_STEP, **keywords))
+        self._describe(
+            Episodes(1, ENDLESS if is_timed_outside else None, AutoresetMode.NEXT_STEP, **keywords)
+        )
         self._is_over = False
         self.metadata = self._episodes.metadata
         self.observation_space = self._episodes.observation_space
@@ -150,14 +152,14 @@ class SceneVectorEnv(_OfScene, gymnasium.vector.VectorEnv):
 
     def step(self, actions: ArrayLike) -> tuple[Floats, Floats, Flags, Flags, Info]:
         observations, rewards, terminated, truncated, arrays = self._episodes.step(actions, (self.num_envs,))
-        info = arrays | {f"_{key}": np.ones(self.num_envs, np.bool_) for key in arrays}
+        info: Info = arrays | {f"_{key}": np.ones(self.num_envs, np.bool_) for key in arrays}
         if self.autoreset_mode is AutoresetMode.SAME_STEP and (ended := terminated | truncated).any():
             last = self._episodes.batch.final_observations()
             info["final_obs"] = np.full(self.num_envs, None, object)
             for environment in np.flatnonzero(ended):
                 info["final_obs"][environment] = last[environment].copy()
-            info["final_info"] = {key: values * ended for key, values in arrays.items()}
-            info["final_info"] |= {f"_{key}": ended.copy() for key in arrays}
+            final = {key: values * ended for key, values in arrays.items()}
+            info["final_info"] = final | {f"_{key}": ended.copy() for key in arrays}
             info["_final_obs"], info["_final_info"] = ended, ended.copy()
         return observations, rewards, terminated, truncated, info
 
@@ -185,7 +187,9 @@ class CartPoleEnv(SceneEnv):
     """One cart-pole. It observes x, its speed, the lean and its rate. 0 pushes left, and 1 right."""
 
     def __init__(self, *, swing_up: bool = False, **keywords: Any) -> None:
-        super().__init__(task="swing_up" if swing_up else "cart_pole", is_cart_pole=True, is_timed_outside=True, **keywords)
+        super().__init__(
+            task="swing_up" if swing_up else "cart_pole", is_cart_pole=True, is_timed_outside=True, **keywords
+        )
 
 
 class CartPoleVectorEnv(SceneVectorEnv):

@@ -101,7 +101,9 @@ class Episodes:
         else:
             stepper = _own_model(task, scene, native) if backend == "surrogate" else None
         self.scene = native
-        self.time_limit = min(time_limit or native.time_limit, ENDLESS if scene is None else native.time_limit)
+        self.time_limit = min(
+            time_limit or native.time_limit, ENDLESS if scene is None else native.time_limit
+        )
         self._keywords: dict[str, Any] = {
             "model": stepper,
             "fallback": fallback,
@@ -238,7 +240,9 @@ class Episodes:
             raise gymnasium.error.ResetNeeded("call reset before setting the state")
         if given.shape != lent[where].shape:
             names = ", ".join(self.state_names)
-            raise ValueError(f"the state ({names}) must have the shape {lent[where].shape}, and has {given.shape}")
+            raise ValueError(
+                f"the state ({names}) must have the shape {lent[where].shape}, and has {given.shape}"
+            )
         lent[where] = given
         self.take_edits()
 

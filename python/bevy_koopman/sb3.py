@@ -42,7 +42,9 @@ class _Member:
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Floats, Info]:
         mask = np.arange(self._envs.num_envs) == self._index
         seeds = None if seed is None else [seed] * len(mask)
-        return self._envs.reset(seed=seeds, options={**(options or {}), "reset_mask": mask})[0][self._index], {}
+        return self._envs.reset(seed=seeds, options={**(options or {}), "reset_mask": mask})[0][
+            self._index
+        ], {}
 
     def render(self) -> NDArray[np.uint8] | None:
         return self._envs.picture(self._index) if self._envs.render_mode else None
@@ -126,7 +128,7 @@ def make_vec_env(
 ) -> VecEnv:
     """As Stable-Baselines3's own function, but all the environments are stepped in one call.
 
-    The learner gets the scene's `hint` with each reward, unless `add_hint` is false. Returns never include it.
+    Unless `add_hint` is false, the learner gets the scene's `hint` with each reward. Returns leave it out.
     """
     envs = gymnasium.make_vec(
         env_id, n_envs, "vector_entry_point", autoreset_mode=AutoresetMode.SAME_STEP, **keywords

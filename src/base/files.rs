@@ -179,9 +179,8 @@ pub(crate) fn parse_ron<T: DeserializeOwned>(text: &str, format: &str, newest: u
     }
     if let Some(version) = header.version {
         ensure!(version > 0, "format versions start at 1, and this {format} has version 0");
-        // Only a scene may leave its format out, and its version says nothing of another format's.
         ensure!(
-            version <= newest || header.format.is_some() || format == "scene",
+            header.format.is_some() || format == "scene",
             "this may be a scene file, since it names no `format`, and a {format} is needed"
         );
         ensure!(

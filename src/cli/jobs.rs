@@ -123,6 +123,7 @@ pub fn run(arguments: &arguments::Run, context: &Context) -> Result<Report> {
         "learning_seconds": run.learning_seconds,
         "seconds": started.elapsed().as_secs_f64(),
         "comparison": run.comparison,
+        "warnings": run.warnings,
     });
     save_json(&out.join("report.json"), &json)?;
 
@@ -234,14 +235,15 @@ pub fn record(arguments: &arguments::Record, context: &Context) -> Result<Report
         arguments.exploration.map_or(scene.recording.exploration, |share| share as f32);
     let episodes = arguments.episodes.unwrap_or(scene.recording.episodes);
     let source = model.as_ref().map_or(policy.as_ref().into(), ActionSource::Planner);
-    let recording = context.experiment(scene).recording(source, episodes)?;
+    let experiment = context.experiment(scene);
+    let recording = experiment.recording(source, episodes)?;
     warnings.extend(recording.warning());
     let data = recording.data;
     data.save(&arguments.out)?;
     let (episodes, pairs) = (data.episodes().len(), data.pairs());
     Ok(Report::new(
         format!("Wrote {pairs} steps in {episodes} episodes to {}\n", arguments.out.display()),
-        json!({ "episodes": episodes, "pairs": pairs }),
+        json!({ "episodes": episodes, "pairs": pairs, "substeps": experiment.substeps()? }),
     )
     .warning(warnings))
 }

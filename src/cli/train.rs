@@ -104,6 +104,7 @@ pub fn train(arguments: &Train, context: &Context) -> Result<Report> {
         "new_steps": trained.steps,
         "policy_steps": trained.policy.steps_trained(),
         "engine_steps": trained.engine_steps,
+        "substeps": physics.substeps()?,
         "seconds": trained.seconds,
         "total_seconds": total_seconds,
         "reached_target": reached_target,

@@ -23,6 +23,8 @@ const EPISODES: usize = 8;
 const EPISODE_TICKS: u32 = 400;
 /// A number is known to this share of itself, after the rounding of some steps.
 const ROUNDING: f32 = 4.0 * f32::EPSILON;
+/// A joint that friction holds creeps by up to this in a tick, which is no motion to converge on.
+const CREEP: f32 = 2e-6;
 
 impl Herd {
     /// On `model`, or else on the scene's own physics.
@@ -39,7 +41,7 @@ impl Herd {
 }
 
 /// Fails if the scene leaves the number of steps open, and none converges.
-pub(super) fn pace_of(rules: &Arc<Rules>, family: &Family) -> Result<Pace> {
+pub(crate) fn pace_of(rules: &Arc<Rules>, family: &Family) -> Result<Pace> {
     if family.pacing.is_given {
         return Ok(family.pacing.pace);
     }
@@ -151,6 +153,7 @@ impl Windows<'_> {
         };
         let size = |variable: usize| mean(&|place, _| fine[place].abs(), variable);
         let change = |variable: usize| mean(&|place, start| (fine[place] - start[variable]).abs(), variable);
+        let creep = CREEP * f32::from(self.family.typical.limbs.iter().any(|limb| limb.friction > 0.0));
         let miss = |variable: usize| {
             let is_angle = self.rules.signature.is_angle(variable);
             let apart = |gap: f32| if is_angle { wrap(gap).abs() } else { gap.abs() };
@@ -161,8 +164,12 @@ impl Windows<'_> {
             let own = mean(&|place, start| apart(fine[place] - start[variable]), variable);
             // The rounding of a position shows in its rate too.
             let position = size(variable % (width / 2)).max(1.0);
-            let noise = ROUNDING
-                * (size(variable) + if first > 0 { position / self.family.pacing.pace.seconds } else { 0.0 });
+            let noise = ROUNDING * size(variable)
+                + if first > 0 {
+                    (ROUNDING * position + creep) / self.family.pacing.pace.seconds
+                } else {
+                    creep
+                };
             let share = error / (own.max(TOLERABLE * fellows) + noise / CONVERGED).max(f32::MIN_POSITIVE);
             Miss { variable, share: if share.is_nan() { f32::INFINITY } else { share } }
         };

@@ -108,14 +108,18 @@ pub(super) fn spread(column: &[f32]) -> Vec<Lanes> {
 impl Family {
     /// The tree of an environment with these rows, or at least its state and its inputs.
     pub fn tree_for(&self, column: &[f32]) -> Cow<'_, Tree> {
-        self.tree_of(&spread(column), 0)
+        self.trees_of(&spread(column))(0)
     }
 
-    pub(super) fn tree_of(&self, rows: &[Lanes], lane: usize) -> Cow<'_, Tree> {
-        let Some((tree, numbers)) = &self.varying else { return Cow::Borrowed(&self.typical) };
-        let mut registers = Vec::new();
-        let numbers = numbers.run(rows, &[], &mut registers);
-        Cow::Owned(tree.map(|output| numbers.get(output).0[lane]))
+    /// Gives the tree of each lane of a block.
+    pub(super) fn trees_of<'a>(&'a self, rows: &[Lanes]) -> impl Fn(usize) -> Cow<'a, Tree> + use<'a> {
+        let numbers = self.varying.as_ref().map(|(tree, program)| {
+            (tree, program.run(rows, &[], &mut Vec::new()).iter().copied().collect::<Vec<Lanes>>())
+        });
+        move |lane| match &numbers {
+            Some((tree, numbers)) => Cow::Owned(tree.map(|output| numbers[output].0[lane])),
+            None => Cow::Borrowed(&self.typical),
+        }
     }
 }
 

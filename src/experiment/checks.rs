@@ -22,6 +22,15 @@ impl Experiment {
         written.chain(doubt_about_steps(&task.rules)).collect()
     }
 
+    /// The steps that Rapier takes in each of the scene's. A fitted scene has none.
+    #[cfg(feature = "cli")]
+    pub(crate) fn substeps(&self) -> Result<Option<usize>> {
+        let Some(HerdTask { rules, .. }) = self.scene.task_as() else { return Ok(Some(self.scene.substeps)) };
+        let pace =
+            rules.family().map(|family| crate::envs::convergence::pace_of(rules, family)).transpose()?;
+        Ok(pace.map(|pace| pace.steps))
+    }
+
     /// A warning for each actuator that changes nothing.
     pub(super) fn idle_actuators(&self) -> Result<Vec<String>> {
         let Some(task) = self.scene.task_as::<HerdTask>() else { return Ok(Vec::new()) };

@@ -270,13 +270,10 @@ impl Model {
 
     /// The share of the linear model in a step, for each unit by which a feature lies beyond the trusted box.
     pub(super) fn fade_rate(&self, feature: usize) -> f64 {
-        static FADE: std::sync::LazyLock<f64> =
-            std::sync::LazyLock::new(|| std::env::var("FADE").map_or(0.25, |v| v.parse().unwrap()));
-        if self.outer_intercepts.is_empty() {
-            0.0
-        } else {
-            (*FADE * self.region.interval(feature, TRUSTED_MARGIN).1).recip()
-        }
+        /// It has taken over at this share of the box's half width.
+        const FADE: f64 = 0.5;
+        let width = FADE * self.region.interval(feature, TRUSTED_MARGIN).1;
+        if self.outer_intercepts.is_empty() { 0.0 } else { width.recip() }
     }
 
     /// The middle of the training data.

@@ -6,6 +6,9 @@ pub(crate) trait FleetMaker: std::fmt::Debug + Send + Sync {
     /// Any tree that is placed in the fleet must have the same joints and drives as this one.
     fn fleet(&self, tree: &Tree, pace: Pace, copies: usize) -> Box<dyn Fleet>;
 
+    /// Whether a copy's tick depends on more than its state and its actions, so that it should keep its place.
+    fn has_memory(&self) -> bool;
+
     /// A tick so short that it shows the accelerations at one point.
     fn instant(&self, pace: Pace) -> Pace;
 

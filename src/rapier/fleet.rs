@@ -16,10 +16,11 @@ use multibody::{Multibody, new_world};
 
 /// Joints that hold each other by friction or at their limits creep, unless the solver goes over them so often.
 const COUPLED_PASSES: usize = 32;
-/// An instant is a step, and at most this share of a tick.
+/// An instant is this share of a step.
 const INSTANT: f32 = 0.125;
 /// A mechanism whose state is past this has blown up.
 const LARGEST_STATE: f32 = 1e9;
+const SMALLEST_STATE: f32 = 1e-25;
 
 /// Builds fleets from a tree alone.
 #[derive(Debug)]
@@ -43,8 +44,12 @@ impl FleetMaker for FromTree {
         Box::new(RapierFleet { world, pace, copies, scratch: Scratch::default() })
     }
 
+    fn has_memory(&self) -> bool {
+        false
+    }
+
     fn instant(&self, pace: Pace) -> Pace {
-        Pace { seconds: pace.seconds * INSTANT.min((pace.steps as f32).recip()), steps: 1, ..pace }
+        Pace { seconds: pace.seconds * INSTANT / pace.steps as f32, steps: 1, ..pace }
     }
 
     fn lag(&self, _: Pace) -> f32 {
@@ -123,6 +128,8 @@ impl Replica {
         for angle in free.filter_map(|limb| limb.angle_coordinate()) {
             self.state[angle] = wrap(self.state[angle]);
         }
+        // Motion that dies away would end in subnormal numbers, which many processors are slow with.
+        self.state.iter_mut().filter(|value| value.abs() < SMALLEST_STATE).for_each(|value| *value = 0.0);
     }
 
     fn limit_rates(&mut self) {

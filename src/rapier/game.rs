@@ -91,6 +91,10 @@ impl FleetMaker for GameFleets {
         Box::new(GameFleet::new(self.code.clone(), self.layout.clone(), pace.seconds, stages))
     }
 
+    fn has_memory(&self) -> bool {
+        true
+    }
+
     fn instant(&self, pace: Pace) -> Pace {
         Pace {
             seconds: BRIEF_SUBSTEPS as f32 * substep_seconds(pace),

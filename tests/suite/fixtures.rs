@@ -180,3 +180,52 @@ fn a_version_3_scene() {
     assert_eq!((data.pairs(), data.signature().time_step()), (6, Some(0.04)));
     assert_eq!(experiment.steps(256).train(None).unwrap().policy.steps_trained(), 256);
 }
+
+fn fourth_fixture(name: &str) -> std::path::PathBuf {
+    project_file("tests/fixtures/v4").join(name)
+}
+
+/// The last release with scene 3, model 3 and policy 2 baked this model of the crane, and trained this policy on it.
+#[test]
+fn a_version_3_scene_with_its_model_and_its_policy() {
+    let experiment = Experiment::new(Scene::load(project_file("tests/fixtures/v3/crane.scene.ron")).unwrap());
+    let model = Model::load(project_file("tests/fixtures/v3/crane.model.ron")).unwrap();
+    let policy = Policy::load(project_file("tests/fixtures/v3/crane.policy.ron")).unwrap();
+    assert_eq!((experiment.vet_model(&model, true).unwrap(), policy.spaces().time_step()), (None, None));
+    for backend in [experiment.clone(), experiment.on_surrogate(model)] {
+        let score = backend.evaluate(&policy, 100).unwrap();
+        assert!(score.mean_return > -18.0 && score.warnings.is_empty(), "{score:?}");
+    }
+}
+
+/// The rod and its welded weight have an inertia of 3 with the armature, and the friction takes 1 of the torque of 7.
+#[test]
+fn a_version_4_scene() {
+    let data =
+        Experiment::new(Scene::load(fourth_fixture("geared.scene.ron")).unwrap()).record(None, 1).unwrap();
+    let state = data.episodes()[0].states().last().unwrap().iter().map(|&value| value as f32);
+    assert_close(&state.collect::<Vec<_>>(), &[1.0, 2.0], 1e-4);
+}
+
+/// x' = x + 0.1 x² up to 1.2012, and 0.5 x + 0.2 from 1.8018 on. Halfway between, each has half its say.
+#[test]
+fn a_version_4_model_fades_into_its_linear_one() {
+    let model = Model::load(fourth_fixture("fading.model.ron")).unwrap();
+    let next: Vec<f32> =
+        model.step(&[1.0, 1.5015, 3.0, -3.0], &[]).unwrap().into_iter().map(|x| x as f32).collect();
+    let held = 1.2012 + 0.1 * 1.2012 * 1.2012 + 0.5 * 0.3003;
+    assert_close(&next, &[1.1, f32::midpoint(held, 0.5 * 1.5015 + 0.2), 1.7, -1.3], 1e-6);
+    assert_eq!(Model::from_ron(&model.to_ron().unwrap()).unwrap(), model);
+}
+
+#[test]
+fn version_3_policies_know_what_they_were_trained_on() {
+    let network = Policy::load(fourth_fixture("network.policy.ron")).unwrap();
+    assert_eq!(
+        (network.spaces().time_step(), &network.spaces().meanings()["x"][..]),
+        (Some(0.05), "goal - cart.x")
+    );
+    assert_close(&network.act(&[3.0, -1.0]).unwrap(), &[5.0 * (1.1 + 0.5 * 0.5f32.tanh()), -1.0], 1e-3);
+    let table = Policy::load(fourth_fixture("table.policy.ron")).unwrap();
+    assert_eq!((table.spaces().time_step(), table.greedy()), (Some(0.02), vec![0, 1, 1, 0, 0, 1]));
+}

@@ -29,11 +29,14 @@ mod noisy;
 mod own_system;
 #[path = "../engines/paying.rs"]
 mod paying;
+mod physics;
+mod policies;
 mod ppo;
 mod prop_traps;
 mod properties;
 mod props;
 mod q_learning;
+mod random_mechanisms;
 mod rapier_traps;
 mod scene_files;
 #[path = "../engines/props.rs"]
@@ -42,6 +45,7 @@ mod stress;
 mod support;
 mod touch;
 mod training;
+mod truthfulness;
 #[path = "../engines/twin.rs"]
 mod twin;
 mod twin_on_rapier;

@@ -5,7 +5,7 @@ use bevy_koopman::experiment::{Experiment, Scene};
 use crate::support::*;
 
 /// One episode's states. Every actuator has a single value, so nothing is random.
-fn motion(mechanism: &str, task: &str, time_step: f64, steps: usize) -> Vec<Vec<f64>> {
+pub fn motion(mechanism: &str, task: &str, time_step: f64, steps: usize) -> Vec<Vec<f64>> {
     let text = format!(
         "(version: 3, time_step: {time_step}, mechanism: ({mechanism}), task: ({task} reward: 0, time_limit: {steps}))"
     );
@@ -13,12 +13,12 @@ fn motion(mechanism: &str, task: &str, time_step: f64, steps: usize) -> Vec<Vec<
     data.episodes()[0].states().map(<[f64]>::to_vec).collect()
 }
 
-fn last(states: &[Vec<f64>]) -> &[f64] {
+pub fn last(states: &[Vec<f64>]) -> &[f64] {
     states.last().unwrap()
 }
 
 #[track_caller]
-fn assert_near(found: &[f64], expected: &[f64], tolerance: f64) {
+pub fn assert_near(found: &[f64], expected: &[f64], tolerance: f64) {
     let is_near = found.iter().zip(expected).all(|(found, expected)| (found - expected).abs() <= tolerance);
     assert!(is_near, "{found:?} should be {expected:?}");
 }
@@ -51,7 +51,7 @@ fn the_acrobot_follows_gymnasiums_equations() {
             }
         }
     }
-    assert!((missed / moved).sqrt() < 0.04, "{}", (missed / moved).sqrt());
+    assert!((missed / moved).sqrt() < 0.004, "{}", (missed / moved).sqrt());
 }
 
 #[test]

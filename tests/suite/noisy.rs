@@ -352,6 +352,56 @@ fn beyond_its_training_range_a_model_goes_on_linearly_and_says_so() {
 }
 
 #[test]
+fn far_beyond_a_narrow_range_a_model_with_many_delays_is_as_good_as_the_linear_one() {
+    for seed in 1..=3 {
+        let mut random = Random::new(seed);
+        // A heater behind two lags that also radiates, read in sixteenths of a degree.
+        let mut heat = |inputs: Vec<f64>| {
+            let mut state = [35.0 + 1.15 * inputs[0]; 2];
+            let reading = |power: &f64| {
+                let seen = ((state[1] + noise(&mut random, 0.01)) * 16.0).round() / 16.0;
+                state[1] += 0.06 * (state[0] - state[1]);
+                state[0] += 0.12 * (35.0 + 1.15 * power - state[0] - 0.002 * (state[0] - 69.0).powi(2));
+                seen
+            };
+            table(&inputs, inputs.iter().map(reading).collect::<Vec<_>>())
+        };
+        let narrow = steps(&mut Random::new(seed), 1_500, 40.0)
+            .iter()
+            .map(|input| 29.0 + 4.0 * input.signum())
+            .collect();
+        let wide = (0..300).map(|row| 30.0 - 25.0 * (f64::from(row) / 25.0).cos()).collect();
+        let (training, test) = (heat(narrow), heat(wide));
+        let linear = Outcome::of(&training, &test, &format!("{RIG} --degree 1 --delays 16")).error;
+        Outcome::of(&training, &test, &format!("{RIG} --delays 16")).assert_within(1.25 * linear);
+    }
+}
+
+#[test]
+fn a_log_whose_pace_wanders_is_resampled_onto_the_models_step() {
+    // y follows sin t, which only the stamps tell from any other pace.
+    let log = |milliseconds: &dyn Fn(usize) -> usize| {
+        let times = (0..900).scan(0, |time, row| Some(std::mem::replace(time, *time + milliseconds(row))));
+        let rows =
+            times.map(|time| format!("{time},{},{}\n", (time as f64 / 1e3).sin(), (time as f64 / 1e3).cos()));
+        rows.fold("time_ms,y,v\n".to_owned(), |log, row| log + &row)
+    };
+    let folder = Folder::new();
+    folder.write("steady.csv", log(&|_| 18));
+    folder.json("fit steady.csv --state y,v --degree 1 --delays 0 --out model.ron");
+    // The first is slower than the model, and the second as fast on average.
+    for paces in [[17, 22], [15, 19]] {
+        folder.write("test.csv", log(&|row| paces[row / 75 % 2] + row * 7 % 3));
+        let report = folder.json("predict model.ron test.csv");
+        assert!(
+            report["rmse"][0].as_f64().unwrap() < 1e-3
+                && report["warnings"].to_string().contains("resampled"),
+            "{report}"
+        );
+    }
+}
+
+#[test]
 fn with_delays_given_a_saturating_tank_is_followed_better_than_by_a_linear_model() {
     let mut random = Random::new(1);
     let mut draw = || {

@@ -7,15 +7,15 @@ use serde_json::Value;
 
 use crate::support::*;
 
-fn number(value: &Value) -> f64 {
+pub fn number(value: &Value) -> f64 {
     value.as_f64().unwrap()
 }
 
-fn scene_text(name: &str) -> String {
+pub fn scene_text(name: &str) -> String {
     std::fs::read_to_string(project_file(&format!("scenes/{name}.ron"))).unwrap()
 }
 
-fn mentions(report: &Value, words: &str) -> bool {
+pub fn mentions(report: &Value, words: &str) -> bool {
     report["warnings"].as_array().unwrap().iter().any(|warning| warning.as_str().unwrap().contains(words))
 }
 

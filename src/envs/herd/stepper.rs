@@ -6,10 +6,14 @@ use crate::koopman::Model;
 use crate::koopman::step::kernel::{Kernel, KernelBatch, LANES, LaneMask, Lanes, ZERO};
 use crate::mechanism::fleet::{Fleet, Pace};
 
+/// A borrowed fleet has fewer than so many copies to spare.
+const SPARE_COPIES: usize = 8;
+
 pub(super) struct Stepper {
     kernel: Option<Kernel>,
     batch: KernelBatch,
-    /// Without a kernel, one for each block. With one, those of 1, 2, 4 … copies, for the steps that it hands back.
+    /// One for each block, if the engine takes all its steps and has a memory. Otherwise each block borrows the one at
+    /// the number of copies that it needs.
     fleets: Vec<Option<Box<dyn Fleet>>>,
     /// A fitted scene has none.
     pace: Option<Pace>,
@@ -123,13 +127,14 @@ impl Stepper {
         attendance: Attendance,
     ) -> LaneMask {
         let lanes = attendance.playing;
-        let is_spare = self.kernel.is_some();
-        let copies = if is_spare {
-            lanes.iter().count().next_power_of_two()
-        } else {
-            LANES.min(self.count - block * LANES)
+        let is_spare = self.kernel.is_some() || !family.fleets.has_memory();
+        let needed = lanes.iter().count();
+        let copies = match is_spare {
+            true => needed.next_power_of_two().min(needed.next_multiple_of(SPARE_COPIES)),
+            false => LANES.min(self.count - block * LANES),
         };
-        let index = if is_spare { copies.ilog2() as usize } else { block };
+        let index = if is_spare { copies } else { block };
+        let tree_of = family.trees_of(rows);
         self.fleets.resize_with(self.fleets.len().max(index + 1), || None);
         let fleet =
             self.fleets[index].get_or_insert_with(|| family.fleets.fleet(&family.typical, pace, copies));
@@ -141,7 +146,7 @@ impl Stepper {
             column.extend(rows[..rules.width() + rules.action_rows.len()].iter().map(|row| row.0[lane]));
             let (state, actions) = column.split_at(rules.width());
             if is_spare || attendance.displaced.contains(lane) {
-                fleet.place(copy, &family.tree_of(rows, lane), state);
+                fleet.place(copy, &tree_of(lane), state);
             }
             fleet.drive(copy, actions, &[]);
         }

@@ -135,10 +135,14 @@ impl Search {
         let mut contest = Rounds { settings: &self.settings, folds: &folds }.run()?;
         self.settings.progress.begin_phase(1.0);
         let (winner, mut model) = self.refit_best(&mut contest, data)?;
+        let held_out = self.beside_linear(&contest, &folds, &winner)?;
         if !winner.is_the_law() {
             model = fading_to_linear(model, data, &self.settings.progress)?;
+            // A linear model that drifts off by more than the data's spread is no refuge: only its slopes are kept.
+            if held_out.last().is_some_and(|longest| longest.linear.relative > 1.0) {
+                model.outer_intercepts.clear();
+            }
         }
-        let held_out = self.beside_linear(&contest, &folds, &winner)?;
         let mut warnings = advice::about_data(data, &model);
         warnings.extend(advice::about_early_input(data, &model));
         warnings.extend(advice::about_model(data, &model, &held_out, &contest));
