@@ -5,7 +5,6 @@
 //! what they do for the game.
 
 mod approximate;
-pub(crate) mod audit;
 mod bakery;
 mod bakes;
 mod build;
@@ -13,8 +12,7 @@ mod cache;
 mod candidate;
 mod census;
 pub(crate) mod changes;
-mod crowd;
-pub(crate) mod decor;
+pub(crate) mod decorative;
 pub(crate) mod engine;
 mod lending;
 mod order;
@@ -28,7 +26,7 @@ pub(crate) mod stopwatch;
 pub(crate) mod survey;
 pub(crate) mod swap;
 mod variant;
-mod wearer;
+pub(crate) mod within;
 
 pub use approximate::Approximate;
 pub use bakery::Bakery;

@@ -13,19 +13,19 @@ use look::Look;
 pub(crate) use marks::notice;
 
 use super::approximate::Approximate;
-use super::audit::Audit;
 use super::bakery::Bakery;
 use super::bakes::Bakes;
 use super::candidate::SwapCandidate;
 use super::census::Census;
-use super::crowd::Crowds;
-use super::decor::Decor;
+use super::decorative::decor::Decor;
 use super::engine::Engine;
 use super::lending::Lendable;
 use super::order::Settings;
 use super::parked::{Pace, Parked};
 use super::report::PropReport;
 use super::stopwatch::Stopwatch;
+use super::within::audit::Audit;
+use super::within::crowd::Crowds;
 use crate::surrogate::{Backend, OnPhysics, OnSurrogate, SurrogateStatus, asset};
 
 /// So many bodies are looked at in one tick, which keeps looking to a small part of a frame.

@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use super::audit::Stays;
+use super::within::audit::Stays;
 use crate::bake::influences::{Influences, InputScale};
 use crate::bake::{CheckedModel, Obstacle};
 use crate::mechanism::blueprint::{Blueprint, Description, Mobility};

@@ -9,7 +9,7 @@ use super::state::{ParkingRecord, ParkingState};
 use crate::avian2d::convert::{pose_from, rotation_of};
 use crate::mechanism::blueprint::Mobility;
 use crate::mechanism::plane::Pose;
-use crate::props::decor::{Pusher, Scenery, Touch};
+use crate::props::decorative::pushers::{Pusher, Scenery, Touch};
 use crate::props::parked::{NoProp, Parked, ParkedId, ParkedProp};
 use crate::props::swap;
 use crate::surrogate::Reason;

@@ -13,11 +13,11 @@ use crate::mechanism::blueprint::Mobility;
 use crate::mechanism::plane::BodyState;
 use crate::props::bakery::Bakery;
 use crate::props::candidate::{LastSurvey, Looks, SeenFrame, SwapCandidate};
-use crate::props::crowd::{Arrival, Crowds, Member};
-use crate::props::decor::Decor;
+use crate::props::decorative::decor::Decor;
 use crate::props::engine::{Engine, Observation};
 use crate::props::parked::{Hindrance, Pace, ParkedProp, WhileSwapped};
 use crate::props::variant::Variant;
+use crate::props::within::crowd::{Arrival, Crowds, Member};
 use crate::surrogate::Reason;
 
 /// A prop that does not swap is surveyed again after this many ticks, in case it has been edited.

@@ -11,11 +11,11 @@ use crate::mechanism::skeleton::Skeleton;
 use crate::props::approximate::Approximate;
 use crate::props::bakery::Bakery;
 use crate::props::candidate::{LastSurvey, Past};
+use crate::props::decorative::wearer::wearer_of;
 use crate::props::engine::{Engine, Observation};
 use crate::props::parked::Surveyed;
 use crate::props::survey::{Members, Mount};
 use crate::props::variant::{Promise, Sample};
-use crate::props::wearer::wearer_of;
 
 /// A force above this share of a body's weight decides where the prop rests, if it stays.
 const HEAVY_LOAD: f32 = 0.5;

@@ -3,13 +3,13 @@
 use bevy::prelude::*;
 
 use crate::bake::{Obstacle, STEPS_AFTER_KICK};
-use crate::props::audit::has_paid;
 use crate::props::bakery::Bakery;
 use crate::props::candidate::{AT_ONCE, FAILURES_FORGIVEN, SwapCandidate};
-use crate::props::crowd::Crowds;
-use crate::props::decor::Decor;
+use crate::props::decorative::decor::Decor;
 use crate::props::parked::{Hindrance, ParkedId, ParkedProp};
 use crate::props::variant::Claim;
+use crate::props::within::audit::has_paid;
+use crate::props::within::crowd::Crowds;
 use crate::surrogate::{Backoff, Reason, SurrogateStatus};
 
 /// A swap and its return cost about as much as a few ticks in the engine, and must not come oftener.

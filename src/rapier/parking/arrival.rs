@@ -11,11 +11,11 @@ use super::state::{
 };
 use super::touch::{Clearance, ClearanceQuery, OWN_SHARE, colliders_of, travel_of};
 use crate::mechanism::plane::{BodyState, Force, Pose, Turn};
-use crate::props::audit::can_pay_among;
 use crate::props::parked::{
     Hindrance, MARGINS_IN_RANGE, MARGINS_TO_SWAP, Parked, ParkedId, ParkedProp, Part, Speeds, WhileSwapped,
 };
 use crate::props::survey::Members;
+use crate::props::within::audit::can_pay_among;
 use crate::rapier::convert::{ContextSets, entity_of, force_on, pose_of, state_of, substeps_of};
 use crate::rapier::survey::reach;
 use crate::surrogate::Reason;

@@ -7,7 +7,7 @@ use bevy_rapier2d::rapier::prelude as raw;
 
 use super::state::{ParkingRecord, ParkingState};
 use crate::mechanism::plane::Pose;
-use crate::props::decor::{Pusher, Scenery, Touch};
+use crate::props::decorative::pushers::{Pusher, Scenery, Touch};
 use crate::props::parked::{NoProp, Parked, ParkedId, ParkedProp};
 use crate::props::swap;
 use crate::rapier::convert::{ContextSets, pose_of, raw_pose};

@@ -11,13 +11,13 @@ mod stops;
 use std::sync::Arc;
 
 use bevy::prelude::*;
-pub(super) use block::Arrival;
+pub(in crate::props) use block::Arrival;
 use block::{Block, Scratch};
-pub(super) use member::Member;
+pub(in crate::props) use member::Member;
 
-use super::parked::{Pace, Parked, ParkedId};
 use crate::bake::Baked;
 use crate::mechanism::skeleton::Link;
+use crate::props::parked::{Pace, Parked, ParkedId};
 use crate::surrogate::Reason;
 
 /// Rounding must not make a fixed step look uneven.
@@ -66,7 +66,7 @@ impl ModelClock {
 }
 
 impl Crowds {
-    pub(super) fn insert(&mut self, member: Member, arrival: &Arrival) {
+    pub(in crate::props) fn insert(&mut self, member: Member, arrival: &Arrival) {
         let baked = &member.checked.baked;
         let known = self.crowds.iter().position(|crowd| Arc::ptr_eq(&crowd.baked, baked));
         let index = known.unwrap_or_else(|| {
@@ -88,7 +88,7 @@ impl Crowds {
         self.places[id] = Some(Place { crowd: index, block, lane });
     }
 
-    pub(super) fn remove(&mut self, id: ParkedId) {
+    pub(in crate::props) fn remove(&mut self, id: ParkedId) {
         if let Some(Place { crowd, block, lane }) = self.places.get_mut(id).and_then(Option::take) {
             let blocks = &mut self.crowds[crowd].blocks;
             blocks[block].clear_lane(lane);

@@ -1,18 +1,14 @@
 //! Steps the decorative props, 16 at a time, after the engine has moved what they hang from and what pushes them.
 
-mod grid;
-mod pushers;
-
+use super::grid::Grid;
+use super::pushers::{Pushers, Scenery};
 use bevy::prelude::*;
-use grid::Grid;
-use pushers::Pushers;
-pub(crate) use pushers::{Pusher, Scenery, Touch};
 
-use super::parked::{Parked, ParkedId};
-use super::survey::Mount;
 use crate::mechanism::blueprint::Mobility;
 use crate::mechanism::linkage::{Linkage, Linkages, Push, WIDTH};
 use crate::mechanism::plane::{BodyState, Pose, Turn};
+use crate::props::parked::{Parked, ParkedId};
+use crate::props::survey::Mount;
 use crate::surrogate::Reason;
 
 /// A prop that has been slower than so many sizes a second, for so many seconds, is no longer stepped.
@@ -65,7 +61,7 @@ impl Decor {
         self.blocks.is_empty()
     }
 
-    pub(super) fn insert(
+    pub(in crate::props) fn insert(
         &mut self,
         id: ParkedId,
         linkage: &Linkage,
@@ -117,7 +113,7 @@ impl Decor {
         self.grid.insert(id, frame.pose.position, size);
     }
 
-    pub(super) fn remove(&mut self, id: ParkedId) {
+    pub(in crate::props) fn remove(&mut self, id: ParkedId) {
         if let Some(Seat { block, lane }) = self.seats.get_mut(id).and_then(Option::take) {
             self.blocks[block].members[lane] = None;
             self.blocks[block].linkages.set_moving(lane, false);

@@ -3,7 +3,7 @@
 //! Costs are counted and not timed, so that a game runs the same on any machine. Their unit is the engine's step of one
 //! awake body.
 
-use super::parked::{Parked, ParkedProp};
+use crate::props::parked::{Parked, ParkedProp};
 use crate::surrogate::Reason;
 
 /// The ticks from one audit to the next.
@@ -33,7 +33,7 @@ const HOLD: u32 = 1_024;
 /// A prop that has swapped once lies out of order in the engine's memory, and is a little slower there for good. So a few
 /// find out for all whether swapping lasts.
 #[derive(Default)]
-pub(super) struct Stays {
+pub(in crate::props) struct Stays {
     short: u32,
     /// Of the last short one.
     ended_at: u32,
@@ -60,7 +60,7 @@ impl Stays {
 }
 
 #[derive(Default)]
-pub(super) struct Audit {
+pub(in crate::props) struct Audit {
     /// By parked prop, its cost at the last audit.
     earlier_costs: Vec<f32>,
     closed_at: u32,
@@ -68,7 +68,7 @@ pub(super) struct Audit {
 }
 
 /// Whether a stay of so many ticks on the surrogate saved more than it cost.
-pub(super) fn has_paid(prop: &ParkedProp, ticks: u32) -> bool {
+pub(in crate::props) fn has_paid(prop: &ParkedProp, ticks: u32) -> bool {
     prop.bodies.len() as f32 * (MOVING_SAVING * ticks as f32 - SWAP_COST) > prop.cost
 }
 

@@ -1,0 +1,4 @@
+//! The props that are promised to stay within a distance of the engine, on learned models.
+
+pub(crate) mod audit;
+pub(super) mod crowd;
