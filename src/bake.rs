@@ -82,7 +82,7 @@ pub(crate) fn bake(
         specimen: typical,
         modes: &modes,
         parameters: variation.len(),
-        is_gusty: observed.is_gusty(),
+        shaking: observed.shaking(),
         training: &trajectories(&signature, &modes, &subjects, &training)?,
         choosing: &trajectories(&signature, &modes, &subjects, &choosing)?,
         seed,

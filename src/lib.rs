@@ -31,7 +31,7 @@ pub use base::{Error, Progress, Random, Result, limits};
 /// What a game needs, in one import.
 pub mod prelude {
     #[cfg(any(feature = "rapier", feature = "avian2d"))]
-    pub use crate::props::{Approximate, Bakery, PropReport, WhileSwapped};
+    pub use crate::props::{Approximate, Bakery, PropReport, PushesProps, WhileSwapped};
     #[cfg(feature = "rapier")]
     pub use crate::rapier::{Assembly, Bodies, Jointed, RapierApp};
     pub use crate::rl::{

@@ -10,6 +10,7 @@ pub(crate) mod layout;
 pub(crate) mod limits;
 pub(crate) mod linkage;
 pub(crate) mod plane;
+pub(crate) mod posing;
 pub(crate) mod skeleton;
 #[cfg(feature = "rapier")]
 pub(crate) mod statics;

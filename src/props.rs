@@ -4,7 +4,9 @@
 //! Put [`Approximate`] on any body of a prop. [`Bakery`] says whether models are still being made, and [`PropReport`]
 //! what they do for the game.
 
+mod advice;
 mod approximate;
+mod backoff;
 mod bakery;
 mod bakes;
 mod build;
@@ -15,20 +17,22 @@ pub(crate) mod changes;
 pub(crate) mod decorative;
 pub(crate) mod engine;
 mod lending;
+mod look;
 mod order;
 pub(crate) mod pacing;
 pub(crate) mod parked;
-pub(crate) mod posing;
 mod record;
 mod report;
 pub(crate) mod schedules;
 pub(crate) mod stopwatch;
 pub(crate) mod survey;
+mod surveying;
 pub(crate) mod swap;
 mod variant;
+mod wearer;
 pub(crate) mod within;
 
-pub use approximate::Approximate;
+pub use approximate::{Approximate, PushesProps};
 pub use bakery::Bakery;
 pub use bakes::Bakes;
 pub(crate) use order::Settings;

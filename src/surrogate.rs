@@ -39,7 +39,5 @@ pub use recorder::{Record, Recorder};
 pub use shadow::Shadow;
 #[cfg(feature = "rapier")]
 pub(crate) use status::AdapterConsent;
-#[cfg(any(feature = "rapier", feature = "avian2d"))]
-pub(crate) use status::Backoff;
 pub use status::{Contact, SurrogateStatus};
 pub(crate) use stepping::Strays;

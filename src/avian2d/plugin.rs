@@ -1,7 +1,11 @@
 use std::path::PathBuf;
 
-use avian2d::prelude::{ComputedMass, RigidBody, SleepTimer, Sleeping};
+use crate::props::schedules::members_of;
+use avian2d::dynamics::solver::joint_graph::JointComponentId;
+use avian2d::dynamics::solver::xpbd::XpbdSolverSystems;
+use avian2d::prelude::{ComputedMass, RigidBody, SleepTimer, Sleeping, SubstepSchedule};
 use bevy::asset::AssetPath;
+use bevy::ecs::component::ComponentInfo;
 use bevy::prelude::*;
 
 use super::twin::AvianTwin;
@@ -66,6 +70,7 @@ impl Plugin for SurrogatePlugin {
     fn build(&self, app: &mut App) {
         swap::install::<Avian>(app, self.settings.clone());
         parking::install(app, swap::swap_in::<Avian>);
+        app.add_systems(PreStartup, notice_unknown_constraints);
         if self.wraps_systems {
             app.add_systems(PreStartup, parking::wrap_systems);
         }
@@ -75,6 +80,19 @@ impl Plugin for SurrogatePlugin {
         parking::finish(app);
         swap::finish(app);
     }
+}
+
+/// Each sort of constraint has a system, and one that is in the graph of joints has a component that says so.
+fn notice_unknown_constraints(world: &mut World) {
+    const OWN_JOINTS: usize = 4;
+    let marker = world.register_component::<JointComponentId>();
+    let is_joint = |info: &&ComponentInfo| info.required_components().iter_ids().any(|id| id == marker);
+    let joints = world.components().iter_registered().filter(is_joint).count();
+    let substeps = world.resource::<Schedules>().get(SubstepSchedule);
+    let solvers =
+        substeps.map_or(0, |schedule| members_of(schedule, XpbdSolverSystems::SolveUserConstraints));
+    world.resource_mut::<parking::ParkingState>().has_unknown_constraints =
+        solvers > joints.saturating_sub(OWN_JOINTS);
 }
 
 struct Avian;
@@ -92,6 +110,9 @@ impl Engine for Avian {
     }
 
     fn survey(world: &World, body: Entity, wearer: Option<Entity>) -> Result<Survey, Obstacle> {
+        if world.resource::<parking::ParkingState>().has_unknown_constraints {
+            return Err(Obstacle::UnknownConstraints);
+        }
         survey::survey(world, body, wearer, |anchor| {
             world.resource::<parking::ParkingState>().mobility(world, anchor)
         })

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use bevy::math::{BVec2, Vec2};
 
-use super::influences::Influences;
+use super::influences::{Influences, Shaking};
 use super::specimen::{Specimen, TwinRun};
 use crate::base::Random;
 use crate::mechanism::layout::{ANGLE, X, Y};
@@ -178,7 +178,9 @@ impl Influences {
     pub(crate) fn is_excessive_for(&self, specimen: &Specimen, observed: &Self) -> bool {
         let Extremes { push, speed, spin, .. } = Extremes::of(specimen, observed);
         let size = specimen.skeleton.size;
-        Self { speed: speed / size, spin, push: push / size, ..Self::default() }.is_far_gentler_than(self)
+        let needed =
+            Self { speed: speed / size, spin, push: push / size, gusts: self.gusts, ..Self::default() };
+        needed.is_far_gentler_than(self)
     }
 
     /// With the same inputs, but no strengths of its own, so that a specimen alone decides them.
@@ -257,7 +259,7 @@ impl<'a> Shaker<'a> {
         let specimen = self.specimen;
         let natural = self.specimen.frequency();
         // A model of gusts meets nothing else, so its region leaves out all else.
-        let is_gust = self.influences.is_gusty();
+        let is_gust = self.influences.shaking() == Shaking::Gusts;
         let excitation = if is_gust { self.gust(level, random) } else { self.excitation(level, random) };
         let mut twin = specimen.start_twin(specimen.step, |_| 0.0);
         let is_calm = excitation.pushes.is_empty()

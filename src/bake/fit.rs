@@ -1,5 +1,6 @@
 //! Fits a prop's model: polynomials where they are enough, and bounded terms on rollouts otherwise.
 
+use super::influences::Shaking;
 use super::reduce::Modes;
 use super::specimen::Specimen;
 use crate::base::{Progress, Result};
@@ -134,7 +135,7 @@ pub(super) struct Fit<'a> {
     pub specimen: &'a Specimen,
     pub modes: &'a Modes,
     pub parameters: usize,
-    pub is_gusty: bool,
+    pub shaking: Shaking,
     pub training: &'a Trajectories,
     /// Other motion, which chooses among the models.
     pub choosing: &'a Trajectories,
@@ -167,13 +168,17 @@ impl Fit<'_> {
         if best.loss > WORTH_A_DESCENT {
             let bounded_terms = (BOUNDED_TERMS_PER_MODE * self.modes.reach.len())
                 .clamp(LEAST_BOUNDED_TERMS, MOST_BOUNDED_TERMS);
+            let (more_terms, more_batches, boldness) = match self.shaking {
+                Shaking::EveryWay => (1, 1, 1.0),
+                Shaking::Gusts => (TERMS_FOR_GUSTS, BATCHES_FOR_GUSTS, BOLDNESS_FOR_GUSTS),
+            };
             let descent = Descent {
-                bounded_terms: bounded_terms * if self.is_gusty { TERMS_FOR_GUSTS } else { 1 },
+                bounded_terms: bounded_terms * more_terms,
                 leading: roles.iter().map(|&role| role != Role::Parameter).collect(),
                 gating: vec![true; roles.len()],
                 muted: muted(&linear.dictionary, &roles),
-                batches: BATCHES * if self.is_gusty { BATCHES_FOR_GUSTS } else { 1 },
-                boldness: if self.is_gusty { BOLDNESS_FOR_GUSTS } else { 1.0 },
+                batches: BATCHES * more_batches,
+                boldness,
                 seed: self.seed,
             };
             let rival = judged(loss.descend(&linear, self.training, &descent, progress)?);

@@ -49,6 +49,13 @@ pub(crate) struct Influences {
     pub gusts: f32,
 }
 
+/// How a prop is shaken for a model, which then knows that motion alone.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Shaking {
+    EveryWay,
+    Gusts,
+}
+
 /// Turns one prop's forces and anchor motion into numbers that do not depend on its size or mass.
 #[derive(Clone, Debug)]
 pub(crate) struct InputScale {
@@ -208,15 +215,15 @@ impl Influences {
             let list: Vec<f32> = pattern.iter().map(|share| share * observed.push).collect();
             self.force_inputs(&list, negligible, |_, _| {})
         };
-        observed.is_gusty() == self.is_gusty()
+        observed.shaking() == self.shaking()
             && observed.speed <= self.speed
             && observed.spin <= self.spin
             && observed.push <= self.push.max(negligible)
             && observed.patterns.iter().all(known)
     }
 
-    pub fn is_gusty(&self) -> bool {
-        self.gusts > 0.0
+    pub fn shaking(&self) -> Shaking {
+        if self.gusts > 0.0 { Shaking::Gusts } else { Shaking::EveryWay }
     }
 
     fn strengths(&self) -> [f32; 3] {
@@ -229,7 +236,8 @@ impl Influences {
 
     /// In any one way.
     pub fn is_far_gentler_than(&self, other: &Self) -> bool {
-        self.strengths().into_iter().zip(other.strengths()).any(|(own, other)| FAR_GENTLER * own < other)
+        let pairs = self.strengths().into_iter().zip(other.strengths());
+        pairs.chain([(self.gusts, other.gusts)]).any(|(own, other)| FAR_GENTLER * own < other)
     }
 
     /// Widens this to cover `observed`. Returns false if that takes too many patterns.
@@ -237,7 +245,7 @@ impl Influences {
         // In coarse steps, so that a game gets the same models from run to run.
         let roomy = |value: f32| (HEADROOM * value).log2().ceil().exp2();
         self.step = observed.step;
-        self.gusts = if observed.is_gusty() { self.gusts.max(observed.gusts) } else { 0.0 };
+        self.gusts = observed.gusts;
         for (own, observed) in [
             (&mut self.speed, observed.speed),
             (&mut self.spin, observed.spin),

@@ -48,6 +48,11 @@ pub(crate) enum Obstacle {
     #[cfg(feature = "avian2d")]
     #[error("Avian mixes the angular JointDamping of all joints on static bodies; make its anchor kinematic")]
     SharedDamping,
+    #[cfg(feature = "avian2d")]
+    #[error(
+        "the game has constraints of its own, which may act on it; add a JointGraphPlugin for each sort of them"
+    )]
+    UnknownConstraints,
     #[error("the game already has {} different builds of prop", limits::PROP_BUILDS)]
     TooManyBuilds,
     #[error("the game already has {} props of this build that differ", limits::PROP_VARIANTS)]

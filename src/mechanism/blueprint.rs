@@ -160,7 +160,7 @@ impl Number {
 
 impl Description {
     pub fn matches(&self, other: &Self) -> bool {
-        self.has_values(other.values()) && self.form == other.form
+        self.form == other.form && self.has_values(other.values())
     }
 
     pub fn values(&self) -> impl ExactSizeIterator<Item = f32> {
@@ -173,8 +173,8 @@ impl Description {
     }
 
     /// Whether each of its numbers is within a factor of the same among `values`.
-    pub fn is_near(&self, values: &[f32], factor: f32) -> bool {
-        let is_near = |(own, &other): (&Number, &f32)| {
+    pub fn is_near(&self, values: impl ExactSizeIterator<Item = f32>, factor: f32) -> bool {
+        let is_near = |(own, other): (&Number, f32)| {
             own.is_close_to(other) || (factor.recip()..factor).contains(&(own.value / other))
         };
         self.numbers.len() == values.len() && self.numbers.iter().zip(values).all(is_near)

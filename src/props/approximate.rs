@@ -24,6 +24,11 @@ pub struct Approximate {
     is_decorative: bool,
 }
 
+/// Put it on a sensor, and that pushes [decorative](Approximate::decorative) props as a solid collider does.
+#[derive(Component, Reflect, Clone, Copy, Debug, Default)]
+#[reflect(Component, Default)]
+pub struct PushesProps;
+
 impl Approximate {
     /// Over a second on the surrogate, no body's RMS distance from where the engine would have it
     /// is more than `distance`, in the game's own units. A pixel or two is hard to see.
@@ -35,8 +40,8 @@ impl Approximate {
 
     /// The prop looks as the engine's would, and stays swapped however it is thrown about: for grass, vines and capes.
     ///
-    /// It passes through other props and fixed scenery. Colliders that move push it, sensors too, as far as its
-    /// collision groups allow, and feel nothing themselves. It may hang from a dynamic body, such as a hero.
+    /// It passes through other props and fixed scenery. Solid colliders that move push it, as far as its collision
+    /// groups allow, and feel nothing themselves. It may hang from a dynamic body, such as a hero.
     pub const fn decorative() -> Self {
         Self { distance: f32::INFINITY, is_decorative: true }
     }

@@ -12,7 +12,7 @@ use super::build::{Build, forget_oldest};
 use super::engine::Engine;
 use super::order::{BakeOrder, Delivery, Settings, Tools};
 use super::record::name_of;
-use super::variant::{Claim, Promise, Sample, Variant};
+use super::variant::{Claim, Promise, Refusal, Sample, Variant};
 use crate::bake::Obstacle;
 use crate::bake::influences::Influences;
 use crate::base::{Background, Progress, limits};
@@ -166,15 +166,12 @@ impl Bakery {
     /// The variant that a prop is. One with a tolerance of `finest` or less will not do.
     pub(super) fn claim(&mut self, sample: Sample, promise: Promise, finest: f32) -> Result<Claim, Obstacle> {
         let is_decorative = promise == Promise::Decorative;
-        let tolerance = promise.tolerance(sample.skeleton.size);
-        let builds = self
-            .builds
-            .iter()
-            .filter(|build| build.is_decorative == is_decorative && build.form == sample.description.form);
-        let same: Vec<&Arc<Variant>> = builds
-            .flat_map(|build| &build.variants)
-            .filter(|variant| variant.description.matches(sample.description))
-            .collect();
+        let tolerance = promise.tolerance(sample.size);
+        let same: Vec<&Arc<Variant>> =
+            (self.builds.iter().filter(|build| build.is_decorative == is_decorative))
+                .flat_map(|build| &build.variants)
+                .filter(|variant| variant.description.matches(sample.description))
+                .collect();
         let will_do = |variant: &&&Arc<Variant>| {
             variant.keeps(promise)
                 && (!variant.is_stricter_than(promise)
@@ -210,9 +207,8 @@ impl Bakery {
         if self.builds.len() as u64 >= limits::PROP_BUILDS {
             return Err(Obstacle::TooManyBuilds);
         }
-        let build =
-            Build::new(variant.build.clone(), variant.description.form.clone(), variant.is_decorative);
-        Ok(self.builds.push_mut(build))
+        let Variant { build, is_decorative, .. } = variant;
+        Ok(self.builds.push_mut(Build { name: build.clone(), is_decorative: *is_decorative, ..default() }))
     }
 
     /// Asks for a model that serves a variant which meets this.
@@ -339,7 +335,9 @@ impl Bakery {
 
 fn fail(variants: &[Arc<Variant>], why: &str) {
     let unsettled = variants.iter().filter(|variant| variant.progress().ordered);
-    unsettled.for_each(|variant| variant.refuse(Obstacle::Failed(why.into()).into()));
+    unsettled.for_each(|variant| {
+        variant.refuse(Refusal { obstacle: Obstacle::Failed(why.into()), influences: None })
+    });
 }
 
 fn share_done(progress: &Progress) -> f32 {

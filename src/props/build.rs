@@ -15,9 +15,9 @@ const IDLE_FOR_EACH_IN_USE: usize = 2;
 /// And so many models.
 const IDLE_MODELS: usize = 4;
 
+#[derive(Default)]
 pub(super) struct Build {
     pub name: Arc<str>,
-    pub form: Vec<u32>,
     pub is_decorative: bool,
     /// Both oldest first.
     pub variants: Vec<Arc<Variant>>,
@@ -29,7 +29,7 @@ pub(super) struct Build {
     pub first_ordered_at: u32,
     pub last_news_at: u32,
     /// Since the last sweep. When fewer models are in use, there is room for another.
-    most_in_use: usize,
+    pub most_in_use: usize,
 }
 
 fn uses(variant: &Variant, model: &NamedModel) -> bool {
@@ -43,21 +43,6 @@ pub(super) fn forget_oldest<T>(list: &mut Vec<T>, kept: usize, is_idle: impl Fn(
 }
 
 impl Build {
-    pub fn new(name: Arc<str>, form: Vec<u32>, is_decorative: bool) -> Self {
-        Self {
-            name,
-            form,
-            is_decorative,
-            variants: Vec::new(),
-            models: Vec::new(),
-            waiting: Vec::new(),
-            influences: Influences::default(),
-            first_ordered_at: 0,
-            last_news_at: 0,
-            most_in_use: 0,
-        }
-    }
-
     pub fn is_idle(&self) -> bool {
         self.variants.iter().all(|variant| is_idle(variant))
     }
@@ -66,10 +51,13 @@ impl Build {
         self.models.iter().filter(|model| is_in_use(model, &self.variants)).count()
     }
 
-    /// The bodies that its order would take off the engine, for each body that a bake must shake. Those that wait
-    /// for a model of gusts have one already.
+    /// The props that its order would give their first model.
     pub fn worth(&self) -> usize {
-        self.waiting.iter().filter(|_| !self.influences.is_gusty()).map(|variant| variant.props()).sum()
+        self.waiting
+            .iter()
+            .filter(|variant| variant.progress().is_awaited())
+            .map(|variant| variant.props())
+            .sum()
     }
 
     pub fn add(&mut self, variant: Variant) -> Result<&Arc<Variant>, Obstacle> {
@@ -91,7 +79,7 @@ impl Build {
         if progress.linkage.is_some()
             || progress.model_for(observed)?.is_some()
             || (progress.ordered && !is_waiting)
-            || (!self.waiting.is_empty() && self.influences.is_gusty() != observed.is_gusty())
+            || (!self.waiting.is_empty() && self.influences.shaking() != observed.shaking())
         {
             return Ok(());
         }

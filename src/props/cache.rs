@@ -11,14 +11,8 @@ use crate::base::{Error, Result, files};
 const NOTES: &str = ".bake.ron";
 const MODEL: &str = ".model.ron";
 
-pub(super) struct Cached {
-    pub record: Record,
-    /// The name of its files, unless they are of an earlier release, which may still want them.
-    pub replaceable: Option<String>,
-}
-
-/// The records of one build, oldest first.
-pub(super) fn load(folder: &Path, build: &str) -> Vec<Cached> {
+/// The records of one build, oldest first, each with the name of its files.
+pub(super) fn load(folder: &Path, build: &str) -> Vec<(Record, String)> {
     let entries = match std::fs::read_dir(folder) {
         Ok(entries) => entries,
         Err(error) if error.kind() == ErrorKind::NotFound => return Vec::new(),
@@ -46,18 +40,17 @@ fn remove(folder: &Path, name: &str) {
     paths(folder, name).iter().rev().for_each(|path| _ = std::fs::remove_file(path));
 }
 
-fn read(folder: &Path, name: String) -> Result<Cached> {
+fn read(folder: &Path, name: String) -> Result<(Record, String)> {
     let [model_path, notes_path] = paths(folder, &name);
     let text = |path: &Path| files::load(path, |text| Ok(text.to_owned()));
     let model = if model_path.exists() { text(&model_path)? } else { String::new() };
     let written = Written { name, notes: text(&notes_path)?, model };
-    let version = files::version_of(&written.notes);
     let record = written.read().map_err(|error| error.in_file(&notes_path));
-    if record.is_err() && version <= Some(VERSION) {
+    if record.is_err() && files::version_of(&written.notes) <= Some(VERSION) {
         // Or it would be warned of on every run.
         remove(folder, &written.name);
     }
-    Ok(Cached { record: record?, replaceable: (version == Some(VERSION)).then_some(written.name) })
+    Ok((record?, written.name))
 }
 
 /// `names` are those of the files that it replaces, and become its own.

@@ -2,6 +2,7 @@
 
 use bevy::prelude::*;
 
+use super::backoff::Backoff;
 use super::parked::WhileSwapped;
 use super::survey::{Members, Mount};
 use super::variant::{Claim, Promise};
@@ -9,12 +10,8 @@ use crate::bake::shiver::ShiverHistory;
 use crate::mechanism::blueprint::Description;
 use crate::mechanism::plane::{BodyState, Force};
 
-/// A prop may take a few frames to be put together, so it is given up on only after so many failed looks.
-pub(super) const FAILURES_FORGIVEN: u32 = 8;
-/// An anchor's speed takes two looks, so no prop has said what it needs before then.
-const LEAST_LOOKS: u8 = 2;
-/// One that is still being edited after this many must not hold up a loading screen.
-const MOST_LOOKS: u8 = 16;
+/// A prop may take a few frames to be put together, so it is given up on only after so many looks.
+pub(super) const LOOKS_TO_SETTLE: u8 = 8;
 /// Ahead of all that wait, or with many of those it would never get two looks in a row.
 pub(super) const AT_ONCE: i32 = i32::MIN;
 
@@ -22,25 +19,35 @@ pub(super) const AT_ONCE: i32 = i32::MIN;
 #[derive(Component, Default)]
 pub(crate) struct SwapCandidate {
     pub(super) ticks_to_look: i32,
-    /// How many looks in a row have come to nothing.
-    pub(super) failures: u32,
+    /// It is due sooner if the engine steps.
+    pub(super) awaits_step: bool,
+    pub(super) backoff: Backoff,
     pub(super) looks: u8,
-    /// The tick since which trying has not paid, and that of its last swap.
-    pub(super) fruitless_since: Option<u32>,
+    /// Those in a row that have found it refused.
+    pub(super) refusals: u8,
     pub(super) swapped_at: Option<u32>,
     pub(super) last_survey: Option<Box<LastSurvey>>,
 }
 
 impl SwapCandidate {
-    /// Whether the bakery has yet to hear what it needs.
+    /// Whether the bakery has yet to hear what it needs. An anchor's speed takes two looks.
     pub(super) fn is_new(&self) -> bool {
-        let is_unsettled = |survey: &LastSurvey| {
-            survey.variant.is_none() && !survey.requests.physics && self.failures < FAILURES_FORGIVEN
-        };
+        let is_unsettled = |survey: &LastSurvey| survey.variant.is_none() && !survey.requests.physics;
         let is_halfway = self.ticks_to_look == AT_ONCE && self.swapped_at.is_none();
-        self.looks < LEAST_LOOKS
-            || (self.looks < MOST_LOOKS
+        self.looks < 2
+            || (self.looks < LOOKS_TO_SETTLE
                 && (is_halfway || self.last_survey.as_deref().is_some_and(is_unsettled)))
+    }
+
+    pub(super) fn claim(&self) -> Option<&Claim> {
+        self.last_survey.as_ref()?.variant.as_ref()
+    }
+
+    /// For when the game has changed something that may have kept it on physics.
+    pub(super) fn start_over(&mut self) {
+        self.last_survey.iter_mut().for_each(|survey| survey.is_stale = true);
+        self.ticks_to_look = 0;
+        self.backoff = default();
     }
 }
 
@@ -54,12 +61,27 @@ pub(super) struct LastSurvey {
     /// The bodies that have `Approximate`.
     pub marks: Vec<Entity>,
     pub requests: Requests,
+    pub gravity: Vec2,
     pub surveyed_at: u32,
     pub is_stale: bool,
     /// The forces that count as part of the prop.
     pub loads: Vec<Force>,
     pub looks: Looks,
     pub past: Past,
+}
+
+impl LastSurvey {
+    /// Whether the prop can go on as it is under these requests.
+    pub fn meets(&self, requests: Requests) -> bool {
+        let is_kept = match requests.promise {
+            Promise::Within(distance) if distance.is_nan() => false,
+            promise => {
+                self.variant.as_ref().is_some_and(|variant| variant.keeps(promise)) || requests.physics
+            }
+        };
+        requests == self.requests
+            || (is_kept && Requests { promise: self.requests.promise, ..requests } == self.requests)
+    }
 }
 
 /// What the looks at a prop have found while it was of one variant.
@@ -77,16 +99,18 @@ pub(super) struct Looks {
 #[derive(Clone, Copy)]
 pub(super) struct SeenFrame {
     pub frame: BodyState,
-    pub tick: u32,
+    pub step: u32,
     pub has_velocities: bool,
 }
 
 /// What outlasts an edit.
 #[derive(Default)]
 pub(super) struct Past {
-    /// How many variants it has been, and since which tick the last.
-    pub variants: u32,
+    /// The build of its last variant, and since which tick it has been that.
+    pub build: Option<std::sync::Arc<str>>,
     pub variant_since: u32,
+    /// Each edit makes it wait longer before it has another model baked.
+    pub bakes: Option<Backoff>,
     /// A variant with a tolerance of this or less has proved too strict for it.
     pub finest: f32,
     /// The forces on it, since which tick they have been so, and how often they were other before.

@@ -12,7 +12,7 @@ use shelf::Shelf;
 
 use super::bakes::Bakes;
 use super::record::{Check, Failure, NamedModel, Tuned};
-use super::variant::{Refusal, Variant};
+use super::variant::{Refusal, TUNED_ALIKE, Variant};
 use crate::bake::influences::Influences;
 use crate::bake::{Obstacle, Specimen, already_checked, bake, check_for, likeness};
 use crate::base::{Progress, limits};
@@ -27,8 +27,6 @@ const MOST_SPECIMENS: usize = 40;
 const ALIKE: f32 = 1.7;
 /// After a group proves too unlike, that factor is raised to this power, which more than halves its range.
 const NARROWING: f32 = 0.4;
-/// A tuning corrects only for the engine's solver, so decorative props whose numbers are within this factor share one.
-const TUNED_ALIKE: f32 = 1.6;
 
 /// How a game wants its props baked.
 #[derive(Clone, Debug, Default)]
@@ -133,16 +131,10 @@ impl Work {
                 return true;
             }
         }
-        let mut refusals = self
-            .shelf
-            .notes()
-            .failures
-            .iter()
-            .filter_map(|failure| failure.refusal_of(variant, settings.seed));
-        refusals
-            .find(|refusal| refusal.applies_to(influences))
-            .map(|refusal| variant.refuse(refusal))
-            .is_some()
+        let failures = self.shelf.notes().failures.iter();
+        let mut refusals = failures.filter_map(|failure| failure.refusal_of(variant, settings.seed));
+        let refusal = refusals.find(|refusal| refusal.applies_to(influences));
+        refusal.map(|refusal| variant.refuse(refusal)).is_some()
     }
 
     fn refuse(&mut self, variant: &Variant, obstacle: Obstacle) {
@@ -167,7 +159,9 @@ impl Work {
             let linkage =
                 Linkage::new(variant.blueprint.clone(), read_springs(&variant.blueprint, step), variant.size);
             let mut known = self.shelf.notes().tunings.iter();
-            let tuning = match known.find(|tuned| variant.description.is_near(&tuned.prop, TUNED_ALIKE)) {
+            let tuning = match known
+                .find(|tuned| variant.description.is_near(tuned.prop.iter().copied(), TUNED_ALIKE))
+            {
                 Some(tuned) => Ok(tuned.tuning),
                 None => {
                     self.delivery.bakes += 1;

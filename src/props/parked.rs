@@ -56,10 +56,16 @@ impl WhileSwapped {
 /// On the bodies of a prop that has been surveyed. In a table it would reorder them, and slow the engine down.
 #[derive(Component, Clone, Copy)]
 #[component(storage = "SparseSet", clone_behavior = Ignore)]
-pub(crate) struct Surveyed;
+pub(crate) struct PropBody {
+    /// Whether the prop has stopped growing. A body that is joined to it from then on is a guest.
+    pub is_whole: bool,
+}
 
-/// The query filter for what is not, and never was, part of a prop.
-pub(crate) type NoProp = (Without<Part>, Without<Surveyed>);
+/// Whether a decorative prop goes on as it is, with a body that was of one size at the swap and is now of another.
+pub(crate) fn is_like_in_size(then: f32, now: f32) -> bool {
+    const FACTOR: f32 = 1.5;
+    (FACTOR.recip()..FACTOR).contains(&(now / then).abs())
+}
 
 /// On each entity that is, or once was, part of a parked prop. It stays, since removing it would move the entity between
 /// tables once more.
@@ -90,6 +96,13 @@ impl Part {
 }
 
 pub(crate) type ParkedId = usize;
+
+/// Puts an item in the place of an unused one, or else last, so that no other changes its index.
+pub(super) fn reuse<T>(list: &mut Vec<T>, item: T, is_unused: impl Fn(&T) -> bool) -> usize {
+    let unused = list.iter().position(is_unused);
+    list.push(item);
+    unused.inspect(|&unused| _ = list.swap_remove(unused)).unwrap_or(list.len() - 1)
+}
 
 /// Tells whatever stepped a prop that it is back in the engine.
 pub(crate) type OnWake = fn(&mut World, ParkedId, &ParkedProp, Reason);
@@ -173,12 +186,15 @@ pub(crate) struct ParkedProp {
     pub is_bare: bool,
     /// Set if it is decorative: it then ignores its surroundings, and its model takes kicks.
     pub decorative: Option<Arc<Blueprint>>,
+    /// What a decorative one hangs under.
+    pub gravity: Vec2,
     /// Set when the game has changed the velocities among its states.
     pub kicked: bool,
     /// The collider that it wakes for.
     pub threat: Option<Entity>,
-    /// What watching its surroundings has cost, in steps of one body on the engine.
+    /// What watching its surroundings has cost, in steps of one body on the engine: so far, and by the last audit.
     pub cost: f32,
+    pub audited_cost: f32,
 }
 
 impl ParkedProp {
@@ -200,9 +216,11 @@ impl ParkedProp {
             resting: false,
             is_bare: false,
             decorative: None,
+            gravity: Vec2::ZERO,
             kicked: false,
             threat: None,
             cost: 0.0,
+            audited_cost: 0.0,
         }
     }
 
@@ -266,6 +284,14 @@ impl Parked {
     pub fn untouched_body(&self, part: Part) -> Option<usize> {
         let prop = self.props.get(part.prop()?)?;
         part.body().filter(|_| prop.mode == WhileSwapped::Untouched)
+    }
+
+    /// A decorative prop takes a change of gravity, and any other wakes.
+    pub fn set_gravity(&mut self, id: ParkedId, gravity: Vec2) {
+        let prop = &mut self.props[id];
+        prop.gravity = gravity;
+        prop.pushed = true;
+        self.to_wake.extend((!prop.is_decorative()).then_some((id, Reason::Disturbed)));
     }
 
     /// Queues a wake for a prop that is about to be touched.

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::variant::{Refusal, Variant};
 use crate::bake::influences::Influences;
 use crate::bake::{Baked, CheckedModel, Conditions, Findings, Obstacle};
-use crate::base::{Error, Result, ensure, files, limits};
+use crate::base::{Result, ensure, files, limits};
 use crate::koopman::Model;
 use crate::mechanism::linkage::Tuning;
 
@@ -194,12 +194,9 @@ impl Record {
             failures: newest(&self.failures),
             tunings: newest(&self.tunings),
         };
-        let mut text = Vec::new();
-        files::write_ron(&mut text, &notes, NOTES_DEPTH)
-            .map_err(|error| Error::Invalid(error.to_string()))?;
+        let notes = files::text_of(|text| files::write_ron(text, &notes, NOTES_DEPTH))?;
         let model = baked.map(|baked| baked.model.to_ron()).transpose()?.unwrap_or_default();
-        let written =
-            Written { name: String::new(), notes: String::from_utf8_lossy(&text).into_owned(), model };
+        let written = Written { name: String::new(), notes, model };
         Ok(Written { name: written.name_for(build), ..written })
     }
 }

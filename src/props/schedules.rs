@@ -17,12 +17,10 @@ pub(crate) fn places_of<M>(schedule: &Schedule, system: impl IntoSystem<(), (), 
         .collect()
 }
 
-/// Whether a schedule has any system in a set.
-#[cfg(feature = "rapier")]
-pub(crate) fn fills(schedule: &Schedule, set: impl SystemSet) -> bool {
+/// How many systems and sets a schedule has directly in a set.
+pub(crate) fn members_of(schedule: &Schedule, set: impl SystemSet) -> usize {
     let graph = schedule.graph();
-    let key = graph.system_sets.get_key(set.intern());
-    key.is_some_and(|key| graph.hierarchy().neighbors(key.into()).next().is_some())
+    graph.system_sets.get_key(set.intern()).map_or(0, |key| graph.hierarchy().neighbors(key.into()).count())
 }
 
 /// A run condition for a frame in which the game's clock stands still, so that no fixed schedule runs, and props wait

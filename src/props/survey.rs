@@ -62,7 +62,7 @@ pub(crate) struct Anchor {
 }
 
 /// Where a prop's frame sits on its first anchor.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Mount {
     point: Vec2,
     /// A prop that hangs from one swivel does not care how its anchor is turned.

@@ -3,59 +3,48 @@
 //! An adapter calls [`notice`] before its engine reads the game's edits, [`plan`] just before the
 //! engine's step, and [`commit`] and [`swap_in`] after it.
 
-mod look;
+mod looking;
 mod marks;
-mod surveying;
 mod waiting;
 
 use bevy::prelude::*;
-use look::Look;
-pub(crate) use marks::notice;
+pub(crate) use marks::{notice, notice_return};
 
-use super::approximate::Approximate;
+use super::approximate::{Approximate, PushesProps};
 use super::bakery::Bakery;
 use super::bakes::Bakes;
-use super::candidate::SwapCandidate;
+use super::candidate::{AT_ONCE, LOOKS_TO_SETTLE, SwapCandidate};
 use super::census::Census;
 use super::decorative::decor::Decor;
 use super::engine::Engine;
 use super::lending::Lendable;
+use super::look::Look;
 use super::order::Settings;
 use super::parked::{Pace, Parked};
 use super::report::PropReport;
 use super::stopwatch::Stopwatch;
-use super::within::audit::Audit;
 use super::within::crowd::Crowds;
+use super::within::look::Within;
 use crate::surrogate::{Backend, OnPhysics, OnSurrogate, SurrogateStatus, asset};
 
 /// So many bodies are looked at in one tick, which keeps looking to a small part of a frame.
 const LEAST_BUDGET: usize = 192;
 /// Or more, if those that are due would otherwise take longer than this many ticks.
 const TICKS_TO_LOOK_AT_ALL: usize = 24;
-/// Looks at a prop that has never swapped count for this many times less, since a level should start fast.
+/// A prop's first looks count for this many times less, since a level should start fast.
 const NEWCOMERS_DISCOUNT: usize = 3;
 /// A guess at the bodies of a prop that has not been surveyed.
 const USUAL_BODIES: usize = 4;
 
 struct Swapping {
     candidates: QueryState<(Entity, &'static mut SwapCandidate), (With<Approximate>, OnPhysics)>,
-    due: Vec<DueProp>,
+    /// Each with its ticks to look, which say how overdue it is.
+    due: Vec<(i32, Entity)>,
     look: Look,
-    steady: Option<SteadyStep>,
-    audit: Audit,
-}
-
-struct DueProp {
-    entity: Entity,
-    ticks_to_look: i32,
-    bodies: usize,
-}
-
-/// A step of the engine's, and the ticks for which it has hardly changed.
-#[derive(Clone, Copy)]
-struct SteadyStep {
-    step: f32,
-    ticks: u32,
+    /// A step of the engine's, and the ticks for which it has hardly changed.
+    steady: Option<(f32, u32)>,
+    census: Census,
+    within: Within,
 }
 
 pub(crate) fn install<E: Engine>(app: &mut App, settings: Settings) {
@@ -63,19 +52,27 @@ pub(crate) fn install<E: Engine>(app: &mut App, settings: Settings) {
     let swapping = Swapping {
         candidates: world.query_filtered(),
         due: Vec::new(),
-        look: default(),
+        look: Look {
+            pace: default(),
+            pace_is_steady: false,
+            now: 0,
+            steps: 0,
+            effort: 0,
+            observation: default(),
+            on_wake: waiting::on_wake,
+        },
         steady: None,
-        audit: default(),
+        within: default(),
+        census: Census::new(world),
     };
-    let census = Census::new(world);
     app.insert_resource(Lendable::new(swapping))
-        .insert_resource(census)
         .insert_resource(Bakery::new::<E>(settings))
         .init_resource::<Crowds>()
         .init_resource::<Decor>()
         .init_resource::<Stopwatch>()
         .init_resource::<PropReport>()
         .register_type::<Approximate>()
+        .register_type::<PushesProps>()
         .register_type::<Backend>()
         .register_type::<OnSurrogate>()
         .register_type::<SurrogateStatus>()
@@ -110,65 +107,61 @@ pub(crate) fn catch_up(world: &mut World) {
 /// if the engine did not step, and then they are only surveyed.
 pub(crate) fn swap_in<E: Engine>(world: &mut World, pace: Pace) {
     Lendable::lend(world, |world, swapping: &mut Swapping| {
-        let Swapping { candidates, due, look, steady, audit } = swapping;
-        let now = world.resource_mut::<Bakery>().count_tick();
-        if Audit::is_due(now) {
-            let is_settled = !world.resource::<Bakery>().is_busy();
-            audit.hold(&mut world.resource_mut(), now, is_settled);
-        }
+        let Swapping { candidates, due, look, steady, within, census } = swapping;
+        let has_stepped = pace.elapsed > 0.0;
+        look.pace = pace;
+        look.pace_is_steady = is_steady(steady, pace.step);
+        look.now = world.resource_mut::<Bakery>().count_tick();
+        look.steps = look.steps.wrapping_add(has_stepped.into());
+        within.audit.hold_if_due(world, look.now);
         due.clear();
         let mut has_arrivals = false;
+        let mut bodies_due = 0;
         for (entity, mut candidate) in candidates.iter_mut(world) {
             let candidate = candidate.bypass_change_detection();
-            candidate.ticks_to_look = candidate.ticks_to_look.saturating_sub(1);
+            let ticks = if candidate.awaits_step && has_stepped { AT_ONCE } else { candidate.ticks_to_look };
+            candidate.ticks_to_look = ticks.saturating_sub(1);
             has_arrivals |= candidate.ticks_to_look > 0 && candidate.is_new();
             if candidate.ticks_to_look <= 0 {
-                let bodies =
-                    candidate.last_survey.as_ref().map_or(USUAL_BODIES, |survey| survey.members.bodies.len());
-                due.push(DueProp { entity, ticks_to_look: candidate.ticks_to_look, bodies });
+                bodies_due +=
+                    candidate.last_survey.as_ref().map_or(USUAL_BODIES, |own| own.members.bodies.len());
+                due.push((candidate.ticks_to_look, entity));
             }
         }
-        let mut budget =
-            LEAST_BUDGET.max(due.iter().map(|prop| prop.bodies).sum::<usize>() / TICKS_TO_LOOK_AT_ALL);
-        due.sort_unstable_by_key(|prop| (prop.ticks_to_look, prop.entity.index_u32()));
-        look.begin(pace, is_steady(steady, pace.step), now, audit.closed_for(now));
-        for &DueProp { entity, .. } in due.iter() {
+        let mut budget = LEAST_BUDGET.max(bodies_due / TICKS_TO_LOOK_AT_ALL);
+        due.sort_unstable_by_key(|&(ticks, entity)| (ticks, entity.index_u32()));
+        for &(_, entity) in due.iter() {
             let Some(mut candidate) = world.get_mut::<SwapCandidate>(entity) else { continue };
             if budget == 0 {
                 has_arrivals |= candidate.is_new();
                 continue;
             }
             let mut candidate = std::mem::take(candidate.bypass_change_detection());
-            let verdict = look.at::<E>(world, entity, &mut candidate);
-            let discount = if candidate.swapped_at.is_none() && candidate.fruitless_since.is_none() {
-                NEWCOMERS_DISCOUNT
-            } else {
-                1
-            };
-            budget = budget.saturating_sub(look.take_effort().div_ceil(discount));
-            waiting::apply(world, entity, &mut candidate, verdict);
-            candidate.looks = candidate.looks.saturating_add(1);
+            let outcome = looking::attempt::<E>(look, within, world, entity, &mut candidate);
+            let discount = if candidate.looks < LOOKS_TO_SETTLE { NEWCOMERS_DISCOUNT } else { 1 };
+            budget = budget.saturating_sub(std::mem::take(&mut look.effort).div_ceil(discount));
+            waiting::after_look(world, entity, &mut candidate, outcome);
             has_arrivals |= candidate.is_new();
             world.get_mut::<SwapCandidate>(entity).map(|mut place| std::mem::replace(&mut *place, candidate));
         }
         world.resource_mut::<Bakery>().has_arrivals = has_arrivals;
-        Census::take_if_due(world, now, pace.elapsed);
+        census.take_if_due(world, look.now, pace.elapsed);
     });
 }
 
 /// A step that is still changing, as while slow motion sets in, is not worth a bake.
-fn is_steady(steady: &mut Option<SteadyStep>, step: f32) -> bool {
+fn is_steady(steady: &mut Option<(f32, u32)>, step: f32) -> bool {
     const TICKS: u32 = 24;
     /// Just under one rounding of `UsualStep`, so that only jitter passes for the same step.
     const JITTER: f32 = 0.04;
     *steady = match *steady {
-        None => (step > 0.0).then_some(SteadyStep { step, ticks: TICKS }),
-        Some(known) if (step - known.step).abs() <= JITTER * known.step => {
-            Some(SteadyStep { ticks: known.ticks.saturating_add(1), ..known })
+        None => (step > 0.0).then_some((step, TICKS)),
+        Some((known, ticks)) if (step - known).abs() <= JITTER * known => {
+            Some((known, ticks.saturating_add(1)))
         }
-        Some(_) => Some(SteadyStep { step, ticks: 0 }),
+        Some(_) => Some((step, 0)),
     };
-    steady.is_some_and(|known| known.ticks >= TICKS)
+    steady.is_some_and(|(_, ticks)| ticks >= TICKS)
 }
 
 /// Lets `work` step the decorative props, if there are any. They are out of the world for the moment, so that they

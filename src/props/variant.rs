@@ -5,13 +5,10 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use super::within::audit::Stays;
 use crate::bake::influences::{Influences, InputScale};
 use crate::bake::{CheckedModel, Obstacle};
 use crate::mechanism::blueprint::{Blueprint, Description, Mobility};
 use crate::mechanism::linkage::Linkage;
-use crate::mechanism::plane::BodyState;
-use crate::mechanism::skeleton::Skeleton;
 
 /// A decorative prop has no tolerance. Where rounding must be told from an edit, this share of its size stands in.
 const DECORATIVE_TOLERANCE: f32 = 0.02;
@@ -22,6 +19,11 @@ const SAME_TOLERANCE: f32 = 1e-3;
 /// Steps within this share of each other are the same to a bake that failed.
 const SAME_STEP: f32 = 0.05;
 
+/// A tuning corrects only for the engine's solver, so decorative props whose numbers are within this factor share one.
+pub(super) const TUNED_ALIKE: f32 = 1.6;
+
+/// A kick's swing only dies down. So a prop that leaves its model's region after so many ticks has been blown out.
+const BLOWN_AFTER: u32 = 32;
 /// Once forces have blown so many props out of their model's region, and one in so many of all, they get a model for gusts.
 const BLOWN_OUT: usize = 16;
 const PROPS_FOR_EACH_BLOWN_OUT: usize = 4;
@@ -43,6 +45,14 @@ impl Promise {
             Self::Decorative => DECORATIVE_TOLERANCE * size,
         }
     }
+
+    /// Whether what was baked for the one serves the other.
+    pub fn takes_for_same(self, first: &Description, second: &Description) -> bool {
+        match self {
+            Self::Within(_) => first.matches(second),
+            Self::Decorative => first.form == second.form && first.is_near(second.values(), TUNED_ALIKE),
+        }
+    }
 }
 
 pub(super) struct Variant {
@@ -58,7 +68,6 @@ pub(super) struct Variant {
     pub start: Vec<f32>,
     progress: Mutex<VariantProgress>,
     claims: AtomicUsize,
-    swapped: AtomicUsize,
 }
 
 #[derive(Default)]
@@ -69,9 +78,8 @@ pub(super) struct VariantProgress {
     pub refusal: Option<Refusal>,
     pub ordered: bool,
     /// How often one of its props has been driven out of its model's region, and the strongest force seen on any.
-    pub blown_out: usize,
-    pub strongest_push: f32,
-    pub stays: Stays,
+    blown_out: usize,
+    strongest_push: f32,
 }
 
 /// Why it gets no more models.
@@ -86,15 +94,8 @@ impl Refusal {
     pub fn applies_to(&self, observed: &Influences) -> bool {
         self.influences.as_ref().is_none_or(|failed| {
             !observed.is_far_gentler_than(failed)
-                && (observed.is_gusty() || !failed.is_gusty())
                 && (observed.step - failed.step).abs() <= SAME_STEP * failed.step
         })
-    }
-}
-
-impl From<Obstacle> for Refusal {
-    fn from(obstacle: Obstacle) -> Self {
-        Self { obstacle, influences: None }
     }
 }
 
@@ -126,17 +127,13 @@ impl VariantProgress {
 pub(super) struct Sample<'a> {
     pub blueprint: Blueprint,
     pub description: &'a Description,
-    pub skeleton: Skeleton,
-    pub frame: &'a BodyState,
-    pub states: &'a [BodyState],
+    pub size: f32,
+    pub start: Vec<f32>,
 }
 
 impl Variant {
     pub fn new(sample: Sample, build: Arc<str>, promise: Promise) -> Result<Self, Obstacle> {
-        let Sample { blueprint, description, skeleton, frame, states } = sample;
-        let size = skeleton.size;
-        let mut start = Vec::new();
-        skeleton.read(frame, states, &mut start);
+        let Sample { blueprint, description, size, start } = sample;
         if !(description.is_finite() && size > 0.0 && start.iter().all(|value| value.is_finite())) {
             return Err(Obstacle::NotFinite);
         }
@@ -154,7 +151,6 @@ impl Variant {
             start,
             progress: Mutex::default(),
             claims: AtomicUsize::new(0),
-            swapped: AtomicUsize::new(0),
         })
     }
 
@@ -172,20 +168,21 @@ impl Variant {
         self.claims.load(Relaxed)
     }
 
-    /// The share of those that are on their model.
-    pub fn share_swapped(&self) -> f32 {
-        self.swapped.load(Relaxed) as f32 / self.props().max(1) as f32
+    /// Notes that one of them has left its model's region, after a stay of so many ticks.
+    pub fn note_exit(&self, stay: u32) {
+        self.progress().blown_out += usize::from(stay >= BLOWN_AFTER);
     }
 
-    /// Notes what a prop with a model meets. Returns the same with its gusts, if those deserve a model of their own.
-    pub fn note_push(&self, observed: &Influences) -> Option<Influences> {
+    /// What a prop that meets this should have models for, the most needed first.
+    pub fn wants(&self, observed: Influences) -> impl Iterator<Item = Influences> + use<> {
         let mut progress = self.progress();
         progress.strongest_push = progress.strongest_push.max(observed.push);
         let gusts = || ((progress.strongest_push.log2() * GUSTS_PER_OCTAVE).ceil() / GUSTS_PER_OCTAVE).exp2();
-        let is_deserved = self.blueprint.anchor == Mobility::Fixed
+        let is_blown_about = self.blueprint.anchor == Mobility::Fixed
             && observed.push > 0.0
             && progress.blown_out >= BLOWN_OUT + self.props() / PROPS_FOR_EACH_BLOWN_OUT;
-        is_deserved.then(|| Influences { gusts: gusts(), ..observed.clone() })
+        let gusty = is_blown_about.then(|| Influences { gusts: gusts(), ..observed.clone() });
+        std::iter::once(observed).chain(gusty)
     }
 
     pub fn progress(&self) -> MutexGuard<'_, VariantProgress> {
@@ -208,23 +205,12 @@ impl Variant {
 }
 
 /// A prop's hold on its variant. One that nobody holds is baked no more, and soon forgotten.
-pub(super) struct Claim {
-    variant: Arc<Variant>,
-    is_swapped: bool,
-}
+pub(super) struct Claim(Arc<Variant>);
 
 impl Claim {
     pub fn on(variant: &Arc<Variant>) -> Self {
         variant.claims.fetch_add(1, Relaxed);
-        Self { variant: variant.clone(), is_swapped: false }
-    }
-
-    pub fn set_swapped(&mut self, is_swapped: bool) {
-        match (std::mem::replace(&mut self.is_swapped, is_swapped), is_swapped) {
-            (false, true) => _ = self.swapped.fetch_add(1, Relaxed),
-            (true, false) => _ = self.swapped.fetch_sub(1, Relaxed),
-            _ => {}
-        }
+        Self(variant.clone())
     }
 }
 
@@ -232,13 +218,12 @@ impl Deref for Claim {
     type Target = Arc<Variant>;
 
     fn deref(&self) -> &Arc<Variant> {
-        &self.variant
+        &self.0
     }
 }
 
 impl Drop for Claim {
     fn drop(&mut self) {
-        self.set_swapped(false);
         self.claims.fetch_sub(1, Relaxed);
     }
 }

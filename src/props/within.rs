@@ -2,3 +2,5 @@
 
 pub(crate) mod audit;
 pub(super) mod crowd;
+mod encoding;
+pub(super) mod look;

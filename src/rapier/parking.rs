@@ -18,8 +18,12 @@ mod clock;
 mod colliders;
 mod decor;
 mod edits;
+mod impulses;
 mod leaving;
+mod links;
 mod posing;
+mod readers;
+mod sets;
 mod state;
 mod surroundings;
 mod touch;
@@ -42,7 +46,7 @@ use surroundings::Surroundings;
 pub(super) use touch::is_clear;
 
 use crate::props::parked::{Pace, Parked, Part, WhileSwapped};
-use crate::props::schedules::{fills, places_of};
+use crate::props::schedules::{members_of, places_of};
 use crate::props::stopwatch::Stopwatch;
 use crate::props::swap;
 use crate::surrogate::{Announcements, Reason};
@@ -64,13 +68,21 @@ pub(super) fn install(app: &mut App) -> &mut World {
             .register_type::<WhileSwapped>()
             .add_systems(PreStartup, join_rapier);
         edits::observe(app);
+        links::observe(app);
     }
     app.world_mut()
 }
 
 /// A game may have given each of Rapier's three sets to another schedule.
-fn join_rapier(mut schedules: ResMut<Schedules>, mut found: ResMut<RapierSchedule>) {
+fn join_rapier(
+    mut schedules: ResMut<Schedules>,
+    mut found: ResMut<RapierSchedule>,
+    parking: Res<ParkingState>,
+) {
     for (_, schedule) in schedules.iter_mut() {
+        if parking.swap_in.is_some() {
+            schedule.add_build_pass(readers::FindReaders);
+        }
         if !places_of(schedule, rapier::apply_rigid_body_user_changes).is_empty() {
             let before_applying = before_applying
                 .after(rapier::init_joints)
@@ -85,7 +97,7 @@ fn join_rapier(mut schedules: ResMut<Schedules>, mut found: ResMut<RapierSchedul
                     .in_set(PhysicsSet::SyncBackend),
             );
         }
-        if fills(schedule, PhysicsSet::StepSimulation) {
+        if members_of(schedule, PhysicsSet::StepSimulation) > 0 {
             schedule.add_systems(
                 (|mut parking: ResMut<ParkingState>| parking.stepped = true)
                     .in_set(PhysicsSet::StepSimulation),
@@ -112,6 +124,7 @@ fn before_sync(world: &mut World, edits: &mut SystemState<Edits>) {
         if !is_unused {
             leaving::finish_leaving(world, false);
             leaving::finish_returning(world, false);
+            sets::notice_writes(world);
         }
         let since = edits::notice(world, edits, Moment::BeforeSync);
         world.resource_mut::<ParkingState>().last_scan = since.last();
@@ -135,6 +148,9 @@ fn before_step(
     surroundings: &mut SystemState<Surroundings>,
 ) {
     let Ok(pace) = clock.get_mut(world).map(Clock::read) else { return };
+    if is_empty(world) {
+        surroundings::forget(world, surroundings);
+    }
     if world.resource::<ParkingState>().is_unused() {
         return;
     }
@@ -184,7 +200,7 @@ fn after_step(
         swap_in.inspect(|swap_in| swap_in(world, pace));
         if !is_empty(world) {
             arrival::unlink_arrivals(world);
-            posing::write(world, posing);
+            posing::write(world, posing, stepped);
         }
     });
     let awake = |simulation: &RapierContextSimulation| simulation.islands.active_bodies().count();
@@ -235,7 +251,7 @@ pub(crate) fn is_idle(
 /// A command that hands a swapped prop back to Rapier at once. It swaps again when it is safe.
 ///
 /// Queue it on an `Assembly`, or on any body of a prop. Editing components never needs it, since that
-/// wakes the prop by itself. Use it before reading or writing the prop in Rapier's own sets.
+/// wakes the prop by itself. Use it before reading or writing an `Assembly` in Rapier's own sets.
 pub fn wake(entity: EntityWorldMut) {
     let id = entity.id();
     let part = entity.get::<Part>().and_then(|part| part.prop());

@@ -2,7 +2,7 @@ use std::path::PathBuf;
 
 use bevy::asset::AssetPath;
 use bevy::prelude::*;
-use bevy_rapier2d::prelude::{RapierRigidBodyHandle, RapierRigidBodySet};
+use bevy_rapier2d::prelude::{RapierRigidBodyHandle, RapierRigidBodySet, RigidBodyDisabled};
 
 use super::assembly::InAssembly;
 use super::convert::put_off_sleep;
@@ -55,7 +55,7 @@ impl Plugin for SurrogatePlugin {
     fn build(&self, app: &mut App) {
         parking::install(app).resource_mut::<parking::ParkingState>().swap_in = Some(swap::swap_in::<Rapier>);
         swap::install::<Rapier>(app, self.settings.clone());
-        app.add_systems(
+        app.add_observer(swap::notice_return::<RigidBodyDisabled>).add_systems(
             Last,
             parking::look_without_tick.run_if(must_bake_without_ticks).before(swap::Tending),
         );

@@ -21,7 +21,7 @@ const LONGEST_BACKOFF: u32 = 1_024;
 
 /// How long an entity waits on physics after falling back, in calm ticks.
 #[derive(Clone, Copy)]
-pub(crate) struct Backoff {
+struct Backoff {
     pub least: u32,
     /// A shorter stay on the surrogate than this doubles the next wait.
     pub worthwhile: u32,
@@ -247,10 +247,7 @@ impl SurrogateStatus {
     }
 
     pub(super) fn fall_back(&mut self, reason: Reason, now: u32) {
-        self.fall_back_with(Backoff::after(&reason), reason, now);
-    }
-
-    fn fall_back_with(&mut self, patience: Backoff, reason: Reason, now: u32) {
+        let patience = Backoff::after(&reason);
         let worthwhile = patience.worthwhile.max((4 * self.backoff).min(LONGEST_BACKOFF / 4));
         let relapsed = self
             .stay()
@@ -285,24 +282,16 @@ impl SurrogateStatus {
         }
     }
 
-    /// Puts an entity on physics at once. Returns the ticks that it should stay there.
+    /// Puts an entity on physics at once.
     #[cfg(any(feature = "rapier", feature = "avian2d"))]
-    pub(crate) fn leave(
-        world: &mut World,
-        entity: Entity,
-        reason: Reason,
-        now: u32,
-        patience: Backoff,
-    ) -> u32 {
-        let Some(mut status) = world.get_mut::<Self>(entity) else { return 0 };
+    pub(crate) fn leave(world: &mut World, entity: Entity, reason: Reason, now: u32) {
+        let Some(mut status) = world.get_mut::<Self>(entity) else { return };
         status.lifted = None;
-        status.fall_back_with(patience, reason.clone(), now);
-        let wait = status.backoff;
+        status.fall_back(reason.clone(), now);
         if world.entity_mut(entity).take::<OnSurrogate>().is_some() {
             let change = BackendChanged { entity, backend: Backend::Physics, reason };
             world.get_resource_or_init::<Announcements>().0.push(change);
         }
-        wait
     }
 }
 

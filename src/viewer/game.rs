@@ -298,8 +298,8 @@ fn time_tick(start: Res<TickStart>, mut game: ResMut<Game>, swapped: Query<(), W
         .take_while(|tick| tick.1 == backend)
         .map(|tick| tick.0)
         .collect();
-    // The first ticks after a swap carry its one-off cost.
-    if latest.len() >= 5 {
+    // The first ticks after a swap carry its one-off cost, and those that nobody asked for are the start-up's.
+    if latest.len() >= 5 && backend == game.backend {
         game.typical_times[usize::from(backend == Backend::Surrogate)] = median(latest);
     }
 }

@@ -213,7 +213,7 @@ fn build_table(ui: &mut Ui, report: &PropReport) {
             ui.label(build.props.to_string());
             ui.label(format!("{:.0} %", 100.0 * build.share_swapped));
             ui.label(format!("{:.2} ms", 1e3 * build.seconds_saved));
-            ui.add(egui::Label::new(&build.commonest_reason).truncate());
+            ui.add(egui::Label::new(&build.commonest_reason).wrap());
             ui.end_row();
         }
     });

@@ -10,6 +10,8 @@ mod decorative;
 mod engine;
 #[path = "../game/mod.rs"]
 mod game;
+#[path = "../engines/ordinary.rs"]
+mod ordinary;
 mod own_ways;
 #[path = "../engines/paying.rs"]
 mod paying;

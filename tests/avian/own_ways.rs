@@ -5,6 +5,12 @@ use std::time::Duration;
 use avian2d::collider_tree::ColliderTrees;
 use avian2d::prelude::*;
 use bevy::ecs::system::RunSystemOnce;
+use std::any::TypeId;
+
+use avian2d::dynamics::joints::EntityConstraint;
+use avian2d::dynamics::solver::joint_graph::JointGraphPlugin;
+use avian2d::dynamics::solver::xpbd::XpbdSolverSystems;
+use bevy::ecs::entity::MapEntities;
 use bevy::prelude::*;
 use bevy::time::TimeUpdateStrategy;
 use bevy_koopman::prelude::*;
@@ -296,4 +302,54 @@ fn joint_damping_that_avian_mixes_with_that_of_other_props_is_named() {
     }
     game.run(20);
     assert!(game.reason(0).contains("JointDamping"), "{}", game.reason(0));
+}
+
+/// It holds nothing, which the plugin cannot know.
+#[derive(Component)]
+struct Tether([Entity; 2]);
+
+impl MapEntities for Tether {
+    fn map_entities<M: EntityMapper>(&mut self, _: &mut M) {}
+}
+
+impl EntityConstraint<2> for Tether {
+    fn entities(&self) -> [Entity; 2] {
+        self.0
+    }
+}
+
+fn solve_tethers(app: &mut App) {
+    app.add_systems(SubstepSchedule, (|| {}).in_set(XpbdSolverSystems::SolveUserConstraints));
+}
+
+#[test]
+fn a_prop_that_a_constraint_of_the_games_own_may_hold_stays_on_avian() {
+    let mut unlisted = Game::new(Scene { setup: solve_tethers, ..LAMP.decorative() }, Role::Ours);
+    unlisted.run(HZ);
+    assert!(unlisted.reason(0).contains("JointGraphPlugin"), "{}", unlisted.reason(0));
+
+    let setup = |app: &mut App| solve_tethers(app.add_plugins(JointGraphPlugin::<Tether>::default()));
+    let mut game = Game::new(Scene { setup, ..LAMP.decorative() }, Role::Ours);
+    game.run(HZ);
+    assert!(game.is_swapped(0), "{}", game.reason(0));
+    let ends = [game.props[0].anchor, game.props[0].bodies[1]];
+    game.world().spawn(Tether(ends));
+    game.run(HZ);
+    assert!(!game.is_swapped(0) && game.reason(0).contains("not one of Avian's own"), "{}", game.reason(0));
+}
+
+#[test]
+fn a_scene_is_saved_with_the_games_markers_and_none_of_the_plugins() {
+    let mut game = Game::new(LAMP.decorative(), Role::Ours);
+    game.run(HZ);
+    let own = game.world().spawn((ColliderDisabled, SleepingDisabled)).id();
+    let world = game.app.world();
+    let registry = world.resource::<AppTypeRegistry>().read();
+    for marker in [TypeId::of::<ColliderDisabled>(), TypeId::of::<SleepingDisabled>()] {
+        let saver = registry.get_type_data::<ReflectComponent>(marker).unwrap();
+        let [lent, own] = [game.props[0].bodies[0], own].map(|entity| world.entity(entity));
+        assert!(
+            lent.contains_type_id(marker) && saver.reflect(lent).is_none() && saver.reflect(own).is_some()
+        );
+    }
 }

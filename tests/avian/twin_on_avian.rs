@@ -11,17 +11,12 @@ use bevy::ecs::schedule::{InternedScheduleLabel, ScheduleLabel};
 use bevy::prelude::*;
 
 use crate::engine::{ball, joints_of, moving, with_forces};
-use crate::game::parts::{self, Prop};
+use crate::game::parts;
 use crate::game::{Game, Stepping};
 use crate::twin::actions::{Action, Interlude, Paused, Target};
 
 /// Each waits for its bakes, which take longer than on Rapier.
 pub const QUICK_GAMES: usize = 2;
-/// Until Avian's next step, `Position` still has the old place. A body with no child is moved in its stead.
-pub const SEEN_LATE: &[&str] = &["teleport", "move its child"];
-/// After these, links that overlap start to collide, but only once one of them leaves its box in Avian's tree. Where
-/// that box lies depends on the whole past.
-pub const SHOVES_OF_NEIGHBOURS: &[&str] = &["cut", "disable its joint"];
 
 pub fn velocity_of(body: EntityRef) -> (Vec2, f32) {
     (
@@ -101,45 +96,8 @@ struct Blown(Vec2);
 #[derive(Component)]
 struct Hidden;
 
-/// Its pose, if the engine is what moves it.
-pub fn pose_of(body: EntityRef) -> Option<Transform> {
-    let pose = body.get::<Transform>().filter(|_| body.get() == Some(&RigidBody::Dynamic))?;
-    let (position, rotation) = (body.get::<Position>()?, body.get::<Rotation>()?);
-    Some(Transform {
-        translation: position.0.extend(pose.translation.z),
-        rotation: (*rotation).into(),
-        ..*pose
-    })
-}
-
 pub fn place(body: &mut EntityWorldMut, pose: Transform) {
     body.insert((Position(pose.translation.xy()), Rotation::from(pose.rotation)));
-}
-
-/// Avian solves joints in the order of their table, which any despawn shuffles, and a stiff blade moves differently in each
-/// order. So all games get the one that the plugin bakes for. `cells` has each prop as it is in each game.
-pub fn level_solvers(games: &mut [Game; 3], cells: &[&[Prop]]) {
-    #[derive(Component)]
-    struct Moved;
-    let hinge_of = |game: &Game, body: Entity| {
-        let world = game.app.world();
-        let holds =
-            |&joint: &Entity| world.get::<RevoluteJoint>(joint).is_some_and(|hinge| hinge.body2 == body);
-        joints_of(world, body).into_iter().find(holds)
-    };
-    let in_all_games = |props: &[Prop], body: usize| {
-        let [ours, plain, off] = [0, 1, 2].map(|game| hinge_of(&games[game], props[game].bodies[body]));
-        Some([ours?, plain?, off?])
-    };
-    let mut hinges: Vec<[Entity; 3]> = cells
-        .iter()
-        .flat_map(|props| (0..props[0].bodies.len()).filter_map(|body| in_all_games(props, body)))
-        .collect();
-    hinges.sort_by_key(|hinge| hinge[0].index_u32());
-    for (number, game) in games.iter_mut().enumerate() {
-        hinges.iter().for_each(|hinge| _ = game.world().entity_mut(hinge[number]).insert(Moved));
-        hinges.iter().for_each(|hinge| _ = game.world().entity_mut(hinge[number]).remove::<Moved>());
-    }
 }
 
 /// What Avian has worked out for a body, and the markers that parking borrows.
@@ -148,15 +106,9 @@ pub fn settings(game: &Game, body: Entity, is_awake: bool) -> Option<impl Partia
     let grams = entity.get::<ComputedMass>().map(|mass| (1e3 * mass.value()).round() as i64);
     let is_hidden = entity.contains::<ColliderDisabled>() && entity.contains::<Hidden>();
     let kind = entity.get::<RigidBody>().copied();
-    let as_awake = is_awake.then(|| (entity.contains::<SolverBody>(), entity.contains::<ColliderDisabled>()));
-    Some((
-        kind,
-        grams,
-        joints_of(world, body).len(),
-        is_hidden,
-        entity.contains::<SleepingDisabled>(),
-        as_awake,
-    ))
+    let is_avians = entity.contains::<SolverBody>() || entity.contains::<Sleeping>();
+    let markers = [is_avians, entity.contains::<ColliderDisabled>(), entity.contains::<SleepingDisabled>()];
+    Some((kind, grams, joints_of(world, body).len(), is_hidden, is_awake.then_some(markers)))
 }
 
 /// The joint that holds the body.

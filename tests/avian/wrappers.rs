@@ -2,6 +2,7 @@
 
 use avian2d::physics_transform::PhysicsTransformPlugin;
 use avian2d::prelude::*;
+use bevy::ecs::schedule::SingleThreadedExecutor;
 use bevy::prelude::*;
 use bevy_koopman::prelude::*;
 
@@ -33,6 +34,10 @@ fn a_system_that_is_not_found_gets_one_warning_unless_the_wrappers_are_off() {
             app.add_plugins((MinimalPlugins, TransformPlugin, physics))
                 .add_plugins(SurrogatePlugin::default().with_system_wrappers(wraps));
             app.finish();
+            // Only this thread's warnings are caught.
+            app.edit_schedule(PreStartup, |schedule| {
+                _ = schedule.set_executor(SingleThreadedExecutor::new())
+            });
             (0..3).for_each(|_| app.update());
         });
         warnings.len()

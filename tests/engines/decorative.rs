@@ -38,6 +38,37 @@ fn a_levels_props_swing_as_the_engines_do_and_their_joints_hold() {
     }
 }
 
+/// Ours over the engine's, for plants that runners push over.
+pub fn swing_beside_the_engines(plant: impl Fn(&mut World, usize) -> Prop) -> f32 {
+    let [ours, plain] = [Role::Ours, Role::Awake].map(|role| {
+        let mut game = Game::new(Scene { count: 0, ..level::WADE.decorative() }, role);
+        for index in 0..12 {
+            let prop = plant(game.world(), index);
+            game.add(prop);
+        }
+        level::keep_props_apart(&mut game);
+        game.run(HZ / 2);
+        let looks = Looks::over(20 * HZ, &mut game);
+        assert!(role != Role::Ours || looks.share > 0.99, "{}", game.reason(0));
+        looks.swing
+    });
+    ours / plain
+}
+
+/// They buckle at a stiffness of about 200,000.
+#[test]
+fn tall_soft_plants_swing_within_thirty_per_cent_of_the_engines() {
+    for stiffness in [1.5e5, 2.2e5, 2.6e5, 3.2e5, 5e5] {
+        for lag in [0.003, 0.03, 0.2] {
+            let joint = Joint::Hinge { limits: None, motor: Some(Motor::Spring(stiffness, lag * stiffness)) };
+            let ratio = swing_beside_the_engines(|world, index| {
+                level::trampled(world, index, Chain { joint, ..grass(4) })
+            });
+            assert!((ratio - 1.0).abs() < 0.3, "{ratio} at {stiffness} and {lag}");
+        }
+    }
+}
+
 #[test]
 fn loops_sliders_ropes_springs_and_motors_follow_the_engine() {
     let names = [
@@ -154,20 +185,23 @@ fn a_teleport_carries_it_along() {
 }
 
 /// How far the tip gets as a character walks up, stands for a while and walks back, and where it is at the end of the stand.
-fn walk_into_a_blade(touches: u32, is_sensor: bool) -> [f32; 2] {
+fn walk_into_a_blade(touches: u32, more: impl Bundle) -> [f32; 2] {
     let mut game = swapped(BLADE);
     game.props[0]
         .bodies
         .clone()
         .into_iter()
         .for_each(|body| _ = game.world().entity_mut(body).insert(layers(PROPS, touches)));
-    let mut walker = game.world().spawn((
-        MOVED_BY_POSITION,
-        capsule(20.0, 12.0),
-        layers(ACTORS, u32::MAX),
-        at(Vec2::new(-100.0, 50.0), 0.0),
-    ));
-    let walker = if is_sensor { walker.insert(engine::sensing()) } else { &mut walker }.id();
+    let walker = game
+        .world()
+        .spawn((
+            more,
+            MOVED_BY_POSITION,
+            capsule(20.0, 12.0),
+            layers(ACTORS, u32::MAX),
+            at(Vec2::new(-100.0, 50.0), 0.0),
+        ))
+        .id();
     game.run(HZ);
     let mut farthest: f32 = 0.0;
     let mut standing = 0.0;
@@ -178,7 +212,9 @@ fn walk_into_a_blade(touches: u32, is_sensor: bool) -> [f32; 2] {
         }
         game.run(1);
         farthest = farthest.max(game.tip(0).x);
+        let moved = game.tip(0).x != standing;
         standing = if tick < 5 * HZ { game.tip(0).x } else { standing };
+        assert!(!(moved && (4 * HZ..5 * HZ).contains(&tick)), "it rests against the walker: {standing}");
         assert!(game.is_swapped(0), "{}", game.reason(0));
     }
     assert!(game.tip(0).x.abs() < 1.0, "it swings back: {}", game.tip(0));
@@ -187,12 +223,87 @@ fn walk_into_a_blade(touches: u32, is_sensor: bool) -> [f32; 2] {
 
 #[test]
 fn grass_parts_for_what_moves_if_its_groups_allow() {
-    for is_sensor in [false, true] {
-        // The walker's side stops 8 px past the root.
-        let [farthest, standing] = walk_into_a_blade(ACTORS, is_sensor);
+    // The walker's side stops 8 px past the root.
+    for [farthest, standing] in
+        [walk_into_a_blade(ACTORS, ()), walk_into_a_blade(ACTORS, (engine::sensing(), PushesProps))]
+    {
         assert!(standing > 9.0 && farthest < 45.0, "{farthest} and {standing}");
     }
-    assert!(walk_into_a_blade(!ACTORS, false)[0] < 0.5);
+    assert!(walk_into_a_blade(!ACTORS, ())[0] < 0.5);
+}
+
+#[test]
+fn a_sensor_that_is_not_marked_pushes_nothing() {
+    assert!(walk_into_a_blade(ACTORS, engine::sensing())[0] < 0.5);
+}
+
+#[test]
+fn what_it_rests_against_may_vanish() {
+    let mut game = swapped(VINE);
+    let rock = game.world().spawn((MOVED_BY_POSITION, ball(15.0), at(Vec2::new(-30.0, -100.0), 0.0))).id();
+    for _ in 0..HZ {
+        game.world().get_mut::<Transform>(rock).unwrap().translation.x += 0.7;
+        game.run(1);
+    }
+    game.run(15 * HZ);
+    assert!(game.tip(0).x > 25.0 && Looks::over(HZ, &mut game).longest_stride == 0.0, "{}", game.tip(0));
+    game.world().despawn(rock);
+    game.run(15 * HZ);
+    assert!(game.tip(0).x.abs() < 1.0, "{}", game.tip(0));
+}
+
+/// Joins a dynamic body to the tip of the first prop.
+fn hang_a_hero(game: &mut Game) -> Entity {
+    let (tip, pose) = (game.props[0].tip, at(game.tip(0), 0.0));
+    let hero = game.world().spawn((body(ball(10.0), 3.0, 1.0, pose), Name::new("Hero"))).id();
+    join(game.world(), tip, (hero, Vec2::ZERO), HINGE);
+    hero
+}
+
+#[test]
+fn the_engine_has_a_vine_while_a_hero_holds_it_and_a_wall_stops_him() {
+    let mut game = swapped(VINE);
+    let hero = hang_a_hero(&mut game);
+    game.world().spawn((engine::FIXED, engine::cuboid(15.0, 100.0), at(Vec2::new(65.0, -100.0), 0.0)));
+    game.world().entity_mut(hero).insert(pushing(Vec2::X * 6_000.0));
+    assert_eq!(Looks::over(4 * HZ, &mut game).share, 0.0);
+    let reached = game.point(hero, Vec2::ZERO).unwrap().x;
+    let status = game.app.world().get::<SurrogateStatus>(game.props[0].bodies[0]).unwrap();
+    assert!((reached - 40.0).abs() < 1.5 && status.to_string().contains("with Hero"), "{reached}: {status}");
+    engine::despawn(game.world(), hero);
+    game.run(HZ);
+    assert!(game.is_swapped(0), "{}", game.reason(0));
+}
+
+#[test]
+fn a_body_that_is_joined_later_and_marked_becomes_a_part() {
+    let mut game = swapped(VINE);
+    let lamp = hang_a_hero(&mut game);
+    game.world().entity_mut(lamp).insert(Approximate::decorative());
+    game.run(2 * HZ);
+    assert!(game.is_swapped(0) && game.app.world().get::<OnSurrogate>(lamp).is_some(), "{}", game.reason(0));
+}
+
+#[test]
+fn a_hero_who_has_hung_from_an_exact_prop_still_parts_the_grass() {
+    let lamp = |world: &mut World, _| Chain::of(1, 40.0).spawn(world, Vec2::new(-100.0, 80.0));
+    let mut game = Game::new(Scene::of(1, lamp, |_| {}), Role::Ours);
+    game.run(HZ / 2);
+    let hero = hang_a_hero(&mut game);
+    game.run(2 * HZ);
+    assert!(game.app.world().resource::<PropReport>().builds[0].bodies == 2, "he is a part of that");
+    let Prop { bodies, .. } = game.props.remove(0);
+    engine::despawn(game.world(), bodies[0]);
+    game.world().entity_mut(hero).insert((MOVED_BY_POSITION, engine::moving(Vec2::ZERO, 0.0)));
+    game.scene = BLADE;
+    let blade = (BLADE.build)(game.world(), 0);
+    game.add(blade);
+    game.run(HZ);
+    for _ in 0..HZ {
+        game.world().get_mut::<Transform>(hero).unwrap().translation.x += 1.5;
+        game.run(1);
+    }
+    assert!(game.is_swapped(0) && game.tip(0).x > 8.0, "{}", game.tip(0));
 }
 
 #[test]

@@ -57,7 +57,9 @@ fn a_prop_in_lasting_contact_is_looked_at_ever_more_seldom_and_swaps_once_it_is_
             game.app.world().get::<OnSurrogate>(prop.bodies[0]).is_some()
         })
     };
-    let [soon, late] = [1, 61].map(|seconds| ticks_to_swap(seconds).expect("it swaps"));
+    // One look may happen to come just after the ceiling has gone.
+    let [soon, late] =
+        [1, 61].map(|seconds| ticks_to_swap(seconds).max(ticks_to_swap(seconds + 2)).expect("it swaps"));
     assert!(soon < HZ && late > HZ, "{soon} and {late}");
 }
 

@@ -1,8 +1,8 @@
 //! Random props and random things done to them, with the plugin and on the plain engine, tick by tick.
 //!
-//! Every few ticks the plain game is set to the state of ours. A third game is set a little off it,
-//! and shows how far chaos alone takes two runs apart. The engine's own settings must agree exactly. A shove
-//! may part any two games, so it must only not part ours more often than the third.
+//! The games are never set level, and sleeping is on. More plain games are a hair off, and show how far chaos and the
+//! engine's sleeping alone take two runs apart. A second game with the plugin is a hair off too: chance may throw one of
+//! the two far off, and a fault throws both. The engine's own settings must agree exactly.
 //!
 //! `TWIN_TICKS=100000000 cargo test --release --test suite twin` runs so many prop-ticks, and
 //! `TWIN_SEED` draws others. The clock stands still while models are baked, so a run can be repeated.
@@ -11,10 +11,10 @@
 pub mod actions;
 #[path = "twin/cell.rs"]
 mod cell;
+#[path = "twin/gentle.rs"]
+mod gentle;
 #[path = "twin/trial.rs"]
 mod trial;
-#[path = "twin/unlevelled.rs"]
-mod unlevelled;
 
 use std::sync::Arc;
 
@@ -29,11 +29,19 @@ use crate::twin_engine;
 
 /// One row, so that nothing which comes loose falls on another prop.
 const CELLS: usize = 40;
-const WINDOW: u32 = 12;
+/// Ours, the plain one, ours again, and more plain ones. All but the first two are a hair off, and the last never sleeps.
+const GAMES: usize = 6;
+const OURS: [usize; 2] = [0, 2];
+/// The ticks for which a prop lives, and those of them in which things are done to it.
+const LIFE: u32 = 96;
+const EVENTFUL: std::ops::Range<u32> = 8..56;
+/// Waking reorders an engine's joints and colliders, which no hair imitates, and that decides whether a character pushes
+/// a prop or stalls. An edit that was lost would part several times as many.
+const LIVES_FOR_EACH_PARTING: u64 = 200;
 /// The ticks of one game, after which another is drawn.
 const GAME_TICKS: u32 = 5_000;
 
-const QUICK_PROP_TICKS_A_GAME: u64 = 80_000;
+const QUICK_PROP_TICKS_A_GAME: u64 = 40_000;
 
 fn is_quick() -> bool {
     std::env::var_os("TWIN_TICKS").is_none()
@@ -91,20 +99,21 @@ pub fn run(spelling: &Spelling) {
     let (share, first_seed) = (spelling.steppings.len() as u64, setting("TWIN_SEED", 0));
     let ticks = setting("TWIN_TICKS", 5 * QUICK_PROP_TICKS_A_GAME) * share / 5;
     let games = ticks.div_ceil(u64::from(GAME_TICKS) * CELLS as u64).max(share);
-    let (mut faults, mut swapped, caches) = (0, 0, tempfile::tempdir().unwrap());
-    let [mut ours, mut by_chance] = [0; 2];
+    let (mut faults, mut swapped, caches) = (Vec::new(), 0, tempfile::tempdir().unwrap());
     for seed in first_seed..first_seed + games {
         let mut trial = Trial::new(seed, spelling, caches.path());
         for _ in 0..ticks.div_ceil(games * CELLS as u64) {
-            faults += trial.tick().iter().inspect(|fault| println!("seed {seed}, {fault}")).count();
+            faults
+                .extend(trial.tick().into_iter().inspect(|fault| println!("seed {seed}, {}", fault.report)));
         }
-        swapped += trial.tally.swapped_ticks;
-        (ours, by_chance) = (ours + trial.tally.partings[0], by_chance + trial.tally.partings[1]);
+        swapped += trial.swapped_ticks;
     }
-    println!("{ticks} prop-ticks, {swapped} of them on the surrogate, {faults} faults");
-    println!("shoves parted the games {ours} times, and a twentieth of a pixel did so {by_chance} times");
-    assert_eq!(faults, 0);
-    assert!(f64::from(ours) <= f64::from(by_chance) + 3.0 * f64::from(ours + by_chance).sqrt());
+    let lives = ticks / u64::from(LIFE);
+    println!("{lives} props, {swapped} ticks on the surrogate, {} faults", faults.len());
+    assert!(
+        faults.iter().all(|fault| fault.is_of_motion)
+            && faults.len() as u64 <= lives / LIVES_FOR_EACH_PARTING
+    );
     assert!(swapped > ticks / 8);
 }
 

@@ -40,6 +40,11 @@ pub fn install(app: &mut App, stepping: Stepping) {
     set_gravity(app.world_mut(), Vec2::NEG_Y * 981.0);
 }
 
+/// A system that could read the engine's own state.
+pub fn add_reader(app: &mut App) {
+    app.add_systems(Update, |_: SpatialQuery| {});
+}
+
 pub fn set_gravity(world: &mut World, gravity: Vec2) {
     world.insert_resource(Gravity(gravity));
 }

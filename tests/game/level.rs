@@ -1,6 +1,7 @@
 //! A platformer's props, between floors and ceilings, with the engine's default contacts.
 
 use bevy::prelude::*;
+use bevy_koopman::prelude::PushesProps;
 
 use super::parts::*;
 use super::{Game, HZ, STEP, Scene, Tick};
@@ -104,7 +105,7 @@ fn busy_spot(world: &mut World, index: usize, gap: f32, are_sensors: bool) -> Ve
         let mut runner =
             world.spawn((MOVED_BY_POSITION, capsule(20.0, 12.0), layers(ACTORS, u32::MAX), pose, runner));
         if are_sensors {
-            runner.insert(engine::sensing());
+            runner.insert((engine::sensing(), PushesProps));
         }
     }
     floor
@@ -134,6 +135,12 @@ fn undergrowth(world: &mut World, index: usize) -> Prop {
         0 => plant(world, grass(2), floor, index),
         _ => plant(world, vine(7), floor + Vec2::Y * (HEIGHT - CLEAR), index),
     }
+}
+
+/// In the way of two runners, and out of the wind.
+pub fn trampled(world: &mut World, index: usize, plant: Chain) -> Prop {
+    let floor = busy_spot(world, index, 100.0, false);
+    plant.spawn(world, floor)
 }
 
 fn still_vine(world: &mut World, index: usize) -> Prop {

@@ -27,6 +27,11 @@ pub fn install(app: &mut App, stepping: Stepping) {
     };
 }
 
+/// A system that could read the engine's own state.
+pub fn add_reader(app: &mut App) {
+    app.add_systems(Update, |_: ReadRapierContext| {});
+}
+
 pub fn set_gravity(world: &mut World, gravity: Vec2) {
     world
         .query::<&mut RapierConfiguration>()

@@ -18,6 +18,7 @@ pub const CAPE: Scene = Scene::of(100, cape, walk);
 pub const ORDINARY: &[(&str, Scene)] = &[
     ("vines", VINES),
     ("vines_posed", Scene { mode: WhileSwapped::Posed, ..VINES }),
+    ("vines_read", Scene { mode: WhileSwapped::Posed, setup: wind_and_a_reader, ..VINES }),
     ("vines_untouched", Scene { mode: WhileSwapped::Untouched, ..VINES }),
     ("grass", Scene { setup: add_wind, ..Scene::of(500, blade, |_| {}) }),
     ("cape", CAPE),
@@ -52,6 +53,11 @@ pub fn all() -> impl Iterator<Item = &'static (&'static str, Scene)> + Clone {
 
 pub fn named(name: &str) -> Option<Scene> {
     all().find(|(known, _)| *known == name).map(|(_, scene)| *scene)
+}
+
+fn wind_and_a_reader(app: &mut App) {
+    add_wind(app);
+    engine::add_reader(app);
 }
 
 fn vine(world: &mut World, index: usize) -> Prop {

@@ -26,6 +26,8 @@ mod layers;
 mod logs;
 mod mechanisms;
 mod noisy;
+#[path = "../engines/ordinary.rs"]
+mod ordinary;
 mod own_system;
 #[path = "../engines/paying.rs"]
 mod paying;
@@ -37,6 +39,7 @@ mod properties;
 mod props;
 mod q_learning;
 mod random_mechanisms;
+mod rapier_sets;
 mod rapier_traps;
 mod scene_files;
 #[path = "../engines/props.rs"]

@@ -6,7 +6,7 @@ use bevy_rapier2d::prelude::*;
 
 use crate::copies::{SWINGING, assert_survives};
 use crate::engine;
-use crate::game::parts::*;
+use crate::game::parts::{Motor, *};
 use crate::game::{Comparison, Game, HZ, Role, STEP, Scene, level};
 
 /// A chain under a parent with this scale.
@@ -140,43 +140,6 @@ fn a_few_props_go_back_to_rapier_in_a_world_that_costs_more_to_watch_than_they_s
 }
 
 #[test]
-fn once_some_props_have_shown_that_swapping_does_not_last_the_others_do_not_try() {
-    const LAMPS: usize = 24;
-    #[derive(Component)]
-    struct Peg(Entity);
-    let build = |world: &mut World, index| {
-        let peg = world.spawn((Collider::ball(4.0), at(place(index) + Vec2::new(4.0, -40.0), 0.0))).id();
-        let prop = Chain { angle: 0.0, ..Chain::lamp(index) }.spawn(world, place(index));
-        world.entity_mut(prop.bodies[0]).insert(Peg(peg));
-        prop
-    };
-    // Each leans on a peg until its turn, and a ball comes for it as soon as it has swapped.
-    let script = |game: &mut Game| {
-        for index in 0..LAMPS {
-            let body = game.props[index].bodies[0];
-            if game.tick == 1 + HZ / 2 * index as u32 {
-                let &Peg(peg) = game.world().get(body).unwrap();
-                game.world().despawn(peg);
-            }
-            if game.is_swapped(index) && game.tick.is_multiple_of(16) {
-                let start = at(place(index) + Vec2::new(-12.0, -40.0), 0.0);
-                game.world().spawn((
-                    RigidBody::Dynamic,
-                    Collider::ball(4.0),
-                    Velocity::linear(Vec2::X * 200.0),
-                    start,
-                ));
-            }
-        }
-    };
-    let mut game = Game::new(Scene::of(LAMPS, build, script), Role::Ours);
-    note_swaps(&mut game);
-    game.run(20 * HZ);
-    let tried = game.app.world().resource::<Tried>().0.len();
-    assert!((1..LAMPS * 2 / 3).contains(&tried), "{tried}");
-}
-
-#[test]
 fn props_that_gusts_keep_blowing_out_of_their_region_get_a_model_for_those() {
     let script = |game: &mut Game| {
         for (index, prop) in game.props.clone().into_iter().enumerate() {
@@ -194,4 +157,22 @@ fn props_that_gusts_keep_blowing_out_of_their_region_get_a_model_for_those() {
         "{}: {comparison:?}",
         ours.bakes()
     );
+}
+
+/// Rapier's default motors give an acceleration. These stems are within a few per cent of buckling.
+#[test]
+fn reeds_on_rapiers_default_motors_swing_as_its_own() {
+    for stiffness in [10_000.0, 11_200.0, 12_500.0] {
+        let joint = Joint::Hinge { limits: None, motor: Some(Motor::Spring(stiffness, 0.064 * stiffness)) };
+        let reed = Chain { joint, length: 29.5, mass: 0.5, damping: 1.8, ..level::grass(4) };
+        let ratio = crate::decorative::swing_beside_the_engines(|world, index| {
+            let prop = level::trampled(world, index, reed);
+            for &body in &prop.bodies {
+                let mut hinge = world.get_mut::<ImpulseJoint>(body).unwrap();
+                hinge.data.as_mut().set_motor_model(JointAxis::AngX, MotorModel::AccelerationBased);
+            }
+            prop
+        });
+        assert!((ratio - 1.0).abs() < 0.3, "{ratio} at {stiffness}");
+    }
 }

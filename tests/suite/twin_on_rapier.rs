@@ -16,9 +16,6 @@ use crate::twin::actions::{Action, Interlude, Paused, Target, Walks};
 use crate::twin::{self, Spelling};
 
 pub const QUICK_GAMES: usize = 4;
-/// Until Rapier has seen the new parent, the `Transform` does not say which angle the body will have.
-pub const SEEN_LATE: &[&str] = &["mirror its parent"];
-pub const SHOVES_OF_NEIGHBOURS: &[&str] = &[];
 
 pub fn velocity_of(body: EntityRef) -> (Vec2, f32) {
     body.get::<Velocity>().map_or_else(default, |velocity| (velocity.linear, velocity.angular))
@@ -52,32 +49,11 @@ pub fn add_within_step(
             before_applying.after(RapierTransformPropagateSet).before(RapierBevyComponentApply),
             before_step.after(PhysicsSet::SyncBackend).before(PhysicsSet::StepSimulation),
             after_step.after(PhysicsSet::StepSimulation).before(PhysicsSet::Writeback),
-            set_mirrored.after(PhysicsSet::SyncBackend).before(PhysicsSet::StepSimulation),
         ),
     );
 }
 
-/// The pose that a body under a mirrored parent is meant to have. Rapier would take another from its `Transform`.
-#[derive(Component)]
-struct Meant(Transform);
-
-#[derive(Component)]
-struct Mirrored;
-
 const MIRROR: Transform = Transform::from_scale(Vec3::new(-1.0, 1.0, 1.0));
-
-fn set_mirrored(
-    mut commands: Commands,
-    bodies: Query<(Entity, &Meant, &RapierRigidBodyHandle)>,
-    mut set: Single<&mut RapierRigidBodySet>,
-) {
-    for (entity, Meant(pose), handle) in &bodies {
-        let position = pose.translation.xy() * Vec2::new(-1.0, 1.0);
-        let angle = 2.0 * pose.rotation.z.atan2(pose.rotation.w);
-        set.bodies[handle.0].set_position(bevy_rapier2d::rapier::math::Pose::new(position, angle), true);
-        commands.entity(entity).remove::<Meant>();
-    }
-}
 
 fn mirror_parent(to: &mut Target) {
     let parent = to.spawn((MIRROR, GlobalTransform::from(MIRROR)));
@@ -91,7 +67,7 @@ fn mirror_parent(to: &mut Target) {
             pose.translation.x *= -1.0;
             pose.rotation = pose.rotation.inverse();
         });
-        to.insert((ChildOf(parent), Mirrored));
+        to.insert(ChildOf(parent));
     }
 }
 
@@ -129,20 +105,9 @@ struct Context(Entity);
 #[derive(Component)]
 struct Strides(Vec2);
 
-/// Its pose, if the engine is what moves it.
-pub fn pose_of(body: EntityRef) -> Option<Transform> {
-    body.get().copied().filter(|_| body.get() == Some(&RigidBody::Dynamic) || body.contains::<Strides>())
-}
-
 pub fn place(body: &mut EntityWorldMut, pose: Transform) {
     body.insert((pose, GlobalTransform::from(pose)));
-    if body.contains::<Mirrored>() {
-        body.insert((Meant(pose), GlobalTransform::from(MIRROR) * pose));
-    }
 }
-
-/// Rapier solves a prop's joints in the same order in every game.
-pub fn level_solvers(_: &mut [Game; 3], _: &[&[Prop]]) {}
 
 /// What Rapier itself has of a body, apart from its motion and from what parking changes.
 pub fn settings(game: &Game, body: Entity, is_awake: bool) -> Option<impl PartialEq + Debug + use<>> {

@@ -10,8 +10,8 @@ use crate::avian2d::convert::{pose_from, rotation_of};
 use crate::mechanism::blueprint::Mobility;
 use crate::mechanism::plane::Pose;
 use crate::props::decorative::pushers::{Pusher, Scenery, Touch};
-use crate::props::parked::{NoProp, Parked, ParkedId, ParkedProp};
-use crate::props::swap;
+use crate::props::parked::{Parked, ParkedId, ParkedProp, PropBody};
+use crate::props::{PushesProps, swap};
 use crate::surrogate::Reason;
 
 type Placed = (
@@ -22,11 +22,13 @@ type Placed = (
     Option<&'static ColliderOf>,
 );
 
+type MayPush = (Without<ColliderDisabled>, Without<PropBody>, Or<(Without<Sensor>, With<PushesProps>)>);
+
 #[derive(SystemParam)]
 pub(super) struct Moved<'w, 's> {
     world: &'w World,
-    colliders: Query<'w, 's, Placed, Without<ColliderDisabled>>,
-    moved: Query<'w, 's, Entity, (With<Collider>, Or<(Changed<Position>, Changed<Rotation>)>, NoProp)>,
+    colliders: Query<'w, 's, Placed, MayPush>,
+    moved: Query<'w, 's, Entity, (With<Collider>, Or<(Changed<Position>, Changed<Rotation>)>, MayPush)>,
 }
 
 pub(super) fn step(world: &mut World, moved: &mut SystemState<Moved>, elapsed: f32) {
@@ -70,7 +72,8 @@ impl Scenery for Moved<'_, '_> {
     type Shape = Entity;
 
     fn pusher(&self, entity: Entity) -> Option<Pusher<Entity>> {
-        let (collider, position, rotation, ..) = self.colliders.get(entity).ok()?;
+        let (collider, position, rotation, _, owner) = self.colliders.get(entity).ok()?;
+        owner.is_none_or(|owner| self.world.get::<PropBody>(owner.body).is_none()).then_some(())?;
         let ColliderAabb { min, max } = collider.aabb(position.0, *rotation);
         Some(Pusher { pose: pose_from(position, rotation), bounds: Rect { min, max }, shape: entity })
     }

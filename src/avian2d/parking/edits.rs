@@ -4,6 +4,7 @@ use std::any::TypeId;
 
 use avian2d::dynamics::integrator::VelocityIntegrationData;
 use avian2d::dynamics::rigid_body::forces::AccumulatedLocalAcceleration;
+use avian2d::dynamics::solver::joint_graph::{JointComponentId, JointGraph};
 use avian2d::dynamics::solver::solver_body::SolverBody;
 use avian2d::prelude::*;
 use bevy::ecs::entity_disabling::Disabled;
@@ -16,12 +17,13 @@ use crate::avian2d::convert::{is_same_rotation, state_of};
 use crate::avian2d::joints::AnyJoint;
 use crate::mechanism::plane::Force;
 use crate::props::changes::{Change, PartsWith, Scan, UnseenTicks, any_change_of};
-use crate::props::parked::{Parked, ParkedId, Part, Speeds};
+use crate::props::parked::{Parked, ParkedId, Part, Speeds, is_like_in_size};
+use crate::props::swap;
 use crate::surrogate::Reason;
 
-any_change_of!(OfBodies: mass: ComputedMass, inertia: ComputedAngularInertia, center: ComputedCenterOfMass,
-    locks: LockedAxes, dominance: Dominance, colliders: RigidBodyColliders, damping: JointDamping);
-any_change_of!(OfColliders: shape: Collider, friction: Friction, restitution: Restitution, margin: CollisionMargin);
+any_change_of!(OfBodies: locks: LockedAxes, dominance: Dominance, colliders: RigidBodyColliders, damping: JointDamping);
+any_change_of!(OfColliders: friction: Friction, restitution: Restitution, margin: CollisionMargin);
+any_change_of!(OfSize: mass: ComputedMass, inertia: ComputedAngularInertia, center: ComputedCenterOfMass, shape: Collider);
 
 #[derive(SystemParam)]
 pub(super) struct Edits<'w, 's> {
@@ -64,20 +66,32 @@ pub(super) struct Edits<'w, 's> {
     >,
     bodies: OfBodies<'w, 's>,
     colliders: OfColliders<'w, 's>,
+    size: OfSize<'w, 's>,
+}
+
+/// What a decorative prop takes, and any other wakes for.
+#[derive(Default)]
+struct Taken {
+    kicks: Vec<Change>,
+    /// The bodies that Avian has moved along with their parents.
+    carried: Vec<Change>,
 }
 
 pub(super) fn notice(world: &mut World, state: &mut SystemState<Edits>, since: UnseenTicks) {
     let mut scan = Scan { since, edits: Vec::new() };
     let mut to_wake = Vec::new();
     let mut is_any_shifted = false;
-    let mut kicks = Vec::new();
+    let mut taken = Taken::default();
     if let Ok(edits) = state.get(world) {
         for (positions, rotations) in edits.unmoved.contiguous_iter().into_iter().flatten() {
             for ticks in [positions.changed_ticks_slice(), rotations.changed_ticks_slice()] {
                 since.runs(ticks, |_| is_any_shifted = true);
             }
         }
-        edits.scan_motion(&mut scan, &mut kicks);
+        edits.size.scan(&mut scan);
+        scan.of(&edits.collider_transforms, |change, _| change.body.is_none());
+        scan.edits.retain(|&(change, _)| edits.is_tweened(change) != Some(true));
+        edits.scan_motion(&mut scan, &mut taken);
         edits.scan_settings(&mut scan);
         let ends = edits
             .other_joints
@@ -88,13 +102,13 @@ pub(super) fn notice(world: &mut World, state: &mut SystemState<Edits>, since: U
     }
     world.resource_mut::<ParkingState>().must_check_fixed_anchors |= is_any_shifted;
     world.resource_mut::<Parked>().to_wake.extend(to_wake.into_iter().map(|prop| (prop, Reason::Disturbed)));
-    act_on(world, scan, kicks);
+    act_on(world, scan, taken);
 }
 
 /// For what the game does in the middle of the step, when the models' own are planned. Returns whether any of it is a force.
 pub(super) fn notice_late(world: &mut World, state: &mut SystemState<Edits>, since: UnseenTicks) -> bool {
     let mut scan = Scan { since, edits: Vec::new() };
-    let mut kicks = Vec::new();
+    let mut taken = Taken::default();
     let mut is_any_pushed = false;
     if let Ok(edits) = state.get(world) {
         let mut wakes_for_push = |change: Change| {
@@ -103,13 +117,18 @@ pub(super) fn notice_late(world: &mut World, state: &mut SystemState<Edits>, sin
         };
         scan.of(&edits.pushes, |change, _| wakes_for_push(change));
         scan.of(&edits.local_pushes, |change, _| wakes_for_push(change));
-        edits.scan_motion(&mut scan, &mut kicks);
+        edits.scan_motion(&mut scan, &mut taken);
     }
-    act_on(world, scan, kicks);
+    act_on(world, scan, taken);
     is_any_pushed
 }
 
-fn act_on(world: &mut World, scan: Scan, kicks: Vec<Change>) {
+fn act_on(world: &mut World, scan: Scan, Taken { kicks, carried }: Taken) {
+    for Change { entity, prop, body } in carried {
+        let Some((body, now)) = body.zip(state_of(world.entity(entity))) else { continue };
+        world.resource_mut::<ParkingState>().bodies[body].written.pose = now.pose;
+        world.resource_mut::<Parked>().props[prop].moved = true;
+    }
     world
         .resource_mut::<Parked>()
         .to_wake
@@ -125,8 +144,20 @@ fn act_on(world: &mut World, scan: Scan, kicks: Vec<Change>) {
 }
 
 impl Edits<'_, '_> {
-    /// `kicks` gets those that a decorative prop's model takes.
-    fn scan_motion(&self, scan: &mut Scan, kicks: &mut Vec<Change>) {
+    /// Whether it is a part of a decorative prop, and its body has been scaled but weighs about the same.
+    fn is_tweened(&self, Change { entity, prop, .. }: Change) -> Option<bool> {
+        let parked = self.world.resource::<Parked>();
+        let blueprint = parked.props[prop].decorative.as_ref()?;
+        let body = self.world.entity(self.world.get::<ColliderOf>(entity).map_or(entity, |owner| owner.body));
+        let place = body.get::<Part>()?.body()?;
+        let mass = blueprint.bodies.get(place.checked_sub(parked.props[prop].bodies.start)?)?.mass;
+        let is_scaled = body.get::<GlobalTransform>()?.scale()
+            != self.world.resource::<ParkingState>().bodies[place].scale;
+        Some(is_scaled && is_like_in_size(mass.sqrt(), body.get::<ComputedMass>()?.value().sqrt()))
+    }
+
+    fn scan_motion(&self, scan: &mut Scan, Taken { kicks, carried }: &mut Taken) {
+        let since = scan.since;
         let parking = self.world.resource::<ParkingState>();
         let parked = self.world.resource::<Parked>();
         let body = |change: Change| change.body.map(|body| &parking.bodies[body]);
@@ -135,13 +166,22 @@ impl Edits<'_, '_> {
             kicks.extend(is_taken.then_some(change));
             !is_taken
         };
+        let mut wakes_for_move = |change: Change| {
+            let parent = self.world.get::<ChildOf>(change.entity).map(ChildOf::parent);
+            let parent = parent.and_then(|parent| self.world.entity(parent).get_ref::<GlobalTransform>());
+            let is_taken = parked.props[change.prop].is_decorative()
+                && parent.is_some_and(|parent| since.is_new(parent.last_changed()));
+            carried.extend(is_taken.then_some(change));
+            !is_taken
+        };
         scan.of(&self.positions, |change, position| {
             body(change).is_some_and(|body| body.written.pose.position.distance(position.0) > body.rounding)
+                && wakes_for_move(change)
         });
         scan.of(&self.rotations, |change, rotation| {
             body(change).is_some_and(|body| !is_same_rotation(rotation, body.written.pose.turn))
+                && wakes_for_move(change)
         });
-        scan.of(&self.collider_transforms, |change, _| change.body.is_none());
         scan.of(&self.linear_velocities, |change, velocity| {
             body(change).is_some_and(|body| body.written.linear != velocity.0) && wakes_for_kick(change)
         });
@@ -193,7 +233,8 @@ pub(super) fn observe(app: &mut App) {
         .add_observer(notice_sleep)
         .add_observer(notice_new_velocity::<LinearVelocity>)
         .add_observer(notice_new_velocity::<AngularVelocity>)
-        .add_observer(queue_ends::<Insert, Joints>)
+        .add_observer(swap::notice_return::<RigidBodyDisabled>)
+        .add_observer(queue_ends::<Insert, (Joints, JointComponentId)>)
         .add_observer(queue_ends::<Remove, (JointDisabled, Disabled)>)
         .add_observer(check_fixed_anchors_again::<Discard, RigidBody>)
         .add_observer(check_fixed_anchors_again::<Insert, (RigidBodyDisabled, Disabled)>)
@@ -255,7 +296,8 @@ fn queue_ends<E: EntityEvent, B: Bundle>(
         return;
     }
     commands.queue(move |world: &mut World| {
-        for body in world.get_entity(joint).ok().and_then(AnyJoint::on).iter().flat_map(AnyJoint::bodies) {
+        let own = world.get_entity(joint).ok().and_then(AnyJoint::on).map(|joint| joint.bodies());
+        for body in own.or_else(|| world.resource::<JointGraph>().bodies_of(joint)).into_iter().flatten() {
             let prop = world.resource::<ParkingState>().owners.get(&body).copied();
             world.resource_mut::<Parked>().to_wake.extend(prop.map(|prop| (prop, Reason::Disturbed)));
         }
@@ -273,7 +315,7 @@ fn leave_marker_to_game<T: Component>(
     let Some(record) = &mut parking.records[prop] else { return };
     if TypeId::of::<T>() == TypeId::of::<SleepingDisabled>() {
         commands.entity(event.entity).try_remove::<LentSleepingDisabled>();
-        record.is_kept_awake &= record.bodies[0] != event.entity;
+        record.kept_awake.retain(|&body| body != event.entity);
     } else {
         record.hidden.retain(|&hidden| hidden != event.entity);
         commands.entity(event.entity).try_remove::<LentColliderDisabled>().queue_silenced(unlist);

@@ -1,12 +1,16 @@
 //! The two markers of Avian's that a parked prop gets from the plugin, and not from the game.
 //!
-//! A clone or a saved scene takes them along. So each has a note beside it that travels with it, and by which the copy
-//! is rid of it again.
+//! Each has a note beside it. Reflection does not see a marker that has one, so no scene is saved with it. A clone takes
+//! both along, and is rid of them again.
+
+use std::any::TypeId;
 
 use avian2d::collider_tree::{ColliderTreeProxyKey, ColliderTrees, MovedProxies};
 use avian2d::collision::collider::EnlargedAabb;
 use avian2d::prelude::*;
+use bevy::ecs::reflect::ReflectComponentFns;
 use bevy::prelude::*;
+use bevy::reflect::GetTypeRegistration;
 
 use super::state::ParkingState;
 use crate::avian2d::convert::{pose_from, rotation_of};
@@ -24,6 +28,8 @@ pub(super) struct LentColliderDisabled;
 pub(super) struct LentSleepingDisabled;
 
 pub(super) fn observe(app: &mut App) {
+    hide::<ColliderDisabled, LentColliderDisabled>(app);
+    hide::<SleepingDisabled, LentSleepingDisabled>(app);
     type Notes = (LentColliderDisabled, LentSleepingDisabled);
     app.register_type::<LentColliderDisabled>().register_type::<LentSleepingDisabled>().add_observer(
         |event: On<Insert, Notes>, mut parking: If<ResMut<ParkingState>>| {
@@ -32,6 +38,17 @@ pub(super) fn observe(app: &mut App) {
             }
         },
     );
+}
+
+fn hide<Marker: Component + FromReflect + TypePath + GetTypeRegistration, Note: Component>(app: &mut App) {
+    let mut functions = ReflectComponentFns::new::<Marker>();
+    functions.reflect =
+        |entity| entity.get::<Marker>().filter(|_| !entity.contains::<Note>()).map(|marker| marker as _);
+    let mut registry = app.register_type::<Marker>().world().resource::<AppTypeRegistry>().write();
+    registry
+        .get_mut(TypeId::of::<Marker>())
+        .into_iter()
+        .for_each(|known| known.insert(ReflectComponent::new(functions.clone())));
 }
 
 pub(super) fn take_back_copies(world: &mut World) {

@@ -27,6 +27,8 @@ pub(in crate::avian2d) struct ParkingState {
     /// The kinematic bodies that have been seen with a velocity.
     pub(super) moved_by_velocity: EntityHashSet,
     pub(super) awake_bodies: usize,
+    /// Whether the game solves constraints that are not in Avian's graph of joints, and so may act on any body.
+    pub has_unknown_constraints: bool,
     /// The entities that have come by a marker of ours without being parked.
     pub(super) copies: Vec<Entity>,
     /// `Some` while Avian improves a copy of its tree, and would lose a collider that went into it. These are the
@@ -56,9 +58,9 @@ pub(super) struct ParkingRecord {
     pub is_solid: bool,
     /// The entities that were given `ColliderDisabled` here, and not by the game.
     pub hidden: Vec<Entity>,
-    /// Whether the first body was given `SleepingDisabled` here. Its island would otherwise fall asleep,
-    /// and waking from that would put it back into the solver.
-    pub is_kept_awake: bool,
+    /// The bodies that were given `SleepingDisabled` here. Their islands would otherwise fall asleep,
+    /// and waking from that would put them back into the solver.
+    pub kept_awake: Vec<Entity>,
     pub is_resting: bool,
     /// If it is not solid: how far it may move before the fixed world is looked at again.
     pub slack: f32,
@@ -90,6 +92,8 @@ pub(super) struct ParkedBody {
     pub box_pose: Pose,
     pub radius: f32,
     pub lag: f32,
+    /// Its size when it was parked.
+    pub scale: Vec3,
     /// Games often write these without changing them.
     pub linear_damping: f32,
     pub angular_damping: f32,

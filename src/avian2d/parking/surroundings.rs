@@ -17,10 +17,17 @@ use crate::surrogate::Reason;
 const LOOK_PERIOD: u32 = 8;
 
 pub(super) fn notice_settings(world: &mut World) {
-    let settings = Some((world.resource::<Gravity>().0, solver_settings(world)));
-    if world.resource::<ParkingState>().settings != settings {
-        let Parked { props, to_wake, .. } = &mut *world.resource_mut::<Parked>();
-        to_wake.extend(props.iter().map(|(id, _)| (id, Reason::Disturbed)));
+    let (gravity, solver) = (world.resource::<Gravity>().0, solver_settings(world));
+    let known = world.resource_mut::<ParkingState>().settings.replace((gravity, solver));
+    if known == Some((gravity, solver)) {
+        return;
+    }
+    let mut parked = world.resource_mut::<Parked>();
+    for id in parked.props.iter().map(|(id, _)| id).collect::<Vec<_>>() {
+        match known.is_some_and(|(_, known)| known == solver) {
+            true => parked.set_gravity(id, gravity),
+            false => parked.to_wake.push((id, Reason::Disturbed)),
+        }
     }
 }
 

@@ -1,5 +1,6 @@
 //! Parks a prop, and wakes it.
 
+use avian2d::dynamics::solver::islands::BodyIslandNode;
 use avian2d::dynamics::solver::solver_body::SolverBody;
 use avian2d::prelude::*;
 use bevy::ecs::entity_disabling::Disabled;
@@ -79,6 +80,7 @@ impl ParkedBody {
             box_pose: Pose { position: written.pose.position + STALE_BOX * lag, ..written.pose },
             radius,
             lag,
+            scale: world.get::<GlobalTransform>(entity).map_or(Vec3::ONE, GlobalTransform::scale),
             linear_damping: world.get::<LinearDamping>(entity).map_or(0.0, |damping| damping.0),
             angular_damping: world.get::<AngularDamping>(entity).map_or(0.0, |damping| damping.0),
             gravity_scale: world.get::<GravityScale>(entity).map_or(1.0, |scale| scale.0),
@@ -110,7 +112,7 @@ impl ParkingRecord {
             anchors: members.anchors.iter().map(anchor).collect::<Option<_>>()?,
             is_solid: prop.mode == WhileSwapped::Collidable,
             hidden: Vec::new(),
-            is_kept_awake: false,
+            kept_awake: Vec::new(),
             is_resting: prop.resting,
             slack: f32::INFINITY,
             bounds: default(),
@@ -148,18 +150,21 @@ impl ParkingRecord {
 pub(super) fn show_rest(world: &mut World, id: ParkedId) {
     let Some(mut record) = world.resource_mut::<ParkingState>().records[id].take() else { return };
     ParkingState::quietly(world, |world| {
-        let Ok(mut first) = world.get_entity_mut(record.bodies[0]) else { return };
         if record.is_resting {
-            if std::mem::take(&mut record.is_kept_awake) {
-                first.remove::<(SleepingDisabled, LentSleepingDisabled)>();
+            return let_sleep(world, &std::mem::take(&mut record.kept_awake));
+        }
+        // Bodies that have been disabled are each an island, whatever joins them.
+        let mut firsts = record.bodies.clone();
+        firsts.dedup_by_key(|body| world.get::<BodyIslandNode>(*body).map(|node| node.island_id()));
+        let mut has_slept = false;
+        for first in firsts {
+            let Ok(mut first) = world.get_entity_mut(first) else { continue };
+            if !first.contains::<SleepingDisabled>() {
+                record.kept_awake.push(first.insert((SleepingDisabled, LentSleepingDisabled)).id());
             }
-            return;
+            has_slept |= first.take::<Sleeping>().is_some();
         }
-        if !first.contains::<SleepingDisabled>() {
-            record.is_kept_awake = true;
-            first.insert((SleepingDisabled, LentSleepingDisabled));
-        }
-        if first.take::<Sleeping>().is_some() {
+        if has_slept {
             world.flush();
             record.bodies.iter().for_each(|&body| {
                 world.get_entity_mut(body).into_iter().for_each(|mut body| _ = body.remove::<SolverBody>())
@@ -167,6 +172,14 @@ pub(super) fn show_rest(world: &mut World, id: ParkedId) {
         }
     });
     world.resource_mut::<ParkingState>().records[id] = Some(record);
+}
+
+fn let_sleep(world: &mut World, kept_awake: &[Entity]) {
+    for &body in kept_awake {
+        _ = world
+            .get_entity_mut(body)
+            .map(|mut body| _ = body.remove::<(SleepingDisabled, LentSleepingDisabled)>());
+    }
 }
 
 pub(super) fn wake_queued(world: &mut World) {
@@ -193,9 +206,7 @@ fn come_back(world: &mut World, record: &ParkingRecord, prop: &ParkedProp) {
         edit(part, &|part| part.get_mut::<Part>().into_iter().for_each(|mut part| *part = Part::AWAKE))
     });
     record.joints.iter().for_each(|&(joint, _)| edit(joint, &AnyJoint::restore_solver_data));
-    if record.is_kept_awake {
-        edit(record.bodies[0], &|body| _ = body.remove::<(SleepingDisabled, LentSleepingDisabled)>());
-    }
+    let_sleep(world, &record.kept_awake);
     for (&entity, place) in record.bodies.iter().zip(prop.bodies.clone()) {
         if !record.is_resting && world.get::<Sleeping>(entity).is_some() {
             // The game has put it to sleep as it shows, and any write would wake it.

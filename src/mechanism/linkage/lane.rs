@@ -140,12 +140,17 @@ impl Numbers {
 }
 
 impl BodyNumbers {
+    pub fn set_gravity(&mut self, lane: usize, body: &Body, gravity: Vec2) {
+        let is_held = BVec2::new(body.locked[X], body.locked[Y]);
+        self.gravity.set(lane, Vec2::select(is_held, Vec2::ZERO, gravity * body.gravity_scale));
+    }
+
     fn fill_lane(&mut self, lane: usize, body: &Body, gravity: Vec2, drag: f32) {
         let is_held = BVec2::new(body.locked[X], body.locked[Y]);
         let damping = |own: f32| own * drag + LEAST_DAMPING * (drag - 1.0).max(0.0);
         self.inverse_mass.linear.set(lane, Vec2::select(is_held, Vec2::ZERO, Vec2::splat(body.mass.recip())));
         self.inverse_mass.angular.0[lane] = if body.locked[ANGLE] { 0.0 } else { body.inertia.recip() };
-        self.gravity.set(lane, Vec2::select(is_held, Vec2::ZERO, gravity * body.gravity_scale));
+        self.set_gravity(lane, body, gravity);
         self.linear_damping.0[lane] = damping(body.linear_damping);
         self.angular_damping.0[lane] = damping(body.angular_damping);
         self.center_of_mass.set(lane, body.center_of_mass);

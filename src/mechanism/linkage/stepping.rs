@@ -12,7 +12,7 @@ use super::solver::{Motion, SIGNS, Solver};
 use super::structure::{Measure, Structure};
 use super::wide::{Pair, WIDTH, Wide};
 use crate::koopman::step::kernel::vectorised;
-use crate::mechanism::blueprint::Mobility;
+use crate::mechanism::blueprint::{Blueprint, Mobility};
 use crate::mechanism::layout::X;
 use crate::mechanism::plane::{BodyState, Force, Pose, Turn};
 
@@ -25,8 +25,10 @@ const WIDEST_TURN: f32 = FRAC_PI_4;
 const STABLE_SWING: f32 = 2.0;
 /// A constraint that is switched off is this many times as soft as its bodies are light.
 const SLACK: f32 = 1e7;
-/// A spring damps by this share of stiffness × step, as the engines' substeps do. A stiff one needs more.
+/// A spring damps by this share of stiffness × step, as the engines' substeps do. A stiff one needs more, and above a
+/// half any is stable.
 const SPRING_LAG: f32 = 0.25;
+const STABLE_LAG: f32 = 0.55;
 /// The solves in a step: a limit or a motor's strength shows only in the one before.
 const MOST_SOLVES: usize = 3;
 const LOOP_PASSES: usize = 2;
@@ -152,6 +154,12 @@ impl Linkages {
         for (own, force) in self.forces.iter_mut().zip(forces) {
             own.linear.set(lane, force.linear);
             own.angular.0[lane % WIDTH] = force.torque;
+        }
+    }
+
+    pub fn set_gravity(&mut self, lane: usize, blueprint: &Blueprint, gravity: Vec2) {
+        for (numbers, body) in self.numbers.bodies.iter_mut().zip(&blueprint.bodies) {
+            numbers.set_gravity(lane, body, gravity);
         }
     }
 
@@ -319,7 +327,8 @@ impl Linkages {
             let damping = numbers.damping + numbers.damping_per_mass * mass;
             let offset = numbers.position - self.rows[index].value;
             let offset = if row.measure == Measure::Angle { offset.wrapped() } else { offset };
-            let lag = (stiffness * constraint.response * (step * step) + SPRING_LAG).min(Wide::ONE);
+            let lag =
+                (stiffness * constraint.response * (step * step) + SPRING_LAG).min(Wide::all(STABLE_LAG));
             let resistance =
                 (damping + stiffness * (SPRING_LAG * step)).max(stiffness * lag * step).max(mass / SLACK);
             constraint.softness = Wide::ONE / (resistance * step);

@@ -7,7 +7,7 @@ use bevy::prelude::*;
 use crate::mechanism::blueprint::Mobility;
 use crate::mechanism::linkage::{Linkage, Linkages, Push, WIDTH};
 use crate::mechanism::plane::{BodyState, Pose, Turn};
-use crate::props::parked::{Parked, ParkedId};
+use crate::props::parked::{Parked, ParkedId, reuse};
 use crate::props::survey::Mount;
 use crate::surrogate::Reason;
 
@@ -41,10 +41,12 @@ struct Block {
     pushes: Vec<Push>,
 }
 
+#[derive(Default)]
 struct Member {
     id: ParkedId,
     mount: Mount,
     size: f32,
+    gravity: Vec2,
     /// In the game's units a second.
     teleport_speed: f32,
     has_fixed_anchor: bool,
@@ -54,6 +56,10 @@ struct Member {
     /// The velocities that the frame seemed to have in the last tick, teleport or not.
     seen: BodyState,
     still_seconds: f32,
+    still_at: Vec2,
+    /// How many colliders touch it in this tick, and how many did in the last.
+    touches: u32,
+    earlier_touches: u32,
 }
 
 impl Decor {
@@ -72,41 +78,31 @@ impl Decor {
         let free_lane = |block: &Block| {
             block.members.iter().position(Option::is_none).filter(|_| block.linkages.can_take(linkage))
         };
-        let free = self
-            .blocks
-            .iter()
-            .enumerate()
-            .find_map(|(block, known)| Some(Seat { block, lane: free_lane(known)? }));
-        let seat = free.unwrap_or_else(|| {
+        let block = self.blocks.iter().position(|block| free_lane(block).is_some()).unwrap_or_else(|| {
             let new = Block { linkages: Linkages::new(linkage), members: default(), pushes: Vec::new() };
-            let unused = self.blocks.iter().position(Block::is_empty);
-            self.blocks.push(new);
-            let block = unused
-                .inspect(|&unused| _ = self.blocks.swap_remove(unused))
-                .unwrap_or(self.blocks.len() - 1);
-            Seat { block, lane: 0 }
+            reuse(&mut self.blocks, new, Block::is_empty)
         });
+        let seat = Seat { block, lane: free_lane(&self.blocks[block]).unwrap_or(0) };
         let prop = &parked.props[id];
         let Block { linkages, members, .. } = &mut self.blocks[seat.block];
         linkages.fill_lane(seat.lane, linkage, frame.pose, &parked.states[prop.bodies.clone()]);
         linkages.set_forces(seat.lane, &parked.forces[prop.bodies.clone()]);
+        linkages.set_gravity(seat.lane, &linkage.blueprint, prop.gravity);
         linkages.set_anchor_motion(seat.lane, &frame);
         let size = linkage.size;
         let weight = linkage.blueprint.weight();
+        let teleport_speed = TELEPORT_SPEED * (weight * size).sqrt();
         members[seat.lane] = Some(Member {
             id,
             mount,
             size,
-            teleport_speed: if weight > 0.0 {
-                TELEPORT_SPEED * (weight * size).sqrt()
-            } else {
-                f32::INFINITY
-            },
+            gravity: prop.gravity,
+            teleport_speed: if weight > 0.0 { teleport_speed } else { f32::INFINITY },
             has_fixed_anchor: linkage.blueprint.anchor == Mobility::Fixed,
             anchor: prop.anchor,
             frame,
             seen: frame,
-            still_seconds: 0.0,
+            ..default()
         });
         self.seats.resize(self.seats.len().max(id + 1), None);
         self.seats[id] = Some(seat);
@@ -134,15 +130,17 @@ impl Decor {
             block.read_inputs(elapsed, parked, &mut self.grid);
         }
         let Self { blocks, seats, grid, pushers } = self;
-        pushers.find(elapsed, parked, grid, scenery, moved, |id, push| {
+        pushers.find(elapsed, parked, grid, scenery, moved, |id, push, is_moving| {
             let Some(Seat { block, lane }) = seats[id] else { return };
             let block = &mut blocks[block];
             block.pushes.push(Push { lane, ..push });
-            // One that leans on something does not count as resting, since that may leave at any tick.
-            block.linkages.set_moving(lane, true);
-            block.members[lane].iter_mut().for_each(|member| member.still_seconds = 0.0);
+            block.members[lane].iter_mut().for_each(|member| member.touches += 1);
+            if is_moving {
+                block.linkages.set_moving(lane, true);
+            }
         });
         for block in blocks {
+            block.notice_partings();
             block.linkages.step(elapsed, &block.pushes);
             block.pushes.clear();
             block.publish(elapsed, parked);
@@ -161,8 +159,11 @@ impl Block {
             let prop = &mut parked.props[member.id];
             let is_carried = prop.anchor != member.anchor
                 || member.seen.speed(member.size) + member.frame.speed(member.size) > 0.0;
-            if prop.pushed {
+            if let Some(blueprint) = prop.decorative.as_ref().filter(|_| prop.pushed) {
                 self.linkages.set_forces(lane, &parked.forces[prop.bodies.clone()]);
+                if std::mem::replace(&mut member.gravity, prop.gravity) != prop.gravity {
+                    self.linkages.set_gravity(lane, blueprint, prop.gravity);
+                }
             }
             if prop.kicked {
                 self.linkages.set_velocities(lane, &parked.states[prop.bodies.clone()]);
@@ -174,6 +175,17 @@ impl Block {
             if std::mem::take(&mut prop.pushed) | std::mem::take(&mut prop.kicked) | is_carried {
                 self.linkages.set_moving(lane, true);
                 member.still_seconds = 0.0;
+            }
+        }
+    }
+
+    /// A prop may rest against a collider, and takes a step to see what happens once that has gone.
+    fn notice_partings(&mut self) {
+        for (lane, member) in self.members.iter_mut().enumerate() {
+            let Some(member) = member else { continue };
+            let touches = std::mem::take(&mut member.touches);
+            if touches < std::mem::replace(&mut member.earlier_touches, touches) {
+                self.linkages.set_moving(lane, true);
             }
         }
     }
@@ -190,8 +202,7 @@ impl Block {
             let prop = &mut parked.props[member.id];
             let states = &mut parked.states[prop.bodies.clone()];
             self.linkages.read(lane, member.frame.pose.position, states);
-            member.still_seconds =
-                if speed < STILL_SPEED * member.size { member.still_seconds + elapsed } else { 0.0 };
+            member.note_speed(speed, states, elapsed);
             prop.travel = speed * elapsed;
             prop.moved = true;
             prop.resting = member.still_seconds > STILL_SECONDS;
@@ -204,6 +215,16 @@ impl Block {
 }
 
 impl Member {
+    /// One that leans on a collider chatters there, so only how far it gets counts.
+    fn note_speed(&mut self, mut speed: f32, states: &[BodyState], elapsed: f32) {
+        if self.earlier_touches > 0 {
+            let centre = states.iter().map(|state| state.pose.position).sum::<Vec2>() / states.len() as f32;
+            self.still_at = if self.still_seconds == 0.0 { centre } else { self.still_at };
+            speed = centre.distance(self.still_at) / STILL_SECONDS;
+        }
+        self.still_seconds = if speed < STILL_SPEED * self.size { self.still_seconds + elapsed } else { 0.0 };
+    }
+
     /// A teleport carries the prop along as it is, and any other motion drags it.
     fn follow(&mut self, anchor: Pose, elapsed: f32, linkages: &mut Linkages, lane: usize) {
         let pose = self.mount.frame(anchor);

@@ -19,7 +19,7 @@ const MARGIN: f32 = 0.1;
 pub(crate) trait Scenery {
     type Shape;
 
-    /// `None` if it is gone or disabled.
+    /// `None` if it is gone, disabled, part of a prop, or a sensor that is not marked to push.
     fn pusher(&self, collider: Entity) -> Option<Pusher<Self::Shape>>;
 
     /// Hands out the places at which one body of a prop is within `margin` of a collider that may push it.
@@ -65,7 +65,7 @@ struct Sighting {
 }
 
 impl Pushers {
-    /// Hands out each push with its prop.
+    /// Hands out each push with its prop, and whether what pushes is moving.
     pub fn find(
         &mut self,
         elapsed: f32,
@@ -73,7 +73,7 @@ impl Pushers {
         grid: &Grid,
         scenery: &impl Scenery,
         moved: impl Iterator<Item = Entity>,
-        mut found: impl FnMut(ParkedId, Push),
+        mut found: impl FnMut(ParkedId, Push, bool),
     ) {
         self.due.clear();
         self.due.extend(moved.filter(|collider| !self.sightings.contains_key(collider)));
@@ -102,9 +102,9 @@ impl Pushers {
                 }
                 continue;
             }
-            // One that now stands in the grass keeps it parted, however long that takes to swing back.
-            for &id in self.near.iter().filter(|&&id| is_moving || !parked.props[id].resting) {
-                pushes_on(id, parked, scenery, &pusher, &motion, elapsed, |push| found(id, push));
+            // One that now stands in the grass keeps it parted.
+            for &id in &self.near {
+                pushes_on(id, parked, scenery, &pusher, &motion, elapsed, |push| found(id, push, is_moving));
             }
         }
     }

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use crate::props::bakes::Bakes;
-use crate::props::cache::{self, Cached};
+use crate::props::cache;
 use crate::props::record::{Check, NamedModel, Record, Tuned};
 
 pub(super) struct Shelf {
@@ -31,11 +31,12 @@ impl Shelf {
     ) -> Self {
         let cached = folder.as_ref().map(|folder| cache::load(folder, build)).unwrap_or_default();
         let mut shelf = Self { build: build.clone(), folder, slots: vec![Slot::default()] };
-        let shipped =
-            bakes.of_build(build).map(|record| Cached { record: record.clone(), replaceable: None });
-        for Cached { record, replaceable } in shipped.chain(cached) {
+        bakes
+            .of_build(build)
+            .for_each(|record| shelf.slot(record.model.as_ref()).record.merge(record.clone()));
+        for (record, name) in cached {
             let slot = shelf.slot(record.model.as_ref());
-            slot.files.extend(replaceable);
+            slot.files.push(name);
             slot.record.merge(record);
         }
         // Props on one copy of a model are stepped together.

@@ -1,14 +1,15 @@
 //! Notices what the game does to `Approximate` and to the components beside it.
 
+use bevy::ecs::entity_disabling::Disabled;
 use bevy::prelude::*;
 
 use crate::props::approximate::Approximate;
 use crate::props::bakery::Bakery;
-use crate::props::candidate::{FAILURES_FORGIVEN, LastSurvey, Requests, SwapCandidate};
+use crate::props::candidate::{LOOKS_TO_SETTLE, SwapCandidate};
 use crate::props::changes::UnseenTicks;
 use crate::props::lending::Lendable;
 use crate::props::parked::{Parked, Part, WhileSwapped};
-use crate::props::variant::Promise;
+use crate::props::surveying::requests;
 use crate::surrogate::{Backend, OnSurrogate, Reason, SurrogateStatus};
 
 struct Marks(
@@ -20,7 +21,16 @@ pub(super) fn observe(app: &mut App) {
     app.insert_resource(Lendable::new(marks))
         .add_observer(|_: On<Add, Approximate>, mut bakery: ResMut<Bakery>| bakery.expect_arrival())
         .add_observer(unmark)
-        .add_observer(disown_copied_status);
+        .add_observer(disown_copied_status)
+        .add_observer(notice_return::<Disabled>);
+}
+
+/// An observer: a prop that comes out of a pool has no wait to sit out.
+pub(crate) fn notice_return<Off: Component>(
+    event: On<Remove, Off>,
+    mut candidates: Query<&mut SwapCandidate, Allow<Disabled>>,
+) {
+    candidates.get_mut(event.entity).into_iter().for_each(|mut candidate| candidate.start_over());
 }
 
 fn unmark(
@@ -56,45 +66,6 @@ fn disown_copied_status(
     }
 }
 
-/// What the marked ones among `bodies` ask for.
-pub(super) fn requests(world: &World, bodies: &[Entity]) -> Option<Requests> {
-    let of = |&body: &Entity| {
-        let body = world.get_entity(body).ok()?;
-        let approximate = body.get::<Approximate>()?;
-        let mode = body.get().copied().unwrap_or(WhileSwapped::Collidable);
-        let physics = body.get() == Some(&Backend::Physics);
-        Some(match approximate.is_decorative() {
-            true if mode == WhileSwapped::Untouched => {
-                Requests { promise: Promise::Decorative, mode, physics }
-            }
-            true => Requests { promise: Promise::Decorative, mode: WhileSwapped::Posed, physics },
-            false => Requests { promise: Promise::Within(approximate.distance()), mode, physics },
-        })
-    };
-    bodies.iter().filter_map(of).reduce(|first, second| Requests {
-        promise: match [first.promise, second.promise] {
-            [Promise::Within(first), Promise::Within(second)] => Promise::Within(first.min(second)),
-            [Promise::Decorative, other] | [other, Promise::Decorative] => other,
-        },
-        mode: first.mode.strictest(second.mode),
-        physics: first.physics || second.physics,
-    })
-}
-
-impl LastSurvey {
-    /// Whether the prop can go on as it is under these requests.
-    pub(super) fn meets(&self, requests: Requests) -> bool {
-        let is_kept = match requests.promise {
-            Promise::Within(distance) if distance.is_nan() => false,
-            promise => {
-                self.variant.as_ref().is_some_and(|variant| variant.keeps(promise)) || requests.physics
-            }
-        };
-        requests == self.requests
-            || (is_kept && Requests { promise: self.requests.promise, ..requests } == self.requests)
-    }
-}
-
 /// Acts on the marks that the game has changed since this last ran.
 pub(crate) fn notice(world: &mut World, since: UnseenTicks) {
     let mut changed = Vec::new();
@@ -125,12 +96,8 @@ pub(crate) fn notice(world: &mut World, since: UnseenTicks) {
         match (&mut candidate.last_survey, asked) {
             (Some(survey), Some(asked)) => survey.requests = asked,
             // One that has been given up on must not be surveyed for each change of its distance.
-            (None, _) if candidate.failures > 2 * FAILURES_FORGIVEN => {}
-            (survey, _) => {
-                survey.iter_mut().for_each(|survey| survey.is_stale = true);
-                candidate.ticks_to_look = 0;
-                candidate.fruitless_since = None;
-            }
+            (None, _) if candidate.refusals > LOOKS_TO_SETTLE => {}
+            _ => candidate.start_over(),
         }
     }
 }

@@ -4,6 +4,7 @@
 //! step in the same tick. It is committed afterwards, and only if the engine did step.
 
 mod block;
+mod calm;
 mod member;
 mod pushes;
 mod stops;
@@ -17,7 +18,7 @@ pub(in crate::props) use member::Member;
 
 use crate::bake::Baked;
 use crate::mechanism::skeleton::Link;
-use crate::props::parked::{Pace, Parked, ParkedId};
+use crate::props::parked::{Pace, Parked, ParkedId, reuse};
 use crate::surrogate::Reason;
 
 /// Rounding must not make a fixed step look uneven.
@@ -73,9 +74,7 @@ impl Crowds {
             let clock = ModelClock { steps: 0, share: 1.0 };
             let links = member.checked.specimen.skeleton.links.clone();
             let crowd = Crowd { baked: baked.clone(), links, blocks: Vec::new(), clock, planned: clock };
-            let unused = self.crowds.iter().position(|crowd| crowd.blocks.is_empty());
-            self.crowds.push(crowd);
-            unused.inspect(|&unused| _ = self.crowds.swap_remove(unused)).unwrap_or(self.crowds.len() - 1)
+            reuse(&mut self.crowds, crowd, |crowd| crowd.blocks.is_empty())
         });
         let crowd = &mut self.crowds[index];
         let block = crowd.blocks.iter().position(|block| !block.is_full()).unwrap_or_else(|| {

@@ -9,10 +9,10 @@ use super::rig::{Parent, Rig};
 use crate::koopman::step::kernel::{LANES, LaneMask, Lanes, ZERO, vectorised};
 use crate::mechanism::layout::{ANGLE, CoordinateLayout, X, Y};
 use crate::mechanism::plane::Pose;
+use crate::mechanism::posing::{BodyPoser, set_lane};
 use crate::mechanism::skeleton::{BodyLanes, Link, LinkMeasures};
 use crate::props::WhileSwapped;
 use crate::props::parked::{Parked, ParkedId};
-use crate::props::posing::{BodyPoser, set_lane};
 use crate::rapier::parking::ParkingState;
 
 /// On an assembly, while it is parked.

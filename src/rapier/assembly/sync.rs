@@ -14,7 +14,7 @@ use crate::props::parked::{Parked, ParkedId, ParkedProp};
 use crate::rapier::parking::{ParkingState, park};
 use crate::surrogate::binding::Models;
 use crate::surrogate::slot::Slot;
-use crate::surrogate::{Backoff, OnPhysics, OnSurrogate, Reason, SurrogateStatus};
+use crate::surrogate::{OnPhysics, OnSurrogate, Reason, SurrogateStatus};
 
 /// An assembly has no tolerance of its own to move its colliders by. This one is in metres.
 const TOLERANCE: f32 = 0.01;
@@ -238,7 +238,7 @@ fn park_assembly<D: Jointed>(world: &mut World, prop: ParkedProp, misplaced: boo
 fn hand_back<D: Jointed>(world: &mut World, entity: Entity, reason: Reason) {
     if world.get::<OnSurrogate>(entity).is_some() {
         let now = world.resource::<Models<D>>().ticks;
-        SurrogateStatus::leave(world, entity, reason.clone(), now, Backoff::after(&reason));
+        SurrogateStatus::leave(world, entity, reason, now);
         world.get_mut::<SurrogateStatus>(entity).into_iter().for_each(|mut status| status.disturbed = true);
     }
 }

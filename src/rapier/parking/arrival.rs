@@ -5,6 +5,9 @@ use bevy_rapier2d::prelude::*;
 use bevy_rapier2d::rapier::prelude as raw;
 
 use super::edits::has_unread_motion;
+use super::impulses::ParkedJoint;
+use super::links;
+use super::sets::{Shadow, Shown};
 use super::state::{
     BodyExtras, ColliderPose, ParkedCollider, ParkedContext, ParkingRecord, ParkingState, WrittenValues,
     speeds_of,
@@ -15,7 +18,7 @@ use crate::props::parked::{
     Hindrance, MARGINS_IN_RANGE, MARGINS_TO_SWAP, Parked, ParkedId, ParkedProp, Part, Speeds, WhileSwapped,
 };
 use crate::props::survey::Members;
-use crate::props::within::audit::can_pay_among;
+use crate::props::within::audit::MOVING_SAVING;
 use crate::rapier::convert::{ContextSets, entity_of, force_on, pose_of, state_of, substeps_of};
 use crate::rapier::survey::reach;
 use crate::surrogate::Reason;
@@ -31,6 +34,7 @@ struct ReadyToPark {
     states: Vec<BodyState>,
     forces: Vec<Force>,
     radii: Vec<f32>,
+    shadows: Vec<(Shadow, Shown)>,
     clearance: Clearance,
     range: f32,
 }
@@ -53,7 +57,7 @@ pub(in crate::rapier) fn park(
     if arrival.clearance.slack < MARGINS_TO_SWAP * margin {
         return Err(Hindrance { reason: Reason::Contact, collider: arrival.clearance.nearest });
     }
-    let ReadyToPark { record, states, forces, radii, clearance, range } = arrival;
+    let ReadyToPark { record, states, forces, radii, shadows, clearance, range } = arrival;
     let is_watched = record.is_solid && !prop.marks.is_empty();
     if is_watched && !can_pay_among(&prop, states.len(), clearance.loose, clearance.slack) {
         return Err(Reason::TooCostly.into());
@@ -68,7 +72,10 @@ pub(in crate::rapier) fn park(
         let entity = world.entity(*entity);
         let written = WrittenValues::of(transform, entity.get().map_or(Speeds::UNKNOWN, speeds_of));
         let is_child = entity.contains::<ChildOf>();
-        world.resource_mut::<ParkingState>().note_body(first + index, state, radius, written, is_child);
+        let mut parking = world.resource_mut::<ParkingState>();
+        parking.note_body(first + index, state, radius, written, is_child);
+        parking.shadows[first + index] = shadows[index].0;
+        parking.shown[first + index] = shadows[index].1;
     }
     let sets = ContextSets::of(world, record.context).ok_or(Reason::Disturbed)?;
     let context = ParkedContext::of(sets, substeps_of(*world.resource()));
@@ -95,6 +102,16 @@ pub(in crate::rapier) fn park(
     Ok(id)
 }
 
+/// Whether a prop could pay while it looks at so many loose colliders each time that it has used up its slack.
+fn can_pay_among(prop: &ParkedProp, bodies: usize, neighbours: usize, slack: f32) -> bool {
+    /// For each neighbour and look. It allows for their looks at this one, and for the wakes of those that come too near.
+    const NEIGHBOUR_COST: f32 = 3.0;
+    /// In tolerances a tick. A prop that is awake may be at a turning point.
+    const LEAST_TRAVEL: f32 = 0.25;
+    let travel = prop.travel.max(LEAST_TRAVEL * prop.tolerance);
+    prop.resting || NEIGHBOUR_COST * neighbours as f32 * travel <= MOVING_SAVING * bodies as f32 * slack
+}
+
 impl ParkingState {
     fn note_body(
         &mut self,
@@ -107,6 +124,8 @@ impl ParkingState {
         self.written.resize(self.written.len().max(body + 1), default());
         self.collider_poses.resize(self.written.len(), default());
         self.extras.resize(self.written.len(), default());
+        self.shadows.resize(self.written.len(), default());
+        self.shown.resize(self.written.len(), default());
         self.is_behind.resize(self.written.len(), false);
         // Only interpolation needs it, and a step back is near enough.
         let pose = state.pose;
@@ -155,11 +174,17 @@ impl ReadyToPark {
         let mut record = ParkingRecord::of(world, sets, members, prop, colliders)?;
         prop.anchor = record.take_anchors(world, sets, members)?;
         let forces = bodies.iter().map(|(_, body)| force_on(body)).collect();
+        let shadow = |((_, body), state): (&(_, &raw::RigidBody), &BodyState)| {
+            (Shadow { pose: state.pose, speeds: Speeds::of(state), mass: body.mass() }, Shown::of(body))
+        };
+        let shadows = bodies.iter().zip(&states).map(shadow).collect();
+        record.weight = bodies.iter().map(|(_, body)| body.mass() * body.gravity_scale()).sum();
         record.parts.iter().all(|(part, _)| !parking.owners.contains_key(part)).then_some(Self {
             record,
             states,
             forces,
             radii,
+            shadows,
             clearance,
             range,
         })
@@ -218,14 +243,23 @@ impl ParkingRecord {
             parents.filter_map(|parent| Some((parent, *world.get(parent)?))).collect();
         parent_transforms.dedup();
         let with_handle = |&body: &Entity| Some((body, sets.body(world, body)?.0));
+        let bodies: Vec<_> = members.bodies.iter().map(with_handle).collect::<Option<_>>()?;
         Some(Self {
             context: members.world,
-            bodies: members.bodies.iter().map(with_handle).collect::<Option<_>>()?,
+            joints: if prop.marks.is_empty() { Vec::new() } else { ParkedJoint::all_of(sets, &bodies) },
+            bodies,
+            weight: 0.0,
+            peak_load: 0.0,
+            is_quiet: false,
+            is_behind: false,
             mass: members.bodies.iter().filter_map(|&body| Some(sets.body(world, body)?.1.mass())).sum(),
             colliders,
             parts: parts_of(world, sets, members)?,
             anchors: Vec::new(),
             own_anchors: 0,
+            parent_scale: parent_transforms
+                .first()
+                .map_or(1.0, |(_, parent): &(_, GlobalTransform)| parent.scale().y),
             parent_transforms,
             is_solid: prop.mode == WhileSwapped::Collidable,
             shows_sleep: prop.resting,
@@ -294,11 +328,7 @@ pub(super) fn unlink_arrivals(world: &mut World) {
     for id in std::mem::take(&mut world.resource_mut::<ParkingState>().arrivals) {
         let Some(record) = world.resource_mut::<ParkingState>().records[id].take() else { continue };
         for &(part, _) in &record.parts {
-            world
-                .get_entity_mut(part)
-                .into_iter()
-                .filter(is_in_rapier)
-                .for_each(|mut part| _ = part.remove::<RapierContextEntityLink>());
+            world.get_entity_mut(part).into_iter().filter(is_in_rapier).for_each(links::unlink);
         }
         let mut parking = world.resource_mut::<ParkingState>();
         parking.unlinked_bodies += record.unlinked_bodies();

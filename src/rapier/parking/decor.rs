@@ -8,14 +8,24 @@ use bevy_rapier2d::rapier::prelude as raw;
 use super::state::{ParkingRecord, ParkingState};
 use crate::mechanism::plane::Pose;
 use crate::props::decorative::pushers::{Pusher, Scenery, Touch};
-use crate::props::parked::{NoProp, Parked, ParkedId, ParkedProp};
-use crate::props::swap;
-use crate::rapier::convert::{ContextSets, pose_of, raw_pose};
+use crate::props::parked::{Parked, ParkedId, ParkedProp, PropBody};
+use crate::props::{PushesProps, swap};
+use crate::rapier::convert::{ContextSets, entity_of, pose_of, raw_pose};
 use crate::surrogate::Reason;
 
 #[derive(SystemParam)]
 pub(super) struct Moved<'w, 's>(
-    Query<'w, 's, Entity, (With<RapierColliderHandle>, Changed<GlobalTransform>, NoProp)>,
+    Query<
+        'w,
+        's,
+        Entity,
+        (
+            With<RapierColliderHandle>,
+            With<RapierContextEntityLink>,
+            Changed<GlobalTransform>,
+            Without<PropBody>,
+        ),
+    >,
 );
 
 pub(super) fn step(world: &mut World, moved: &mut SystemState<Moved>, elapsed: f32) {
@@ -76,10 +86,12 @@ impl<'w> Scenery for Colliders<'w> {
     fn pusher(&self, entity: Entity) -> Option<Pusher<Self::Shape>> {
         let entity = self.world.get_entity(entity).ok()?;
         let sets = self.sets(entity.get::<RapierContextEntityLink>()?.0)?;
-        let collider = sets
-            .colliders
-            .get(entity.get::<RapierColliderHandle>()?.0)
-            .filter(|collider| collider.is_enabled())?;
+        let collider = sets.colliders.get(entity.get::<RapierColliderHandle>()?.0).filter(|collider| {
+            collider.is_enabled() && (!collider.is_sensor() || entity.contains::<PushesProps>())
+        })?;
+        let body = collider.parent().and_then(|body| sets.bodies.get(body));
+        body.is_none_or(|body| self.world.get::<PropBody>(entity_of(body.user_data)).is_none())
+            .then_some(())?;
         let bounds = collider.compute_aabb();
         Some(Pusher {
             pose: pose_of(collider.position()),

@@ -1,6 +1,7 @@
 //! Notices what the game does to the components of parked entities.
 
 use std::any::TypeId;
+use std::sync::Arc;
 
 use bevy::ecs::entity_disabling::Disabled;
 use bevy::ecs::system::{SystemParam, SystemState};
@@ -14,7 +15,7 @@ use super::state::{ParkingRecord, ParkingState, WrittenValues, speeds_of};
 use super::touch;
 use crate::mechanism::plane::{Force, Pose};
 use crate::props::changes::{Change, PartsWith, Scan, UnseenTicks, any_change_of};
-use crate::props::parked::{Parked, Part, ROUNDING, Speeds};
+use crate::props::parked::{Parked, Part, ROUNDING, Speeds, is_like_in_size};
 use crate::props::survey::Members;
 use crate::rapier::convert::{ContextSets, entity_of, raw_pose, state_of};
 use crate::surrogate::Reason;
@@ -25,7 +26,7 @@ const BODY_REACH: f32 = 10.0;
 any_change_of!(OfBodies: kind: RigidBody, mass: AdditionalMassProperties, locks: LockedAxes, ccd: Ccd, soft_ccd: SoftCcd,
     dominance: Dominance, disabled: RigidBodyDisabled, iterations: AdditionalSolverIterations, multibody: MultibodyJoint,
     controller: KinematicCharacterController, parent: ChildOf, children: Children);
-any_change_of!(OfColliders: shape: Collider, scale: ColliderScale, mass: ColliderMassProperties, events: ActiveEvents,
+any_change_of!(OfColliders: scale: ColliderScale, mass: ColliderMassProperties, events: ActiveEvents,
     hooks: ActiveHooks, types: ActiveCollisionTypes, friction: Friction, restitution: Restitution, skin: ContactSkin,
     groups: CollisionGroups, solver_groups: SolverGroups, sensor: Sensor, disabled: ColliderDisabled,
     threshold: ContactForceEventThreshold);
@@ -43,6 +44,7 @@ pub(in crate::rapier) struct Edits<'w, 's> {
     gravity: PartsWith<'w, 's, GravityScale>,
     sleeping: PartsWith<'w, 's, Sleeping>,
     joints: PartsWith<'w, 's, ImpulseJoint>,
+    shapes: PartsWith<'w, 's, Collider>,
     bodies: OfBodies<'w, 's>,
     colliders: OfColliders<'w, 's>,
     characters:
@@ -104,6 +106,8 @@ fn take_kick(world: &mut World, parked: &mut Parked, Change { entity, prop, body
         .map(|mut impulse| std::mem::take(impulse.bypass_change_detection()));
     let ExternalImpulse { impulse, torque_impulse } = impulse.unwrap_or_default();
     parked.kick(prop, body, [shown, written], Force { linear: impulse, torque: torque_impulse });
+    // Or its joints would be taken to have done that.
+    world.resource_mut::<ParkingState>().shadows[body].speeds = Speeds::of(&parked.states[body]);
     if world.get::<Velocity>(entity).is_some() {
         world.resource_mut::<ParkingState>().written[body].speeds = written;
     }
@@ -123,7 +127,7 @@ fn take_anchor(world: &mut World, parked: &mut Parked, Change { entity, prop, ..
     let context = record.context;
     parked.props[prop].anchor = pose;
     edit_sets(world, context, |bodies, _| {
-        bodies.get_mut(handle.0).into_iter().for_each(|body| body.set_position(raw_pose(pose), false))
+        bodies.get_mut(handle.0).into_iter().for_each(|body| body.set_position(raw_pose(pose), false));
     });
 }
 
@@ -134,8 +138,9 @@ impl Edits<'_, '_> {
             let Some(record) = parking.record(change.prop) else { return false };
             let is_anchor = record.own_anchors == 1
                 && record.parts.last().is_some_and(|(last, _)| *last == change.entity);
-            let is_taken = is_anchor && parked.props[change.prop].is_decorative();
-            let has_moved = has_moved(parking, record, change.entity, change.body, transform);
+            let is_decorative = parked.props[change.prop].is_decorative();
+            let is_taken = is_anchor && is_decorative;
+            let has_moved = has_moved(parking, record, change, transform, is_decorative);
             taken.anchors.extend((has_moved && is_taken).then_some(change));
             has_moved && !is_taken
         });
@@ -192,6 +197,12 @@ impl Edits<'_, '_> {
                 return !prop.expects_pushes;
             }
             known != wanted
+        });
+        // Rapier scales a shape itself, also in the tick in which its prop is parked.
+        scan.of(&self.shapes, |change, shape| {
+            let handle = self.world.get::<RapierColliderHandle>(change.entity);
+            let known = sets_of(change).zip(handle).and_then(|(sets, handle)| sets.colliders.get(handle.0));
+            known.is_none_or(|known| !Arc::ptr_eq(&known.shared_shape().0, &shape.raw.0))
         });
         self.bodies.scan(scan);
         self.colliders.scan(scan);
@@ -296,13 +307,17 @@ pub(super) fn can_sleep(sleeping: &Sleeping) -> bool {
 fn has_moved(
     parking: &ParkingState,
     record: &ParkingRecord,
-    entity: Entity,
-    body: Option<usize>,
+    Change { entity, body, .. }: Change,
     transform: &Transform,
+    is_decorative: bool,
 ) -> bool {
     let Some((_, parked)) = record.parts.iter().find(|(part, _)| *part == entity) else { return true };
     let shown = body.map_or_else(|| WrittenValues::of(parked, default()), |body| parking.written[body]);
-    parked.scale != transform.scale || !shown.has_pose_of(transform)
+    let is_tweened = || {
+        let [then, now] = [parked.scale, transform.scale];
+        is_decorative && (now / then).min_element() > 0.0 && is_like_in_size(then.y, now.y)
+    };
+    (parked.scale != transform.scale && !is_tweened()) || !shown.has_pose_of(transform)
 }
 
 /// A joint without what Rapier itself writes into it.

@@ -7,6 +7,9 @@ use bevy_rapier2d::prelude::*;
 
 use super::colliders;
 use super::edits::can_sleep;
+use super::impulses::Impulses;
+use super::readers;
+use super::sets::Sets;
 use super::state::{BodyExtras, ParkingRecord, ParkingState, WrittenValues};
 use crate::mechanism::plane::{BodyState, Pose};
 use crate::props::parked::{Parked, ParkedId, Part, Speeds, WhileSwapped};
@@ -31,6 +34,7 @@ pub(super) struct Posing<'w, 's> {
             &'static mut RapierRigidBodySet,
             &'static mut RapierContextColliders,
             &'static mut RapierContextSimulation,
+            &'static mut RapierContextJoints,
         ),
     >,
     bodies: Query<'w, 's, Body, (With<RapierRigidBodyHandle>, Without<RapierContextEntityLink>)>,
@@ -38,10 +42,17 @@ pub(super) struct Posing<'w, 's> {
     /// The props that have moved, if there is more to do for them.
     moved: Local<'s, Vec<ParkedId>>,
     is_any_moving: Local<'s, bool>,
+    impulses: Local<'s, Impulses>,
 }
 
-pub(super) fn write(world: &mut World, state: &mut SystemState<Posing>) {
+pub(super) fn write(world: &mut World, state: &mut SystemState<Posing>, has_stepped: bool) {
+    let is_debugged = readers::is_debugged(world) == Some(true);
     let Ok(mut posing) = state.get_mut(world) else { return };
+    posing.parking.is_debugged = is_debugged;
+    posing.parking.sets_seen = posing.ticks.this_run();
+    if has_stepped {
+        posing.follow_in_sets();
+    }
     let mut rest_changed = Vec::new();
     if posing.take_moves(&mut rest_changed) {
         posing.write_components();
@@ -55,6 +66,25 @@ pub(super) fn write(world: &mut World, state: &mut SystemState<Posing>) {
 }
 
 impl Posing<'_, '_> {
+    fn follow_in_sets(&mut self) {
+        self.parking.steps += 1;
+        for index in 0..self.parking.contexts.len() {
+            let context = self.parking.contexts[index];
+            let Ok((mut bodies, mut colliders, _, mut joints)) = self.contexts.get_mut(context.entity) else {
+                continue;
+            };
+            let [substeps, _, iterations, ..] = context.solver;
+            let sets = Sets {
+                context,
+                bodies: &mut bodies.bodies,
+                colliders: &mut colliders.colliders,
+                joints: &mut joints.impulse_joints,
+                solver_step: self.parking.pace.step / (substeps * iterations),
+            };
+            sets.follow(&mut self.parking, &mut self.parked, &mut self.impulses);
+        }
+    }
+
     /// Marks the bodies whose components are behind, and returns whether any is. `rest_changed` gets the props
     /// that have come to rest, or left it.
     fn take_moves(&mut self, rest_changed: &mut Vec<ParkedId>) -> bool {
@@ -95,10 +125,10 @@ impl Posing<'_, '_> {
     }
 
     fn move_colliders(&mut self) {
-        let ParkingState { contexts, records, collider_poses, just_left, .. } = &mut *self.parking;
+        let ParkingState { contexts, records, collider_poses, just_left, shown, .. } = &mut *self.parking;
         let parked = &*self.parked;
         for context in contexts.iter().map(|known| known.entity) {
-            let Ok((mut bodies, mut colliders, mut simulation)) = self.contexts.get_mut(context) else {
+            let Ok((mut bodies, mut colliders, mut simulation, _)) = self.contexts.get_mut(context) else {
                 continue;
             };
             if *self.is_any_moving && simulation.islands.active_bodies().next().is_some() {
@@ -114,11 +144,9 @@ impl Posing<'_, '_> {
                     continue;
                 };
                 for (&(_, handle), body) in record.bodies.iter().zip(parked.props[id].bodies.clone()) {
-                    bodies
-                        .bodies
-                        .get_mut(handle)
-                        .into_iter()
-                        .for_each(|raw| raw.set_position(raw_pose(parked.states[body].pose), false));
+                    let Some(raw) = bodies.bodies.get_mut(handle) else { continue };
+                    raw.set_position(raw_pose(parked.states[body].pose), false);
+                    shown[body].pose = *raw.position();
                 }
                 record.lag = f32::INFINITY;
             }
@@ -219,9 +247,9 @@ pub(super) fn local_pose(pose: Pose, parent: Option<&GlobalTransform>, transform
     let mut position = pose.position;
     let mut rotation = pose.turn.quat();
     if let Some(parent) = parent {
-        let (scale, turn, offset) = parent.affine().inverse().to_scale_rotation_translation();
-        position = (turn * scale * position.extend(0.0) + offset).xy();
-        rotation = turn * rotation;
+        let inverse = parent.affine().inverse();
+        position = inverse.transform_point3(position.extend(0.0)).xy();
+        rotation = inverse.to_scale_rotation_translation().1 * rotation;
     }
     transform.translation.x = position.x;
     transform.translation.y = position.y;

@@ -8,6 +8,8 @@ use bevy_rapier2d::parry::partitioning::{Bvh, BvhBuildStrategy};
 use bevy_rapier2d::prelude::Velocity;
 use bevy_rapier2d::rapier::prelude as raw;
 
+use super::impulses::ParkedJoint;
+use super::sets::{Shadow, Shown};
 use crate::mechanism::plane::Pose;
 use crate::props::parked::{Pace, ParkedId, Speeds};
 use crate::rapier::convert::{ContextSets, SolverSettings, solver_settings};
@@ -24,6 +26,8 @@ pub(crate) struct ParkingState {
     pub(super) written: Vec<WrittenValues>,
     pub(super) collider_poses: Vec<ColliderPose>,
     pub(super) extras: Vec<BodyExtras>,
+    pub(super) shadows: Vec<Shadow>,
+    pub(super) shown: Vec<Shown>,
     /// Whether a body's components are yet to be set to its state.
     pub(super) is_behind: Vec<bool>,
     /// The prop that each parked entity is part of.
@@ -55,6 +59,12 @@ pub(crate) struct ParkingState {
     /// When edits were last looked for, and when poses were last written.
     pub(super) last_scan: Tick,
     pub(super) last_write: Tick,
+    /// When Rapier's sets were last followed, in which step, and whether its debug view was on.
+    pub(super) sets_seen: Tick,
+    pub(super) steps: usize,
+    pub(super) is_debugged: bool,
+    /// Whether a system of the game's has access to those sets.
+    pub(super) has_readers: bool,
     /// Where between its last two poses an interpolated body is shown.
     pub(super) blend: Option<f32>,
     pub pace: Pace,
@@ -87,8 +97,16 @@ impl ParkedContext {
 pub(super) struct ParkingRecord {
     pub context: Entity,
     pub bodies: Vec<(Entity, raw::RigidBodyHandle)>,
-    /// Of all of them.
+    /// Of all of them, and the same as gravity has it.
     pub mass: f32,
+    pub weight: f32,
+    /// None for an `Assembly`, which is not followed in Rapier's sets.
+    pub joints: Vec<ParkedJoint>,
+    /// Whether Rapier is not told of writes to its bodies, and whether those or its joints are out of date.
+    pub is_quiet: bool,
+    pub is_behind: bool,
+    /// The greatest force on its anchors that its joints have shown.
+    pub peak_load: f32,
     /// Those that were enabled.
     pub colliders: Vec<ParkedCollider>,
     /// Every entity that loses its link, with its `Transform` as it was parked.
@@ -97,8 +115,9 @@ pub(super) struct ParkingRecord {
     pub anchors: Vec<(raw::RigidBodyHandle, raw::RigidBodyType, Pose)>,
     /// How many anchors are among the parts instead.
     pub own_anchors: usize,
-    /// As they were parked.
+    /// As its bodies were last posed under them, and the first one's scale when it was parked.
     pub parent_transforms: Vec<(Entity, GlobalTransform)>,
+    pub parent_scale: f32,
     /// Whether others still meet its colliders.
     pub is_solid: bool,
     /// Anything that only reports contacts counts as a sensor.

@@ -10,7 +10,7 @@ use bevy_rapier2d::rapier::prelude as raw;
 use super::state::{ParkedContext, ParkingRecord, ParkingState};
 use super::touch::{Clearance, ClearanceQuery, Solid};
 use crate::mechanism::plane::{Pose, Turn};
-use crate::props::parked::{Parked, ParkedId, ParkedProp};
+use crate::props::parked::{Parked, ParkedId, ParkedProp, is_like_in_size};
 use crate::rapier::convert::{ContextSets, entity_of, pose_of, substeps_of};
 use crate::surrogate::Reason;
 
@@ -66,6 +66,11 @@ pub(super) fn notice(world: &mut World, state: &mut SystemState<Surroundings>) {
     });
 }
 
+/// While nothing is parked: what has happened so far must not be held against a prop that is parked next.
+pub(super) fn forget(world: &World, state: &mut SystemState<Surroundings>) {
+    state.get(world).into_iter().for_each(|mut surroundings| surroundings.mass_changes.clear());
+}
+
 /// Before then: queues a wake for those that what is already moving may touch.
 pub(super) fn foresee(world: &mut World, state: &mut SystemState<Surroundings>) {
     with_parking(world, state, |surroundings, parking, parked| surroundings.notice_touches(parking, parked));
@@ -90,19 +95,21 @@ impl Surroundings<'_, '_> {
     /// A context whose gravity or solver has changed, or that has stopped while others go on.
     fn notice_contexts(&self, parking: &mut ParkingState, parked: &mut Parked) {
         let substeps = substeps_of(*self.world.resource());
-        parking.contexts.retain(|&known| {
+        parking.contexts.retain_mut(|known| {
             let context = known.entity;
-            let is_same = |sets: ContextSets| ParkedContext::of(sets, substeps) == known;
-            let stays = ContextSets::of(self.world, context).is_some_and(is_same)
-                && (parking.pace.elapsed == 0.0 || parking.in_step.contains(&context));
-            if !stays {
-                let within =
-                    parking.records.iter().enumerate().filter(|(_, record)| {
-                        record.as_ref().is_some_and(|record| record.context == context)
-                    });
-                parked.to_wake.extend(within.map(|(id, _)| (id, Reason::Disturbed)));
+            let keeps_time = parking.pace.elapsed == 0.0 || parking.in_step.contains(&context);
+            let now = ContextSets::of(self.world, context).map(|sets| ParkedContext::of(sets, substeps));
+            let now = now.filter(|now| keeps_time && now.solver == known.solver);
+            let records = parking.records.iter().enumerate().take_while(|_| now != Some(*known));
+            for (id, _) in
+                records.filter(|(_, record)| record.as_ref().is_some_and(|own| own.context == context))
+            {
+                match now {
+                    Some(now) => parked.set_gravity(id, now.gravity),
+                    None => parked.to_wake.push((id, Reason::Disturbed)),
+                }
             }
-            stays
+            now.map(|now| *known = now).is_some()
         });
     }
 
@@ -142,16 +149,28 @@ impl Surroundings<'_, '_> {
                 let hangs_from_linked =
                     |record: &&mut ParkingRecord| record.hangs_from_linked() && record.context == context;
                 let Some(record) = record.as_mut().filter(hangs_from_linked) else { continue };
-                let is_carried =
-                    |(parent, known): &(Entity, GlobalTransform)| self.world.get(*parent) != Some(known);
                 let prop = &mut parked.props[id];
-                if record.parent_transforms.iter().any(is_carried)
+                if self.follow_parents(record, prop).is_none()
                     || (!prop.is_decorative() && follow(sets, record, prop, parking.pace.elapsed).is_none())
                 {
                     parked.to_wake.push((id, Reason::Disturbed));
                 }
             }
         }
+    }
+
+    /// A decorative prop goes where its anchor takes it, and is posed anew under a parent that has moved.
+    fn follow_parents(&self, record: &mut ParkingRecord, prop: &mut ParkedProp) -> Option<()> {
+        for (index, (parent, known)) in record.parent_transforms.iter_mut().enumerate() {
+            let now: &GlobalTransform = self.world.get(*parent)?;
+            if now != known {
+                let is_alike = index > 0 || is_like_in_size(record.parent_scale, now.scale().y);
+                (prop.is_decorative() && is_alike).then_some(())?;
+                *known = *now;
+                prop.moved = true;
+            }
+        }
+        Some(())
     }
 
     fn notice_touches(&self, parking: &mut ParkingState, parked: &mut Parked) {

@@ -6,7 +6,9 @@ use bevy_rapier2d::rapier::prelude as raw;
 
 use super::arrival::is_in_rapier;
 use super::leaving::{edit_sets, finish_leaving};
+use super::links;
 use super::posing::{local_pose, show_sleep};
+use super::sets::{self, Shown};
 use super::state::{MirroredBody, ParkingRecord, ParkingState, speeds_of};
 use crate::mechanism::plane::{BodyState, Pose};
 use crate::props::parked::{Parked, ParkedId, Part};
@@ -44,12 +46,18 @@ fn wake(world: &mut World, id: ParkedId, reason: Reason) {
         parking.roaming.set(id, None);
     }
 
+    if !record.joints.is_empty() {
+        take_writes(world, &record, prop.bodies.clone());
+    }
     let forces = world.resource::<Parked>().forces[prop.bodies.clone()].to_vec();
     let states: Vec<_> = (record.bodies.iter().zip(prop.bodies.clone()))
         .map(|(&(entity, _), body)| hand_over(world, &record, entity, body))
         .collect();
     edit_sets(world, record.context, |bodies, colliders| {
         for ((&(_, handle), state), force) in record.bodies.iter().zip(&states).zip(forces) {
+            if record.is_quiet {
+                sets::report(bodies, handle);
+            }
             let Some(body) = bodies.get_mut(handle) else { continue };
             body.set_enabled(true);
             body.set_position(raw_pose(state.pose), false);
@@ -73,7 +81,7 @@ fn wake(world: &mut World, id: ParkedId, reason: Reason) {
         let Ok(mut part) = world.get_entity_mut(part) else { continue };
         part.get_mut::<Part>().into_iter().for_each(|mut part| *part = Part::AWAKE);
         if is_in_rapier(&part) {
-            part.insert_if_new(RapierContextEntityLink(record.context));
+            links::link(&mut part, record.context);
         }
         // A motor's target that was taken for an input has not reached Rapier.
         part.get_mut::<ImpulseJoint>()
@@ -82,6 +90,21 @@ fn wake(world: &mut World, id: ParkedId, reason: Reason) {
             .for_each(|mut joint| joint.set_changed());
     }
     (prop.on_wake)(world, id, &prop, reason);
+}
+
+/// What the game has written to the bodies in Rapier's own set is kept.
+fn take_writes(world: &mut World, record: &ParkingRecord, places: std::ops::Range<usize>) {
+    for (&(_, handle), place) in record.bodies.iter().zip(places) {
+        let Some(body) =
+            world.get::<RapierRigidBodySet>(record.context).and_then(|set| set.bodies.get(handle))
+        else {
+            continue;
+        };
+        let shown = world.resource::<ParkingState>().shown[place];
+        let now = Shown::of(body);
+        let Parked { states, forces, .. } = &mut *world.resource_mut();
+        shown.merge(now, &mut states[place], &mut forces[place]);
+    }
 }
 
 /// If Rapier weighed the bodies while their colliders were disabled, it would do so again only after an impulse

@@ -1,4 +1,4 @@
-//! Three games, and the same random things done in each.
+//! Several games, and the same random things done in each.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -12,8 +12,8 @@ use bevy_koopman::Random;
 use bevy_koopman::prelude::*;
 
 use super::actions::*;
-use super::cell::{Cell, Tally};
-use super::{Agenda, CELLS, INNER_POINTS, OUTER_POINTS, Spelling, WINDOW, setup};
+use super::cell::{Cell, Fault};
+use super::{Agenda, CELLS, EVENTFUL, GAMES, INNER_POINTS, LIFE, OURS, OUTER_POINTS, Spelling, setup};
 use crate::game::parts::{Chain, Prop, at, place};
 use crate::game::{Game, Role, STEP, Scene, Stepping, scenes};
 use crate::{engine, twin_engine};
@@ -37,6 +37,15 @@ pub enum Build {
 
 const BUILDS: [Build; 6] = [Build::Lamp, Build::Rod, Build::Spring, Build::Sign, Build::Blade, Build::Worn];
 
+/// How far the games that are a hair off start from the plain one, in pixels a second, and put things, in pixels. Both
+/// are well within what a model may be off by.
+const HAIR_SPEED: f32 = 2.0;
+const HAIR_WIDTH: f32 = 0.3;
+
+fn hair(game: usize, random: &mut Random) -> Vec2 {
+    f32::from(game > 1) * Vec2::from_angle(random.between(0.0, std::f32::consts::TAU))
+}
+
 /// One of these builds, each in a few sizes.
 pub fn random_prop(world: &mut World, cell: usize, builds: &[Build], random: &mut Random) -> Prop {
     let lamp = Chain { angle: random.between(-0.4, 0.4), ..Chain::lamp(0) };
@@ -57,14 +66,13 @@ pub fn random_prop(world: &mut World, cell: usize, builds: &[Build], random: &mu
 }
 
 pub struct Trial<'a> {
-    /// Ours, plain, and plain but a little off.
-    games: [Game; 3],
+    games: Vec<Game>,
     cells: Vec<Cell>,
     spelling: &'a Spelling<'a>,
     random: Random,
     /// The tick at which an interlude ends.
     interlude: Option<(u32, Interlude)>,
-    pub tally: Tally,
+    pub swapped_ticks: u64,
     /// The last tick in which the bakery works.
     bakes_until: u32,
 }
@@ -80,21 +88,23 @@ impl<'a> Trial<'a> {
             let cache = caches.join(format!("{series}-{}", seed as usize % spelling.steppings.len()));
             (plugin.with_seed(series).with_cache(cache), OPENING_TICKS)
         };
-        let ours = Game::with(Scene { setup: spelling.setup, ..scene }, Role::Ours, plugin);
+        let game = |number: usize| match OURS.contains(&number) {
+            true => Game::with(Scene { setup: spelling.setup, ..scene }, Role::Ours, plugin.clone()),
+            false => Game::new(scene, Role::Plain),
+        };
         Self {
-            games: [ours, Game::new(scene, Role::Plain), Game::new(scene, Role::Plain)],
+            games: (0..GAMES).map(game).collect(),
             cells: (0..CELLS).map(|_| default()).collect(),
             spelling,
             random: Random::new(seed),
             interlude: None,
-            tally: default(),
+            swapped_ticks: 0,
             bakes_until,
         }
     }
 
     fn renew(&mut self, index: usize) {
-        let (seed, cell, tick) = (self.random.seed(), &mut self.cells[index], self.games[0].tick);
-        cell.mark.into_iter().for_each(|mark| engine::despawn(self.games[0].world(), mark));
+        let (seed, cell) = (self.random.seed(), &mut self.cells[index]);
         let mut props = Vec::new();
         for (number, game) in self.games.iter_mut().enumerate() {
             let world = game.world();
@@ -104,27 +114,36 @@ impl<'a> Trial<'a> {
                 .into_iter()
                 .flat_map(|prop| prop.bodies.iter().copied().chain([prop.anchor]));
             let extras = world.resource_mut::<Extras>().0.remove(&index);
-            old.chain(extras.into_iter().flatten()).for_each(|entity| engine::despawn(world, entity));
+            let mark = cell.marks.get(number).copied().flatten();
+            mark.into_iter()
+                .chain(old)
+                .chain(extras.into_iter().flatten())
+                .for_each(|entity| engine::despawn(world, entity));
             let prop = random_prop(world, index, &BUILDS[..self.spelling.builds], &mut Random::new(seed));
-            // The engine's sleeping is an error of its own.
-            world.insert_batch(prop.bodies.iter().map(|&body| (body, engine::sleepless())));
+            if number == GAMES - 1 {
+                world.insert_batch(prop.bodies.iter().map(|&body| (body, engine::sleepless())));
+            }
+            let hair = hair(number, &mut self.random);
+            prop.bodies.iter().for_each(|&body| *engine::velocity(world, body).unwrap() = HAIR_SPEED * hair);
             props.push(prop);
         }
-        let (is_posed, body) =
-            (self.random.chance(0.25), props[0].bodies[self.random.below(props[0].bodies.len())]);
+        let (is_posed, body) = (self.random.chance(0.25), self.random.below(props[0].bodies.len()));
         let mode = if is_posed { WhileSwapped::Posed } else { WhileSwapped::Collidable };
-        let mark = (self.spelling.mark)(self.games[0].world(), &props[0], mode, body);
-        *cell =
-            Cell { index, props, mark: Some(mark), is_posed, set_at: tick, ends: tick + 400, ..default() };
+        let mark = |(game, prop): (&mut Game, &Prop)| {
+            (game.role == Role::Ours)
+                .then(|| (self.spelling.mark)(game.world(), prop, mode, prop.bodies[body]))
+        };
+        let marks = self.games.iter_mut().zip(&props).map(mark).collect();
+        *cell = Cell::new(index, props, marks, is_posed);
     }
 
     fn act_on(&mut self, index: usize) {
         let is_paused = self.is_paused();
         let (cell, random, tick) = (&mut self.cells[index], &mut self.random, self.games[0].tick);
-        let (lists, is_lasting) = match random.below(10) {
-            0..3 => ([LASTING, twin_engine::LASTING], true),
-            3..5 if !cell.is_posed => ([TOUCHING, twin_engine::TOUCHING], false),
-            _ => ([PASSING, twin_engine::PASSING], false),
+        let lists = match random.below(10) {
+            0..3 => [LASTING, twin_engine::LASTING],
+            3..5 if !cell.is_posed => [TOUCHING, twin_engine::TOUCHING],
+            _ => [PASSING, twin_engine::PASSING],
         };
         let (list, unmark) = (lists.concat(), self.spelling.unmark);
         let (name, act) = list[random.below(list.len())];
@@ -136,8 +155,8 @@ impl<'a> Trial<'a> {
             // What comes loose would pass through it.
             return;
         }
-        if cell.set_at == tick || (twin_engine::SEEN_LATE.contains(&name) && cell.set_at + 1 == tick) {
-            // An engine may ignore one of two poses that it is given between its steps.
+        if name == "walk into it" && cell.props[0].bodies.len() > 1 {
+            // Of the colliders near it, Rapier's character controller pushes only the last in its tree.
             return;
         }
         if cell.has_had(&["disable"]) {
@@ -156,9 +175,6 @@ impl<'a> Trial<'a> {
             // It panics too if a joint that it has never stepped holds a disabled body.
             return;
         }
-        if is_lasting {
-            cell.ends = cell.ends.min(tick + 80);
-        }
         cell.history.push((tick, name));
         let body = random.below(cell.props[0].bodies.len());
         let inner_points = match name {
@@ -172,7 +188,8 @@ impl<'a> Trial<'a> {
         let amount = Vec2::new(random.between(-1.0, 1.0), random.between(-1.0, 1.0));
         let spot = self.games[0].point(cell.props[0].bodies[body], Vec2::ZERO).unwrap_or(place(index));
         for (number, (game, prop)) in self.games.iter_mut().zip(cell.props.clone()).enumerate() {
-            let mark = cell.mark.filter(|_| number == 0).unwrap_or(Entity::PLACEHOLDER);
+            let mark = cell.marks[number].unwrap_or(Entity::PLACEHOLDER);
+            let spot = spot + HAIR_WIDTH * hair(number, random);
             let act = move |world: &mut World| {
                 act(&mut Target {
                     world,
@@ -197,7 +214,10 @@ impl<'a> Trial<'a> {
         let tick = self.games[0].tick;
         let ((name, act), on) = match self.interlude.take_if(|(end, _)| *end == tick) {
             Some((_, interlude)) => (interlude, false),
-            None if self.interlude.is_none() && self.random.chance(0.002) => {
+            None if self.interlude.is_none()
+                && EVENTFUL.contains(&(tick % LIFE))
+                && self.random.chance(0.004) =>
+            {
                 let interlude = [INTERLUDES, twin_engine::INTERLUDES].concat()[self.random.below(4)];
                 self.interlude = Some((tick + 1 + self.random.below(20) as u32, interlude));
                 (interlude, true)
@@ -210,107 +230,17 @@ impl<'a> Trial<'a> {
         }
     }
 
-    /// Each game's entities in one cell, in the same order.
-    fn entities(&self, index: usize) -> [Vec<Entity>; 3] {
-        std::array::from_fn(|game| {
-            let prop = &self.cells[index].props[game];
-            prop.bodies
-                .iter()
-                .copied()
-                .chain([prop.anchor])
-                .chain(self.cells[index].extras(&self.games[game]))
-                .collect()
-        })
-    }
-
-    /// Sets the plain games' moving bodies to the state of ours.
-    fn align(&mut self, index: usize) {
-        let (all, own) = (self.entities(index), self.cells[index].props[0].bodies.len() + 1);
-
-        // What has strayed could reach another cell.
-        for row in own..all[0].len() {
-            let is_root = self.games[0].app.world().get::<ChildOf>(all[0][row]).is_none();
-            let strays = |point: Vec2| point != Vec2::ZERO && point.distance(place(index)) > 450.0;
-            if is_root && self.games[0].point(all[0][row], Vec2::ZERO).is_some_and(strays) {
-                self.games
-                    .iter_mut()
-                    .zip(&all)
-                    .for_each(|(game, all)| engine::despawn(game.world(), all[row]));
-            }
-        }
-        // Being set disturbs an engine a little, so what moves beside our prop is set to its own state too.
-        for (number, others) in all.iter().enumerate() {
-            let skipped = if number == 0 { own } else { 0 };
-            for (&ours, &other) in all[0].iter().zip(others).skip(skipped) {
-                let Ok(ours) = self.games[0].app.world().get_entity(ours) else { continue };
-                let (Some(mut pose), (linear, angular)) =
-                    (twin_engine::pose_of(ours), twin_engine::velocity_of(ours))
-                else {
-                    continue;
-                };
-                let mut jitter = |size: f32| {
-                    Vec2::from([(); 2].map(|()| f32::from(number == 2) * self.random.between(-size, size)))
-                };
-                pose.translation += jitter(0.05).extend(0.0);
-                let velocity = engine::moving(linear + jitter(2.0), angular);
-                let mut other = self.games[number].world().entity_mut(other);
-                twin_engine::place(other.insert(velocity), pose);
-            }
-        }
-        self.forget_contacts(index, &all);
-        let cell = &mut self.cells[index];
-        (cell.spread, cell.parted, cell.set_at) = (0.0, [false; 2], self.games[0].tick);
-    }
-
-    /// Rapier looks at a contact again only after some pixels, or when a body is set, as those of the plain games are.
-    fn forget_contacts(&mut self, index: usize, all: &[Vec<Entity>; 3]) {
-        for (game, entities) in self.games.iter_mut().zip(all).filter(|_| self.cells[index].is_being_shoved())
-        {
-            for &entity in entities {
-                game.world()
-                    .get_mut::<twin_engine::prelude::Collider>(entity)
-                    .iter_mut()
-                    .for_each(Mut::set_changed);
-            }
-        }
-    }
-
-    /// From there on the engine steps it in all games. A character controller can turn a hundredth of a pixel
-    /// into many, so the games start level.
-    fn has_just_woken_for_contact(&self, index: usize) -> bool {
-        let (cell, ours) = (&self.cells[index], &self.games[0]);
-        let status = cell.mark.and_then(|mark| ours.app.world().get::<SurrogateStatus>(mark));
-        cell.swapped_at.is_some_and(|tick| tick + 2 == ours.tick)
-            && status.is_some_and(|status| *status.reason() == Reason::Contact)
-    }
-
-    pub fn tick(&mut self) -> Vec<String> {
+    /// Returns the faults of the props whose lives end.
+    pub fn tick(&mut self) -> Vec<Fault> {
         let tick = self.games[0].tick;
-        // What a paused engine has been told does not show in the components.
-        let is_paused = self.is_paused();
-        for index in 0..CELLS {
-            let is_quiet = self.games[0].app.world().resource::<Agenda>().0.iter().all(Vec::is_empty);
-            let cell = &self.cells[index];
-            if is_quiet && (cell.is_wrecked() || (tick.is_multiple_of(WINDOW) && tick >= cell.ends)) {
-                self.renew(index);
-            } else if !is_paused
-                && !cell.has_pending_pose(tick)
-                && (tick.is_multiple_of(WINDOW)
-                    || self.cells[index].needs_levelling
-                    || self.has_just_woken_for_contact(index))
-            {
-                self.align(index);
-            }
+        if tick.is_multiple_of(LIFE) {
+            (0..CELLS).for_each(|index| self.renew(index));
         }
-        if tick.is_multiple_of(WINDOW) {
-            let props: Vec<&[Prop]> = self.cells.iter().map(|cell| &cell.props[..]).collect();
-            twin_engine::level_solvers(&mut self.games, &props);
-        }
-        (0..CELLS).for_each(|index| {
-            if self.random.chance(0.02) {
+        for index in (0..CELLS).filter(|_| EVENTFUL.contains(&(tick % LIFE))) {
+            if self.random.chance(0.04) {
                 self.act_on(index)
             }
-        });
+        }
         self.interrupt();
         let jitter = if matches!(self.games[0].scene.stepping, Stepping::Fixed { .. }) {
             1.0
@@ -323,17 +253,16 @@ impl<'a> Trial<'a> {
             game.play();
             game.app.update();
         }
-        if tick <= self.bakes_until {
-            self.games[0].finish_baking();
+        for ours in OURS.into_iter().filter(|_| tick <= self.bakes_until) {
+            self.games[ours].finish_baking();
+            if tick == self.bakes_until {
+                // The bakery starts its work there.
+                let mut order = self.games[ours].world().resource_mut::<MainScheduleOrder>();
+                order.labels.retain(|label| *label != Last.intern());
+            }
         }
-        if tick == self.bakes_until {
-            // The bakery starts its work there.
-            self.games[0]
-                .world()
-                .resource_mut::<MainScheduleOrder>()
-                .labels
-                .retain(|label| *label != Last.intern());
-        }
-        self.cells.iter_mut().filter_map(|cell| cell.check(&self.games, &mut self.tally).err()).collect()
+        self.swapped_ticks +=
+            self.cells.iter_mut().map(|cell| u64::from(cell.watch(&self.games))).sum::<u64>();
+        self.cells.iter().filter(|_| (tick + 1).is_multiple_of(LIFE)).filter_map(Cell::fault).collect()
     }
 }

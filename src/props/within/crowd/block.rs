@@ -2,6 +2,7 @@
 
 use pulp::{Simd, WithSimd};
 
+use super::calm::{Calm, FADING_RATE};
 use super::member::Member;
 use super::pushes::Pushes;
 use super::stops::Stops;
@@ -10,27 +11,15 @@ use crate::bake::{Baked, CheckedModel, Encoded};
 use crate::koopman::step::kernel::{KernelBatch, LANES, LaneMask, Lanes, ZERO, vectorised};
 use crate::mechanism::blueprint::Mobility;
 use crate::mechanism::plane::{BodyState, Force};
+use crate::mechanism::posing::{BodyPoser, set_lane};
 use crate::mechanism::skeleton::{BodyLanes, Link};
 use crate::props::parked::{Parked, ParkedId};
-use crate::props::posing::{BodyPoser, set_lane};
 use crate::surrogate::Reason;
 
-/// What the modes missed at the swap dies away at this rate a second: as fast as a stiff mode would.
-const FADING_RATE: f32 = 8.0;
-/// After this many seconds too little of it is left to see.
+/// What the modes missed at the swap dies away, and after this many seconds too little of it is left to see.
 const FADING_SECONDS: f32 = 1.25;
 /// It is cut off here, before it becomes subnormal and slow.
 const LEAST_RESIDUAL: f32 = 1e-9;
-/// A prop that is slower than this many tolerances a second is calm. One that is also near its rest
-/// is eased into it.
-const CALM: f32 = 0.5;
-const NEAR_REST: f32 = 0.1;
-const EASING: std::ops::Range<f32> = 0.4..0.8;
-/// Away from its rest, as in a steady wind, a prop must be this slow for so many seconds to stop.
-const STILL_SPEED: f32 = 0.01;
-const STILL_SECONDS: f32 = 2.0;
-/// A model may have a rest of its own. After half of those seconds, one within so many tolerances counts too.
-const NEAR_OWN_REST: f32 = 1.0;
 /// Bodies that nobody sees are placed only this often, in seconds, to keep them out of the fixed world.
 const UNSEEN_PERIOD: f32 = 0.09;
 /// The two ends of a step.
@@ -312,7 +301,8 @@ impl Block {
         let elapsed = std::mem::take(&mut self.seconds_unposed);
         if elapsed > 0.0 {
             self.pose(baked, links, share, elapsed, scratch);
-            self.publish(elapsed, parked, scratch);
+            self.publish(parked, scratch);
+            self.settle(elapsed, parked, scratch);
         }
     }
 
@@ -388,46 +378,44 @@ impl Block {
         }
     }
 
-    /// Hands the bodies' states to the parked props, and stops those that have come to rest.
-    fn publish(&mut self, elapsed: f32, parked: &mut Parked, scratch: &Scratch) {
-        let acted_on = std::mem::take(&mut self.acted_on);
+    /// Hands the bodies' states to the parked props.
+    fn publish(&self, parked: &mut Parked, scratch: &Scratch) {
         for lane in self.moving.iter() {
-            let Some(member) = &mut self.members[lane] else { continue };
+            let Some(member) = &self.members[lane] else { continue };
             let prop = &mut parked.props[member.id];
-            let travel = scratch.travel.0[lane];
             let states = &mut parked.states[prop.bodies.clone()];
             self.poser.read(lane, states);
             BodyShiver::add(&member.shivers, states);
+            prop.travel = scratch.travel.0[lane] + if prop.moved { prop.travel } else { 0.0 };
+            prop.moved = true;
+        }
+    }
+
+    /// Eases the calm props into their rest, and stops those that have come to it.
+    fn settle(&mut self, elapsed: f32, parked: &mut Parked, scratch: &Scratch) {
+        let acted_on = std::mem::take(&mut self.acted_on);
+        for lane in self.moving.iter() {
+            let Some(Member { id, checked, calm, .. }) = &mut self.members[lane] else { continue };
+            let prop = &mut parked.props[*id];
             if acted_on.contains(lane) {
-                member.calm_seconds = 0.0;
-                member.still_seconds = 0.0;
+                *calm = Calm::default();
             }
-            let speed = travel / (elapsed * prop.tolerance);
-            let was_eased = member.calm_seconds > EASING.end;
-            member.still_seconds = if speed < STILL_SPEED { member.still_seconds + elapsed } else { 0.0 };
-            let is_easing = member.calm_seconds > EASING.start;
-            let near = if member.still_seconds > 0.5 * STILL_SECONDS { NEAR_OWN_REST } else { NEAR_REST };
-            let is_calm = is_easing
-                || (speed < CALM && is_near_rest(member, &self.states[AFTER], &self.inputs, lane, near));
-            member.calm_seconds = if is_calm { member.calm_seconds + elapsed } else { 0.0 };
-            if is_easing {
-                let kept =
-                    if member.calm_seconds > EASING.end { 0.0 } else { (-FADING_RATE * elapsed).exp() };
+            let speed = scratch.travel.0[lane] / (elapsed * prop.tolerance);
+            let is_near = |near: f32| is_near_rest(checked, &self.states[AFTER], &self.inputs, lane, near);
+            let (kept, is_over) = calm.pass(elapsed, speed, is_near);
+            if kept < 1.0 {
                 self.states.iter_mut().flatten().for_each(|row| row.0[lane] *= kept);
             }
-            let comes_to_rest = was_eased || member.still_seconds > STILL_SECONDS;
-            self.moving.set(lane, !comes_to_rest);
-            let travel = if prop.moved { prop.travel + travel } else { travel };
-            prop.travel = if comes_to_rest { 0.0 } else { travel };
-            prop.moved = true;
-            prop.resting = comes_to_rest;
+            self.moving.set(lane, !is_over);
+            prop.travel = if is_over { 0.0 } else { prop.travel };
+            prop.resting = is_over;
         }
     }
 }
 
 /// Whether nothing drives it, and its modes are within `near` tolerances of zero.
-fn is_near_rest(member: &Member, state: &[Lanes], inputs: &[Lanes], lane: usize, near: f32) -> bool {
-    let CheckedModel { specimen, parameters, .. } = &*member.checked;
+fn is_near_rest(checked: &CheckedModel, state: &[Lanes], inputs: &[Lanes], lane: usize, near: f32) -> bool {
+    let CheckedModel { specimen, parameters, .. } = checked;
     let squares = |rows: &[Lanes]| rows.iter().map(|row| row.0[lane].powi(2)).sum::<f32>();
     specimen.turning.is_empty()
         && squares(&inputs[..inputs.len() - parameters.len()]) == 0.0

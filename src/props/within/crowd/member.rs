@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use bevy::math::FloatExt;
 
+use super::calm::Calm;
 use crate::bake::CheckedModel;
 use crate::bake::shiver::BodyShiver;
 use crate::mechanism::plane::BodyState;
@@ -24,8 +25,7 @@ pub(in crate::props) struct Member {
     /// The frame's velocities as the model knew them after its last step, and before it.
     pub(super) model_frame: BodyState,
     pub(super) earlier_model_frame: BodyState,
-    pub(super) calm_seconds: f32,
-    pub(super) still_seconds: f32,
+    pub(super) calm: Calm,
     /// Empty if it does not shiver.
     pub(super) shivers: Vec<BodyShiver>,
 }
@@ -40,8 +40,7 @@ impl Member {
             next_frame: frame,
             model_frame: frame,
             earlier_model_frame: frame,
-            calm_seconds: 0.0,
-            still_seconds: 0.0,
+            calm: Calm::default(),
             shivers: Vec::new(),
         }
     }

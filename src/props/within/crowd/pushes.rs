@@ -7,8 +7,8 @@ use crate::bake::influences::{Influences, LEFT_OVER};
 use crate::koopman::step::kernel::{LANES, LaneMask, Lanes, ZERO};
 use crate::mechanism::layout::{ANGLE, AXES, CoordinateLayout, X, Y};
 use crate::mechanism::plane::Force;
+use crate::mechanism::posing::set_lane;
 use crate::mechanism::skeleton::BodyLanes;
-use crate::props::posing::set_lane;
 
 pub(super) struct Pushes {
     /// Three rows a body, as are the steady loads and what the rest is multiplied by.

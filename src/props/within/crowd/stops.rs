@@ -2,7 +2,7 @@
 
 use crate::bake::Stop;
 use crate::koopman::step::kernel::{LANES, LaneMask, Lanes, ZERO};
-use crate::props::posing::set_lane;
+use crate::mechanism::posing::set_lane;
 
 #[derive(Default)]
 pub(super) struct Stops(Vec<StopLanes>);

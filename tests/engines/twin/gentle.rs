@@ -1,4 +1,4 @@
-//! The twin test with none of its allowances: sleeping is on, baking never stops, and the games are never levelled.
+//! The twin test over a long time, in which baking never stops.
 //!
 //! So the props are damped, and what is done to them is gentle and touches nothing. An error that the plugin makes
 //! then stays in sight for seconds, and chaos makes none.

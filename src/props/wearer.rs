@@ -2,9 +2,9 @@
 
 use bevy::prelude::*;
 
+use super::approximate::Approximate;
+use super::engine::Engine;
 use crate::base::limits;
-use crate::props::approximate::Approximate;
-use crate::props::engine::Engine;
 
 /// Among bodies that hang from an anchor, a wearer outweighs all that it wears by this factor.
 const OUTWEIGHS_ALL: f32 = 4.0;
@@ -21,7 +21,7 @@ struct Node {
 }
 
 /// Of the unmarked bodies that alone hold `marked` up, the heaviest for what it holds.
-pub(in crate::props) fn wearer_of<E: Engine>(world: &World, marked: Entity) -> Option<Entity> {
+pub(super) fn wearer_of<E: Engine>(world: &World, marked: Entity) -> Option<Entity> {
     let nodes = explore::<E>(world, marked)?;
     let has_anchor = nodes.iter().any(|node| node.is_anchored);
     let ratio = |wearer: usize| {

@@ -1,9 +1,9 @@
 //! Places the bodies of up to 64 props of one build, one to a SIMD lane.
 
+use super::layout::CoordinateLayout;
+use super::plane::BodyState;
+use super::skeleton::{BodyLanes, Link, LinkMeasures};
 use crate::koopman::step::kernel::{LANES, Lanes, ZERO};
-use crate::mechanism::layout::CoordinateLayout;
-use crate::mechanism::plane::BodyState;
-use crate::mechanism::skeleton::{BodyLanes, Link, LinkMeasures};
 
 pub(crate) struct BodyPoser {
     measures: Vec<LinkMeasures<LANES>>,
