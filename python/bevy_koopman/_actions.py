@@ -11,6 +11,11 @@ from numpy.typing import ArrayLike, NDArray
 from . import _native
 
 
+def _flat(values: NDArray[Any], dtype: type[np.generic]) -> NDArray[Any]:
+    """As Rust can borrow them. `np.require` would show in a cart-pole's step."""
+    return values.astype(dtype, copy=not values.flags.aligned).ravel()
+
+
 class Actions:
     """An action is an index if every actuator has a list of values, and else the values themselves."""
 
@@ -42,9 +47,9 @@ class Actions:
         if given.shape != shape and (self._shape, given.shape) != ((1,), rows):
             raise ValueError(f"actions must have the shape {shape}, and have {given.shape}")
         if not self._is_discrete:
-            return batch.step(np.require(given, np.float32, ["C", "A"]).reshape(-1))
+            return batch.step(_flat(given, np.float32))
         if not self._shape:
-            return batch.step_numbered(np.require(given, np.int64, ["C", "A"]).reshape(-1))
+            return batch.step_numbered(_flat(given, np.int64))
         indices = given.reshape(-1, len(self._values))
         values = np.empty(indices.shape, np.float32)
         for own, known, column in zip(indices.T, self._values, values.T, strict=True):

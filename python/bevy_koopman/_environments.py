@@ -119,6 +119,7 @@ class SceneVectorEnv(_OfScene, gymnasium.vector.VectorEnv):
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self._describe(Episodes(num_envs, max_episode_steps, self.autoreset_mode, **keywords))
         self.num_envs = num_envs
+        self._all = np.ones(num_envs, np.bool_)
         self.metadata = {**self._episodes.metadata, "autoreset_mode": self.autoreset_mode}
         self.single_observation_space = self._episodes.observation_space
         self.single_action_space = self._episodes.actions.space
@@ -152,7 +153,7 @@ class SceneVectorEnv(_OfScene, gymnasium.vector.VectorEnv):
 
     def step(self, actions: ArrayLike) -> tuple[Floats, Floats, Flags, Flags, Info]:
         observations, rewards, terminated, truncated, arrays = self._episodes.step(actions, (self.num_envs,))
-        info: Info = arrays | {f"_{key}": np.ones(self.num_envs, np.bool_) for key in arrays}
+        info: Info = arrays | {f"_{key}": self._all.copy() for key in arrays}
         if self.autoreset_mode is AutoresetMode.SAME_STEP and (ended := terminated | truncated).any():
             last = self._episodes.batch.final_observations()
             info["final_obs"] = np.full(self.num_envs, None, object)

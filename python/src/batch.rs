@@ -58,7 +58,8 @@ impl Batch {
     fn stepped<'py>(
         &mut self,
         py: Python<'py>,
-        step: impl FnOnce(&mut rl::Batch, &mut [f32], &mut [f32], [&mut [bool]; 2]) -> bevy_koopman::Result<()> + Send,
+        step: impl FnOnce(&mut rl::Batch, &mut [f32], &mut [f32], [&mut [bool]; 2]) -> bevy_koopman::Result<()>
+        + Send,
     ) -> PyResult<Results<'py>> {
         let count = self.batch.count();
         let rewards = PyArray1::zeros(py, count, false);
@@ -140,12 +141,20 @@ impl Batch {
         Ok(PyArray1::from_vec(py, self.batch.parameter(name).map_err(raise)?))
     }
 
-    fn set_parameters(&mut self, environments: Vec<usize>, parameters: Vec<(String, Vec<f32>)>) -> PyResult<()> {
+    fn set_parameters(
+        &mut self,
+        environments: Vec<usize>,
+        parameters: Vec<(String, Vec<f32>)>,
+    ) -> PyResult<()> {
         let parameters: Vec<_> = parameters.iter().map(|(name, values)| (&name[..], &values[..])).collect();
         self.batch.set_parameters(&environments, &parameters).map_err(raise)
     }
 
-    fn set_start_ranges(&mut self, environments: Option<Vec<usize>>, ranges: Vec<(f32, f32)>) -> PyResult<()> {
+    fn set_start_ranges(
+        &mut self,
+        environments: Option<Vec<usize>>,
+        ranges: Vec<(f32, f32)>,
+    ) -> PyResult<()> {
         match environments {
             Some(environments) => self.batch.set_start_ranges_of(&environments, &ranges),
             None => self.batch.set_start_ranges(&ranges),
@@ -154,7 +163,8 @@ impl Batch {
     }
 
     fn states<'py>(&self, py: Python<'py>) -> PyResult<Observations<'py>> {
-        PyArray1::from_vec(py, self.batch.states().map_err(raise)?).reshape([self.batch.count(), self.state().len()])
+        PyArray1::from_vec(py, self.batch.states().map_err(raise)?)
+            .reshape([self.batch.count(), self.state().len()])
     }
 
     fn set_states(&mut self, environments: Vec<usize>, states: PyReadonlyArray1<f32>) -> PyResult<()> {
@@ -200,11 +210,17 @@ impl Batch {
     /// The actions are copied before other threads may run.
     fn step<'py>(&mut self, py: Python<'py>, actions: PyReadonlyArray1<f32>) -> PyResult<Results<'py>> {
         let actions = actions.as_slice()?.to_vec();
-        self.stepped(py, |batch, seen, earned, [ended, cut]| batch.step_values(&actions, seen, earned, ended, cut))
+        self.stepped(py, |batch, seen, earned, [ended, cut]| {
+            batch.step_values(&actions, seen, earned, ended, cut)
+        })
     }
 
     /// The same with the index of the only actuator's value.
-    fn step_numbered<'py>(&mut self, py: Python<'py>, actions: PyReadonlyArray1<i64>) -> PyResult<Results<'py>> {
+    fn step_numbered<'py>(
+        &mut self,
+        py: Python<'py>,
+        actions: PyReadonlyArray1<i64>,
+    ) -> PyResult<Results<'py>> {
         let actions = actions.as_slice()?;
         if actions.iter().fold(0, |bits, action| bits | action) >> u32::BITS != 0 {
             let wrong = actions.iter().find(|&&action| u32::try_from(action).is_err()).unwrap_or(&0);

@@ -12,8 +12,9 @@ use pyo3::prelude::*;
 /// Runs work that may use threads, without the GIL. It has a pool of its own, since a forked process has rayon's global
 /// one without its threads.
 fn in_pool<T: Send>(py: Python, work: impl FnOnce() -> T + Send) -> PyResult<T> {
-    let pool =
-        rayon::ThreadPoolBuilder::new().build().map_err(|error| PyRuntimeError::new_err(error.to_string()))?;
+    let pool = rayon::ThreadPoolBuilder::new()
+        .build()
+        .map_err(|error| PyRuntimeError::new_err(error.to_string()))?;
     Ok(py.detach(|| pool.install(work)))
 }
 

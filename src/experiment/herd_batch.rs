@@ -42,8 +42,11 @@ impl Players for HerdPlayers {
         self.herd.reseed(Random::new(seed));
     }
 
-    fn restart(&mut self, environment: usize) {
-        self.herd.restart(environment);
+    fn restart(&mut self, environments: &[usize], observations: &mut [f32], width: usize) {
+        for &environment in environments {
+            self.herd.restart(environment);
+            self.observe(environment, &mut observations[environment * width..][..width]);
+        }
     }
 
     fn observe(&self, environment: usize, observation: &mut [f32]) {

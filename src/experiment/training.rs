@@ -25,6 +25,7 @@ const BEYOND_CHANCE: f64 = 2.0;
 /// What happens in training.
 pub(crate) enum Event<'a> {
     /// The steps so far, and the mean return, which is NaN if it is not known.
+    #[cfg_attr(not(feature = "cli"), expect(dead_code, reason = "only the command shows a curve"))]
     Check(u64, f64),
     Note(&'a str),
 }

@@ -290,9 +290,7 @@ impl Batch {
         self.seed = seed.or(self.seed);
         self.draw_anew();
         self.over.retain(|&environment| !mask[environment]);
-        (0..self.count)
-            .filter(|&environment| mask[environment])
-            .try_for_each(|environment| self.restart(environment))?;
+        self.restart(&(0..self.count).filter(|&environment| mask[environment]).collect::<Vec<_>>())?;
         self.show(observations);
         Ok(())
     }
@@ -311,7 +309,7 @@ impl Batch {
         for (environment, &seed) in seeds.iter().enumerate().filter(|(_, seed)| seed.is_some()) {
             self.seed = seed;
             self.draw_anew();
-            self.restart(environment)?;
+            self.restart(&[environment])?;
             later = self.seed.map(|own| own ^ later.map_or(0, |later| Random::new(later).seed()));
         }
         self.seed = later.or(self.seed);
@@ -425,8 +423,7 @@ impl Batch {
         };
         self.players.step(&self.actions, results)?;
         // The step that these took was with an action meant for their last episode, and does not count.
-        while let Some(environment) = self.over.pop() {
-            self.restart(environment)?;
+        for &environment in &self.over {
             if let Some(hint) = self.hints.get_mut(environment) {
                 *hint = 0.0;
             }
@@ -438,6 +435,7 @@ impl Batch {
             truncated[environment] = false;
             self.untrusted[environment] = false;
         }
+        self.restart_over()?;
         self.over.extend(
             self.ended.iter().filter(|&&environment| terminated[environment] | truncated[environment]),
         );
@@ -446,27 +444,44 @@ impl Batch {
             last.resize(observations.len(), 0.0);
             self.show(&mut last);
             self.final_observations = last;
-            while let Some(environment) = self.over.pop() {
-                self.restart(environment)?;
-            }
+            self.restart_over()?;
         }
         self.show(observations);
         Ok(())
     }
 
-    fn restart(&mut self, environment: usize) -> Result<()> {
-        self.players.restart(environment);
-        if let Some(ranges) = self.start_ranges.get(environment).filter(|ranges| !ranges.is_empty()) {
-            let state: Vec<f32> = ranges.iter().map(|&(low, high)| self.random.between(low, high)).collect();
-            self.players.set_state(environment, &state);
+    fn restart_over(&mut self) -> Result<()> {
+        let mut over = std::mem::take(&mut self.over);
+        self.restart(&over)?;
+        over.clear();
+        self.over = over;
+        Ok(())
+    }
+
+    fn restart(&mut self, environments: &[usize]) -> Result<()> {
+        self.players.restart(environments, &mut self.observations, self.reaches.len());
+        for &environment in environments {
+            match self.start_ranges.get(environment).filter(|ranges| !ranges.is_empty()) {
+                Some(ranges) => {
+                    let state: Vec<f32> =
+                        ranges.iter().map(|&(low, high)| self.random.between(low, high)).collect();
+                    self.players.set_state(environment, &state);
+                    self.observe(environment)?;
+                }
+                None => self.check_observation(environment)?,
+            }
         }
-        self.observe(environment)
+        Ok(())
     }
 
     fn observe(&mut self, environment: usize) -> Result<()> {
         let width = self.reaches.len();
-        let observation = &mut self.observations[environment * width..][..width];
-        self.players.observe(environment, observation);
+        self.players.observe(environment, &mut self.observations[environment * width..][..width]);
+        self.check_observation(environment)
+    }
+
+    fn check_observation(&self, environment: usize) -> Result<()> {
+        let observation = &self.observations[environment * self.reaches.len()..][..self.reaches.len()];
         let Some(place) = observation.iter().position(|value| !value.is_finite()) else { return Ok(()) };
         let what = format!("the observation `{}`", self.spaces.observations()[place]);
         Err(self.signature.not_a_number(&what, self.players.state(environment)))
@@ -474,12 +489,18 @@ impl Batch {
 
     /// Rounding must not take a sine past its bound.
     fn show(&self, shown: &mut [f32]) {
+        let is_whole = shown.len() == self.observations.len();
+        if is_whole {
+            shown.copy_from_slice(&self.observations);
+        }
         for (column, &place) in self.order.iter().enumerate() {
-            let reach = if self.reaches[place] == 1.0 { 1.0 } else { f32::INFINITY };
-            let rows = shown
-                .chunks_exact_mut(self.order.len())
-                .zip(self.observations.chunks_exact(self.reaches.len()));
-            rows.for_each(|(shown, own)| shown[column] = own[place].clamp(-reach, reach));
+            let own = self.observations[place..].iter().step_by(self.reaches.len());
+            let pairs = shown[column..].iter_mut().step_by(self.order.len()).zip(own);
+            if self.reaches[place] == 1.0 {
+                pairs.for_each(|(shown, own)| *shown = own.clamp(-1.0, 1.0));
+            } else if !is_whole || column != place {
+                pairs.for_each(|(shown, own)| *shown = *own);
+            }
         }
     }
 

@@ -20,8 +20,14 @@ pub trait Task: Resource {
     fn step_limit(&self) -> u32;
 
     /// Fills in one number for each observation. By default they are the state.
+    #[inline]
     fn write_observation(&self, system: &Self::System, observation: &mut [f32]) {
-        observation.iter_mut().zip(system.state().as_ref()).for_each(|(seen, value)| *seen = *value);
+        let state = system.state();
+        // A copy whose length is known when it is compiled needs no call.
+        match observation.get_mut(..state.as_ref().len()) {
+            Some(seen) => seen.copy_from_slice(state.as_ref()),
+            None => observation.copy_from_slice(&state.as_ref()[..observation.len()]),
+        }
     }
 
     /// Sets the system's input for the coming step, from one value for each actuator.

@@ -14,6 +14,8 @@ use crate::surrogate::Reason;
 /// A prop that has been slower than so many sizes a second, for so many seconds, is no longer stepped.
 const STILL_SPEED: f32 = 0.004;
 const STILL_SECONDS: f32 = 1.0;
+/// In sizes.
+const CHATTER: f32 = 0.02;
 /// An anchor that leaves its path at this many times √(weight × size) has been teleported. A tenth of that swings the
 /// prop by 45°.
 const TELEPORT_SPEED: f32 = 8.0;
@@ -220,7 +222,7 @@ impl Member {
         if self.earlier_touches > 0 {
             let centre = states.iter().map(|state| state.pose.position).sum::<Vec2>() / states.len() as f32;
             self.still_at = if self.still_seconds == 0.0 { centre } else { self.still_at };
-            speed = centre.distance(self.still_at) / STILL_SECONDS;
+            speed = centre.distance(self.still_at) * STILL_SPEED / CHATTER;
         }
         self.still_seconds = if speed < STILL_SPEED * self.size { self.still_seconds + elapsed } else { 0.0 };
     }

@@ -185,16 +185,21 @@ impl<T: Task> Players for Entities<T> {
         self.world.insert_resource(Starts::<T>(Random::new(seed), PhantomData));
     }
 
-    fn restart(&mut self, environment: usize) {
-        self.last_states[environment] = None;
+    fn restart(&mut self, environments: &[usize], observations: &mut [f32], width: usize) {
         let Ok((task, mut starts, .., mut systems, mut episodes)) = self.access.get_mut(&mut self.world)
         else {
             return;
         };
-        let player = self.players[environment];
-        if let (Ok((_, mut system)), Ok(mut episode)) = (systems.get_mut(player), episodes.get_mut(player)) {
-            task.restart(&mut system, &mut starts.0);
-            *episode = Episode::default();
+        for &environment in environments {
+            self.last_states[environment] = None;
+            let player = self.players[environment];
+            if let (Ok((_, mut system)), Ok(mut episode)) =
+                (systems.get_mut(player), episodes.get_mut(player))
+            {
+                task.restart(&mut system, &mut starts.0);
+                task.write_observation(&system, &mut observations[environment * width..][..width]);
+                *episode = Episode::default();
+            }
         }
     }
 

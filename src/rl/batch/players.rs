@@ -43,7 +43,8 @@ pub(crate) trait Players: Send + Sync {
 
     fn reseed(&mut self, seed: u64);
 
-    fn restart(&mut self, environment: usize);
+    /// Starts new episodes in these, and writes their rows of `observations`.
+    fn restart(&mut self, environments: &[usize], observations: &mut [f32], width: usize);
 
     fn observe(&self, environment: usize, observation: &mut [f32]);
 
