@@ -5,9 +5,9 @@ use bevy_rapier2d::prelude::*;
 use bevy_rapier2d::rapier::prelude as raw;
 
 use super::edits::has_unread_motion;
-use super::impulses::ParkedJoint;
+use super::joints::ParkedJoint;
 use super::links;
-use super::sets::{Shadow, Shown};
+use super::shadow::{Shadow, Shown};
 use super::state::{
     BodyExtras, ColliderPose, ParkedCollider, ParkedContext, ParkingRecord, ParkingState, WrittenValues,
     speeds_of,

@@ -3,47 +3,17 @@
 use bevy::prelude::*;
 use bevy_rapier2d::rapier::prelude as raw;
 
+use super::joints::ParkedJoint;
 use super::state::ParkingRecord;
 use crate::mechanism::layout::{ANGLE, X, Y};
 use crate::mechanism::plane::{BodyState, Force};
 use crate::props::parked::Speeds;
-use crate::rapier::convert::{ContextSets, JOINT_AXES};
+use crate::rapier::convert::JOINT_AXES;
 
 /// Each loop's share is found with the others' held, so many times over.
 const SWEEPS: usize = 4;
 /// A loop that is pulled straight could hold any tension, and is given little.
 const RIDGE: f32 = 1e-5;
-
-/// Joint `i` of a prop holds body `i` to an anchor or an earlier body. Any more close loops.
-#[derive(Clone, Copy)]
-pub(super) struct ParkedJoint {
-    handle: raw::ImpulseJointHandle,
-    /// Which of the prop's bodies its ends are.
-    ends: [Option<usize>; 2],
-}
-
-impl ParkedJoint {
-    /// `bodies` are in order from the anchors outwards.
-    pub fn all_of(sets: ContextSets, bodies: &[(Entity, raw::RigidBodyHandle)]) -> Vec<Self> {
-        let place = |handle| bodies.iter().position(|&(_, own)| own == handle);
-        let mut joints = Vec::new();
-        let mut closing = Vec::new();
-        for (index, &(_, body)) in bodies.iter().enumerate() {
-            let attached = sets.joints.impulse_joints.attached_enabled_joints(body);
-            let attached =
-                attached.map(|(first, second, handle, _)| Self { handle, ends: [first, second].map(place) });
-            let mut inwards = attached.filter(|joint| joint.ends[0].max(joint.ends[1]) == Some(index));
-            joints.extend(inwards.next());
-            closing.extend(inwards);
-        }
-        joints.append(&mut closing);
-        joints
-    }
-
-    fn inner_end(self) -> Option<usize> {
-        self.ends[0].min(self.ends[1])
-    }
-}
 
 pub(super) struct Motion<'a> {
     pub states: &'a [BodyState],

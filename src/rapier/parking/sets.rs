@@ -13,10 +13,11 @@ use bevy_rapier2d::rapier::data::HasModifiedFlag;
 use bevy_rapier2d::rapier::prelude as raw;
 
 use super::impulses::{Impulses, Motion};
+use super::shadow::{Shadow, Shown};
 use super::state::{ParkedContext, ParkingRecord, ParkingState};
-use crate::mechanism::plane::{BodyState, Force, Pose};
+use crate::mechanism::plane::{BodyState, Force};
 use crate::props::parked::{Parked, ParkedId, ParkedProp, Speeds, WhileSwapped};
-use crate::rapier::convert::{force_on, pose_of, raw_pose};
+use crate::rapier::convert::raw_pose;
 use crate::surrogate::Reason;
 
 const FEW_BODIES: usize = 128;
@@ -26,46 +27,6 @@ const ROUND: usize = 64;
 const TURN_LAG: f32 = 0.015;
 /// A load is a new peak if it is this many times the last.
 const PEAK: f32 = 1.03;
-
-/// What each tick compares a parked body with.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Shadow {
-    /// As Rapier has it.
-    pub pose: Pose,
-    /// Those of the last tick.
-    pub speeds: Speeds,
-    pub mass: f32,
-}
-
-/// What Rapier's body was left with. If it differs from this, the game has written to it.
-#[derive(Clone, Copy, Default, PartialEq)]
-pub(super) struct Shown {
-    pub pose: raw::Pose,
-    speeds: Speeds,
-    force: Force,
-    settings: ([f32; 3], bool),
-}
-
-impl Shown {
-    pub fn of(body: &raw::RigidBody) -> Self {
-        Self {
-            pose: *body.position(),
-            speeds: Speeds { linear: body.linvel(), angular: body.angvel() },
-            force: force_on(body),
-            settings: (
-                [body.linear_damping(), body.angular_damping(), body.gravity_scale()],
-                body.is_dynamic(),
-            ),
-        }
-    }
-
-    /// Takes what the game has written to Rapier's body into the model's state and force.
-    pub fn merge(self, now: Self, state: &mut BodyState, force: &mut Force) {
-        *state = self.speeds.overwritten(now.speeds, *state);
-        state.pose = if now.pose == self.pose { state.pose } else { pose_of(&now.pose) };
-        *force = if now.force == self.force { *force } else { now.force };
-    }
-}
 
 /// A body that is not marked as changed. Only a step makes one.
 static UNMARKED: LazyLock<raw::RigidBody> = LazyLock::new(|| {

@@ -8,8 +8,8 @@ use bevy_rapier2d::parry::partitioning::{Bvh, BvhBuildStrategy};
 use bevy_rapier2d::prelude::Velocity;
 use bevy_rapier2d::rapier::prelude as raw;
 
-use super::impulses::ParkedJoint;
-use super::sets::{Shadow, Shown};
+use super::joints::ParkedJoint;
+use super::shadow::{Shadow, Shown};
 use crate::mechanism::plane::Pose;
 use crate::props::parked::{Pace, ParkedId, Speeds};
 use crate::rapier::convert::{ContextSets, SolverSettings, solver_settings};
