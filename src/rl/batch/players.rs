@@ -14,7 +14,9 @@ pub(crate) struct StepResults<'a> {
     pub truncated: &'a mut [bool],
     pub untrusted: &'a mut [bool],
     /// Each of these two is empty if the task has no such thing.
+    #[cfg_attr(not(feature = "rapier"), expect(dead_code, reason = "only scenes have them"))]
     pub hints: &'a mut [f32],
+    #[cfg_attr(not(feature = "rapier"), expect(dead_code, reason = "only scenes have them"))]
     pub successes: &'a mut [bool],
     /// The environments whose episodes have ended.
     pub ended: &'a mut Vec<usize>,
