@@ -40,16 +40,16 @@ struct ReachTheTop;
 impl Environment for ReachTheTop {
     type Dynamics = Car;
 
-    fn actions(&self) -> usize {
-        3
+    fn spaces(&self) -> Spaces {
+        Spaces::observing(["position", "speed"]).with_numbered_actions(3)
     }
 
     fn time_limit(&self) -> u32 {
         1_000
     }
 
-    fn act(&self, car: &mut Car, action: usize) {
-        car.action = action;
+    fn act(&self, car: &mut Car, actions: &[f32]) {
+        car.action = actions[0] as usize;
     }
 
     fn judge(&self, car: &Car) -> Outcome {

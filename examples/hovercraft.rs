@@ -56,7 +56,7 @@ impl GameTask for ReachTheBuoy {
         256
     }
 
-    fn start(&self, bodies: &mut [Body], random: &mut Random) -> Vec2 {
+    fn reset(&self, bodies: &mut [Body], random: &mut Random) -> Vec2 {
         bodies[0].rotation = Rot2::degrees(random.between(-180.0, 180.0));
         Vec2::new(random.between(-300.0, 300.0), random.between(-300.0, 300.0))
     }

@@ -8,33 +8,23 @@ mod lamp;
 use bevy::prelude::*;
 use bevy_koopman::Random;
 use bevy_koopman::prelude::*;
-
-#[derive(TypePath)]
-struct Lamp;
+use lamp::Lamp;
 
 fn main() -> AppExit {
-    lamp::game()
-        .add_rapier_surrogate::<Assembly<Lamp>>()
-        .add_systems(Startup, setup)
-        .add_systems(Update, report)
-        .run()
+    lamp::game().add_rapier_surrogate::<Lamp>().add_systems(Startup, setup).add_systems(Update, report).run()
 }
 
 fn setup(mut commands: Commands) {
     let mut random = Random::new(1);
     for index in 0..40 {
-        let angles = [(); 2].map(|()| random.between(-0.4, 0.4));
-        let arms = lamp::spawn_lamp(&mut commands, Vec2::new(300.0 * index as f32, 0.0), angles);
-        commands.spawn((
-            Assembly::<Lamp>::default(),
-            Bodies::new(arms),
-            Learn::within(0.02).after_steps(10_000),
-        ));
+        let [upper, lower] = [(); 2].map(|()| random.between(-0.4, 0.4));
+        let arms = lamp::spawn_arms(&mut commands, Vec2::new(300.0 * index as f32, 0.0));
+        commands.spawn((Lamp([upper, lower, 0.0, 0.0]), arms, Learn::within(0.02).after_steps(10_000)));
     }
 }
 
 fn report(
-    learner: Res<Learner<Assembly<Lamp>>>,
+    learner: Res<Learner<Lamp>>,
     models: Res<Assets<KoopmanModel>>,
     swapped: Query<(), With<OnSurrogate>>,
     mut exit: MessageWriter<AppExit>,

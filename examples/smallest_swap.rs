@@ -7,25 +7,15 @@ mod lamp;
 
 use bevy::prelude::*;
 use bevy_koopman::prelude::*;
-
-#[derive(TypePath)]
-struct Lamp;
+use lamp::Lamp;
 
 fn main() -> AppExit {
-    lamp::game()
-        .add_rapier_surrogate::<Assembly<Lamp>>()
-        .add_systems(Startup, setup)
-        .add_observer(report)
-        .run()
+    lamp::game().add_rapier_surrogate::<Lamp>().add_systems(Startup, setup).add_observer(report).run()
 }
 
 fn setup(mut commands: Commands, assets: Res<AssetServer>) {
-    let arms = lamp::spawn_lamp(&mut commands, Vec2::new(300.0, 200.0), [0.2, 0.1]);
-    commands.spawn((
-        Assembly::<Lamp>::default(),
-        Bodies::new(arms),
-        Surrogate(assets.load("lamp.model.ron")),
-    ));
+    let arms = lamp::spawn_arms(&mut commands, Vec2::new(300.0, 200.0));
+    commands.spawn((Lamp([0.2, 0.1, 0.0, 0.0]), arms, Surrogate(assets.load("lamp.model.ron"))));
 }
 
 /// Rapier runs until the model has loaded.

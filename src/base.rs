@@ -6,6 +6,8 @@ pub(crate) mod files;
 pub mod limits;
 mod progress;
 mod random;
+pub(crate) mod simd;
+pub(crate) mod statistics;
 pub(crate) mod text;
 
 pub(crate) use background::Background;

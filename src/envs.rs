@@ -12,7 +12,6 @@ pub(crate) mod convergence;
 pub(crate) mod description;
 pub(crate) mod exploration;
 mod expression;
-pub(crate) mod foresight;
 mod game;
 pub(crate) mod herd;
 mod rope;

@@ -9,36 +9,34 @@
 //! # Ok::<(), bevy_koopman::Error>(())
 //! ```
 
-mod arena;
+mod batch;
 mod bench;
 pub(crate) mod built_in;
 mod checks;
 mod course;
-pub(crate) mod driving;
-mod entity_jobs;
 mod episodes;
 mod fitting;
-mod herd_batch;
-mod herd_drivers;
-mod herd_jobs;
 #[cfg(feature = "cli")]
 pub(crate) mod paper;
 pub(crate) mod pipeline;
 pub(crate) mod planner;
+pub(crate) mod player;
 pub(crate) mod results;
 pub(crate) mod scene;
-mod systems;
 pub(crate) mod timing;
+mod trainer;
 pub(crate) mod training;
 mod transfer;
 mod whole_circle;
 
+#[doc(hidden)]
+pub use batch::gymnasium_order;
 pub use results::{BackendResult, Bench, Evaluation, Run, Trained};
 pub use scene::Scene;
 
-use crate::base::{Progress, Random, Result};
+use crate::base::{Progress, Random, Result, limits};
 use crate::koopman::Model;
-use crate::rl::Batch;
+use crate::rl::vector_env::{Backing, VectorEnv};
 
 /// A scene with a seed and a backend. The same three always give the same results.
 #[derive(Clone, Debug)]
@@ -96,9 +94,17 @@ impl Experiment {
         self
     }
 
-    /// `count` of the scene's environments on the experiment's backend, to be stepped from outside.
-    pub fn batch(&self, count: usize) -> Result<Batch> {
-        self.scene.task.batch(self, count)
+    /// The scene's environments on the experiment's backend, with room for `count`.
+    fn environments(&self, count: usize) -> Result<Box<dyn VectorEnv>> {
+        limits::check_environments(count, self.surrogate.is_none() && self.scene.has_engine())?;
+        let mut environments = self.scene.environments(count, self.random(RandomStream::Training).seed())?;
+        environments.set_backing(&self.backing())?;
+        Ok(environments)
+    }
+
+    /// Only a described mechanism leaves steps to Rapier.
+    fn backing(&self) -> Backing {
+        Backing { model: self.surrogate.clone(), falls_back: self.scene.described().is_some() }
     }
 
     #[cfg(feature = "cli")]
@@ -109,10 +115,6 @@ impl Experiment {
     /// The same experiment on a model, or else on the scene's own physics.
     pub(crate) fn on(&self, model: Option<&Model>) -> Self {
         Self { surrogate: model.cloned(), ..self.clone() }
-    }
-
-    fn of_task(&self, task: impl scene::task::SceneTask) -> Self {
-        Self { scene: Scene { task: std::sync::Arc::new(task), ..self.scene.clone() }, ..self.clone() }
     }
 
     fn random(&self, stream: RandomStream) -> Random {

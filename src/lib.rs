@@ -33,10 +33,10 @@ pub mod prelude {
     #[cfg(any(feature = "rapier", feature = "avian2d"))]
     pub use crate::props::{Approximate, Bakery, PropReport, PushesProps, WhileSwapped};
     #[cfg(feature = "rapier")]
-    pub use crate::rapier::{Assembly, Bodies, Jointed, RapierApp};
+    pub use crate::rapier::{Bodies, Jointed, RapierApp};
     pub use crate::rl::{
         Agent, Bins, Environment, Episode, EpisodeEnded, Outcome, Pilot, PilotPlugin, Planner, Planning,
-        Policy, Ppo, PpoSettings, QLearning, RlApp,
+        Policy, Ppo, PpoSettings, QLearning, RlApp, Spaces,
     };
     pub use crate::surrogate::{
         Backend, BackendChanged, Dynamics, KoopmanModel, KoopmanPlugin, KoopmanSystems, Learn, Learner,

@@ -6,14 +6,15 @@
 //! 2. Add a [`QLearning`] with [`RlApp::add_q_learning`].
 //! 3. Spawn entities with the environment's component and an [`Agent`].
 //!
-//! For continuous actions, or an observation that is not the state, implement [`Task`] and add a [`Ppo`] with
-//! [`RlApp::add_ppo`]. A [`Pilot`] plays a stored [`Policy`] with no task at all.
+//! For continuous actions or many observations, add a [`Ppo`] with [`RlApp::add_ppo`] instead. A [`Pilot`] plays a
+//! stored [`Policy`] with no environment at all.
 //!
 //! With a model, [`RlApp::add_planning`] and a [`Planner`] take the place of the last two, and nothing is trained.
 //! A [`Batch`] hands the episodes to a learner outside the app.
 
 pub(crate) mod batch;
 mod clock;
+pub(crate) mod entities;
 mod environment;
 mod episode;
 mod outlook;
@@ -26,7 +27,7 @@ pub(crate) mod ppo;
 mod q_learning;
 mod sketch;
 mod spaces;
-mod task;
+pub(crate) mod vector_env;
 
 pub use batch::{Autoreset, Batch, Snapshot};
 pub use environment::{Environment, Outcome};
@@ -39,4 +40,3 @@ pub use ppo::{Ppo, PpoSettings};
 pub use q_learning::{Agent, QLearning};
 pub use sketch::{Ink, Sketch, Stroke};
 pub use spaces::{Actuator, Spaces};
-pub use task::Task;

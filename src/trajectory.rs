@@ -30,4 +30,4 @@ pub use episodes::{Episode, Trajectories};
 pub(crate) use layout::Layout;
 pub use loading::Loaded;
 pub use signature::Signature;
-pub(crate) use signature::{Input, same_time_step, wrap_angle};
+pub(crate) use signature::{Input, same_time_step};

@@ -11,6 +11,7 @@ mod level;
 mod matrix_view;
 mod plots;
 mod reload;
+mod runner;
 mod side_by_side;
 mod side_panel;
 mod stage;

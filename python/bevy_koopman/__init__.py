@@ -5,13 +5,15 @@ from typing import Any
 import gymnasium
 
 from . import _native, _pickling
-from ._environments import CartPoleEnv, CartPoleVectorEnv, SceneEnv, SceneVectorEnv
+from ._environments import SceneEnv, SceneVectorEnv
 from ._model import Model
 from ._policy import Policy
 
-__all__ = ["CartPoleEnv", "CartPoleVectorEnv", "Model", "Policy", "SceneEnv", "SceneVectorEnv"]
+__all__ = ["Model", "Policy", "SceneEnv", "SceneVectorEnv"]
 
 _TASKS = {
+    "CartPole-v1": "cart_pole",
+    "CartPoleSwingUp-v0": "swing_up",
     "Pendulum-v1": "pendulum",
     "Acrobot-v1": "acrobot",
     "Reacher-v0": "reacher",
@@ -20,28 +22,28 @@ _TASKS = {
     "Swimmer-v0": "swimmer",
     "Drone-v0": "drone",
 }
+# Where Gymnasium's own of that name says or does more than our scene.
+_THRESHOLDS = {"CartPole-v1": 475.0}
+_STATE_IN_COLUMNS = {"CartPole-v1"}
 
 
 def _register() -> None:
-    def register(name: str, kind: str, **specification: Any) -> None:
+    def register(name: str, **specification: Any) -> None:
         gymnasium.register(
             f"bevy_koopman/{name}",
-            entry_point=f"bevy_koopman:{kind}Env",
-            vector_entry_point=f"bevy_koopman:{kind}VectorEnv",
+            entry_point="bevy_koopman:SceneEnv",
+            vector_entry_point="bevy_koopman:SceneVectorEnv",
             **specification,
         )
 
-    register("CartPole-v1", "CartPole", max_episode_steps=500, reward_threshold=475.0)
-    register("CartPoleSwingUp-v0", "CartPole", max_episode_steps=500, kwargs={"swing_up": True})
-    register("Scene-v0", "Scene")
+    register("Scene-v0")
     for name, task in _TASKS.items():
         scene = _native.Scene.built_in(task)
         register(
             name,
-            "Scene",
             max_episode_steps=scene.time_limit,
-            reward_threshold=scene.pass_mark,
-            kwargs={"task": task, "is_timed_outside": True},
+            reward_threshold=_THRESHOLDS.get(name, scene.pass_mark),
+            kwargs={"task": task, "is_timed_outside": True, "state_in_columns": name in _STATE_IN_COLUMNS},
         )
 
 

@@ -46,18 +46,9 @@ class Actions:
         shape = rows + self._shape
         if given.shape != shape and (self._shape, given.shape) != ((1,), rows):
             raise ValueError(f"actions must have the shape {shape}, and have {given.shape}")
-        if not self._is_discrete:
-            return batch.step(_flat(given, np.float32))
-        if not self._shape:
-            return batch.step_numbered(_flat(given, np.int64))
-        indices = given.reshape(-1, len(self._values))
-        values = np.empty(indices.shape, np.float32)
-        for own, known, column in zip(indices.T, self._values, values.T, strict=True):
-            if own.min() < 0 or own.max() >= len(known):
-                wrong = own.min() if own.min() < 0 else own.max()
-                raise ValueError(f"there is no action {wrong}; they are 0 to {len(known) - 1}")
-            column[:] = known.take(own.astype(np.intp, copy=False))
-        return batch.step(values.reshape(-1))
+        if self._is_discrete:
+            return batch.step_by_index(_flat(given, np.int64))
+        return batch.step(_flat(given, np.float32))
 
     def from_values(self, values: NDArray[np.float32], rows: tuple[int, ...]) -> NDArray[Any]:
         if not self._is_discrete:

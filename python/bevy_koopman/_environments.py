@@ -56,7 +56,7 @@ class SceneEnv(_OfScene, gymnasium.Env[Floats, Any]):
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 50}  # noqa: RUF012
 
-    def __init__(self, *, is_timed_outside: bool = False, **keywords: Any) -> None:
+    def __init__(self, *, is_timed_outside: bool = False, state_in_columns: bool = False, **keywords: Any) -> None:
         # `gymnasium.make` adds a registered time limit as a wrapper, which its caller may lengthen.
         self._describe(
             Episodes(1, ENDLESS if is_timed_outside else None, AutoresetMode.NEXT_STEP, **keywords)
@@ -114,8 +114,10 @@ class SceneVectorEnv(_OfScene, gymnasium.vector.VectorEnv):
         *,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         is_timed_outside: bool = False,
+        state_in_columns: bool = False,
         **keywords: Any,
     ) -> None:
+        self._state_in_columns = state_in_columns
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self._describe(Episodes(num_envs, max_episode_steps, self.autoreset_mode, **keywords))
         self.num_envs = num_envs
@@ -128,12 +130,13 @@ class SceneVectorEnv(_OfScene, gymnasium.vector.VectorEnv):
 
     @property
     def state(self) -> NDArray[np.float64] | None:
-        """For each environment a row with the variables of `state_names`, to be read or set."""
-        return self._episodes.states()
+        """For each environment a row with the variables of `state_names`, or a column, to be read or set."""
+        states = self._episodes.states()
+        return states.T if self._state_in_columns and states is not None else states
 
     @state.setter
     def state(self, states: ArrayLike) -> None:
-        self._episodes.set_states(slice(None), states)
+        self._episodes.set_states(slice(None), np.transpose(states) if self._state_in_columns else states)
 
     def reset(
         self,
@@ -182,39 +185,3 @@ class SceneVectorEnv(_OfScene, gymnasium.vector.VectorEnv):
     def set_parameters(self, parameters: Parameters) -> None:
         """Sets some of those, now and for the episodes to come. With None or NaN, those draw it again."""
         self._episodes.set_parameters(range(self.num_envs), parameters)
-
-
-class CartPoleEnv(SceneEnv):
-    """One cart-pole. It observes x, its speed, the lean and its rate. 0 pushes left, and 1 right."""
-
-    def __init__(self, *, swing_up: bool = False, **keywords: Any) -> None:
-        super().__init__(
-            task="swing_up" if swing_up else "cart_pole", is_cart_pole=True, is_timed_outside=True, **keywords
-        )
-
-
-class CartPoleVectorEnv(SceneVectorEnv):
-    """Many cart-poles in one world."""
-
-    def __init__(
-        self,
-        num_envs: int = 1,
-        max_episode_steps: int | None = 500,
-        *,
-        swing_up: bool = False,
-        **keywords: Any,
-    ) -> None:
-        limit = ENDLESS if max_episode_steps is None else max_episode_steps
-        super().__init__(
-            num_envs, limit, task="swing_up" if swing_up else "cart_pole", is_cart_pole=True, **keywords
-        )
-
-    @property
-    def state(self) -> NDArray[np.float64] | None:
-        """As in Gymnasium's vector of cart-poles, it has a row for each variable."""
-        states = self._episodes.states()
-        return None if states is None else states.T
-
-    @state.setter
-    def state(self, states: ArrayLike) -> None:
-        self._episodes.set_states(slice(None), np.transpose(states))

@@ -28,8 +28,6 @@ Flags = NDArray[np.bool_]
 Info = dict[str, Any]
 Parameters = dict[str, ArrayLike | None]
 
-CART_POLE_ORDER = ["x", "x_dot", "theta", "theta_dot"]
-CART_POLE_START = 0.05
 ENDLESS = 2**32 - 1
 RENDER_MODES = ["rgb_array"]
 
@@ -75,7 +73,6 @@ class Episodes:
         fallback: bool | None = None,
         add_hint: bool = False,
         render_mode: str | None = None,
-        is_cart_pole: bool = False,
     ) -> None:
         """Without a `time_limit`, the scene's own holds. That of a scene file holds in any case."""
         if task is None and scene is None:
@@ -91,9 +88,6 @@ class Episodes:
         if time_limit is not None and not 0 < time_limit <= ENDLESS:
             raise ValueError(f"max_episode_steps must be between 1 and 2**32 - 1, and is {time_limit}")
         native = _native.Scene.built_in(task or "") if scene is None else _native.Scene.load(scene)
-        self._cart_pole_bounds = native.cart_pole_bounds
-        if is_cart_pole and self._cart_pole_bounds is None:
-            raise ValueError('this needs a cart-pole scene; "bevy_koopman/Scene-v0" takes any')
         for doubt in native.warnings():
             warnings.warn(doubt, stacklevel=2)
         if model is not None:
@@ -109,14 +103,14 @@ class Episodes:
             "fallback": fallback,
             "time_limit": self.time_limit,
             "autoreset": autoreset.value,
-            "observing": CART_POLE_ORDER if self._cart_pole_bounds else None,
         }
         self.batch = _native.Batch(native, count, **self._keywords)
-        self.state_names = tuple(CART_POLE_ORDER if self._cart_pole_bounds else self.batch.state)
+        observed, state = self.batch.observations, self.batch.state
+        self.state_names = tuple(observed if sorted(observed) == sorted(state) else state)
         self._adds_hint = add_hint
         # The states that were handed out, and a copy that shows what has been written to them since.
         self._lent: tuple[NDArray[np.float64], NDArray[np.float64]] | None = None
-        bounds = np.array(self._cart_pole_bounds or self.batch.bounds, dtype=np.float32)
+        bounds = np.array(self.batch.bounds, dtype=np.float32)
         self.observation_space = gymnasium.spaces.Box(-bounds, bounds, dtype=np.float32)
         self.actions = Actions(self.batch.actuators)
         self.count = count
@@ -194,11 +188,10 @@ class Episodes:
         return None if self._seeded_from is None else list(given.tolist())
 
     def _start_ranges(self, options: Info) -> list[tuple[float, float]]:
-        usual = {"low": -CART_POLE_START, "high": CART_POLE_START} if self._cart_pole_bounds else {}
         state = self.batch.state
         try:
             low, high = (
-                np.broadcast_to(np.asarray((usual | options)[end], float), len(state))
+                np.broadcast_to(np.asarray(options[end], float), len(state))
                 for end in ("low", "high")
             )
         except (KeyError, TypeError, ValueError) as error:

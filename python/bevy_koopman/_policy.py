@@ -11,9 +11,6 @@ from numpy.typing import ArrayLike
 
 from . import _native
 from ._actions import Actions
-from ._episodes import CART_POLE_ORDER
-
-BUILT_IN_CART_POLE: Any = (["x", "theta", "x_dot", "theta_dot"], [("action", None, [0.0, 1.0])], {})
 
 
 class Policy:
@@ -27,8 +24,7 @@ class Policy:
         """How its scene defined each name that the observations use."""
         self.time_step = native.time_step
         """The seconds in a step of its training, if known."""
-        is_of_cart_pole = (own, native.actuators, self.meanings) == BUILT_IN_CART_POLE
-        self.observations = tuple(CART_POLE_ORDER if is_of_cart_pole else own)
+        self.observations = tuple(native.shown)
         """What it must be shown, in order. For the built-in cart-pole that is Gymnasium's order."""
         self._order = (
             None if list(self.observations) == own else [self.observations.index(name) for name in own]

@@ -1,6 +1,6 @@
 use std::num::NonZeroU32;
 
-use bevy_koopman::experiment::Experiment;
+use bevy_koopman::experiment::{Experiment, gymnasium_order};
 use bevy_koopman::rl::{self, Autoreset, Ink};
 use numpy::{PyArray1, PyArray2, PyArrayMethods, PyReadonlyArray1};
 use pyo3::exceptions::PyValueError;
@@ -22,7 +22,7 @@ type Stroke = ([f32; 2], [f32; 2], f32, &'static str);
 #[pyclass(module = "bevy_koopman._native")]
 pub struct Batch {
     batch: rl::Batch,
-    width: usize,
+    spaces: rl::Spaces,
 }
 
 #[pyclass(frozen, module = "bevy_koopman._native")]
@@ -47,7 +47,7 @@ impl Batch {
         py: Python<'py>,
         write: impl FnOnce(&mut rl::Batch, &mut [f32]) -> bevy_koopman::Result<()> + Send,
     ) -> PyResult<Observations<'py>> {
-        let observations = PyArray2::zeros(py, [self.batch.count(), self.width], false);
+        let observations = PyArray2::zeros(py, [self.batch.count(), self.spaces.observations().len()], false);
         let mut borrowed = observations.readwrite();
         let values = borrowed.as_slice_mut()?;
         py.detach(|| write(&mut self.batch, values)).map_err(raise)?;
@@ -55,20 +55,15 @@ impl Batch {
     }
 
     /// The same for all that a step gives.
-    fn stepped<'py>(
-        &mut self,
-        py: Python<'py>,
-        step: impl FnOnce(&mut rl::Batch, &mut [f32], &mut [f32], [&mut [bool]; 2]) -> bevy_koopman::Result<()>
-        + Send,
-    ) -> PyResult<Results<'py>> {
+    fn stepped<'py>(&mut self, py: Python<'py>, actions: &[f32]) -> PyResult<Results<'py>> {
         let count = self.batch.count();
         let rewards = PyArray1::zeros(py, count, false);
         let [terminated, truncated] = [(); 2].map(|()| PyArray1::zeros(py, count, false));
         let observations = {
             let mut earned = rewards.readwrite();
             let [mut ended, mut cut] = [&terminated, &truncated].map(PyArrayMethods::readwrite);
-            let (earned, flags) = (earned.as_slice_mut()?, [ended.as_slice_mut()?, cut.as_slice_mut()?]);
-            self.observed(py, |batch, seen| step(batch, seen, earned, flags))?
+            let (earned, ended, cut) = (earned.as_slice_mut()?, ended.as_slice_mut()?, cut.as_slice_mut()?);
+            self.observed(py, |batch, seen| batch.step(actions, seen, earned, ended, cut))?
         };
         Ok((observations, rewards, terminated, truncated, PyArray1::from_slice(py, self.batch.untrusted())))
     }
@@ -77,8 +72,7 @@ impl Batch {
 #[pymethods]
 impl Batch {
     #[new]
-    #[pyo3(signature = (scene, count, *, model, fallback, time_limit, autoreset, observing))]
-    #[expect(clippy::too_many_arguments, reason = "Python's keywords")]
+    #[pyo3(signature = (scene, count, *, model, fallback, time_limit, autoreset))]
     fn new(
         py: Python,
         scene: &Scene,
@@ -87,7 +81,6 @@ impl Batch {
         fallback: Option<bool>,
         time_limit: NonZeroU32,
         autoreset: &str,
-        observing: Option<Vec<String>>,
     ) -> PyResult<Self> {
         let mut experiment = Experiment::new(scene.0.clone().with_time_limit(time_limit));
         if let Some(model) = model {
@@ -101,10 +94,12 @@ impl Batch {
         if let Some(fallback) = fallback {
             batch = batch.falling_back(fallback);
         }
-        if let Some(names) = observing {
-            batch = batch.observing(&names.iter().map(String::as_str).collect::<Vec<_>>()).map_err(raise)?;
+        let spaces = batch.spaces();
+        let shown = gymnasium_order(&spaces);
+        if shown != spaces.observations() {
+            batch = batch.observing(&shown.iter().map(String::as_str).collect::<Vec<_>>()).map_err(raise)?;
         }
-        Ok(Self { width: batch.spaces().observations().len(), batch })
+        Ok(Self { batch, spaces })
     }
 
     #[getter]
@@ -209,30 +204,26 @@ impl Batch {
 
     /// The actions are copied before other threads may run.
     fn step<'py>(&mut self, py: Python<'py>, actions: PyReadonlyArray1<f32>) -> PyResult<Results<'py>> {
-        let actions = actions.as_slice()?.to_vec();
-        self.stepped(py, |batch, seen, earned, [ended, cut]| {
-            batch.step_values(&actions, seen, earned, ended, cut)
-        })
+        self.stepped(py, &Vec::from(actions.as_slice()?))
     }
 
-    /// The same with the index of the only actuator's value.
-    fn step_numbered<'py>(
-        &mut self,
-        py: Python<'py>,
-        actions: PyReadonlyArray1<i64>,
-    ) -> PyResult<Results<'py>> {
-        let actions = actions.as_slice()?;
-        if actions.iter().fold(0, |bits, action| bits | action) >> u32::BITS != 0 {
-            let wrong = actions.iter().find(|&&action| u32::try_from(action).is_err()).unwrap_or(&0);
-            let last = self.batch.actions().saturating_sub(1);
-            return Err(PyValueError::new_err(format!("there is no action {wrong}; they are 0 to {last}")));
+    /// The same with the index of each actuator's value.
+    fn step_by_index<'py>(&mut self, py: Python<'py>, indices: PyReadonlyArray1<i64>) -> PyResult<Results<'py>> {
+        let (indices, actuators) = (indices.as_slice()?, self.spaces.actuators());
+        let mut actions = vec![0.0; indices.len()];
+        for (first, values) in actuators.iter().map(rl::Actuator::values).enumerate() {
+            for place in (first..indices.len()).step_by(actuators.len()) {
+                let index = indices[place];
+                actions[place] = *values.get(index as usize).ok_or_else(|| {
+                    PyValueError::new_err(format!("there is no action {index}; they are 0 to {}", values.len() - 1))
+                })?;
+            }
         }
-        let actions: Vec<u32> = actions.iter().map(|&action| action as u32).collect();
-        self.stepped(py, |batch, seen, earned, [ended, cut]| batch.step(&actions, seen, earned, ended, cut))
+        self.stepped(py, &actions)
     }
 
     fn final_observations<'py>(&self, py: Python<'py>) -> PyResult<Observations<'py>> {
-        PyArray1::from_slice(py, self.batch.final_observations()).reshape([self.batch.count(), self.width])
+        PyArray1::from_slice(py, self.batch.final_observations()).reshape([self.batch.count(), self.spaces.observations().len()])
     }
 
     /// The corners of its frame, and its strokes.

@@ -39,6 +39,12 @@ impl Policy {
         self.0.spaces().observations()
     }
 
+    /// The same, in the order in which its environment shows them.
+    #[getter]
+    fn shown(&self) -> Vec<String> {
+        bevy_koopman::experiment::gymnasium_order(self.0.spaces())
+    }
+
     #[getter]
     fn actuators(&self) -> Vec<Actuator> {
         actuators(self.0.spaces())

@@ -1,4 +1,3 @@
-use std::f32::consts::PI;
 use std::path::PathBuf;
 
 use bevy_koopman::Error;
@@ -54,17 +53,6 @@ impl Scene {
     #[getter]
     fn pass_mark(&self) -> Option<f64> {
         self.0.pass_mark()
-    }
-
-    /// The largest size of a cart-pole's x, speed, lean and rate. As in Gymnasium they are twice the limits, so that
-    /// a last state is still inside.
-    #[getter]
-    fn cart_pole_bounds(&self) -> Option<[f32; 4]> {
-        let task = self.0.cart_pole_task().ok()?;
-        let reach = |limit: f32, start: f32| 2.0 * limit.max(start);
-        let start = task.start_degrees.abs().to_radians() + task.start_spread.1;
-        let lean = reach(task.fall_degrees.to_radians(), start).min(PI.next_up());
-        Some([reach(task.track_limit, task.start_spread.0), f32::INFINITY, lean, f32::INFINITY])
     }
 
     /// Its model, or else why none can be trusted.

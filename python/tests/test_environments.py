@@ -48,7 +48,7 @@ def test_spaces_steps_and_endings_are_gymnasiums(backend):
 @on_both_backends
 def test_a_balanced_pole_is_truncated_after_500_steps(backend):
     envs = gymnasium.make_vec(CART_POLE, 4, backend=backend)
-    assert isinstance(envs.unwrapped, bevy_koopman.CartPoleVectorEnv)
+    assert isinstance(envs.unwrapped, bevy_koopman.SceneVectorEnv)
     observations, _ = envs.reset(seed=1)
     for step in range(1, 501):
         observations, rewards, terminated, truncated, _ = envs.step(balance(observations))
@@ -167,7 +167,7 @@ def test_a_wrong_action_is_named_and_moves_nothing(actions, cause):
         ({"num_envs": 0}, ValueError, "at least 1"),
         ({"num_envs": 10**12}, ValueError, "too many environments"),
         ({"scene": "nowhere.ron"}, FileNotFoundError, "nowhere.ron"),
-        ({"scene": ASSETS.parent / "scenes/rope.ron"}, ValueError, "cart-pole"),
+        ({"scene": ASSETS.parent / "scenes/rope.ron"}, ValueError, "no actuators"),
         ({"model": ASSETS / "rope.model.ron"}, ValueError, "angle_0"),
         ({"model": ASSETS / "cart_pole.policy.ron"}, ValueError, "policy"),
     ],

@@ -8,10 +8,11 @@ use super::influences::Influences;
 use super::specimen::Specimen;
 use super::stops::Stop;
 use super::variation::Variation;
+use crate::base::simd::wrap;
 use crate::base::{Result, ensure};
 use crate::koopman::Model;
 use crate::koopman::algebra::Matrix;
-use crate::koopman::step::kernel::{Kernel, KernelBatch, Readout, wrap};
+use crate::koopman::step::kernel::{Kernel, KernelBatch, Readout};
 use crate::mechanism::layout::CoordinateLayout;
 use crate::mechanism::skeleton::BodyLanes;
 

@@ -30,8 +30,8 @@ pub(crate) enum Obstacle {
     #[error("the engine's step is under 1 ms or over 100 ms")]
     OddStep,
     #[cfg(feature = "rapier")]
-    #[error("its bodies belong to an Assembly")]
-    InAssembly,
+    #[error("its bodies are the `Bodies` of a `Jointed` component")]
+    InRig,
     #[error("the distance given to Approximate::within must be above zero, and a number")]
     BadTolerance,
     #[error("the distance given to Approximate::within is finer than the engine's own rounding")]

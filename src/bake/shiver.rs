@@ -6,7 +6,7 @@
 
 use bevy::math::Vec2;
 
-use crate::koopman::step::kernel::wrap;
+use crate::base::simd::wrap;
 use crate::mechanism::plane::BodyState;
 use crate::mechanism::skeleton::{BodyLanes, Skeleton};
 

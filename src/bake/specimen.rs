@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::influences::InputScale;
 use super::shiver::{BodyShiver, ShiverFilter};
 use crate::base::limits;
-use crate::koopman::step::kernel::wrap;
+use crate::base::simd::wrap;
 use crate::mechanism::blueprint::Blueprint;
 use crate::mechanism::layout::AXES;
 use crate::mechanism::plane::{BodyState, Force, Pose, Turn};

@@ -6,8 +6,8 @@
 use bevy::math::Vec2;
 
 use super::specimen::Specimen;
+use crate::base::simd::wrap;
 use crate::koopman::algebra::Matrix;
-use crate::koopman::step::kernel::wrap;
 use crate::mechanism::blueprint::Joint;
 use crate::mechanism::layout::{ANGLE, AXES};
 use crate::mechanism::plane::Pose;

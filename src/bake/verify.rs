@@ -4,9 +4,10 @@ use super::baked::{Baked, Encoded};
 use super::excite::{Recording, Shaker};
 use super::specimen::Specimen;
 use crate::base::Random;
+use crate::base::simd::LANES;
 use crate::koopman::evaluate::trust::CheckedRun;
 use crate::koopman::model::region::TRUSTED_MARGIN;
-use crate::koopman::step::kernel::{KernelBatch, LANES};
+use crate::koopman::step::kernel::KernelBatch;
 
 /// The seconds for which an undamped swing must keep its size.
 const LONG_RUN: f32 = 600.0;

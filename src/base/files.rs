@@ -23,7 +23,22 @@ pub(crate) fn load<T>(path: &Path, parse: impl FnOnce(&str) -> Result<T>) -> Res
     // A pipe has no size to ask for.
     file.take(limits::FILE_BYTES + 1).read_to_end(&mut bytes).map_err(failed)?;
     within_limit(bytes.len() as u64)?;
-    parse(&text::decode(&bytes)).map_err(|error| error.in_file(path))
+    parse_bytes(&bytes, parse).map_err(|error| error.in_file(path))
+}
+
+/// Decodes a file's bytes, makes every line end in `\n`, and parses that.
+pub(crate) fn parse_bytes<T>(bytes: &[u8], parse: impl FnOnce(&str) -> Result<T>) -> Result<T> {
+    let text = text::decode(bytes);
+    ensure!(
+        text.chars().take(2).all(|character| character != '\0'),
+        "it is no text, or is UTF-16 with no byte-order mark; save it as UTF-8"
+    );
+    if !text.contains(['\r', '\u{feff}', '\u{1a}']) {
+        return parse(&text);
+    }
+    // Python's `csv` doubles the `\r` on Windows. A mark begins each part of a joined file, and DOS ends one with Ctrl-Z.
+    let text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n");
+    parse(&text.replace(['\u{feff}', '\u{1a}'], ""))
 }
 
 /// The temporary files that are being written.

@@ -54,3 +54,12 @@ pub(crate) fn check(what: &'static str, asked: impl TryInto<u64>, limit: u64) ->
     }
     Ok(())
 }
+
+/// Rapier holds fewer than a model does.
+pub(crate) fn check_environments(count: usize, is_on_rapier: bool) -> Result<()> {
+    super::ensure!(count > 0, "the number of environments must be at least 1");
+    match is_on_rapier {
+        true => check("environments on Rapier", count, RAPIER_ENVIRONMENTS),
+        false => check("environments", count, ENVIRONMENTS),
+    }
+}

@@ -42,10 +42,9 @@ impl Random {
         }
     }
 
-    /// A draw from the standard normal distribution, by Box and Muller's method.
+    /// A draw from the standard normal distribution.
     pub(crate) fn normal(&mut self) -> f32 {
-        let radius = (-2.0 * (1.0 - self.between(0.0, 1.0)).ln()).sqrt();
-        radius * self.between(0.0, std::f32::consts::TAU).cos()
+        self.0.sample(rand_distr::StandardNormal)
     }
 
     /// A seed for another generator, so that two jobs do not share their numbers.

@@ -10,8 +10,8 @@ use super::arguments::{self, BackendArguments, BackendName, SceneArgument};
 use super::report::{Report, check_files_in, check_output, error_text, save_json, table};
 use crate::base::text::figure;
 use crate::base::{Result, ensure, limits};
-use crate::experiment::driving::ActionSource;
 use crate::experiment::pipeline::distrust;
+use crate::experiment::player::ActionSource;
 use crate::experiment::{BackendResult, Experiment, Scene};
 use crate::koopman::Model;
 use crate::koopman::step::kernel::simd_name;
@@ -190,7 +190,7 @@ pub fn evaluate(arguments: &arguments::Evaluate, context: &Context) -> Result<Re
                 .evaluate_planner(&model, arguments.episodes)?
         }
     };
-    let backend = if is_on_surrogate || !physics.scene().task.has_engine() { "surrogate" } else { "physics" };
+    let backend = if is_on_surrogate || !physics.scene().has_engine() { "surrogate" } else { "physics" };
     let text = format!(
         "Mean return {} over {} episodes on {backend} (from {} to {}){}\n",
         figure(score.mean_return),
@@ -267,7 +267,7 @@ pub fn bench(arguments: &arguments::Bench, context: &Context) -> Result<Report> 
     let bench = experiment.bench(&model, arguments.envs)?;
     let rows = [
         (
-            if experiment.scene().task.has_engine() {
+            if experiment.scene().has_engine() {
                 "Rapier, whole tick"
             } else {
                 "the scene's model, whole tick"

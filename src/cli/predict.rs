@@ -5,10 +5,11 @@ use serde_json::json;
 use super::arguments::Predict;
 use super::chart::{Panel, Series, save_panels};
 use super::report::{Report, amount_text, check_outputs, error_text, in_file_units, table};
+use crate::base::simd::wrap;
 use crate::base::{Error, Progress, Result, files};
 use crate::koopman::{Model, Score};
 use crate::trajectory::writer::{as_text, number_text, time_stamp, unused_name};
-use crate::trajectory::{Loaded, Trajectories, wrap_angle};
+use crate::trajectory::{Loaded, Trajectories};
 
 const PLOTTED_EPISODES: usize = 5;
 const PLOTTED_VARIABLES: usize = 16;
@@ -86,7 +87,7 @@ fn match_turns(predicted: &mut [Vec<f64>], data: &Trajectories) {
             .zip(angles.iter().cycle())
             .filter(|(_, angle)| **angle)
         {
-            *value = truth + wrap_angle(*value - truth);
+            *value = truth + wrap(*value - truth);
         }
     }
 }

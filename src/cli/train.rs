@@ -36,13 +36,13 @@ pub fn train(arguments: &Train, context: &Context) -> Result<Report> {
     arguments.backend.check()?;
     let start = arguments.resume.as_ref().map(Policy::load).transpose()?;
     let first_step = start.as_ref().map_or(0, Policy::steps_trained);
-    let prefers_surrogate = scene.is_described() || arguments.backend.model.is_some();
+    let prefers_surrogate = scene.described().is_some() || arguments.backend.model.is_some();
     let is_on_surrogate =
         arguments.backend.backend.map_or(prefers_surrogate, |name| name == BackendName::Surrogate);
-    let engine = if scene.task.has_engine() { "Rapier" } else { "the fitted model" };
-    let has_engine = scene.task.has_engine();
+    let engine = if scene.has_engine() { "Rapier" } else { "the fitted model" };
+    let has_engine = scene.has_engine();
     // A table's target is all but the best possible return, and only says when to stop.
-    let mark = Some(scene.mark()).filter(|_| scene.is_described());
+    let mark = Some(scene.mark()).filter(|_| scene.described().is_some());
     let physics = context.experiment(scene);
     let experiment =
         arguments.steps.iter().fold(physics.clone(), |experiment, &steps| experiment.steps(steps as u64));

@@ -5,9 +5,8 @@ use std::sync::Arc;
 use bevy::math::{Rect, Vec2};
 
 use super::rules::{Family, Plant, Rules};
-use crate::base::Random;
+use crate::base::simd::{LANES, ZERO};
 use crate::koopman::Model;
-use crate::koopman::step::kernel::{LANES, ZERO};
 use crate::mechanism::tree::{Drive, JointKind, Limb, Motion, Tree, along};
 use crate::rl::{Ink, Sketch};
 
@@ -50,7 +49,7 @@ impl Artist {
     pub fn new(rules: &Arc<Rules>) -> Self {
         let mut artist = Self { rules: rules.clone(), frame: Rect::new(-1.2, -1.0, 1.2, 1.0) };
         let Some(family) = rules.family() else { return artist };
-        let mut referee = rules.referee(LANES, Random::new(0));
+        let mut referee = rules.referee();
         let mut rows = vec![ZERO; rules.rows];
         let mut reach = Rect::EMPTY;
         for lane in 0..LANES {

@@ -7,8 +7,8 @@ use super::exploration::explore;
 use super::herd::Herd;
 use super::rules::{Family, Rules};
 use crate::bake::actuated::{self, ActuatedBake, Subject};
+use crate::base::simd::LANES;
 use crate::base::{Progress, Random, Result};
-use crate::koopman::step::kernel::LANES;
 use crate::trajectory::Trajectories;
 
 /// Random episodes are followed for at least so many ticks, and a game's short ones for up to so many seconds.

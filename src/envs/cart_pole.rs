@@ -1,4 +1,4 @@
-use std::f32::consts::{PI, TAU};
+use std::f32::consts::PI;
 
 use bevy::prelude::*;
 use bevy_rapier2d::prelude::*;
@@ -95,12 +95,6 @@ fn is_zero(value: &f32) -> bool {
     *value == 0.0
 }
 
-/// The same angle between −π and π.
-#[inline]
-fn wrapped(angle: f32) -> f32 {
-    if angle.abs() > PI { (angle + PI).rem_euclid(TAU) - PI } else { angle }
-}
-
 impl Default for CartPoleTask {
     fn default() -> Self {
         Self {
@@ -122,8 +116,8 @@ impl Default for CartPoleTask {
 impl Environment for CartPoleTask {
     type Dynamics = CartPole;
 
-    fn actions(&self) -> usize {
-        2
+    fn spaces(&self) -> Spaces {
+        Spaces::observing(CartPole::default().signature().state()).with_numbered_actions(2)
     }
 
     fn time_limit(&self) -> u32 {
@@ -131,8 +125,8 @@ impl Environment for CartPoleTask {
     }
 
     #[inline]
-    fn act(&self, cart: &mut CartPole, action: usize) {
-        cart.action = u8::from(action > 0);
+    fn act(&self, cart: &mut CartPole, actions: &[f32]) {
+        cart.action = u8::from(actions.first().is_some_and(|&action| action > 0.0));
     }
 
     #[inline]
@@ -146,19 +140,19 @@ impl Environment for CartPoleTask {
     #[inline]
     fn reset(&self, cart: &mut CartPole, random: &mut Random) {
         cart.set_state(&<[f32; 4]>::from(self.start_spread).map(|spread| random.between(-spread, spread)));
-        cart.theta = wrapped(cart.theta + self.start_degrees.to_radians());
+        cart.theta += self.start_degrees.to_radians();
+        if cart.theta.abs() > PI {
+            cart.theta = Rot2::radians(cart.theta).as_radians();
+        }
     }
 
-    /// What is missed of the most that could be earned, as a share of that at the usual discount of 0.99. A table
-    /// that starts at zero is then optimistic, which makes it explore.
-    #[inline]
-    fn learning_signal(&self, outcome: Outcome) -> f32 {
-        -f32::from(outcome.terminated) - 0.01 * (1.0 - outcome.reward)
+    fn max_reward(&self) -> Option<f32> {
+        Some(self.judge(&default()).reward + self.hint(&default()))
     }
 
     /// Most for a pole that is up and still, over the middle of the track; and always worth going on for.
     #[inline]
-    fn planning_signal(&self, cart: &CartPole, _: Outcome) -> f32 {
+    fn hint(&self, cart: &CartPole) -> f32 {
         let lean = cart.theta.abs() * PI.recip();
         let height = 1.0 - lean * lean * (3.0 - 2.0 * lean);
         let (place, speed) = (cart.x * self.track_limit.recip(), cart.x_dot * cart.x_dot);

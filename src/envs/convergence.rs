@@ -5,9 +5,9 @@ use std::sync::Arc;
 use super::exploration::{explore, stir};
 use super::herd::Herd;
 use super::rules::{Family, Rules};
+use crate::base::simd::{LANES, wrap};
 use crate::base::{Error, Progress, Random, Result};
 use crate::koopman::Model;
-use crate::koopman::step::kernel::{LANES, wrap};
 use crate::mechanism::fleet::Pace;
 
 /// Motion is compared over so many windows of so many ticks.
@@ -152,16 +152,17 @@ impl Windows<'_> {
             places.map(|(place, start)| of(place, start)).sum::<f32>() / (TICKS * WINDOWS) as f32
         };
         let size = |variable: usize| mean(&|place, _| fine[place].abs(), variable);
-        let change = |variable: usize| mean(&|place, start| (fine[place] - start[variable]).abs(), variable);
+        let apart = |variable: usize, gap: f32| {
+            if self.rules.signature.is_angle(variable) { wrap(gap) } else { gap }.abs()
+        };
+        let change =
+            |variable| mean(&|place, start| apart(variable, fine[place] - start[variable]), variable);
         let creep = CREEP * f32::from(self.family.typical.limbs.iter().any(|limb| limb.friction > 0.0));
         let miss = |variable: usize| {
-            let is_angle = self.rules.signature.is_angle(variable);
-            let apart = |gap: f32| if is_angle { wrap(gap).abs() } else { gap.abs() };
-            let error = mean(&|place, _| apart(coarse[place] - fine[place]), variable);
+            let error = mean(&|place, _| apart(variable, coarse[place] - fine[place]), variable);
             // One that hardly moves is judged by its fellows, since all its motion may be their rounding.
             let first = variable - variable % (width / 2);
             let fellows = (first..first + width / 2).map(change).fold(0.0, f32::max);
-            let own = mean(&|place, start| apart(fine[place] - start[variable]), variable);
             // The rounding of a position shows in its rate too.
             let position = size(variable % (width / 2)).max(1.0);
             let noise = ROUNDING * size(variable)
@@ -170,7 +171,8 @@ impl Windows<'_> {
                 } else {
                     creep
                 };
-            let share = error / (own.max(TOLERABLE * fellows) + noise / CONVERGED).max(f32::MIN_POSITIVE);
+            let share = error
+                / (change(variable).max(TOLERABLE * fellows) + noise / CONVERGED).max(f32::MIN_POSITIVE);
             Miss { variable, share: if share.is_nan() { f32::INFINITY } else { share } }
         };
         let worse = |first: Miss, second: Miss| if second.share > first.share { second } else { first };

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use located::{Entries, Located, Quantity};
+use located::{AsMap, Entries, Located, Quantity};
 
 pub(super) type Name = Located<String>;
 pub(super) type Amount = Located<Quantity>;
@@ -131,11 +131,11 @@ pub(crate) struct InputFile {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename = "Task", deny_unknown_fields)]
 pub(crate) struct TaskFile {
-    #[serde(default)]
+    #[serde(default, with = "AsMap")]
     pub goals: Entries,
-    #[serde(default)]
+    #[serde(default, with = "AsMap")]
     pub start: Entries,
-    #[serde(default)]
+    #[serde(default, with = "AsMap")]
     pub define: Entries,
     pub observe: Option<Vec<Name>>,
     pub reward: Amount,

@@ -4,6 +4,7 @@ use super::herd::Herd;
 use super::rules::Rules;
 use crate::base::{Progress, Random, Result};
 use crate::rl::Actuator;
+use crate::rl::vector_env::VectorEnv;
 
 /// An action is watched for at most so many ticks, to see if it does anything.
 const WATCHED_TICKS: usize = 100;
@@ -35,10 +36,11 @@ pub(crate) fn has_effect(mut herds: [Herd; 2], rules: &Rules, actuator: usize) -
                 own[actuator] =
                     if explorer % 2 == 0 { extreme } else { actuators[actuator].draw(&mut random) };
             }
-            herd.step(&own)?;
+            herd.act(&own)?;
+            herd.restart_ended()?;
         }
         let differs = |explorer: usize| {
-            let pairs = herds[0].column(explorer).zip(herds[1].column(explorer));
+            let pairs = herds[0].column(explorer).into_iter().zip(herds[1].column(explorer));
             pairs
                 .take(rules.width())
                 .any(|(first, second)| (first - second).abs() > 1e-6 * first.abs().max(1.0))
@@ -65,13 +67,9 @@ pub(super) fn explore(
     let mut visited = Vec::new();
     for tick in 0..ticks {
         stir(&mut actions, herd.count(), actuators, random);
-        herd.step(&actions)?;
-        for environment in 0..herd.count() {
-            visited.push(match herd.endings.iter().find(|ended| ended.environment == environment) {
-                Some(ended) => herd.last_column(ended)[..width].to_vec(),
-                None => herd.column(environment).take(width).collect(),
-            });
-        }
+        herd.act(&actions)?;
+        visited.extend((0..herd.count()).map(|environment| herd.column(environment)[..width].to_vec()));
+        herd.restart_ended()?;
         progress.reach(tick)?;
     }
     Ok(visited)

@@ -7,11 +7,11 @@ use bevy::prelude::*;
 use super::expression::{Graph, Program, Value};
 use super::rules::referee::{Judgement, Referee};
 use super::rules::{Family, Pacing, Plant, Rulebook, Rules};
+use crate::base::simd::{LANES, Lanes, ZERO};
 use crate::base::{Random, Result};
-use crate::koopman::step::kernel::{LANES, Lanes, ZERO};
 use crate::mechanism::tree::{Limb, Motion, Number, along};
-use crate::rapier::Body;
-use crate::rapier::game::{GameCode, GameFleets, Layout};
+use crate::rapier::game::{GameCode, GameFleets};
+use crate::rapier::{Body, Layout};
 use crate::rl::{Outcome, Spaces};
 use crate::trajectory::Signature;
 
@@ -32,7 +32,7 @@ pub trait GameTask: Send + Sync + 'static {
     /// Begins an episode. The bodies are as they were spawned, at rest, and may be moved.
     ///
     /// They follow their joints: to swing a hinged body, turn it, and to move a whole vehicle, move its first body.
-    fn start(&self, bodies: &mut [Body], random: &mut Random) -> Self::Data;
+    fn reset(&self, bodies: &mut [Body], random: &mut Random) -> Self::Data;
 
     /// Hands one value for each actuator to the game's own systems. Only the engine's steps need this.
     fn act(&self, world: &mut World, bodies: &[Entity], actions: &[f32]);
@@ -42,6 +42,11 @@ pub trait GameTask: Send + Sync + 'static {
 
     /// Judges the bodies after a step with these actions.
     fn judge(&self, bodies: &[Body], actions: &[f32], data: &mut Self::Data) -> Outcome;
+
+    /// Added to that step's reward for the learner, and never to a return. It gives a distant reward a slope.
+    fn hint(&self, _bodies: &[Body], _data: &Self::Data) -> f32 {
+        0.0
+    }
 
     /// The mean return at which training stops. Without one it stops when the return no longer rises.
     fn pass_mark(&self) -> Option<f64> {
@@ -75,7 +80,7 @@ impl Rules {
         signature.validate()?;
 
         let mut bodies = layout.bodies(&layout.spawned);
-        let data = task.start(&mut bodies, &mut Random::new(0));
+        let data = task.reset(&mut bodies, &mut Random::new(0));
         let given = task.observe(&bodies, &data).into_iter().count();
         let named = spaces.observations().len();
         crate::base::ensure!(
@@ -98,20 +103,21 @@ impl Rules {
             poses,
         };
         let actions = spaces.actuators().len();
-        let referee = move |count: usize, random: Random| -> Box<dyn Referee> {
+        let referee = move || -> Box<dyn Referee> {
             Box::new(GameReferee {
                 task: task.clone(),
                 spawned: layout.bodies(&layout.spawned),
                 layout: layout.clone(),
                 motions: motions.clone(),
-                random,
-                data: (0..count).map(|_| T::Data::default()).collect(),
+                random: Random::new(0),
+                data: Vec::new(),
                 bodies: vec![Body::default(); LANES * layout.seats.len()],
                 judged: None,
                 scratch: vec![0.0; actions],
                 actions,
                 registers: Vec::new(),
                 rewards: ZERO,
+                hints: ZERO,
                 endings: ZERO,
             })
         };
@@ -166,6 +172,7 @@ struct GameReferee<T: GameTask> {
     scratch: Vec<f32>,
     registers: Vec<Lanes>,
     rewards: Lanes,
+    hints: Lanes,
     endings: Lanes,
 }
 
@@ -193,10 +200,14 @@ impl<T: GameTask> Referee for GameReferee<T> {
         self.random = random;
     }
 
+    fn resize(&mut self, count: usize) {
+        self.data.resize_with(count, T::Data::default);
+    }
+
     fn begin(&mut self, environment: usize, rows: &mut [Lanes], observations: &mut [Lanes], _: &[Lanes]) {
         let lane = environment % LANES;
         let mut bodies = self.spawned.clone();
-        self.data[environment] = self.task.start(&mut bodies, &mut self.random);
+        self.data[environment] = self.task.reset(&mut bodies, &mut self.random);
         let mut state = self.layout.spawned.clone();
         self.layout.read_start(&self.spawned, &bodies, &mut state);
         let bodies = self.layout.bodies(&state);
@@ -215,9 +226,10 @@ impl<T: GameTask> Referee for GameReferee<T> {
             self.scratch.iter_mut().zip(actions).for_each(|(action, row)| *action = row.0[lane]);
             let outcome = self.task.judge(bodies, &self.scratch, data);
             self.rewards.0[lane] = outcome.reward;
+            self.hints.0[lane] = self.task.hint(bodies, data);
             self.endings.0[lane] = outcome.terminated.into();
         }
-        Judgement { reward: &self.rewards, hint: &ZERO, ended: &self.endings, success: &ZERO }
+        Judgement { reward: &self.rewards, hint: &self.hints, ended: &self.endings, success: &ZERO }
     }
 
     fn observe(&mut self, first: usize, rows: &[Lanes], observations: &mut [Lanes]) {

@@ -1,7 +1,9 @@
 //! Many environments of a task, stepped side by side with no ECS.
 
 mod edits;
-pub(super) mod stepper;
+mod outlook;
+mod stepper;
+mod vector_env;
 
 use std::sync::Arc;
 
@@ -10,18 +12,18 @@ use pulp::Arch;
 
 use super::rules::Rules;
 use super::rules::referee::Referee;
-use crate::base::{Random, Result, ensure, limits};
+use crate::base::simd::{LANES, LaneMask, Lanes, ZERO, each_lane, vectorised};
+use crate::base::{Random, Result};
 use crate::koopman::Model;
-use crate::koopman::step::kernel::{LANES, LaneMask, Lanes, ZERO, each_lane, vectorised};
 use crate::mechanism::fleet::Pace;
 use crate::mechanism::plane::Turn;
 use stepper::{Attendance, Stepper};
 
+/// An environment waits when its episode ends, until it [begins](Self::begin) another.
 pub(crate) struct Herd {
     rules: Arc<Rules>,
-    pub time_limit: u32,
-    /// Whether an environment waits in its last state when its episode ends.
-    plays_once: bool,
+    time_limit: u32,
+    units: Vec<f32>,
     stepper: Stepper,
     referee: Box<dyn Referee>,
     blocks: Vec<Block>,
@@ -29,36 +31,25 @@ pub(crate) struct Herd {
     rows: Vec<Lanes>,
     /// The same rows, with what is set in the place of each draw. Empty until anything is.
     pins: Vec<Lanes>,
+    /// The observed rows of each block in turn.
+    observations: Vec<Lanes>,
+    /// Those of every body, if they are wanted.
+    transforms: Option<Vec<Transform>>,
     registers: Vec<Lanes>,
     arch: Arch,
-    /// The last rows and then the last observation of each episode in `endings`.
-    remains: Vec<f32>,
-    /// The observed rows of each block in turn. After an ending they are those of the new start.
-    observations: Vec<Lanes>,
     /// For each environment, what its last step earned, and the hint to add to that for a learner.
     pub rewards: Vec<f32>,
-    pub hints: Vec<f32>,
-    /// The episodes that the last step ended, in the order of their environments.
-    pub endings: Vec<Ended>,
+    hints: Vec<f32>,
+    /// The environments whose episodes the last step ended.
+    pub endings: Vec<(usize, Cause)>,
 }
 
 #[derive(Clone)]
 struct Block {
     attendance: Attendance,
     steps: [u32; LANES],
-    returns: [f32; LANES],
     /// Those whose last step ended in the task's `success`.
     successes: LaneMask,
-}
-
-#[derive(Clone, Copy)]
-pub(crate) struct Ended {
-    pub environment: usize,
-    pub cause: Cause,
-    pub steps: u32,
-    pub total_reward: f32,
-    pub is_success: bool,
-    remains_at: usize,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -79,71 +70,43 @@ impl Herd {
         time_limit: u32,
         random: Random,
     ) -> Result<Self> {
-        ensure!(count > 0, "the number of environments must be at least 1");
-        match (model, rules.family()) {
-            (None, Some(_)) => limits::check("environments on Rapier", count, limits::RAPIER_ENVIRONMENTS)?,
-            _ => limits::check("environments", count, limits::ENVIRONMENTS)?,
-        }
-        let block = |first: usize| {
-            let playing = LaneMask::first(LANES.min(count - first));
-            Block {
-                attendance: Attendance { playing, displaced: playing, untrusted: LaneMask::NONE },
-                steps: [0; LANES],
-                returns: [0.0; LANES],
-                successes: LaneMask::NONE,
-            }
-        };
         let mut herd = Self {
             rules: rules.clone(),
             time_limit,
-            plays_once: false,
+            units: rules.units(),
             stepper: Stepper::new(rules, model, pace, count)?,
-            referee: rules.referee(count, random),
+            referee: rules.referee(),
+            blocks: Vec::new(),
+            rows: Vec::new(),
             pins: Vec::new(),
-            blocks: (0..count).step_by(LANES).map(block).collect(),
-            rows: vec![ZERO; rules.rows * count.div_ceil(LANES)],
+            observations: Vec::new(),
+            transforms: None,
             registers: Vec::new(),
             arch: Arch::new(),
-            remains: Vec::new(),
-            observations: vec![ZERO; rules.observed() * count.div_ceil(LANES)],
-            rewards: vec![0.0; count],
-            hints: vec![0.0; count],
+            rewards: Vec::new(),
+            hints: Vec::new(),
             endings: Vec::new(),
         };
-        (0..count).for_each(|environment| herd.restart(environment));
-        herd.check_observations()?;
+        herd.allocate(count);
+        herd.referee.reseed(random);
+        (0..count).try_for_each(|environment| herd.begin(environment))?;
         Ok(herd)
     }
 
-    /// Stops each environment at the end of an episode, until it is [restarted](Self::restart).
-    pub fn playing_once(self) -> Self {
-        Self { plays_once: true, ..self }
-    }
-
-    /// Readies it for a learner outside, which restarts episodes itself.
-    pub fn serve_outsider(&mut self, model: Option<&Model>, falls_back: bool) -> Result<()> {
-        self.stepper.change_model(&self.rules, model)?;
-        self.stepper.falls_back = falls_back;
-        self.plays_once = true;
-        Ok(())
-    }
-
-    /// Cuts the first episodes short by different amounts, so that they do not all end together.
-    pub fn staggered(mut self) -> Self {
-        let count = self.count() as u64;
-        let limit = u64::from(self.time_limit);
-        for (environment, steps) in self.blocks.iter_mut().flat_map(|block| &mut block.steps).enumerate() {
-            *steps = (environment as u64 * (limit / count).max(1) % limit) as u32;
-        }
-        self
+    fn allocate(&mut self, count: usize) {
+        let blocks = count.div_ceil(LANES);
+        let idle = Block { attendance: Attendance::default(), steps: [0; LANES], successes: LaneMask::NONE };
+        self.blocks = vec![idle; blocks];
+        self.rows = vec![ZERO; self.rules.rows * blocks];
+        self.pins.clear();
+        self.observations = vec![ZERO; self.rules.observed() * blocks];
+        self.rewards = vec![0.0; count];
+        self.hints = vec![0.0; count];
+        self.referee.resize(count);
     }
 
     pub fn count(&self) -> usize {
         self.rewards.len()
-    }
-
-    pub fn engine_steps(&self) -> u64 {
-        self.stepper.engine_steps
     }
 
     /// Those whose last step the model could not be trusted with, whether or not the engine took it.
@@ -151,17 +114,8 @@ impl Herd {
         self.members(|block| block.attendance.untrusted)
     }
 
-    pub fn playing(&self) -> impl Iterator<Item = usize> {
-        self.members(|block| block.attendance.playing)
-    }
-
-    /// Those whose episode would be a success if it had ended with the last step.
-    pub fn succeeding(&self) -> impl Iterator<Item = usize> {
-        self.members(|block| block.successes)
-    }
-
     /// The steps that an environment's episode has taken.
-    pub fn steps(&self, environment: usize) -> u32 {
+    fn steps(&self, environment: usize) -> u32 {
         self.blocks[environment / LANES].steps[environment % LANES]
     }
 
@@ -171,38 +125,13 @@ impl Herd {
         self.blocks.iter().enumerate().flat_map(of_block)
     }
 
-    /// An environment's rows: its state, its last actions and its parameters, and then the rest.
-    pub fn column(&self, environment: usize) -> impl Iterator<Item = f32> {
-        let rows = &self.rows[environment / LANES * self.rules.rows..][..self.rules.rows];
-        rows.iter().map(move |row| row.0[environment % LANES])
-    }
-
     pub fn observation(&self, environment: usize) -> impl Iterator<Item = f32> {
         let rows = &self.observations[environment / LANES * self.rules.observed()..][..self.rules.observed()];
         rows.iter().map(move |row| row.0[environment % LANES])
     }
 
-    pub fn last_column(&self, ended: &Ended) -> &[f32] {
-        &self.remains[ended.remains_at..][..self.rules.rows]
-    }
-
-    pub fn last_observation(&self, ended: &Ended) -> &[f32] {
-        &self.remains[ended.remains_at + self.rules.rows..][..self.rules.observed()]
-    }
-
-    /// Replaces `observations` by each environment's in turn.
-    pub fn observe(&self, observations: &mut Vec<f32>) {
-        let width = self.rules.observed();
-        observations.resize(self.count() * width, 0.0);
-        for (block, own) in self.observations.chunks(width).zip(observations.chunks_mut(LANES * width)) {
-            for (place, values) in block.iter().enumerate() {
-                own.chunks_exact_mut(width).zip(&values.0).for_each(|(own, &value)| own[place] = value);
-            }
-        }
-    }
-
-    /// `actions` holds each environment's in turn. An episode that ends is followed by a new start at once.
-    pub fn step(&mut self, actions: &[f32]) -> Result<()> {
+    /// Takes a step. `actions` holds each environment's in turn.
+    pub fn act(&mut self, actions: &[f32]) -> Result<()> {
         let actuators = self.rules.action_rows.len();
         self.step_with(|first, actuator, row| {
             let own = actions[first * actuators + actuator..].iter().step_by(actuators);
@@ -210,8 +139,7 @@ impl Herd {
         })
     }
 
-    /// The same with random actions.
-    pub fn step_at_random(&mut self, random: &mut Random) -> Result<()> {
+    fn act_at_random(&mut self, random: &mut Random) -> Result<()> {
         let rules = self.rules.clone();
         self.step_with(
             #[inline(always)]
@@ -226,7 +154,7 @@ impl Herd {
     #[inline(always)]
     fn step_with(&mut self, mut act: impl FnMut(usize, usize, &mut Lanes)) -> Result<()> {
         self.endings.clear();
-        self.remains.clear();
+        self.stepper.engine_steps = 0;
         for index in 0..self.blocks.len() {
             self.blocks[index].attendance.untrusted = LaneMask::NONE;
             if self.blocks[index].attendance.playing.is_empty() {
@@ -251,12 +179,18 @@ impl Herd {
         vectorised(
             self.arch,
             #[inline(always)]
-            || self.advance(index),
+            || {
+                let (terminated, lost) = self.move_and_judge(index)?;
+                self.observe_block(index)?;
+                self.end_episodes(index, terminated, lost);
+                Ok(())
+            },
         )
     }
 
+    /// Returns the lanes that have terminated, and those whose step nothing could take.
     #[inline(always)]
-    fn advance(&mut self, index: usize) -> Result<()> {
+    fn move_and_judge(&mut self, index: usize) -> Result<(LaneMask, LaneMask)> {
         let rules = &*self.rules;
         let first = index * LANES;
         let count = LANES.min(self.rewards.len() - first);
@@ -264,56 +198,52 @@ impl Herd {
         let rows = &mut self.rows[index * rules.rows..][..rules.rows];
         let playing = block.attendance.playing;
         let (next, lost) = self.stepper.step(rules, index, rows, &mut block.attendance);
+        each_lane(|lane| block.steps[lane] = block.steps[lane].wrapping_add(1));
 
         let judgement = self.referee.judge(first, rows, next);
         let verdicts = [judgement.reward, judgement.hint, judgement.ended];
         check_finite(rules, rows, verdicts.into_iter(), playing, |index| {
             ["the reward", "the hint", "`end`"][index].into()
         })?;
+        let terminated = LaneMask::from_fn(|lane| judgement.ended.0[lane] != 0.0);
+        let over = block.over(terminated | lost, self.time_limit);
+        check_finite(rules, rows, [judgement.success].into_iter(), over, |_| "`success`".into())?;
         self.rewards[first..][..count].copy_from_slice(&judgement.reward.0[..count]);
         self.hints[first..][..count].copy_from_slice(&judgement.hint.0[..count]);
-        each_lane(|lane| block.returns[lane] += judgement.reward.0[lane]);
-        each_lane(|lane| block.steps[lane] = block.steps[lane].wrapping_add(1));
-        let terminated = LaneMask::from_fn(|lane| judgement.ended.0[lane] != 0.0);
-        let over =
-            (terminated | lost | LaneMask::from_fn(|lane| block.steps[lane] >= self.time_limit)) & playing;
-        check_finite(rules, rows, [judgement.success].into_iter(), over, |_| "`success`".into())?;
         block.successes = LaneMask::from_fn(|lane| judgement.success.0[lane] > 0.0) & playing & !lost;
         rules.commit(rows, next);
-
-        let observations = &mut self.observations[index * rules.observed()..][..rules.observed()];
-        self.referee.observe(first, rows, observations);
-        check_observations(rules, rows, observations, playing)?;
-
-        for lane in over.iter() {
-            self.endings.push(Ended {
-                environment: first + lane,
-                cause: match (lost.contains(lane), terminated.contains(lane)) {
-                    (true, _) => Cause::Untrusted,
-                    (false, true) => Cause::Task,
-                    (false, false) => Cause::Time,
-                },
-                steps: std::mem::take(&mut block.steps[lane]),
-                total_reward: std::mem::take(&mut block.returns[lane]),
-                is_success: block.successes.contains(lane),
-                remains_at: self.remains.len(),
-            });
-            self.remains.extend(rows.iter().chain(&*observations).map(|row| row.0[lane]));
-            if self.plays_once {
-                block.attendance.playing.set(lane, false);
-            } else {
-                let pins = self.pins.get(index * rules.rows..(index + 1) * rules.rows).unwrap_or_default();
-                self.referee.begin(first + lane, rows, observations, pins);
-            }
-        }
-        block.attendance.displaced = over;
-        check_observations(rules, rows, observations, over)
+        Ok((terminated, lost))
     }
 
-    /// Replaces `transforms` by those of every body, one block of environments after another.
-    pub fn pose(&mut self, transforms: &mut Vec<Transform>) {
+    #[inline(always)]
+    fn observe_block(&mut self, index: usize) -> Result<()> {
+        let rules = &*self.rules;
+        let rows = &self.rows[index * rules.rows..][..rules.rows];
+        let observations = &mut self.observations[index * rules.observed()..][..rules.observed()];
+        self.referee.observe(index * LANES, rows, observations);
+        check_observations(rules, rows, observations, self.blocks[index].attendance.playing)
+    }
+
+    #[inline(always)]
+    fn end_episodes(&mut self, index: usize, terminated: LaneMask, lost: LaneMask) {
+        let block = &mut self.blocks[index];
+        let over = block.over(terminated | lost, self.time_limit);
+        block.attendance.playing = block.attendance.playing & !over;
+        block.attendance.displaced = over;
+        self.endings.extend(over.iter().map(|lane| {
+            let cause = match (lost.contains(lane), terminated.contains(lane)) {
+                (true, _) => Cause::Untrusted,
+                (false, true) => Cause::Task,
+                (false, false) => Cause::Time,
+            };
+            (index * LANES + lane, cause)
+        }));
+    }
+
+    /// One block of environments after another.
+    fn pose(&mut self) {
+        let (Some(transforms), Some(family)) = (&mut self.transforms, self.rules.family()) else { return };
         transforms.clear();
-        let Some(family) = self.rules.family() else { return };
         for rows in self.rows.chunks(self.rules.rows) {
             let poses = family.poses.run(rows, &[], &mut self.registers);
             let mut parts = poses.iter();
@@ -324,6 +254,14 @@ impl Herd {
                 }));
             }
         }
+    }
+}
+
+impl Block {
+    /// The lanes that are playing, and have stopped or run out of time.
+    #[inline(always)]
+    fn over(&self, stopped: LaneMask, time_limit: u32) -> LaneMask {
+        (stopped | LaneMask::from_fn(|lane| self.steps[lane] >= time_limit)) & self.attendance.playing
     }
 }
 

@@ -100,15 +100,15 @@ impl Default for RopeTask {
 impl Environment for RopeTask {
     type Dynamics = Rope;
 
-    fn actions(&self) -> usize {
-        1
+    fn spaces(&self) -> Spaces {
+        Spaces::observing(Rope::default().signature().state())
     }
 
     fn time_limit(&self) -> u32 {
         self.time_limit
     }
 
-    fn act(&self, _: &mut Rope, _: usize) {}
+    fn act(&self, _: &mut Rope, _: &[f32]) {}
 
     fn judge(&self, _: &Rope) -> Outcome {
         Outcome::new(0.0, false)

@@ -19,10 +19,10 @@ use std::sync::{Arc, OnceLock};
 use super::description::located::{Checked, Entries, Mistake};
 use super::description::{FittedFile, MechanismFile, TaskFile};
 use super::expression::{Graph, Program};
+use crate::base::simd::{LANES, LaneMask, Lanes, ZERO, each_lane, wrap};
 use crate::base::text::did_you_mean;
-use crate::base::{Error, Random, Result};
+use crate::base::{Error, Result};
 use crate::koopman::Model;
-use crate::koopman::step::kernel::{LANES, LaneMask, Lanes, ZERO, each_lane, wrap};
 use crate::mechanism::fleet::{FleetMaker, Pace};
 use crate::mechanism::tree::Tree;
 use crate::rl::Spaces;
@@ -54,8 +54,7 @@ pub(crate) struct Rules {
 
 pub(super) enum Rulebook {
     Written(Arc<Written>),
-    /// Makes a referee for so many environments.
-    Coded(Box<dyn Fn(usize, Random) -> Box<dyn Referee> + Send + Sync>),
+    Coded(Box<dyn Fn() -> Box<dyn Referee> + Send + Sync>),
 }
 
 impl std::fmt::Debug for Rulebook {
@@ -205,10 +204,10 @@ impl Rules {
         self.width()..self.width() + self.signature.input_columns().len()
     }
 
-    pub(super) fn referee(&self, count: usize, random: Random) -> Box<dyn Referee> {
+    pub(super) fn referee(&self) -> Box<dyn Referee> {
         match &self.rulebook {
-            Rulebook::Written(written) => Box::new(WrittenReferee::new(written.clone(), random)),
-            Rulebook::Coded(referee) => referee(count, random),
+            Rulebook::Written(written) => Box::new(WrittenReferee::new(written.clone())),
+            Rulebook::Coded(referee) => referee(),
         }
     }
 

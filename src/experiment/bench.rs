@@ -1,30 +1,57 @@
 use bevy::tasks::{ComputeTaskPool, TaskPool};
 
-use super::Experiment;
-use super::driving::{ActionSource, Stepping, Ticker};
 use super::results::Bench;
 use super::timing::{Work, model_alone, race};
-use crate::base::{Result, ensure, limits};
+use super::trainer::begin_staggered;
+use super::{Experiment, RandomStream};
+use crate::base::{Random, Result, limits};
 use crate::koopman::Model;
 use crate::koopman::step::kernel::simd_name;
+use crate::rl::vector_env::{Backing, Transitions, VectorEnv};
 
 pub(super) const ROUNDS: usize = 21;
+/// So many ticks put episodes out of step with each other, and tell how much Rapier does.
+const SETTLING_TICKS: usize = 40;
+/// Rapier takes some 5 kB a body, so more environments than this only take it out of the cache.
+const MOST_WITH_BODIES: usize = 4_096;
+
+/// Environments that are only there to be timed.
+pub(super) struct Crowd {
+    environments: Box<dyn VectorEnv>,
+    count: usize,
+    random: Random,
+}
+
+impl Crowd {
+    /// A tick that fails counts for no step.
+    pub fn ticks(&mut self) -> Work<'_> {
+        Box::new(|| self.environments.tick_at_random(&mut self.random).map_or(0, |()| self.count))
+    }
+
+    /// Returns the share of those steps that Rapier took.
+    fn settle(&mut self, experiment: &Experiment) -> Result<f64> {
+        experiment.progress.begin("warming up", SETTLING_TICKS)?;
+        let mut on_physics = 0;
+        for tick in 0..SETTLING_TICKS {
+            self.environments.tick_at_random(&mut self.random)?;
+            on_physics += self.environments.on_physics();
+            experiment.progress.reach(tick)?;
+        }
+        Ok(on_physics as f64 / (SETTLING_TICKS * self.count) as f64)
+    }
+}
 
 impl Experiment {
     /// Times physics beside `model`, with `envs` environments under random actions.
     pub fn bench(&self, model: &Model, envs: usize) -> Result<Bench> {
-        ensure!(envs > 0, "the number of environments must be at least 1");
-        limits::check("environments", envs, limits::ENVIRONMENTS)?;
-        let physics_envs = envs.min(self.scene.task.most_with_bodies());
-        let mut swapped = self.crowd(Stepping::Surrogate(model), envs)?;
-        let mut synced = self.crowd(Stepping::Posed(model), physics_envs)?;
-        let mut physics = self.crowd(Stepping::Physics, physics_envs)?;
-        let mut rivals = [
-            ticks(&mut *physics, physics_envs),
-            ticks(&mut *swapped, envs),
-            ticks(&mut *synced, physics_envs),
-            model_alone(model, envs),
-        ];
+        limits::check_environments(envs, false)?;
+        let physics_envs = envs.min(MOST_WITH_BODIES);
+        let mut swapped = self.crowd(Some(model), envs)?;
+        let mut synced = self.crowd(Some(model), physics_envs)?;
+        synced.environments.show_bodies();
+        synced.settle(self)?;
+        let mut physics = self.crowd(None, physics_envs)?;
+        let mut rivals = [physics.ticks(), swapped.ticks(), synced.ticks(), model_alone(model, envs)];
         let times = race(&mut rivals, ROUNDS, &self.progress)?;
         drop(rivals);
         Ok(Bench {
@@ -37,36 +64,25 @@ impl Experiment {
             simd: simd_name(pulp::Arch::new()),
             threads: ComputeTaskPool::try_get().map_or(1, |pool| TaskPool::thread_num(pool)),
             terms: model.terms(),
-            on_physics: swapped.share_on_physics(),
+            on_physics: swapped.settle(self)?,
         })
     }
 
     /// The time of a whole tick on physics, and then on each model.
     pub(super) fn tick_times(&self, models: &[&Model], envs: usize) -> Result<Vec<f64>> {
-        let backends =
-            std::iter::once(Stepping::Physics).chain(models.iter().map(|model| Stepping::Surrogate(model)));
-        let mut crowds = backends.map(|stepping| self.crowd(stepping, envs)).collect::<Result<Vec<_>>>()?;
-        race(
-            &mut crowds.iter_mut().map(|crowd| ticks(&mut **crowd, envs)).collect::<Vec<_>>(),
-            ROUNDS,
-            &self.progress,
-        )
+        let backends = std::iter::once(None).chain(models.iter().copied().map(Some));
+        let mut crowds = backends.map(|model| self.crowd(model, envs)).collect::<Result<Vec<_>>>()?;
+        race(&mut crowds.iter_mut().map(Crowd::ticks).collect::<Vec<_>>(), ROUNDS, &self.progress)
     }
 
-    /// Environments that have run long enough for their episodes to be out of step with each other.
-    pub(super) fn crowd(&self, stepping: Stepping, envs: usize) -> Result<Box<dyn Ticker>> {
-        const WARM_UP: usize = 40;
-        self.progress.begin("warming up", WARM_UP)?;
-        let mut crowd = self.scene.task.ticker(self, stepping, ActionSource::Chance, envs)?;
-        for tick in 0..WARM_UP {
-            crowd.tick()?;
-            self.progress.reach(tick)?;
-        }
-        Ok(crowd)
+    /// Rapier takes the steps that a model cannot be trusted with.
+    pub(super) fn crowd(&self, model: Option<&Model>, count: usize) -> Result<Crowd> {
+        let mut random = self.random(RandomStream::Bench);
+        let mut environments = self.on(model).environments(count)?;
+        environments.set_backing(&Backing { model: model.cloned(), falls_back: true })?;
+        let mut first = Transitions::new(count, self.scene.spaces().observations().len(), false);
+        begin_staggered(&mut *environments, self.scene.time_limit(), random.seed(), &mut first)?;
+        let mut crowd = Crowd { environments, count, random };
+        crowd.settle(self).map(|_| crowd)
     }
-}
-
-/// A tick that fails counts for no step.
-pub(super) fn ticks(crowd: &mut dyn Ticker, envs: usize) -> Work<'_> {
-    Box::new(move || crowd.tick().map_or(0, |()| envs))
 }

@@ -1,9 +1,9 @@
 //! The scenes, policy and models that are compiled in, so that the command runs from any folder.
 
 use super::scene::Scene;
+use super::scene::task::Task;
 use crate::base::text::did_you_mean;
 use crate::base::{Error, Result};
-use crate::envs::{CartPoleTask, RopeTask};
 use crate::koopman::Model;
 
 fn scene(text: &str) -> Scene {
@@ -62,8 +62,11 @@ impl Scene {
     pub(crate) fn has_built_in_physics(&self) -> bool {
         let is_like = |original: Self| {
             (self.time_step, self.substeps) == (original.time_step, original.substeps)
-                && self.task_as::<CartPoleTask>() == original.task_as()
-                && self.task_as::<RopeTask>() == original.task_as()
+                && match (&self.task, original.task) {
+                    (Task::CartPole(own), Task::CartPole(original)) => *own == original,
+                    (Task::Rope(own), Task::Rope(original)) => *own == original,
+                    _ => false,
+                }
         };
         is_like(Self::cart_pole()) || is_like(Self::rope())
     }
@@ -85,9 +88,9 @@ impl Scene {
         if physics(self) == physics(&Self::swing_up()) {
             return Model::from_ron(include_str!("../../assets/cart_pole_circle.model.ron")).map(Some);
         }
-        let text = match self.task_as::<RopeTask>() {
-            None => include_str!("../../assets/cart_pole.model.ron"),
-            Some(_) => include_str!("../../assets/rope.model.ron"),
+        let text = match self.task {
+            Task::Rope(_) => include_str!("../../assets/rope.model.ron"),
+            _ => include_str!("../../assets/cart_pole.model.ron"),
         };
         self.has_built_in_physics().then(|| Model::from_ron(text)).transpose()
     }

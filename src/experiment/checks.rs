@@ -1,12 +1,13 @@
 //! What is checked before a job: the scene, its actuators, and a model that is given.
 
-use super::driving::ActionSource;
-use super::scene::file::HerdTask;
-use super::timing::median;
+use super::player::ActionSource;
+use super::scene::task::DescribedTask;
 use super::{Experiment, RandomStream};
+use crate::base::statistics::median;
 use crate::base::{Error, Random, Result};
 use crate::envs::convergence::doubt_about_steps;
 use crate::envs::exploration::has_effect;
+use crate::envs::herd::Herd;
 use crate::koopman::Model;
 
 const CHECKED_EPISODES: usize = 16;
@@ -17,15 +18,17 @@ const WRONG_ERROR: f64 = 0.5;
 impl Experiment {
     /// What the scene says and most likely does not mean, such as an angle in degrees or too few `substeps`.
     pub fn warnings(&self) -> Vec<String> {
-        let Some(task) = self.scene.task_as::<HerdTask>() else { return Vec::new() };
-        let written = task.description.iter().flat_map(|description| description.warnings.clone());
+        let Some(task) = self.scene.described() else { return Vec::new() };
+        let written = task.text.iter().flat_map(|text| text.warnings.clone());
         written.chain(doubt_about_steps(&task.rules)).collect()
     }
 
     /// The steps that Rapier takes in each of the scene's. A fitted scene has none.
     #[cfg(feature = "cli")]
     pub(crate) fn substeps(&self) -> Result<Option<usize>> {
-        let Some(HerdTask { rules, .. }) = self.scene.task_as() else { return Ok(Some(self.scene.substeps)) };
+        let Some(DescribedTask { rules, .. }) = self.scene.described() else {
+            return Ok(Some(self.scene.substeps));
+        };
         let pace =
             rules.family().map(|family| crate::envs::convergence::pace_of(rules, family)).transpose()?;
         Ok(pace.map(|pace| pace.steps))
@@ -33,13 +36,13 @@ impl Experiment {
 
     /// A warning for each actuator that changes nothing.
     pub(super) fn idle_actuators(&self) -> Result<Vec<String>> {
-        let Some(task) = self.scene.task_as::<HerdTask>() else { return Ok(Vec::new()) };
+        let Some(task) = self.scene.described() else { return Ok(Vec::new()) };
         let actuators = task.rules.spaces.actuators();
         // Beside others, one with a single value is a steady force.
         let is_choice = |actuator: &crate::rl::Actuator| actuator.values().len() != 1;
         let mut warnings = Vec::new();
         for (index, actuator) in actuators.iter().enumerate() {
-            let herd = || task.herd(None, CHECKED_EPISODES, &mut Random::new(0));
+            let herd = || Herd::new(&task.rules, None, CHECKED_EPISODES, task.time_limit, Random::new(0));
             if (is_choice(actuator) || !actuators.iter().any(is_choice))
                 && !has_effect([herd()?, herd()?], &task.rules, index)?
             {

@@ -1,6 +1,6 @@
 //! When training is checked, and when it stops.
 
-use super::driving::{ActionSource, Player};
+use super::player::{ActionSource, Player};
 use super::results::Played;
 use super::scene::task::PassMark;
 use crate::base::text::figure;
@@ -84,7 +84,7 @@ impl Course {
     }
 
     /// Plays the policy that so many steps have given, and returns the episodes of the last look.
-    pub fn check(&mut self, player: &mut dyn Player, policy: &Policy, steps: u64) -> Result<Played> {
+    pub fn check(&mut self, player: &mut Player, policy: &Policy, steps: u64) -> Result<Played> {
         let mut look = |episodes| player.play(ActionSource::Policy(policy), episodes, &Progress::default());
         let mut played = look(QUICK_EPISODES[usize::from(self.slowness.is_some())])?;
         if self.mark.is_met_by(&played, 0.0) {

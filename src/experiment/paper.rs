@@ -4,9 +4,11 @@ use rayon::prelude::*;
 use serde::Serialize;
 
 use super::scene::Scene;
+use super::scene::task::Task;
 use super::timing::{model_alone, race};
 use super::{Experiment, RandomStream};
 use crate::base::{Error, Progress, Result};
+use crate::envs::CartPoleTask;
 use crate::koopman::algebra::{eigenvalues, view};
 use crate::koopman::{ClusteredStep, Edmd, Hierarchy, Linkage, Model, Regularization, Relift};
 use crate::trajectory::Trajectories;
@@ -147,7 +149,8 @@ fn record(seed: u64, progress: &Progress) -> Result<(Trajectories, Trajectories,
     let scene_with = |time_limit: usize| {
         let mut scene = Scene { time_step: TIME_STEP, ..Scene::cart_pole() };
         scene.recording.exploration = 0.0;
-        scene.task = scene.task.with_time_limit(time_limit as u32);
+        scene.task =
+            Task::CartPole(CartPoleTask { time_limit: time_limit as u32, ..CartPoleTask::default() });
         Experiment::new(scene).seed(seed).progress(progress)
     };
     let experiment = scene_with(STEPS);

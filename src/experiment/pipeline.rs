@@ -2,10 +2,14 @@
 
 use std::time::Instant;
 
+use bevy::math::DVec2;
+
 use super::Experiment;
 use super::results::{BackendResult, Learned, LearnedInFull, Run};
+use super::scene::task::Task;
 use crate::base::{Error, Result};
 use crate::koopman::{ClusteredStep, Hierarchy, Linkage, Model};
+use crate::trajectory::Trajectories;
 
 const EVALUATION_EPISODES: usize = 100;
 const TIMED_ENVIRONMENTS: usize = 1_024;
@@ -19,15 +23,16 @@ impl Experiment {
     pub fn run(&self) -> Result<Run> {
         let physics = self.on(None);
         let scene = &self.scene;
-        let has_agent =
-            scene.agent.is_some() || scene.ppo.is_some() || (scene.is_described() && scene.has_actions());
+        let has_agent = scene.agent.is_some()
+            || scene.ppo.is_some()
+            || (scene.described().is_some() && scene.has_actions());
         let (policy, mut warnings) = match has_agent.then(|| physics.train(None)).transpose()? {
             Some(trained) => (Some(trained.policy), trained.notes),
             None => (None, self.warnings()),
         };
         self.progress.check()?;
         let started = Instant::now();
-        let LearnedInFull { data, full, fastest, doubt } = scene.task.learn_in_full(self, policy.as_ref())?;
+        let LearnedInFull { data, full, fastest, doubt } = self.learn_in_full(policy.as_ref())?;
         let learning_seconds = started.elapsed().as_secs_f64();
         let (rows, columns) = scene.model.ratio;
         let clustered = Hierarchy::of(&full, Linkage::Single)?.cut(rows, columns, ClusteredStep::After)?;
@@ -50,7 +55,10 @@ impl Experiment {
                 elements: model.map(Model::elements),
                 one_step: score(1)?,
                 rollout: score(scene.model_targets().horizon)?,
-                tip_error: model.map_or(Ok(None), |model| scene.task.tip_error(model, &test))?,
+                tip_error: model
+                    .filter(|_| matches!(scene.task, Task::Rope(_)))
+                    .map(|model| tip_error(model, &test))
+                    .transpose()?,
                 mean_return: played.map(|score| score.mean_return),
                 step_ns,
             })
@@ -87,11 +95,23 @@ impl Experiment {
     pub(crate) fn closest_model(&self) -> Result<Learned> {
         match self.scene.built_in_model()? {
             Some(model) => Ok(Learned { model, engine_steps: 0, doubt: None }),
-            None => self.scene.task.learn_model(self, None),
+            None => self.learn_model(None),
         }
     }
 }
 
 pub(crate) fn distrust(doubt: &str) -> String {
     format!("no model of this scene can be trusted: {doubt}")
+}
+
+/// How far off a model has a rope's tip over whole episodes. The links' length cancels.
+fn tip_error(model: &Model, test: &Trajectories) -> Result<f64> {
+    let width = model.signature().state().len();
+    let tip = |state: &[f64]| state[..width / 2].iter().map(|&angle| DVec2::from_angle(angle)).sum::<DVec2>();
+    let truth: Vec<DVec2> = test.episodes().iter().flat_map(|episode| episode.states()).map(tip).collect();
+    let mean = truth.iter().sum::<DVec2>() / truth.len() as f64;
+    let predicted = model.predict(test, None)?.concat();
+    let error: f64 =
+        predicted.chunks(width).zip(&truth).map(|(state, &truth)| tip(state).distance_squared(truth)).sum();
+    Ok((error / truth.iter().map(|tip| tip.distance_squared(mean)).sum::<f64>()).sqrt())
 }

@@ -1,6 +1,6 @@
 //! The jobs that a planner plays.
 
-use super::driving::ActionSource;
+use super::player::ActionSource;
 use super::results::Evaluation;
 use super::{Experiment, RandomStream};
 use crate::base::Result;
@@ -34,16 +34,20 @@ impl Experiment {
 
     #[cfg(feature = "cli")]
     pub(crate) fn bench_planner(&self, model: &Model) -> Result<PlannerBench> {
-        use super::bench::{ROUNDS, ticks};
-        use super::driving::Stepping;
-
         self.scene.check_has_actions()?;
         let effort = crate::rl::plan_search::Effort::default();
-        let mut planning =
-            self.scene.task.ticker(self, Stepping::Physics, ActionSource::Planner(model), 1)?;
-        let mut physics = self.crowd(Stepping::Physics, effort.plans)?;
-        let mut rivals = [ticks(&mut *planning, 1), ticks(&mut *physics, effort.plans)];
-        let times = super::timing::race(&mut rivals, ROUNDS, &self.progress)?;
+        let mut player = super::player::Player::new(&self.on(None), self.random(RandomStream::Bench))?;
+        player.hand_to(ActionSource::Planner(model))?;
+        let decide = Box::new(|| match player.step() {
+            Ok(true) => 1,
+            _ => {
+                _ = player.begin(1);
+                0
+            }
+        });
+        let mut physics = self.crowd(None, effort.plans)?;
+        let times =
+            super::timing::race(&mut [decide, physics.ticks()], super::bench::ROUNDS, &self.progress)?;
         let steps = effort.plans * effort.horizon;
         Ok(PlannerBench { steps, decision_us: times[0] / 1e3, physics_us: times[1] * steps as f64 / 1e3 })
     }

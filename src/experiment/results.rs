@@ -211,7 +211,7 @@ pub struct BackendResult {
 pub struct Bench {
     /// The environments stepped by the surrogate and the kernel.
     pub envs: usize,
-    /// The environments in the two worlds that have bodies: `envs`, up to 32,768 bodies.
+    /// The environments in the two worlds that have bodies: `envs`, up to 4,096.
     pub physics_envs: usize,
     /// A whole tick on Rapier.
     pub physics_ns: f64,
@@ -227,7 +227,6 @@ pub struct Bench {
     pub threads: usize,
     /// The model's dictionary functions.
     pub terms: usize,
-    /// The share of the surrogate's environments that were on Rapier when timing ended, or for a mechanism
-    /// the share of their steps.
+    /// The share of the surrogate's steps that Rapier took.
     pub on_physics: f64,
 }

@@ -1,9 +1,9 @@
-pub(crate) mod file;
+mod environments;
+mod file;
 mod ranges;
 pub(crate) mod settings;
 pub(crate) mod task;
 
-use std::any::Any;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -11,11 +11,13 @@ use bevy::prelude::{App, Commands, Entity};
 
 use crate::base::{Error, Result, ensure, files, limits};
 use crate::envs::rules::Rules;
-use crate::envs::{CartPoleTask, GameTask};
-use crate::rl::{Policy, PpoSettings, Spaces};
-use file::{Description, FORMAT, HerdTask, SceneFile, VERSION};
-use settings::{AgentSettings, ModelSettings, ModelTargets, RecordingSettings};
-use task::{Learner, PassMark, SceneTask};
+use crate::envs::{CartPole, CartPoleTask, GameTask, Rope};
+use crate::rl::{Environment, Policy, PpoSettings, Spaces};
+use crate::surrogate::Dynamics;
+use crate::trajectory::Signature;
+use file::{FORMAT, SceneFile, VERSION};
+use settings::{AgentSettings, Algorithm, ModelSettings, ModelTargets, RecordingSettings};
+use task::{DescribedTask, PassMark, Task, TaskText};
 
 const TIME_STEP: f64 = 0.02;
 
@@ -26,7 +28,7 @@ pub struct Scene {
     /// Those of the cart-pole or the rope.
     pub(crate) substeps: usize,
     pub(crate) count: usize,
-    pub(crate) task: Arc<dyn SceneTask>,
+    pub(crate) task: Task,
     pub(crate) agent: Option<AgentSettings>,
     pub(crate) ppo: Option<PpoSettings>,
     pub(crate) recording: RecordingSettings,
@@ -35,7 +37,8 @@ pub struct Scene {
 
 impl PartialEq for Scene {
     fn eq(&self, other: &Self) -> bool {
-        self.to_file() == other.to_file() && (!self.is_of_game() || Arc::ptr_eq(&self.task, &other.task))
+        let code = |scene: &Self| scene.of_a_game().map(|task| (Arc::as_ptr(&task.rules), task.time_limit));
+        self.to_file() == other.to_file() && code(self) == code(other)
     }
 }
 
@@ -69,7 +72,12 @@ impl Scene {
             time_step: rules.signature.time_step().unwrap_or(TIME_STEP),
             substeps: 1,
             count: 1,
-            task: Arc::new(HerdTask { rules: Arc::new(rules), time_limit, pass_mark, description: None }),
+            task: Task::Described(DescribedTask {
+                rules: Arc::new(rules),
+                time_limit,
+                pass_mark,
+                text: None,
+            }),
             agent: None,
             ppo: None,
             recording: RecordingSettings::default(),
@@ -77,8 +85,8 @@ impl Scene {
         })
     }
 
-    fn is_of_game(&self) -> bool {
-        self.task_as::<HerdTask>().is_some_and(|task| task.description.is_none())
+    fn of_a_game(&self) -> Option<&DescribedTask> {
+        self.described().filter(|task| task.text.is_none())
     }
 
     /// The same scene, whose agent is trained by PPO with these settings.
@@ -91,9 +99,9 @@ impl Scene {
         let substeps = file.substeps.unwrap_or(1 + usize::from(file.rope.is_some()));
         let mut time_step = file.time_step.unwrap_or(TIME_STEP);
         ranges::check_file(&file, time_step, substeps)?;
-        let task: Arc<dyn SceneTask> = match (file.cart_pole.take(), file.rope.take(), file.task.take()) {
-            (Some(task), ..) => Arc::new(task),
-            (_, Some(task), _) => Arc::new(task),
+        let task = match (file.cart_pole.take(), file.rope.take(), file.task.take()) {
+            (Some(task), ..) => Task::CartPole(task),
+            (_, Some(task), _) => Task::Rope(task),
             (.., task) => {
                 let task = task.ok_or_else(|| {
                     Error::Invalid("the scene needs a `task`, with a `reward` and a `time_limit`".into())
@@ -115,18 +123,18 @@ impl Scene {
                     fitted.model.value =
                         std::path::absolute(&path).map_err(|error| Error::io("read", &path, error))?;
                 }
-                Arc::new(HerdTask {
+                Task::Described(DescribedTask {
                     rules: Arc::new(rules),
                     time_limit: task.time_limit.value,
                     pass_mark: task.pass_mark.as_ref().map(|mark| mark.value),
-                    description: Some(Description {
+                    text: Some(Arc::new(TaskText {
                         substeps: file.substeps,
                         warnings: warnings.into_iter().map(|warning| warning.in_text(text)).collect(),
                         parameters: file.parameters,
                         mechanism: file.mechanism,
                         fitted: file.fitted,
                         task,
-                    }),
+                    })),
                 })
             }
         };
@@ -146,7 +154,7 @@ impl Scene {
 
     /// The text of its file.
     pub fn to_ron(&self) -> Result<String> {
-        ensure!(!self.is_of_game(), "a game's own task is code, and cannot be saved as a scene file");
+        ensure!(self.of_a_game().is_none(), "a game's own task is code, and cannot be saved as a scene file");
         files::text_of(|text| files::write_ron(text, &self.to_file(), 3))
     }
 
@@ -163,13 +171,39 @@ impl Scene {
             model: self.model.clone(),
             ..SceneFile::default()
         };
-        self.task.write(&mut file);
+        match &self.task {
+            Task::CartPole(task) => file.cart_pole = Some(task.clone()),
+            Task::Rope(task) => file.rope = Some(task.clone()),
+            Task::Described(DescribedTask { text: None, .. }) => {}
+            Task::Described(DescribedTask { text: Some(text), time_limit, .. }) => {
+                let TaskText { substeps, parameters, mechanism, fitted, mut task, .. } =
+                    TaskText::clone(text);
+                task.time_limit.value = *time_limit;
+                let time_step = self.signature().time_step();
+                file = SceneFile {
+                    time_step,
+                    substeps,
+                    parameters,
+                    mechanism,
+                    fitted,
+                    task: Some(task),
+                    ..file
+                };
+            }
+        }
         file
     }
 
     /// The scene's own, or else its task's.
     pub(crate) fn model_targets(&self) -> ModelTargets {
-        let usual = self.task.model_targets();
+        let usual = match self.task {
+            Task::CartPole(_) if self.is_whole_circle() => {
+                ModelTargets { degree: 5, tolerance: Some(3e-3), horizon: 20 }
+            }
+            Task::CartPole(_) => ModelTargets { degree: 5, tolerance: Some(2.5e-4), horizon: 20 },
+            Task::Rope(_) => ModelTargets { degree: 3, tolerance: Some(0.05), horizon: 300 },
+            Task::Described(_) => ModelTargets { degree: 1, tolerance: None, horizon: 20 },
+        };
         ModelTargets {
             degree: self.model.degree.unwrap_or(usual.degree),
             tolerance: self.model.tolerance.or(usual.tolerance),
@@ -177,44 +211,54 @@ impl Scene {
         }
     }
 
-    /// Its task, if that is a `T`.
-    pub(crate) fn task_as<T: SceneTask>(&self) -> Option<&T> {
-        (&*self.task as &dyn Any).downcast_ref()
-    }
-
-    /// Whether it spells its task out, and so always has an agent.
-    pub(crate) fn is_described(&self) -> bool {
-        self.task_as::<HerdTask>().is_some()
+    pub(crate) fn described(&self) -> Option<&DescribedTask> {
+        if let Task::Described(task) = &self.task { Some(task) } else { None }
     }
 
     /// The file of its fitted model.
     #[cfg(feature = "cli")]
     pub(crate) fn model_file(&self) -> Option<&std::path::PathBuf> {
-        Some(&self.task_as::<HerdTask>()?.description.as_ref()?.fitted.as_ref()?.model.value)
+        Some(&self.described()?.text.as_ref()?.fitted.as_ref()?.model.value)
     }
 
     pub(crate) fn is_whole_circle(&self) -> bool {
-        self.task_as().is_some_and(CartPoleTask::needs_whole_circle)
+        self.cart_pole_task().is_ok_and(CartPoleTask::needs_whole_circle)
     }
 
     /// The cart-pole's constants and rules, or an error for a scene of another system.
     pub fn cart_pole_task(&self) -> Result<&CartPoleTask> {
-        self.task_as().ok_or_else(|| Error::Invalid("this needs a cart-pole scene".into()))
+        match &self.task {
+            Task::CartPole(task) => Ok(task),
+            _ => Err(Error::Invalid("this needs a cart-pole scene".into())),
+        }
     }
 
     /// The same scene, with episodes truncated after this many steps.
-    pub fn with_time_limit(self, steps: std::num::NonZeroU32) -> Self {
-        Self { task: self.task.with_time_limit(steps.get()), ..self }
+    pub fn with_time_limit(mut self, steps: std::num::NonZeroU32) -> Self {
+        match &mut self.task {
+            Task::CartPole(task) => task.time_limit = steps.get(),
+            Task::Rope(task) => task.time_limit = steps.get(),
+            Task::Described(task) => task.time_limit = steps.get(),
+        }
+        self
     }
 
     /// The steps after which an episode is truncated.
     pub fn time_limit(&self) -> u32 {
-        self.task.time_limit()
+        match &self.task {
+            Task::CartPole(task) => task.time_limit,
+            Task::Rope(task) => task.time_limit,
+            Task::Described(task) => task.time_limit,
+        }
     }
 
     /// Whether Rapier steps it, and not a fitted model.
     pub fn has_engine(&self) -> bool {
-        self.task.has_engine()
+        self.described().is_none_or(|task| task.rules.family().is_some())
+    }
+
+    pub(crate) fn has_success(&self) -> bool {
+        self.described().and_then(DescribedTask::written).is_some_and(|task| task.success.is_some())
     }
 
     /// The mean return at which the task counts as learned, if it says.
@@ -228,8 +272,19 @@ impl Scene {
 
     /// What its agents observe and set, and how often.
     pub fn spaces(&self) -> Spaces {
-        let spaces = self.task.spaces();
-        if self.is_described() { spaces } else { spaces.every(Some(self.time_step)) }
+        match &self.task {
+            Task::CartPole(task) => task.spaces().every(Some(self.time_step)),
+            Task::Rope(task) => task.spaces().every(Some(self.time_step)),
+            Task::Described(task) => task.rules.spaces.clone(),
+        }
+    }
+
+    pub(crate) fn signature(&self) -> Signature {
+        match &self.task {
+            Task::CartPole(_) => CartPole::default().signature().with_time_step(self.time_step),
+            Task::Rope(_) => Rope::default().signature().with_time_step(self.time_step),
+            Task::Described(task) => task.rules.signature.clone(),
+        }
     }
 
     pub(crate) fn check_episodes(&self, episodes: usize) -> Result<()> {
@@ -239,7 +294,7 @@ impl Scene {
     }
 
     pub(crate) fn has_actions(&self) -> bool {
-        !self.task.spaces().actuators().is_empty()
+        !self.spaces().actuators().is_empty()
     }
 
     pub(crate) fn check_has_actions(&self) -> Result<()> {
@@ -251,19 +306,22 @@ impl Scene {
     }
 
     /// The learner that goes on from `start`, or the scene's own for a new policy.
-    pub(crate) fn learner(&self, start: Option<&Policy>) -> Result<Learner> {
+    pub(crate) fn algorithm(&self, start: Option<&Policy>) -> Result<Algorithm> {
         self.check_has_actions()?;
         let agent = self.agent.clone().unwrap_or_default();
+        // The usual bins reach 12°, and see nothing of a pole that hangs. Bins of the scene's own are trusted to.
+        let suits_table = |task: &CartPoleTask| {
+            task.start_degrees.abs() <= CartPoleTask::default().fall_degrees
+                || agent.bins != AgentSettings::default().bins
+        };
         let is_table = match start {
-            Some(policy) => {
-                policy.check_fits(&self.task.spaces()).map(|()| policy.layer_sizes().is_none())?
-            }
-            None => self.ppo.is_none() && self.task.suits_table(&agent),
+            Some(policy) => policy.check_fits(&self.spaces()).map(|()| policy.layer_sizes().is_none())?,
+            None => self.ppo.is_none() && self.cart_pole_task().is_ok_and(suits_table),
         };
         Ok(if is_table {
-            Learner::QLearning(agent)
+            Algorithm::QLearning(agent)
         } else {
-            Learner::Ppo(self.ppo.clone().unwrap_or_default())
+            Algorithm::Ppo(self.ppo.clone().unwrap_or_default())
         })
     }
 }

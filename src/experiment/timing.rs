@@ -3,8 +3,10 @@
 use std::hint::black_box;
 use std::time::{Duration, Instant};
 
+use crate::base::simd::LANES;
+use crate::base::statistics::median;
 use crate::base::{Progress, Result};
-use crate::koopman::step::kernel::{Kernel, KernelBatch, LANES};
+use crate::koopman::step::kernel::{Kernel, KernelBatch};
 use crate::koopman::step::lifted_kernel::{LiftedKernel, LiftedState};
 use crate::koopman::{Model, Relift};
 
@@ -30,12 +32,6 @@ pub(crate) fn race(rivals: &mut [Work], rounds: usize, progress: &Progress) -> R
         progress.reach(round + 1)?;
     }
     Ok(samples.into_iter().filter_map(median).collect())
-}
-
-/// The typical one of some times, which an interrupted few do not move. `None` if there are none.
-pub(crate) fn median(mut times: Vec<f64>) -> Option<f64> {
-    times.sort_by(f64::total_cmp);
-    times.get(times.len() / 2).copied()
 }
 
 /// A model without delays stepping `count` entities in f32, outside the ECS.

@@ -3,9 +3,10 @@
 use std::time::Instant;
 
 use super::course::{Course, THOROUGH_EPISODES};
-use super::driving::ActionSource;
+use super::player::{ActionSource, Player};
 use super::results::{Played, Trained};
-use super::scene::task::Learner;
+use super::scene::settings::Algorithm;
+use super::trainer::Trainer;
 use super::{Experiment, RandomStream};
 use crate::base::text::figure;
 use crate::base::{Error, Progress, Random, Result, ensure};
@@ -116,9 +117,9 @@ impl Experiment {
         ensure!(self.steps != Some(0), "the number of steps must be at least 1");
         self.scene.check_episodes(THOROUGH_EPISODES)?;
         let most_steps = self.scene.agent.clone().unwrap_or_default().most_steps;
-        let most_steps = match self.scene.learner(start.as_ref())? {
-            Learner::QLearning(_) => most_steps,
-            Learner::Ppo(_) => most_steps.min(MOST_NETWORK_STEPS),
+        let most_steps = match self.scene.algorithm(start.as_ref())? {
+            Algorithm::QLearning(_) => most_steps,
+            Algorithm::Ppo(_) => most_steps.min(MOST_NETWORK_STEPS),
         };
         let differences = start.as_ref().map(|policy| policy.check(&self.scene.spaces())).transpose()?;
         let mut journal = Journal {
@@ -146,17 +147,17 @@ impl Experiment {
     pub(super) fn train_round(&self, journal: &mut Journal, vigilance: Vigilance) -> Result<RoundEnd> {
         let started = Instant::now();
         let start = journal.policy().cloned();
-        let learner = self.scene.learner(start.as_ref())?;
-        let slowness = match &learner {
-            Learner::QLearning(_) => None,
-            Learner::Ppo(settings) => Some(settings.at(self.scene.spaces().time_step()).slowness()),
+        let algorithm = self.scene.algorithm(start.as_ref())?;
+        let slowness = match &algorithm {
+            Algorithm::QLearning(_) => None,
+            Algorithm::Ppo(settings) => Some(settings.at(self.scene.spaces().time_step()).slowness()),
         };
         // A resumed run must not replay the starts of the run before it.
         let seed =
             self.random(RandomStream::Training).seed() ^ start.as_ref().map_or(0, Policy::steps_trained);
         let mut round = Round {
             experiment: self,
-            trainer: self.scene.task.trainer(self, &learner, start, Random::new(seed))?,
+            trainer: self.trainer(&algorithm, start, Random::new(seed))?,
             course: Course::new(self.scene.mark(), self.surrogate.is_some(), slowness),
             first_step: journal.steps,
             vigilance,
@@ -165,9 +166,8 @@ impl Experiment {
         let outcome = round.run(journal);
         journal.kept = Some(match (&outcome, round.best) {
             (Ok(RoundEnd::Finished), Some((policy, played))) => (policy, Some(played)),
-            _ => (round.trainer.policy()?, None),
+            _ => (round.trainer.policy(), None),
         });
-        journal.engine_steps += round.trainer.engine_steps();
         journal.seconds += started.elapsed().as_secs_f64();
         journal.model.clone_from(&self.surrogate);
         outcome
@@ -210,10 +210,8 @@ impl Experiment {
 
     /// Says what is amiss with a policy that has met no mark, if anything is.
     fn explain_miss(&self, journal: &mut Journal, played: &Played) -> Result<()> {
-        let mut player = self
-            .scene
-            .task
-            .player(&self.on(journal.model.as_ref()), self.random(RandomStream::TrainingCheck));
+        let mut player =
+            Player::new(&self.on(journal.model.as_ref()), self.random(RandomStream::TrainingCheck))?;
         let chance = player.play(ActionSource::Chance, CHANCE_EPISODES, &Progress::default())?;
         journal.engine_steps += chance.engine_steps;
         let variance = |played: &Played| played.deviation().powi(2) / played.returns.len() as f64;
@@ -243,7 +241,7 @@ impl Experiment {
 /// Training on one backend.
 struct Round<'e> {
     experiment: &'e Experiment,
-    trainer: Box<dyn super::driving::Trainer>,
+    trainer: Box<dyn Trainer>,
     course: Course,
     /// The journal's steps when it began.
     first_step: u64,
@@ -254,16 +252,15 @@ struct Round<'e> {
 impl Round<'_> {
     fn run(&mut self, journal: &mut Journal) -> Result<RoundEnd> {
         let experiment = self.experiment;
-        let mut player =
-            experiment.scene.task.player(experiment, experiment.random(RandomStream::TrainingCheck));
+        let mut player = Player::new(experiment, experiment.random(RandomStream::TrainingCheck))?;
         // An interrupted run still takes a step, so that there is a policy.
         _ = experiment.progress.begin("training", journal.most_steps as usize);
         let review = self.first_step + (LAST_REVIEW * (journal.most_steps - self.first_step) as f64) as u64;
         loop {
             let is_review_to_come = journal.steps < review && self.vigilance != Vigilance::None;
             let engine_share = self.train_until_check(journal)?;
-            let policy = self.trainer.policy()?;
-            let played = self.course.check(&mut *player, &policy, journal.steps - self.first_step)?;
+            let policy = self.trainer.policy();
+            let played = self.course.check(&mut player, &policy, journal.steps - self.first_step)?;
             journal.engine_steps += played.engine_steps;
             journal.plot(&played);
             self.keep_if_best(&policy, played);
@@ -292,16 +289,18 @@ impl Round<'_> {
 
     /// Returns the share of those steps that the engine took.
     fn train_until_check(&mut self, journal: &mut Journal) -> Result<f64> {
-        let (steps, engine_steps) = (journal.steps, self.trainer.engine_steps());
+        let (steps, engine_steps) = (journal.steps, journal.engine_steps);
         let until = self.first_step.saturating_add(self.course.next_check(steps - self.first_step));
         while journal.steps < until.min(journal.most_steps) {
-            journal.steps += self.trainer.tick()?;
+            let (taken, by_engine) = self.trainer.tick()?;
+            journal.steps += taken as u64;
+            journal.engine_steps += by_engine as u64;
             self.experiment.progress.reach(journal.steps as usize)?;
         }
         if journal.steps >= journal.most_steps {
             self.trainer.finish();
         }
-        Ok((self.trainer.engine_steps() - engine_steps) as f64 / (journal.steps - steps) as f64)
+        Ok((journal.engine_steps - engine_steps) as f64 / (journal.steps - steps) as f64)
     }
 
     fn keep_if_best(&mut self, policy: &Policy, played: Played) {

@@ -1,7 +1,7 @@
 //! Trains on a surrogate, and ends on the engine: a small error in a model does not promise that a policy holds.
 
-use super::driving::ActionSource;
 use super::pipeline::distrust;
+use super::player::ActionSource;
 use super::results::{Learned, Played, Trained, mean_and_deviation};
 use super::training::{Event, Journal, RoundEnd, Vigilance, log_notes};
 use super::{Experiment, RandomStream};
@@ -33,7 +33,7 @@ impl Experiment {
         start: Option<Policy>,
         watch: &mut dyn FnMut(Event),
     ) -> Result<Trained> {
-        if !self.scene.task.has_engine() {
+        if !self.scene.has_engine() {
             return self.train_watched(start, watch);
         }
         let mut journal = self.begin_training(start, watch)?;
@@ -82,7 +82,7 @@ impl Experiment {
                 }
                 None => {}
             }
-            learned = self.scene.task.learn_model(self, journal.policy());
+            learned = self.learn_model(journal.policy());
         }
         Ok(false)
     }

@@ -8,12 +8,13 @@ use super::dendrogram::Dendrogram;
 use super::dictionary::{Dictionary, Term};
 use super::model::clustered::Clustered;
 use super::model::grouping::TermGroups;
-use super::step::kernel::{Kernel, KernelBatch, LANES, Verdict, half_sin_cos};
+use super::step::kernel::{Kernel, KernelBatch, Verdict};
 use super::step::lifted_kernel::{LiftedKernel, LiftedState};
 use super::step::rollout::Rollout;
 use super::*;
+use crate::base::simd::{LANES, half_sin_cos, wrap};
 use crate::base::{Progress, Random};
-use crate::trajectory::{Signature, Trajectories, wrap_angle};
+use crate::trajectory::{Signature, Trajectories};
 
 /// The paper's clusters [[1,5],[3],[2,4]] and [[1,2],[3,4,5]], as a label for each term.
 const ROWS: [usize; 5] = [0, 2, 1, 2, 0];
@@ -109,7 +110,7 @@ pub(super) fn pendulum(signature: Signature, reach: f32) -> Trajectories {
                 random.between(-1.0, 1.0).into()
             };
             rate += 0.05 * (input - 2.0 * angle.sin());
-            angle = wrap_angle(angle + 0.05 * rate);
+            angle = wrap(angle + 0.05 * rate);
             states.extend([angle, rate]);
             inputs.push(input);
         }
@@ -173,7 +174,7 @@ fn every_instruction_set_agrees_with_f64() {
             kernel.step(&mut batch, count);
             for (lane, episode) in data.episodes()[..count].iter().enumerate() {
                 for (variable, exact) in Rollout::new(&model).replay(episode, 3, 1).into_iter().enumerate() {
-                    let error = wrap_angle(f64::from(batch.next[variable].0[lane]) - exact);
+                    let error = wrap(f64::from(batch.next[variable].0[lane]) - exact);
                     assert!(error.abs() < 1e-5, "{} on {arch:?}: off by {error}", model.form());
                 }
                 assert!(model.form() != Form::Full || batch.verdict(lane) == Verdict::Trusted);
@@ -262,7 +263,7 @@ fn lifted_steps_agree_with_f64_on_every_instruction_set() {
             for (exact, input) in exact.chunks(2).zip(episode.inputs()) {
                 kernel.step(&model, &mut lifted, &mut state, input[0] as usize);
                 assert!(
-                    wrap_angle(state[0] - exact[0]).abs() + (state[1] - exact[1]).abs() < 1e-3,
+                    wrap(state[0] - exact[0]).abs() + (state[1] - exact[1]).abs() < 1e-3,
                     "{} on {arch:?}",
                     model.form()
                 );

@@ -4,7 +4,7 @@ use bevy::math::Vec2;
 
 use super::plane::Force;
 use super::tree::{Drag, Drive, JointKind, Limb, Motion, Spring, Tree};
-use crate::koopman::step::kernel::wrap;
+use crate::base::simd::wrap;
 
 /// One step of an engine, as the forces need to know it.
 #[derive(Clone, Copy)]

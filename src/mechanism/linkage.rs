@@ -4,15 +4,15 @@
 //! So the joints hold at any size of motion. It knows no contact but pushes from outside.
 
 mod lane;
+mod pair;
 mod pushing;
 mod solver;
 mod spring;
 mod stepping;
 mod structure;
-mod wide;
 
 pub(crate) use lane::{Linkage, Tuning};
+pub(crate) use pair::WIDTH;
 pub(crate) use pushing::Push;
 pub(crate) use spring::{Spring, SpringReader};
 pub(crate) use stepping::Linkages;
-pub(crate) use wide::WIDTH;

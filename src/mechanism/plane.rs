@@ -2,7 +2,7 @@
 
 use bevy::math::{Quat, Vec2};
 
-use crate::koopman::step::kernel::{half_sin_cos, wrap};
+use crate::base::simd::{half_sin_cos, wrap};
 
 /// A rotation, held as the cosine and sine of half its angle, as a quaternion holds it.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -125,6 +125,15 @@ pub(crate) struct BodyState {
 }
 
 impl BodyState {
+    /// Where its speeds take it in so many seconds. `center` is its centre of mass in the world.
+    pub fn pose_after(&self, seconds: f32, center: Vec2) -> Pose {
+        let turn = if self.angular == 0.0 { Turn::NONE } else { Turn::by(self.angular * seconds) };
+        Pose {
+            position: center + self.linear * seconds + turn.apply(self.pose.position - center),
+            turn: turn.then(self.pose.turn),
+        }
+    }
+
     /// No point within `radius` of it moves much faster than this.
     #[inline(always)]
     pub fn speed(&self, radius: f32) -> f32 {

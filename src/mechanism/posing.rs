@@ -3,7 +3,7 @@
 use super::layout::CoordinateLayout;
 use super::plane::BodyState;
 use super::skeleton::{BodyLanes, Link, LinkMeasures};
-use crate::koopman::step::kernel::{LANES, Lanes, ZERO};
+use crate::base::simd::{LANES, Lanes, ZERO};
 
 pub(crate) struct BodyPoser {
     measures: Vec<LinkMeasures<LANES>>,

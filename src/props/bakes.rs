@@ -48,8 +48,7 @@ impl FromRon for Bakes {
     const LOADER: &str = "bevy_koopman::props::BakesLoader";
 
     fn read(text: &str) -> Result<Self> {
-        // Version control may have changed the line ends, which is no damage.
-        let file: BakesFile = files::parse_ron(&text.replace("\r\n", "\n"), FORMAT, VERSION)?;
+        let file: BakesFile = files::parse_ron(text, FORMAT, VERSION)?;
         let read = |written: &Written| match written.read() {
             Ok(record) => Ok((written.build().to_owned(), record)),
             Err(error) => Err(Error::Invalid(format!("the bake `{}`: {error}", written.name))),

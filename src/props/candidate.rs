@@ -10,7 +10,8 @@ use crate::bake::shiver::ShiverHistory;
 use crate::mechanism::blueprint::Description;
 use crate::mechanism::plane::{BodyState, Force};
 
-/// A prop may take a few frames to be put together, so it is given up on only after so many looks.
+/// A prop may take a few frames to be put together, and one blast is not worth a new model. So what is amiss with it
+/// counts only once so many looks in a row have found that.
 pub(super) const LOOKS_TO_SETTLE: u8 = 8;
 /// Ahead of all that wait, or with many of those it would never get two looks in a row.
 pub(super) const AT_ONCE: i32 = i32::MIN;

@@ -168,10 +168,7 @@ pub(crate) struct ParkedProp {
     pub anchor: Pose,
     /// Whether its model knows of anchors that move. If not, their moving wakes it.
     pub follows_anchor: bool,
-    /// Whether it has declared inputs, which may act through forces or the targets of motors.
-    #[cfg_attr(not(feature = "rapier"), expect(dead_code, reason = "only Rapier's adapter reads it"))]
-    pub has_inputs: bool,
-    /// Set when the game changes a force on it, or such a target.
+    /// Set when the game changes a force on it.
     pub pushed: bool,
     /// Whether its model accounts for that. If not, it wakes.
     #[cfg_attr(not(feature = "rapier"), expect(dead_code, reason = "only Rapier's adapter reads it"))]
@@ -208,7 +205,6 @@ impl ParkedProp {
             bodies: 0..0,
             anchor: Pose::ORIGIN,
             follows_anchor: false,
-            has_inputs: false,
             pushed: false,
             expects_pushes: false,
             travel: 0.0,
@@ -238,13 +234,38 @@ impl ParkedProp {
         first.distance(second, ANCHOR_REACH * self.tolerance) <= ROUNDING * self.tolerance
     }
 
-    /// Says where its first anchor will be after this tick.
-    pub fn send_anchor(&mut self, next: Pose) {
-        if self.follows_anchor {
-            self.travel = self.travel.max(next.position.distance(self.anchor.position));
-            self.anchor = next;
+    /// Notes where its first anchor is going. Returns false if its anchors do what its model cannot follow.
+    /// One that has changed or gone is `None`.
+    pub fn follow_anchors(&mut self, mut anchors: impl Iterator<Item = Option<AnchorStep>>) -> bool {
+        let first = match anchors.next() {
+            Some(Some(first)) => first,
+            other => return other.is_none(),
+        };
+        let is_beside_first =
+            |other: AnchorStep| self.is_same_place(first.next.then(other.known), other.next);
+        let is_whole = anchors.all(|other| other.is_some_and(is_beside_first));
+        if self.is_decorative() {
+            self.anchor = first.now;
+            return is_whole;
         }
+        // One that is not where it was, or was going, has been teleported.
+        let is_in_place =
+            [first.known, self.anchor].into_iter().any(|known| self.is_same_place(first.now, known));
+        if self.follows_anchor && is_in_place {
+            self.travel = self.travel.max(first.next.position.distance(self.anchor.position));
+            self.anchor = first.next;
+        }
+        is_whole && is_in_place && (self.follows_anchor || first.next == first.now)
     }
+}
+
+/// An anchor before and after the engine's step.
+#[derive(Clone, Copy)]
+pub(crate) struct AnchorStep {
+    pub now: Pose,
+    pub next: Pose,
+    /// Where it was: the first in the world, and any other from the first.
+    pub known: Pose,
 }
 
 #[derive(Resource, Default)]

@@ -8,7 +8,7 @@ mod multibody;
 
 use bevy_rapier2d::rapier::prelude as raw;
 
-use crate::koopman::step::kernel::wrap;
+use crate::base::simd::wrap;
 use crate::mechanism::fleet::{Fleet, FleetMaker, Pace};
 use crate::mechanism::forces::{Loads, Step};
 use crate::mechanism::tree::{Drag, Drive, Tree};

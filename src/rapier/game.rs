@@ -1,17 +1,20 @@
 //! A game's own mechanism: headless apps that run the game's systems, as a fleet.
 
 mod fleet;
-mod layout;
 mod stage;
 
 use std::sync::Arc;
 
-use crate::base::{Random, Result};
+use bevy::prelude::{Entity, World};
+use bevy_rapier2d::prelude::RigidBody;
+
+use super::layout::Layout;
+use super::survey::{observe, survey};
+use crate::base::{Error, Random, Result, ensure, limits};
 use crate::mechanism::fleet::{Fleet, FleetMaker, Pace};
 use crate::mechanism::tree::Tree;
+use crate::props::engine::Observation;
 use fleet::GameFleet;
-pub use layout::Body;
-pub(crate) use layout::Layout;
 pub(crate) use stage::GameCode;
 use stage::Stage;
 
@@ -46,7 +49,7 @@ impl GameFleets {
         let mut stage = Stage::new(&code);
         let bodies = stage.spawn(&code, 1).concat();
         stage.take_error()?;
-        let layout = Arc::new(Layout::survey(&stage.world, &bodies, actuators)?);
+        let layout = Arc::new(read_layout(&stage.world, &bodies, actuators)?);
         let alone = Self { code: Arc::new(code), layout, pace: stage.pace(), copies_in_a_world: 1 };
         let together = Self { copies_in_a_world: COPIES_IN_A_WORLD, ..alone.clone() };
         let expected = alone.trial(draw);
@@ -72,6 +75,24 @@ impl GameFleets {
         states.iter_mut().enumerate().for_each(|(copy, state)| fleet.read(copy, state));
         states.concat()
     }
+}
+
+fn read_layout(world: &World, bodies: &[Entity], actuators: usize) -> Result<Layout> {
+    limits::check("bodies in a mechanism", bodies.len(), limits::MECHANISM_BODIES)?;
+    let is_listed_once = |(index, body): (usize, &Entity)| !bodies[..index].contains(body);
+    ensure!(
+        !bodies.is_empty()
+            && bodies.iter().enumerate().all(is_listed_once)
+            && bodies.iter().all(|&body| world.get(body) == Some(&RigidBody::Dynamic)),
+        "`spawn` must return each of the mechanism's dynamic rigid bodies once, and nothing else"
+    );
+    let unfit =
+        |why: &dyn std::fmt::Display| Error::Invalid(format!("the mechanism cannot be trained: {why}"));
+    let survey = survey(world, bodies, None, usize::MAX).map_err(|obstacle| unfit(&obstacle))?;
+    ensure!(survey.bodies.len() == bodies.len(), "a joint holds a dynamic body that `spawn` does not return");
+    let mut spawned = Observation::default();
+    observe(world, &survey.members, &mut spawned).ok_or_else(|| unfit(&"its bodies are not in Rapier"))?;
+    Ok(Layout::of(&survey, &spawned.states, actuators))
 }
 
 impl FleetMaker for GameFleets {

@@ -53,6 +53,10 @@ use crate::props::stopwatch::Stopwatch;
 use crate::props::swap;
 use crate::surrogate::{Announcements, Reason};
 
+/// Whatever moves bodies in Rapier's own sets runs before this, so that parked props see them coming.
+#[derive(SystemSet, Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct BeforeStep;
+
 /// Whatever poses parked props runs after Rapier's step and before this.
 #[derive(SystemSet, Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct AfterStep;
@@ -94,7 +98,7 @@ fn join_rapier(
             schedule.add_systems(before_applying.in_set(RapierBevyComponentApply)).add_systems(
                 (
                     before_sync.before(rapier::update_character_controls),
-                    before_step.after(rapier::apply_rigid_body_user_changes),
+                    before_step.after(rapier::apply_rigid_body_user_changes).in_set(BeforeStep),
                 )
                     .in_set(PhysicsSet::SyncBackend),
             );
@@ -252,8 +256,8 @@ pub(crate) fn is_idle(
 
 /// A command that hands a swapped prop back to Rapier at once. It swaps again when it is safe.
 ///
-/// Queue it on an `Assembly`, or on any body of a prop. Editing components never needs it, since that
-/// wakes the prop by itself. Use it before reading or writing an `Assembly` in Rapier's own sets.
+/// Queue it on an entity with `Bodies`, or on any body of a prop. Editing components never needs it, since that
+/// wakes the prop by itself. Use it before reading or writing such `Bodies` in Rapier's own sets.
 pub fn wake(entity: EntityWorldMut) {
     let id = entity.id();
     let part = entity.get::<Part>().and_then(|part| part.prop());

@@ -4,8 +4,8 @@ use bevy::asset::AssetPath;
 use bevy::prelude::*;
 use bevy_rapier2d::prelude::{RapierRigidBodyHandle, RapierRigidBodySet, RigidBodyDisabled};
 
-use super::assembly::InAssembly;
 use super::convert::put_off_sleep;
+use super::jointed::InRig;
 use super::twin::RapierTwin;
 use super::{parking, survey};
 use crate::bake::Obstacle;
@@ -87,8 +87,8 @@ impl Engine for Rapier {
         let survey = survey::survey(world, &[body], wearer, limits::PROP_BODIES as usize)?;
         let has_any =
             |has: fn(&World, Entity) -> bool| survey.members.bodies.iter().any(|&body| has(world, body));
-        if has_any(|world, body| world.get::<InAssembly>(body).is_some()) {
-            return Err(Obstacle::InAssembly);
+        if has_any(|world, body| world.get::<InRig>(body).is_some()) {
+            return Err(Obstacle::InRig);
         }
         if has_any(survey::is_skewed) { Err(Obstacle::Skewed) } else { Ok(survey) }
     }

@@ -1,28 +1,17 @@
 //! Many environments that a learner outside the app resets and steps.
 
 mod edits;
-mod entities;
-pub(crate) mod players;
 
-use std::time::Duration;
-
-use bevy::app::PluginsState;
-use bevy::ecs::message::message_update_system;
-use bevy::ecs::schedule::SingleThreadedExecutor;
 use bevy::prelude::*;
-use bevy::tasks::{ComputeTaskPool, TaskPool};
 pub use edits::Snapshot;
-use entities::Entities;
-use players::{Backing, Players, StepResults};
 
+use super::entities::Entities;
 use super::environment::Environment;
-use super::episode::Starts;
 use super::sketch::Sketch;
 use super::spaces::Spaces;
-use super::task::Task;
+use super::vector_env::{Backing, Transitions, VectorEnv};
 use crate::base::{Error, Random, Result, ensure, limits};
 use crate::koopman::Model;
-use crate::surrogate::{Dynamics, KoopmanPlugin, KoopmanSystems};
 use crate::trajectory::Signature;
 
 /// When an environment whose episode has ended starts its next. The names are Gymnasium's.
@@ -39,7 +28,7 @@ pub enum Autoreset {
     Disabled,
 }
 
-/// Copies of a [`Task`], an [`Environment`] or a scene's task, stepped from outside with slices.
+/// Copies of an [`Environment`] or a scene's task, stepped from outside with slices.
 ///
 /// Each slice holds the environments one after another.
 ///
@@ -50,19 +39,17 @@ pub enum Autoreset {
 /// # fn play<E: Environment<Dynamics: Default>>(app: App) -> bevy_koopman::Result<()> {
 /// // `app` has the environment, and the systems that step it.
 /// let mut batch = Batch::new::<E, _>(app, 0.02, 256, E::Dynamics::default)?;
-/// let mut observations = vec![0.0; 256 * batch.signature().state().len()];
+/// let mut observations = vec![0.0; 256 * batch.spaces().observations().len()];
 /// let (mut rewards, mut terminated, mut truncated) = ([0.0; 256], [false; 256], [false; 256]);
 /// batch.reset(Some(7), &mut observations)?;
-/// batch.step(&[1; 256], &mut observations, &mut rewards, &mut terminated, &mut truncated)?;
+/// batch.step(&[1.0; 256], &mut observations, &mut rewards, &mut terminated, &mut truncated)?;
 /// # Ok(()) }
 /// ```
 pub struct Batch {
-    players: Box<dyn Players>,
+    environments: Box<dyn VectorEnv>,
     signature: Signature,
     spaces: Spaces,
     count: usize,
-    /// How many numbered actions there are, where those need not be listed in `spaces`.
-    numbered_actions: Option<usize>,
     /// The largest size of each of the task's observations.
     reaches: Vec<f32>,
     /// For each number that is shown, its place among those.
@@ -76,24 +63,30 @@ pub struct Batch {
     seed: Option<u64>,
     random: Random,
     artist: Box<dyn Fn(&[f32]) -> Sketch + Send + Sync>,
-    /// The task's own, as they are now.
-    observations: Vec<f32>,
+    /// Its observations are the task's own, as they are now.
+    last: Transitions,
+    has_success: bool,
     final_observations: Vec<f32>,
     actions: Vec<f32>,
-    untrusted: Vec<bool>,
-    /// Each of these two is empty if the task has no such thing.
-    hints: Vec<f32>,
-    successes: Vec<bool>,
     /// The environments whose episodes have ended, and have not started again.
     over: Vec<usize>,
-    ended: Vec<usize>,
+}
+
+/// What a batch's task tells of itself, beside its spaces.
+pub(crate) struct Traits {
+    /// Takes an environment's column.
+    pub artist: Box<dyn Fn(&[f32]) -> Sketch + Send + Sync>,
+    /// The largest size of each observation.
+    pub reaches: Vec<f32>,
+    pub has_hint: bool,
+    pub has_success: bool,
 }
 
 impl Batch {
     /// Takes over an app that has had [`add_environment`](super::RlApp::add_environment), and no entities
     /// for it yet. `spawn` gives each of the `count` entities its components.
     ///
-    /// The app is updated once. After that only [`KoopmanPlugin`]'s schedule runs, with `Time` advancing by
+    /// The app is updated once. After that only [`KoopmanPlugin`](crate::surrogate::KoopmanPlugin)'s schedule runs, with `Time` advancing by
     /// `time_step` seconds.
     pub fn new<E: Environment, B: Bundle>(
         app: App,
@@ -101,82 +94,55 @@ impl Batch {
         count: usize,
         spawn: impl Fn() -> B + Send + Sync + 'static,
     ) -> Result<Self> {
-        let numbered_actions = app.world().get_resource::<E>().map(E::actions);
-        let batch =
-            Self::with_commands::<E>(app, time_step, count, move |entity| _ = entity.insert(spawn()))?;
-        Ok(Self { numbered_actions, ..batch })
+        Self::with_commands::<E>(app, time_step, count, move |entity| _ = entity.insert(spawn()))
     }
 
-    /// The same for any [`Task`], and for entities that need more of their own, such as the bodies of an assembly.
-    pub fn with_commands<T: Task>(
-        mut app: App,
+    /// The same for entities that need more of their own, such as [`Bodies`](crate::rapier::Bodies).
+    pub fn with_commands<E: Environment>(
+        app: App,
         time_step: f64,
         count: usize,
         spawn: impl Fn(&mut EntityCommands) + Send + Sync + 'static,
     ) -> Result<Self> {
-        ensure!(count > 0, "the number of environments must be at least 1");
-        limits::check("environments", count, limits::ENVIRONMENTS)?;
-        let step = Duration::try_from_secs_f64(time_step).unwrap_or_default();
-        ensure!(!step.is_zero(), "the time step must be positive, and is {time_step}");
-        ensure!(app.world().contains_resource::<Starts<T>>(), "the app needs add_environment for this task");
-        let schedule = KoopmanPlugin::schedule(&mut app);
-        make_headless(&mut app, step);
-        // An `App` cannot go to another thread, and its world can.
-        let (entities, trial) = Entities::<T>::new(std::mem::take(app.world_mut()), schedule, count, spawn)?;
-        let signature = trial.signature().with_time_step(time_step);
-        signature.validate()?;
-        let spaces = entities.task().spaces(&trial).every(Some(time_step));
-        ensure!(!spaces.observations().is_empty(), "an observation needs at least one variable");
-        Ok(Self::of(Box::new(entities), signature, spaces, count))
+        limits::check_environments(count, false)?;
+        let entities = Entities::<E>::new(app, time_step, spawn)?;
+        let (signature, spaces) = (entities.signature.clone(), entities.spaces.clone());
+        let traits = Traits {
+            artist: Box::new(|_| Sketch::default()),
+            reaches: vec![f32::INFINITY; spaces.observations().len()],
+            has_hint: true,
+            has_success: false,
+        };
+        Ok(Self::of(Box::new(entities), signature, spaces, count, traits))
     }
 
-    pub(crate) fn of(players: Box<dyn Players>, signature: Signature, spaces: Spaces, count: usize) -> Self {
-        let width = spaces.observations().len();
+    pub(crate) fn of(
+        environments: Box<dyn VectorEnv>,
+        signature: Signature,
+        spaces: Spaces,
+        count: usize,
+        Traits { artist, reaches, has_hint, has_success }: Traits,
+    ) -> Self {
         Self {
-            players,
+            environments,
             signature,
             spaces,
             count,
-            numbered_actions: None,
-            reaches: vec![f32::INFINITY; width],
-            order: (0..width).collect(),
+            order: (0..reaches.len()).collect(),
+            last: Transitions::new(count, reaches.len(), has_hint),
+            reaches,
             backing: Backing::default(),
             autoreset: Autoreset::default(),
             is_started: false,
             start_ranges: Vec::new(),
             seed: None,
             random: Random::new(0),
-            artist: Box::new(|_| Sketch::default()),
-            observations: vec![0.0; count * width],
+            artist,
+            has_success,
             final_observations: Vec::new(),
             actions: Vec::new(),
-            untrusted: vec![false; count],
-            hints: Vec::new(),
-            successes: Vec::new(),
             over: Vec::new(),
-            ended: Vec::new(),
         }
-    }
-
-    /// `artist` takes an environment's column, and `reaches` has the largest size of each observation.
-    #[cfg(feature = "rapier")]
-    pub(crate) fn described_by(
-        self,
-        artist: impl Fn(&[f32]) -> Sketch + Send + Sync + 'static,
-        reaches: Vec<f32>,
-    ) -> Self {
-        Self { artist: Box::new(artist), reaches, ..self }
-    }
-
-    #[cfg(feature = "rapier")]
-    pub(crate) fn backed_by(self, backing: Backing) -> Self {
-        Self { backing, ..self }
-    }
-
-    #[cfg(feature = "rapier")]
-    pub(crate) fn reporting(self, has_hint: bool, has_success: bool) -> Self {
-        let hints = vec![0.0; usize::from(has_hint) * self.count];
-        Self { hints, successes: vec![false; usize::from(has_success) * self.count], ..self }
     }
 
     /// Steps on `model` alone. Takes effect at the next [`reset`](Self::reset).
@@ -184,8 +150,8 @@ impl Batch {
     /// Where it has seen no data, [`untrusted`](Self::untrusted) says so. Entities are stepped on until it diverges,
     /// and a scene's mechanism no farther. Then the episode is truncated.
     pub fn on_surrogate(mut self, model: Model) -> Result<Self> {
-        model.check_can_step(&self.signature)?;
         self.backing.model = Some(model);
+        self.environments.set_backing(&self.backing)?;
         Ok(Self { is_started: false, ..self })
     }
 
@@ -233,30 +199,24 @@ impl Batch {
         self.count
     }
 
-    /// How many actions there are: the values of the first actuator, or 0 if it is continuous.
-    pub fn actions(&self) -> usize {
-        let listed = self.spaces.actuators().first().map_or(1, |actuator| actuator.values().len());
-        self.numbered_actions.unwrap_or(listed)
-    }
-
     /// How many environments physics is stepping.
     pub fn on_physics(&mut self) -> usize {
-        self.players.on_physics()
+        self.environments.on_physics()
     }
 
     /// For each environment, whether its last step was one that the model could not be trusted with.
     pub fn untrusted(&self) -> &[bool] {
-        &self.untrusted
+        &self.last.untrusted
     }
 
-    /// If the scene has a `hint`, that of each environment's last step. A learner should add it to the reward.
+    /// The hint of each environment's last step, unless its scene has none. A learner should add it to the reward.
     pub fn hints(&self) -> Option<&[f32]> {
-        Some(&self.hints[..]).filter(|hints| !hints.is_empty())
+        Some(&self.last.hints[..]).filter(|hints| !hints.is_empty())
     }
 
     /// If the scene has a `success`, whether it held after each environment's last step.
     pub fn successes(&self) -> Option<&[bool]> {
-        Some(&self.successes[..]).filter(|successes| !successes.is_empty())
+        self.has_success.then_some(&self.last.successes)
     }
 
     /// With [`Autoreset::SameStep`], the observations as the last step left them, before any new start.
@@ -277,7 +237,10 @@ impl Batch {
     }
 
     fn renew(&mut self) -> Result<()> {
-        self.players.renew(Some(&self.backing).filter(|_| !self.is_started))?;
+        if !self.is_started {
+            self.environments.set_backing(&self.backing)?;
+        }
+        self.environments.renew(self.count);
         self.is_started = true;
         Ok(())
     }
@@ -321,7 +284,7 @@ impl Batch {
     fn draw_anew(&mut self) {
         if let Some(seed) = &mut self.seed {
             self.random = Random::new(*seed);
-            self.players.reseed(self.random.seed());
+            self.environments.reseed(self.random.seed());
             *seed = self.random.seed();
         }
     }
@@ -330,68 +293,16 @@ impl Batch {
     pub fn sketch(&self, environment: usize) -> Result<Sketch> {
         self.check_started()?;
         self.check_environments(&[environment])?;
-        Ok((self.artist)(&self.players.column(environment)))
+        Ok((self.artist)(&self.environments.column(environment)))
     }
 
-    /// Takes one of the [`actions`](Self::actions) in each environment, and writes what came of it.
+    /// Takes a value for each actuator of each environment, and writes what came of it. An actuator takes the nearest
+    /// value that it can.
     ///
     /// After an error in its arguments nothing has moved.
     pub fn step(
         &mut self,
-        actions: &[u32],
-        observations: &mut [f32],
-        rewards: &mut [f32],
-        terminated: &mut [bool],
-        truncated: &mut [bool],
-    ) -> Result<()> {
-        self.check_started()?;
-        let known = self.actions();
-        ensure!(
-            known > 0 && self.spaces.actuators().len() <= 1,
-            "this task's actions are not numbered; use step_values"
-        );
-        self.check_length("actions", actions.len(), 1)?;
-        let highest = actions.iter().fold(0, |highest, &action| action.max(highest));
-        ensure!((highest as usize) < known, "there is no action {highest}; they are 0 to {}", known - 1);
-        self.actions.clear();
-        match self.spaces.actuators().first() {
-            Some(_) if self.numbered_actions.is_some() => {
-                self.actions.extend(actions.iter().map(|&action| action as f32))
-            }
-            Some(actuator) => {
-                self.actions.extend(actions.iter().map(|&action| actuator.values()[action as usize]))
-            }
-            None => {}
-        }
-        self.advance(observations, rewards, terminated, truncated)
-    }
-
-    /// The same with a value for each actuator, which takes the nearest that it can.
-    pub fn step_values(
-        &mut self,
         actions: &[f32],
-        observations: &mut [f32],
-        rewards: &mut [f32],
-        terminated: &mut [bool],
-        truncated: &mut [bool],
-    ) -> Result<()> {
-        self.check_started()?;
-        let actuators = self.spaces.actuators();
-        self.check_length("actions", actions.len(), actuators.len())?;
-        ensure!(
-            !actions.iter().fold(false, |any, action| any | action.is_nan()),
-            "an action must be a number, and is NaN"
-        );
-        actions.clone_into(&mut self.actions);
-        for (index, actuator) in actuators.iter().enumerate() {
-            let own = self.actions[index..].iter_mut().step_by(actuators.len());
-            own.for_each(|action| *action = actuator.nearest(*action));
-        }
-        self.advance(observations, rewards, terminated, truncated)
-    }
-
-    fn advance(
-        &mut self,
         observations: &mut [f32],
         rewards: &mut [f32],
         terminated: &mut [bool],
@@ -401,43 +312,16 @@ impl Batch {
         self.check_length("rewards", rewards.len(), 1)?;
         self.check_length("terminations", terminated.len(), 1)?;
         self.check_length("truncations", truncated.len(), 1)?;
-        if let (Autoreset::Disabled, Some(environment)) = (self.autoreset, self.over.first()) {
-            return Err(Error::Invalid(format!(
-                "the episode of environment {environment} has ended; reset it first"
-            )));
-        }
-        [&mut *terminated, &mut *truncated, &mut self.untrusted, &mut self.successes]
-            .into_iter()
-            .for_each(|flags| flags.fill(false));
-        self.ended.clear();
+        self.take_actions(actions)?;
         self.draw_anew();
-        let results = StepResults {
-            observations: &mut self.observations,
-            rewards,
-            terminated,
-            truncated,
-            untrusted: &mut self.untrusted,
-            hints: &mut self.hints,
-            successes: &mut self.successes,
-            ended: &mut self.ended,
-        };
-        self.players.step(&self.actions, results)?;
-        // The step that these took was with an action meant for their last episode, and does not count.
-        for &environment in &self.over {
-            if let Some(hint) = self.hints.get_mut(environment) {
-                *hint = 0.0;
-            }
-            if let Some(success) = self.successes.get_mut(environment) {
-                *success = false;
-            }
-            rewards[environment] = 0.0;
-            terminated[environment] = false;
-            truncated[environment] = false;
-            self.untrusted[environment] = false;
-        }
+        self.environments.step(&self.actions, &mut self.last)?;
+        self.void_steps_after_endings();
         self.restart_over()?;
+        rewards.copy_from_slice(&self.last.rewards);
+        terminated.copy_from_slice(&self.last.terminated);
+        truncated.copy_from_slice(&self.last.truncated);
         self.over.extend(
-            self.ended.iter().filter(|&&environment| terminated[environment] | truncated[environment]),
+            self.last.ended.iter().filter(|&&environment| terminated[environment] | truncated[environment]),
         );
         if self.autoreset == Autoreset::SameStep {
             let mut last = std::mem::take(&mut self.final_observations);
@@ -450,6 +334,36 @@ impl Batch {
         Ok(())
     }
 
+    fn take_actions(&mut self, actions: &[f32]) -> Result<()> {
+        self.check_started()?;
+        self.check_length("actions", actions.len(), self.spaces.actuators().len())?;
+        ensure!(
+            !actions.iter().fold(false, |any, action| any | action.is_nan()),
+            "an action must be a number, and is NaN"
+        );
+        if let (Autoreset::Disabled, Some(environment)) = (self.autoreset, self.over.first()) {
+            return Err(Error::Invalid(format!(
+                "the episode of environment {environment} has ended; reset it first"
+            )));
+        }
+        self.spaces.snap(actions, &mut self.actions);
+        Ok(())
+    }
+
+    /// Those steps were with an action meant for the last episode, and do not count.
+    fn void_steps_after_endings(&mut self) {
+        let Transitions { rewards, hints, terminated, truncated, untrusted, successes, .. } = &mut self.last;
+        for &environment in &self.over {
+            if let Some(hint) = hints.get_mut(environment) {
+                *hint = 0.0;
+            }
+            rewards[environment] = 0.0;
+            for flags in [&mut *terminated, truncated, untrusted, successes] {
+                flags[environment] = false;
+            }
+        }
+    }
+
     fn restart_over(&mut self) -> Result<()> {
         let mut over = std::mem::take(&mut self.over);
         self.restart(&over)?;
@@ -459,13 +373,13 @@ impl Batch {
     }
 
     fn restart(&mut self, environments: &[usize]) -> Result<()> {
-        self.players.restart(environments, &mut self.observations, self.reaches.len());
+        self.environments.restart(environments, &mut self.last.observations)?;
         for &environment in environments {
             match self.start_ranges.get(environment).filter(|ranges| !ranges.is_empty()) {
                 Some(ranges) => {
                     let state: Vec<f32> =
                         ranges.iter().map(|&(low, high)| self.random.between(low, high)).collect();
-                    self.players.set_state(environment, &state);
+                    self.environments.set_state(environment, &state);
                     self.observe(environment)?;
                 }
                 None => self.check_observation(environment)?,
@@ -476,25 +390,25 @@ impl Batch {
 
     fn observe(&mut self, environment: usize) -> Result<()> {
         let width = self.reaches.len();
-        self.players.observe(environment, &mut self.observations[environment * width..][..width]);
+        self.environments.observe(environment, &mut self.last.observations[environment * width..][..width]);
         self.check_observation(environment)
     }
 
     fn check_observation(&self, environment: usize) -> Result<()> {
-        let observation = &self.observations[environment * self.reaches.len()..][..self.reaches.len()];
+        let observation = &self.last.observations[environment * self.reaches.len()..][..self.reaches.len()];
         let Some(place) = observation.iter().position(|value| !value.is_finite()) else { return Ok(()) };
         let what = format!("the observation `{}`", self.spaces.observations()[place]);
-        Err(self.signature.not_a_number(&what, self.players.state(environment)))
+        Err(self.signature.not_a_number(&what, self.environments.state(environment)))
     }
 
     /// Rounding must not take a sine past its bound.
     fn show(&self, shown: &mut [f32]) {
-        let is_whole = shown.len() == self.observations.len();
+        let is_whole = shown.len() == self.last.observations.len();
         if is_whole {
-            shown.copy_from_slice(&self.observations);
+            shown.copy_from_slice(&self.last.observations);
         }
         for (column, &place) in self.order.iter().enumerate() {
-            let own = self.observations[place..].iter().step_by(self.reaches.len());
+            let own = self.last.observations[place..].iter().step_by(self.reaches.len());
             let pairs = shown[column..].iter_mut().step_by(self.order.len()).zip(own);
             if self.reaches[place] == 1.0 {
                 pairs.for_each(|(shown, own)| *shown = own.clamp(-1.0, 1.0));
@@ -524,26 +438,4 @@ impl Batch {
         );
         Ok(())
     }
-}
-
-/// Finishes an app whose steps are driven by hand, and updates it once.
-pub(crate) fn make_headless(app: &mut App, step: Duration) {
-    // Transform propagation needs the pool.
-    ComputeTaskPool::get_or_init(TaskPool::new);
-    let schedule = KoopmanPlugin::schedule(app);
-    app.add_systems(schedule, message_update_system.before(KoopmanSystems::Observe));
-    // Threads cost more to wake than these systems take to run. And inside a game, waiting for its
-    // compute pool from a background task could deadlock.
-    for (_, schedule) in app.world_mut().resource_mut::<Schedules>().iter_mut() {
-        schedule.set_executor(SingleThreadedExecutor::new());
-    }
-    let mut time = Time::<Fixed>::from_duration(step);
-    time.advance_by(step);
-    app.insert_resource(time.as_generic());
-    if app.plugins_state() != PluginsState::Cleaned {
-        app.finish();
-        app.cleanup();
-    }
-    app.update();
-    app.insert_resource(time.as_generic()).insert_resource(time);
 }

@@ -4,7 +4,7 @@ use std::marker::PhantomData;
 
 use bevy::prelude::*;
 
-use super::task::Task;
+use super::environment::Environment;
 use crate::base::Random;
 use crate::surrogate::Strays;
 
@@ -19,7 +19,7 @@ pub enum Ending {
     Truncated,
 }
 
-/// Makes an entity play episodes of its kind's [`Task`] or [`Environment`](super::Environment). Inserting it resets the entity.
+/// Makes an entity play episodes of its kind's [`Environment`]. Inserting it resets the entity.
 #[derive(Component, Reflect, Clone, Copy, Debug, Default)]
 #[reflect(Component, Default)]
 #[type_path = "bevy_koopman::rl::environment"]
@@ -43,7 +43,7 @@ impl Episode {
 /// A message written as an episode ends, before its entity is reset.
 #[derive(Message, Debug)]
 #[non_exhaustive]
-pub struct EpisodeEnded<E: Task> {
+pub struct EpisodeEnded<E: Environment> {
     /// The entity that played it.
     pub entity: Entity,
     /// How it ended.
@@ -51,29 +51,29 @@ pub struct EpisodeEnded<E: Task> {
     /// Its length and return.
     pub episode: Episode,
     /// The final observation, which the reset overwrites on the entity.
-    pub final_state: E::System,
+    pub final_state: E::Dynamics,
 }
 
 /// Draws the starting states of one environment.
 #[derive(Resource)]
 pub(super) struct Starts<E>(pub Random, pub PhantomData<E>);
 
-pub(super) fn judge<E: Task>(
+pub(super) fn judge<E: Environment>(
     environment: Res<E>,
-    mut players: Query<(Entity, &E::System, &mut Episode)>,
+    mut players: Query<(Entity, &E::Dynamics, &mut Episode)>,
     mut ended: ResMut<Messages<EpisodeEnded<E>>>,
 ) {
     let environment = environment.into_inner();
-    let limit = environment.step_limit();
-    let advance = |system: &E::System, episode: &mut Episode| {
-        let outcome = environment.outcome(system);
+    let limit = environment.time_limit();
+    let advance = |system: &E::Dynamics, episode: &mut Episode| {
+        let outcome = environment.judge(system);
         episode.steps = episode.steps.wrapping_add(1);
         episode.total_reward += outcome.reward;
         outcome.terminated | (episode.steps >= limit)
     };
-    let mut end = |entity: Entity, system: &E::System, episode: Episode| {
+    let mut end = |entity: Entity, system: &E::Dynamics, episode: Episode| {
         let ending =
-            if environment.outcome(system).terminated { Ending::Terminated } else { Ending::Truncated };
+            if environment.judge(system).terminated { Ending::Terminated } else { Ending::Truncated };
         ended.write(EpisodeEnded { entity, ending, episode, final_state: system.clone() });
     };
     let Ok(tables) = players.contiguous_iter_mut() else {
@@ -103,16 +103,16 @@ pub(super) fn judge<E: Task>(
 }
 
 /// Truncates the episodes in which a model has diverged, unless they have just ended.
-pub(super) fn cut_short<E: Task>(
+pub(super) fn cut_short<E: Environment>(
     environment: Res<E>,
-    strays: Res<Strays<E::System>>,
-    players: Query<(&E::System, &Episode)>,
+    strays: Res<Strays<E::Dynamics>>,
+    players: Query<(&E::Dynamics, &Episode)>,
     mut ended: ResMut<Messages<EpisodeEnded<E>>>,
 ) {
     for &entity in &strays.lost {
         if let Ok((system, &episode)) = players.get(entity)
-            && episode.steps < environment.step_limit()
-            && !environment.outcome(system).terminated
+            && episode.steps < environment.time_limit()
+            && !environment.judge(system).terminated
         {
             ended.write(EpisodeEnded {
                 entity,
@@ -124,27 +124,27 @@ pub(super) fn cut_short<E: Task>(
     }
 }
 
-pub(super) fn reset<E: Task>(
+pub(super) fn reset<E: Environment>(
     environment: Res<E>,
     mut starts: ResMut<Starts<E>>,
     mut ended: MessageReader<EpisodeEnded<E>>,
-    mut players: Query<(&mut E::System, &mut Episode)>,
+    mut players: Query<(&mut E::Dynamics, &mut Episode)>,
 ) {
     for message in ended.read() {
         if let Ok((mut system, mut episode)) = players.get_mut(message.entity) {
-            environment.restart(&mut system, &mut starts.0);
+            environment.reset(&mut system, &mut starts.0);
             *episode = Episode::default();
         }
     }
 }
 
-pub(super) fn start<E: Task>(
+pub(super) fn start<E: Environment>(
     event: On<Insert, Episode>,
     environment: Res<E>,
     mut starts: ResMut<Starts<E>>,
-    mut systems: Query<&mut E::System>,
+    mut systems: Query<&mut E::Dynamics>,
 ) {
     if let Ok(mut system) = systems.get_mut(event.entity) {
-        environment.restart(&mut system, &mut starts.0);
+        environment.reset(&mut system, &mut starts.0);
     }
 }

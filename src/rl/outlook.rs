@@ -1,30 +1,31 @@
 //! Lets a planner look ahead on a task that is written in Rust.
 
+use super::environment::Environment;
 use super::plan_search::{Forecast, Lookahead};
-use super::task::Task;
 use crate::base::limits;
-use crate::koopman::step::kernel::{Kernel, KernelBatch, LANES, LaneMask, Lanes, ZERO};
+use crate::base::simd::{LANES, LaneMask, Lanes, ZERO};
+use crate::koopman::step::kernel::{Kernel, KernelBatch};
 use crate::surrogate::Dynamics;
 
-pub(super) struct Outlook<'a, T: Task> {
+pub(super) struct Outlook<'a, T: Environment> {
     pub task: &'a T,
-    pub start: &'a T::System,
+    pub start: &'a T::Dynamics,
     pub kernel: &'a Kernel,
     pub batch: &'a mut KernelBatch,
 }
 
 #[inline(always)]
-fn act<T: Task>(task: &T, system: &mut T::System, actions: &[Lanes], lane: usize) {
+fn act<T: Environment>(task: &T, system: &mut T::Dynamics, actions: &[Lanes], lane: usize) {
     // With one actuator the loop over lanes has no inner one, and is vectorised.
     if let [only] = actions {
-        return task.take_actions(system, &[only.0[lane]]);
+        return task.act(system, &[only.0[lane]]);
     }
     let mut buffer = [0.0; limits::ACTUATORS as usize];
     buffer.iter_mut().zip(actions).for_each(|(action, lanes)| *action = lanes.0[lane]);
-    task.take_actions(system, &buffer[..actions.len()]);
+    task.act(system, &buffer[..actions.len()]);
 }
 
-impl<T: Task> Lookahead for Outlook<'_, T> {
+impl<T: Environment> Lookahead for Outlook<'_, T> {
     #[inline(always)]
     fn restart(&mut self) {
         self.kernel.prepare(self.batch, self.start.controls().as_ref().len());
@@ -49,7 +50,7 @@ impl<T: Task> Lookahead for Outlook<'_, T> {
             return Forecast { signal, terminated, untrusted: !LaneMask::NONE, states: &[] };
         }
         let mut buffer = [0.0; limits::VARIABLES as usize];
-        let mut take = |system: &mut T::System, states: &[Lanes], lane: usize| {
+        let mut take = |system: &mut T::Dynamics, states: &[Lanes], lane: usize| {
             buffer[..width]
                 .iter_mut()
                 .zip(&states[..width])
@@ -72,8 +73,8 @@ impl<T: Task> Lookahead for Outlook<'_, T> {
         for lane in 0..LANES {
             act(task, &mut system, actions, lane);
             take(&mut system, next, lane);
-            let outcome = task.outcome(&system);
-            signal.0[lane] = task.guidance(&system, outcome);
+            let outcome = task.judge(&system);
+            signal.0[lane] = outcome.reward + task.hint(&system);
             terminated.0[lane] = outcome.terminated.into();
         }
         std::mem::swap(&mut batch.state, &mut batch.next);

@@ -9,7 +9,7 @@ use super::policy::network::Scratch;
 use crate::surrogate::asset::{self, FromRon};
 use crate::surrogate::{KoopmanPlugin, KoopmanSystems};
 
-/// Turns observations into actions with a stored [`Policy`]. It needs no [`Task`](super::Task), and no model.
+/// Turns observations into actions with a stored [`Policy`]. It needs no [`Environment`](super::Environment), and no model.
 ///
 /// Observe in [`KoopmanSystems::Observe`], and use the actions in [`KoopmanSystems::Apply`]. Do so once in each
 /// `time_step` of the policy's training; at another pace there is a warning. `examples/pilot.rs` shows it all.

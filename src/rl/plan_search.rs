@@ -4,7 +4,7 @@ use pulp::Arch;
 
 use super::spaces::Actuator;
 use crate::base::Random;
-use crate::koopman::step::kernel::{LANES, LaneMask, Lanes, each_lane, vectorised};
+use crate::base::simd::{LANES, LaneMask, Lanes, each_lane, vectorised};
 
 /// The chances that a plan has a first, a second and a third stretch changed.
 const CHANGES: [f32; 3] = [1.0, 0.7, 0.5];

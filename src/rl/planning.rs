@@ -4,15 +4,16 @@ use std::marker::PhantomData;
 
 use bevy::prelude::*;
 
+use super::environment::Environment;
 use super::episode::Episode;
 use super::outlook::Outlook;
 use super::plan_search::{Effort, PlanSearch};
 use super::spaces::Spaces;
-use super::task::Task;
 use crate::base::Random;
-use crate::koopman::step::kernel::{Kernel, KernelBatch, LANES};
+use crate::base::simd::LANES;
+use crate::koopman::step::kernel::{Kernel, KernelBatch};
+use crate::surrogate::KoopmanModel;
 use crate::surrogate::binding::{ClockFault, Models};
-use crate::surrogate::{Dynamics, KoopmanModel};
 
 const MOST_PLANS: usize = 1 << 16;
 const LONGEST_HORIZON: usize = 4_096;
@@ -28,9 +29,9 @@ pub struct Planner {
 
 /// The model on which all planners of environment `E` look ahead, and how hard they look.
 ///
-/// Each plan is the last best one with a few stretches changed. It is worth the sum of its steps'
-/// [`Task::guidance`] or [`Environment::planning_signal`](super::Environment::planning_signal), up to the episode's end. A step outside the model's trusted region,
-/// and each after it, earns the least that any step did, and never more than 0.
+/// Each plan is the last best one with a few stretches changed. It is worth the sum of its steps' rewards and
+/// [hints](Environment::hint), up to the episode's end. A step outside the model's trusted region, and each after it,
+/// earns the least that any step did, and never more than 0.
 #[derive(Resource)]
 pub struct Planning<E> {
     model: Handle<KoopmanModel>,
@@ -90,13 +91,13 @@ impl<E> Planning<E> {
     }
 }
 
-impl<E: Task> Planning<E> {
-    fn check(&mut self, model: &KoopmanModel, task: &E, system: &E::System, models: &Models<E::System>) {
+impl<E: Environment> Planning<E> {
+    fn check(&mut self, model: &KoopmanModel, task: &E, system: &E::Dynamics, models: &Models<E::Dynamics>) {
         if self.checked.as_ref().is_some_and(|(known, step, _)| known.is(model) && *step == models.time_step)
         {
             return;
         }
-        let spaces = task.spaces(system);
+        let spaces = task.spaces();
         let fits =
             models.check(system, model).and_then(|()| match model.model().signature().input_columns() {
                 [] => Err("the model has no input, so all plans are alike to it".into()),
@@ -108,19 +109,16 @@ impl<E: Task> Planning<E> {
     }
 }
 
-pub(super) fn decide<E: Task>(
+pub(super) fn decide<E: Environment>(
     task: Res<E>,
     planning: ResMut<Planning<E>>,
     assets: Res<Assets<KoopmanModel>>,
-    models: Res<Models<E::System>>,
-    mut planners: Query<(&mut E::System, &mut Planner, &Episode)>,
+    models: Res<Models<E::Dynamics>>,
+    mut planners: Query<(&mut E::Dynamics, &mut Planner, &Episode)>,
 ) {
     let (task, planning) = (task.into_inner(), planning.into_inner());
     let Some(model) = assets.get(&planning.model) else { return };
     for (mut system, mut planner, episode) in &mut planners {
-        if system.state().as_ref().is_empty() {
-            continue;
-        }
         planning.check(model, task, &system, &models);
         let Planning { checked: Some((.., Some((kernel, spaces)))), plan_search, random, batch, .. } =
             planning
@@ -134,6 +132,6 @@ pub(super) fn decide<E: Task>(
         let mut outlook = Outlook { task, start: &system, kernel, batch };
         plan_search.improve(plan, planning.effort, actuators, &mut outlook, random);
         spaces.stir(&mut plan[..actuators.len()], planning.exploration, random);
-        task.take_actions(&mut system, plan.drain(..actuators.len()).as_slice());
+        task.act(&mut system, plan.drain(..actuators.len()).as_slice());
     }
 }

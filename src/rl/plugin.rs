@@ -7,7 +7,6 @@ use super::episode::{Episode, EpisodeEnded, Starts, cut_short, judge, reset, sta
 use super::planning::{self, Planner, Planning};
 use super::ppo::{self, Ppo};
 use super::q_learning::{Agent, QLearning, decide, learn};
-use super::task::Task;
 use crate::base::Random;
 use crate::surrogate::KoopmanPlugin;
 use crate::surrogate::{KoopmanSystems, SurrogateApp};
@@ -16,7 +15,7 @@ use crate::surrogate::{KoopmanSystems, SurrogateApp};
 pub trait RlApp: crate::base::Sealed {
     /// Judges and resets entities with an [`Episode`], and registers their kind for swapping.
     /// `seed` decides the starting states.
-    fn add_environment<E: Task>(&mut self, environment: E, seed: u64) -> &mut Self;
+    fn add_environment<E: Environment>(&mut self, environment: E, seed: u64) -> &mut Self;
 
     /// Drives the environment's entities that have an [`Agent`].
     ///
@@ -26,12 +25,12 @@ pub trait RlApp: crate::base::Sealed {
     /// Drives the task's entities that have an [`Agent`], in the place of Q-learning.
     ///
     /// To change the policy later, insert another [`Ppo`] as a resource.
-    fn add_ppo<T: Task>(&mut self, ppo: Ppo<T>) -> &mut Self;
+    fn add_ppo<T: Environment>(&mut self, ppo: Ppo<T>) -> &mut Self;
 
     /// Drives the environment's entities that have a [`Planner`].
     ///
     /// To change the model or the effort later, insert another [`Planning`] as a resource.
-    fn add_planning<E: Task>(&mut self, planning: Planning<E>) -> &mut Self;
+    fn add_planning<E: Environment>(&mut self, planning: Planning<E>) -> &mut Self;
 }
 
 /// Says that the systems for a `T` have been added.
@@ -39,10 +38,10 @@ pub trait RlApp: crate::base::Sealed {
 struct Installed<T>(PhantomData<T>);
 
 impl RlApp for App {
-    fn add_environment<E: Task>(&mut self, environment: E, seed: u64) -> &mut Self {
+    fn add_environment<E: Environment>(&mut self, environment: E, seed: u64) -> &mut Self {
         if !self.world().contains_resource::<Starts<E>>() {
             let schedule = KoopmanPlugin::schedule(self);
-            self.add_surrogate::<E::System>()
+            self.add_surrogate::<E::Dynamics>()
                 .register_type::<Episode>()
                 .add_message::<EpisodeEnded<E>>()
                 .add_observer(start::<E>)
@@ -71,7 +70,7 @@ impl RlApp for App {
         self.insert_resource(q_learning)
     }
 
-    fn add_ppo<T: Task>(&mut self, ppo: Ppo<T>) -> &mut Self {
+    fn add_ppo<T: Environment>(&mut self, ppo: Ppo<T>) -> &mut Self {
         if !self.world().contains_resource::<Installed<Ppo<T>>>() {
             let schedule = KoopmanPlugin::schedule(self);
             self.insert_resource(Installed::<Ppo<T>>(PhantomData)).register_type::<Agent>().add_systems(
@@ -86,7 +85,7 @@ impl RlApp for App {
         self.insert_resource(ppo)
     }
 
-    fn add_planning<E: Task>(&mut self, planning: Planning<E>) -> &mut Self {
+    fn add_planning<E: Environment>(&mut self, planning: Planning<E>) -> &mut Self {
         if !self.world().contains_resource::<Installed<Planning<E>>>() {
             let schedule = KoopmanPlugin::schedule(self);
             self.insert_resource(Installed::<Planning<E>>(PhantomData))

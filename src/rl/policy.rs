@@ -30,7 +30,7 @@ enum Kind {
 }
 
 impl Policy {
-    /// An untrained Q-table, with bins for each state variable in order.
+    /// An untrained Q-table, with bins for each observation in order, and [numbered actions](Spaces::with_numbered_actions).
     pub fn new(bins: impl IntoIterator<Item = Bins>, actions: usize) -> Result<Self> {
         BinnedPolicy::untrained(bins, actions).map(Box::new).map(Kind::Table).map(Self)
     }
@@ -138,7 +138,7 @@ impl Policy {
     /// The best of those [`actions`](Self::actions) in a state, which has one value for each observation.
     pub fn action(&self, state: &[f32]) -> usize {
         if let Kind::Table(binned) = &self.0 {
-            return binned.best(binned.cell(state)).0;
+            return binned.best(binned.cell(state.iter().copied())).0;
         }
         let best = self.act(state).ok().and_then(|actions| actions.first().copied());
         self.spaces().actuators()[0].values().iter().position(|&value| Some(value) == best).unwrap_or(0)

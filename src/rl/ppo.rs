@@ -11,14 +11,13 @@ use bevy::ecs::entity::EntityHashMap;
 use bevy::prelude::*;
 
 use super::clock::Clock;
+use super::environment::{Environment, checked_spaces, write_observation};
 use super::episode::Episode;
 use super::policy::Policy;
 use super::policy::network::Scratch;
 use super::q_learning::Agent;
 use super::spaces::Spaces;
-use super::task::Task;
 use crate::base::{Error, Random};
-use crate::surrogate::Dynamics;
 use learner::{Consequence, PpoLearner, Trail};
 pub use settings::PpoSettings;
 
@@ -30,7 +29,6 @@ pub struct Ppo<T> {
     start: Option<Policy>,
     /// `None` if it only plays.
     settings: Option<PpoSettings>,
-    exploration: f32,
     random: Random,
     /// Known once an agent has been seen.
     readiness: Option<Result<Spaces, Error>>,
@@ -49,7 +47,6 @@ impl<T> Ppo<T> {
         Self {
             start: None,
             settings: Some(settings),
-            exploration: 0.0,
             random: Random::new(0),
             readiness: None,
             learner: None,
@@ -77,12 +74,6 @@ impl<T> Ppo<T> {
         Self { random: Random::new(seed), ..self }
     }
 
-    /// Makes this share of a playing policy's actions random.
-    #[cfg(feature = "rapier")]
-    pub(crate) fn exploration(self, exploration: f32) -> Self {
-        Self { exploration, ..self }
-    }
-
     /// A copy of the policy as it is now. A new one exists once an agent has acted.
     pub fn policy(&self) -> Option<Policy> {
         self.learner.as_ref().map(PpoLearner::policy).or_else(|| self.start.clone())
@@ -91,12 +82,6 @@ impl<T> Ppo<T> {
     /// Why the agents do nothing, if the policy or the settings do not fit the task.
     pub fn error(&self) -> Option<&Error> {
         self.readiness.as_ref()?.as_ref().err()
-    }
-
-    /// Learns from the steps that have not filled a batch.
-    #[cfg(feature = "rapier")]
-    pub(crate) fn finish(&mut self) {
-        self.learner.iter_mut().for_each(PpoLearner::update);
     }
 
     fn get_ready(&mut self, spaces: Spaces) -> Result<Spaces, Error> {
@@ -111,28 +96,27 @@ impl<T> Ppo<T> {
     }
 }
 
-pub(super) fn decide<T: Task>(
+pub(super) fn decide<T: Environment>(
     task: Res<T>,
     If(ppo): If<ResMut<Ppo<T>>>,
-    mut agents: Query<(Entity, &mut T::System), With<Agent>>,
+    mut agents: Query<(Entity, &mut T::Dynamics), With<Agent>>,
     clock: Clock,
 ) {
     let ppo = ppo.into_inner();
-    let is_ready = |system: &T::System| !system.state().as_ref().is_empty();
     if ppo.readiness.is_none()
-        && let Some((_, system)) = agents.iter().find(|(_, system)| is_ready(system))
+        && let Some((_, system)) = agents.iter().next()
     {
-        let spaces = task.spaces(system).every(clock.time_step(system));
-        ppo.readiness =
-            Some(ppo.get_ready(spaces).inspect_err(|error| error!("the agents do nothing: {error}")));
+        let readiness = checked_spaces(&*task, system)
+            .and_then(|spaces| ppo.get_ready(spaces.every(clock.time_step(system))));
+        ppo.readiness = Some(readiness.inspect_err(|error| error!("the agents do nothing: {error}")));
     }
     let Some(Ok(spaces)) = &ppo.readiness else { return };
     ppo.deciders.clear();
     ppo.observations.clear();
-    for (entity, system) in agents.iter().filter(|(_, system)| is_ready(system)) {
+    for (entity, system) in &agents {
         let first = ppo.observations.len();
         ppo.observations.resize(first + spaces.observations().len(), 0.0);
-        task.write_observation(system, &mut ppo.observations[first..]);
+        write_observation(&*task, system, &mut ppo.observations[first..]);
         ppo.deciders.push(entity);
     }
     match (&mut ppo.learner, &ppo.start) {
@@ -140,20 +124,18 @@ pub(super) fn decide<T: Task>(
         (None, Some(policy)) => policy.act_with(&ppo.observations, &mut ppo.actions, &mut ppo.scratch),
         (None, None) => return,
     }
-    spaces.stir(&mut ppo.actions, ppo.exploration, &mut ppo.random);
-    let deciders = agents.iter_mut().filter(|(_, system)| is_ready(system));
-    for ((_, mut system), actions) in deciders.zip(ppo.actions.chunks(spaces.actuators().len())) {
+    for ((_, mut system), actions) in agents.iter_mut().zip(ppo.actions.chunks(spaces.actuators().len())) {
         if actions.iter().all(|action| action.is_finite()) {
-            task.take_actions(&mut system, actions);
+            task.act(&mut system, actions);
         }
     }
 }
 
 /// Runs before the reset, so the state is the step's own result.
-pub(super) fn learn<T: Task>(
+pub(super) fn learn<T: Environment>(
     task: Res<T>,
     If(ppo): If<ResMut<Ppo<T>>>,
-    agents: Query<(&T::System, &Episode), With<Agent>>,
+    agents: Query<(&T::Dynamics, &Episode), With<Agent>>,
 ) {
     let ppo = ppo.into_inner();
     let Some(learner) = &mut ppo.learner else { return };
@@ -161,12 +143,12 @@ pub(super) fn learn<T: Task>(
     for (decision, entity) in ppo.deciders.drain(..).enumerate() {
         let Ok((system, episode)) = agents.get(entity) else { continue };
         let trail = ppo.trails.entry(entity).or_default();
-        let outcome = task.outcome(system);
+        let outcome = task.judge(system);
         if episode.steps() <= 1 {
             *trail = Trail::default();
         }
-        task.write_observation(system, &mut ppo.observations);
-        let signal = outcome.reward + task.guidance(system, outcome);
+        write_observation(&*task, system, &mut ppo.observations);
+        let signal = outcome.reward + task.hint(system);
         learner.credit(
             decision,
             trail,

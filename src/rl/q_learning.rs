@@ -3,11 +3,11 @@ use std::marker::PhantomData;
 use bevy::prelude::*;
 
 use super::clock::Clock;
-use super::environment::Environment;
+use super::environment::{Environment, checked_spaces};
 use super::episode::Episode;
 use super::policy::Policy;
+use super::spaces::Spaces;
 use crate::base::{Error, Random};
-use crate::surrogate::Dynamics;
 
 /// Step sizes fall as 1/√visits, down to this.
 const SMALLEST_STEP_SIZE: f32 = 0.01;
@@ -86,16 +86,14 @@ impl<E> QLearning<E> {
         self.fits.as_ref()?.as_ref().err()
     }
 
-    fn get_ready(&mut self, state: &[String], actions: usize, time_step: Option<f64>) -> Result<(), Error> {
+    fn get_ready(&mut self, spaces: Spaces) -> Result<(), Error> {
+        let differences = self.policy.check(&spaces);
         let Some(table) = self.policy.table_mut() else {
             return Err(Error::Mismatch("the policy is a network; play it with Ppo or a Pilot".into()));
         };
-        table.check_fits(state, actions)?;
-        if let Some(difference) = table.spaces.other_time_step(time_step) {
-            warn!("{difference}");
-        }
+        differences?.iter().for_each(|difference| warn!("{difference}"));
         if self.learning {
-            table.set_time_step(time_step);
+            table.set_time_step(spaces.time_step());
         }
         Ok(())
     }
@@ -115,9 +113,8 @@ pub(super) fn decide<E: Environment>(
 ) {
     let (environment, learner) = (environment.into_inner(), learner.into_inner());
     if learner.fits.is_none() {
-        let ready = agents.iter().find(|(system, _)| !system.state().as_ref().is_empty());
-        let check = ready.map(|(system, _)| {
-            learner.get_ready(system.signature().state(), environment.actions(), clock.time_step(system))
+        let check = agents.iter().next().map(|(system, _)| {
+            learner.get_ready(checked_spaces(environment, system)?.every(clock.time_step(system)))
         });
         learner.fits = check.map(|check| check.inspect_err(|error| error!("the agents do nothing: {error}")));
     }
@@ -127,14 +124,14 @@ pub(super) fn decide<E: Environment>(
     let (exploration, actions, mut random) =
         (learner.exploration_now(), policy.table.actions, learner.random.clone());
     agents.iter_mut().for_each(|(mut system, mut agent)| {
-        let cell = policy.cell(system.state().as_ref());
+        let cell = policy.cell(environment.observe(&system));
         let mut action = policy.best(cell).0;
         if exploration > 0.0 {
             action =
                 std::hint::select_unpredictable(random.chance(exploration), random.below(actions), action);
         }
         agent.bypass_change_detection().entry = Some((cell * actions + action) as u32);
-        environment.act(&mut system, action);
+        environment.act(&mut system, &[action as i32 as f32]);
     });
     learner.random = random;
 }
@@ -147,22 +144,27 @@ pub(super) fn learn<E: Environment>(
 ) {
     let (environment, learner) = (environment.into_inner(), learner.into_inner());
     let Some(policy) = learner.policy.table_mut().filter(|_| learner.learning) else { return };
+    let max_reward = environment.max_reward().filter(|&most| most > 0.0);
     agents.iter_mut().for_each(|(system, mut agent)| {
         let entry = agent.bypass_change_detection().entry.take().map(|entry| entry as usize);
         let Some(entry) = entry.filter(|&entry| entry < policy.table.values.len()) else { return };
         let outcome = environment.judge(system);
+        let earned = outcome.reward + environment.hint(system);
+        // As a share of the best possible return. After a termination all that was to come is missed.
+        let later = learner.discount * f32::from(outcome.terminated);
+        let signal =
+            max_reward.map_or(earned, |most| (1.0 - learner.discount) * (earned / most - 1.0) - later);
         // Truncation is not the task's doing, so only termination cuts off the future.
         let future = std::hint::select_unpredictable(
             outcome.terminated,
             0.0,
-            policy.best(policy.cell(system.state().as_ref())).1,
+            policy.best(policy.cell(environment.observe(system))).1,
         );
         let table = &mut policy.table;
         let visits = table.visits[entry].saturating_add(1);
         let step_size = (visits as f32).sqrt().recip().max(SMALLEST_STEP_SIZE);
-        let value = table.values[entry]
-            + step_size
-                * (environment.learning_signal(outcome) + learner.discount * future - table.values[entry]);
+        let value =
+            table.values[entry] + step_size * (signal + learner.discount * future - table.values[entry]);
         if value.is_finite() {
             (table.values[entry], table.visits[entry]) = (value, visits);
             table.steps_trained = table.steps_trained.saturating_add(1);

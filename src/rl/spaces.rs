@@ -67,8 +67,8 @@ impl Spaces {
         self
     }
 
-    /// Adds the one actuator of a system whose actions are numbered.
-    pub(crate) fn with_numbered_actions(self, count: usize) -> Self {
+    /// Adds an actuator `action` that takes 0, 1 and so on, as a Q-table needs.
+    pub fn with_numbered_actions(self, count: usize) -> Self {
         // One past the limit is enough for validation to refuse.
         self.with_values("action", (0..count.min(MOST_VALUES as usize + 1)).map(|action| action as f32))
     }
@@ -138,6 +138,29 @@ impl Spaces {
         }
     }
 
+    /// Replaces `snapped` by the nearest values that the actuators take.
+    pub(super) fn snap(&self, actions: &[f32], snapped: &mut Vec<f32>) {
+        actions.clone_into(snapped);
+        match &self.actuators[..] {
+            // With no stride this is vectorised.
+            [Actuator { takes: Choice::Values(values), .. }] if !values.is_empty() => {
+                snapped.fill(values[0]);
+                for &value in &values[1..] {
+                    snapped
+                        .iter_mut()
+                        .zip(actions)
+                        .for_each(|(best, &wanted)| *best = nearer(wanted, *best, value));
+                }
+            }
+            actuators => {
+                for (index, actuator) in actuators.iter().enumerate() {
+                    let own = snapped[index..].iter_mut().step_by(actuators.len());
+                    own.for_each(|action| *action = actuator.nearest(*action));
+                }
+            }
+        }
+    }
+
     /// Checks that a policy with these spaces can drive a task with those.
     pub(crate) fn check_fits(&self, task: &Self) -> Result<()> {
         let listed =
@@ -176,12 +199,17 @@ impl Spaces {
     }
 }
 
+/// An agent's choices are too random for a branch.
+#[inline]
+fn nearer(wanted: f32, first: f32, second: f32) -> f32 {
+    std::hint::select_unpredictable((second - wanted).abs() < (first - wanted).abs(), second, first)
+}
+
 /// Spacing in an expression does not change what it means.
 fn tight(text: impl AsRef<str>) -> String {
     text.as_ref().split_whitespace().collect()
 }
 
-/// As many as a planner has always taken.
 const MOST_VALUES: u64 = 256;
 /// The share of bold draws that are at an end of the range, where learners spend much of their time.
 const AT_AN_END: f32 = 0.4;
@@ -224,10 +252,7 @@ impl Actuator {
     /// The nearest value that it takes.
     #[inline]
     pub(crate) fn nearest(&self, wanted: f32) -> f32 {
-        // An agent's choices are too random for a branch.
-        let nearer = |first: f32, second: f32| {
-            std::hint::select_unpredictable((second - wanted).abs() < (first - wanted).abs(), second, first)
-        };
+        let nearer = |first, second| nearer(wanted, first, second);
         match &self.takes {
             Choice::Range(low, high) => wanted.clamp(*low, *high),
             Choice::Values(values) => values.iter().copied().reduce(nearer).unwrap_or(wanted),

@@ -5,7 +5,7 @@ use bevy::asset::io::Reader;
 use bevy::asset::{AssetLoader, AsyncReadExt, LoadContext};
 use bevy::prelude::*;
 
-use crate::base::{limits, text};
+use crate::base::limits;
 use crate::koopman::step::kernel::Kernel;
 use crate::koopman::step::lifted_kernel::LiftedKernel;
 use crate::koopman::{Model, Relift};
@@ -110,7 +110,7 @@ impl<A: FromRon> AssetLoader for RonLoader<A> {
         let mut bytes = Vec::new();
         reader.take(limits::FILE_BYTES + 1).read_to_end(&mut bytes).await?;
         limits::check("bytes in a file", bytes.len(), limits::FILE_BYTES)?;
-        Ok(A::read(&text::decode(&bytes))?)
+        Ok(crate::base::files::parse_bytes(&bytes, A::read)?)
     }
 
     fn extensions(&self) -> &[&str] {

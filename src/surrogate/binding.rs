@@ -35,7 +35,7 @@ fn unbind(mut world: DeferredWorld, context: HookContext) {
 
 /// Why an engine's steps cannot be learned. The remedy is in the engine's own terms.
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
-#[cfg_attr(not(feature = "rapier"), expect(dead_code, reason = "only Rapier's assemblies have a clock"))]
+#[cfg_attr(not(feature = "rapier"), expect(dead_code, reason = "only `Jointed` kinds have a clock"))]
 pub(crate) enum ClockFault {
     #[error("{engine}'s step varies, and a model has one step: {remedy}")]
     VariableStep { engine: &'static str, remedy: &'static str },

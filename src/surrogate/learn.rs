@@ -63,11 +63,6 @@ impl Learn {
         self
     }
 
-    #[cfg(feature = "rapier")]
-    pub(crate) fn tolerance(self) -> f32 {
-        self.tolerance
-    }
-
     fn is_met_by(self, score: &Score) -> bool {
         score.relative as f32 <= self.tolerance && score.horizon >= self.horizon
     }

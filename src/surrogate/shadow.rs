@@ -6,7 +6,8 @@ use super::binding::Models;
 use super::dynamics::{Dynamics, Sample};
 use super::slot::Slot;
 use super::status::SurrogateStatus;
-use crate::koopman::step::kernel::{KernelBatch, wrap};
+use crate::base::simd::wrap;
+use crate::koopman::step::kernel::KernelBatch;
 use crate::koopman::step::lifted_kernel::LiftedState;
 
 /// Runs the entity's [`Surrogate`](super::Surrogate) beside physics, with the same inputs.

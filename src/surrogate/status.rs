@@ -312,15 +312,13 @@ impl SurrogateStatus {
         (self.phase, self.reason, *slot) = (Phase::Blocked, Reason::Refused(message), Slot::EMPTY);
     }
 
-    /// Its bodies are other than they were, so it starts afresh.
+    /// Its bodies have been looked at anew. If the surrogate has it, they have not been parked.
     pub(crate) fn unblock(&mut self, slot: &mut Slot) {
         if self.is_blocked() {
             self.phase = Phase::Waiting(0);
+        } else if self.stay().is_none() {
+            return;
         }
         self.disturb(slot, Reason::Disturbed);
-    }
-
-    pub(crate) fn ticks_on_surrogate(&self, now: u32) -> u32 {
-        self.stay().map_or(0, |stay| now.wrapping_sub(stay.since))
     }
 }

@@ -12,7 +12,8 @@ use super::dynamics::{Dynamics, Sample};
 use super::slot::Slot;
 use super::status::SurrogateStatus;
 use crate::base::limits;
-use crate::koopman::step::kernel::{Kernel, KernelBatch, LANES, Verdict, vectorised};
+use crate::base::simd::{LANES, vectorised};
+use crate::koopman::step::kernel::{Kernel, KernelBatch, Verdict};
 use crate::koopman::step::lifted_kernel::LiftedKernel;
 
 /// Below this many entities a task, waking a thread costs more than it saves.

@@ -1,6 +1,6 @@
 //! Tells real gaps in time from jitter and rounding.
 
-use super::step_fit::quantile;
+use crate::base::statistics::{median, quantile};
 
 /// Among uneven rows, a step this many times as long as nine in ten is too long to be bridged.
 const UNEVEN_GAP: f64 = 3.0;
@@ -13,10 +13,6 @@ pub(super) struct Cadence {
     shortest: f64,
     longest: f64,
     longest_if_uneven: f64,
-}
-
-fn median(mut values: Vec<f64>) -> Option<f64> {
-    quantile(&mut values, 0.5)
 }
 
 impl Cadence {

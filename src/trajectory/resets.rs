@@ -5,8 +5,9 @@
 
 use nalgebra::{DMatrix, DVector};
 
-use super::step_fit::quantile;
-use super::{Episode, Trajectories, wrap_angle};
+use super::{Episode, Trajectories};
+use crate::base::simd::wrap;
+use crate::base::statistics::quantile;
 
 /// A jump is this many times the usual change between two steps, and this many times any near it.
 const OUT_OF_LINE: (f64, f64) = (10.0, 4.0);
@@ -72,7 +73,7 @@ impl<'a> Variable<'a> {
 
     fn step(&self, episode: &Episode, step: usize) -> f64 {
         let change = episode.state(step + 1)[self.index] - episode.state(step)[self.index];
-        if self.is_angle { wrap_angle(change) } else { change }
+        if self.is_angle { wrap(change) } else { change }
     }
 
     /// How much a step differs from the one before.

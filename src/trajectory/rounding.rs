@@ -1,6 +1,6 @@
 //! Time stamps with a fixed number of digits, whose rounding grows with their size.
 
-use super::step_fit::quantile;
+use crate::base::statistics::quantile;
 
 /// A run's rough step is the median over this many stretches, so that a gap does not count.
 const STRETCHES: usize = 5;

@@ -1,6 +1,7 @@
 //! Sorts a file's rows into runs, by its columns for the environment, the episode and `done`.
 
-use super::step_fit::{Samples, StepFit, quantile};
+use super::step_fit::{Samples, StepFit};
+use crate::base::statistics::quantile;
 
 /// The step at which episodes end is missed by this many times as much as the others.
 const CLEAR_JUMP: f64 = 2.0;

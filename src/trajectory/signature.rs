@@ -1,5 +1,3 @@
-use std::f64::consts::TAU;
-
 use serde::{Deserialize, Serialize};
 
 use crate::base::{Error, Result, ensure, limits};
@@ -37,11 +35,6 @@ pub(crate) enum Input {
 
 pub(super) fn strings(names: impl IntoIterator<Item: Into<String>>) -> Vec<String> {
     names.into_iter().map(Into::into).collect()
-}
-
-/// The same angle between −π and π.
-pub(crate) fn wrap_angle(angle: f64) -> f64 {
-    angle - TAU * (angle / TAU).round()
 }
 
 impl Signature {

@@ -1,5 +1,6 @@
 //! A rough linear model of a file's steps, whose misses show where episodes end and how time runs.
 
+use crate::base::statistics::quantile;
 use nalgebra::{DMatrix, DVector};
 
 const MOST_FITTED_STEPS: usize = 5_000;
@@ -7,11 +8,6 @@ const MOST_FITTED_STEPS: usize = 5_000;
 const OUT_OF_LINE: f64 = 10.0;
 /// Keeps the fit solvable where a column is constant or repeats another.
 const RIDGE: f64 = 1e-9;
-
-pub(super) fn quantile(values: &mut [f64], share: f64) -> Option<f64> {
-    let place = (share * values.len().checked_sub(1)? as f64) as usize;
-    Some(*values.select_nth_unstable_by(place, f64::total_cmp).1)
-}
 
 /// Each row's state and then its input. A missing value is NaN.
 #[derive(Clone, Copy)]

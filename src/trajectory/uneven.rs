@@ -1,7 +1,9 @@
 //! Tells rows that really are spaced unevenly from stamps that jitter, and resamples the former.
 
-use super::step_fit::{Samples, StepFit, quantile};
-use super::{Episode, Signature, wrap_angle};
+use super::step_fit::{Samples, StepFit};
+use super::{Episode, Signature};
+use crate::base::simd::wrap;
+use crate::base::statistics::quantile;
 
 /// Time is steady unless a tenth of its steps differ from the one before by this share.
 const LEAST_UNEVENNESS: f64 = 0.01;
@@ -116,7 +118,7 @@ impl TimedEpisode<'_> {
             let is_angle = self.signature.is_angle(variable);
             let part = |&(own, weight): &(usize, f64)| {
                 let offset = self.episode.state(own)[variable] - base;
-                weight * if is_angle { wrap_angle(offset) } else { offset }
+                weight * if is_angle { wrap(offset) } else { offset }
             };
             base + weights.iter().flatten().map(part).sum::<f64>()
         };

@@ -117,7 +117,7 @@ fn write_status(
         json!({
             "name": game.described_name,
             "values": named.map(|(name, row)| (name.clone(), column[row].into())).collect::<serde_json::Map<_, _>>(),
-            "checks": open.lesson.curve().len(),
+            "checks": open.lesson.runner.news().curve.len(),
             "gap": open.pair.history.back().filter(|_| open.pair.has_ghost()).map(|[gap, _]| gap),
             "last_return": open.pair.last_return,
         })
@@ -137,7 +137,7 @@ fn write_status(
         "physics_tick_us": game.typical_times[0],
         "surrogate_tick_us": game.typical_times[1],
         "terms": jobs.results.summary.as_ref().map(|summary| summary.model.terms()),
-        "busy": jobs.running.is_some() || workshop.is_training(),
+        "busy": jobs.runner.progress().is_some() || workshop.is_training(),
         "decision_us": swing.typical_decision_us(),
         "rapier_decision_us": jobs.results.planner_bench.map(|bench| bench.physics_us),
         "population": game.population(),

@@ -8,9 +8,10 @@ use bevy::prelude::*;
 use bevy_rapier2d::prelude::*;
 
 use crate::base::Result;
+use crate::base::statistics::median;
 use crate::envs::{CartPole, CartPolePlugin, CartPoleTask, Rope, RopePlugin, RopeTask};
 use crate::experiment::Scene;
-use crate::experiment::timing::median;
+use crate::experiment::scene::task::Task;
 use crate::prelude::*;
 use crate::surrogate::KoopmanDiagnosticsPlugin;
 
@@ -115,24 +116,26 @@ impl Game {
     /// The scene replaces the built-in one of its sort, and its view is shown.
     pub fn take_scene(&mut self, name: String, scene: Scene) {
         self.spawned = None;
-        match (scene.task_as::<CartPoleTask>().cloned(), scene.task_as::<RopeTask>().cloned()) {
-            (Some(task), _) if task.start_degrees != 0.0 && scene.agent.is_none() && scene.count == 1 => {
+        match scene.task.clone() {
+            Task::CartPole(task)
+                if task.start_degrees != 0.0 && scene.agent.is_none() && scene.count == 1 =>
+            {
                 self.swing_task = task;
                 self.swing = scene;
                 self.view = View::SwingUp;
             }
-            (Some(task), _) => {
+            Task::CartPole(task) => {
                 self.cart_task = task;
                 self.view = if scene.count > 1 { View::Crowd } else { View::Compare };
                 self.crowd_size = if scene.count > 1 { scene.count } else { self.crowd_size };
                 self.carts = Scene { agent: scene.agent.clone().or(Scene::cart_pole().agent), ..scene };
             }
-            (_, Some(task)) => {
+            Task::Rope(task) => {
                 self.rope_task = task;
                 self.ropes = scene;
                 self.view = View::Ropes;
             }
-            (None, None) => {
+            Task::Described(_) => {
                 self.own_task =
                     Some((name.clone(), scene.clone())).filter(|_| Scene::built_in(&name).is_err());
                 self.show_task(name, scene);

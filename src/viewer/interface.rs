@@ -14,8 +14,8 @@ use super::stage::{Stage, lane_height};
 use super::swing_up::{SwingUp, paint_futures};
 use super::workshop::{Workshop, panels};
 use super::{matrix_view, plots, side_panel, theme};
+use crate::base::statistics::median;
 use crate::envs::CartPoleTask;
-use crate::experiment::timing::median;
 use crate::prelude::*;
 use crate::surrogate::KoopmanDiagnosticsPlugin;
 
@@ -202,10 +202,10 @@ fn caption(ui: &mut Ui, game: &Game, side_by_side: &SideBySide) {
 }
 
 fn build_table(ui: &mut Ui, report: &PropReport) {
-    egui::Grid::new("builds").spacing([14.0, 1.0]).show(ui, |ui| {
-        ["Build", "Promise", "Props", "Swapped", "Saves a tick", "The others are"]
-            .into_iter()
-            .for_each(|title| _ = ui.weak(title));
+    const TITLES: [&str; 6] = ["Build", "Promise", "Props", "Swapped", "Saves a tick", "The others are"];
+    // Told their number, a grid gives its last column all the width that is left.
+    egui::Grid::new("builds").num_columns(TITLES.len()).spacing([14.0, 1.0]).show(ui, |ui| {
+        TITLES.into_iter().for_each(|title| _ = ui.weak(title));
         ui.end_row();
         for build in &report.builds {
             ui.label(format!("{}, {} links", build.name, build.bodies));

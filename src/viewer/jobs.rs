@@ -1,17 +1,18 @@
-//! The pipeline, live: each job runs on the task pool, and hands back a new set of results.
+//! The pipeline, live: each job runs in the background, and hands back a new set of results.
 
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 
 use bevy::prelude::*;
-use bevy::tasks::futures::check_ready;
-use bevy::tasks::{AsyncComputeTaskPool, Task};
 
 use super::game::Game;
+use super::runner::Runner;
 use crate::base::{Error, Progress, Result};
-use crate::envs::{CartPole, CartPoleTask};
+use crate::envs::CartPoleTask;
 use crate::experiment::planner::PlannerBench;
+use crate::experiment::scene::task::Task;
 use crate::experiment::timing::{model_alone, race};
+use crate::experiment::training::Event;
 use crate::experiment::{Experiment, Scene, built_in};
 use crate::koopman::compress::heat_map::HeatMap;
 use crate::koopman::{ClusteredStep, Form, Hierarchy, Linkage, Model};
@@ -47,7 +48,7 @@ impl Job {
             Self::LearnRopes => game.ropes.clone(),
             Self::LearnSwing | Self::TimePlanner => game.swing.clone(),
             Self::LearnCircle => Scene {
-                task: Arc::new(game.cart_task.whole_circle()),
+                task: Task::CartPole(game.cart_task.whole_circle()),
                 model: default(),
                 ..game.carts.clone()
             },
@@ -93,9 +94,9 @@ pub struct BackgroundJobs {
     pub choice: Choice,
     /// Started as soon as nothing else is running.
     pub requests: Vec<Job>,
-    pub running: Option<(Progress, Task<Result<(JobResults, String)>>)>,
-    /// Steps trained and mean return, growing while training runs.
-    pub curve: Arc<Mutex<Vec<(u64, f64)>>>,
+    pub runner: Runner<(JobResults, String)>,
+    /// That of the last training.
+    pub curve: Vec<(u64, f64)>,
     pub message: String,
     pub folder: String,
     pub cart_model: Handle<KoopmanModel>,
@@ -125,7 +126,7 @@ impl BackgroundJobs {
             results,
             choice: Choice { form: Form::Pruned, ratio: game.carts.model.ratio },
             requests,
-            running: None,
+            runner: default(),
             curve: default(),
             message: String::new(),
             folder: FOLDER.into(),
@@ -139,10 +140,7 @@ impl BackgroundJobs {
 
     /// Forgets all that was learned of the old scenes.
     pub fn start_over(&mut self, game: &Game, models: &mut Assets<KoopmanModel>) -> Result<()> {
-        let mut fresh = Self::new(game)?;
-        std::mem::swap(&mut self.results, &mut fresh.results);
-        std::mem::swap(&mut self.requests, &mut fresh.requests);
-        std::mem::swap(&mut self.running, &mut fresh.running);
+        Self { results: self.results, requests: self.requests, runner: self.runner, .. } = Self::new(game)?;
         for handle in [&self.cart_model, &self.rope_model, &self.circle_model, &self.swing_model] {
             models.remove_untracked(handle);
         }
@@ -171,12 +169,6 @@ impl BackgroundJobs {
                 warn!("a model could not be put to use: {error}");
             }
         }
-    }
-}
-
-impl Drop for BackgroundJobs {
-    fn drop(&mut self) {
-        self.running.iter().for_each(|(progress, _)| progress.cancel());
     }
 }
 
@@ -213,8 +205,10 @@ fn finish_job(
     mut jobs: ResMut<BackgroundJobs>,
     mut models: ResMut<Assets<KoopmanModel>>,
 ) {
-    let Some(outcome) = jobs.running.as_mut().and_then(|(_, task)| check_ready(task)) else { return };
-    jobs.running = None;
+    if let Some(curve) = Some(jobs.runner.news().curve).filter(|curve| !curve.is_empty()) {
+        jobs.curve = curve;
+    }
+    let Some(outcome) = jobs.runner.take_outcome() else { return };
     match outcome {
         Ok((results, message)) => {
             if let Some(policy) = results.policy.as_deref() {
@@ -236,47 +230,37 @@ fn finish_job(
 }
 
 fn start_job(mut jobs: ResMut<BackgroundJobs>, game: Res<Game>) {
-    if jobs.running.is_some() {
+    if jobs.runner.progress().is_some() {
         return;
     }
     let outdated = jobs.results.summary.as_ref().is_some_and(|summary| summary.choice != jobs.choice);
     let Some(job) = jobs.requests.pop().or(outdated.then_some(Job::Choose)) else { return };
     jobs.jobs_started += 1;
-    let (progress, seed) = (Progress::default(), game.seed.wrapping_add(jobs.jobs_started));
-    let scene = job.scene(&game);
-    let mut worker = Worker {
-        experiment: Experiment::new(scene.clone()).seed(seed).progress(&progress),
-        time_step: scene.time_step,
-        progress: progress.clone(),
-        results: jobs.results.clone(),
-        curve: jobs.curve.clone(),
-    };
-    let choice = jobs.choice;
-    let task = AsyncComputeTaskPool::get().spawn(async move {
-        let message = worker.run(&job)?;
+    let experiment = Experiment::new(job.scene(&game)).seed(game.seed.wrapping_add(jobs.jobs_started));
+    let (results, choice) = (jobs.results.clone(), jobs.choice);
+    jobs.runner = Runner::start(move |progress, watch| {
+        let mut worker = Worker { experiment: experiment.progress(progress), progress, results };
+        let message = worker.run(&job, watch)?;
         if !matches!(job, Job::LearnRopes | Job::LearnCircle | Job::LearnSwing | Job::TimePlanner) {
             worker.measure(choice)?;
         }
         Ok((worker.results, message))
     });
-    jobs.running = Some((progress, task));
 }
 
-struct Worker {
+struct Worker<'a> {
     experiment: Experiment,
-    time_step: f64,
-    progress: Progress,
+    progress: &'a Progress,
     results: JobResults,
-    curve: Arc<Mutex<Vec<(u64, f64)>>>,
 }
 
-impl Worker {
-    fn run(&mut self, job: &Job) -> Result<String> {
+impl Worker<'_> {
+    fn run(&mut self, job: &Job, watch: &mut dyn FnMut(Event)) -> Result<String> {
         match job {
-            Job::Train => self.train(),
+            Job::Train => self.train(watch),
             Job::Record => self.record().map(|data| format!("Recorded {} steps.", data.pairs())),
             Job::Fit => self.fit(),
-            Job::Everything => self.train().and_then(|_| self.fit()),
+            Job::Everything => self.train(watch).and_then(|_| self.fit()),
             Job::Save(folder) => self.save(folder),
             Job::Load(folder) => self.load(folder),
             Job::Choose => Ok(String::new()),
@@ -298,14 +282,8 @@ impl Worker {
         }
     }
 
-    fn train(&mut self) -> Result<String> {
-        let curve = || self.curve.lock().unwrap_or_else(PoisonError::into_inner);
-        curve().clear();
-        let trained = self.experiment.train_watched(None, &mut |event| {
-            if let crate::experiment::training::Event::Check(steps, mean) = event {
-                curve().push((steps, mean));
-            }
-        })?;
+    fn train(&mut self, watch: &mut dyn FnMut(Event)) -> Result<String> {
+        let trained = self.experiment.train_watched(None, watch)?;
         self.progress.check()?;
         let message = format!("Trained for {} steps; the new agent drives.", trained.policy.steps_trained());
         self.results.policy = Some(Arc::new(trained.policy));
@@ -338,9 +316,9 @@ impl Worker {
     }
 
     fn load(&mut self, folder: &Path) -> Result<String> {
-        let signature = CartPole::default().signature().with_time_step(self.time_step);
+        let signature = self.experiment.scene().signature();
         let policy = Policy::load(folder.join("policy.ron"))?;
-        policy.check_fits(&self.experiment.scene().task.spaces())?;
+        policy.check_fits(&self.experiment.scene().spaces())?;
         let models = (Model::load(folder.join("full_model.ron"))?, Model::load(folder.join("model.ron"))?);
         models.0.check_can_step(&signature).and(models.1.check_can_step(&signature))?;
         let recording = Some(folder.join("trajectories.csv")).filter(|path| path.exists());
@@ -370,7 +348,7 @@ impl Worker {
             Form::Clustered => clustered,
             _ => pruned.clone(),
         };
-        let step_ns = race(&mut [model_alone(&model, 1_024)], 5, &self.progress)?[0];
+        let step_ns = race(&mut [model_alone(&model, 1_024)], 5, self.progress)?[0];
         let error = model.score(&test, HORIZON)?.relative;
         (self.results.summary, self.results.test) =
             (Some(Arc::new(ModelSummary { choice, model, error, step_ns, maps })), Some(test));

@@ -9,13 +9,10 @@ use super::game::{Game, HISTORY};
 use super::side_by_side::{Moment, SideBySide};
 use super::swing_up::SwingUp;
 use super::theme;
+use crate::base::simd::wrap;
 use crate::envs::CartPole;
 use crate::experiment::planner::PlannerBench;
-use crate::koopman::step::kernel::wrap;
 use crate::surrogate::Backend;
-
-/// Below this, two f32 angles do not differ.
-const LEAST_ERROR: f64 = 1e-9;
 
 /// A plot that is only looked at.
 fn still<'a>(name: &'a str, x_label: &str) -> Plot<'a> {
@@ -46,16 +43,33 @@ fn marks(values: impl IntoIterator<Item = f64>, step_size: f64) -> Vec<GridMark>
     values.into_iter().map(|value| GridMark { value, step_size }).collect()
 }
 
+/// The points of a [`recent`] plot, from a history that ends now.
+fn series<T>(history: &VecDeque<T>, game: &Game, value: impl Fn(&T) -> f32) -> Vec<[f64; 2]> {
+    let point = |(age, moment)| [-(age as f64) * game.pace().0, value(moment).into()];
+    history.iter().rev().enumerate().map(point).collect()
+}
+
+/// Recent values on a log scale, with a mark at each of these powers of ten. Smaller ones are drawn at the lowest.
+fn logarithmic<const N: usize>(
+    ui: &mut Ui,
+    title: &str,
+    game: &Game,
+    powers: [f64; N],
+    mut points: Vec<[f64; 2]>,
+) {
+    let (lowest, span) = (powers[0], powers[N - 1] - powers[0]);
+    points.iter_mut().for_each(|[_, value]| *value = value.log10().max(lowest));
+    ui.label(title);
+    recent(title, game)
+        .default_y_bounds(lowest - 0.12 * span, lowest + 1.12 * span)
+        .y_grid_spacer(move |_| marks(powers, span))
+        .y_axis_formatter(|mark, _| format!("1e{}", mark.value))
+        .reset()
+        .show(ui, |plot| plot.line(Line::new(title, points).color(theme::TEXT)));
+}
+
 pub fn comparison(ui: &mut Ui, side_by_side: &SideBySide, game: &Game) {
-    let series = |value: &dyn Fn(&Moment) -> f64| -> Vec<[f64; 2]> {
-        side_by_side
-            .history
-            .iter()
-            .rev()
-            .enumerate()
-            .map(|(age, moment)| [-(age as f64) * game.carts.time_step, value(moment)])
-            .collect()
-    };
+    let series = |value: &dyn Fn(&Moment) -> f32| series(&side_by_side.history, game, value);
     let pair = |ui: &mut Ui, title: &str, least_reach: f64, value: fn(&CartPole) -> f32| {
         let reach = side_by_side
             .history
@@ -69,12 +83,12 @@ pub fn comparison(ui: &mut Ui, side_by_side: &SideBySide, game: &Game) {
             .y_axis_formatter(|mark, _| mark.value.to_string())
             .show(ui, |plot| {
                 plot.line(
-                    Line::new("Rapier", series(&|moment| value(&moment.rapier).into()))
+                    Line::new("Rapier", series(&|moment| value(&moment.rapier)))
                         .color(theme::RAPIER)
                         .width(5.0_f32),
                 );
                 plot.line(
-                    Line::new("Surrogate", series(&|moment| value(&moment.surrogate).into()))
+                    Line::new("Surrogate", series(&|moment| value(&moment.surrogate)))
                         .color(theme::SURROGATE)
                         .width(2.5_f32)
                         .style(LineStyle::Dashed { length: 9.0 }),
@@ -84,25 +98,15 @@ pub fn comparison(ui: &mut Ui, side_by_side: &SideBySide, game: &Game) {
     ui.columns_const(|[first, second, third]| {
         pair(first, "Cart position x (m)", 0.25, |cart| cart.x);
         pair(second, "Pole angle θ (degrees)", 2.5, |cart| cart.theta.to_degrees());
-        third.label("Error in θ (rad, log scale)");
-        let error = |moment: &Moment| {
-            f64::from(wrap(moment.rapier.theta - moment.surrogate.theta)).abs().max(LEAST_ERROR).log10()
-        };
-        let plot = recent("error", game)
-            .default_y_bounds(-10.0, 1.0)
-            .y_grid_spacer(|_| marks([-9.0, -6.0, -3.0, 0.0], 9.0));
-        plot.y_axis_formatter(|mark, _| format!("1e{}", mark.value))
-            .show(third, |plot| plot.line(Line::new("error", series(&error)).color(theme::TEXT)));
+        let errors = series(&|moment| wrap(moment.rapier.theta - moment.surrogate.theta).abs());
+        logarithmic(third, "Error in θ (rad, log scale)", game, [-9.0, -6.0, -3.0, 0.0], errors);
     });
 }
 
 pub fn swing_up(ui: &mut Ui, swing: &SwingUp, bench: Option<PlannerBench>, game: &Game) {
     ui.columns_const(|[first, second]| {
         first.label("The pole's lean (degrees)");
-        let point = |(age, (cart, _)): (usize, &(CartPole, f64))| {
-            [-(age as f64) * game.pace().0, cart.theta.abs().to_degrees().into()]
-        };
-        let lean: Vec<[f64; 2]> = swing.history.iter().rev().enumerate().map(point).collect();
+        let lean = series(&swing.history, game, |(cart, _)| cart.theta.abs().to_degrees());
         let plot = recent("lean", game)
             .default_y_bounds(-20.0, 200.0)
             .y_grid_spacer(|_| marks([0.0, 90.0, 180.0], 180.0));
@@ -176,21 +180,17 @@ pub fn tick_times(ui: &mut Ui, game: &Game) {
 
 /// Each entry is how far a ghost was off, and the reward.
 pub fn gap_and_reward(ui: &mut Ui, game: &Game, history: &VecDeque<[f32; 2]>, has_ghost: bool) {
-    let series = |value: &dyn Fn(&[f32; 2]) -> f32| -> Vec<[f64; 2]> {
-        let point = |(age, moment)| [-(age as f64) * game.pace().0, value(moment).into()];
-        history.iter().rev().enumerate().map(point).collect()
-    };
     ui.columns_const(|[first, second]| {
-        first.label("The gap between Rapier and the surrogate (m, log scale)");
-        let gaps = if has_ghost { series(&|[gap, _]| gap.max(1e-5).log10()) } else { Vec::new() };
-        let plot =
-            recent("gap", game).default_y_bounds(-5.5, 0.7).y_grid_spacer(|_| marks([-4.0, -2.0, 0.0], 6.0));
-        plot.y_axis_formatter(|mark, _| format!("1e{}", mark.value))
-            .reset()
-            .show(first, |plot| plot.line(Line::new("gap", gaps).color(theme::TEXT)));
-
+        let gaps = if has_ghost { series(history, game, |[gap, _]| *gap) } else { Vec::new() };
+        logarithmic(
+            first,
+            "The gap between Rapier and the surrogate (m, log scale)",
+            game,
+            [-6.0, -3.0, 0.0],
+            gaps,
+        );
         second.label("The reward of each step");
-        let rewards = series(&|[_, reward]| *reward);
+        let rewards = series(history, game, |[_, reward]| *reward);
         let range = [f64::min, f64::max].map(|pick| rewards.iter().map(|point| point[1]).fold(0.0, pick));
         between(recent("reward", game), range)
             .show(second, |plot| plot.line(Line::new("reward", rewards).color(theme::GOAL)));

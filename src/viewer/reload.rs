@@ -52,7 +52,7 @@ fn reload(
         return;
     }
     let outcome = Scene::load(&file.path).and_then(|scene| {
-        let is_described = scene.is_described();
+        let is_described = scene.described().is_some();
         game.take_scene(file.name(), scene);
         if is_described { Ok(()) } else { jobs.start_over(&game, &mut models) }
     });

@@ -1,7 +1,5 @@
 //! The controls: the view's own, the model's, and the pipeline's.
 
-use std::sync::PoisonError;
-
 use bevy_egui::egui::{self, Slider, Ui};
 
 use super::game::{Game, View};
@@ -100,8 +98,8 @@ fn model(ui: &mut Ui, jobs: &mut BackgroundJobs, view: View) {
 
 fn pipeline(ui: &mut Ui, jobs: &mut BackgroundJobs) {
     heading(ui, "Make your own");
-    let BackgroundJobs { requests, folder, running, .. } = jobs;
-    ui.add_enabled_ui(running.is_none(), |ui| {
+    let BackgroundJobs { requests, folder, runner, .. } = jobs;
+    ui.add_enabled_ui(runner.progress().is_none(), |ui| {
         let mut button = |ui: &mut Ui, text: &str, hint: &str, job: Job| {
             requests.extend(ui.button(text).on_hover_text(hint).clicked().then_some(job))
         };
@@ -129,7 +127,7 @@ fn pipeline(ui: &mut Ui, jobs: &mut BackgroundJobs) {
 }
 
 fn activity(ui: &mut Ui, jobs: &BackgroundJobs, game: &Game) {
-    if let Some((progress, _)) = &jobs.running {
+    if let Some(progress) = jobs.runner.progress() {
         ui.horizontal(|ui| {
             ui.add(egui::ProgressBar::new(progress.fraction()).desired_width(200.0).text(progress.stage()));
             if ui.button("Stop").clicked() {
@@ -139,8 +137,7 @@ fn activity(ui: &mut Ui, jobs: &BackgroundJobs, game: &Game) {
     } else {
         ui.label(&jobs.message);
     }
-    let curve = jobs.curve.lock().unwrap_or_else(PoisonError::into_inner).clone();
-    if !curve.is_empty() && !matches!(game.view, View::Ropes | View::SwingUp) {
-        plots::learning_curve(ui, &curve, [0.0, game.cart_task.time_limit.into()]);
+    if !jobs.curve.is_empty() && !matches!(game.view, View::Ropes | View::SwingUp) {
+        plots::learning_curve(ui, &jobs.curve, [0.0, game.cart_task.time_limit.into()]);
     }
 }

@@ -7,8 +7,8 @@ use super::focus::Focus;
 use super::game::{Enter, Game, InView, Previous, View, backend_of};
 use super::side_by_side::{Driver, Ghost};
 use super::theme;
+use crate::base::simd::wrap;
 use crate::envs::{CartPole, Rope};
-use crate::koopman::step::kernel::wrap;
 use crate::prelude::*;
 
 /// In metres, for a pole of 1 m.

@@ -11,9 +11,9 @@ use super::jobs::{BackgroundJobs, Job};
 use super::side_by_side::SideBySide;
 use super::stage::Stage;
 use super::theme;
+use crate::base::simd::LANES;
+use crate::base::statistics::median;
 use crate::envs::{CartPole, CartPoleTask};
-use crate::experiment::timing::median;
-use crate::koopman::step::kernel::LANES;
 use crate::prelude::*;
 
 /// In rad/s: more than the planner can catch.

@@ -30,7 +30,7 @@ pub struct OpenTask {
 
 impl Workshop {
     pub fn is_training(&self) -> bool {
-        self.open.as_ref().is_some_and(|open| open.lesson.progress().is_some())
+        self.open.as_ref().is_some_and(|open| open.lesson.runner.progress().is_some())
     }
 }
 
@@ -54,7 +54,7 @@ fn open(enter: On<Enter>, mut workshop: ResMut<Workshop>, mut game: ResMut<Game>
     };
     workshop.player_drives = false;
     game.backend = Backend::Physics;
-    match Pair::new(&scene, lesson.model(), game.seed.wrapping_add(game.starts)) {
+    match Pair::new(&scene, lesson.learned.model.as_ref(), game.seed.wrapping_add(game.starts)) {
         Ok(pair) => workshop.open = Some(OpenTask { scene, lesson, pair }),
         Err(error) => game.mistake = Some(error.to_string()),
     }
@@ -63,7 +63,7 @@ fn open(enter: On<Enter>, mut workshop: ResMut<Workshop>, mut game: ResMut<Game>
 fn finish_lesson(mut workshop: ResMut<Workshop>, mut game: ResMut<Game>) {
     let Some(OpenTask { lesson, pair, .. }) = &mut workshop.open else { return };
     if lesson.has_just_ended()
-        && let Err(error) = pair.take_model(lesson.model())
+        && let Err(error) = pair.take_model(lesson.learned.model.as_ref())
     {
         game.mistake = Some(error.to_string());
     }
@@ -71,7 +71,9 @@ fn finish_lesson(mut workshop: ResMut<Workshop>, mut game: ResMut<Game>) {
 
 fn tick(workshop: ResMut<Workshop>, mut game: ResMut<Game>) {
     let Workshop { open: Some(open), keys, player_drives } = workshop.into_inner() else { return };
-    if let Err(error) = open.pair.tick(game.backend, open.lesson.policy(), player_drives.then_some(*keys)) {
+    if let Err(error) =
+        open.pair.tick(game.backend, open.lesson.learned.policy.as_ref(), player_drives.then_some(*keys))
+    {
         game.mistake = Some(error.to_string());
         game.paused = true;
     }

@@ -1,4 +1,4 @@
-//! Batches of assemblies, and on models that cannot be trusted.
+//! Batches of rigs, and on models that cannot be trusted.
 
 use bevy::prelude::*;
 use bevy_koopman::Random;
@@ -9,10 +9,24 @@ use bevy_rapier2d::prelude::*;
 
 use crate::support::*;
 
-#[derive(TypePath)]
-struct Bob;
+#[derive(Component, Clone, Default)]
+struct Pendulum([f32; 2]);
 
-type Pendulum = Assembly<Bob>;
+impl Dynamics for Pendulum {
+    fn signature(&self) -> Signature {
+        Signature::new(["angle", "rate"]).with_angles(["angle"])
+    }
+
+    fn state(&self) -> impl AsRef<[f32]> {
+        self.0
+    }
+
+    fn set_state(&mut self, state: &[f32]) {
+        self.0.copy_from_slice(state);
+    }
+}
+
+impl Jointed for Pendulum {}
 
 #[derive(Resource)]
 struct Swing;
@@ -20,15 +34,15 @@ struct Swing;
 impl Environment for Swing {
     type Dynamics = Pendulum;
 
-    fn actions(&self) -> usize {
-        1
+    fn spaces(&self) -> Spaces {
+        Spaces::observing(["angle", "rate"]).with_numbered_actions(1)
     }
 
     fn time_limit(&self) -> u32 {
         99
     }
 
-    fn act(&self, _: &mut Pendulum, _: usize) {}
+    fn act(&self, _: &mut Pendulum, _: &[f32]) {}
 
     fn judge(&self, pendulum: &Pendulum) -> Outcome {
         Outcome::new(pendulum.state().as_ref()[0], false)
@@ -49,12 +63,6 @@ fn hang(pendulum: &mut EntityCommands) {
     pendulum.insert(Bodies::new([bob]));
 }
 
-fn named() -> Pendulum {
-    let mut pendulum = Pendulum::default();
-    pendulum.name_coordinates(Signature::new(["angle_0", "angle_0_dot"]).with_angles(["angle_0"]));
-    pendulum
-}
-
 fn swing_app() -> App {
     let mut app = rapier_app(1.0);
     app.add_rapier_surrogate::<Pendulum>().add_environment(Swing, 0);
@@ -62,27 +70,26 @@ fn swing_app() -> App {
 }
 
 #[test]
-fn a_batch_of_assemblies_keeps_its_starts_and_leaves_no_bodies_behind() {
+fn a_batch_of_rigs_keeps_its_starts_and_leaves_no_bodies_behind() {
     let by_observer =
         |event: On<Add, Pendulum>, mut commands: Commands| hang(&mut commands.entity(event.entity));
     let by_system = |new: Query<Entity, Added<Pendulum>>, mut commands: Commands| {
         new.iter().for_each(|entity| hang(&mut commands.entity(entity)))
     };
-    for way in 0..4 {
+    for way in 0..3 {
         let mut app = swing_app();
         let (sender, counts) = std::sync::mpsc::channel();
         let count = move |bodies: Query<&RigidBody>| _ = sender.send(bodies.count());
         app.add_systems(FixedUpdate, count.in_set(KoopmanSystems::Reset));
         match way {
-            1 | 2 => _ = app.add_observer(by_observer),
-            3 => _ = app.add_systems(FixedUpdate, by_system.in_set(KoopmanSystems::Observe)),
+            1 => _ = app.add_observer(by_observer),
+            2 => _ = app.add_systems(FixedUpdate, by_system.in_set(KoopmanSystems::Observe)),
             _ => {}
         }
         let batch = match way {
             0 => {
                 Batch::with_commands::<Swing>(app, 0.02, 3, |entity| hang(entity.insert(Pendulum::default())))
             }
-            1 => Batch::new::<Swing, _>(app, 0.02, 3, named),
             _ => Batch::new::<Swing, _>(app, 0.02, 3, Pendulum::default),
         };
         let mut batch = batch.unwrap();
@@ -90,7 +97,7 @@ fn a_batch_of_assemblies_keeps_its_starts_and_leaves_no_bodies_behind() {
             let [mut starts, mut next] = [[[0.0; 2]; 3]; 2];
             batch.reset(Some(seed), starts.as_flattened_mut()).unwrap();
             batch
-                .step(&[0; 3], next.as_flattened_mut(), &mut [0.0; 3], &mut [false; 3], &mut [false; 3])
+                .step(&[0.0; 3], next.as_flattened_mut(), &mut [0.0; 3], &mut [false; 3], &mut [false; 3])
                 .unwrap();
             for ([angle, _], next) in starts.into_iter().zip(next) {
                 assert!((1.0..2.0).contains(&angle), "{angle} in way {way}");
@@ -99,16 +106,14 @@ fn a_batch_of_assemblies_keeps_its_starts_and_leaves_no_bodies_behind() {
             assert_eq!(counts.try_iter().last(), Some(6), "way {way}");
         }
     }
-    let bare = Batch::new::<Swing, _>(swing_app(), 0.02, 3, Pendulum::default);
-    assert!(bare.err().unwrap().to_string().contains("needs its `Bodies`"));
 }
 
 #[test]
-fn an_assembly_that_is_named_ahead_keeps_its_first_start_in_a_game() {
+fn a_rig_keeps_its_first_start_in_a_game() {
     let mut app = swing_app();
     app.start();
     let mut commands = app.world_mut().commands();
-    let mut pendulum = commands.spawn((named(), Episode::default()));
+    let mut pendulum = commands.spawn((Pendulum::default(), Episode::default()));
     hang(&mut pendulum);
     let pendulum = pendulum.id();
     app.tick(2);
@@ -138,15 +143,15 @@ struct Wander;
 impl Environment for Wander {
     type Dynamics = Point;
 
-    fn actions(&self) -> usize {
-        1
+    fn spaces(&self) -> Spaces {
+        Spaces::observing(["x", "y"]).with_numbered_actions(1)
     }
 
     fn time_limit(&self) -> u32 {
         999
     }
 
-    fn act(&self, _: &mut Point, _: usize) {}
+    fn act(&self, _: &mut Point, _: &[f32]) {}
 
     fn judge(&self, _: &Point) -> Outcome {
         Outcome::new(1.0, false)
@@ -166,13 +171,13 @@ fn a_model_that_diverges_is_flagged_and_ends_the_episode_before_it_does() {
         Batch::new::<Wander, _>(app, 0.02, 2, Point::default).unwrap().on_surrogate(model).unwrap();
     let mut seen = [0.0; 4];
     batch.reset(None, &mut seen).unwrap();
-    batch.place(&[0.9, 0.0, 1.5, 0.0]).unwrap();
+    batch.set_states(&[0, 1], &[0.9, 0.0, 1.5, 0.0]).unwrap();
     // The data spans 2, so a step of over 8 is a leap.
     for (x, is_untrusted, is_cut) in
         [(2.25, true, false), (5.06, true, false), (5.06, true, true), (0.5, false, false)]
     {
         let mut truncated = [false; 2];
-        batch.step(&[0; 2], &mut seen, &mut [0.0; 2], &mut [false; 2], &mut truncated).unwrap();
+        batch.step(&[0.0; 2], &mut seen, &mut [0.0; 2], &mut [false; 2], &mut truncated).unwrap();
         assert_close(&seen[2..3], &[x], 0.02);
         assert_eq!((batch.untrusted(), truncated), (&[false, is_untrusted][..], [false, is_cut]));
     }

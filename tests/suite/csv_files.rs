@@ -61,9 +61,10 @@ fn every_way_of_saving_gives_the_same_data() {
     };
     let encoded = [
         utf16(&format!("\u{feff}{CLEAN}"), u16::to_be_bytes),
-        utf16(CLEAN, u16::to_le_bytes),
+        utf16(&format!("\u{feff}{CLEAN}"), u16::to_le_bytes),
         CLEAN.chars().map(|c| c as u8).collect(),
     ];
+    assert!(read(utf16(CLEAN, u16::to_le_bytes)).unwrap_err().to_string().contains("no byte-order mark"));
     for bytes in texts.map(String::into_bytes).into_iter().chain(encoded) {
         let loaded =
             read(&bytes).unwrap_or_else(|error| panic!("{error}\n{}", String::from_utf8_lossy(&bytes)));

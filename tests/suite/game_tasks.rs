@@ -34,7 +34,7 @@ impl GameTask for Bring {
         128
     }
 
-    fn start(&self, bodies: &mut [Body], random: &mut Random) -> f32 {
+    fn reset(&self, bodies: &mut [Body], random: &mut Random) -> f32 {
         (self.start)(bodies, random);
         random.between(-100.0, 100.0)
     }
@@ -95,7 +95,7 @@ fn after(experiment: &Experiment, steps: usize) -> Vec<[f32; 5]> {
     batch.reset(Some(0), seen.as_flattened_mut()).unwrap();
     for _ in 0..steps {
         let seen = seen.as_flattened_mut();
-        batch.step_values(&[-1.0, 0.5, 1.0], seen, &mut [0.0; 3], &mut [false; 3], &mut [false; 3]).unwrap();
+        batch.step(&[-1.0, 0.5, 1.0], seen, &mut [0.0; 3], &mut [false; 3], &mut [false; 3]).unwrap();
     }
     seen.into()
 }

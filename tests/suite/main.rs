@@ -1,7 +1,5 @@
 //! One binary for all integration tests, since each binary links Bevy anew.
 
-mod assemblies;
-mod assembly_edits;
 mod baking;
 mod batches;
 #[path = "../engines/campaign.rs"]
@@ -22,6 +20,8 @@ mod fixtures;
 mod game;
 mod game_tasks;
 mod grass;
+mod jointed;
+mod jointed_edits;
 mod layers;
 mod logs;
 mod mechanisms;

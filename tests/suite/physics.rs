@@ -250,11 +250,11 @@ fn a_step_that_falls_back_is_the_step_of_physics() {
             let mut batch = experiment.batch(3).unwrap();
             let mut seen = [0.0; 12];
             batch.reset(Some(0), &mut seen).unwrap();
-            batch.place(&[2.0, 0.0, 9.0, 0.0, 0.0, 1.0, 0.0, 9.0, 0.0, 0.0, -9.0, 9.0]).unwrap();
+            batch
+                .set_states(&[0, 1, 2], &[2.0, 0.0, 9.0, 0.0, 0.0, 1.0, 0.0, 9.0, 0.0, 0.0, -9.0, 9.0])
+                .unwrap();
             for _ in 0..4 {
-                batch
-                    .step_values(&[0.1; 3], &mut seen, &mut [0.0; 3], &mut [false; 3], &mut [false; 3])
-                    .unwrap();
+                batch.step(&[0.1; 3], &mut seen, &mut [0.0; 3], &mut [false; 3], &mut [false; 3]).unwrap();
                 assert_eq!(batch.on_physics(), 3);
             }
             seen

@@ -4,7 +4,6 @@ use bevy::prelude::*;
 use bevy_koopman::Random;
 use bevy_koopman::koopman::Edmd;
 use bevy_koopman::prelude::*;
-use bevy_koopman::rl::{Spaces, Task};
 use bevy_koopman::trajectory::Trajectories;
 
 use crate::support::*;
@@ -43,33 +42,33 @@ impl Dynamics for Puck {
 #[derive(Resource)]
 struct Reach;
 
-impl Task for Reach {
-    type System = Puck;
+impl Environment for Reach {
+    type Dynamics = Puck;
 
-    fn spaces(&self, _: &Puck) -> Spaces {
+    fn spaces(&self) -> Spaces {
         // Nothing tells the learner that these are thousands.
         Spaces::observing(["mm right", "mm up"])
             .with_range("right", -2.0, 2.0)
             .with_values("up", [-0.5, 0.0, 0.5])
     }
 
-    fn step_limit(&self) -> u32 {
+    fn time_limit(&self) -> u32 {
         50
     }
 
-    fn write_observation(&self, puck: &Puck, observation: &mut [f32]) {
-        observation.copy_from_slice(&[0, 1].map(|axis| 1e3 * (puck.goal[axis] - puck.place[axis])));
+    fn observe(&self, puck: &Puck) -> impl IntoIterator<Item = f32> {
+        [0, 1].map(|axis| 1e3 * (puck.goal[axis] - puck.place[axis]))
     }
 
-    fn take_actions(&self, puck: &mut Puck, actions: &[f32]) {
+    fn act(&self, puck: &mut Puck, actions: &[f32]) {
         puck.pushes.copy_from_slice(actions);
     }
 
-    fn outcome(&self, puck: &Puck) -> Outcome {
+    fn judge(&self, puck: &Puck) -> Outcome {
         Outcome::new(-puck.distance(), false)
     }
 
-    fn restart(&self, puck: &mut Puck, random: &mut Random) {
+    fn reset(&self, puck: &mut Puck, random: &mut Random) {
         *puck = Puck { goal: [(); 2].map(|()| random.between(-1.0, 1.0)), ..default() };
     }
 }

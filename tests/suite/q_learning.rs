@@ -29,21 +29,26 @@ impl Dynamics for Walker {
 
 /// Action 1 walks on and action 0 waits. Reaching cell 4 earns 1 and ends the episode.
 #[derive(Resource)]
-struct Corridor;
+struct Corridor {
+    hint: f32,
+    max_reward: Option<f32>,
+}
+
+const PLAIN: Corridor = Corridor { hint: 0.0, max_reward: None };
 
 impl Environment for Corridor {
     type Dynamics = Walker;
 
-    fn actions(&self) -> usize {
-        2
+    fn spaces(&self) -> Spaces {
+        Spaces::observing(["cell"]).with_numbered_actions(2)
     }
 
     fn time_limit(&self) -> u32 {
         6
     }
 
-    fn act(&self, walker: &mut Walker, action: usize) {
-        walker.action = action;
+    fn act(&self, walker: &mut Walker, actions: &[f32]) {
+        walker.action = actions[0] as usize;
     }
 
     fn judge(&self, walker: &Walker) -> Outcome {
@@ -53,12 +58,20 @@ impl Environment for Corridor {
     fn reset(&self, walker: &mut Walker, _: &mut Random) {
         walker.cell = 0.0;
     }
+
+    fn hint(&self, _: &Walker) -> f32 {
+        self.hint
+    }
+
+    fn max_reward(&self) -> Option<f32> {
+        self.max_reward
+    }
 }
 
 #[derive(Resource, Default)]
 struct Endings(Vec<(Ending, u32, f32)>);
 
-fn corridor(ticks: usize) -> App {
+fn corridor(corridor: Corridor, ticks: usize) -> App {
     let walk = |mut walkers: Query<&mut Walker>| {
         walkers.iter_mut().for_each(|mut walker| walker.cell += walker.action as f32)
     };
@@ -70,7 +83,7 @@ fn corridor(ticks: usize) -> App {
     let policy = Policy::new([Bins::new("cell", -0.5, 3.5, 4)], 2).unwrap();
     let mut app = plain_app();
     app.init_resource::<Endings>()
-        .add_environment(Corridor, 0)
+        .add_environment(corridor, 0)
         .add_q_learning(QLearning::<Corridor>::training(policy).discount(0.5).exploration(1.0, 1.0, 0))
         .add_systems(FixedUpdate, (walk.in_set(KoopmanSystems::Physics), note.after(KoopmanSystems::Reset)))
         .start();
@@ -79,24 +92,41 @@ fn corridor(ticks: usize) -> App {
     app
 }
 
-/// If truncation cut off the future as termination does, the values would come out lower.
-#[test]
-fn values_reach_their_closed_form() {
+fn values_of(policy: &Policy) -> Vec<f32> {
     #[derive(serde::Deserialize)]
     struct Stored {
         values: Vec<f32>,
     }
-    let (app, folder) = (corridor(400), Folder::new());
+    ron::from_str::<Stored>(&policy.to_ron().unwrap()).unwrap().values
+}
+
+/// If truncation cut off the future as termination does, the values would come out lower.
+#[test]
+fn values_reach_their_closed_form() {
+    let app = corridor(PLAIN, 400);
     let policy = app.world().resource::<QLearning<Corridor>>().policy();
-    policy.save(folder.path("policy.ron")).unwrap();
     let exact: Vec<f32> = (0..4).flat_map(|cell| [0.5f32.powi(4 - cell), 0.5f32.powi(3 - cell)]).collect();
-    assert_close(&ron::from_str::<Stored>(&folder.read("policy.ron")).unwrap().values, &exact, 1e-4);
+    assert_close(&values_of(policy), &exact, 1e-4);
     assert_eq!((policy.greedy(), policy.steps_trained()), (vec![1; 4], 70 * 400));
 }
 
 #[test]
+fn a_hint_is_learned_from_and_is_no_part_of_a_return() {
+    // Waiting for ever earns 3 + 1.5 + … = 6, and the last step 3 + 1.
+    let mut exact = [6.0, 6.0, 6.0, 6.0, 6.0, 6.0, 6.0, 4.0];
+    for max_reward in [None, Some(4.0)] {
+        let mut app = corridor(Corridor { hint: 3.0, max_reward }, 400);
+        assert_close(&values_of(app.world().resource::<QLearning<Corridor>>().policy()), &exact, 1e-3);
+        let mut episodes = app.world_mut().query::<&Episode>();
+        assert!(episodes.iter(app.world()).all(|episode| episode.total_reward() == 0.0));
+        // The share of the best possible return, 8, that is missed.
+        exact = exact.map(|value| value / 8.0 - 1.0);
+    }
+}
+
+#[test]
 fn endings_are_told_apart_and_keep_their_final_state() {
-    let app = corridor(30);
+    let app = corridor(PLAIN, 30);
     let endings = &app.world().resource::<Endings>().0;
     assert!(
         endings.contains(&(Ending::Terminated, 6, 4.0)) && endings.contains(&(Ending::Truncated, 6, 3.0))

@@ -8,8 +8,8 @@ use bevy_koopman::envs::CartPole;
 use bevy_koopman::prelude::*;
 use bevy_rapier2d::prelude::*;
 
-use crate::assemblies::*;
 use crate::cart_pole::{cart, cart_app};
+use crate::jointed::*;
 use crate::support::*;
 
 #[track_caller]
@@ -144,7 +144,7 @@ fn bodies_may_sit_under_a_moved_and_scaled_parent() {
 }
 
 #[test]
-fn an_assembly_may_live_in_a_second_context_with_its_own_units() {
+fn a_rig_may_live_in_a_second_context_with_its_own_units() {
     let mut app = crane_app(1.0);
     let mut simulation = RapierContextSimulation::default();
     simulation.integration_parameters.length_unit = 10.0;

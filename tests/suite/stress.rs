@@ -6,8 +6,8 @@ use bevy_koopman::envs::{CartPole, CartPolePlugin, CartPoleTask};
 use bevy_koopman::prelude::*;
 use bevy_rapier2d::prelude::*;
 
-use crate::assemblies::{Crane, MODEL, Parts, spawn_crane};
 use crate::cart_pole::asset;
+use crate::jointed::{Crane, MODEL, Parts, spawn_crane};
 use crate::support::*;
 
 const MODES: [WhileSwapped; 3] = [WhileSwapped::Posed, WhileSwapped::Collidable, WhileSwapped::Untouched];

@@ -1,4 +1,4 @@
-//! The twin test's side that names Rapier, and its run on `Assembly`.
+//! The twin test's side that names Rapier, and its run on a `Jointed` kind.
 
 use std::fmt::Debug;
 
@@ -12,6 +12,7 @@ use bevy_rapier2d::prelude::*;
 use crate::engine::{MOVED_BY_POSITION, ball};
 use crate::game::parts::{self, Prop};
 use crate::game::{Game, Role, Scene, Stepping, scenes};
+use crate::jointed::Crane;
 use crate::twin::actions::{Action, Interlude, Paused, Target, Walks};
 use crate::twin::{self, Spelling};
 
@@ -230,25 +231,22 @@ pub const INTERLUDES: [Interlude; 2] = [
     }),
 ];
 
-#[derive(TypePath)]
-struct Lamp;
-
 #[derive(Resource)]
 struct LampModel(Surrogate);
 
 fn lamp_model() -> Model {
-    let setup = |app: &mut App| _ = app.add_rapier_surrogate::<Assembly<Lamp>>();
+    let setup = |app: &mut App| _ = app.add_rapier_surrogate::<Crane>();
     let script = |game: &mut Game| parts::kick(game, 3, Vec2::X * 120.0);
     let mut game = Game::new(Scene { count: 40, setup, script, ..scenes::LAMPS }, Role::Plain);
     for prop in game.props.clone() {
-        game.world().spawn((Assembly::<Lamp>::default(), Bodies::new(prop.bodies), Record));
+        game.world().spawn((Crane::of_hinges(prop.bodies.len()), Bodies::new(prop.bodies), Record));
     }
     game.run(600);
-    Edmd::new(5).fit(&game.world().resource_mut::<Recorder<Assembly<Lamp>>>().take().unwrap()).unwrap()
+    Edmd::new(5).fit(&game.world().resource_mut::<Recorder<Crane>>().take().unwrap()).unwrap()
 }
 
 #[test]
-fn assemblies_end_as_they_would_without_the_plugin() {
+fn rigs_end_as_they_would_without_the_plugin() {
     let model = lamp_model();
     let mark = |world: &mut World, prop: &Prop, mode: WhileSwapped, _| {
         if !world.contains_resource::<LampModel>() {
@@ -256,9 +254,11 @@ fn assemblies_end_as_they_would_without_the_plugin() {
             world.insert_resource(LampModel(Surrogate(handle)));
         }
         let surrogate = world.resource::<LampModel>().0.clone();
-        world.spawn((Assembly::<Lamp>::default(), Bodies::new(prop.bodies.clone()), surrogate, mode)).id()
+        world
+            .spawn((Crane::of_hinges(prop.bodies.len()), Bodies::new(prop.bodies.clone()), surrogate, mode))
+            .id()
     };
-    let setup = |app: &mut App| twin::setup(app.add_rapier_surrogate::<Assembly<Lamp>>());
+    let setup = |app: &mut App| twin::setup(app.add_rapier_surrogate::<Crane>());
     let unmark = |mark: &mut EntityWorldMut| _ = mark.remove::<Bodies>();
     twin::run(&Spelling {
         setup,

@@ -44,16 +44,16 @@ struct Ledge {
 impl Environment for Ledge {
     type Dynamics = Walker;
 
-    fn actions(&self) -> usize {
-        3
+    fn spaces(&self) -> Spaces {
+        Spaces::observing(["place"]).with_numbered_actions(3)
     }
 
     fn time_limit(&self) -> u32 {
         self.time_limit
     }
 
-    fn act(&self, walker: &mut Walker, action: usize) {
-        walker.action = action;
+    fn act(&self, walker: &mut Walker, actions: &[f32]) {
+        walker.action = actions[0] as usize;
     }
 
     fn judge(&self, walker: &Walker) -> Outcome {
@@ -100,7 +100,7 @@ fn a_batch_terminates_truncates_and_resets_alike_on_both_backends() {
             ([0.0, -0.3], [0.0, 0.7], ([false, false], [false, true])),
             ([0.1, 0.0], [1.1, 0.0], ([false, false], [false, false])),
         ] {
-            batch.step(&[2, 0], &mut places, &mut rewards, &mut terminated, &mut truncated).unwrap();
+            batch.step(&[2.0, 0.0], &mut places, &mut rewards, &mut terminated, &mut truncated).unwrap();
             assert_close(&[places, rewards].concat(), &[expected, earned].concat(), 0.011);
             assert_eq!(((terminated, truncated), batch.on_physics()), (ended, on_physics));
         }
@@ -114,7 +114,7 @@ fn a_batch_falls_back_only_if_asked_to() {
         let mut places = [0.0; 2];
         batch.reset(None, &mut places).unwrap();
         for _ in 0..30 {
-            batch.step(&[2, 1], &mut places, &mut [0.0; 2], &mut [false; 2], &mut [false; 2]).unwrap();
+            batch.step(&[2.0, 1.0], &mut places, &mut [0.0; 2], &mut [false; 2], &mut [false; 2]).unwrap();
         }
         assert_close(&places, &[3.0, 0.0], 0.011);
         assert_eq!(batch.on_physics(), usize::from(falls_back));
@@ -124,15 +124,24 @@ fn a_batch_falls_back_only_if_asked_to() {
 #[test]
 fn a_batch_names_what_is_wrong() {
     let mut batch = batch(1.0, 9);
-    let step = |batch: &mut Batch, actions: &[u32]| {
+    let step = |batch: &mut Batch, actions: &[f32]| {
         let outcome = batch.step(actions, &mut [0.0; 2], &mut [0.0; 2], &mut [false; 2], &mut [false; 2]);
         outcome.unwrap_err().to_string()
     };
-    assert!(step(&mut batch, &[0, 0]).contains("not been reset"));
+    assert!(step(&mut batch, &[0.0, 0.0]).contains("not been reset"));
     batch.reset(None, &mut [0.0; 2]).unwrap();
-    assert!(step(&mut batch, &[0, 3]).contains("no action 3"));
-    assert!(step(&mut batch, &[0]).contains("2 numbers for actions"));
+    assert!(step(&mut batch, &[0.0, f32::NAN]).contains("is NaN"));
+    assert!(step(&mut batch, &[0.0]).contains("2 numbers for actions"));
     assert!(batch.observing(&["speed"]).err().unwrap().to_string().contains("they are place"));
+}
+
+#[test]
+fn a_batch_takes_the_nearest_of_an_actuators_values() {
+    let mut batch = batch(1.0, 9);
+    let mut places = [0.0; 2];
+    batch.reset(None, &mut places).unwrap();
+    batch.step(&[7.0, 0.4], &mut places, &mut [0.0; 2], &mut [false; 2], &mut [false; 2]).unwrap();
+    assert_close(&places, &[0.1, -0.1], 0.011);
 }
 
 #[test]

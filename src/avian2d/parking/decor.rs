@@ -7,10 +7,9 @@ use bevy::prelude::*;
 
 use super::state::{ParkingRecord, ParkingState};
 use crate::avian2d::convert::{pose_from, rotation_of};
-use crate::mechanism::blueprint::Mobility;
 use crate::mechanism::plane::Pose;
 use crate::props::decorative::pushers::{Pusher, Scenery, Touch};
-use crate::props::parked::{Parked, ParkedId, ParkedProp, PropBody};
+use crate::props::parked::{Parked, ParkedId, PropBody};
 use crate::props::{PushesProps, swap};
 use crate::surrogate::Reason;
 
@@ -48,24 +47,10 @@ fn follow_anchors(world: &World, parked: &mut Parked, follows_fixed: bool) {
         .iter_mut()
         .filter(|(_, prop)| prop.is_decorative() && (follows_fixed || prop.follows_anchor))
     {
-        if parking.record(id).is_some_and(|record| follow(world, record, prop).is_none()) {
+        if parking.record(id).is_some_and(|record| !super::surroundings::follow(world, record, prop, 0.0)) {
             parked.to_wake.push((id, Reason::Disturbed));
         }
     }
-}
-
-/// `None` if an anchor has changed, or has parted from the first.
-fn follow(world: &World, record: &ParkingRecord, prop: &mut ParkedProp) -> Option<()> {
-    for (index, &(entity, mobility, known)) in record.anchors.iter().enumerate() {
-        let body = world.get_entity(entity).ok().filter(|body| !body.contains::<RigidBodyDisabled>())?;
-        (body.get::<RigidBody>()?.is_static() == (mobility == Mobility::Fixed)).then_some(())?;
-        let pose = pose_from(body.get()?, body.get()?);
-        match index {
-            0 => prop.anchor = pose,
-            _ => prop.is_same_place(prop.anchor.then(known), pose).then_some(())?,
-        }
-    }
-    Some(())
 }
 
 impl Scenery for Moved<'_, '_> {

@@ -8,8 +8,8 @@ use bevy::prelude::*;
 use super::state::{ParkingRecord, ParkingState};
 use crate::avian2d::convert::{rotation_of, solver_settings, state_of};
 use crate::mechanism::blueprint::Mobility;
-use crate::mechanism::plane::{BodyState, Pose, Turn};
-use crate::props::parked::{MARGINS_IN_RANGE, Parked, ParkedProp};
+use crate::mechanism::plane::BodyState;
+use crate::props::parked::{AnchorStep, MARGINS_IN_RANGE, Parked, ParkedProp};
 use crate::surrogate::Reason;
 
 /// Avian says nothing of a fixed collider that moves only a little, so one that is near is looked at this
@@ -51,29 +51,26 @@ pub(super) fn follow_anchors(world: &mut World) {
             .filter(|(_, prop)| (follows_all || prop.follows_anchor) && !prop.is_decorative())
         {
             let Some(record) = &mut records[id] else { continue };
-            if follow(world, record, prop, elapsed).is_none() {
+            if !follow(world, record, prop, elapsed) {
                 parked.to_wake.push((id, Reason::Disturbed));
             }
         }
     });
 }
 
-/// Notes where a prop's first anchor is going. `None` if its anchors do what its model cannot follow.
-fn follow(world: &World, record: &mut ParkingRecord, prop: &mut ParkedProp, elapsed: f32) -> Option<()> {
-    let mut first = None;
-    for &(entity, mobility, known) in &record.anchors {
+/// Returns false if a prop's anchors do what its model cannot follow.
+pub(super) fn follow(world: &World, record: &ParkingRecord, prop: &mut ParkedProp, elapsed: f32) -> bool {
+    let (is_decorative, last) = (prop.is_decorative(), prop.anchor);
+    prop.follow_anchors(record.anchors.iter().enumerate().map(|(index, &(entity, mobility, known))| {
         let body = world.get_entity(entity).ok().filter(|body| !body.contains::<RigidBodyDisabled>())?;
-        let kind = if mobility == Mobility::Fixed { RigidBody::Static } else { RigidBody::Kinematic };
-        let BodyState { pose, linear, angular } = state_of(body).filter(|_| body.get() == Some(&kind))?;
+        let kind =
+            body.get::<RigidBody>().filter(|kind| kind.is_static() == (mobility == Mobility::Fixed))?;
+        let state @ BodyState { pose: now, linear, angular } = state_of(body)?;
         let next = match mobility {
-            Mobility::ByVelocity => {
-                let center = pose.position + pose.turn.apply(body.get::<ComputedCenterOfMass>()?.0);
-                let turn = if angular == 0.0 { Turn::NONE } else { Turn::by(angular * elapsed) };
-                Pose {
-                    position: center + linear * elapsed + turn.apply(pose.position - center),
-                    turn: turn.then(pose.turn),
-                }
-            }
+            _ if is_decorative => now,
+            _ if kind.is_dynamic() => return None,
+            Mobility::ByVelocity => state
+                .pose_after(elapsed, now.position + now.turn.apply(body.get::<ComputedCenterOfMass>()?.0)),
             // One that the game moves itself has a velocity only to show.
             Mobility::ByPosition
                 if (linear != Vec2::ZERO || angular != 0.0)
@@ -81,17 +78,11 @@ fn follow(world: &World, record: &mut ParkingRecord, prop: &mut ParkedProp, elap
             {
                 return None;
             }
-            _ => pose,
+            _ => now,
         };
-        match first.replace(first.unwrap_or(next)) {
-            Some(first) => prop.is_same_place(first.then(known), next).then_some(())?,
-            None => {
-                (mobility == Mobility::ByPosition || prop.is_same_place(pose, prop.anchor)).then_some(())?;
-                prop.send_anchor(next);
-            }
-        }
-    }
-    Some(())
+        let expected = if mobility == Mobility::ByPosition { now } else { last };
+        Some(AnchorStep { now, next, known: if index == 0 { expected } else { known } })
+    }))
 }
 
 /// After the narrow phase, which has seen the solid props where they are and as they move.

@@ -1,10 +1,11 @@
 //! Short runs of the engine, from states around those that the task visits.
 
 use super::{Subject, is_clear_of};
+use crate::base::simd::wrap;
 use crate::base::{Error, Random, Result};
 use crate::mechanism::fleet::{Fleet, Pace};
 use crate::mechanism::tree::Tree;
-use crate::trajectory::{Trajectories, wrap_angle};
+use crate::trajectory::Trajectories;
 
 pub(super) const RUN_TICKS: usize = 8;
 const COPIES: usize = 64;
@@ -231,7 +232,7 @@ impl PushedStep {
         let middle = |(variable, &is_angle): (usize, &bool)| {
             let before = f64::from(self.before[variable]);
             let change = f64::from(self.after[variable] - self.before[variable]);
-            before + 0.5 * if is_angle { wrap_angle(change) } else { change }
+            before + 0.5 * if is_angle { wrap(change) } else { change }
         };
         let mut state: Vec<f64> = is_angle.iter().enumerate().map(middle).collect();
         let (positions, rates) = state.split_at_mut(is_angle.len() / 2);

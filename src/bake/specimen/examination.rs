@@ -7,7 +7,7 @@ use bevy::math::Vec2;
 
 use super::{Findings, Shivering, Specimen, TwinRun};
 use crate::bake::obstacle::Obstacle;
-use crate::koopman::step::kernel::wrap;
+use crate::base::simd::wrap;
 use crate::mechanism::blueprint::{Blueprint, Body};
 use crate::mechanism::layout::ANGLE;
 use crate::mechanism::plane::BodyState;

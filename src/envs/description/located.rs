@@ -1,6 +1,6 @@
 //! Values that remember where in a scene file they were read, so that a mistake in one gets its line.
 
-use serde::de::{self, DeserializeOwned, MapAccess, SeqAccess, Visitor};
+use serde::de::{self, DeserializeOwned, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::base::{Error, files};
@@ -132,33 +132,5 @@ impl<'de> Deserialize<'de> for Quantity {
 }
 
 /// A map that keeps the order of its file, since a later entry may use an earlier one.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub(crate) struct Entries(pub Vec<(Located<String>, Located<Quantity>)>);
-
-impl Entries {
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-}
-
-impl Serialize for Entries {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_map(self.0.iter().map(|(name, value)| (name, value)))
-    }
-}
-
-impl<'de> Deserialize<'de> for Entries {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        struct InOrder;
-        impl<'de> Visitor<'de> for InOrder {
-            type Value = Entries;
-            fn expecting(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
-                formatter.write_str("names and values, as in {\"x\": 1.0}")
-            }
-            fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Entries, A::Error> {
-                std::iter::from_fn(|| map.next_entry().transpose()).collect::<Result<_, _>>().map(Entries)
-            }
-        }
-        deserializer.deserialize_map(InOrder)
-    }
-}
+pub(crate) type Entries = Vec<(Located<String>, Located<Quantity>)>;
+pub(crate) type AsMap = serde_with::As<serde_with::Map<serde_with::Same, serde_with::Same>>;

@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use std::ops::{Add, Mul, Sub};
 
 use super::operations::{Binary, Unary};
-use crate::koopman::step::kernel::{LANES, Lanes, ZERO};
+use crate::base::simd::{LANES, Lanes, ZERO};
 use crate::mechanism::tree::Number;
 
 /// Whole powers up to this are products, which are many times faster.

@@ -4,7 +4,7 @@
 
 use std::hint::select_unpredictable;
 
-use crate::koopman::step::kernel::{Lanes, each_lane, sin_cos, wrap};
+use crate::base::simd::{Lanes, each_lane, sin_cos, wrap};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Unary {

@@ -266,7 +266,7 @@ fn combine<'g>(left: Value<'g>, operator: &str, right: Value<'g>) -> Value<'g> {
 mod tests {
     use super::super::program::Program;
     use super::*;
-    use crate::koopman::step::kernel::{LANES, Lanes};
+    use crate::base::simd::{LANES, Lanes};
 
     /// With x at 0.7 and y at −2, and x at 5 after the step.
     fn evaluate(text: &str) -> Result<f32, String> {

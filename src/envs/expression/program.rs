@@ -6,7 +6,7 @@ use pulp::Arch;
 
 use super::graph::{Node, Value};
 use super::operations::{Binary, Unary, choose, sines_and_cosines};
-use crate::koopman::step::kernel::{LANES, Lanes, ZERO, vectorised};
+use crate::base::simd::{LANES, Lanes, ZERO, vectorised};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Program {

@@ -1,46 +1,38 @@
 //! What is done to a herd's environments between its steps.
 
 use super::{Herd, check_observations};
-use crate::base::{Random, Result, ensure};
+use crate::base::simd::{LANES, LaneMask, Lanes, wrap};
+use crate::base::{Result, ensure};
 use crate::envs::rules::UNPINNED;
-use crate::koopman::step::kernel::{LANES, Lanes, wrap};
 
 fn block_of(rows: &mut [Lanes], environment: usize, size: usize) -> &mut [Lanes] {
     rows.get_mut(environment / LANES * size..(environment / LANES + 1) * size).unwrap_or_default()
 }
 
 impl Herd {
-    /// Draws the coming starts from another seed.
-    pub fn reseed(&mut self, random: Random) {
-        self.referee.reseed(random);
-    }
-
-    /// Makes the engine anew, so that nothing it remembers changes what follows.
-    pub fn renew_engine(&mut self) {
-        self.stepper.forget();
-        self.blocks.iter_mut().for_each(|block| block.attendance.displaced = block.attendance.playing);
-    }
-
-    pub fn restart(&mut self, environment: usize) {
+    /// Starts a new episode.
+    pub fn begin(&mut self, environment: usize) -> Result<()> {
         let block = &mut self.blocks[environment / LANES];
         let lane = environment % LANES;
         block.steps[lane] = 0;
-        block.returns[lane] = 0.0;
         block.attendance.playing.set(lane, true);
         block.attendance.displaced.set(lane, true);
+        let rows = block_of(&mut self.rows, environment, self.rules.rows);
+        let observations = block_of(&mut self.observations, environment, self.rules.observed());
         self.referee.begin(
             environment,
-            block_of(&mut self.rows, environment, self.rules.rows),
-            block_of(&mut self.observations, environment, self.rules.observed()),
+            rows,
+            observations,
             block_of(&mut self.pins, environment, self.rules.rows),
         );
+        if observations.iter().all(|row| row.0[lane].is_finite()) {
+            return Ok(());
+        }
+        check_observations(&self.rules, rows, observations, LaneMask::from_fn(|other| other == lane))
     }
 
-    pub fn check_observations(&self) -> Result<()> {
-        let blocks = self.rows.chunks(self.rules.rows).zip(self.observations.chunks(self.rules.observed()));
-        blocks.zip(&self.blocks).try_for_each(|((rows, observations), block)| {
-            check_observations(&self.rules, rows, observations, block.attendance.playing)
-        })
+    pub fn restart_ended(&mut self) -> Result<()> {
+        (0..self.endings.len()).try_for_each(|ending| self.begin(self.endings[ending].0))
     }
 
     /// Overwrites an environment's rows from `first` on, and lets it play if it had stopped.
@@ -58,20 +50,11 @@ impl Herd {
         attendance.playing.set(lane, true);
     }
 
-    pub fn set_steps(&mut self, environment: usize, steps: u32) {
-        self.blocks[environment / LANES].steps[environment % LANES] = steps;
-    }
-
-    /// For each row, what is set in the place of its draw, or NaN. Empty until anything is.
-    pub fn pins(&self, environment: usize) -> impl Iterator<Item = f32> {
-        let block = self.pins.iter().skip(environment / LANES * self.rules.rows).take(self.rules.rows);
-        block.map(move |row| row.0[environment % LANES])
-    }
-
     /// Checks that a parameter or a goal may have this value.
     pub fn check_pin(&self, environment: usize, row: usize, value: f32) -> Result<()> {
         ensure!(value.is_finite(), "a parameter must be finite, and would be {value}");
-        let mut column: Vec<f32> = self.column(environment).collect();
+        let rows = self.rows[environment / LANES * self.rules.rows..].iter().take(self.rules.rows);
+        let mut column: Vec<f32> = rows.map(|row| row.0[environment % LANES]).collect();
         column[row] = value;
         self.rules.check_parameters(&column)
     }

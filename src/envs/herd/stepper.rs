@@ -1,9 +1,10 @@
 //! Takes one step of a block of environments: on Rapier, or on a model with Rapier behind it.
 
 use crate::base::Result;
+use crate::base::simd::{LANES, LaneMask, Lanes, ZERO};
 use crate::envs::rules::{Family, Plant, Rules};
 use crate::koopman::Model;
-use crate::koopman::step::kernel::{Kernel, KernelBatch, LANES, LaneMask, Lanes, ZERO};
+use crate::koopman::step::kernel::{Kernel, KernelBatch};
 use crate::mechanism::fleet::{Fleet, Pace};
 
 /// A borrowed fleet has fewer than so many copies to spare.
@@ -21,11 +22,12 @@ pub(super) struct Stepper {
     scratch: Vec<f32>,
     /// Whether the engine takes the steps that a kernel cannot be trusted with.
     pub falls_back: bool,
-    pub engine_steps: u64,
+    /// Those since this was last set to zero.
+    pub engine_steps: usize,
 }
 
 /// The lanes of a block that matter to a step.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(super) struct Attendance {
     pub playing: LaneMask,
     /// Those whose state is not where the engine left it.
@@ -34,15 +36,11 @@ pub(super) struct Attendance {
     pub untrusted: LaneMask,
 }
 
-/// A kernel for `model`, once it is known to fit the task. A fitted scene is stepped by its own by default.
-pub(in crate::envs) fn kernel_for(rules: &Rules, model: Option<&Model>) -> Result<Option<Kernel>> {
-    match (&rules.plant, model) {
-        (Plant::Mechanism(_), None) => Ok(None),
-        (Plant::Mechanism(_), Some(model)) => {
-            model.check_can_step(&rules.signature).map(|()| Some(Kernel::new(model)))
-        }
-        (Plant::Fitted { model: own, margin }, given) => {
-            let model = given.unwrap_or(own);
+/// A kernel for `model`, once it is known to fit the task.
+pub(super) fn kernel_for(rules: &Rules, model: &Model) -> Result<Kernel> {
+    match &rules.plant {
+        Plant::Mechanism(_) => model.check_can_step(&rules.signature).map(|()| Kernel::new(model)),
+        Plant::Fitted { model: own, margin } => {
             model.signature().check_fits(&rules.signature)?;
             if model.delays() > 0
                 && (model.delays() > own.delays() || model.signature().input != own.signature().input)
@@ -51,21 +49,22 @@ pub(in crate::envs) fn kernel_for(rules: &Rules, model: Option<&Model>) -> Resul
                     "the model looks back on other steps than the scene's own".into(),
                 ));
             }
-            Ok(Some(Kernel::trusting(model, *margin)))
+            Ok(Kernel::trusting(model, *margin))
         }
     }
 }
 
 /// Leaves the next state in the batch.
 #[inline(always)]
-pub(in crate::envs) fn step_model(kernel: &Kernel, rows: &[Lanes], batch: &mut KernelBatch) {
+pub(super) fn step_model(kernel: &Kernel, rows: &[Lanes], batch: &mut KernelBatch) {
     let (state, inputs) = rows.split_at(batch.state.len());
     kernel.step_from(state, inputs, batch, LANES);
 }
 
 impl Stepper {
     pub fn new(rules: &Rules, model: Option<&Model>, pace: Option<Pace>, count: usize) -> Result<Self> {
-        let kernel = kernel_for(rules, model)?;
+        let own = if let Plant::Fitted { model, .. } = &rules.plant { Some(&**model) } else { None };
+        let kernel = model.or(own).map(|model| kernel_for(rules, model)).transpose()?;
         let mut batch = KernelBatch::default();
         batch.next.resize(rules.width(), ZERO);
         kernel.iter().for_each(|kernel| kernel.prepare(&mut batch, 0));
@@ -85,8 +84,9 @@ impl Stepper {
         Self::new(rules, model, self.pace, self.count).map(|stepper| *self = stepper)
     }
 
-    /// Makes the engine anew, so that nothing it remembers changes what follows.
-    pub fn forget(&mut self) {
+    /// Makes the engine anew for so many environments, so that nothing it remembers changes what follows.
+    pub fn forget(&mut self, count: usize) {
+        self.count = count;
         self.fleets.clear();
     }
 

@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 use std::f32::consts::TAU;
 
+use crate::base::simd::{LANES, Lanes};
 use crate::base::text::did_you_mean;
 use crate::base::{Error, Random, Result, limits};
 use crate::envs::description::located::{Checked, Entries, Located, Mistake, Quantity};
 use crate::envs::description::{Amount, Name};
 use crate::envs::expression::{Binary, Graph, Names, Program, Scope, Value, is_reserved};
-use crate::koopman::step::kernel::{LANES, Lanes};
 use crate::rl::Actuator;
 use crate::trajectory::Signature;
 
@@ -225,8 +225,8 @@ impl<'g> Builder<'g> {
     }
 
     pub fn declare_all_for_episode(&mut self, what: &'static str, entries: &Entries) -> Checked<()> {
-        check_count(what, &entries.0)?;
-        entries.0.iter().try_for_each(|(name, amount)| {
+        check_count(what, entries)?;
+        entries.iter().try_for_each(|(name, amount)| {
             check_spelling(name)?;
             if let Quantity::Expression(text) = &amount.value {
                 self.meanings.insert(name.value.clone(), text.clone());

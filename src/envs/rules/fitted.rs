@@ -75,8 +75,8 @@ pub(super) fn outline<'g>(
     builder.starts.extend(starts.into_iter().map(|start| graph.constant(start as f32)));
 
     let mut is_parameter = vec![false; inputs.len()];
-    super::builder::check_count("parameters", &parameters.0)?;
-    for (name, amount) in &parameters.0 {
+    super::builder::check_count("parameters", parameters)?;
+    for (name, amount) in parameters {
         check_spelling(name)?;
         let Some(input) = inputs.iter().position(|input| *input == name.value && signature.actions() == 0)
         else {

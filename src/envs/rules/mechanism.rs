@@ -6,13 +6,13 @@ use bevy::math::Vec2;
 
 use super::builder::{Allowed, Builder, PlantOutline, check_count, check_spelling, evaluate, find};
 use super::{Family, Pacing};
+use crate::base::simd::{LANES, Lanes};
 use crate::base::{Error, limits};
 use crate::envs::description::located::{Checked, Entries, Located, Quantity};
 use crate::envs::description::{
     ActuatorFile, Amount, BodyFile, Direction, JointFile, MechanismFile, Name, Place,
 };
 use crate::envs::expression::{Program, Unary, Value};
-use crate::koopman::step::kernel::{LANES, Lanes};
 use crate::mechanism::tree::{Drag, Drive, JointKind, Limb, Motion, Spring, Tree, along};
 use crate::rapier::fleet::FromTree;
 use crate::trajectory::Signature;

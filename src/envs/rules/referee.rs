@@ -1,7 +1,7 @@
 //! The part of a task that a herd asks about each block: its starts, rewards, endings and observations.
 
 use crate::base::Random;
-use crate::koopman::step::kernel::Lanes;
+use crate::base::simd::Lanes;
 
 pub(in crate::envs) struct Judgement<'a> {
     pub reward: &'a Lanes,
@@ -13,6 +13,9 @@ pub(in crate::envs) struct Judgement<'a> {
 /// Each herd has its own. `first` is a block's first environment.
 pub(in crate::envs) trait Referee: Send + Sync {
     fn reseed(&mut self, random: Random);
+
+    /// There are now so many environments.
+    fn resize(&mut self, _count: usize) {}
 
     /// Starts an environment's episode, in the rows and the observations of its block.
     ///

@@ -2,7 +2,7 @@
 //! the policy, and little about the luck of its goals.
 
 use crate::base::Random;
-use crate::koopman::step::kernel::{LANES, Lanes};
+use crate::base::simd::{LANES, Lanes};
 
 /// The lanes are the cells of a square with this side.
 const SIDE: usize = 8;
@@ -47,7 +47,7 @@ mod tests {
     use std::collections::HashSet;
 
     use super::*;
-    use crate::koopman::step::kernel::ZERO;
+    use crate::base::simd::ZERO;
 
     #[test]
     fn every_row_and_every_pair_of_eight_rows_is_stratified() {

@@ -6,10 +6,10 @@ use super::builder::{
     Allowed, Builder, Drawn, PlantOutline, check_count, check_spelling, evaluate, find, seconds,
 };
 use super::written::Written;
+use crate::base::simd::Lanes;
 use crate::envs::description::located::Checked;
 use crate::envs::description::{Amount, Name, TaskFile};
 use crate::envs::expression::{Binary, Program, Unary, Value, words_of};
-use crate::koopman::step::kernel::Lanes;
 
 pub(super) struct Programs {
     pub written: Written,
@@ -40,8 +40,8 @@ pub(super) fn compile(builder: &mut Builder, task: &TaskFile, plant: &PlantOutli
         time,
         time + graph.constant(seconds(&plant.signature)),
     )?;
-    check_count("definitions", &task.define.0)?;
-    for (name, amount) in &task.define.0 {
+    check_count("definitions", &task.define)?;
+    for (name, amount) in &task.define {
         check_spelling(name)?;
         builder.meanings.insert(name.value.clone(), amount.value.to_string());
         let before = evaluate(amount, builder.scope_before_step())?;
@@ -142,7 +142,7 @@ fn check_ranges(task: &TaskFile) -> Checked<()> {
 }
 
 fn set_starts(builder: &mut Builder, task: &TaskFile, plant: &PlantOutline) -> Checked<()> {
-    for (name, amount) in &task.start.0 {
+    for (name, amount) in &task.start {
         let row = find(name, "state variable", plant.state.iter().map(String::as_str))?;
         let start = evaluate(amount, builder.scope_at_start())?;
         let is_new = builder.at_start.insert(name.value.clone(), start).is_none();

@@ -8,8 +8,8 @@ use super::builder::{Demands, UNPINNED};
 use super::referee::{Judgement, Referee};
 use super::sampling::stratify;
 use crate::base::Random;
+use crate::base::simd::{LANES, Lanes, ZERO};
 use crate::envs::expression::Program;
-use crate::koopman::step::kernel::{LANES, Lanes, ZERO};
 
 #[derive(Debug)]
 pub(in crate::envs) struct Written {
@@ -60,9 +60,9 @@ impl Written {
 }
 
 impl WrittenReferee {
-    pub fn new(written: Arc<Written>, random: Random) -> Self {
+    pub fn new(written: Arc<Written>) -> Self {
         Self {
-            random,
+            random: Random::new(0),
             draws: vec![ZERO; written.draws],
             unpinned: vec![UNPINNED; written.rows],
             starts: Vec::new(),

@@ -1,13 +1,10 @@
 //! A scene as its file spells it.
 
-use std::sync::Arc;
-
 use serde::{Deserialize, Serialize};
 
 use super::settings::{AgentSettings, ModelSettings, RecordingSettings};
-use crate::envs::description::located::Entries;
+use crate::envs::description::located::{AsMap, Entries};
 use crate::envs::description::{FittedFile, MechanismFile, TaskFile};
-use crate::envs::rules::Rules;
 use crate::envs::{CartPoleTask, RopeTask};
 use crate::rl::PpoSettings;
 
@@ -28,7 +25,7 @@ pub(crate) struct SceneFile {
     pub cart_pole: Option<CartPoleTask>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rope: Option<RopeTask>,
-    #[serde(default, skip_serializing_if = "Entries::is_empty")]
+    #[serde(default, with = "AsMap", skip_serializing_if = "Vec::is_empty")]
     pub parameters: Entries,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub mechanism: Option<MechanismFile>,
@@ -43,32 +40,4 @@ pub(crate) struct SceneFile {
     pub recording: RecordingSettings,
     #[serde(default)]
     pub model: ModelSettings,
-}
-
-/// A task whose environments are a herd.
-#[derive(Clone, Debug)]
-pub(crate) struct HerdTask {
-    pub rules: Arc<Rules>,
-    pub time_limit: u32,
-    pub pass_mark: Option<f64>,
-    /// A game's task has none.
-    pub description: Option<Description>,
-}
-
-/// A task as a scene spells it out.
-#[derive(Clone, Debug)]
-pub(crate) struct Description {
-    pub substeps: Option<usize>,
-    /// What is allowed, and most likely not meant.
-    pub warnings: Vec<String>,
-    pub parameters: Entries,
-    pub mechanism: Option<MechanismFile>,
-    pub fitted: Option<FittedFile>,
-    pub task: TaskFile,
-}
-
-impl HerdTask {
-    pub fn written(&self) -> Option<&TaskFile> {
-        self.description.as_ref().map(|description| &description.task)
-    }
 }

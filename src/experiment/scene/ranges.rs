@@ -3,9 +3,8 @@
 use super::file::SceneFile;
 use super::settings::{AgentSettings, ModelTargets};
 use crate::base::{Result, ensure, limits};
-use crate::envs::{CartPole, CartPoleTask, RopeTask};
-use crate::rl::{Policy, PpoSettings, Spaces};
-use crate::surrogate::Dynamics;
+use crate::envs::{CartPoleTask, RopeTask};
+use crate::rl::{Environment, Policy, PpoSettings};
 
 const MOST_SUBSTEPS: u64 = 1_000;
 pub(super) const ONE_SYSTEM: &str =
@@ -111,6 +110,5 @@ fn check_agent(agent: &AgentSettings) -> Result<()> {
     positive([("environments", agent.environments as f32), ("most_steps", agent.most_steps.min(1) as f32)])?;
     shares([("exploration", agent.exploration.0), ("exploration", agent.exploration.1)])?;
     shares([("discount", agent.discount), ("target", agent.target as f32)])?;
-    let spaces = Spaces::observing(CartPole::default().signature().state()).with_numbered_actions(2);
-    Policy::new(agent.bins.clone(), 2)?.check_fits(&spaces)
+    Policy::new(agent.bins.clone(), 2)?.check_fits(&CartPoleTask::default().spaces())
 }

@@ -2,7 +2,12 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::rl::Bins;
+use crate::rl::{Bins, PpoSettings};
+
+pub(crate) enum Algorithm {
+    QLearning(AgentSettings),
+    Ppo(PpoSettings),
+}
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]

@@ -1,22 +1,45 @@
-//! All that the jobs ask of a scene's task. None of them knows which task that is.
+//! The sorts of task that a scene can have.
 
-use std::any::Any;
-use std::fmt::Debug;
 use std::sync::Arc;
 
-use super::file::SceneFile;
-use super::settings::{AgentSettings, ModelTargets};
-use crate::base::{Random, Result};
-use crate::experiment::Experiment;
-use crate::experiment::driving::{ActionSource, Player, Stepping, Ticker, Trainer};
-use crate::experiment::results::{Learned, LearnedInFull, Recording};
-use crate::koopman::Model;
-use crate::rl::{Batch, Policy, PpoSettings, Spaces};
-use crate::trajectory::Trajectories;
+use crate::envs::description::located::Entries;
+use crate::envs::description::{FittedFile, MechanismFile, TaskFile};
+use crate::envs::rules::Rules;
+use crate::envs::{CartPoleTask, RopeTask};
 
-pub(crate) enum Learner {
-    QLearning(AgentSettings),
-    Ppo(PpoSettings),
+#[derive(Clone, Debug)]
+pub(crate) enum Task {
+    CartPole(CartPoleTask),
+    Rope(RopeTask),
+    Described(DescribedTask),
+}
+
+/// A task that a scene file spells out, or a game's.
+#[derive(Clone, Debug)]
+pub(crate) struct DescribedTask {
+    pub rules: Arc<Rules>,
+    pub time_limit: u32,
+    pub pass_mark: Option<f64>,
+    /// A game's task has none.
+    pub text: Option<Arc<TaskText>>,
+}
+
+/// A task as its file has it.
+#[derive(Clone, Debug)]
+pub(crate) struct TaskText {
+    pub substeps: Option<usize>,
+    /// What is allowed, and most likely not meant.
+    pub warnings: Vec<String>,
+    pub parameters: Entries,
+    pub mechanism: Option<MechanismFile>,
+    pub fitted: Option<FittedFile>,
+    pub task: TaskFile,
+}
+
+impl DescribedTask {
+    pub fn written(&self) -> Option<&TaskFile> {
+        self.text.as_ref().map(|text| &text.task)
+    }
 }
 
 /// What a policy must reach.
@@ -26,68 +49,22 @@ pub(crate) struct PassMark {
     pub success_rate: Option<f64>,
 }
 
-/// Each job runs on the experiment's backend, unless it says otherwise.
-pub(crate) trait SceneTask: Any + Debug + Send + Sync {
-    /// Fills in its own fields.
-    fn write(&self, file: &mut SceneFile);
-
-    fn time_limit(&self) -> u32;
-
-    fn with_time_limit(&self, steps: u32) -> Arc<dyn SceneTask>;
-
-    fn spaces(&self) -> Spaces;
-
-    /// Whether Rapier steps it, and not a fitted model.
-    fn has_engine(&self) -> bool;
-
-    /// Those that hold unless the scene has its own.
-    fn model_targets(&self) -> ModelTargets;
-
-    /// Whether a Q-table with these settings is the learner that it gets by default.
-    fn suits_table(&self, agent: &AgentSettings) -> bool;
-
+impl Task {
     /// `share` is that of the best possible return, for a task that knows it.
-    fn pass_mark(&self, share: f64) -> PassMark;
-
-    fn player(&self, experiment: &Experiment, random: Random) -> Box<dyn Player>;
-
-    fn trainer(
-        &self,
-        experiment: &Experiment,
-        learner: &Learner,
-        start: Option<Policy>,
-        random: Random,
-    ) -> Result<Box<dyn Trainer>>;
-
-    /// On its own physics, with the scene's share of random actions.
-    fn record(
-        &self,
-        experiment: &Experiment,
-        source: ActionSource,
-        episodes: usize,
-        random: Random,
-    ) -> Result<Recording>;
-
-    /// A model of its physics that also covers where `policy` goes.
-    fn learn_model(&self, experiment: &Experiment, policy: Option<&Policy>) -> Result<Learned>;
-
-    fn learn_in_full(&self, experiment: &Experiment, policy: Option<&Policy>) -> Result<LearnedInFull>;
-
-    /// How far off a model has its tip over whole episodes, for a task that is judged by that.
-    fn tip_error(&self, _model: &Model, _test: &Trajectories) -> Result<Option<f64>> {
-        Ok(None)
+    pub fn pass_mark(&self, share: f64) -> PassMark {
+        match self {
+            Self::CartPole(task) => {
+                let can_be_perfect = task.start_degrees.abs() <= task.reward_degrees.unwrap_or(f32::INFINITY);
+                PassMark {
+                    mean_return: can_be_perfect.then(|| share * f64::from(task.time_limit)),
+                    success_rate: None,
+                }
+            }
+            Self::Rope(_) => PassMark::default(),
+            Self::Described(task) => PassMark {
+                mean_return: task.pass_mark,
+                success_rate: task.written().and_then(|task| task.pass_rate.as_ref()).map(|rate| rate.value),
+            },
+        }
     }
-
-    /// The most environments that a benchmark gives bodies.
-    fn most_with_bodies(&self) -> usize;
-
-    fn ticker(
-        &self,
-        experiment: &Experiment,
-        stepping: Stepping,
-        source: ActionSource,
-        count: usize,
-    ) -> Result<Box<dyn Ticker>>;
-
-    fn batch(&self, experiment: &Experiment, count: usize) -> Result<Batch>;
 }

@@ -3,8 +3,9 @@
 use serde::{Deserialize, Serialize};
 
 use super::sum::VariableSum;
+use crate::base::simd::wrap;
 use crate::base::{Result, ensure};
-use crate::trajectory::{Episode, Signature, Trajectories, wrap_angle};
+use crate::trajectory::{Episode, Signature, Trajectories};
 
 /// Beyond this many radians from its mean, an angle is only usable as sine and cosine.
 const WIDEST_PLAIN_ANGLE: f64 = 2.6;
@@ -69,10 +70,6 @@ impl Source {
             Self::CosOf(_) => -sum.sin(),
             _ => 1.0,
         }
-    }
-
-    pub fn is_of_a_sum(self) -> bool {
-        matches!(self, Self::Sum(_) | Self::SinOf(_) | Self::CosOf(_))
     }
 }
 
@@ -171,7 +168,7 @@ impl Features {
         for (value, feature) in values.iter_mut().zip(&self.list) {
             let offset = match feature.source {
                 Source::State(variable) => state(variable, 0) - feature.center,
-                Source::Angle(variable) => wrap_angle(state(variable, 0) - feature.center),
+                Source::Angle(variable) => wrap(state(variable, 0) - feature.center),
                 Source::Sin(variable) => state(variable, 0).sin() - feature.center,
                 Source::Cos(variable) => state(variable, 0).cos() - feature.center,
                 Source::Change { variable, lag } => {
@@ -190,7 +187,7 @@ impl Features {
 
     /// `to − from`, the short way round for an angle.
     pub fn difference(&self, variable: usize, to: f64, from: f64) -> f64 {
-        if self.angles[variable] { wrap_angle(to - from) } else { to - from }
+        if self.angles[variable] { wrap(to - from) } else { to - from }
     }
 
     /// The feature that is this state variable itself, unless it is held as sine and cosine.
@@ -256,6 +253,6 @@ fn partial_turn(data: &Trajectories, variable: usize) -> Option<f64> {
     let angles = || data.episodes().iter().flat_map(Episode::states).map(|state| state[variable]);
     let (sin, cos) = angles().fold((0.0, 0.0), |(sin, cos), angle| (sin + angle.sin(), cos + angle.cos()));
     let mean = f64::atan2(sin, cos);
-    let within = |center: &f64| angles().all(|angle| wrap_angle(angle - center).abs() < WIDEST_PLAIN_ANGLE);
+    let within = |center: &f64| angles().all(|angle| wrap(angle - center).abs() < WIDEST_PLAIN_ANGLE);
     [0.0, mean].into_iter().find(within)
 }

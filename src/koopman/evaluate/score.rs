@@ -157,7 +157,7 @@ pub(crate) fn deviations(data: &Trajectories) -> Vec<f64> {
                 values().map(|value| (value - first).sin()).sum(),
                 values().map(|value| (value - first).cos()).sum(),
             );
-            values().map(|value| crate::trajectory::wrap_angle(value - first - mean).powi(2)).sum()
+            values().map(|value| crate::base::simd::wrap(value - first - mean).powi(2)).sum()
         } else {
             let mean = values().map(|value| value - first).sum::<f64>() / count;
             values().map(|value| (value - first - mean).powi(2)).sum()

@@ -38,7 +38,7 @@ impl<'a> RobustFit<'a> {
                 weight: size(episode.state(row), episode.input(row)).recip(),
             })
             .collect();
-        let typical = median(sized.iter().map(|pair| pair.weight).collect());
+        let typical = scale_of(sized.iter().map(|pair| pair.weight).collect());
         sized.iter_mut().for_each(|pair| pair.weight /= typical);
         Self { data, pairs: sized.clone(), sized }
     }
@@ -80,22 +80,20 @@ impl<'a> RobustFit<'a> {
             );
         }
         let typical: Vec<f64> = (0..width)
-            .map(|variable| median(misses.iter().skip(variable).step_by(width).copied().collect()))
+            .map(|variable| scale_of(misses.iter().skip(variable).step_by(width).copied().collect()))
             .collect();
         let relative = |misses: &[f64]| {
             misses.iter().zip(&typical).map(|(miss, typical)| (miss / typical).powi(2)).sum()
         };
         let errors: Vec<f64> = misses.chunks(width).map(relative).collect();
-        let limit = OUTLIER * OUTLIER * median(errors.clone());
+        let limit = OUTLIER * OUTLIER * scale_of(errors.clone());
         for ((pair, sized), error) in self.pairs.iter_mut().zip(&self.sized).zip(errors) {
             pair.weight = sized.weight / (1.0 + error / limit).sqrt();
         }
     }
 }
 
-/// Above zero, so that it can be divided by.
-fn median(mut values: Vec<f64>) -> f64 {
-    const LEAST_MEDIAN: f64 = 1e-30;
-    values.sort_unstable_by(f64::total_cmp);
-    values.get(values.len() / 2).map_or(1.0, |median| median.max(LEAST_MEDIAN))
+/// The median, but above zero, so that it can be divided by.
+fn scale_of(values: Vec<f64>) -> f64 {
+    crate::base::statistics::median(values).map_or(1.0, |median| median.max(1e-30))
 }

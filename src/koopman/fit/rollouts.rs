@@ -10,9 +10,9 @@ mod tape;
 use network::{Adam, Network};
 use tape::{Start, Tape};
 
+use crate::base::simd::LANES;
 use crate::base::{Progress, Random, Result};
 use crate::koopman::model::Model;
-use crate::koopman::step::kernel::LANES;
 use crate::trajectory::Trajectories;
 
 /// What counts as error, for a system without actions.

@@ -94,25 +94,10 @@ impl Model {
 
     pub(crate) fn write(&self, writer: &mut dyn std::io::Write) -> std::io::Result<()> {
         let stored = |matrices: &[Matrix]| -> Matrices { matrices.iter().map(rows_of).collect() };
-        let is_bounded = |term: &Term| matches!(term, Term::Bounded { .. });
-        // The oldest version that holds the model, so that earlier releases read all that they can.
         let Layout { episode_column, time_column, time_unit, same_row_input, degrees } = self.layout.clone();
-        let needs_second = same_row_input
-            || !degrees.is_empty()
-            || self.basis.is_some()
-            || self.dictionary.terms.iter().any(is_bounded);
-        let needs_third = matches!(self.operator, Operator::Mechanical(_))
-            || time_unit.is_some()
-            || !self.outer_slopes.is_empty()
-            || self.region.whitening.is_empty()
-            || self.dictionary.features.list.iter().any(|feature| feature.source.is_of_a_sum());
         let file = ModelFile {
             format: FORMAT.into(),
-            version: match (self.outer_intercepts.is_empty(), needs_third) {
-                (false, _) => 4,
-                (true, true) => 3,
-                (true, false) => 1 + u32::from(needs_second),
-            },
+            version: VERSION,
             signature: self.signature.clone(),
             episode_column,
             time_column,

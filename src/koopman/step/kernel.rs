@@ -1,38 +1,26 @@
 //! Steps 64 entities at a time in f32, one to a SIMD lane, lifting every step.
-//!
-//! Only the matrix product names SIMD instructions. The other loops run over fixed arrays, and the
-//! compiler vectorises them for whichever instruction set they are inlined into.
+//! Only the matrix product names SIMD instructions.
 
 mod elimination;
 mod equations;
 mod features;
-mod lane_mask;
-mod lanes;
 mod outer;
 #[cfg(any(feature = "rapier", feature = "avian2d"))]
 mod readout;
-mod trigonometry;
 mod weights;
 
 use pulp::{Arch, Simd, WithSimd};
 
+use crate::base::simd::{LANES, LaneMask, Lanes, ZERO, each_lane, wrap};
 use crate::koopman::algebra::rows_of;
 use crate::koopman::dictionary::{Node, Term};
 use crate::koopman::model::region::TRUSTED_MARGIN;
 use crate::koopman::model::{Model, Operator};
 use equations::{Equations, Integration};
 use features::{FeatureList, Flags, input_rows};
-pub(crate) use lane_mask::LaneMask;
-pub(crate) use lanes::{LANES, Lanes, ZERO, vectorised};
-pub(crate) use lanes::{each_lane, map_lanes};
 use outer::OuterSlopes;
 #[cfg(any(feature = "rapier", feature = "avian2d"))]
 pub(crate) use readout::Readout;
-#[cfg(any(feature = "rapier", feature = "avian2d"))]
-pub(crate) use trigonometry::half_sin_cos;
-#[cfg(feature = "rapier")]
-pub(crate) use trigonometry::sin_cos;
-pub(crate) use trigonometry::wrap;
 use weights::Weights;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -283,7 +271,7 @@ impl Kernel {
                             sum.0[lane] += (feature.0[lane] - center).powi(2) * inverse_width_squared
                         });
                     }
-                    rest[0] = map_lanes(&sum, f32::recip);
+                    rest[0] = sum.map(f32::recip);
                 }
                 Operation::Bounded(row) => {
                     let (mut value, gate) = (arguments[*row], &arguments[row + 1].0);

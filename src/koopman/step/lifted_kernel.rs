@@ -137,7 +137,7 @@ impl LiftedKernel {
                 .features
                 .decode(variable, |feature| f64::from(lifted.vector[self.grouping.slots[feature + 1]]));
             if model.signature.is_angle(variable) {
-                *value = crate::trajectory::wrap_angle(*value);
+                *value = crate::base::simd::wrap(*value);
             }
         }
     }

@@ -210,7 +210,7 @@ impl Model {
             .iter_mut()
             .zip(signature.angle_flags().into_iter().cycle())
             .filter(|(_, is_angle)| *is_angle);
-        angles.for_each(|(angle, _)| *angle = crate::trajectory::wrap_angle(*angle));
+        angles.for_each(|(angle, _)| *angle = crate::base::simd::wrap(*angle));
         Ok(next)
     }
 

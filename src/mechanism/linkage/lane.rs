@@ -5,10 +5,10 @@ use std::sync::Arc;
 use bevy::math::{BVec2, Vec2};
 use serde::{Deserialize, Serialize};
 
+use super::pair::{Pair, Wide};
 use super::solver::Motion;
 use super::spring::Spring;
 use super::structure::{Measure, Structure};
-use super::wide::{Pair, Wide};
 use crate::mechanism::blueprint::{Blueprint, Body};
 use crate::mechanism::layout::{ANGLE, AXES, X, Y};
 use crate::mechanism::plane::Pose;

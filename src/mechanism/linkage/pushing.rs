@@ -3,9 +3,9 @@
 use bevy::math::Vec2;
 
 use super::lane::BodyNumbers;
+use super::pair::{WIDTH, Wide};
 use super::solver::{Motion, Solver};
 use super::structure::Structure;
-use super::wide::{WIDTH, Wide};
 
 /// Each round answers the worst push on every prop.
 const ROUNDS: usize = 3;

@@ -1,7 +1,7 @@
 //! Finds the impulses that give a linkage's constraints the rates that they ask for.
 
+use super::pair::{Pair, Wide};
 use super::structure::Structure;
-use super::wide::{Pair, Wide};
 
 /// A redundant constraint would have no pivot, so each keeps at least this share of its diagonal.
 const LEAST_PIVOT: f32 = 1e-6;

@@ -7,11 +7,11 @@ use bevy::math::Vec2;
 use pulp::Arch;
 
 use super::lane::{Linkage, Numbers};
+use super::pair::{Pair, WIDTH, Wide};
 use super::pushing::{self, Push};
 use super::solver::{Motion, SIGNS, Solver};
 use super::structure::{Measure, Structure};
-use super::wide::{Pair, WIDTH, Wide};
-use crate::koopman::step::kernel::vectorised;
+use crate::base::simd::vectorised;
 use crate::mechanism::blueprint::{Blueprint, Mobility};
 use crate::mechanism::layout::X;
 use crate::mechanism::plane::{BodyState, Force, Pose, Turn};

@@ -47,7 +47,7 @@ impl Audit {
         let is_settled = !world.resource::<Bakery>().is_busy();
         let parked = world.resource_mut::<Parked>().into_inner();
         let mut balance = -std::mem::take(&mut parked.shared_cost);
-        // An `Assembly` has no marks, and its owner decides for it.
+        // A `Jointed` entity has no marks, and its owner decides for it.
         let is_audited = |prop: &ParkedProp| !prop.is_decorative() && !prop.marks.is_empty();
         for (id, prop) in parked.props.iter_mut().filter(|(_, prop)| is_audited(prop)) {
             let saving = (PERIOD as usize * prop.bodies.len()) as f32

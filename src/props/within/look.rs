@@ -11,7 +11,7 @@ use crate::bake::influences::Influences;
 use crate::bake::{CheckedModel, Obstacle};
 use crate::mechanism::blueprint::Mobility;
 use crate::mechanism::plane::BodyState;
-use crate::props::candidate::{LastSurvey, Looks};
+use crate::props::candidate::{LOOKS_TO_SETTLE, LastSurvey, Looks};
 use crate::props::engine::Engine;
 use crate::props::look::{Look, Verdict};
 use crate::props::parked::{Hindrance, WhileSwapped};
@@ -23,10 +23,7 @@ const TICKS_KEPT_AWAKE: u32 = 256;
 const SWINGING: f32 = 3.0;
 /// A kinematic body is there to be moved, so it counts as going at least this many sizes a second.
 const LEAST_ANCHOR_SPEED: f32 = 1e-3;
-/// One blast is not worth a new model, so that takes this many looks without one.
-const LOOKS_BEFORE_REBAKE: u32 = 4;
-/// A prop gets a model for its own distance after so many looks outside the region of one this many times stricter.
-const LOOKS_BEFORE_LOOSENING: u32 = 16;
+/// A prop that stays outside the region of a model this many times stricter gets one for its own distance.
 const FAR_STRICTER: f32 = 4.0;
 
 #[derive(Default)]
@@ -135,7 +132,7 @@ impl Look {
             wanted.speed = wanted.speed.min(earlier.speed);
             wanted.spin = wanted.spin.min(earlier.spin);
             survey.looks.without_model += 1;
-            let is_lasting = survey.looks.without_model > LOOKS_BEFORE_REBAKE
+            let is_lasting = survey.looks.without_model > LOOKS_TO_SETTLE.into()
                 || variant.progress().checked_models.is_empty();
             Err(if is_lasting { self.order(world, survey, variant, &wanted) } else { Reason::NoModel.into() })
         };
@@ -161,7 +158,7 @@ fn loosen_if_too_strict(
         Err(Verdict::Never(_)) => variant.is_stricter_than(promise) && variant.progress().refusal.is_some(),
         Err(Verdict::NotNow(Hindrance { reason: Reason::OutsideRegion, .. })) => {
             looks.outside_region += 1;
-            looks.outside_region > LOOKS_BEFORE_LOOSENING
+            looks.outside_region > LOOKS_TO_SETTLE.into()
                 && FAR_STRICTER * variant.tolerance <= promise.tolerance(variant.size)
         }
         Ok(()) => {

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use bevy::prelude::*;
 use bevy_rapier2d::prelude::*;
 
-use super::layout::{Body, Layout};
 use super::stage::{GameCode, Stage};
 use crate::mechanism::fleet::Fleet;
 use crate::mechanism::plane::Force;
 use crate::mechanism::tree::Tree;
 use crate::rapier::convert::state_of;
+use crate::rapier::layout::{Body, Layout};
 
 pub(super) struct GameFleet {
     code: Arc<GameCode>,

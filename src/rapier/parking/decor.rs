@@ -8,7 +8,7 @@ use bevy_rapier2d::rapier::prelude as raw;
 use super::state::{ParkingRecord, ParkingState};
 use crate::mechanism::plane::Pose;
 use crate::props::decorative::pushers::{Pusher, Scenery, Touch};
-use crate::props::parked::{Parked, ParkedId, ParkedProp, PropBody};
+use crate::props::parked::{Parked, ParkedId, PropBody};
 use crate::props::{PushesProps, swap};
 use crate::rapier::convert::{ContextSets, entity_of, pose_of, raw_pose};
 use crate::surrogate::Reason;
@@ -57,26 +57,16 @@ impl<'w> Colliders<'w> {
             return;
         }
         for (id, prop) in parked.props.iter_mut().filter(|(_, prop)| prop.is_decorative()) {
-            if self.parking.record(id).is_some_and(|record| self.follow(record, prop).is_none()) {
+            let Some(record) = self.parking.record(id).filter(|record| !record.anchors.is_empty()) else {
+                continue;
+            };
+            if !self
+                .sets(record.context)
+                .is_some_and(|sets| prop.follow_anchors(record.anchor_steps(sets.bodies, 0.0)))
+            {
                 parked.to_wake.push((id, Reason::Disturbed));
             }
         }
-    }
-
-    /// `None` if an anchor has changed, or has parted from the first.
-    fn follow(&self, record: &ParkingRecord, prop: &mut ParkedProp) -> Option<()> {
-        for (index, &(handle, kind, known)) in record.anchors.iter().enumerate() {
-            let body = self
-                .sets(record.context)?
-                .bodies
-                .get(handle)
-                .filter(|body| body.body_type() == kind && body.is_enabled())?;
-            match index {
-                0 => prop.anchor = pose_of(body.position()),
-                _ => prop.is_same_place(prop.anchor.then(known), pose_of(body.position())).then_some(())?,
-            }
-        }
-        Some(())
     }
 }
 

@@ -188,15 +188,7 @@ impl Edits<'_, '_> {
             let known = sets_of(change)
                 .zip(handle)
                 .and_then(|(sets, handle)| sets.joints.impulse_joints.get(handle.0));
-            let Some(known) = known.map(|known| settings_of(known.data)) else { return true };
-            let wanted = settings_of(joint.data.as_ref().raw);
-            let prop = &mut parked.props[change.prop];
-            if known != wanted && prop.has_inputs && without_targets(known) == without_targets(wanted) {
-                // A motor may be how an input acts, which only its owner can tell.
-                prop.pushed = true;
-                return !prop.expects_pushes;
-            }
-            known != wanted
+            known.is_none_or(|known| settings_of(known.data) != settings_of(joint.data.as_ref().raw))
         });
         // Rapier scales a shape itself, also in the tick in which its prop is parked.
         scan.of(&self.shapes, |change, shape| {
@@ -327,14 +319,6 @@ fn settings_of(mut joint: raw::GenericJoint) -> raw::GenericJoint {
     if joint.enabled == raw::JointEnabled::DisabledByAttachedBody {
         joint.enabled = raw::JointEnabled::Enabled;
     }
-    joint
-}
-
-fn without_targets(mut joint: raw::GenericJoint) -> raw::GenericJoint {
-    joint.motors.iter_mut().for_each(|motor| {
-        motor.target_pos = 0.0;
-        motor.target_vel = 0.0;
-    });
     joint
 }
 

@@ -11,8 +11,8 @@ use bevy_rapier2d::rapier::prelude as raw;
 use super::joints::ParkedJoint;
 use super::shadow::{Shadow, Shown};
 use crate::mechanism::plane::Pose;
-use crate::props::parked::{Pace, ParkedId, Speeds};
-use crate::rapier::convert::{ContextSets, SolverSettings, solver_settings};
+use crate::props::parked::{AnchorStep, Pace, ParkedId, Speeds};
+use crate::rapier::convert::{ContextSets, SolverSettings, pose_of, solver_settings, state_of};
 
 /// A tree is built anew after this many edits, and so many more for each box, which spreads the cost thinly.
 const LEAST_EDITS: usize = 64;
@@ -72,7 +72,7 @@ pub(crate) struct ParkingState {
     pub(super) stepped: bool,
     /// Parks the props that have `Approximate`, if the game uses that.
     pub swap_in: Option<fn(&mut World, Pace)>,
-    /// Brings the states of assemblies that are to wake up to date, if it uses those.
+    /// Brings the states of rigs that are to wake up to date, if it uses those.
     pub catch_up: Option<fn(&mut World)>,
 }
 
@@ -100,7 +100,7 @@ pub(super) struct ParkingRecord {
     /// Of all of them, and the same as gravity has it.
     pub mass: f32,
     pub weight: f32,
-    /// None for an `Assembly`, which is not followed in Rapier's sets.
+    /// None for a rig, which is not followed in Rapier's sets.
     pub joints: Vec<ParkedJoint>,
     /// Whether Rapier is not told of writes to its bodies, and whether those or its joints are out of date.
     pub is_quiet: bool,
@@ -137,6 +137,26 @@ pub(super) struct ParkingRecord {
 }
 
 impl ParkingRecord {
+    pub fn anchor_steps(
+        &self,
+        bodies: &raw::RigidBodySet,
+        elapsed: f32,
+    ) -> impl Iterator<Item = Option<AnchorStep>> {
+        self.anchors.iter().map(move |&(handle, kind, known)| {
+            let body = bodies.get(handle).filter(|body| body.body_type() == kind && body.is_enabled())?;
+            let now = pose_of(body.position());
+            let next = match kind {
+                _ if elapsed == 0.0 => now,
+                raw::RigidBodyType::KinematicPositionBased => pose_of(body.next_position()),
+                raw::RigidBodyType::KinematicVelocityBased if body.is_moving() => {
+                    state_of(body).pose_after(elapsed, body.center_of_mass())
+                }
+                _ => now,
+            };
+            Some(AnchorStep { now, next, known })
+        })
+    }
+
     pub fn hangs_from_linked(&self) -> bool {
         !(self.anchors.is_empty() && self.parent_transforms.is_empty())
     }

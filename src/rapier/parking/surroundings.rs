@@ -9,7 +9,6 @@ use bevy_rapier2d::rapier::prelude as raw;
 
 use super::state::{ParkedContext, ParkingRecord, ParkingState};
 use super::touch::{Clearance, ClearanceQuery, Solid};
-use crate::mechanism::plane::{Pose, Turn};
 use crate::props::parked::{Parked, ParkedId, ParkedProp, is_like_in_size};
 use crate::rapier::convert::{ContextSets, entity_of, pose_of, substeps_of};
 use crate::surrogate::Reason;
@@ -242,35 +241,14 @@ fn is_stepped(sets: ContextSets, collider: &raw::Collider) -> bool {
     })
 }
 
-/// Notes where a prop's first anchor is going. `None` if its anchors do what its model cannot follow.
+/// `None` if a prop's anchors do what its model cannot follow.
 fn follow(sets: ContextSets, record: &mut ParkingRecord, prop: &mut ParkedProp, elapsed: f32) -> Option<()> {
-    let mut first = None;
-    for (handle, kind, known) in &mut record.anchors {
-        let body = sets.bodies.get(*handle).filter(|body| body.body_type() == *kind && body.is_enabled())?;
-        let now = pose_of(body.position());
-        let next = match kind {
-            _ if elapsed == 0.0 => now,
-            raw::RigidBodyType::KinematicPositionBased => pose_of(body.next_position()),
-            raw::RigidBodyType::KinematicVelocityBased if body.is_moving() => {
-                let turn = Turn::by(body.angvel() * elapsed);
-                let center = body.center_of_mass();
-                Pose {
-                    position: center + body.linvel() * elapsed + turn.apply(now.position - center),
-                    turn: turn.then(now.turn),
-                }
-            }
-            _ => now,
-        };
-        let Some(first) = first else {
-            first = Some(next);
-            // One that is not where it was, or was going, has been teleported.
-            let is_in_place = prop.is_same_place(now, *known) || prop.is_same_place(now, prop.anchor);
-            (is_in_place && (prop.follows_anchor || next == now)).then_some(())?;
-            *known = if prop.follows_anchor { now } else { *known };
-            prop.send_anchor(next);
-            continue;
-        };
-        prop.is_same_place(first.then(*known), next).then_some(())?;
+    let first = record.anchors.first().and_then(|first| sets.bodies.get(first.0));
+    if !prop.follow_anchors(record.anchor_steps(sets.bodies, elapsed)) {
+        return None;
+    }
+    if let Some(first) = first.filter(|_| prop.follows_anchor) {
+        record.anchors[0].2 = pose_of(first.position());
     }
     Some(())
 }

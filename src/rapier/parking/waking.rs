@@ -84,11 +84,6 @@ fn wake(world: &mut World, id: ParkedId, reason: Reason) {
         if is_in_rapier(&part) {
             links::link(&mut part, record.context);
         }
-        // A motor's target that was taken for an input has not reached Rapier.
-        part.get_mut::<ImpulseJoint>()
-            .filter(|_| prop.has_inputs)
-            .into_iter()
-            .for_each(|mut joint| joint.set_changed());
     }
     (prop.on_wake)(world, id, &prop, reason);
 }

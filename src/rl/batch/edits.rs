@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::Batch;
-use super::players::Memory;
-use crate::base::{Error, Result, ensure, files};
+use crate::base::{Result, ensure, files};
+use crate::rl::vector_env::Memory;
 
 /// A [`Batch`] in mid-episode. Another that is made in the same way goes on from it as the first does.
 ///
@@ -59,7 +59,7 @@ impl Batch {
     /// The state of each environment in turn, with the variables of the [`signature`](Self::signature).
     pub fn states(&self) -> Result<Vec<f32>> {
         self.check_started()?;
-        Ok((0..self.count).flat_map(|environment| self.players.state(environment)).collect())
+        Ok((0..self.count).flat_map(|environment| self.environments.state(environment)).collect())
     }
 
     /// Puts these environments in these states. Their episodes go on from there, even if they had ended.
@@ -73,36 +73,23 @@ impl Batch {
         );
         ensure!(states.iter().all(|value| value.is_finite()), "a state must be finite");
         self.edit(environments, |batch, place, environment| {
-            batch.players.set_state(environment, &states[place * width..][..width]);
+            batch.environments.set_state(environment, &states[place * width..][..width]);
             Ok(())
         })?;
-        self.over.retain(|environment| !environments.contains(environment));
+        let mut is_set = vec![false; self.count];
+        environments.iter().for_each(|&environment| is_set[environment] = true);
+        self.over.retain(|&environment| !is_set[environment]);
         Ok(())
-    }
-
-    /// Puts the environments in the states that these observations show. Each must be a state variable.
-    pub fn place(&mut self, observations: &[f32]) -> Result<()> {
-        let mut states = self.states()?;
-        self.check_length("observations", observations.len(), self.order.len())?;
-        let names = self.signature.state();
-        for (place, name) in self.spaces().observations().iter().enumerate() {
-            let variable = names.iter().position(|known| known == name).ok_or_else(|| {
-                Error::Invalid(format!("`{name}` is not a state variable, so it cannot be set"))
-            })?;
-            let pairs = states.chunks_mut(names.len()).zip(observations.chunks(self.order.len()));
-            pairs.for_each(|(state, observation)| state[variable] = observation[place]);
-        }
-        self.set_states(&Vec::from_iter(0..self.count), &states)
     }
 
     /// The parameters and the goals that a scene draws for each episode.
     pub fn parameter_names(&self) -> Vec<&str> {
-        self.players.parameter_names()
+        self.environments.parameter_names()
     }
 
     /// The value that one of those has in each environment.
     pub fn parameter(&self, name: &str) -> Result<Vec<f32>> {
-        self.players.parameter(name)
+        self.environments.parameter(name)
     }
 
     /// Gives one of those a value in each environment, now and in the episodes to come. Where the value is NaN,
@@ -124,9 +111,9 @@ impl Batch {
         }
         let environments = if parameters.is_empty() { &[] } else { environments };
         self.edit(environments, |batch, place, environment| {
-            parameters
-                .iter()
-                .try_for_each(|(name, values)| batch.players.set_parameter(environment, name, values[place]))
+            parameters.iter().try_for_each(|(name, values)| {
+                batch.environments.set_parameter(environment, name, values[place])
+            })
         })
     }
 
@@ -138,7 +125,7 @@ impl Batch {
     ) -> Result<()> {
         self.check_environments(environments)?;
         let memories: Vec<Memory> =
-            environments.iter().map(|&environment| self.players.memory(environment)).collect();
+            environments.iter().map(|&environment| self.environments.memory(environment)).collect();
         let outcome = environments.iter().enumerate().try_for_each(|(place, &environment)| {
             change(self, place, environment).and_then(|()| self.observe(environment))
         });
@@ -152,7 +139,8 @@ impl Batch {
     }
 
     fn recall(&mut self, environment: usize, memory: &Memory) -> Result<()> {
-        self.players.recall(environment, memory);
+        self.environments.recall(environment, memory);
+        self.environments.set_steps(environment, memory.steps);
         self.observe(environment)
     }
 
@@ -167,7 +155,7 @@ impl Batch {
             start_ranges: self.start_ranges.clone(),
             over: self.over.clone(),
             environments: (0..usize::from(exist) * self.count)
-                .map(|environment| self.players.memory(environment))
+                .map(|environment| self.environments.memory(environment))
                 .collect(),
         }
     }
@@ -175,7 +163,7 @@ impl Batch {
     /// Goes on from a snapshot of a batch that was made in the same way.
     pub fn restore(&mut self, snapshot: &Snapshot) -> Result<()> {
         self.renew()?;
-        let (theirs, width) = (&snapshot.environments, self.players.column(0).len());
+        let (theirs, width) = (&snapshot.environments, self.environments.column(0).len());
         ensure!(
             [0, self.count].contains(&theirs.len())
                 && [0, self.count].contains(&snapshot.start_ranges.len())

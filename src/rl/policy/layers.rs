@@ -7,8 +7,8 @@ use faer::{Accum, MatMut, MatRef, Par};
 use pulp::Arch;
 use serde::{Deserialize, Serialize};
 
+use crate::base::simd::vectorised;
 use crate::base::{Error, Random, Result, ensure, limits};
-use crate::koopman::step::kernel::vectorised;
 
 const MOST_LAYERS: u64 = 8;
 

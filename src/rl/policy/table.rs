@@ -149,14 +149,12 @@ impl BinnedPolicy {
     }
 
     #[inline]
-    pub fn cell(&self, state: &[f32]) -> usize {
-        // With an array for a state, this length is a constant and the loop unrolls.
-        let Some(axes) = self.axes.get(..state.len()) else { return 0 };
-        let offset = |(value, axis): (&f32, &BinEdges)| {
+    pub fn cell(&self, observation: impl IntoIterator<Item = f32>) -> usize {
+        let offset = |(value, axis): (f32, &BinEdges)| {
             (((value - axis.low) * axis.bins_per_unit) as i32).max(0).min(axis.last_bin) as usize
                 * axis.stride
         };
-        state.iter().zip(axes).map(offset).sum()
+        observation.into_iter().zip(&self.axes).map(offset).sum()
     }
 
     /// The first of the best actions, and its value.

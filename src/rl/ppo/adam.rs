@@ -2,7 +2,7 @@
 
 use pulp::Arch;
 
-use crate::koopman::step::kernel::vectorised;
+use crate::base::simd::vectorised;
 
 const MOMENTUM: f32 = 0.9;
 const SQUARE_MOMENTUM: f32 = 0.999;

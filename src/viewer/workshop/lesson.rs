@@ -1,44 +1,25 @@
 //! Bakes and trains one task in the background.
 
-use std::sync::{Arc, Mutex, PoisonError};
-
-use crate::base::{Background, Progress, Result};
+use crate::base::Result;
 use crate::experiment::training::Event;
 use crate::experiment::{Experiment, Scene};
 use crate::koopman::Model;
 use crate::rl::Policy;
+use crate::viewer::runner::Runner;
 
 const SCORED_EPISODES: usize = 100;
 
 pub struct Lesson {
     pub seed: u64,
-    progress: Progress,
-    running: Option<Background<Result<Learned>>>,
-    news: Arc<Mutex<News>>,
-    learned: Learned,
-}
-
-/// What is known before training ends.
-#[derive(Default)]
-struct News {
-    curve: Vec<(u64, f64)>,
-    notes: Vec<String>,
-}
-
-impl News {
-    fn add(&mut self, event: Event) {
-        match event {
-            Event::Check(steps, mean) => self.curve.extend(mean.is_finite().then_some((steps, mean))),
-            Event::Note(note) => self.notes.push(format!("Note: {note}.")),
-        }
-    }
+    pub runner: Runner<Learned>,
+    pub learned: Learned,
 }
 
 #[derive(Default)]
-struct Learned {
-    policy: Option<Policy>,
-    model: Option<Model>,
-    report: Vec<String>,
+pub struct Learned {
+    pub policy: Option<Policy>,
+    pub model: Option<Model>,
+    pub report: Vec<String>,
 }
 
 fn learn(experiment: &Experiment, watch: &mut dyn FnMut(Event)) -> Result<Learned> {
@@ -67,60 +48,17 @@ fn learn(experiment: &Experiment, watch: &mut dyn FnMut(Event)) -> Result<Learne
 
 impl Lesson {
     pub fn begin(scene: &Scene, seed: u64) -> Self {
-        let progress = Progress::default();
-        let news = Arc::<Mutex<News>>::default();
-        let experiment = Experiment::new(scene.clone()).seed(seed).progress(&progress);
-        let shared = news.clone();
-        let work = move || {
-            learn(&experiment, &mut |event| shared.lock().unwrap_or_else(PoisonError::into_inner).add(event))
-        };
-        Self {
-            seed,
-            progress,
-            running: Some(Background::start_or_run("lesson", work)),
-            news,
-            learned: Learned::default(),
-        }
+        let experiment = Experiment::new(scene.clone()).seed(seed);
+        let runner = Runner::start(move |progress, watch| learn(&experiment.progress(progress), watch));
+        Self { seed, runner, learned: Learned::default() }
     }
 
     pub fn has_just_ended(&mut self) -> bool {
-        let Some(outcome) = Background::take_result(&mut self.running) else { return false };
+        let Some(outcome) = self.runner.take_outcome() else { return false };
         self.learned = outcome.unwrap_or_else(|error| Learned {
             report: vec![format!("Stopped: {error}")],
             ..Learned::default()
         });
         true
-    }
-
-    /// While it runs.
-    pub fn progress(&self) -> Option<&Progress> {
-        self.running.as_ref().map(|_| &self.progress)
-    }
-
-    pub fn curve(&self) -> Vec<(u64, f64)> {
-        self.news.lock().unwrap_or_else(PoisonError::into_inner).curve.clone()
-    }
-
-    /// Those so far. The report has them too.
-    pub fn notes(&self) -> Vec<String> {
-        self.news.lock().unwrap_or_else(PoisonError::into_inner).notes.clone()
-    }
-
-    pub fn policy(&self) -> Option<&Policy> {
-        self.learned.policy.as_ref()
-    }
-
-    pub fn model(&self) -> Option<&Model> {
-        self.learned.model.as_ref()
-    }
-
-    pub fn report(&mut self) -> &mut Vec<String> {
-        &mut self.learned.report
-    }
-}
-
-impl Drop for Lesson {
-    fn drop(&mut self) {
-        self.progress.cancel();
     }
 }

@@ -5,14 +5,14 @@ use std::sync::Arc;
 
 use bevy::prelude::*;
 
+use crate::base::simd::wrap;
 use crate::base::{Error, Random, Result};
 use crate::envs::artist::Artist;
 use crate::envs::herd::Herd;
 use crate::envs::rules::Rules;
 use crate::experiment::Scene;
-use crate::experiment::scene::file::HerdTask;
 use crate::koopman::Model;
-use crate::koopman::step::kernel::wrap;
+use crate::rl::vector_env::VectorEnv;
 use crate::rl::{Ink, Policy, Sketch};
 use crate::surrogate::Backend;
 use crate::viewer::game::{HISTORY, other};
@@ -52,15 +52,13 @@ pub struct Pair {
 }
 
 fn lone_herd(rules: &Arc<Rules>, model: Option<&Model>, seed: u64) -> Result<Herd> {
-    let mut herd = Herd::new(rules, model, 1, u32::MAX, Random::new(seed))?;
-    herd.serve_outsider(model, true).map(|()| herd)
+    Herd::new(rules, model, 1, u32::MAX, Random::new(seed))
 }
 
 impl Pair {
     pub fn new(scene: &Scene, model: Option<&Model>, seed: u64) -> Result<Self> {
-        let task = scene
-            .task_as::<HerdTask>()
-            .ok_or_else(|| Error::Invalid("this view needs a described task".into()))?;
+        let task =
+            scene.described().ok_or_else(|| Error::Invalid("this view needs a described task".into()))?;
         let mut pair = Self {
             rules: task.rules.clone(),
             artist: Artist::new(&task.rules),
@@ -86,7 +84,7 @@ impl Pair {
         if model.is_some() && self.rules.family().is_some() {
             self.herds.push(lone_herd(&self.rules, model, 0)?);
         }
-        self.restart();
+        self.restart()?;
         self.last_return = None;
         self.history.clear();
         Ok(())
@@ -101,7 +99,7 @@ impl Pair {
     }
 
     pub fn column(&self, backend: Backend) -> Vec<f32> {
-        self.herds[Self::place_of(backend)].column(0).collect()
+        self.herds[Self::place_of(backend)].column(0)
     }
 
     /// Whether the model could not be trusted with its last step, so that Rapier took it.
@@ -122,13 +120,14 @@ impl Pair {
         self.since_resync = 0;
     }
 
-    fn restart(&mut self) {
-        self.herds[0].restart(0);
+    fn restart(&mut self) -> Result<()> {
+        self.herds[0].begin(0)?;
         let column = self.column(Backend::Physics);
         self.set_all(&column);
         self.previous = vec![column; self.herds.len()];
         self.steps = 0;
         self.last_return = Some(std::mem::take(&mut self.total_reward));
+        Ok(())
     }
 
     /// Holds a parameter or a goal at a value, until the view starts again.
@@ -152,8 +151,8 @@ impl Pair {
         }
         self.pull();
         let actions = self.decide(policy, keys)?;
-        self.previous = self.herds.iter().map(|herd| herd.column(0).collect()).collect();
-        self.herds.iter_mut().try_for_each(|herd| herd.step(&actions))?;
+        self.previous = self.herds.iter().map(|herd| herd.column(0)).collect();
+        self.herds.iter_mut().try_for_each(|herd| herd.act(&actions))?;
         let herd = &self.herds[Self::place_of(driver)];
         let reward = herd.rewards[0];
         self.steps += 1;
@@ -168,7 +167,7 @@ impl Pair {
         }
         self.history.push_back([gap, reward]);
         if is_over {
-            self.restart();
+            self.restart()?;
         } else if self.herds.iter().any(|herd| !herd.endings.is_empty()) {
             self.resync();
         }
@@ -190,7 +189,7 @@ impl Pair {
     /// The farthest that any end of a body is from its ghost's.
     fn gap(&self) -> f32 {
         let ends = |herd: &Herd| {
-            let strokes = self.artist.draw(&herd.column(0).collect::<Vec<_>>()).strokes.into_iter();
+            let strokes = self.artist.draw(&herd.column(0)).strokes.into_iter();
             strokes.filter(|stroke| matches!(stroke.ink, Ink::Body(_))).flat_map(|stroke| stroke.ends)
         };
         let Some(ghost) = self.herds.get(1) else { return 0.0 };

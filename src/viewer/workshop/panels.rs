@@ -46,17 +46,17 @@ pub fn controls(ui: &mut Ui, game: &Game, workshop: &mut Workshop) {
     let Some(OpenTask { scene, lesson, pair }) = &mut workshop.open else { return };
     ui.spacing_mut().slider_width = 110.0;
     theme::heading(ui, "Training");
-    let curve = lesson.curve();
+    let curve = lesson.runner.news().curve;
     let returns = || curve.iter().map(|point| point.1).chain(scene.pass_mark());
     plots::learning_curve(
         ui,
         &curve,
         [returns().fold(f64::INFINITY, f64::min), returns().fold(f64::NEG_INFINITY, f64::max)],
     );
-    match lesson.progress() {
+    match lesson.runner.progress() {
         Some(progress) => {
             ui.horizontal(|ui| (ui.spinner(), ui.label(progress.stage())));
-            lesson.notes().into_iter().for_each(|note| _ = ui.label(note));
+            lesson.runner.news().notes.into_iter().for_each(|note| _ = ui.label(note));
         }
         None => report(ui, scene, lesson, &game.described_name),
     }
@@ -85,27 +85,29 @@ pub fn controls(ui: &mut Ui, game: &Game, workshop: &mut Workshop) {
 }
 
 fn report(ui: &mut Ui, scene: &Scene, lesson: &mut Lesson, name: &str) {
-    lesson.report().iter().for_each(|line| _ = ui.label(line));
+    lesson.learned.report.iter().for_each(|line| _ = ui.label(line));
     ui.horizontal(|ui| {
         if ui.button("Train again").on_hover_text("From scratch, with another seed").clicked() {
             *lesson = Lesson::begin(scene, lesson.seed.wrapping_add(1));
         }
         let stem = name.trim_end_matches(".ron");
         let path = std::path::Path::new(FOLDER).join(format!("{stem}.policy.ron"));
-        let clicked = lesson.policy().is_some()
+        let clicked = lesson.learned.policy.as_ref().is_some()
             && ui.button("Save policy").on_hover_text(path.display().to_string()).clicked();
-        if let Some(saved) = lesson.policy().filter(|_| clicked).map(|policy| policy.save(&path)) {
+        if let Some(saved) =
+            lesson.learned.policy.as_ref().filter(|_| clicked).map(|policy| policy.save(&path))
+        {
             let line = saved
                 .map_or_else(|error| format!("Stopped: {error}"), |()| format!("Saved {}", path.display()));
-            lesson.report().retain(|known| *known != line);
-            lesson.report().push(line);
+            lesson.learned.report.retain(|known| *known != line);
+            lesson.learned.report.push(line);
         }
     });
 }
 
 pub fn caption(ui: &mut Ui, workshop: &Workshop) {
     let Some(OpenTask { lesson, pair, .. }) = &workshop.open else { return };
-    let text = match (lesson.progress(), lesson.policy()) {
+    let text = match (lesson.runner.progress(), lesson.learned.policy.as_ref()) {
         _ if workshop.player_drives => "You drive. A hands it back to the agent.",
         (Some(_), _) => "A model of it is being baked, and an agent trained on that.",
         (None, Some(_)) if pair.has_ghost() => {

@@ -61,7 +61,7 @@ impl Cell {
         self.spread = (OURS[1] + 1..games.len()).map(distance).fold(self.spread, f32::max);
         self.errors = [0, 1].map(|ours| self.errors[ours].max(errors[ours]));
 
-        // An assembly without bodies goes on by itself.
+        // A `Jointed` entity without bodies goes on by itself.
         let mark = self.marks[0].filter(|_| !self.has_had(&["unmark"]));
         let is_swapped = mark.is_some_and(|mark| games[0].app.world().get::<OnSurrogate>(mark).is_some());
         self.swapped_at = is_swapped.then_some(games[0].tick - 1).or(self.swapped_at);

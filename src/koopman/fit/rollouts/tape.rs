@@ -6,9 +6,9 @@ use pulp::Arch;
 
 use super::RolloutLoss;
 use super::network::{BIAS, Network, gate_column, slope_at_zero, slope_growth};
+use crate::base::simd::{LANES, vectorised, wrap};
 use crate::koopman::dictionary::features::{Feature, Source};
 use crate::koopman::dictionary::sum::VariableSum;
-use crate::koopman::step::kernel::{LANES, vectorised, wrap};
 use crate::trajectory::Episode;
 
 type Column = [f32; LANES];

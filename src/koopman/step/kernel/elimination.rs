@@ -2,7 +2,7 @@
 //!
 //! A mass matrix is positive definite, so it needs no pivoting. Many of its entries are zero or constant, and cost nothing.
 
-use super::lanes::{Lanes, ZERO, each_lane, map_lanes, plus};
+use crate::base::simd::{Lanes, ZERO, each_lane};
 
 /// Weights on the kernel's values, of which the first is the constant.
 pub(super) type Sum = Vec<(usize, f32)>;
@@ -92,13 +92,13 @@ impl Elimination {
         for (entry, weights) in &self.sums {
             let mut sum = ZERO;
             for &(slot, weight) in weights {
-                sum = plus(&sum, weight, &values[slot]);
+                sum = sum + values[slot] * weight;
             }
             entries[*entry] = sum;
         }
         for operation in &self.operations {
             match *operation {
-                Operation::Invert(entry) => entries[entry] = map_lanes(&entries[entry], f32::recip),
+                Operation::Invert(entry) => entries[entry] = entries[entry].map(f32::recip),
                 Operation::Multiply { entry, by } => {
                     let (mut product, by) = (entries[entry], &entries[by]);
                     each_lane(|lane| product.0[lane] *= by.0[lane]);
@@ -118,8 +118,8 @@ impl Elimination {
 mod tests {
     use super::*;
     use crate::base::Random;
+    use crate::base::simd::LANES;
     use crate::koopman::algebra::Matrix;
-    use crate::koopman::step::kernel::LANES;
 
     #[test]
     fn every_pattern_of_zeros_and_constants_is_solved_as_by_lu() {

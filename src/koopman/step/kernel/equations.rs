@@ -1,7 +1,7 @@
 //! Steps a mechanical model for 64 entities at a time, as `Mechanics::change` does for one.
 
 use super::elimination::Elimination;
-use super::lanes::{Lanes, ZERO, map_lanes, plus};
+use crate::base::simd::{Lanes, ZERO};
 use crate::koopman::model::mechanics::{Correction, Equation, Mechanics, Stage, WeightedTerms};
 
 #[derive(Clone, Debug)]
@@ -74,7 +74,7 @@ impl Equations {
         let substep = self.substep;
         let state = &mut change[..2 * count];
         for index in 0..count {
-            state[index] = plus(&start[index], -self.lag, &start[count + index]);
+            state[index] = start[index] - start[count + index] * self.lag;
             state[count + index] = start[count + index];
         }
         for _ in 0..self.substeps {
@@ -84,32 +84,31 @@ impl Equations {
                 work.base[count + index] = rate;
                 work.probe[count + index] = rate;
                 work.accelerations[index] = ZERO;
-                state[index] = plus(&state[index], substep, &rate);
+                state[index] = state[index] + rate * substep;
             }
             for stage in self.stages {
                 let ahead = stage.at as f32 * substep;
                 for index in 0..count {
-                    work.probe[index] = plus(&work.base[index], ahead, &work.probe[count + index]);
-                    work.probe[count + index] =
-                        plus(&work.base[count + index], ahead, &work.accelerations[index]);
+                    work.probe[index] = work.base[index] + work.probe[count + index] * ahead;
+                    work.probe[count + index] = work.base[count + index] + work.accelerations[index] * ahead;
                 }
                 lift(&work.probe, values);
                 self.solve(values, work);
                 let by_position = stage.position_weight as f32 * substep * substep;
                 let by_rate = stage.rate_weight as f32 * substep;
                 for (index, acceleration) in work.accelerations[..count].iter().enumerate() {
-                    state[index] = plus(&state[index], by_position, acceleration);
-                    state[count + index] = plus(&state[count + index], by_rate, acceleration);
+                    state[index] = state[index] + *acceleration * by_position;
+                    state[count + index] = state[count + index] + *acceleration * by_rate;
                 }
             }
         }
         for (index, correction) in self.corrections.iter().enumerate() {
             let rate = &start[count + index];
-            let kick = plus(&state[count + index], -1.0, rate);
-            let moved = plus(&state[index], -1.0, &start[index]);
-            let moved = plus(&moved, self.lag + correction.position_by_rate as f32, rate);
-            state[index] = plus(&moved, self.lag + correction.position_by_kick as f32, &kick);
-            state[count + index] = plus(&kick, correction.rate_by_kick as f32, &kick);
+            let kick = state[count + index] - *rate;
+            let moved = state[index] - start[index];
+            let moved = moved + *rate * (self.lag + correction.position_by_rate as f32);
+            state[index] = moved + kick * (self.lag + correction.position_by_kick as f32);
+            state[count + index] = kick + kick * correction.rate_by_kick as f32;
         }
     }
 
@@ -128,7 +127,7 @@ impl Equations {
         let (substep, lag) = (self.substep, self.lag);
         for index in 0..count {
             let rate = &start[count + index];
-            work.probe[index] = plus(&start[index], stage.at as f32 * substep - lag, rate);
+            work.probe[index] = start[index] + *rate * (stage.at as f32 * substep - lag);
             work.probe[count + index] = *rate;
         }
         lift(&work.probe, values);
@@ -138,11 +137,11 @@ impl Equations {
         for (index, correction) in self.corrections.iter().enumerate() {
             let acceleration = &work.accelerations[index];
             let drift = substep + correction.position_by_rate as f32;
-            let moved = map_lanes(&start[count + index], |rate| drift * rate);
+            let moved = start[count + index].map(|rate| drift * rate);
             change[index] =
-                plus(&moved, push + (lag + correction.position_by_kick as f32) * kick, acceleration);
+                moved + *acceleration * (push + (lag + correction.position_by_kick as f32) * kick);
             let kick = (1.0 + correction.rate_by_kick as f32) * kick;
-            change[count + index] = map_lanes(acceleration, |value| kick * value);
+            change[count + index] = acceleration.map(|value| kick * value);
         }
     }
 
@@ -151,8 +150,7 @@ impl Equations {
         self.elimination.solve(values, &mut work.accelerations);
         for (index, other) in self.relative_to.iter().enumerate().rev() {
             if let Some(other) = *other {
-                work.accelerations[index] =
-                    plus(&work.accelerations[index], -1.0, &work.accelerations[other]);
+                work.accelerations[index] = work.accelerations[index] - work.accelerations[other];
             }
         }
     }

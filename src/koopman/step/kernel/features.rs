@@ -1,7 +1,6 @@
 //! A dictionary's features for 64 entities at a time, each checked against the trusted region.
 
-use super::lanes::{LANES, Lanes, ZERO, each_lane, map_lanes};
-use super::trigonometry::{sin_cos, wrap};
+use crate::base::simd::{LANES, Lanes, ZERO, each_lane, sin_cos, wrap};
 use crate::koopman::dictionary::features::{Feature, Source};
 use crate::koopman::dictionary::sum::VariableSum;
 use crate::koopman::model::Model;
@@ -108,9 +107,7 @@ impl FeatureList {
                 source => {
                     let (values, center) = match source {
                         Source::State(variable) => (state[variable], center),
-                        Source::Angle(variable) => {
-                            (map_lanes(&state[variable], |angle| wrap(angle - center)), 0.0)
-                        }
+                        Source::Angle(variable) => (state[variable].map(|angle| wrap(angle - center)), 0.0),
                         Source::Input { index, .. } => (input[index], center),
                         Source::Sum(sum) => (add_up(sum, state), center),
                         _ => (Lanes([f32::NAN; LANES]), center),
@@ -160,7 +157,7 @@ impl KernelFeature {
         // All ones, as a comparison leaves them.
         each_lane(|lane| outside.0[lane] |= u32::from(!self.holds(values.0[lane])).wrapping_neg());
         if self.is_kept {
-            keep(self.slot, map_lanes(values, |value| (value - center) * self.inverse_scale));
+            keep(self.slot, values.map(|value| (value - center) * self.inverse_scale));
         }
     }
 }

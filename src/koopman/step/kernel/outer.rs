@@ -1,6 +1,6 @@
 //! A model's linear course beyond its trusted box, for 64 entities at a time.
 
-use super::lanes::{Lanes, ZERO, each_lane};
+use crate::base::simd::{Lanes, ZERO, each_lane};
 use crate::koopman::algebra::Matrix;
 use crate::koopman::model::Model;
 

@@ -1,7 +1,7 @@
 use pulp::Simd;
 
-use super::lanes::{LANES, Lanes, ZERO};
 use super::weights::Weights;
+use crate::base::simd::{LANES, Lanes, ZERO};
 use crate::koopman::algebra::rows_of;
 use crate::koopman::model::basis::Basis;
 

@@ -1,6 +1,6 @@
 use pulp::Simd;
 
-use super::lanes::{LANES, Lanes};
+use crate::base::simd::{LANES, Lanes};
 
 /// Outputs summed at once, so that each loaded term serves four.
 const ROWS: usize = 4;

@@ -4,7 +4,7 @@ use bevy::math::Vec2;
 
 use crate::bake::Specimen;
 use crate::bake::influences::{Influences, LEFT_OVER};
-use crate::koopman::step::kernel::{LANES, LaneMask, Lanes, ZERO};
+use crate::base::simd::{LANES, LaneMask, Lanes, ZERO};
 use crate::mechanism::layout::{ANGLE, AXES, CoordinateLayout, X, Y};
 use crate::mechanism::plane::Force;
 use crate::mechanism::posing::set_lane;

@@ -1,7 +1,7 @@
 //! The joint limits of up to 64 props, as `Stop::allows` tests them for one.
 
 use crate::bake::Stop;
-use crate::koopman::step::kernel::{LANES, LaneMask, Lanes, ZERO};
+use crate::base::simd::{LANES, LaneMask, Lanes, ZERO};
 use crate::mechanism::posing::set_lane;
 
 #[derive(Default)]

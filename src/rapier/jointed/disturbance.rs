@@ -1,4 +1,4 @@
-//! Notices what the game does to an assembly that is awake, which must not be learned as its motion.
+//! Notices what the game does to a rig that is awake, which must not be learned as its motion.
 //! One that is parked is watched by `parking`.
 
 use std::marker::PhantomData;
@@ -8,9 +8,9 @@ use bevy::ecs::system::SystemChangeTick;
 use bevy::prelude::*;
 use bevy_rapier2d::prelude::*;
 
-use super::components::Jointed;
-use super::posing::ParkedAssembly;
-use super::rig::{InAssembly, PartOf, Restructured, Rig, Unsuitable};
+use super::components::{Jointed, Unsurveyed};
+use super::posing::ParkedRig;
+use super::rig::{InRig, PartOf, Rig};
 use crate::props::changes::UnseenTicks;
 use crate::props::parked::Parked;
 use crate::surrogate::binding::EngineClock;
@@ -41,7 +41,7 @@ pub(super) fn notice_edits<D: Jointed>(
         (&PartOf<D>, Ref<Transform>, Ref<Velocity>, Option<Ref<ExternalImpulse>>, Option<Ref<Sleeping>>),
         With<RapierContextEntityLink>,
     >,
-    mut assemblies: Query<(&mut SurrogateStatus, &mut Slot, &mut Rig)>,
+    mut rigs: Query<(&mut SurrogateStatus, &mut Slot), With<Rig>>,
 ) {
     if matches!(clock.step, Some(Err(_))) {
         // Rapier's own writes would look like the game's, and hide the real reason.
@@ -50,27 +50,18 @@ pub(super) fn notice_edits<D: Jointed>(
     let last = std::mem::replace(&mut checked_until.0, ticks.this_run());
     let since = UnseenTicks::new(last, last, ticks.this_run());
     for (owners, transforms, velocities, impulses, sleeps) in bodies.contiguous_iter().into_iter().flatten() {
-        let mut disturb = |row: usize, puts_to_sleep: bool| {
-            if let Ok((mut status, mut slot, mut rig)) = assemblies.get_mut(owners[row].0) {
+        let mut disturb_if = |row: usize, is_edit: bool| {
+            if is_edit && let Ok((mut status, mut slot)) = rigs.get_mut(owners[row].0) {
                 status.disturb(&mut slot, Reason::Disturbed);
-                rig.bypass_change_detection().checks.is_put_to_sleep |= puts_to_sleep;
             }
         };
-        since.find(transforms.changed_ticks_slice(), |row| disturb(row, false));
-        since.find(velocities.changed_ticks_slice(), |row| disturb(row, false));
+        since.find(transforms.changed_ticks_slice(), |row| disturb_if(row, true));
+        since.find(velocities.changed_ticks_slice(), |row| disturb_if(row, true));
         if let Some(impulses) = impulses {
-            since.find(impulses.changed_ticks_slice(), |row| {
-                if impulses[row] != ExternalImpulse::default() {
-                    disturb(row, false);
-                }
-            });
+            since.find(impulses.changed_ticks_slice(), |row| disturb_if(row, impulses[row] != default()));
         }
         if let Some(sleeps) = sleeps {
-            since.find(sleeps.changed_ticks_slice(), |row| {
-                if sleeps[row].sleeping {
-                    disturb(row, true);
-                }
-            });
+            since.find(sleeps.changed_ticks_slice(), |row| disturb_if(row, sleeps[row].sleeping));
         }
     }
 }
@@ -80,37 +71,19 @@ pub(super) fn notice_pauses<D: Jointed>(
     configurations: Query<(Entity, &RapierConfiguration)>,
     disabled: Query<&PartOf<D>, With<RigidBodyDisabled>>,
     awake: Query<(&PartOf<D>, &RigidBody), With<RapierContextEntityLink>>,
-    mut assemblies: Query<(&Rig, &mut SurrogateStatus, &mut Slot), With<D>>,
+    mut rigs: Query<(&Rig, &mut SurrogateStatus, &mut Slot), With<D>>,
 ) {
     let held = awake.iter().filter(|(_, body)| **body != RigidBody::Dynamic).map(|(owner, _)| owner);
     for owner in disabled.iter().chain(held) {
-        if let Ok((_, mut status, mut slot)) = assemblies.get_mut(owner.0) {
+        if let Ok((_, mut status, mut slot)) = rigs.get_mut(owner.0) {
             status.disturb(&mut slot, Reason::Disturbed);
         }
     }
     for (context, _) in
         configurations.iter().filter(|(_, configuration)| !configuration.physics_pipeline_active)
     {
-        for (_, mut status, mut slot) in
-            assemblies.iter_mut().filter(|(rig, ..)| rig.context == Some(context))
-        {
+        for (_, mut status, mut slot) in rigs.iter_mut().filter(|(rig, ..)| rig.members.world == context) {
             status.disturb(&mut slot, Reason::Disturbed);
-        }
-    }
-}
-
-pub(super) fn notice_gravity<D: Jointed>(
-    mut commands: Commands,
-    configurations: Query<(Entity, &RapierConfiguration), Changed<RapierConfiguration>>,
-    mut assemblies: Query<(Entity, &Rig, &mut SurrogateStatus, &mut Slot), With<D>>,
-) {
-    for (context, configuration) in &configurations {
-        for (entity, rig, mut status, mut slot) in &mut assemblies {
-            // One that is blocked may have just got its own gravity back.
-            if rig.context == Some(context) && (rig.gravity != configuration.gravity || status.is_blocked()) {
-                status.disturb(&mut slot, Reason::Disturbed);
-                commands.entity(entity).try_insert(Restructured);
-            }
         }
     }
 }
@@ -123,7 +96,7 @@ pub(super) fn notice_restructuring<D: Jointed, E: EntityEvent, B: Bundle>(
     joints: Query<&ImpulseJoint>,
     parts: Query<&PartOf<D>>,
     physical: Query<(), Or<(With<RigidBody>, With<Collider>, With<ImpulseJoint>)>>,
-    mut assemblies: Query<(&mut SurrogateStatus, &mut Slot), With<Rig>>,
+    mut rigs: Query<(&mut SurrogateStatus, &mut Slot), With<Rig>>,
 ) {
     let entity = event.event_target();
     if !physical.contains(entity) {
@@ -133,29 +106,29 @@ pub(super) fn notice_restructuring<D: Jointed, E: EntityEvent, B: Bundle>(
         .chain(parents.iter_ancestors(entity))
         .chain(joints.get(entity).map(|joint| joint.parent));
     for owner in parts.iter_many(touched) {
-        if let Ok((mut status, mut slot)) = assemblies.get_mut(owner.0) {
+        if let Ok((mut status, mut slot)) = rigs.get_mut(owner.0) {
             status.disturb(&mut slot, Reason::Disturbed);
-            commands.entity(owner.0).try_insert(Restructured);
+            commands.entity(owner.0).try_insert(Unsurveyed);
         }
     }
 }
 
-/// Bodies outlive their assembly: when it goes, or gets other bodies, they return to Rapier.
+/// Bodies outlive their rig: when it goes, or gets other bodies, they return to Rapier.
 pub(super) fn release<D: Jointed, E: EntityEvent, B: Bundle>(
     event: On<E, B>,
     mut commands: Commands,
     mut parked: ResMut<Parked>,
-    mut assemblies: Query<(Option<&Rig>, &mut SurrogateStatus, &mut Slot), With<D>>,
+    mut rigs: Query<(Option<&Rig>, &mut SurrogateStatus, &mut Slot), With<D>>,
 ) {
-    let Ok((rig, mut status, mut slot)) = assemblies.get_mut(event.event_target()) else { return };
+    let Ok((rig, mut status, mut slot)) = rigs.get_mut(event.event_target()) else { return };
     status.unblock(&mut slot);
     status.consent = AdapterConsent::NotNeeded;
     status.is_asleep = false;
     if let Some(rig) = rig {
         parked.to_wake.extend(rig.parked.map(|id| (id, Reason::Disturbed)));
-        for link in &rig.links {
-            commands.entity(link.body).try_remove::<(PartOf<D>, InAssembly)>();
+        for &body in &rig.members.bodies {
+            commands.entity(body).try_remove::<(PartOf<D>, InRig)>();
         }
     }
-    commands.entity(event.event_target()).try_remove::<(Rig, ParkedAssembly, Unsuitable, Restructured)>();
+    commands.entity(event.event_target()).try_remove::<(Rig, ParkedRig)>();
 }

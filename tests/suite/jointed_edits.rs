@@ -1,11 +1,11 @@
-//! What a game does to a swapped `Assembly`, beside a twin that Rapier steps throughout.
+//! What a game does to the bodies of a swapped `Jointed` entity, beside a twin that Rapier steps throughout.
 
 use bevy::prelude::*;
 use bevy_koopman::koopman::Edmd;
 use bevy_koopman::prelude::*;
 use bevy_rapier2d::prelude::*;
 
-use crate::assemblies::*;
+use crate::jointed::*;
 use crate::support::*;
 
 const MODES: [WhileSwapped; 2] = [WhileSwapped::Posed, WhileSwapped::Collidable];
@@ -175,7 +175,7 @@ fn a_run_condition_pauses_the_surrogate_and_the_recording() {
 }
 
 #[test]
-fn a_collidable_assembly_wakes_with_its_swing_under_substeps() {
+fn a_collidable_rig_wakes_with_its_swing_under_substeps() {
     let mut app = crane_app(1.0);
     app.insert_resource(TimestepMode::Fixed { dt: STEP, substeps: 2 });
     let (swapped, reference) = twins(&mut app, Vec2::ZERO, 1.0, WhileSwapped::Collidable);
@@ -232,7 +232,7 @@ fn spawn_ball(app: &mut App, x: f32, height: f32, extras: impl Bundle) -> Entity
         .world_mut()
         .spawn((RigidBody::Dynamic, Collider::ball(0.1), bouncy, Transform::from_xyz(x, height, 0.0)))
         .id();
-    app.world_mut().spawn((Crane::default(), Bodies::new([ball]), extras));
+    app.world_mut().spawn((Crane::of(&["x", "y", "angle"]), Bodies::new([ball]), extras));
     ball
 }
 
@@ -270,99 +270,68 @@ fn models_that_were_added_before_the_asset_plugin_stay() {
 }
 
 #[test]
-fn an_assembly_that_differs_swaps_only_if_the_model_predicts_it() {
+fn a_model_is_for_the_commonest_build_among_those_that_first_get_it() {
     let mut app = crane_app(1.0);
     let surrogate = app.model(&MODEL);
-    let cranes = [1.0, 1.0, 1.0, 1.005, 2.0].map(|length| {
+    let cranes = [2.0, 1.0, 1.0, 1.0, 1.1].map(|length| {
         let parts = spawn_crane(&mut app, Vec2::ZERO, 1.0, 0.4, surrogate.clone());
         let ball = app.of::<Children>(parts.load)[0];
         app.edit::<Transform>(ball).translation.y = -length;
         app.world_mut().entity_mut(ball).insert(CollisionGroups::new(Group::NONE, Group::NONE));
         parts.crane
     });
-    app.tick(5);
-    assert_eq!(cranes.map(|crane| app.is_swapped(crane)), [true, true, true, false, false]);
-    app.tick(100);
-    assert_eq!(cranes.map(|crane| app.is_swapped(crane)), [true, true, true, true, false]);
-    assert!(app.reason(cranes[4]).to_string().contains("the model misses its motion"));
+    for ticks in [5, 100] {
+        app.tick(ticks);
+        assert_eq!(cranes.map(|crane| app.is_swapped(crane)), [false, true, true, true, false]);
+        assert!(app.reason(cranes[0]).to_string().contains("masses, joints, gravity or forces differ"));
+    }
 }
 
 #[test]
-fn a_force_beside_the_declared_ones_is_noticed_and_one_that_follows_them_is_not_minded() {
+fn a_force_beside_the_declared_ones_keeps_a_rig_on_physics() {
     #[derive(Resource)]
     struct Extra(f32);
-    let drive = |mut cranes: Query<(&mut Crane, &Bodies)>,
-                 mut forces: Query<&mut ExternalForce>,
-                 extra: Res<Extra>,
-                 time: Res<Time>| {
-        for (mut crane, bodies) in &mut cranes {
-            crane.controls_mut()[0] = (1.7 * time.elapsed_secs()).sin() + (4.1 * time.elapsed_secs()).sin();
-            forces.get_mut(bodies[0]).unwrap().force.x = crane.controls_mut()[0] + extra.0;
-        }
+    let steer = |mut cranes: Query<&mut Crane>, time: Res<Time>| {
+        let seconds = time.elapsed_secs();
+        cranes.iter_mut().for_each(|mut crane| crane.push[0] = (1.7 * seconds).sin() + (4.1 * seconds).sin());
+    };
+    let drive = |cranes: Query<(&Crane, &Bodies), OnPhysics>, mut forces: Query<&mut ExternalForce>| {
+        cranes.iter().for_each(|(crane, bodies)| forces.get_mut(bodies[0]).unwrap().force.x = crane.push[0]);
+    };
+    let blow = |cranes: Query<&Bodies>, mut forces: Query<&mut ExternalForce>, extra: If<Res<Extra>>| {
+        cranes.iter().for_each(|bodies| forces.get_mut(bodies[1]).unwrap().force.x = extra.0.0);
     };
     let mut app = rapier_app(1.0);
     app.add_rapier_surrogate::<Crane>()
-        .insert_resource(Extra(0.0))
-        .add_systems(FixedUpdate, drive.in_set(KoopmanSystems::Decide))
+        .add_systems(
+            FixedUpdate,
+            (steer.in_set(KoopmanSystems::Decide), (drive, blow).in_set(KoopmanSystems::Apply)),
+        )
         .start();
     let spawn = |app: &mut App, height: f32, angle: f32| {
         let parts = spawn_crane(app, Vec2::Y * height, 1.0, angle, Record);
-        app.world_mut().entity_mut(parts.crane).insert(Crane::with_controls(["push"]));
-        app.world_mut().entity_mut(parts.trolley).insert(ExternalForce::default());
+        app.world_mut().entity_mut(parts.crane).insert(Crane::pushed());
+        for body in [parts.trolley, parts.load] {
+            app.world_mut().entity_mut(body).insert(ExternalForce::default());
+        }
         parts
     };
     (0..8).for_each(|index| _ = spawn(&mut app, -9.0 - 3.0 * index as f32, 0.15 * index as f32 - 0.5));
     app.tick(600);
     let surrogate = Edmd::new(3).fit(&app.recorded::<Crane>()).map(|model| app.model(&model)).unwrap();
     let [swapped, reference] = [0.0, 5.0].map(|height| spawn(&mut app, height, 0.1));
-    app.world_mut().entity_mut(swapped.crane).insert(surrogate.clone());
+    app.world_mut().entity_mut(swapped.crane).insert(surrogate);
     app.tick(300);
     assert!(app.is_swapped(swapped.crane), "{}", app.reason(swapped.crane));
     assert_twins_agree(&app, swapped, reference);
 
-    let [late, reference] = [10.0, 15.0].map(|height| spawn(&mut app, height, 0.1));
-    app.world_mut().entity_mut(late.crane).insert(surrogate);
-    app.insert_resource(Extra(1.0)).tick(200);
-    assert!(!app.is_swapped(late.crane));
-    assert_close(&app.state_of::<Crane>(late.crane), &app.state_of::<Crane>(reference.crane), 2e-2);
+    app.insert_resource(Extra(0.5)).tick(200);
+    assert!(app.reason(swapped.crane).to_string().contains("none of its inputs"));
+    assert_close(&app.state_of::<Crane>(swapped.crane), &app.state_of::<Crane>(reference.crane), 2e-2);
 }
 
 #[test]
-fn an_undamped_assembly_is_called_back_from_a_model_that_drifts() {
-    let pendulum = |app: &mut App, angle: f32, damping: f32, extras: Backend| {
-        let pivot = app.world_mut().spawn((RigidBody::Fixed, Transform::default())).id();
-        let mass = MassProperties { local_center_of_mass: Vec2::NEG_Y, mass: 1.0, principal_inertia: 0.1 };
-        let bob = (
-            RigidBody::Dynamic,
-            AdditionalMassProperties::MassProperties(mass),
-            Damping { linear_damping: damping, angular_damping: 0.0 },
-        );
-        let pose = Transform::from_rotation(Quat::from_rotation_z(angle));
-        let bob =
-            app.world_mut().spawn((bob, pose, ImpulseJoint::new(pivot, RevoluteJointBuilder::new()))).id();
-        app.world_mut().spawn((Crane::default(), Bodies::new([bob]), Record, extras)).id()
-    };
-    for (damping, drifts) in [(0.0, false), (0.01, true)] {
-        let mut app = crane_app(1.0);
-        (1..8).for_each(|index| _ = pendulum(&mut app, 0.07 * index as f32, damping, Backend::Physics));
-        app.tick(400);
-        let surrogate = Edmd::new(5).fit(&app.recorded::<Crane>()).map(|model| app.model(&model)).unwrap();
-        let undamped = pendulum(&mut app, 0.25, 0.0, Backend::Surrogate);
-        app.world_mut().entity_mut(undamped).insert(surrogate);
-        app.tick(3);
-        assert!(app.is_swapped(undamped));
-        if drifts {
-            app.tick_until(|app| app.reason(undamped).to_string().contains("size of its swing"));
-        } else {
-            app.tick(6_000);
-        }
-        app.tick(40);
-        assert_eq!(app.is_swapped(undamped), !drifts);
-    }
-}
-
-#[test]
-fn an_assembly_that_cannot_be_helped_may_sleep() {
+fn a_rig_that_cannot_be_helped_may_sleep() {
     let mut app = crane_app(1.0);
     let ball = spawn_ball(&mut app, 0.0, 0.0, Learn::within(0.02));
     app.world_mut().entity_mut(ball).insert(Sleeping::default());
@@ -381,7 +350,7 @@ fn set_sleeping(app: &mut App, cranes: &[Parts], sleeping: bool) {
 }
 
 #[test]
-fn an_assembly_that_the_game_put_to_sleep_stays_where_it_is_until_it_is_woken() {
+fn a_rig_that_the_game_put_to_sleep_stays_where_it_is_until_it_is_woken() {
     for (mode, ticks) in MODES.into_iter().flat_map(|mode| [1, 10].map(|ticks| (mode, ticks))) {
         let mut app = crane_app(1.0);
         let (swapped, reference) = twins(&mut app, Vec2::ZERO, 1.0, mode);
@@ -411,7 +380,7 @@ fn sleep_is_not_recorded_as_motion() {
 }
 
 #[test]
-fn the_state_of_a_sleeping_assembly_follows_what_is_done_to_it() {
+fn the_state_of_a_sleeping_rig_follows_what_is_done_to_it() {
     let mut app = crane_app(1.0);
     let parts = spawn_crane(&mut app, Vec2::ZERO, 1.0, 0.4, ());
     let changes: [Edit; 3] = [

@@ -1,17 +1,14 @@
 //! Reads a game's bodies and joints into a tree, and turns its coordinates into those bodies and back.
 
 use bevy::prelude::*;
-use bevy_rapier2d::prelude::{RigidBody, Velocity};
+use bevy_rapier2d::prelude::Velocity;
 
-use crate::base::{Error, Result, ensure, limits};
 use crate::mechanism::blueprint::{Holder, Joint};
 use crate::mechanism::layout::{ANGLE, X, Y};
 use crate::mechanism::plane::{BodyState, Pose, Turn};
 use crate::mechanism::statics::Stance;
 use crate::mechanism::tree::{Drive, JointKind, Limb, Motion, Tree};
-use crate::props::engine::Observation;
 use crate::props::survey::Survey;
-use crate::rapier::survey::{observe, survey};
 
 /// One body of a game's mechanism, in the world and in the game's own units.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -44,6 +41,10 @@ impl Body {
         let rotation = Rot2 { cos: heading.x, sin: heading.y };
         Self { position: state.pose.position, rotation, velocity: state.linear, spin: state.angular }
     }
+
+    pub(super) fn pose(&self) -> Pose {
+        Pose { position: self.position, turn: Turn::towards(Vec2::new(self.rotation.cos, self.rotation.sin)) }
+    }
 }
 
 #[derive(Debug)]
@@ -62,6 +63,10 @@ pub(crate) struct Seat {
     /// From its centre of mass to its origin.
     pub origin: Vec2,
     pub angle: f32,
+    /// Its joint's frame, in its parent or the world, and in the body itself.
+    pub in_parent: Pose,
+    pub in_body: Pose,
+    pub center_of_mass: Vec2,
 }
 
 /// A joint that places a body, seen from the body that is placed already.
@@ -77,39 +82,20 @@ struct Link {
 }
 
 impl Layout {
-    pub(super) fn survey(world: &World, bodies: &[Entity], actuators: usize) -> Result<Self> {
-        limits::check("bodies in a mechanism", bodies.len(), limits::MECHANISM_BODIES)?;
-        let is_listed_once = |(index, body): (usize, &Entity)| !bodies[..index].contains(body);
-        ensure!(
-            !bodies.is_empty()
-                && bodies.iter().enumerate().all(is_listed_once)
-                && bodies.iter().all(|&body| world.get(body) == Some(&RigidBody::Dynamic)),
-            "`spawn` must return each of the mechanism's dynamic rigid bodies once, and nothing else"
-        );
-        let unfit =
-            |why: &dyn std::fmt::Display| Error::Invalid(format!("the mechanism cannot be trained: {why}"));
-        let survey = survey(world, bodies, None, usize::MAX).map_err(|obstacle| unfit(&obstacle))?;
-        ensure!(
-            survey.bodies.len() == bodies.len(),
-            "a joint holds a dynamic body that `spawn` does not return"
-        );
-        let mut spawned = Observation::default();
-        observe(world, &survey.members, &mut spawned)
-            .ok_or_else(|| unfit(&"its bodies are not in Rapier"))?;
-
+    /// `spawned` has the state of each of the survey's bodies.
+    pub(super) fn of(survey: &Survey, spawned: &[BodyState], actuators: usize) -> Self {
         let mut links: Vec<Link> = Vec::new();
-        while let Some(first) = (0..bodies.len()).find(|&body| links.iter().all(|link| link.body != body)) {
-            let jointed = survey.joints.iter().find_map(|joint| link_by(joint, &survey, &links));
-            links.push(jointed.unwrap_or_else(|| unjointed(first, &survey, spawned.states[first].pose)));
+        while let Some(first) = (0..spawned.len()).find(|&body| links.iter().all(|link| link.body != body)) {
+            let jointed = survey.joints.iter().find_map(|joint| link_by(joint, survey, &links));
+            links.push(jointed.unwrap_or_else(|| unjointed(first, survey, spawned[first].pose)));
         }
-        let mut layout = Self::of_links(&links, &survey, actuators);
-        let bodies: Vec<Body> = spawned.states.into_iter().map(Body::of_state).collect();
+        let mut layout = Self::of_links(&links, survey, actuators);
         let mut state = vec![0.0; 2 * layout.tree.coordinates()];
-        layout.read_state(|body| bodies[body], &mut state);
+        layout.read_state(|body| Body::of_state(spawned[body]), &mut state);
         // The game's systems have run once, and may have pushed it.
         state[layout.tree.coordinates()..].fill(0.0);
         layout.spawned = state;
-        Ok(layout)
+        layout
     }
 
     fn of_links(links: &[Link], survey: &Survey, actuators: usize) -> Self {
@@ -145,6 +131,9 @@ impl Layout {
             body: link.body,
             origin: link.pose.position - centre_of(link),
             angle: link.pose.turn.angle(),
+            in_parent: link.parent.map_or(link.frame, |parent| links[parent].pose.inverse().then(link.frame)),
+            in_body: link.pose.inverse().then(link.frame),
+            center_of_mass: survey.bodies[link.body].center_of_mass,
         };
         let limbs = links.iter().enumerate().map(limb).collect();
         let tree = Tree { gravity: -survey.gravity.y, limbs, drives: vec![Drive::Unknown; actuators] };

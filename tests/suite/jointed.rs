@@ -10,9 +10,58 @@ use bevy_rapier2d::prelude::*;
 
 use crate::support::*;
 
-#[derive(TypePath)]
-pub struct CraneKind;
-pub type Crane = Assembly<CraneKind>;
+/// The state of a crane, or of any other few bodies. It starts as they were spawned.
+#[derive(Component, Clone)]
+pub struct Crane {
+    signature: Signature,
+    state: Vec<f32>,
+    pub push: Vec<f32>,
+}
+
+impl Crane {
+    pub fn of(coordinates: &[&str]) -> Self {
+        let rates = coordinates.iter().map(|name| format!("{name}_dot"));
+        let angles = coordinates.iter().copied().filter(|name| name.starts_with("angle"));
+        let signature =
+            Signature::new(coordinates.iter().map(|&name| name.into()).chain(rates)).with_angles(angles);
+        Self { signature, state: vec![f32::NAN; 2 * coordinates.len()], push: Vec::new() }
+    }
+
+    pub fn of_hinges(count: usize) -> Self {
+        Self::of(&["angle_0", "angle_1", "angle_2"][..count])
+    }
+
+    pub fn pushed() -> Self {
+        let crane = Self::default();
+        Self { signature: crane.signature.with_controls(["push"]), push: vec![0.0], state: crane.state }
+    }
+}
+
+impl Default for Crane {
+    fn default() -> Self {
+        Self::of(&["x", "angle"])
+    }
+}
+
+impl Dynamics for Crane {
+    fn signature(&self) -> Signature {
+        self.signature.clone()
+    }
+
+    fn state(&self) -> impl AsRef<[f32]> {
+        &self.state
+    }
+
+    fn set_state(&mut self, state: &[f32]) {
+        self.state.copy_from_slice(state);
+    }
+
+    fn controls(&self) -> impl AsRef<[f32]> {
+        &self.push
+    }
+}
+
+impl Jointed for Crane {}
 
 /// A sprung trolley on a rail, with a load that swings from it. The load's collider, and so its
 /// centre of mass, is on a child.
@@ -82,10 +131,39 @@ pub fn twins(app: &mut App, at: Vec2, meter: f32, extras: impl Bundle) -> (Parts
 }
 
 #[test]
-fn the_state_is_found_from_the_joints() {
-    assert_eq!(MODEL.signature().state(), ["x_0", "angle_1", "x_0_dot", "angle_1_dot"]);
-    assert!(MODEL.signature().is_angle(1));
-    assert_eq!(MODEL.signature().time_step(), Some(0.02));
+fn coordinates_are_in_the_order_of_the_bodies_in_metres_and_in_the_worlds_angles() {
+    let mut app = crane_app(10.0);
+    app.world_mut().query::<&mut RapierConfiguration>().single_mut(app.world_mut()).unwrap().gravity =
+        Vec2::ZERO;
+    let world = app.world_mut();
+    let mass = AdditionalMassProperties::MassProperties(MassProperties {
+        mass: 1.0,
+        principal_inertia: 9.0,
+        ..default()
+    });
+    let body = |joint: ImpulseJoint| (RigidBody::Dynamic, Transform::default(), mass, joint);
+    let turned = Transform::from_xyz(5.0, 7.0, 0.0).with_rotation(Quat::from_rotation_z(1.0));
+    let wall = world.spawn((RigidBody::Fixed, turned)).id();
+    let arm = world
+        .spawn(body(ImpulseJoint::new(wall, RevoluteJointBuilder::new().local_anchor2(Vec2::Y * 10.0))))
+        .id();
+    let sleeve = world.spawn(body(ImpulseJoint::new(arm, PrismaticJointBuilder::new(Vec2::X)))).id();
+    let wheel = world.spawn(body(ImpulseJoint::new(sleeve, RevoluteJointBuilder::new()))).id();
+    let state = [-2.0, 0.5, 0.3, 0.0, 0.0, 0.0];
+    let mut crane = Crane::of(&["angle_wheel", "angle_arm", "slide"]);
+    crane.set_state(&state);
+    let crane = world.spawn((crane, Bodies::new([wheel, arm, sleeve]))).id();
+    app.tick(2);
+    let end = Vec2::new(5.0, 7.0) + Vec2::from_angle(0.5).rotate(Vec2::new(3.0, -10.0));
+    for (body, angle) in [(sleeve, 0.5), (wheel, -2.0)] {
+        let pose = app.of::<Transform>(body);
+        assert_close(
+            &[pose.translation.x, pose.translation.y, pose.local_x().xy().to_angle()],
+            &[end.x, end.y, angle],
+            1e-3,
+        );
+    }
+    assert_close(&app.state_of::<Crane>(crane), &state, 1e-3);
 }
 
 #[test]
@@ -125,16 +203,16 @@ fn an_angle_wraps_through_full_turns() {
             ImpulseJoint::new(hub, RevoluteJointBuilder::new()),
         );
         let wheel = app.world_mut().spawn(wheel).id();
-        (app.world_mut().spawn((Crane::default(), Bodies::new([wheel]), Record, extras)).id(), wheel)
+        (app.world_mut().spawn((Crane::of_hinges(1), Bodies::new([wheel]), Record, extras)).id(), wheel)
     };
     for rate in [-6.0, -2.0, 3.0, 7.0] {
         spin(&mut app, rate, Backend::Physics);
     }
     app.tick(200);
     let surrogate = Edmd::new(3).fit(&app.recorded::<Crane>()).map(|model| app.model(&model)).unwrap();
-    let (assembly, wheel) = spin(&mut app, 5.0, Backend::Surrogate);
+    let (rig, wheel) = spin(&mut app, 5.0, Backend::Surrogate);
     let (_, reference) = spin(&mut app, 5.0, Backend::Physics);
-    app.world_mut().entity_mut(assembly).insert(surrogate);
+    app.world_mut().entity_mut(rig).insert(surrogate);
     app.tick(200);
     assert_eq!(app.changes(), [(Backend::Surrogate, Reason::Ready)]);
     let spoke = |wheel: Entity| app.of::<Transform>(wheel).local_x().to_array();
@@ -177,7 +255,7 @@ fn a_push_on_a_swapped_body_hands_it_back_with_the_push() {
 }
 
 #[test]
-fn a_contact_hands_a_collidable_assembly_back() {
+fn a_contact_hands_a_collidable_rig_back() {
     for obstacle in [RigidBody::Fixed, RigidBody::Dynamic] {
         let mut app = crane_app(1.0);
         let (swapped, reference) = twins(&mut app, Vec2::ZERO, 1.0, WhileSwapped::Collidable);
@@ -199,7 +277,7 @@ fn a_contact_hands_a_collidable_assembly_back() {
 }
 
 #[test]
-fn bodies_return_to_rapier_when_their_assembly_goes_or_breaks() {
+fn bodies_return_to_rapier_when_their_rig_goes_or_breaks() {
     let mut app = crane_app(1.0);
     let (first, _) = twins(&mut app, Vec2::ZERO, 1.0, ());
     let (second, _) = twins(&mut app, Vec2::X * 9.0, 1.0, ());
@@ -213,7 +291,7 @@ fn bodies_return_to_rapier_when_their_assembly_goes_or_breaks() {
 }
 
 #[test]
-fn an_assembly_that_leaves_out_a_jointed_body_is_refused() {
+fn a_rig_that_leaves_out_a_jointed_body_is_refused() {
     let mut app = crane_app(1.0);
     let (parts, _) = twins(&mut app, Vec2::ZERO, 1.0, ());
     app.world_mut().entity_mut(parts.crane).insert(Bodies::new([parts.trolley]));
@@ -263,7 +341,7 @@ fn pausing_rapier_stops_the_surrogate_and_the_recording_too() {
 }
 
 #[test]
-fn a_joint_that_the_game_adds_or_cuts_keeps_the_assembly_on_physics() {
+fn a_joint_that_the_game_adds_or_cuts_keeps_the_rig_on_physics() {
     let mut app = crane_app(1.0);
     let (parts, _) = twins(&mut app, Vec2::ZERO, 1.0, ());
     app.tick(5);
@@ -276,7 +354,7 @@ fn a_joint_that_the_game_adds_or_cuts_keeps_the_assembly_on_physics() {
         ))
         .id();
     app.tick(80);
-    assert!(app.reason(parts.crane).to_string().contains("joints have changed"));
+    assert!(app.reason(parts.crane).to_string().contains("joints, gravity or forces differ"));
     assert_eq!(app.count::<RapierImpulseJointHandle>(), 5);
     app.world_mut().despawn(grip);
     app.tick(80);
@@ -301,7 +379,7 @@ fn removing_the_state_component_wakes_the_bodies() {
 }
 
 #[test]
-fn a_state_that_is_set_before_spawning_is_where_the_assembly_starts() {
+fn a_state_that_is_set_before_spawning_is_where_the_rig_starts() {
     let mut app = crane_app(1.0);
     let (parts, _) = twins(&mut app, Vec2::ZERO, 1.0, ());
     app.edit::<Crane>(parts.crane).set_state(&[0.2, -0.3, 0.0, 0.0]);
@@ -311,7 +389,7 @@ fn a_state_that_is_set_before_spawning_is_where_the_assembly_starts() {
 }
 
 #[test]
-fn a_thrown_ball_hits_a_collidable_assembly_as_it_hits_one_on_rapier() {
+fn a_thrown_ball_hits_a_collidable_rig_as_it_hits_one_on_rapier() {
     let mut app = crane_app(1.0);
     let (swapped, reference) = twins(&mut app, Vec2::ZERO, 1.0, WhileSwapped::Collidable);
     let balls = [-1.0, 4.0].map(|height| {
@@ -331,7 +409,7 @@ fn a_thrown_ball_hits_a_collidable_assembly_as_it_hits_one_on_rapier() {
 }
 
 #[test]
-fn a_woken_assembly_can_be_cut_at_once() {
+fn a_woken_rig_can_be_cut_at_once() {
     let mut app = crane_app(1.0);
     let (parts, _) = twins(&mut app, Vec2::ZERO, 1.0, ());
     app.tick(5);
@@ -344,7 +422,7 @@ fn a_woken_assembly_can_be_cut_at_once() {
 }
 
 #[test]
-fn another_gravity_keeps_the_assembly_on_physics() {
+fn another_gravity_keeps_the_rig_on_physics() {
     let mut app = crane_app(1.0);
     let (parts, _) = twins(&mut app, Vec2::ZERO, 1.0, ());
     for (gravity, swapped) in [(-9.81, true), (-9.0, false), (-9.81, true)] {
@@ -356,7 +434,7 @@ fn another_gravity_keeps_the_assembly_on_physics() {
 }
 
 #[test]
-fn one_assembly_that_soon_comes_to_rest_is_learned() {
+fn one_rig_that_soon_comes_to_rest_is_learned() {
     let mut app = crane_app(1.0);
     let parts = spawn_crane(&mut app, Vec2::ZERO, 1.0, 0.3, Learn::within(0.05));
     for body in [parts.trolley, parts.load] {
@@ -371,7 +449,7 @@ fn one_assembly_that_soon_comes_to_rest_is_learned() {
 fn an_action_that_was_never_seen_is_not_trusted() {
     let mut app = crane_app(1.0);
     let parts = spawn_crane(&mut app, Vec2::ZERO, 1.0, 0.3, Learn::within(0.05).after_steps(300));
-    app.world_mut().entity_mut(parts.crane).insert(Crane::with_actions(2));
+    app.edit::<Crane>(parts.crane).signature = Crane::default().signature.with_actions(2);
     app.learn_until::<Crane>(|app| app.reason(parts.crane) != Reason::NoModel);
     assert!(matches!(app.reason(parts.crane), Reason::NotLearned(why) if why.contains("action 1")));
 }

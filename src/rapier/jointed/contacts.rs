@@ -1,11 +1,10 @@
-//! Notices what touches an assembly that is awake. Such a step must not be learned as its motion.
+//! Notices what touches a rig that is awake. Such a step must not be learned as its motion.
 
 use bevy::prelude::*;
-use bevy_rapier2d::prelude::*;
 
 use super::components::Jointed;
 use super::rig::Rig;
-use crate::rapier::convert::{ContextSets, entity_of, substeps_of};
+use crate::rapier::convert::{ContextSets, substeps_of};
 use crate::rapier::parking::is_clear;
 use crate::surrogate::slot::Slot;
 use crate::surrogate::{OnPhysics, Reason, SurrogateStatus};
@@ -21,8 +20,10 @@ pub(super) fn notice_contacts<D: Jointed>(
     let has_substeps = world.get_resource().copied().is_some_and(|mode| substeps_of(mode) > 1);
     let mut last = None::<ContextSets>;
     for (entity, rig, status) in &rigs {
-        let is_watched = !rig.colliders.is_empty() && !rig.checks.is_unwatched;
-        let Some(context) = rig.context.filter(|_| is_watched) else { continue };
+        if rig.colliders.is_empty() || rig.is_unwatched {
+            continue;
+        }
+        let context = rig.members.world;
         if status.is_asleep {
             // Rapier wakes a body whose contacts change.
             disturbed.extend(status.was_touched.then_some((entity, Reason::Contact)));
@@ -31,28 +32,24 @@ pub(super) fn notice_contacts<D: Jointed>(
         last = last.filter(|sets| sets.context == context).or_else(|| ContextSets::of(world, context));
         let Some(sets) = last else { continue };
         // Rapier keeps only the last substep's contacts, and a bounce may have come before it.
-        let may_have_bounced =
-            || has_substeps && !is_clear(world, context, &rig.bodies().collect::<Vec<_>>(), 1.0);
-        if is_touched(world, sets, rig) || may_have_bounced() {
+        let may_have_bounced = || has_substeps && !is_clear(world, context, &rig.members.bodies, 1.0);
+        if is_touched(sets, rig) || may_have_bounced() {
             disturbed.push((entity, Reason::Contact));
         }
     }
-    let mut assemblies = access.p1();
+    let mut rigs = access.p1();
     for (entity, reason) in disturbed.drain(..) {
-        if let Ok((mut status, mut slot)) = assemblies.get_mut(entity) {
+        if let Ok((mut status, mut slot)) = rigs.get_mut(entity) {
             status.disturb(&mut slot, reason);
         }
     }
 }
 
-fn is_touched(world: &World, sets: ContextSets, rig: &Rig) -> bool {
-    let is_foreign = |handle| {
-        sets.colliders.get(handle).is_some_and(|other| !rig.colliders.contains(&entity_of(other.user_data)))
-    };
+fn is_touched(sets: ContextSets, rig: &Rig) -> bool {
+    let is_foreign = |handle| !rig.colliders.contains(&handle);
     // From the tips, which are the likeliest to touch.
-    let handles =
-        rig.colliders.iter().rev().filter_map(|&collider| world.get::<RapierColliderHandle>(collider));
-    let mut pairs = handles.flat_map(|handle| sets.simulation.narrow_phase.contact_pairs_with(handle.0));
+    let mut pairs =
+        rig.colliders.iter().rev().flat_map(|&own| sets.simulation.narrow_phase.contact_pairs_with(own));
     pairs.any(|pair| {
         pair.has_any_active_contact() && (is_foreign(pair.collider1) || is_foreign(pair.collider2))
     })

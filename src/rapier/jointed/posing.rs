@@ -1,44 +1,43 @@
-//! Poses parked assemblies 64 at a time.
+//! Poses parked rigs 64 at a time.
 //!
-//! While an assembly is parked, its coordinates are kept here and `Rig::synced` is stale. A steady tick then
+//! While a rig is parked, its coordinates are kept here and `Rig::synced` is stale. A steady tick then
 //! never touches its rig.
 
 use bevy::prelude::*;
 
-use super::rig::{Parent, Rig};
-use crate::koopman::step::kernel::{LANES, LaneMask, Lanes, ZERO, vectorised};
+use super::rig::Rig;
+use crate::base::simd::{LANES, LaneMask, Lanes, ZERO, vectorised};
 use crate::mechanism::layout::{ANGLE, CoordinateLayout, X, Y};
-use crate::mechanism::plane::Pose;
 use crate::mechanism::posing::{BodyPoser, set_lane};
 use crate::mechanism::skeleton::{BodyLanes, Link, LinkMeasures};
+use crate::mechanism::tree::JointKind;
 use crate::props::WhileSwapped;
 use crate::props::parked::{Parked, ParkedId};
+use crate::rapier::layout::Seat;
 use crate::rapier::parking::ParkingState;
 
-/// On an assembly, while it is parked.
+/// On a rig, while it is parked.
 #[derive(Component)]
-pub(super) struct ParkedAssembly {
+pub(super) struct ParkedRig {
     pub id: u32,
     pub place: u32,
     pub mode: WhileSwapped,
-    /// Whether its forces change with its input.
-    pub follows_input: bool,
 }
 
 #[derive(Resource, Default)]
-pub(super) struct AssemblyPoses {
+pub(super) struct RigPoses {
     blocks: Vec<PoseBlock>,
     /// By parked prop.
     places: Vec<Option<u32>>,
     arch: pulp::Arch,
 }
 
-/// Assemblies with the same joints, though not the same measures.
+/// Rigs with the same joints, though not the same measures.
 struct PoseBlock {
     links: Vec<Link>,
     /// For each row of a skeleton's coordinates, its row in `coordinates`. `None` if it is always zero.
     rows: Vec<Option<usize>>,
-    /// The `width` coordinates and rates of an assembly, and then the angles that its joints hold.
+    /// The `width` coordinates and rates of a rig, and then the angles that its joints hold.
     coordinates: Vec<Lanes>,
     width: usize,
     /// Whether any has a collider.
@@ -57,49 +56,41 @@ fn split(place: u32) -> (usize, usize) {
     (place as usize / LANES, place as usize % LANES)
 }
 
-impl AssemblyPoses {
-    /// `is_misplaced` says that its bodies have yet to be moved to its coordinates.
-    pub fn insert(
-        &mut self,
-        id: ParkedId,
-        rig: &Rig,
-        is_misplaced: bool,
-        parked: &Parked,
-        parking: &ParkingState,
-    ) -> u32 {
+impl RigPoses {
+    pub fn insert(&mut self, id: ParkedId, rig: &Rig, parked: &Parked, parking: &ParkingState) -> u32 {
         let (links, rows) = shape_of(rig);
         let has_room =
             |block: &PoseBlock| !block.occupied.is_full() && block.rows == rows && block.links == links;
         let index = self.blocks.iter().rposition(has_room).unwrap_or_else(|| {
-            self.blocks.push(PoseBlock::new(links, rows, rig.width));
+            self.blocks.push(PoseBlock::new(links, rows, rig.synced.len()));
             self.blocks.len() - 1
         });
         let block = &mut self.blocks[index];
         let bodies = parked.props[id].bodies.clone();
         let lane = block.occupied.first_free();
         let mut measures = Vec::new();
-        for (body, (link, place)) in rig.links.iter().zip(bodies.clone()).enumerate() {
-            let anchor = if let Parent::Anchor(_, pose) = link.parent { pose } else { Pose::ORIGIN };
-            let joint = anchor.then(link.in_parent);
+        let layout = CoordinateLayout { bodies: bodies.len() };
+        for (body, (seat, place)) in rig.layout.seats.iter().zip(bodies.clone()).enumerate() {
+            let Seat { in_parent, in_body, center_of_mass, .. } = *seat;
             let radius = parking.radius(place);
             measures.push(LinkMeasures::new(
-                joint,
-                link.in_body.position,
-                link.center_of_mass,
+                in_parent,
+                in_body.position,
+                center_of_mass,
                 radius,
                 rig.units_per_meter,
             ));
             block.is_solid |= radius > 0.0;
-            if let Some(row) = block.rows[rig.layout().angle(body)].filter(|_| !link.free.angle) {
-                block.coordinates[row].0[lane] = joint.turn.then(link.in_body.turn.inverse()).angle();
+            if let Some(held) = block.rows[layout.angle(body)].filter(|&row| row >= block.width) {
+                block.coordinates[held].0[lane] = in_parent.turn.then(in_body.turn.inverse()).angle();
             }
         }
         block.first_states[lane] = bodies.start as u32;
         block.poser.fill_lane(lane, &measures, &parked.states[bodies]);
         block.ids[lane] = id;
         block.occupied.set(lane, true);
-        set_lane(&mut block.coordinates[..rig.width], lane, rig.synced.iter().copied());
-        block.changed.add_if(lane, is_misplaced);
+        set_lane(&mut block.coordinates[..block.width], lane, rig.synced.iter().copied());
+        block.changed.add_if(lane, rig.misplaced);
         let place = (index * LANES + lane) as u32;
         self.places.resize(self.places.len().max(id + 1), None);
         *self.places[id].insert(place)
@@ -118,7 +109,7 @@ impl AssemblyPoses {
         self.blocks[block].coordinates[..self.blocks[block].width].iter().map(|row| row.0[lane]).collect()
     }
 
-    /// Notes an assembly's coordinates, unless they are nonsense.
+    /// Notes a rig's coordinates, unless they are nonsense.
     #[inline]
     pub fn follow(&mut self, place: u32, coordinates: &[f32]) {
         let (block, lane) = split(place);
@@ -211,26 +202,18 @@ impl PoseBlock {
     }
 }
 
-impl Rig {
-    /// Of a skeleton with its links, which has every axis, free or not.
-    fn layout(&self) -> CoordinateLayout {
-        CoordinateLayout { bodies: self.links.len() }
-    }
-}
-
-/// A rig's links as a skeleton's, and where it keeps each of a skeleton's coordinates.
+/// A rig's limbs as a skeleton's links, and where it keeps each of a skeleton's coordinates.
 fn shape_of(rig: &Rig) -> (Vec<Link>, Vec<Option<usize>>) {
-    let parent = |parent: Parent| if let Parent::Link(index) = parent { Some(index as usize) } else { None };
-    let links = rig.links.iter().map(|link| Link::along_joint(parent(link.parent), link.free.angle));
-    let layout = rig.layout();
-    let half = rig.width / 2;
+    let limbs = &rig.layout.tree.limbs;
+    let links = limbs.iter().map(|limb| Link::along_joint(limb.parent, limb.angle_coordinate().is_some()));
+    let layout = CoordinateLayout { bodies: limbs.len() };
     let mut rows = vec![None; layout.rows()];
-    let mut free = 0..half;
-    let mut held = rig.width..;
-    for (body, link) in rig.links.iter().enumerate() {
-        for (axis, row) in link.free.pick([X, Y, ANGLE]).zip(&mut free) {
-            rows[layout.position(body, axis)] = Some(row);
-            rows[layout.rate(body, axis)] = Some(half + row);
+    let mut held = rig.synced.len()..;
+    for (body, limb) in limbs.iter().enumerate() {
+        let axes: &[usize] = if limb.kind == JointKind::Hinge { &[ANGLE] } else { &[X, Y, ANGLE] };
+        for (&axis, coordinate) in axes.iter().zip(&rig.coordinates[limb.coordinates()]) {
+            rows[layout.position(body, axis)] = Some(coordinate.place);
+            rows[layout.rate(body, axis)] = Some(rig.coordinates.len() + coordinate.place);
         }
         rows[layout.angle(body)] = rows[layout.angle(body)].or_else(|| held.next());
     }

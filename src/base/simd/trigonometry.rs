@@ -1,13 +1,13 @@
 //! Angles in plain arithmetic, which the compiler can vectorise.
 
-use std::f32::consts::TAU;
+use num_traits::{Float, FloatConst};
 
 /// The same angle between −π and π.
 #[inline(always)]
-pub(crate) fn wrap(angle: f32) -> f32 {
-    // Adding 1.5 × 2²³ pushes the fraction out of an f32, which rounds on every instruction set.
-    const ROUNDER: f32 = 12_582_912.0;
-    angle - TAU * ((angle * TAU.recip() + ROUNDER) - ROUNDER)
+pub(crate) fn wrap<F: Float + FloatConst>(angle: F) -> F {
+    // Adding this pushes the fraction out of a float, which rounds on every instruction set.
+    let rounder = (F::one() + (F::one() + F::one()).recip()) / F::epsilon();
+    angle - F::TAU() * ((angle * F::TAU().recip() + rounder) - rounder)
 }
 
 /// The sine and cosine of half the wrapped angle, by minimax polynomials that are within 6e-8: no call, no branch.
