@@ -63,7 +63,9 @@ pub(crate) fn play(
     let restore_hook = move || usual_hook.take().map_or((), std::panic::set_hook);
     let exit = catch_unwind(AssertUnwindSafe(|| {
         let mut app = App::new();
-        file.into_iter().for_each(|file| _ = app.insert_resource(file));
+        if let Some(file) = file {
+            app.insert_resource(file);
+        }
         app.add_plugins((bevy_plugins(), EguiPlugin::default()))
             .insert_resource(game)
             .insert_resource(jobs)

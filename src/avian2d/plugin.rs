@@ -141,7 +141,9 @@ impl Engine for Avian {
         // Avian would wake a sleeping body whose timer is set.
         for &body in &members.bodies {
             if world.get::<Sleeping>(body).is_none() {
-                world.get_mut::<SleepTimer>(body).into_iter().for_each(|mut timer| timer.0 = 0.0);
+                if let Some(mut timer) = world.get_mut::<SleepTimer>(body) {
+                    timer.0 = 0.0;
+                }
             }
         }
     }

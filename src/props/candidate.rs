@@ -46,7 +46,9 @@ impl SwapCandidate {
 
     /// For when the game has changed something that may have kept it on physics.
     pub(super) fn start_over(&mut self) {
-        self.last_survey.iter_mut().for_each(|survey| survey.is_stale = true);
+        if let Some(survey) = &mut self.last_survey {
+            survey.is_stale = true;
+        }
         self.ticks_to_look = 0;
         self.backoff = default();
     }

@@ -111,7 +111,9 @@ impl Look {
     ) -> Result<&'a mut LastSurvey, Verdict> {
         let reading = self.read::<E>(world, entity);
         let mut earlier = memory.take_if(|_| !matches!(reading, Err(Verdict::NotNow(_))));
-        memory.iter_mut().for_each(|held| held.is_stale = true);
+        if let Some(held) = memory {
+            held.is_stale = true;
+        }
         let Reading { mut blueprint, mount, members, marks, gravity } = reading?;
         let requests = requests(world, &marks).filter(|_| marks[0] == entity).ok_or(Verdict::Follows)?;
         if matches!(requests.promise, Promise::Within(distance) if distance.is_nan() || distance <= 0.0) {
@@ -186,7 +188,9 @@ impl Look {
             && marks == survey.marks
             && requests(world, &marks).is_some_and(|requests| survey.meets(requests))
             && survey.requests.promise.takes_for_same(&survey.description, &blueprint.description());
-        is_same.then_some(()).ok_or(Verdict::Again)?;
+        if !is_same {
+            return Err(Verdict::Again);
+        }
         enrol(world, &members.bodies, true);
         survey.is_stale = false;
         survey.mount = mount;

@@ -153,7 +153,9 @@ impl SurrogateStatus {
             std::iter::successors(collider, |&child| world.get::<ChildOf>(child).map(ChildOf::parent));
         let name = lineage.find_map(|entity| world.get::<Name>(entity)).map(ToString::to_string);
         let contact = collider.map(|entity| Contact { entity, name });
-        world.get_mut::<Self>(entity).into_iter().for_each(|mut status| status.contact.clone_from(&contact));
+        if let Some(mut status) = world.get_mut::<Self>(entity) {
+            status.contact.clone_from(&contact);
+        }
     }
 
     pub(crate) fn is_blocked(&self) -> bool {

@@ -31,7 +31,9 @@ impl LabelledLog {
         let names = usual_names(&lines, &required);
         let has_all = required.iter().all(|name| names.iter().any(|own| plain_name(own) == *name));
         let is_most = 2 * labelled > text.lines().filter(|line| !line.trim().is_empty()).count();
-        (labelled > 1 && (is_most || (has_all && labelled > 2 * names.len()))).then_some(())?;
+        if !(labelled > 1 && (is_most || (has_all && labelled > 2 * names.len()))) {
+            return None;
+        }
 
         let mut columns: HashMap<String, usize> =
             names.iter().map(|name| plain_name(name)).zip(0..).collect();

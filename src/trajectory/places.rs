@@ -146,11 +146,9 @@ fn decimal_marks(table: &CsvText, columns: Vec<usize>) -> Result<Vec<DecimalMark
     if table.may_have_commas_in_cells() {
         table.for_each_row(|_, cells| {
             for (marks, &column) in marks.iter_mut().zip(&columns) {
-                cells
-                    .get(column)
-                    .filter(|cell| !is_date(cell))
-                    .into_iter()
-                    .for_each(|cell| marks.observe(cell));
+                if let Some(cell) = cells.get(column).filter(|cell| !is_date(cell)) {
+                    marks.observe(cell);
+                }
             }
             Ok(())
         })?;

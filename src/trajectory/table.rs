@@ -77,7 +77,9 @@ impl<'a> CsvText<'a> {
         let earlier: Vec<_> =
             rows.rsplit('\n').filter(is_row).take(COMPARED_ROWS).map(|line| self.cells_of(line)).collect();
         let closes_a_quote = last.matches('"').count() % 2 == 1 && whole.matches('"').count() % 2 == 1;
-        (is_row(&last) && !closes_a_quote && cut_off::is_cut(&self.cells_of(last), &earlier)).then_some(())?;
+        if !(is_row(&last) && !closes_a_quote && cut_off::is_cut(&self.cells_of(last), &earlier)) {
+            return None;
+        }
         self.text = &self.text[..=whole.len()];
         Some(self.lines_above + self.text.lines().count() as u64 + 1)
     }

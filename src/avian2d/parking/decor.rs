@@ -58,7 +58,9 @@ impl Scenery for Moved<'_, '_> {
 
     fn pusher(&self, entity: Entity) -> Option<Pusher<Entity>> {
         let (collider, position, rotation, _, owner) = self.colliders.get(entity).ok()?;
-        owner.is_none_or(|owner| self.world.get::<PropBody>(owner.body).is_none()).then_some(())?;
+        if owner.is_some_and(|owner| self.world.get::<PropBody>(owner.body).is_some()) {
+            return None;
+        }
         let ColliderAabb { min, max } = collider.aabb(position.0, *rotation);
         Some(Pusher { pose: pose_from(position, rotation), bounds: Rect { min, max }, shape: entity })
     }

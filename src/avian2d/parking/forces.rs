@@ -130,7 +130,9 @@ pub(super) fn take(world: &mut World, state: &mut SystemState<Pushes>) {
             );
             let push = Push::passing(&pushes[row], &local[row]).and(constants);
             if parked.set_force(part, push.total(&masses[row], &inertias[row], &rotations[row])) {
-                part.prop().into_iter().for_each(|prop| parked.props[prop].pushed = true);
+                if let Some(prop) = part.prop() {
+                    parked.props[prop].pushed = true;
+                }
             }
         }
     }

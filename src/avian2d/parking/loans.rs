@@ -45,10 +45,9 @@ fn hide<Marker: Component + FromReflect + TypePath + GetTypeRegistration, Note: 
     functions.reflect =
         |entity| entity.get::<Marker>().filter(|_| !entity.contains::<Note>()).map(|marker| marker as _);
     let mut registry = app.register_type::<Marker>().world().resource::<AppTypeRegistry>().write();
-    registry
-        .get_mut(TypeId::of::<Marker>())
-        .into_iter()
-        .for_each(|known| known.insert(ReflectComponent::new(functions.clone())));
+    if let Some(known) = registry.get_mut(TypeId::of::<Marker>()) {
+        known.insert(ReflectComponent::new(functions.clone()));
+    }
 }
 
 pub(super) fn take_back_copies(world: &mut World) {
@@ -66,7 +65,9 @@ pub(super) fn take_back_copies(world: &mut World) {
 
 pub(super) fn enable_held_back(world: &mut World) {
     for (collider, room) in world.resource_mut::<ParkingState>().held_back.take().into_iter().flatten() {
-        world.get_entity_mut(collider).into_iter().for_each(|entity| enable_in_place(entity, room));
+        if let Ok(entity) = world.get_entity_mut(collider) {
+            enable_in_place(entity, room);
+        }
     }
 }
 

@@ -98,7 +98,9 @@ pub(super) fn notice_touches(world: &mut World) {
             for (prop, other) in
                 props.into_iter().zip([pair.collider2, pair.collider1]).filter(|_| props[0] != props[1])
             {
-                prop.into_iter().for_each(|id| parked.threaten(id, Some(other)));
+                if let Some(id) = prop {
+                    parked.threaten(id, Some(other));
+                }
             }
         }
         let moved = moved_fixed_boxes(world);

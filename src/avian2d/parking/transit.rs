@@ -167,7 +167,9 @@ pub(super) fn show_rest(world: &mut World, id: ParkedId) {
         if has_slept {
             world.flush();
             record.bodies.iter().for_each(|&body| {
-                world.get_entity_mut(body).into_iter().for_each(|mut body| _ = body.remove::<SolverBody>())
+                if let Ok(mut body) = world.get_entity_mut(body) {
+                    body.remove::<SolverBody>();
+                }
             });
         }
     });
@@ -255,5 +257,7 @@ fn hand_over(body: &mut EntityWorldMut, parked: &ParkedBody, state: BodyState) {
             avian2d::dynamics::solver::solver_body::SolverBodyInertia::default(),
         ));
     }
-    body.get_mut::<SleepTimer>().into_iter().for_each(|mut timer| timer.0 = 0.0);
+    if let Some(mut timer) = body.get_mut::<SleepTimer>() {
+        timer.0 = 0.0;
+    }
 }

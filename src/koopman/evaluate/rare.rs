@@ -89,7 +89,9 @@ impl<'a> RareInput<'a> {
             if change > MOVE * largest {
                 let steps = row.saturating_sub(ramp)..episode.steps().min(row + answer);
                 moves.push((number, Self { episode, onset: row, steps, inputs: vec![input] }));
-                (moves.len() <= MOST_MOVES).then_some(())?;
+                if moves.len() > MOST_MOVES {
+                    return None;
+                }
             } else {
                 other_squares += change * change;
             }

@@ -113,7 +113,7 @@ impl<'a> Rounds<'a> {
 
     /// Several joints that turn far need products of more factors than a whole degree has room for.
     fn try_grown(&self, contest: &mut Contest) -> Result<()> {
-        let most_terms = self.pairs_per_action() / PAIRS_PER_TERM;
+        let most_terms = self.supported_terms();
         match grow_for_angles(&self.folds.training(0)?, most_terms, &self.settings.progress) {
             Ok(Some(dictionary)) => {
                 let all = (0..dictionary.len()).collect();
@@ -137,15 +137,16 @@ impl<'a> Rounds<'a> {
     pub fn delays(&self) -> Vec<usize> {
         let data = self.folds.data;
         let per_lag = data.signature().state().len() + data.signature().input_columns().len();
-        let variables = MOST_DELAYED_VARIABLES.min(self.pairs_per_action() / PAIRS_PER_TERM);
+        let variables = MOST_DELAYED_VARIABLES.min(self.supported_terms());
         let room =
             (self.folds.typical_steps() / STEPS_PER_DELAY).min((variables / per_lag).saturating_sub(1));
         let room = self.folds.rare.iter().map(RareInput::most_delays).fold(room, usize::min);
         DELAYS.into_iter().take_while(|&delays| delays <= room).collect()
     }
 
-    fn pairs_per_action(&self) -> usize {
-        self.folds.data.pairs() / self.folds.data.signature().operators()
+    /// As many as the pairs of one action can pin down.
+    fn supported_terms(&self) -> usize {
+        self.folds.data.pairs() / self.folds.data.signature().operators() / PAIRS_PER_TERM
     }
 
     fn choices(&self, delays: usize) -> Vec<FeatureChoice> {
@@ -217,17 +218,11 @@ impl<'a> Rounds<'a> {
         let variables = Features::plan(data, choice).list.len();
         if settings.is_open() && choice.delays == 0 {
             let fits = |&degree: &usize| {
-                monomial_count(variables, degree)
-                    <= (self.pairs_per_action() / PAIRS_PER_TERM).min(MOST_NOISY_TERMS) as u64
+                monomial_count(variables, degree) <= self.supported_terms().min(MOST_NOISY_TERMS) as u64
             };
             self.try_one_degree(contest, 0, (2..=LOW_DEGREE).rfind(fits).unwrap_or(1))?;
         }
-        let most = match (contest.explains_all_but(LARGELY_UNEXPLAINED), choice.delays) {
-            (true, 0) => MOST_TERMS,
-            (true, _) => MOST_DELAYED_TERMS,
-            (false, _) => MOST_NOISY_TERMS,
-        } / data.signature().operators().isqrt();
-        let budget = (self.pairs_per_action() / PAIRS_PER_TERM).min(most);
+        let budget = self.term_budget(contest, choice.delays);
         let affordable =
             (2..=HIGHEST_DEGREE).take_while(|&degree| monomial_count(variables, degree) <= budget as u64);
         let top = settings.degree.or(affordable.last()).unwrap_or(1);
@@ -253,6 +248,16 @@ impl<'a> Rounds<'a> {
         self.enter(contest, dictionary, subsets)?.prune(self, contest)
     }
 
+    /// Fewer where most of a step stays unexplained, since more would only fit noise.
+    fn term_budget(&self, contest: &Contest, delays: usize) -> usize {
+        let most = match (contest.explains_all_but(LARGELY_UNEXPLAINED), delays) {
+            (true, 0) => MOST_TERMS,
+            (true, _) => MOST_DELAYED_TERMS,
+            (false, _) => MOST_NOISY_TERMS,
+        };
+        self.supported_terms().min(most / self.folds.data.signature().operators().isqrt())
+    }
+
     /// A linear memory with each of these shapes. Returns the best of them.
     fn try_shapes(
         &self,
@@ -261,8 +266,7 @@ impl<'a> Rounds<'a> {
         shapes: &[DictionaryShape],
     ) -> Result<Option<DictionaryShape>> {
         let linear = Dictionary::for_data(self.folds.data, self.settings.choice(delays, false), 1, 0)?;
-        let most =
-            (self.pairs_per_action() / PAIRS_PER_TERM).saturating_sub(linear.len()).min(MOST_SHAPED_TERMS);
+        let most = self.supported_terms().saturating_sub(linear.len()).min(MOST_SHAPED_TERMS);
         let mut terms = linear.terms.clone();
         let mut subsets = Vec::<Vec<usize>>::new();
         let mut tried = Vec::new();
@@ -337,15 +341,25 @@ impl<'a> Rounds<'a> {
 
     /// Lets the best small models be fitted to rollouts.
     fn try_refinements(&self, contest: &mut Contest) -> Result<()> {
-        let horizon_index = contest.horizon_index();
-        let signature = self.folds.data.signature();
         if contest.has_error_below(NEARLY_EXACT)
             || !self.settings.is_open()
             || self.settings.regularization.is_some()
         {
             return Ok(());
         }
-        let horizon = contest.horizons.horizons()[horizon_index].min(LONGEST_REFINED_RUN);
+        let (bases, recipes) = self.refinable(contest);
+        let progress = &self.settings.progress;
+        let folds = 0..self.folds.count;
+        let training = folds.map(|fold| self.folds.training(fold)).collect::<Result<Vec<_>>>()?;
+        contest.race("fitting on rollouts", recipes.clone(), |index, fold| {
+            recipes[index].refined(&bases[index].models[fold], &training[fold], progress)
+        })
+    }
+
+    /// The entries that are worth refining, and the recipe for each.
+    fn refinable(&self, contest: &Contest) -> (Vec<Contender>, Vec<Recipe>) {
+        let signature = self.folds.data.signature();
+        let horizon = contest.horizons.horizons()[contest.horizon_index()].min(LONGEST_REFINED_RUN);
         let is_small =
             |recipe: &Recipe| recipe.size() * signature.state().len() * signature.operators() <= MOST_WEIGHTS;
         let can_widen = |recipe: &Recipe| {
@@ -382,12 +396,7 @@ impl<'a> Rounds<'a> {
                 recipes.push(recipe);
             }
         }
-        let progress = &self.settings.progress;
-        let folds = 0..self.folds.count;
-        let training = folds.map(|fold| self.folds.training(fold)).collect::<Result<Vec<_>>>()?;
-        contest.race("fitting on rollouts", recipes.clone(), |index, fold| {
-            recipes[index].refined(&bases[index].models[fold], &training[fold], progress)
-        })
+        (bases, recipes)
     }
 }
 

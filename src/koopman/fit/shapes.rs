@@ -66,7 +66,9 @@ impl DictionaryShape {
 }
 
 fn products(factors: &[usize], degree: usize, most: usize) -> Option<Vec<Vec<usize>>> {
-    (monomial_count(factors.len(), degree) <= (most + factors.len() + 1) as u64).then_some(())?;
+    if monomial_count(factors.len(), degree) > (most + factors.len() + 1) as u64 {
+        return None;
+    }
     let renumbered = |term: Term| match term {
         Term::Monomial(own) if own.len() > 1 => Some(own.into_iter().map(|index| factors[index]).collect()),
         _ => None,

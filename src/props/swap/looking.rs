@@ -62,5 +62,5 @@ fn observe<E: Engine>(look: &mut Look, world: &World, survey: &mut LastSurvey) -
     let is_finite = look.observation.states.iter().zip(&look.observation.forces).all(|(state, force)| {
         (state.pose.position + force.linear).is_finite() && (state.speed(1.0) + force.torque).is_finite()
     });
-    is_finite.then_some(()).ok_or(Obstacle::NotFinite.into())
+    if is_finite { Ok(()) } else { Err(Obstacle::NotFinite.into()) }
 }

@@ -30,7 +30,9 @@ pub(crate) fn notice_return<Off: Component>(
     event: On<Remove, Off>,
     mut candidates: Query<&mut SwapCandidate, Allow<Disabled>>,
 ) {
-    candidates.get_mut(event.entity).into_iter().for_each(|mut candidate| candidate.start_over());
+    if let Ok(mut candidate) = candidates.get_mut(event.entity) {
+        candidate.start_over();
+    }
 }
 
 fn unmark(

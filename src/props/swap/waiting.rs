@@ -63,7 +63,9 @@ pub(super) fn after_look(
     candidate.wait(entity);
     let Some(Hindrance { reason, collider }) = hindrance else { return };
     for &mark in candidate.marks(&entity) {
-        world.get_mut(mark).into_iter().for_each(|status| SurrogateStatus::note(status, &reason));
+        if let Some(status) = world.get_mut(mark) {
+            SurrogateStatus::note(status, &reason);
+        }
         SurrogateStatus::note_contact(world, mark, collider);
     }
 }

@@ -81,7 +81,7 @@ impl Encoder {
         // One that stands still has no speeds to be wrong about.
         let miss = miss.min(rates.map(|(_, found)| found * found).sum()).sqrt();
         let swing = miss.max(kick) * specimen.skeleton.size / specimen.frequency();
-        (swing <= UNEXPECTED * specimen.tolerance).then_some(()).ok_or(Reason::Disturbed.into())
+        if swing <= UNEXPECTED * specimen.tolerance { Ok(()) } else { Err(Reason::Disturbed.into()) }
     }
 
     fn encode(
@@ -116,6 +116,6 @@ impl Encoder {
             && baked.captures(specimen, &self.deviation, &mut self.encoded)
             && !stops.iter().any(|stop| stop.is_reached(self.encoded.variables.iter().copied()))
             && baked.keeps_inside(stops, &mut self.encoded);
-        is_trusted.then_some(()).ok_or(Reason::OutsideRegion.into())
+        if is_trusted { Ok(()) } else { Err(Reason::OutsideRegion.into()) }
     }
 }

@@ -146,12 +146,16 @@ impl ReadyToPark {
         let parking = world.resource::<ParkingState>();
         let parked = world.resource::<Parked>();
         let sets = ContextSets::of(world, members.world)?;
-        parking.in_step.contains(&members.world).then_some(())?;
+        if !parking.in_step.contains(&members.world) {
+            return None;
+        }
         let bodies: Vec<_> =
             members.bodies.iter().map(|&body| sets.body(world, body)).collect::<Option<_>>()?;
         let is_returning =
             |&(handle, _): &(raw::RigidBodyHandle, _)| parking.returning.contains(&(members.world, handle));
-        (!bodies.first().is_some_and(is_returning)).then_some(())?;
+        if bodies.first().is_some_and(is_returning) {
+            return None;
+        }
         let states: Vec<_> = bodies.iter().map(|(_, body)| state_of(body)).collect();
         let colliders = colliders_of(sets, bodies.iter().map(|(_, body)| *body));
         prop.is_bare &= colliders.is_empty();

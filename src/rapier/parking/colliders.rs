@@ -86,9 +86,9 @@ pub(super) fn follow(
         placed.room -= lag;
         let Some(simulation) = &mut simulation else {
             for own in own {
-                own.reported(colliders)
-                    .into_iter()
-                    .for_each(|collider| collider.set_position(raw_pose(pose) * own.offset));
+                if let Some(collider) = own.reported(colliders) {
+                    collider.set_position(raw_pose(pose) * own.offset);
+                }
             }
             // Rapier gives it a box of its own.
             placed.room = 0.0;

@@ -80,8 +80,9 @@ impl<'w> Scenery for Colliders<'w> {
             collider.is_enabled() && (!collider.is_sensor() || entity.contains::<PushesProps>())
         })?;
         let body = collider.parent().and_then(|body| sets.bodies.get(body));
-        body.is_none_or(|body| self.world.get::<PropBody>(entity_of(body.user_data)).is_none())
-            .then_some(())?;
+        if body.is_some_and(|body| self.world.get::<PropBody>(entity_of(body.user_data)).is_some()) {
+            return None;
+        }
         let bounds = collider.compute_aabb();
         Some(Pusher {
             pose: pose_of(collider.position()),

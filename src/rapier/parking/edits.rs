@@ -91,7 +91,9 @@ pub(super) fn notice(world: &mut World, state: &mut SystemState<Edits>, moment: 
         // The edit may be older than bevy_rapier's last look, which passed this entity by.
         let component =
             world.components().get_id(component).and_then(|id| world.get_mut_by_id(change.entity, id));
-        component.into_iter().for_each(|mut component| component.set_changed());
+        if let Some(mut component) = component {
+            component.set_changed();
+        }
     }
     *world.resource_mut() = parked;
     since
@@ -123,11 +125,15 @@ fn take_anchor(world: &mut World, parked: &mut Parked, Change { entity, prop, ..
     let pose = Pose::of(&transform);
     let mut parking = world.resource_mut::<ParkingState>();
     let Some(record) = parking.record_mut(prop) else { return };
-    record.parts.last_mut().into_iter().for_each(|(_, known)| *known = transform);
+    if let Some((_, known)) = record.parts.last_mut() {
+        *known = transform;
+    }
     let context = record.context;
     parked.props[prop].anchor = pose;
     edit_sets(world, context, |bodies, _| {
-        bodies.get_mut(handle.0).into_iter().for_each(|body| body.set_position(raw_pose(pose), false));
+        if let Some(body) = bodies.get_mut(handle.0) {
+            body.set_position(raw_pose(pose), false);
+        }
     });
 }
 

@@ -69,7 +69,9 @@ impl Impulses {
         }
         for (index, own) in record.joints[..record.bodies.len()].iter().enumerate().rev() {
             let load = self.loads[index];
-            own.inner_end().into_iter().for_each(|inner| self.loads[inner].add(load, 1.0));
+            if let Some(inner) = own.inner_end() {
+                self.loads[inner].add(load, 1.0);
+            }
         }
         let loops = record.bodies.len()..record.joints.len();
         for closing in (0..SWEEPS.min(loops.len())).flat_map(|_| loops.clone()) {

@@ -50,10 +50,11 @@ pub(super) fn begin_leaving(world: &mut World) {
             collider.set_position_wrt_parent(own.offset);
             collider.set_solver_groups(raw::InteractionGroups::none());
         }
-        record
-            .bodies
-            .iter()
-            .for_each(|&(_, body)| bodies.get_mut(body).into_iter().for_each(|body| body.set_enabled(false)));
+        for &(_, body) in &record.bodies {
+            if let Some(body) = bodies.get_mut(body) {
+                body.set_enabled(false);
+            }
+        }
     });
 }
 
@@ -67,10 +68,9 @@ pub(super) fn finish_leaving(world: &mut World, stepped: bool) {
             let (_, body) = record.bodies[own.body];
             colliders.set_parent(own.handle, None, &mut raw::RigidBodySet::new());
             colliders.set_parent(own.handle, Some(body).filter(|&body| bodies.contains(body)), bodies);
-            colliders
-                .get_mut(own.handle)
-                .into_iter()
-                .for_each(|collider| collider.set_position_wrt_parent(own.offset));
+            if let Some(collider) = colliders.get_mut(own.handle) {
+                collider.set_position_wrt_parent(own.offset);
+            }
         }
         for &(_, body) in record.bodies.iter().filter(|_| record.is_solid || !stepped) {
             let Some(body) = bodies.get_mut(body) else { continue };

@@ -249,10 +249,10 @@ impl ParkingState {
 
     /// Says that a prop's states have been set, and did not get there by moving.
     pub fn teleported(&mut self, id: ParkedId) {
-        self.record_mut(id).into_iter().for_each(|record| {
+        if let Some(record) = self.record_mut(id) {
             record.slack = 0.0;
             record.lag = f32::INFINITY;
-        });
+        }
     }
 
     /// How far the colliders of one of a prop's bodies reach.

@@ -67,7 +67,9 @@ pub(super) fn notice(world: &mut World, state: &mut SystemState<Surroundings>) {
 
 /// While nothing is parked: what has happened so far must not be held against a prop that is parked next.
 pub(super) fn forget(world: &World, state: &mut SystemState<Surroundings>) {
-    state.get(world).into_iter().for_each(|mut surroundings| surroundings.mass_changes.clear());
+    if let Ok(mut surroundings) = state.get(world) {
+        surroundings.mass_changes.clear();
+    }
 }
 
 /// Before then: queues a wake for those that what is already moving may touch.
@@ -164,7 +166,9 @@ impl Surroundings<'_, '_> {
             let now: &GlobalTransform = self.world.get(*parent)?;
             if now != known {
                 let is_alike = index > 0 || is_like_in_size(record.parent_scale, now.scale().y);
-                (prop.is_decorative() && is_alike).then_some(())?;
+                if !(prop.is_decorative() && is_alike) {
+                    return None;
+                }
                 *known = *now;
                 prop.moved = true;
             }
@@ -326,12 +330,14 @@ fn look_around(parking: &mut ParkingState, parked: &mut Parked, sets: ContextSet
 impl ParkingState {
     pub(super) fn note_clearance(&mut self, id: ParkedId, clearance: &Clearance, margin: f32) {
         for &(id, slack) in &clearance.neighbours {
-            self.record_mut(id).into_iter().for_each(|record| record.slack = record.slack.min(slack));
+            if let Some(record) = self.record_mut(id) {
+                record.slack = record.slack.min(slack);
+            }
         }
-        self.record_mut(id).into_iter().for_each(|record| {
+        if let Some(record) = self.record_mut(id) {
             record.slack = clearance.slack;
             record.near_sensor = clearance.near_sensor;
-        });
+        }
         if let Some(bounds) = clearance.bounds {
             self.roaming.set(id, Some(bounds.loosened(clearance.slack.max(0.0) + margin)));
         }

@@ -80,7 +80,9 @@ fn wake(world: &mut World, id: ParkedId, reason: Reason) {
     }
     for &(part, _) in &record.parts {
         let Ok(mut part) = world.get_entity_mut(part) else { continue };
-        part.get_mut::<Part>().into_iter().for_each(|mut part| *part = Part::AWAKE);
+        if let Some(mut part) = part.get_mut::<Part>() {
+            *part = Part::AWAKE;
+        }
         if is_in_rapier(&part) {
             links::link(&mut part, record.context);
         }
@@ -117,10 +119,9 @@ fn restore_masses(record: &ParkingRecord, bodies: &mut raw::RigidBodySet, collid
         collider.set_enabled(true);
     }
     for &(_, body) in &record.bodies {
-        bodies
-            .get_mut(body)
-            .into_iter()
-            .for_each(|body| body.recompute_mass_properties_from_colliders(colliders));
+        if let Some(body) = bodies.get_mut(body) {
+            body.recompute_mass_properties_from_colliders(colliders);
+        }
     }
 }
 
@@ -185,7 +186,9 @@ pub(super) fn undo_teleports(world: &mut World) {
         });
         let Some((_, &handle, &link)) = parts.filter(|(now, ..)| **now == global) else { continue };
         edit_sets(world, link.0, |bodies, _| {
-            bodies.get_mut(handle.0).into_iter().for_each(|body| body.set_position(raw_pose(pose), false))
+            if let Some(body) = bodies.get_mut(handle.0) {
+                body.set_position(raw_pose(pose), false);
+            }
         });
     }
     while let Some((entity, start, end)) = world.resource_mut::<ParkingState>().interpolated.pop() {

@@ -244,7 +244,7 @@ impl Pair {
         self.grip = self.grip.map(|(grip, _)| (grip, point));
         if let Some((Grip::Goal(marker), _)) = self.grip {
             let rows = self.rules.markers[marker].into_iter().zip(point.to_array());
-            rows.for_each(|(row, value)| row.into_iter().for_each(|row| self.pin(row, value)));
+            rows.filter_map(|(row, value)| Some((row?, value))).for_each(|(row, value)| self.pin(row, value));
         }
     }
 
