@@ -10,7 +10,7 @@ pub(crate) mod influences;
 pub(crate) mod likeness;
 mod obstacle;
 mod reduce;
-pub(crate) mod shiver;
+pub(crate) mod solver_jitter;
 mod specimen;
 mod stops;
 mod variation;
@@ -29,7 +29,7 @@ pub(crate) use obstacle::Obstacle;
 use reduce::{Modes, find_modes, idle_angles};
 pub(crate) use specimen::{Findings, Specimen};
 pub(crate) use stops::Stop;
-use variation::{MOST_PARAMETERS, Response, Variation};
+use variation::{MAX_PARAMETERS, Response, Variation};
 use verify::{ProbedSpecimen, Release};
 
 use crate::base::{Progress, Random};
@@ -38,20 +38,20 @@ use crate::koopman::model::basis::Basis;
 use crate::trajectory::{Signature, Trajectories};
 
 /// The steps that are recorded to fit on lie between these, and otherwise use up a budget of steps of one body.
-const LEAST_STEPS: usize = 24_000;
-const MOST_STEPS: usize = 48_000;
+const MIN_STEPS: usize = 24_000;
+const MAX_STEPS: usize = 48_000;
 const WORK: usize = 1_200_000;
 /// Choosing among models needs little motion. Sizing the trusted region needs more, since rare runs decide it.
 const STEPS_FOR_EACH_CHOOSING: usize = 4;
 const STEPS_FOR_EACH_HELD_OUT: usize = 2;
 const STEPS_FOR_EACH_PLUCKED: usize = 8;
 /// An episode that fell apart at once still counts for so many steps, so that recording ends.
-const LEAST_EPISODE_STEPS: usize = 32;
+const MIN_EPISODE_STEPS: usize = 32;
 
 /// The engine's step may be off by this share in any case, since frame times jitter.
-const LEAST_LEEWAY: f32 = 0.05;
+const MIN_LEEWAY: f32 = 0.05;
 /// The leeway is measured with a shorter step, which says little about a much longer one.
-const MOST_LEEWAY_UPWARDS: f32 = 0.3;
+const MAX_LEEWAY_UPWARDS: f32 = 0.3;
 /// It is measured on a typical swing: one this far out in the trusted region.
 const LEEWAY_DISTANCE: f64 = 0.5;
 
@@ -68,7 +68,7 @@ pub(crate) fn bake(
     let respond = |specimen: &Arc<Specimen>| Response::of(specimen, observed, &modes.basis.encoder, &idle);
     let responses = specimens.iter().map(respond).collect::<Result<Vec<_>, _>>()?;
     let variation = Variation::among(&responses)?;
-    let columns = modes.basis.readout.ncols() - MOST_PARAMETERS + variation.len();
+    let columns = modes.basis.readout.ncols() - MAX_PARAMETERS + variation.len();
     modes.basis.readout.resize_horizontally_mut(columns, 0.0);
     let parameters: Vec<_> = responses.iter().map(|response| variation.parameters(response)).collect();
     let subjects: Vec<_> = specimens
@@ -95,10 +95,10 @@ pub(crate) fn bake(
     let mut baked = check.fit_until_trusted(fit, conditions)?;
     let leeway = Release::widest(&baked, &subjects, &held_out, LEEWAY_DISTANCE)
         .map_or(0.0, |release| release.leeway())
-        .max(LEAST_LEEWAY);
+        .max(MIN_LEEWAY);
     baked.conditions.steps = StepRange {
         shortest: (1.0 - leeway) * observed.step,
-        longest: (1.0 + leeway.min(MOST_LEEWAY_UPWARDS)) * observed.step,
+        longest: (1.0 + leeway.min(MAX_LEEWAY_UPWARDS)) * observed.step,
     };
     Ok(baked)
 }
@@ -152,7 +152,7 @@ fn explore(
     let typical = &*specimens[0];
     let mut random = Random::new(seed);
     let shakers: Vec<_> = specimens.iter().map(|specimen| Shaker::new(specimen, observed, idle)).collect();
-    let steps = (WORK / typical.blueprint.bodies.len()).clamp(LEAST_STEPS, MOST_STEPS);
+    let steps = (WORK / typical.blueprint.bodies.len()).clamp(MIN_STEPS, MAX_STEPS);
     let steps = [steps, steps / STEPS_FOR_EACH_CHOOSING, steps / STEPS_FOR_EACH_HELD_OUT];
     progress.begin("shaking", steps.iter().sum())?;
     let mut sets =
@@ -161,7 +161,7 @@ fn explore(
         return Err(Obstacle::Inaccurate);
     }
     progress.begin("fitting", 1)?;
-    let modes = find_modes(typical, &sets[0], idle, MOST_PARAMETERS)?;
+    let modes = find_modes(typical, &sets[0], idle, MAX_PARAMETERS)?;
     if modes.shapes.len() > 1 {
         let steps = steps.map(|steps| steps / STEPS_FOR_EACH_PLUCKED);
         let plucks =
@@ -184,7 +184,7 @@ fn record<const N: usize>(
         let goal = done + steps;
         for specimen in (0..shakers.len()).cycle() {
             let episode = episode(&shakers[specimen]);
-            done += episode.iter().map(|recording| recording.steps).sum::<usize>().max(LEAST_EPISODE_STEPS);
+            done += episode.iter().map(|recording| recording.steps).sum::<usize>().max(MIN_EPISODE_STEPS);
             set.extend(episode.into_iter().map(|recording| Recording { specimen, ..recording }));
             progress.reach(done)?;
             if done >= goal {

@@ -13,9 +13,9 @@ pub(crate) mod description;
 pub(crate) mod exploration;
 mod expression;
 mod game;
-pub(crate) mod herd;
 mod rope;
 pub(crate) mod rules;
+pub(crate) mod simd_env;
 
 use bevy::ecs::system::SystemParam;
 use bevy::prelude::*;

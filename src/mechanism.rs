@@ -2,7 +2,7 @@
 
 pub(crate) mod blueprint;
 #[cfg(feature = "rapier")]
-pub(crate) mod fleet;
+pub(crate) mod engine_batch;
 #[cfg(feature = "rapier")]
 pub(crate) mod forces;
 pub(crate) mod layout;

@@ -10,7 +10,7 @@
 //! entities lose only their `RapierContextEntityLink`, which is what keeps Rapier's systems away.
 
 mod convert;
-pub(crate) mod fleet;
+pub(crate) mod engine_batch;
 pub(crate) mod game;
 mod jointed;
 mod layout;

@@ -38,5 +38,6 @@ pub use plugin::RlApp;
 pub use policy::{Bins, Policy};
 pub use ppo::{Ppo, PpoSettings};
 pub use q_learning::{Agent, QLearning};
+#[doc(hidden)]
 pub use sketch::{Ink, Sketch, Stroke};
 pub use spaces::{Actuator, Spaces};

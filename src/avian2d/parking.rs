@@ -15,7 +15,7 @@
 mod decor;
 mod edits;
 mod forces;
-mod loans;
+mod markers;
 mod posing;
 mod state;
 mod surroundings;
@@ -47,7 +47,7 @@ pub(super) fn install(app: &mut App, swap_in: fn(&mut World, Pace)) {
         move |world: &mut World, posing: &mut SystemState<Posing>, moved: &mut SystemState<Moved>| {
             let ParkingState { pace, awake_bodies, .. } = *world.resource();
             Stopwatch::time(world, |world| {
-                loans::enable_held_back(world);
+                markers::enable_held_back(world);
                 // One that Avian has just woken with its island did not take this step, and must before it goes.
                 swap::commit(world, pace);
                 decor::step(world, moved, pace.elapsed);
@@ -65,7 +65,7 @@ pub(super) fn install(app: &mut App, swap_in: fn(&mut World, Pace)) {
             world.get_resource::<Time<Fixed>>().map_or(0.0, |time| time.timestep().as_secs_f32() * speed);
         let step =
             Some(world.resource::<ParkingState>().pace.step).filter(|&step| step > 0.0).unwrap_or(fixed);
-        loans::take_back_copies(world);
+        markers::take_back_copies(world);
         swap_in(world, Pace { elapsed: 0.0, step });
     };
     let is_paused = |time: Option<Res<Time<Physics>>>| time.is_some_and(|time| time.is_paused());
@@ -93,7 +93,7 @@ pub(super) fn install(app: &mut App, swap_in: fn(&mut World, Pace)) {
 /// Avian's own observers, and in another one a despawned collider stays in its tree.
 pub(super) fn finish(app: &mut App) {
     edits::observe(app);
-    loans::observe(app);
+    markers::observe(app);
     forces::register(app.world_mut());
 }
 
@@ -112,7 +112,7 @@ fn edits_first(world: &mut World, edits: &mut SystemState<Edits>, pushes: &mut S
         parking.pace = parking.usual_step.pace(elapsed, f32::INFINITY);
         parking.last_scan = since.last();
         let pace = parking.pace;
-        loans::take_back_copies(world);
+        markers::take_back_copies(world);
         forces::take(world, pushes);
         swap::notice(world, since);
         if world.resource::<Parked>().props.is_empty() {

@@ -12,7 +12,7 @@ mod recording;
 use crate::base::{Error, Progress, Random, Result};
 use crate::koopman::model::Operator;
 use crate::koopman::{Model, Score};
-use crate::mechanism::fleet::{FleetMaker, Pace};
+use crate::mechanism::engine_batch::{BatchMaker, Pace};
 use crate::mechanism::tree::{Drive, Tree};
 use crate::trajectory::{Signature, Trajectories};
 use atoms::{Atoms, Positions};
@@ -26,13 +26,13 @@ const GOOD_ERROR: f64 = 0.02;
 const TRUSTED_STEP_ERROR: f64 = 0.08;
 const TRUSTED_RUN_ERROR: f64 = 0.25;
 /// Past this share of steps at a limit, the engine would take too many for a model to pay.
-const MOST_AT_A_LIMIT: f64 = 0.2;
+const MAX_AT_A_LIMIT: f64 = 0.2;
 /// A model that depends on where the mechanism is holds only there, so it must cut the error to this share.
 const WORTH_A_BOUNDARY: f64 = 0.7;
 /// No mass matrix is cheaper than a sum of the features and so many products.
 const FEW_PRODUCTS: usize = 8;
 /// The search for a mass matrix takes seconds beyond this.
-const MOST_COORDINATES: usize = 8;
+const MAX_COORDINATES: usize = 8;
 
 pub(crate) struct Subject<'a> {
     /// Its controls are the actions, and then the parameters.
@@ -40,7 +40,7 @@ pub(crate) struct Subject<'a> {
     pub typical: &'a Tree,
     /// The tree for a state that is followed by its controls.
     pub tree_of: &'a dyn Fn(&[f32]) -> Tree,
-    pub fleets: &'a dyn FleetMaker,
+    pub batches: &'a dyn BatchMaker,
     pub pace: Pace,
     /// States in which the task finds the mechanism, each followed by controls.
     pub visited: &'a [Vec<f32>],
@@ -76,7 +76,7 @@ pub(crate) fn bake(subject: &Subject, random: Random, progress: &Progress) -> Re
         progress.reach(2)?;
         let is_good = best.error <= GOOD_ERROR;
         let is_short = best.model.dictionary.len() <= best.model.dictionary.basic_len() + FEW_PRODUCTS;
-        if !(is_good && is_short) && subject.typical.coordinates() <= MOST_COORDINATES {
+        if !(is_good && is_short) && subject.typical.coordinates() <= MAX_COORDINATES {
             let pushed = recorder.pushed_steps(&data);
             let equations = mechanical::fit(subject, &atoms, &pushed, &data, progress)?;
             progress.reach(3)?;
@@ -179,7 +179,7 @@ fn struck_limit(subject: &Subject) -> Option<String> {
         let struck = subject.visited.iter().filter(|column| !is_clear_of(limits, column[coordinate]));
         let share = struck.count() as f64 / subject.visited.len() as f64;
         let name = &subject.signature.state()[coordinate];
-        (share > MOST_AT_A_LIMIT).then(|| {
+        (share > MAX_AT_A_LIMIT).then(|| {
             format!(
                 "`{name}` is at a limit in {:.0} % of the steps, and only the engine can strike one",
                 100.0 * share

@@ -17,7 +17,7 @@ use crate::mechanism::layout::CoordinateLayout;
 use crate::mechanism::skeleton::BodyLanes;
 
 /// What the modes miss of a prop may be this share of the tolerance when it swaps.
-const MOST_MISSED: f32 = 0.6;
+const MAX_MISSED: f32 = 0.6;
 /// The missing modes are fast, so their speed becomes distance within this many seconds.
 const MISSED_SPEED_SECONDS: f32 = 0.03;
 /// An idle body's spin never dies down into the other modes, so it counts for the whole of a checked run.
@@ -247,7 +247,7 @@ impl Baked {
 
     /// Whether the modes hold all of the encoded prop that can be seen.
     pub fn captures(&self, specimen: &Specimen, deviation: &[f32], encoded: &mut Encoded) -> bool {
-        self.miss(specimen, deviation, encoded).with_speed <= MOST_MISSED
+        self.miss(specimen, deviation, encoded).with_speed <= MAX_MISSED
     }
 }
 

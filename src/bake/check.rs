@@ -8,7 +8,7 @@ use super::verify::{self, ProbedSpecimen, Release};
 use crate::base::Progress;
 
 /// A model whose long runs cost it more of its region than this is fitted once more.
-const LEAST_KEPT: f32 = 0.6;
+const MIN_KEPT: f32 = 0.6;
 /// How far a parameter or a phase may go. Both span ±1, and a prop may be a little unlike those that were shaken.
 const PARAMETER_REACH: f64 = 1.1;
 /// Long runs start this far out in the region, since a small swing may drift where a wide one does not.
@@ -16,7 +16,7 @@ const RELEASE_DISTANCES: [f64; 3] = [1.0, 0.6, 0.3];
 /// After a failed run the region shrinks to this share of the run's distance, which leaves that swing well outside.
 const TRIMMED_TO: f64 = 0.75;
 /// After this many trims, little of the region is left.
-const MOST_TRIMS: usize = 6;
+const MAX_TRIMS: usize = 6;
 
 pub(super) struct Check<'a> {
     pub subjects: &'a [ProbedSpecimen<'a>],
@@ -38,8 +38,8 @@ impl Check<'_> {
     pub fn fit_until_trusted(&self, fit: Fit, conditions: Conditions) -> Result<Baked, Obstacle> {
         let first = self.fit_and_trust(&fit, conditions.clone())?;
         // A descent may end on a model whose rest is slightly unstable, and another seldom does.
-        let second = (first.kept < LEAST_KEPT)
-            .then(|| self.fit_and_trust(&Fit { seed: !fit.seed, ..fit }, conditions));
+        let second =
+            (first.kept < MIN_KEPT).then(|| self.fit_and_trust(&Fit { seed: !fit.seed, ..fit }, conditions));
         let better = second.and_then(Result::ok).filter(|second| second.trusted > first.trusted);
         better.unwrap_or(first).baked.ok_or(Obstacle::Drifts)
     }
@@ -76,7 +76,7 @@ impl Check<'_> {
 
     /// Shrinks the trusted region until the swings in it keep their size.
     fn trim_to_long_runs(&self, mut baked: Baked) -> Result<Option<Baked>, Obstacle> {
-        for _ in 0..MOST_TRIMS {
+        for _ in 0..MAX_TRIMS {
             self.progress.check()?;
             let mut releases = RELEASE_DISTANCES
                 .into_iter()

@@ -23,7 +23,7 @@ const PLUCK_SIZE: f32 = 0.3;
 /// A little longer than a checked run.
 const PLUCK_SECONDS: f32 = 1.25;
 /// An episode lasts two of the slowest swings, and at least this many seconds.
-const LEAST_EPISODE_SECONDS: f32 = 4.0;
+const MIN_EPISODE_SECONDS: f32 = 4.0;
 /// A prop that a motor turns first runs for up to this many seconds, so that episodes start at all phases.
 const LONGEST_RUN_IN: f32 = 6.0;
 
@@ -81,14 +81,14 @@ pub(super) struct Recording {
     /// The deviation from rest before each step, and after the last.
     pub deviations: Vec<f32>,
     pub inputs: Vec<f32>,
-    /// Beside each deviation, what shivering added to its positions. Empty if there is none.
-    pub shivers: Vec<f32>,
+    /// Beside each deviation, what jittering added to its positions. Empty if there is none.
+    pub jitters: Vec<f32>,
 }
 
 impl Recording {
     fn add_row(&mut self, deviation: &[f32], twin: &TwinRun) {
         self.deviations.extend(deviation);
-        self.shivers.extend(twin.shiver_filter.shiver.iter().take(deviation.len() / 2));
+        self.jitters.extend(twin.jitter_filter.jitter.iter().take(deviation.len() / 2));
     }
 
     pub fn deviation(&self, row: usize) -> &[f32] {
@@ -96,12 +96,12 @@ impl Recording {
         &self.deviations[row * width..][..width]
     }
 
-    /// A deviation as the engine had it, to one who took the shiver of row `start` to last.
+    /// A deviation as the engine had it, to one who took the jitter of row `start` to last.
     pub fn deviation_from(&self, start: usize, row: usize, deviation: &mut Vec<f32>) {
         self.deviation(row).clone_into(deviation);
-        let width = self.shivers.len() / (self.steps + 1);
+        let width = self.jitters.len() / (self.steps + 1);
         for (index, value) in deviation[..width].iter_mut().enumerate() {
-            *value += self.shivers[row * width + index] - self.shivers[start * width + index];
+            *value += self.jitters[row * width + index] - self.jitters[start * width + index];
         }
     }
 
@@ -130,7 +130,7 @@ impl Extremes {
     /// The strongest acceleration would bend it by this share of its size.
     const WIDEST_BEND: f32 = 0.8;
     /// In sizes a second squared: the acceleration is capped by the weight, but never below this.
-    const LEAST_ACCELERATION_CAP: f32 = 3.0;
+    const MIN_ACCELERATION_CAP: f32 = 3.0;
     /// The cap where there is no weight to go by.
     const WEIGHTLESS_ACCELERATION_CAP: f32 = 50.0;
     /// The anchor's top speed in kicks, where drag sets no lower one.
@@ -143,7 +143,7 @@ impl Extremes {
         let spring_kick = (Self::KICK_AGAINST_SPRING * specimen.frequency()).min(Self::FASTEST_SPRING_KICK);
         let kick = (Self::KICK_AGAINST_WEIGHT * (weight * size).sqrt()).max(size * spring_kick);
         let cap = if weight > 0.0 {
-            weight.max(Self::LEAST_ACCELERATION_CAP * size)
+            weight.max(Self::MIN_ACCELERATION_CAP * size)
         } else {
             Self::WEIGHTLESS_ACCELERATION_CAP * size
         };
@@ -276,7 +276,7 @@ impl<'a> Shaker<'a> {
         let mut inputs = vec![0.0; self.influences.first_force_input() + self.influences.patterns.len()];
         let mut next_kick = if kicked { 0 } else { usize::MAX };
         let mut mended_at = STEPS_AFTER_KICK;
-        for step in 0..specimen.steps_in((2.0 * TAU / natural).max(LEAST_EPISODE_SECONDS)) {
+        for step in 0..specimen.steps_in((2.0 * TAU / natural).max(MIN_EPISODE_SECONDS)) {
             if step == next_kick {
                 self.kick(&mut twin, level, random);
                 recordings.push(std::mem::take(&mut current));

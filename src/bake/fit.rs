@@ -11,7 +11,7 @@ use crate::koopman::fit::robust::RobustFit;
 use crate::koopman::fit::rollouts::{Descent, RolloutLoss};
 use crate::trajectory::Trajectories;
 
-const MOST_MONOMIALS: usize = 260;
+const MAX_MONOMIALS: usize = 260;
 /// A swing is symmetric about its rest, so a polynomial below a cubic adds little to the linear model.
 const LOWEST_DEGREE: usize = 3;
 const HIGHEST_DEGREE: usize = 7;
@@ -26,16 +26,16 @@ const WORTH_FEWER_TERMS: f32 = 1.1;
 const WORTH_A_DESCENT: f32 = 1.5 * FLOOR;
 /// Just under the floor, so that the best model's error above it is never zero.
 const UNDER_THE_FLOOR: f32 = 0.999 * FLOOR;
-/// Monomials are listed and then sifted. Past this many, far more than `MOST_MONOMIALS` would be left.
-const MOST_LISTED_MONOMIALS: u64 = 50 * MOST_MONOMIALS as u64;
+/// Monomials are listed and then sifted. Past this many, far more than `MAX_MONOMIALS` would be left.
+const MAX_LISTED_MONOMIALS: u64 = 50 * MAX_MONOMIALS as u64;
 /// A feature's unit is this many times its RMS, which puts nearly all of its values within ±1.
 const FEATURE_SPAN: f64 = 4.0;
 /// Motion counts as at least this large, lest the steps at rest outweigh all others.
-const LEAST_MOTION: f64 = 0.03;
+const MIN_MOTION: f64 = 0.03;
 /// More modes need more bounded terms, and each term costs time in every step.
 const BOUNDED_TERMS_PER_MODE: usize = 5;
-const LEAST_BOUNDED_TERMS: usize = 24;
-const MOST_BOUNDED_TERMS: usize = 64;
+const MIN_BOUNDED_TERMS: usize = 24;
+const MAX_BOUNDED_TERMS: usize = 64;
 /// Gusts swing a prop so widely that their model needs this many times the terms, and the descent.
 const TERMS_FOR_GUSTS: usize = 2;
 const BATCHES_FOR_GUSTS: usize = 3;
@@ -43,7 +43,7 @@ const BATCHES_FOR_GUSTS: usize = 3;
 const BOLDNESS_FOR_GUSTS: f32 = 6.0;
 /// A rollout covers most of a checked run, unless short steps make that too dear.
 const ROLLOUT_SECONDS: f32 = 0.75;
-const MOST_ROLLOUT_STEPS: usize = 96;
+const MAX_ROLLOUT_STEPS: usize = 96;
 
 /// What a feature stands for.
 #[derive(Clone, Copy, PartialEq)]
@@ -102,7 +102,7 @@ fn features(data: &Trajectories, parameters: usize) -> (Features, Vec<Role>) {
 /// nothing to the degree. `None` if they are too many.
 fn terms(roles: &[Role], degree: usize) -> Option<Vec<Term>> {
     let varying = roles.iter().filter(|&&role| role != Role::Parameter).count();
-    if monomial_count(varying, degree) > MOST_LISTED_MONOMIALS {
+    if monomial_count(varying, degree) > MAX_LISTED_MONOMIALS {
         return None;
     }
     let allowed = |term: Term| match term {
@@ -121,7 +121,7 @@ fn terms(roles: &[Role], degree: usize) -> Option<Vec<Term>> {
             plain[1..].iter().map(|factors| Term::Monomial([factors.as_slice(), &[parameter]].concat())),
         );
     }
-    (degree == 1 || terms.len() <= MOST_MONOMIALS).then_some(terms)
+    (degree == 1 || terms.len() <= MAX_MONOMIALS).then_some(terms)
 }
 
 /// The terms that would move a prop which is at rest.
@@ -154,7 +154,7 @@ impl Fit<'_> {
             let mut values = vec![0.0; roles.len()];
             features.evaluate(Window { states, inputs }, &mut values);
             let moving = values.iter().zip(&roles).filter(|(_, role)| role.is_zero_at_rest());
-            moving.fold(LEAST_MOTION * LEAST_MOTION, |sum: f64, (value, _)| sum + value * value).sqrt()
+            moving.fold(MIN_MOTION * MIN_MOTION, |sum: f64, (value, _)| sum + value * value).sqrt()
         });
         let mut fit_with = |terms: Vec<Term>| {
             let dictionary = Dictionary::new(features.clone(), terms)?;
@@ -166,8 +166,8 @@ impl Fit<'_> {
         let polynomial = (LOWEST_DEGREE..=HIGHEST_DEGREE).rev().find_map(|degree| terms(&roles, degree));
         let mut best = judged(polynomial.map_or_else(|| Ok(linear.clone()), fit_with)?);
         if best.loss > WORTH_A_DESCENT {
-            let bounded_terms = (BOUNDED_TERMS_PER_MODE * self.modes.reach.len())
-                .clamp(LEAST_BOUNDED_TERMS, MOST_BOUNDED_TERMS);
+            let bounded_terms =
+                (BOUNDED_TERMS_PER_MODE * self.modes.reach.len()).clamp(MIN_BOUNDED_TERMS, MAX_BOUNDED_TERMS);
             let (more_terms, more_batches, boldness) = match self.shaking {
                 Shaking::EveryWay => (1, 1, 1.0),
                 Shaking::Gusts => (TERMS_FOR_GUSTS, BATCHES_FOR_GUSTS, BOLDNESS_FOR_GUSTS),
@@ -199,7 +199,7 @@ impl Fit<'_> {
     fn loss(&self) -> RolloutLoss {
         let rates = self.modes.reach.iter().map(|reach| reach * RATE_SECONDS);
         RolloutLoss {
-            horizon: self.specimen.steps_in(ROLLOUT_SECONDS).min(MOST_ROLLOUT_STEPS),
+            horizon: self.specimen.steps_in(ROLLOUT_SECONDS).min(MAX_ROLLOUT_STEPS),
             weights: self.modes.reach.iter().copied().chain(rates).collect(),
             floor: FLOOR,
         }

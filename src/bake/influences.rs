@@ -7,10 +7,10 @@ use crate::mechanism::blueprint::Blueprint;
 use crate::mechanism::layout::AXES;
 use crate::mechanism::plane::{BodyState, Force, Turn};
 
-const MOST_PATTERNS: usize = 8;
+const MAX_PATTERNS: usize = 8;
 /// A force is of a known pattern if no more than this share of it is left over.
 pub(crate) const LEFT_OVER: f32 = 0.02;
-/// Slower than this, in sizes or radians a second, an anchor only shivers from rounding.
+/// Slower than this, in sizes or radians a second, an anchor only jitters from rounding.
 const STILL: f32 = 2e-3;
 /// An anchor without inputs may move this fast. It is above `STILL`, so that a prop on the edge does not flicker.
 const NEARLY_STILL: f32 = 2.0 * STILL;
@@ -262,7 +262,7 @@ impl Influences {
             if self.force_inputs(&pattern, NEW_PATTERN, |_, _| {}) {
                 continue;
             }
-            if self.patterns.len() == MOST_PATTERNS {
+            if self.patterns.len() == MAX_PATTERNS {
                 return false;
             }
             for known in &self.patterns {

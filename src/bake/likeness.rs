@@ -15,12 +15,12 @@ const TRIAL_SECONDS: f32 = 3.0;
 /// would otherwise say nothing of them.
 const LEG_SECONDS: f32 = 0.5;
 /// So short a step is not worth more of them.
-const MOST_STEPS: usize = 512;
+const MAX_STEPS: usize = 512;
 /// A linkage first settles for so many seconds, losing its speed at this rate.
 const SETTLING_SECONDS: f32 = 3.0;
 const SETTLING_DAMPING: f32 = 5.0;
 /// In sizes a second squared. It stands in for the weight of a prop that has little or none.
-const LEAST_WEIGHT: f32 = 3.0;
+const MIN_WEIGHT: f32 = 3.0;
 /// The searches: each tries factors from one over these to these, about the best so far.
 const SPRING_RANGES: [f32; 5] = [16.0, 2.5, 1.5, 1.2, 1.05];
 const DRAG_RANGE: f32 = 2.5;
@@ -92,7 +92,7 @@ fn settled(linkage: &Linkage, start: &[BodyState], step: f32) -> Vec<BodyState> 
     let mut linkages = Linkages::new(linkage);
     let mut states = start.to_vec();
     linkages.fill_lane(0, linkage, Pose::ORIGIN, &states);
-    for _ in 0..((SETTLING_SECONDS / step) as usize).min(MOST_STEPS) {
+    for _ in 0..((SETTLING_SECONDS / step) as usize).min(MAX_STEPS) {
         linkages.step(step, &[]);
         linkages.read(0, Vec2::ZERO, &mut states);
         for state in &mut states {
@@ -107,8 +107,8 @@ fn settled(linkage: &Linkage, start: &[BodyState], step: f32) -> Vec<BodyState> 
 impl Studio<'_> {
     fn forces(&self, trial: &Trial) -> impl Iterator<Item = Vec<Force>> {
         let blueprint = &self.linkage.blueprint;
-        let weight = blueprint.weight().max(LEAST_WEIGHT * self.linkage.size);
-        (0..((TRIAL_SECONDS / self.step) as usize).min(MOST_STEPS)).map(move |index| {
+        let weight = blueprint.weight().max(MIN_WEIGHT * self.linkage.size);
+        (0..((TRIAL_SECONDS / self.step) as usize).min(MAX_STEPS)).map(move |index| {
             let blowing = trial.iter().filter(|(_, seconds)| seconds.contains(&(index as f32 * self.step)));
             let gust = weight * blowing.map(|(gust, _)| gust).sum::<Vec2>();
             blueprint.bodies.iter().map(|body| Force { linear: gust * body.mass, torque: 0.0 }).collect()
@@ -167,7 +167,7 @@ impl Studio<'_> {
         if ours > 0.0 { PROBING_STRETCH * theirs.stretch(0) / ours } else { 0.0 }
     }
 
-    /// The twin's bodies after a step, with their mean velocities in it, since a solver's own may shiver.
+    /// The twin's bodies after a step, with their mean velocities in it, since a solver's own may jitter.
     fn steadied(&self, truth: &Film, index: usize) -> Vec<BodyState> {
         let earlier = index.checked_sub(1).map_or(&self.start, |earlier| &truth[earlier]);
         let steadied = |((earlier, now), body): ((&BodyState, &BodyState), &Body)| {

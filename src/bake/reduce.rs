@@ -11,23 +11,23 @@ use crate::mechanism::skeleton::BodyLanes;
 
 /// Eight lose almost nothing at any length of chain.
 const USUAL_MODES: usize = 8;
-const MOST_MODES: usize = 12;
-const MOST_SAMPLES: usize = 12_000;
+const MAX_MODES: usize = 12;
+const MAX_SAMPLES: usize = 12_000;
 /// A joint within this share of a body's radius from its centre of mass is on it, but for rounding.
 const CENTRED: f32 = 1e-3;
 /// A mode is judged by what it shows while the whole prop moves by this share of its size: a lively swing.
 const TYPICAL_MOTION: f32 = 0.1;
 /// In tolerances. A mode that the joints leave free is kept if it moves at all, and any other if it can be seen.
-const LEAST_FREE_MODE: f32 = 2e-3;
-const LEAST_STRETCHING_MODE: f32 = 0.5;
+const MIN_FREE_MODE: f32 = 2e-3;
+const MIN_STRETCHING_MODE: f32 = 0.5;
 /// A recording counts as moving by at least so many tolerances, lest rounding be weighted up.
-const LEAST_MOTION: f32 = 3.0;
+const MIN_MOTION: f32 = 3.0;
 /// But by no more than this share of the size, so that a coarse tolerance does not hide gentle motion.
-const LEAST_MOTION_CAP: f32 = 0.05;
+const MIN_MOTION_CAP: f32 = 0.05;
 /// A body counts for this share of the mean mass at least: a light tassel is seen as well as its lamp.
-const LEAST_MASS: f32 = 0.1;
+const MIN_MASS: f32 = 0.1;
 /// As a share of mass × radius². The turning of a point mass is seen too.
-const LEAST_INERTIA: f32 = 0.02;
+const MIN_INERTIA: f32 = 0.02;
 
 /// The state is the modes, then the turning angles, then the rates of both.
 pub(super) struct Modes {
@@ -80,11 +80,11 @@ pub(super) fn find_modes(
         used.iter().position(|&used| used == index).map_or(0.0, |row| reduction.patterns[(row, mode)] as f32)
     };
     let reach_of = |mode: usize| reach(specimen, |index| share(mode, index));
-    let mut reaches: Vec<f32> = (0..used.len().min(MOST_MODES)).map(reach_of).collect();
+    let mut reaches: Vec<f32> = (0..used.len().min(MAX_MODES)).map(reach_of).collect();
     let seen = |mode: usize| TYPICAL_MOTION * reduction.spreads[mode] as f32 * reaches[mode];
     let free = free_axes(specimen).saturating_sub(idle.len() + turning.len()).min(USUAL_MODES);
     let count = (0..reaches.len())
-        .take_while(|&mode| seen(mode) > if mode < free { LEAST_FREE_MODE } else { LEAST_STRETCHING_MODE })
+        .take_while(|&mode| seen(mode) > if mode < free { MIN_FREE_MODE } else { MIN_STRETCHING_MODE })
         .count();
     if count + turning.len() == 0 || free_axes(specimen) == 0 {
         return Err(Obstacle::Rigid);
@@ -134,8 +134,8 @@ fn samples<'a>(
     metric: &Matrix,
 ) -> Vec<Snapshot<'a>> {
     let stride =
-        recordings.iter().map(|recording| recording.steps).sum::<usize>().div_ceil(MOST_SAMPLES).max(1);
-    let floor = (LEAST_MOTION * specimen.tolerance / specimen.skeleton.size).min(LEAST_MOTION_CAP);
+        recordings.iter().map(|recording| recording.steps).sum::<usize>().div_ceil(MAX_SAMPLES).max(1);
+    let floor = (MIN_MOTION * specimen.tolerance / specimen.skeleton.size).min(MIN_MOTION_CAP);
     let mut samples = Vec::new();
     for recording in recordings {
         let rows: Vec<usize> = (1..=recording.steps).step_by(stride).collect();
@@ -194,8 +194,8 @@ fn mass_metric(specimen: &Specimen) -> Matrix {
         for (index, (body, placed)) in
             bodies.iter().zip(moving(specimen, |index| f32::from(index == column))).enumerate()
         {
-            let mass = body.mass.max(LEAST_MASS * mean_mass);
-            let inertia = body.inertia.max(LEAST_INERTIA * mass * body.radius * body.radius);
+            let mass = body.mass.max(MIN_MASS * mean_mass);
+            let inertia = body.inertia.max(MIN_INERTIA * mass * body.radius * body.radius);
             let state = placed.get(0);
             let weighted = (state.linear * mass.sqrt()).extend(state.angular * inertia.sqrt()) * factor;
             for axis in 0..AXES {

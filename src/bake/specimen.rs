@@ -8,7 +8,7 @@ use bevy::math::Vec2;
 use serde::{Deserialize, Serialize};
 
 use super::influences::InputScale;
-use super::shiver::{BodyShiver, ShiverFilter};
+use super::solver_jitter::{BodyJitter, JitterFilter};
 use crate::base::limits;
 use crate::base::simd::wrap;
 use crate::mechanism::blueprint::Blueprint;
@@ -18,7 +18,7 @@ use crate::mechanism::skeleton::{BodyLanes, Skeleton};
 use crate::mechanism::twin::{Twin, TwinMaker};
 
 /// No stretch of time takes more steps than this, however odd the step.
-const MOST_STEPS: usize = 1 << 20;
+const MAX_STEPS: usize = 1 << 20;
 /// In radians a second: the swings that a player can see as such.
 const SLOWEST_SWING: f32 = 1.0;
 const FASTEST_SWING: f32 = 15.0;
@@ -38,7 +38,7 @@ pub(crate) struct Specimen {
     /// How far it gives under an acceleration, in seconds squared.
     pub compliance: f32,
     /// Set if its solver never lets it be still.
-    pub shivering: Option<Shivering>,
+    pub solver_jitter: Option<SolverJitter>,
     make_twin: TwinMaker,
 }
 
@@ -50,12 +50,13 @@ pub(crate) struct Findings {
     rest: Vec<f32>,
     turning: Vec<usize>,
     compliance: f32,
-    shivering: Option<Shivering>,
+    #[serde(rename = "shivering")]
+    solver_jitter: Option<SolverJitter>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct Shivering {
+pub(crate) struct SolverJitter {
     pub substeps: f32,
     /// At some moment of its rest.
     sample: Vec<f32>,
@@ -70,7 +71,7 @@ pub(super) struct TwinRun<'a> {
     pub frame: BodyState,
     pub states: Vec<BodyState>,
     coordinates: Vec<f32>,
-    pub shiver_filter: ShiverFilter,
+    pub jitter_filter: JitterFilter,
 }
 
 impl TwinRun<'_> {
@@ -87,7 +88,7 @@ impl TwinRun<'_> {
         self.specimen.read(
             &self.frame,
             &self.states,
-            &mut self.shiver_filter,
+            &mut self.jitter_filter,
             self.step,
             &mut self.coordinates,
         );
@@ -123,7 +124,7 @@ impl Specimen {
         step: f32,
         make_twin: TwinMaker,
     ) -> Option<Self> {
-        let Findings { tolerance, rest, turning, compliance, shivering } = findings;
+        let Findings { tolerance, rest, turning, compliance, solver_jitter } = findings;
         let skeleton = Skeleton::of(&blueprint);
         let input_scale = InputScale::new(&blueprint, skeleton.size);
         let fits = rest.len() == skeleton.layout().rows();
@@ -136,7 +137,7 @@ impl Specimen {
             rest,
             turning,
             compliance,
-            shivering,
+            solver_jitter,
             make_twin,
         })
     }
@@ -147,12 +148,12 @@ impl Specimen {
             rest: self.rest.clone(),
             turning: self.turning.clone(),
             compliance: self.compliance,
-            shivering: self.shivering.clone(),
+            solver_jitter: self.solver_jitter.clone(),
         }
     }
 
     pub fn steps_in(&self, seconds: f32) -> usize {
-        ((seconds / self.step).ceil() as usize).clamp(1, MOST_STEPS)
+        ((seconds / self.step).ceil() as usize).clamp(1, MAX_STEPS)
     }
 
     /// Its slowest swing, in radians a second, within what a player can see.
@@ -165,18 +166,18 @@ impl Specimen {
         NEGLIGIBLE_MOTION * self.tolerance / (self.compliance * self.skeleton.size)
     }
 
-    /// Its coordinates, without any shivering. `elapsed` is the time since `shiver_filter` last saw it.
+    /// Its coordinates, without any jittering. `elapsed` is the time since `jitter_filter` last saw it.
     pub fn read(
         &self,
         frame: &BodyState,
         states: &[BodyState],
-        shiver_filter: &mut ShiverFilter,
+        jitter_filter: &mut JitterFilter,
         elapsed: f32,
         coordinates: &mut Vec<f32>,
     ) {
         self.skeleton.read(frame, states, coordinates);
-        if let Some(shivering) = &self.shivering {
-            shiver_filter.steady(&self.skeleton, elapsed / shivering.substeps, elapsed, coordinates);
+        if let Some(solver_jitter) = &self.solver_jitter {
+            jitter_filter.steady(&self.skeleton, elapsed / solver_jitter.substeps, elapsed, coordinates);
         }
     }
 
@@ -202,13 +203,13 @@ impl Specimen {
     pub(super) fn start_twin(&self, step: f32, deviation: impl Fn(usize) -> f32) -> TwinRun<'_> {
         let frame = self.still_frame();
         let mut placed = Vec::new();
-        let shiver = self.shivering.as_ref().map_or(&[][..], |shivering| &shivering.sample);
-        let sample = |row: usize| shiver.get(row).copied().unwrap_or(0.0);
+        let jitter = self.solver_jitter.as_ref().map_or(&[][..], |solver_jitter| &solver_jitter.sample);
+        let sample = |row: usize| jitter.get(row).copied().unwrap_or(0.0);
         let offset = |row: usize| if row < self.skeleton.positions() { sample(row) } else { 0.0 };
         self.place(|row| deviation(row) + offset(row), &mut placed);
         let mut states: Vec<_> = placed.iter().map(|body| body.get(0)).collect();
-        if !shiver.is_empty() {
-            BodyShiver::add(&BodyShiver::all(&self.skeleton, |row| self.rest[row], sample), &mut states);
+        if !jitter.is_empty() {
+            BodyJitter::add(&BodyJitter::all(&self.skeleton, |row| self.rest[row], sample), &mut states);
         }
         let engine = (self.make_twin)(&self.blueprint, step, frame.pose, &states);
         let coordinates = self.rest.iter().enumerate().map(|(index, rest)| rest + deviation(index)).collect();
@@ -220,7 +221,7 @@ impl Specimen {
             frame,
             states,
             coordinates,
-            shiver_filter: ShiverFilter::default(),
+            jitter_filter: JitterFilter::default(),
         }
     }
 }

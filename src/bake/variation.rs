@@ -12,13 +12,13 @@ use crate::base::{Random, Result};
 use crate::koopman::algebra::{Matrix, dot, principal_directions, rows_of, second_moments};
 use crate::koopman::fit::reduction::regress;
 
-pub(super) const MOST_PARAMETERS: usize = 3;
+pub(super) const MAX_PARAMETERS: usize = 3;
 /// Gentle enough to be linear, and lively enough to rise above rounding.
 const LEVEL: f32 = 0.1;
 /// A difference in acceleration of less than this share is left out.
 const NEGLIGIBLE: f64 = 1e-3;
 /// So is one with less than this share of the first direction's power: a hundredth of its size.
-const LEAST_POWER: f64 = 1e-4;
+const MIN_POWER: f64 = 1e-4;
 /// A response is fitted on two episodes, and one more for so many variables. An input counts twice.
 const VARIABLES_PER_EPISODE: usize = 6;
 /// Keeps the weight of a mode that never moves finite.
@@ -98,8 +98,8 @@ impl Variation {
         });
         let (powers, mixtures) =
             principal_directions(&(second_moments(&differences) / responses.len() as f64))?;
-        let least = (NEGLIGIBLE * NEGLIGIBLE).max(LEAST_POWER * powers[0]);
-        let count = powers.iter().take(MOST_PARAMETERS).take_while(|&&power| power > least).count();
+        let least = (NEGLIGIBLE * NEGLIGIBLE).max(MIN_POWER * powers[0]);
+        let count = powers.iter().take(MAX_PARAMETERS).take_while(|&&power| power > least).count();
         let mut variation = Self::default();
         for direction in rows_of(&mixtures.columns(0, count).tr_mul(&differences)) {
             let direction: Vec<f64> =

@@ -31,7 +31,7 @@ const STEP_CHANGE: f32 = 0.5;
 /// A change of step may use up this share of the tolerance. The model's own error needs the rest.
 const STEP_ERROR: f32 = 0.4;
 /// One measurement says nothing of steps that are further off than this share.
-const MOST_LEEWAY: f32 = 0.75;
+const MAX_LEEWAY: f32 = 0.75;
 
 /// A specimen, and the numbers by which a model knows it.
 #[derive(Clone, Copy)]
@@ -107,33 +107,33 @@ fn run_lanes(
 /// Whether a model that was made for other props, or in another run, meets the tolerance for this
 /// one throughout its trusted region.
 pub(super) fn suits(baked: &Baked, subject: ProbedSpecimen, seed: u64) -> bool {
-    const LEAST_LIVELY_RUNS: usize = 8;
+    const MIN_LIVELY_RUNS: usize = 8;
     /// A run is lively if it gets this far out in the region. Any model passes the gentler ones.
     const LIVELY: f64 = 0.4 * TRUSTED_MARGIN;
     /// One run in so many may miss the tolerance.
     const RUNS_PER_MISS: usize = 10;
     /// Together they must stay within 0.6 tolerances, since so few runs are a rough sample.
-    const MOST_MEAN_SQUARE: f64 = 0.36;
+    const MAX_MEAN_SQUARE: f64 = 0.36;
     /// The shaking starts at a middling level, and seeks the one at which half of the runs start in the region.
     const FIRST_LEVEL: f32 = 0.3;
     const LIVELIER: f32 = 1.6;
     const GENTLER: f32 = 0.6;
-    const MOST_EPISODES: usize = 24;
+    const MAX_EPISODES: usize = 24;
     let conditions = &baked.conditions;
     let region = &baked.model.region;
     let shaker = Shaker::new(subject.specimen, &conditions.influences, &conditions.idle);
     let mut random = Random::new(seed);
     let mut level = FIRST_LEVEL;
     let mut errors = Vec::new();
-    for _ in 0..MOST_EPISODES {
+    for _ in 0..MAX_EPISODES {
         let runs = runs(baked, &[subject], &shaker.episode(level, &mut random));
         let inside: Vec<_> = runs.iter().filter_map(|run| region.error_within(run)).collect();
         let lively = inside.iter().filter(|(_, farthest)| *farthest > LIVELY);
         errors.extend(lively.map(|(mean_square, _)| *mean_square));
-        if errors.len() >= LEAST_LIVELY_RUNS {
+        if errors.len() >= MIN_LIVELY_RUNS {
             let misses = errors.iter().filter(|&&mean_square| mean_square > 1.0).count();
             return RUNS_PER_MISS * misses <= errors.len()
-                && errors.iter().sum::<f64>() <= MOST_MEAN_SQUARE * errors.len() as f64;
+                && errors.iter().sum::<f64>() <= MAX_MEAN_SQUARE * errors.len() as f64;
         }
         level = (level * if 2 * inside.len() > runs.len() { LIVELIER } else { GENTLER }).min(1.0);
     }
@@ -239,11 +239,11 @@ impl<'a> Release<'a> {
             coarse.distance_from(&fine.states).powi(2)
         };
         let difference = ((0..steps).map(step).sum::<f32>() / steps as f32).sqrt() / specimen.tolerance;
-        (STEP_CHANGE * STEP_ERROR / difference).min(MOST_LEEWAY)
+        (STEP_CHANGE * STEP_ERROR / difference).min(MAX_LEEWAY)
     }
 }
 
-/// How widely some modes swing about their means. Their rates would not do, since a solver's shivering is
+/// How widely some modes swing about their means. Their rates would not do, since a solver's jittering is
 /// fast and cannot be seen.
 #[derive(Default)]
 struct Spread {

@@ -32,7 +32,7 @@ pub enum Command {
     /// Score a policy or a planner
     Evaluate(Evaluate),
     /// Record physics as CSV
-    Record(Record),
+    Record(RecordArguments),
     /// Fit a model to CSV files; what is left out is chosen by held-out rollouts
     Fit(Fit),
     /// Make a model smaller
@@ -149,7 +149,7 @@ pub struct Evaluate {
 
 #[derive(Args)]
 #[command(group = ArgGroup::new("pilot").args(["policy", "planner"]))]
-pub struct Record {
+pub struct RecordArguments {
     #[command(flatten)]
     pub scene: SceneArgument,
     /// The policy that acts [default: random actions]

@@ -207,7 +207,7 @@ pub fn evaluate(arguments: &arguments::Evaluate, context: &Context) -> Result<Re
     Ok(Report::new(text, json).warning(warnings.into_iter().chain(score.warnings)))
 }
 
-pub fn record(arguments: &arguments::Record, context: &Context) -> Result<Report> {
+pub fn record(arguments: &arguments::RecordArguments, context: &Context) -> Result<Report> {
     let mut scene = arguments.scene.load()?;
     check_output(
         &arguments.out,

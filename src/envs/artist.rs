@@ -49,11 +49,11 @@ impl Artist {
     pub fn new(rules: &Arc<Rules>) -> Self {
         let mut artist = Self { rules: rules.clone(), frame: Rect::new(-1.2, -1.0, 1.2, 1.0) };
         let Some(family) = rules.family() else { return artist };
-        let mut referee = rules.referee();
+        let mut logic = rules.logic();
         let mut rows = vec![ZERO; rules.rows];
         let mut reach = Rect::EMPTY;
         for lane in 0..LANES {
-            referee.begin(lane, &mut rows, &mut vec![ZERO; rules.observed()], &[]);
+            logic.begin(lane, &mut rows, &mut vec![ZERO; rules.observed()], &[]);
             let column: Vec<f32> = rows.iter().map(|row| row.0[lane]).collect();
             let tree = family.tree_for(&column);
             let motions = tree.motions(&column[..rules.width()], 0.0);

@@ -4,15 +4,15 @@ use std::sync::Arc;
 
 use super::convergence::pace_of;
 use super::exploration::explore;
-use super::herd::Herd;
 use super::rules::{Family, Rules};
+use super::simd_env::SimdEnv;
 use crate::bake::actuated::{self, ActuatedBake, Subject};
 use crate::base::simd::LANES;
 use crate::base::{Progress, Random, Result};
 use crate::trajectory::Trajectories;
 
 /// Random episodes are followed for at least so many ticks, and a game's short ones for up to so many seconds.
-const LEAST_TICKS: usize = 160;
+const MIN_TICKS: usize = 160;
 const SECONDS: f32 = 8.0;
 
 /// Bakes for where random actions lead, and for the states of `episodes`, which then weigh as much.
@@ -25,12 +25,12 @@ pub(crate) fn bake(
     progress: &Progress,
 ) -> Result<ActuatedBake> {
     let pace = pace_of(rules, family)?;
-    let herd = Herd::new(rules, None, LANES, time_limit, Random::new(random.seed()))?;
+    let simd_env = SimdEnv::new(rules, None, LANES, time_limit, Random::new(random.seed()))?;
     let ticks = match family.typical.has_unknown_forces() {
-        true => ((SECONDS / pace.seconds) as usize).min(time_limit as usize).max(LEAST_TICKS),
-        false => LEAST_TICKS,
+        true => ((SECONDS / pace.seconds) as usize).min(time_limit as usize).max(MIN_TICKS),
+        false => MIN_TICKS,
     };
-    let mut visited = explore(herd, rules, ticks, &mut random, progress)?;
+    let mut visited = explore(simd_env, rules, ticks, &mut random, progress)?;
     let explored = visited.len();
     let steps = episodes
         .iter()
@@ -44,7 +44,7 @@ pub(crate) fn bake(
         signature: &rules.signature,
         typical: &family.typical,
         tree_of: &tree_of,
-        fleets: &*family.fleets,
+        batches: &*family.batches,
         pace,
         visited: &visited,
     };

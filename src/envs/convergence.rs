@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use super::exploration::{explore, stir};
-use super::herd::Herd;
 use super::rules::{Family, Rules};
+use super::simd_env::SimdEnv;
 use crate::base::simd::{LANES, wrap};
 use crate::base::{Error, Progress, Random, Result};
 use crate::koopman::Model;
-use crate::mechanism::fleet::Pace;
+use crate::mechanism::engine_batch::Pace;
 
 /// Motion is compared over so many windows of so many ticks.
 const WINDOWS: usize = 32;
@@ -17,7 +17,7 @@ const TICKS: usize = 5;
 const CONVERGED: f32 = 0.001;
 /// What will do at the most steps, or at those that a scene gives.
 const TOLERABLE: f32 = 0.02;
-const MOST_STEPS: usize = 256;
+const MAX_STEPS: usize = 256;
 /// Half of the windows are from so many random episodes, of at most so many ticks.
 const EPISODES: usize = 8;
 const EPISODE_TICKS: u32 = 400;
@@ -26,7 +26,7 @@ const ROUNDING: f32 = 4.0 * f32::EPSILON;
 /// A joint that friction holds creeps by up to this in a tick, which is no motion to converge on.
 const CREEP: f32 = 2e-6;
 
-impl Herd {
+impl SimdEnv {
     /// On `model`, or else on the scene's own physics.
     pub fn new(
         rules: &Arc<Rules>,
@@ -64,7 +64,7 @@ pub(crate) fn doubt_about_steps(rules: &Arc<Rules>) -> Option<String> {
 fn checked<'a>(rules: &Arc<Rules>, family: &'a Family) -> &'a (Pace, Option<String>) {
     family.pacing.checked.get_or_init(|| {
         let pacing = &family.pacing;
-        let most_steps = if pacing.is_given { pacing.pace.steps } else { MOST_STEPS };
+        let most_steps = if pacing.is_given { pacing.pace.steps } else { MAX_STEPS };
         let start = |lane: usize| pacing.trial_rows.iter().map(|row| row.0[lane]).collect();
         let mut starts: Vec<Vec<f32>> = (0..LANES).step_by(LANES / WINDOWS).map(start).collect();
         let (mut pace, mut miss) = Windows { rules, family, starts: &starts }.refine(pacing.pace, most_steps);
@@ -91,8 +91,14 @@ fn checked<'a>(rules: &Arc<Rules>, family: &'a Family) -> &'a (Pace, Option<Stri
 
 /// An episode that fails here will fail in the job too, which then says why.
 fn random_episodes(rules: &Arc<Rules>, pace: Pace, time_limit: u32) -> Result<Vec<Vec<f32>>> {
-    let herd = Herd::at_pace(rules, Some(pace), None, EPISODES, time_limit, Random::new(0))?;
-    explore(herd, rules, time_limit.min(EPISODE_TICKS) as usize, &mut Random::new(1), &Progress::default())
+    let simd_env = SimdEnv::at_pace(rules, Some(pace), None, EPISODES, time_limit, Random::new(0))?;
+    explore(
+        simd_env,
+        rules,
+        time_limit.min(EPISODE_TICKS) as usize,
+        &mut Random::new(1),
+        &Progress::default(),
+    )
 }
 
 /// The variable that two paces disagree on most.
@@ -127,9 +133,9 @@ impl Windows<'_> {
     fn play(&self, pace: Pace) -> Vec<f32> {
         let width = self.rules.width();
         let actuators = self.rules.spaces.actuators();
-        let mut fleet = self.family.fleets.fleet(&self.family.typical, pace, WINDOWS);
+        let mut engine = self.family.batches.batch(&self.family.typical, pace, WINDOWS);
         for (copy, start) in self.starts.iter().enumerate() {
-            fleet.place(copy, &self.family.tree_for(start), &start[..width]);
+            engine.place(copy, &self.family.tree_for(start), &start[..width]);
         }
         let mut random = Random::new(2);
         let mut actions = Vec::new();
@@ -137,10 +143,10 @@ impl Windows<'_> {
         for states in states.chunks_mut(WINDOWS * width) {
             stir(&mut actions, WINDOWS, actuators, &mut random);
             (0..WINDOWS).for_each(|copy| {
-                fleet.drive(copy, &actions[copy * actuators.len()..][..actuators.len()], &[])
+                engine.drive(copy, &actions[copy * actuators.len()..][..actuators.len()], &[])
             });
-            fleet.step();
-            states.chunks_mut(width).enumerate().for_each(|(copy, state)| fleet.read(copy, state));
+            engine.step();
+            states.chunks_mut(width).enumerate().for_each(|(copy, state)| engine.read(copy, state));
         }
         states
     }

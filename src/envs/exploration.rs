@@ -1,7 +1,7 @@
 //! Random episodes, which show where a task takes its mechanism and what its actions do.
 
-use super::herd::Herd;
 use super::rules::Rules;
+use super::simd_env::SimdEnv;
 use crate::base::{Progress, Random, Result};
 use crate::rl::Actuator;
 use crate::rl::vector_env::VectorEnv;
@@ -22,30 +22,30 @@ pub(super) fn stir(actions: &mut Vec<f32>, explorers: usize, actuators: &[Actuat
     }
 }
 
-/// Whether the state depends on an actuator. The herds start alike, and get the same actions but for that one's.
-pub(crate) fn has_effect(mut herds: [Herd; 2], rules: &Rules, actuator: usize) -> Result<bool> {
+/// Whether the state depends on an actuator. The environments start alike, and get the same actions but for that one's.
+pub(crate) fn has_effect(mut envs: [SimdEnv; 2], rules: &Rules, actuator: usize) -> Result<bool> {
     let actuators = rules.spaces.actuators();
     let mut random = Random::new(0);
     let mut actions = Vec::new();
     for _ in 0..WATCHED_TICKS {
-        stir(&mut actions, herds[0].count(), actuators, &mut random);
-        for (herd, extreme) in herds.iter_mut().zip(actuators[actuator].extremes()) {
+        stir(&mut actions, envs[0].count(), actuators, &mut random);
+        for (simd_env, extreme) in envs.iter_mut().zip(actuators[actuator].extremes()) {
             // Half of them hold an end of the range, which gets a slow or a sticking mechanism going.
             let mut own = actions.clone();
             for (explorer, own) in own.chunks_mut(actuators.len()).enumerate() {
                 own[actuator] =
                     if explorer % 2 == 0 { extreme } else { actuators[actuator].draw(&mut random) };
             }
-            herd.act(&own)?;
-            herd.restart_ended()?;
+            simd_env.act(&own)?;
+            simd_env.restart_ended()?;
         }
         let differs = |explorer: usize| {
-            let pairs = herds[0].column(explorer).into_iter().zip(herds[1].column(explorer));
+            let pairs = envs[0].column(explorer).into_iter().zip(envs[1].column(explorer));
             pairs
                 .take(rules.width())
                 .any(|(first, second)| (first - second).abs() > 1e-6 * first.abs().max(1.0))
         };
-        if (0..herds[0].count()).any(differs) {
+        if (0..envs[0].count()).any(differs) {
             return Ok(true);
         }
     }
@@ -54,7 +54,7 @@ pub(crate) fn has_effect(mut herds: [Herd; 2], rules: &Rules, actuator: usize) -
 
 /// The state after each step of random episodes, followed by the inputs of that step.
 pub(super) fn explore(
-    mut herd: Herd,
+    mut simd_env: SimdEnv,
     rules: &Rules,
     ticks: usize,
     random: &mut Random,
@@ -66,10 +66,11 @@ pub(super) fn explore(
     let mut actions = Vec::new();
     let mut visited = Vec::new();
     for tick in 0..ticks {
-        stir(&mut actions, herd.count(), actuators, random);
-        herd.act(&actions)?;
-        visited.extend((0..herd.count()).map(|environment| herd.column(environment)[..width].to_vec()));
-        herd.restart_ended()?;
+        stir(&mut actions, simd_env.count(), actuators, random);
+        simd_env.act(&actions)?;
+        visited
+            .extend((0..simd_env.count()).map(|environment| simd_env.column(environment)[..width].to_vec()));
+        simd_env.restart_ended()?;
         progress.reach(tick)?;
     }
     Ok(visited)

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use bevy::prelude::*;
 
 use super::expression::{Graph, Program, Value};
-use super::rules::referee::{Judgement, Referee};
+use super::rules::logic::{Judgement, TaskLogic};
 use super::rules::{Family, Pacing, Plant, Rulebook, Rules};
 use crate::base::simd::{LANES, Lanes, ZERO};
 use crate::base::{Random, Result};
 use crate::mechanism::tree::{Limb, Motion, Number, along};
-use crate::rapier::game::{GameCode, GameFleets};
+use crate::rapier::game::{GameBatches, GameCode};
 use crate::rapier::{Body, Layout};
 use crate::rl::{Outcome, Spaces};
 use crate::trajectory::Signature;
@@ -66,17 +66,17 @@ impl Rules {
         let act =
             move |world: &mut World, bodies: &[Entity], actions: &[f32]| actor.act(world, bodies, actions);
         let code = GameCode { plugin: Box::new(plugin), spawn: Box::new(spawn), act: Box::new(act) };
-        let fleets = GameFleets::survey(code, &|random| {
+        let batches = GameBatches::survey(code, &|random| {
             spaces.actuators().iter().map(|actuator| actuator.draw(random)).collect()
         })?;
-        let layout = fleets.layout.clone();
+        let layout = batches.layout.clone();
         let state = layout.state_names();
         let signature = Signature::new(&state)
             .with_angles(
                 layout.tree.limbs.iter().filter_map(Limb::angle_coordinate).map(|angle| &state[angle]),
             )
             .with_controls(spaces.actuators().iter().map(|actuator| actuator.name()))
-            .with_time_step(fleets.pace.seconds.into());
+            .with_time_step(batches.pace.seconds.into());
         signature.validate()?;
 
         let mut bodies = layout.bodies(&layout.spawned);
@@ -92,19 +92,19 @@ impl Rules {
         let family = Family {
             typical: layout.tree.clone(),
             pacing: Pacing {
-                pace: fleets.pace,
+                pace: batches.pace,
                 is_given: true,
                 trial_rows: Vec::new(),
                 time_limit: task.time_limit(),
-                checked: (fleets.pace, None).into(),
+                checked: (batches.pace, None).into(),
             },
-            fleets: Box::new(fleets),
+            batches: Box::new(batches),
             varying: None,
             poses,
         };
         let actions = spaces.actuators().len();
-        let referee = move || -> Box<dyn Referee> {
-            Box::new(GameReferee {
+        let logic = move || -> Box<dyn TaskLogic> {
+            Box::new(GameLogic {
                 task: task.clone(),
                 spawned: layout.bodies(&layout.spawned),
                 layout: layout.clone(),
@@ -130,7 +130,7 @@ impl Rules {
             drawn: Vec::new(),
             markers: Vec::new(),
             reaches: vec![f32::INFINITY; named],
-            rulebook: Rulebook::Coded(Box::new(referee)),
+            rulebook: Rulebook::Coded(Box::new(logic)),
         })
     }
 }
@@ -156,7 +156,7 @@ fn programs(layout: &Layout) -> (Program, Program) {
     (Program::of(&poses), Program::of(&bodies))
 }
 
-struct GameReferee<T: GameTask> {
+struct GameLogic<T: GameTask> {
     task: Arc<T>,
     layout: Arc<Layout>,
     spawned: Vec<Body>,
@@ -176,7 +176,7 @@ struct GameReferee<T: GameTask> {
     endings: Lanes,
 }
 
-impl<T: GameTask> GameReferee<T> {
+impl<T: GameTask> GameLogic<T> {
     fn place_bodies(&mut self, state: &[Lanes]) {
         let outputs = self.motions.run(state, &[], &mut self.registers);
         for (limb, seat) in self.layout.seats.iter().enumerate() {
@@ -195,7 +195,7 @@ impl<T: GameTask> GameReferee<T> {
     }
 }
 
-impl<T: GameTask> Referee for GameReferee<T> {
+impl<T: GameTask> TaskLogic for GameLogic<T> {
     fn reseed(&mut self, random: Random) {
         self.random = random;
     }

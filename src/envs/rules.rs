@@ -5,8 +5,8 @@
 
 mod builder;
 mod fitted;
+pub(super) mod logic;
 mod mechanism;
-pub(super) mod referee;
 mod sampling;
 mod task;
 pub(super) mod written;
@@ -23,16 +23,16 @@ use crate::base::simd::{LANES, LaneMask, Lanes, ZERO, each_lane, wrap};
 use crate::base::text::did_you_mean;
 use crate::base::{Error, Result};
 use crate::koopman::Model;
-use crate::mechanism::fleet::{FleetMaker, Pace};
+use crate::mechanism::engine_batch::{BatchMaker, Pace};
 use crate::mechanism::tree::Tree;
 use crate::rl::Spaces;
 use crate::trajectory::{Layout, Signature};
 use builder::Builder;
 pub(crate) use builder::Drawn;
 pub(super) use builder::UNPINNED;
-use referee::Referee;
+use logic::TaskLogic;
 pub(crate) use task::Marker;
-use written::{Written, WrittenReferee};
+use written::{Written, WrittenLogic};
 
 /// A model's step is cut to a rate limit if it would pass that by at most this factor.
 const CUT_EXCESS: f32 = 1.1;
@@ -54,7 +54,7 @@ pub(crate) struct Rules {
 
 pub(super) enum Rulebook {
     Written(Arc<Written>),
-    Coded(Box<dyn Fn() -> Box<dyn Referee> + Send + Sync>),
+    Coded(Box<dyn Fn() -> Box<dyn TaskLogic> + Send + Sync>),
 }
 
 impl std::fmt::Debug for Rulebook {
@@ -79,7 +79,7 @@ pub(crate) enum Plant {
 pub(crate) struct Family {
     pub typical: Tree,
     pub(super) pacing: Pacing,
-    pub fleets: Box<dyn FleetMaker>,
+    pub batches: Box<dyn BatchMaker>,
     /// Each number as an output of the program, unless none varies.
     pub(super) varying: Option<(Tree<usize>, Program)>,
     /// Gives each body's x, y and angle.
@@ -204,10 +204,10 @@ impl Rules {
         self.width()..self.width() + self.signature.input_columns().len()
     }
 
-    pub(super) fn referee(&self) -> Box<dyn Referee> {
+    pub(super) fn logic(&self) -> Box<dyn TaskLogic> {
         match &self.rulebook {
-            Rulebook::Written(written) => Box::new(WrittenReferee::new(written.clone())),
-            Rulebook::Coded(referee) => referee(),
+            Rulebook::Written(written) => Box::new(WrittenLogic::new(written.clone())),
+            Rulebook::Coded(logic) => logic(),
         }
     }
 

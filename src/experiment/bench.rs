@@ -13,7 +13,7 @@ pub(super) const ROUNDS: usize = 21;
 /// So many ticks put episodes out of step with each other, and tell how much Rapier does.
 const SETTLING_TICKS: usize = 40;
 /// Rapier takes some 5 kB a body, so more environments than this only take it out of the cache.
-const MOST_WITH_BODIES: usize = 4_096;
+const MAX_WITH_BODIES: usize = 4_096;
 
 /// Environments that are only there to be timed.
 pub(super) struct Crowd {
@@ -45,7 +45,7 @@ impl Experiment {
     /// Times physics beside `model`, with `envs` environments under random actions.
     pub fn bench(&self, model: &Model, envs: usize) -> Result<Bench> {
         limits::check_environments(envs, false)?;
-        let physics_envs = envs.min(MOST_WITH_BODIES);
+        let physics_envs = envs.min(MAX_WITH_BODIES);
         let mut swapped = self.crowd(Some(model), envs)?;
         let mut synced = self.crowd(Some(model), physics_envs)?;
         synced.environments.show_bodies();

@@ -7,7 +7,7 @@ use crate::base::statistics::median;
 use crate::base::{Error, Random, Result};
 use crate::envs::convergence::doubt_about_steps;
 use crate::envs::exploration::has_effect;
-use crate::envs::herd::Herd;
+use crate::envs::simd_env::SimdEnv;
 use crate::koopman::Model;
 
 const CHECKED_EPISODES: usize = 16;
@@ -42,9 +42,10 @@ impl Experiment {
         let is_choice = |actuator: &crate::rl::Actuator| actuator.values().len() != 1;
         let mut warnings = Vec::new();
         for (index, actuator) in actuators.iter().enumerate() {
-            let herd = || Herd::new(&task.rules, None, CHECKED_EPISODES, task.time_limit, Random::new(0));
+            let simd_env =
+                || SimdEnv::new(&task.rules, None, CHECKED_EPISODES, task.time_limit, Random::new(0));
             if (is_choice(actuator) || !actuators.iter().any(is_choice))
-                && !has_effect([herd()?, herd()?], &task.rules, index)?
+                && !has_effect([simd_env()?, simd_env()?], &task.rules, index)?
             {
                 warnings.push(format!(
                     "the action `{}` changes nothing: the motion is the same for all its values",

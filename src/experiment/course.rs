@@ -12,9 +12,9 @@ const TABLE_STEPS_BETWEEN_CHECKS: u64 = 100_000;
 const FIRST_CHECK: f64 = 16_384.0;
 const GROWTH_BETWEEN_CHECKS: u64 = 5;
 /// A network that has nothing left to pass stops once its curve is level, after at least so many steps.
-const LEAST_PATIENT_STEPS: f64 = 1_000_000.0;
+const MIN_PATIENT_STEPS: f64 = 1_000_000.0;
 /// One whose curve is level short of its mark after so many may be held back by its model.
-const LEAST_STALLED_STEPS: f64 = 400_000.0;
+const MIN_STALLED_STEPS: f64 = 400_000.0;
 /// A rise is a gain of this share of the return, or of all that has been gained if that is less.
 const NOTABLE_GAIN: f64 = 0.02;
 /// A quick look at the greedy policy comes first, since most checks fail.
@@ -105,11 +105,11 @@ impl Course {
         let has_nothing_to_pass = !self.mark.is_set() || self.bare_passes > 0;
         self.has_passed
             || self.bare_passes >= BARE_PASSES
-            || (has_nothing_to_pass && self.is_level(LEAST_PATIENT_STEPS))
+            || (has_nothing_to_pass && self.is_level(MIN_PATIENT_STEPS))
     }
 
     pub fn has_stalled(&self) -> bool {
-        self.mark.is_set() && self.bare_passes == 0 && self.is_level(LEAST_STALLED_STEPS)
+        self.mark.is_set() && self.bare_passes == 0 && self.is_level(MIN_STALLED_STEPS)
     }
 
     fn is_level(&self, least_steps: f64) -> bool {

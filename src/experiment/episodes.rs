@@ -27,7 +27,7 @@ impl Experiment {
     ) -> Result<[Evaluation; 2]> {
         /// The standard error of the gap that is aimed at, as a share of the return.
         const PRECISION: f64 = 0.012;
-        const MOST_STEPS: usize = 200_000;
+        const MAX_STEPS: usize = 200_000;
         let play = |episodes: usize| {
             let on =
                 |model| self.on(model).play(RandomStream::Evaluation, ActionSource::Policy(policy), episodes);
@@ -38,7 +38,7 @@ impl Experiment {
         let needed =
             (super::results::mean_and_deviation(gaps).1 / (PRECISION * played[0].mean())).powi(2) as usize;
         let steps_each = (played[0].engine_steps as usize / episodes).max(1);
-        let affordable = needed.min(MOST_STEPS / steps_each).min(20 * episodes);
+        let affordable = needed.min(MAX_STEPS / steps_each).min(20 * episodes);
         if self.scene.described().is_some() && affordable > episodes {
             played = play(affordable.next_multiple_of(episodes))?;
         }

@@ -26,8 +26,8 @@ impl ActionSource<'_> {
     /// A planner's tick is long, so few side by side keep the progress moving.
     pub(super) fn side_by_side(self, episodes: usize) -> usize {
         /// Past this, more environments a tick make a step no cheaper.
-        const MOST: usize = 1_024;
-        episodes.min(if matches!(self, Self::Planner(_)) { 8 } else { MOST })
+        const MAX: usize = 1_024;
+        episodes.min(if matches!(self, Self::Planner(_)) { 8 } else { MAX })
     }
 }
 

@@ -12,7 +12,7 @@ use crate::base::text::figure;
 use crate::base::{Error, Progress, Random, Result, ensure};
 use crate::rl::Policy;
 
-const MOST_NETWORK_STEPS: u64 = 10_000_000;
+const MAX_NETWORK_STEPS: u64 = 10_000_000;
 /// A policy has outgrown its model once the engine takes this share of its steps.
 const OUTGROWN: f64 = 0.15;
 /// A model saves little once it takes this share.
@@ -119,7 +119,7 @@ impl Experiment {
         let most_steps = self.scene.agent.clone().unwrap_or_default().most_steps;
         let most_steps = match self.scene.algorithm(start.as_ref())? {
             Algorithm::QLearning(_) => most_steps,
-            Algorithm::Ppo(_) => most_steps.min(MOST_NETWORK_STEPS),
+            Algorithm::Ppo(_) => most_steps.min(MAX_NETWORK_STEPS),
         };
         let differences = start.as_ref().map(|policy| policy.check(&self.scene.spaces())).transpose()?;
         let mut journal = Journal {

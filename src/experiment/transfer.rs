@@ -10,7 +10,7 @@ use crate::base::{Error, Result};
 use crate::koopman::Model;
 use crate::rl::Policy;
 
-const MOST_REFITS: usize = 2;
+const MAX_REFITS: usize = 2;
 const CHECKED_EPISODES: usize = 128;
 /// The returns agree if they are within this share of each other, or within so many standard errors.
 const AGREEMENT: f64 = 0.04;
@@ -48,7 +48,7 @@ impl Experiment {
     fn train_on_models(&self, journal: &mut Journal) -> Result<bool> {
         let given = self.surrogate.clone().map(|model| Learned { model, engine_steps: 0, doubt: None });
         let mut learned = given.map_or_else(|| self.closest_model(), Ok);
-        for refits in 0..=MOST_REFITS {
+        for refits in 0..=MAX_REFITS {
             journal.engine_steps += learned.as_ref().map_or(0, |learned| learned.engine_steps);
             let model = match learned {
                 Ok(Learned { model, doubt: None, .. }) => model,
@@ -73,7 +73,7 @@ impl Experiment {
                     journal.note(format!("{gap}, and no steps are left to mend that"));
                     return Ok(true);
                 }
-                Some(gap) if refits == MOST_REFITS => {
+                Some(gap) if refits == MAX_REFITS => {
                     journal.note(format!("{gap}, so training ends on Rapier"));
                     break;
                 }

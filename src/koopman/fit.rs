@@ -1,10 +1,10 @@
 //! Makes a model from data, and chooses among the models that the data allows.
 
 mod advice;
-mod contest;
+mod cross_validation;
 pub(crate) mod edmd;
+pub(crate) mod forward_selection;
 mod gauss_newton;
-pub(crate) mod grown;
 pub(crate) mod growth;
 pub(crate) mod moments;
 pub(crate) mod pruning;

@@ -10,7 +10,7 @@ const SAME: f32 = 2e-4;
 /// Poses far from the origin are rounded to about this share of the largest body's radius.
 const LENGTH_ROUNDING: f32 = 2e-3;
 /// In metres. Torques are divided by the radius, so even a point has one.
-const LEAST_RADIUS: f32 = 0.01;
+const MIN_RADIUS: f32 = 0.01;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Blueprint {
@@ -245,7 +245,7 @@ impl Body {
             .map(|(own, _)| own.frame.position.length());
         let gyration = (self.inertia / self.mass).sqrt() + self.center_of_mass.length();
         self.radius =
-            colliders.unwrap_or_else(|| to_joints.fold(0.0, f32::max)).max(gyration).max(LEAST_RADIUS * unit);
+            colliders.unwrap_or_else(|| to_joints.fold(0.0, f32::max)).max(gyration).max(MIN_RADIUS * unit);
     }
 
     fn describe(&self, description: &mut Description, length: f32) {

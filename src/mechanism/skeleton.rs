@@ -11,7 +11,7 @@ use super::layout::{ANGLE, AXES, CoordinateLayout, X, Y};
 use super::plane::{BodyState, Pose, Turn};
 
 /// A rope's rate of turning is divided by its length, which is therefore never quite zero.
-const LEAST_LENGTH: f32 = 1e-6;
+const MIN_LENGTH: f32 = 1e-6;
 /// A limit beyond this many radii stands for no limit.
 const WIDEST_LIMIT: f32 = 1e3;
 /// A slider without limits is taken to go this many radii past its motor's target.
@@ -313,7 +313,7 @@ impl Skeleton {
             let mut gap = inverse.rotate(gap);
             let mut slide = inverse.rotate(slide);
             if link.gap == Gap::Polar {
-                let length = gap.length().max(LEAST_LENGTH);
+                let length = gap.length().max(MIN_LENGTH);
                 let heading = gap.normalize_or(Vec2::X);
                 slide = Vec2::new(heading.dot(slide), heading.perp_dot(slide) / length);
                 gap = Vec2::new(length, heading.to_angle());

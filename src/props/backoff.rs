@@ -6,7 +6,7 @@ use crate::bake::STEPS_AFTER_KICK;
 const SHORTEST: u32 = STEPS_AFTER_KICK as u32;
 const LONGEST: u32 = 2_048;
 
-/// A look that comes to nothing makes the wait an eighth longer, a swap that does not pay makes it four times as
+/// A check that comes to nothing makes the wait an eighth longer, a swap that does not pay makes it four times as
 /// long, and one that pays starts it over.
 #[derive(Clone, Copy)]
 pub(super) struct Backoff(u32);
@@ -18,7 +18,7 @@ impl Default for Backoff {
 }
 
 impl Backoff {
-    pub fn after_look(self) -> Self {
+    pub fn after_check(self) -> Self {
         Self((self.0 + self.0.div_ceil(8)).min(LONGEST))
     }
 

@@ -28,7 +28,7 @@ const SWEEP_PERIOD: u32 = 64;
 /// So many builds without a prop are remembered, since the next level may have them again.
 const IDLE_BUILDS: usize = 24;
 /// After this many different warnings, more would only flood the log.
-const MOST_WARNINGS: usize = 32;
+const MAX_WARNINGS: usize = 32;
 /// The share of a bake's usual time that has passed when each of its stages begins.
 const FITTING_BEGINS: f32 = 0.3;
 const ROLLOUTS_BEGIN: f32 = 0.35;
@@ -158,7 +158,7 @@ impl Bakery {
     }
 
     pub(super) fn warn_once(&mut self, entity: Entity, message: String) {
-        if self.warned.len() < MOST_WARNINGS && self.warned.insert(message.clone()) {
+        if self.warned.len() < MAX_WARNINGS && self.warned.insert(message.clone()) {
             warn!("the prop of {entity}, and any like it, stays on physics: {message}");
         }
     }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use bevy::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use super::record::{Record, Written};
+use super::record::{BakeRecord, Written};
 use crate::base::{Error, Result, files};
 use crate::surrogate::asset::FromRon;
 
@@ -19,7 +19,7 @@ const VERSION: u32 = 1;
 /// [`Bakery::save`](super::Bakery::save) writes a `.bakes.ron` file. The plugin's `with_bakes` loads one, and so does
 /// `AssetServer`, for [`Bakery::use_bakes`](super::Bakery::use_bakes).
 #[derive(Asset, TypePath, Clone, Default)]
-pub struct Bakes(Arc<[(String, Record)]>);
+pub struct Bakes(Arc<[(String, BakeRecord)]>);
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename = "Bakes", deny_unknown_fields)]
@@ -30,7 +30,7 @@ struct BakesFile {
 }
 
 impl Bakes {
-    pub(super) fn of_build(&self, build: &str) -> impl Iterator<Item = &Record> {
+    pub(super) fn of_build(&self, build: &str) -> impl Iterator<Item = &BakeRecord> {
         self.0.iter().filter(move |(own, _)| own == build).map(|(_, record)| record)
     }
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::record::{Check, Failure, NamedModel, Record, Tuned};
+use super::record::{BakeRecord, Check, Failure, NamedModel, Tuned};
 use super::variant::Variant;
 use crate::bake::Obstacle;
 use crate::bake::influences::Influences;
@@ -143,7 +143,7 @@ impl Build {
     }
 
     /// All that it knows.
-    pub fn records(&self, seed: u64) -> impl Iterator<Item = Record> {
+    pub fn records(&self, seed: u64) -> impl Iterator<Item = BakeRecord> {
         let of_model = |model: &NamedModel| {
             let check = |variant: &Arc<Variant>| {
                 let progress = variant.progress();
@@ -153,18 +153,18 @@ impl Build {
                     .find(|checked| Arc::ptr_eq(&checked.baked, &model.baked))?;
                 Some(Check::of(variant, checked))
             };
-            Record {
+            BakeRecord {
                 model: Some(model.clone()),
                 checks: self.variants.iter().filter_map(check).collect(),
-                ..Record::default()
+                ..BakeRecord::default()
             }
         };
         let failure =
             |variant: &Arc<Variant>| Failure::of(variant, variant.progress().refusal.as_ref()?, seed);
-        let notes = Record {
+        let notes = BakeRecord {
             failures: self.variants.iter().filter_map(failure).collect(),
             tunings: self.tunings(),
-            ..Record::default()
+            ..BakeRecord::default()
         };
         self.models.iter().map(of_model).chain((!notes.is_empty()).then_some(notes))
     }

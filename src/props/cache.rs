@@ -5,14 +5,14 @@ use std::path::{Path, PathBuf};
 
 use bevy::prelude::warn;
 
-use super::record::{Record, VERSION, Written};
+use super::record::{BakeRecord, VERSION, Written};
 use crate::base::{Error, Result, files};
 
 const NOTES: &str = ".bake.ron";
 const MODEL: &str = ".model.ron";
 
 /// The records of one build, oldest first, each with the name of its files.
-pub(super) fn load(folder: &Path, build: &str) -> Vec<(Record, String)> {
+pub(super) fn load(folder: &Path, build: &str) -> Vec<(BakeRecord, String)> {
     let entries = match std::fs::read_dir(folder) {
         Ok(entries) => entries,
         Err(error) if error.kind() == ErrorKind::NotFound => return Vec::new(),
@@ -40,7 +40,7 @@ fn remove(folder: &Path, name: &str) {
     paths(folder, name).iter().rev().for_each(|path| _ = std::fs::remove_file(path));
 }
 
-fn read(folder: &Path, name: String) -> Result<(Record, String)> {
+fn read(folder: &Path, name: String) -> Result<(BakeRecord, String)> {
     let [model_path, notes_path] = paths(folder, &name);
     let text = |path: &Path| files::load(path, |text| Ok(text.to_owned()));
     let model = if model_path.exists() { text(&model_path)? } else { String::new() };
@@ -54,7 +54,7 @@ fn read(folder: &Path, name: String) -> Result<(Record, String)> {
 }
 
 /// `names` are those of the files that it replaces, and become its own.
-pub(super) fn save(folder: &Path, build: &str, record: &Record, names: &mut Vec<String>) {
+pub(super) fn save(folder: &Path, build: &str, record: &BakeRecord, names: &mut Vec<String>) {
     let attempt = || -> Result<String> {
         let Written { name, notes, model } = record.write(build)?;
         // The notes go last, since they are what is looked for.

@@ -1,4 +1,4 @@
-//! What is remembered of a prop that has `Approximate`, between looks at it.
+//! What is remembered of a prop that has `Approximate`, between checks at it.
 
 use bevy::prelude::*;
 
@@ -6,24 +6,24 @@ use super::backoff::Backoff;
 use super::parked::WhileSwapped;
 use super::survey::{Members, Mount};
 use super::variant::{Claim, Promise};
-use crate::bake::shiver::ShiverHistory;
+use crate::bake::solver_jitter::JitterHistory;
 use crate::mechanism::blueprint::Description;
 use crate::mechanism::plane::{BodyState, Force};
 
 /// A prop may take a few frames to be put together, and one blast is not worth a new model. So what is amiss with it
-/// counts only once so many looks in a row have found that.
-pub(super) const LOOKS_TO_SETTLE: u8 = 8;
-/// Ahead of all that wait, or with many of those it would never get two looks in a row.
+/// counts only once so many checks in a row have found that.
+pub(super) const CHECKS_TO_SETTLE: u8 = 8;
+/// Ahead of all that wait, or with many of those it would never get two checks in a row.
 pub(super) const AT_ONCE: i32 = i32::MIN;
 
 /// A prop on physics is left alone until it is due, so that it costs next to nothing.
 #[derive(Component, Default)]
 pub(crate) struct SwapCandidate {
-    pub(super) ticks_to_look: i32,
+    pub(super) ticks_to_check: i32,
     /// It is due sooner if the engine steps.
     pub(super) awaits_step: bool,
     pub(super) backoff: Backoff,
-    pub(super) looks: u8,
+    pub(super) checks: u8,
     /// Those in a row that have found it refused.
     pub(super) refusals: u8,
     pub(super) swapped_at: Option<u32>,
@@ -31,12 +31,12 @@ pub(crate) struct SwapCandidate {
 }
 
 impl SwapCandidate {
-    /// Whether the bakery has yet to hear what it needs. An anchor's speed takes two looks.
+    /// Whether the bakery has yet to hear what it needs. An anchor's speed takes two checks.
     pub(super) fn is_new(&self) -> bool {
         let is_unsettled = |survey: &LastSurvey| survey.variant.is_none() && !survey.requests.physics;
-        let is_halfway = self.ticks_to_look == AT_ONCE && self.swapped_at.is_none();
-        self.looks < 2
-            || (self.looks < LOOKS_TO_SETTLE
+        let is_halfway = self.ticks_to_check == AT_ONCE && self.swapped_at.is_none();
+        self.checks < 2
+            || (self.checks < CHECKS_TO_SETTLE
                 && (is_halfway || self.last_survey.as_deref().is_some_and(is_unsettled)))
     }
 
@@ -49,7 +49,7 @@ impl SwapCandidate {
         if let Some(survey) = &mut self.last_survey {
             survey.is_stale = true;
         }
-        self.ticks_to_look = 0;
+        self.ticks_to_check = 0;
         self.backoff = default();
     }
 }
@@ -69,7 +69,7 @@ pub(super) struct LastSurvey {
     pub is_stale: bool,
     /// The forces that count as part of the prop.
     pub loads: Vec<Force>,
-    pub looks: Looks,
+    pub checks: Checks,
     pub past: Past,
 }
 
@@ -87,11 +87,11 @@ impl LastSurvey {
     }
 }
 
-/// What the looks at a prop have found while it was of one variant.
+/// What the checks at a prop have found while it was of one variant.
 #[derive(Default)]
-pub(super) struct Looks {
+pub(super) struct Checks {
     pub last_frame: Option<SeenFrame>,
-    pub shiver_history: ShiverHistory,
+    pub jitter_history: JitterHistory,
     /// Those in a row that have found it meeting what none of its models knows, and outside its model's region.
     pub without_model: u32,
     pub outside_region: u32,

@@ -2,5 +2,5 @@
 
 pub(crate) mod decor;
 mod grid;
-pub(super) mod look;
 pub(crate) mod pushers;
+pub(super) mod swap_check;

@@ -1,14 +1,14 @@
 //! The background work for one build: finds each of its variants a model, among those in memory, in the game's
 //! assets or in the cache, or by baking.
 
-mod shelf;
+mod store;
 
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use bevy::asset::AssetPath;
 use bevy::prelude::info;
-use shelf::Shelf;
+use store::RecordStore;
 
 use super::bakes::Bakes;
 use super::record::{Check, Failure, NamedModel, Tuned};
@@ -22,7 +22,7 @@ use crate::mechanism::skeleton::Skeleton;
 use crate::mechanism::twin::TwinMaker;
 
 /// A shared model is shaken out of at most this many variants.
-const MOST_SPECIMENS: usize = 40;
+const MAX_SPECIMENS: usize = 40;
 /// Their natural frequencies are within this factor of the typical one's.
 const ALIKE: f32 = 1.7;
 /// After a group proves too unlike, that factor is raised to this power, which more than halves its range.
@@ -72,7 +72,7 @@ struct Pending {
 
 struct Work {
     order: BakeOrder,
-    shelf: Shelf,
+    store: RecordStore,
     delivery: Delivery,
 }
 
@@ -84,17 +84,18 @@ impl BakeOrder {
             .map(|variant| Pending { variant: variant.clone(), specimen: None })
             .collect();
         pending.sort_by(|first, second| first.variant.size.total_cmp(&second.variant.size));
-        let mut shelf = Shelf::gather(&self.build, self.settings.cache.clone(), &self.bakes, &self.models);
-        shelf.recall(&self.tunings);
+        let mut store =
+            RecordStore::gather(&self.build, self.settings.cache.clone(), &self.bakes, &self.models);
+        store.recall(&self.tunings);
         let delivery = Delivery { build: self.build.clone(), models: Vec::new(), bakes: 0 };
-        let mut work = Work { order: self, shelf, delivery };
+        let mut work = Work { order: self, store, delivery };
         pending.retain(|pending| !work.restore(&pending.variant));
         if pending.first().is_some_and(|first| first.variant.is_decorative) {
             work.tune_all(&pending);
         } else {
             work.find_models(pending);
         }
-        work.shelf.save();
+        work.store.save();
         work.delivery
     }
 }
@@ -108,7 +109,7 @@ impl Work {
     fn restore(&mut self, variant: &Variant) -> bool {
         let BakeOrder { influences, tools, settings, .. } = &self.order;
         for (model, checks) in
-            self.shelf.models().filter(|(model, _)| model.baked.stands_in_at(influences.step))
+            self.store.models().filter(|(model, _)| model.baked.stands_in_at(influences.step))
         {
             let is_of_it = |check: &&Check| {
                 check.findings.tolerance <= variant.tolerance
@@ -131,7 +132,7 @@ impl Work {
                 return true;
             }
         }
-        let failures = self.shelf.notes().failures.iter();
+        let failures = self.store.notes().failures.iter();
         let mut refusals = failures.filter_map(|failure| failure.refusal_of(variant, settings.seed));
         let refusal = refusals.find(|refusal| refusal.applies_to(influences));
         refusal.map(|refusal| variant.refuse(refusal)).is_some()
@@ -144,7 +145,7 @@ impl Work {
         let influences = obstacle.depends_on_influences().then(|| self.order.influences.clone());
         let refusal = Refusal { obstacle, influences };
         if let Some(failure) = Failure::of(variant, &refusal, self.order.settings.seed) {
-            self.shelf.edit(None).failures.push(failure);
+            self.store.edit(None).failures.push(failure);
         }
         variant.refuse(refusal);
     }
@@ -158,7 +159,7 @@ impl Work {
             }
             let linkage =
                 Linkage::new(variant.blueprint.clone(), read_springs(&variant.blueprint, step), variant.size);
-            let mut known = self.shelf.notes().tunings.iter();
+            let mut known = self.store.notes().tunings.iter();
             let tuning = match known
                 .find(|tuned| variant.description.is_near(tuned.prop.iter().copied(), TUNED_ALIKE))
             {
@@ -167,7 +168,7 @@ impl Work {
                     self.delivery.bakes += 1;
                     let prop = variant.description.values().collect();
                     let tuning = likeness::tune(&linkage, &start_of(variant), step, make_twin);
-                    tuning.inspect(|&tuning| self.shelf.edit(None).tunings.push(Tuned { prop, tuning }))
+                    tuning.inspect(|&tuning| self.store.edit(None).tunings.push(Tuned { prop, tuning }))
                 }
             };
             match tuning {
@@ -182,7 +183,7 @@ impl Work {
     }
 
     fn find_models(&mut self, mut pending: Vec<Pending>) {
-        let known: Vec<NamedModel> = self.shelf.models().map(|(model, _)| model.clone()).collect();
+        let known: Vec<NamedModel> = self.store.models().map(|(model, _)| model.clone()).collect();
         known.iter().for_each(|model| self.share(model, &mut pending, None));
         let mut alike = ALIKE;
         while pending.iter().any(|pending| self.is_wanted(&pending.variant)) {
@@ -192,7 +193,7 @@ impl Work {
             } else if !self.bake_for(&mut pending, alike) {
                 alike = alike.powf(NARROWING);
             }
-            self.shelf.save();
+            self.store.save();
         }
     }
 
@@ -226,7 +227,7 @@ impl Work {
             else {
                 return true;
             };
-            self.shelf.edit(Some(model)).checks.push(Check::of(&pending.variant, &checked));
+            self.store.edit(Some(model)).checks.push(Check::of(&pending.variant, &checked));
             self.delivery.add(model);
             pending.variant.accept(checked);
             false
@@ -262,7 +263,7 @@ impl Work {
 
     /// A sample of the variants, from the smallest to the largest, with the typical one first.
     fn choose_group(&mut self, pending: &mut Vec<Pending>, alike: f32) -> Vec<Arc<Specimen>> {
-        let count = pending.len().min(MOST_SPECIMENS);
+        let count = pending.len().min(MAX_SPECIMENS);
         let places: Vec<usize> =
             (0..count).map(|index| index * (pending.len() - 1) / (count - 1).max(1)).collect();
         let mut group: Vec<_> = places

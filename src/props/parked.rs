@@ -19,7 +19,7 @@ pub(crate) const MARGINS_TO_SWAP: f32 = 2.0;
 /// It looks at least so many margins around itself, so that one look lasts for several ticks.
 pub(crate) const MARGINS_IN_RANGE: f32 = 8.0;
 /// Even a still prop needs this share of the tolerance as room, since its model may start it moving.
-const LEAST_MARGIN: f32 = 0.25;
+const MIN_MARGIN: f32 = 0.25;
 /// Poses within this share of the tolerance differ only by rounding, as on their way through a `Transform`.
 pub(crate) const ROUNDING: f32 = 0.02;
 /// An anchor's turn is judged this many tolerances away from it: about the length of a prop.
@@ -226,7 +226,7 @@ impl ParkedProp {
 
     /// The room that it needs for the coming tick.
     pub fn margin(&self) -> f32 {
-        TICKS_AHEAD * self.travel + LEAST_MARGIN * self.tolerance
+        TICKS_AHEAD * self.travel + MIN_MARGIN * self.tolerance
     }
 
     /// Whether two poses of an anchor differ only by rounding.

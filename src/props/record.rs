@@ -38,7 +38,7 @@ impl NamedModel {
 }
 
 #[derive(Clone, Default)]
-pub(super) struct Record {
+pub(super) struct BakeRecord {
     pub model: Option<NamedModel>,
     pub checks: Vec<Check>,
     pub failures: Vec<Failure>,
@@ -144,7 +144,7 @@ impl Written {
         format!("{build}-{}", name_of(&[self.model.as_bytes(), self.notes.as_bytes()]))
     }
 
-    pub fn read(&self) -> Result<Record> {
+    pub fn read(&self) -> Result<BakeRecord> {
         let Notes { conditions, checks, failures, tunings, .. } =
             files::parse_ron(&self.notes, FORMAT, VERSION)?;
         ensure!(
@@ -152,7 +152,7 @@ impl Written {
             "it or its notes have changed since they were written"
         );
         let model = |conditions| NamedModel::new(Baked::new(Model::from_ron(&self.model)?, conditions)?);
-        Ok(Record { model: conditions.map(model).transpose()?, checks, failures, tunings })
+        Ok(BakeRecord { model: conditions.map(model).transpose()?, checks, failures, tunings })
     }
 }
 
@@ -160,7 +160,7 @@ fn newest<T: Clone>(list: &[T]) -> Vec<T> {
     list[list.len().saturating_sub(limits::PROP_VARIANTS as usize)..].to_vec()
 }
 
-impl Record {
+impl BakeRecord {
     pub fn is_empty(&self) -> bool {
         self.model.is_none() && self.failures.is_empty() && self.tunings.is_empty()
     }

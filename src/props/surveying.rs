@@ -6,9 +6,9 @@ use super::approximate::Approximate;
 use super::bakery::Bakery;
 use super::candidate::{LastSurvey, Past, Requests};
 use super::engine::Engine;
-use super::look::{Look, Verdict};
 use super::parked::{PropBody, WhileSwapped};
 use super::survey::{Members, Mount};
+use super::swap_check::{SwapCheck, Verdict};
 use super::variant::{Promise, Sample, Variant};
 use super::wearer::wearer_of;
 use crate::bake::Obstacle;
@@ -21,7 +21,7 @@ use crate::surrogate::Backend;
 const HEAVY_LOAD: f32 = 0.5;
 /// It has stayed after so many ticks, and after twice as many for each time that it has changed.
 const STEADY_TICKS: u32 = 512;
-const MOST_DOUBLINGS: u32 = 5;
+const MAX_DOUBLINGS: u32 = 5;
 
 struct Reading {
     blueprint: Blueprint,
@@ -74,7 +74,7 @@ fn enrol(world: &mut World, bodies: &[Entity], is_whole: bool) {
     }
 }
 
-impl Look {
+impl SwapCheck {
     fn read<E: Engine>(&mut self, world: &World, entity: Entity) -> Result<Reading, Verdict> {
         let is_decorative =
             |body: Entity| world.get::<Approximate>(body).is_none_or(|mark| mark.is_decorative());
@@ -139,13 +139,13 @@ impl Look {
         let promise = requests.promise;
         let is_same = |earlier: &LastSurvey| promise.takes_for_same(&earlier.description, &description);
         let has_settled = earlier.as_deref().map_or(ticks_to_load != Some(1), is_same);
-        let kept = earlier.filter(|_| has_settled).map(|earlier| (earlier.variant, earlier.looks));
-        let (mut variant, mut looks) = kept.unwrap_or_default();
+        let kept = earlier.filter(|_| has_settled).map(|earlier| (earlier.variant, earlier.checks));
+        let (mut variant, mut checks) = kept.unwrap_or_default();
         let serves = |variant: &Variant| {
             variant.keeps(promise) && promise.takes_for_same(&variant.description, &description)
         };
         if variant.take_if(|variant| !serves(variant)).is_some() {
-            looks = default();
+            checks = default();
         }
         if variant.is_none() && has_settled && !requests.physics {
             let mut start = Vec::new();
@@ -169,7 +169,7 @@ impl Look {
             surveyed_at: self.now,
             is_stale: false,
             loads,
-            looks,
+            checks,
             past,
         })))
     }
@@ -212,6 +212,6 @@ fn ticks_to_load(blueprint: &Blueprint, past: &Past) -> Option<u32> {
     Some(if lifts && past.force_changes == 0 {
         1
     } else {
-        STEADY_TICKS << past.force_changes.min(MOST_DOUBLINGS)
+        STEADY_TICKS << past.force_changes.min(MAX_DOUBLINGS)
     })
 }

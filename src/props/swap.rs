@@ -3,7 +3,7 @@
 //! An adapter calls [`notice`] before its engine reads the game's edits, [`plan`] just before the
 //! engine's step, and [`commit`] and [`swap_in`] after it.
 
-mod looking;
+mod checking;
 mod marks;
 mod waiting;
 
@@ -13,22 +13,22 @@ pub(crate) use marks::{notice, notice_return};
 use super::approximate::{Approximate, PushesProps};
 use super::bakery::Bakery;
 use super::bakes::Bakes;
-use super::candidate::{AT_ONCE, LOOKS_TO_SETTLE, SwapCandidate};
-use super::census::Census;
+use super::candidate::{AT_ONCE, CHECKS_TO_SETTLE, SwapCandidate};
+use super::counting::PropCounter;
 use super::decorative::decor::Decor;
 use super::engine::Engine;
 use super::lending::Lendable;
-use super::look::Look;
 use super::order::Settings;
 use super::parked::{Pace, Parked};
 use super::report::PropReport;
 use super::stopwatch::Stopwatch;
+use super::swap_check::SwapCheck;
 use super::within::crowd::Crowds;
-use super::within::look::Within;
+use super::within::swap_check::Within;
 use crate::surrogate::{Backend, OnPhysics, OnSurrogate, SurrogateStatus, asset};
 
 /// So many bodies are looked at in one tick, which keeps looking to a small part of a frame.
-const LEAST_BUDGET: usize = 192;
+const MIN_BUDGET: usize = 192;
 /// Or more, if those that are due would otherwise take longer than this many ticks.
 const TICKS_TO_LOOK_AT_ALL: usize = 24;
 /// A prop's first looks count for this many times less, since a level should start fast.
@@ -40,10 +40,10 @@ struct Swapping {
     candidates: QueryState<(Entity, &'static mut SwapCandidate), (With<Approximate>, OnPhysics)>,
     /// Each with its ticks to look, which say how overdue it is.
     due: Vec<(i32, Entity)>,
-    look: Look,
+    check: SwapCheck,
     /// A step of the engine's, and the ticks for which it has hardly changed.
     steady: Option<(f32, u32)>,
-    census: Census,
+    counter: PropCounter,
     within: Within,
 }
 
@@ -52,7 +52,7 @@ pub(crate) fn install<E: Engine>(app: &mut App, settings: Settings) {
     let swapping = Swapping {
         candidates: world.query_filtered(),
         due: Vec::new(),
-        look: Look {
+        check: SwapCheck {
             pace: default(),
             pace_is_steady: false,
             now: 0,
@@ -63,7 +63,7 @@ pub(crate) fn install<E: Engine>(app: &mut App, settings: Settings) {
         },
         steady: None,
         within: default(),
-        census: Census::new(world),
+        counter: PropCounter::new(world),
     };
     app.insert_resource(Lendable::new(swapping))
         .insert_resource(Bakery::new::<E>(settings))
@@ -107,28 +107,28 @@ pub(crate) fn catch_up(world: &mut World) {
 /// if the engine did not step, and then they are only surveyed.
 pub(crate) fn swap_in<E: Engine>(world: &mut World, pace: Pace) {
     Lendable::lend(world, |world, swapping: &mut Swapping| {
-        let Swapping { candidates, due, look, steady, within, census } = swapping;
+        let Swapping { candidates, due, check, steady, within, counter } = swapping;
         let has_stepped = pace.elapsed > 0.0;
-        look.pace = pace;
-        look.pace_is_steady = is_steady(steady, pace.step);
-        look.now = world.resource_mut::<Bakery>().count_tick();
-        look.steps = look.steps.wrapping_add(has_stepped.into());
-        within.audit.hold_if_due(world, look.now);
+        check.pace = pace;
+        check.pace_is_steady = is_steady(steady, pace.step);
+        check.now = world.resource_mut::<Bakery>().count_tick();
+        check.steps = check.steps.wrapping_add(has_stepped.into());
+        within.audit.hold_if_due(world, check.now);
         due.clear();
         let mut has_arrivals = false;
         let mut bodies_due = 0;
         for (entity, mut candidate) in candidates.iter_mut(world) {
             let candidate = candidate.bypass_change_detection();
-            let ticks = if candidate.awaits_step && has_stepped { AT_ONCE } else { candidate.ticks_to_look };
-            candidate.ticks_to_look = ticks.saturating_sub(1);
-            has_arrivals |= candidate.ticks_to_look > 0 && candidate.is_new();
-            if candidate.ticks_to_look <= 0 {
+            let ticks = if candidate.awaits_step && has_stepped { AT_ONCE } else { candidate.ticks_to_check };
+            candidate.ticks_to_check = ticks.saturating_sub(1);
+            has_arrivals |= candidate.ticks_to_check > 0 && candidate.is_new();
+            if candidate.ticks_to_check <= 0 {
                 bodies_due +=
                     candidate.last_survey.as_ref().map_or(USUAL_BODIES, |own| own.members.bodies.len());
-                due.push((candidate.ticks_to_look, entity));
+                due.push((candidate.ticks_to_check, entity));
             }
         }
-        let mut budget = LEAST_BUDGET.max(bodies_due / TICKS_TO_LOOK_AT_ALL);
+        let mut budget = MIN_BUDGET.max(bodies_due / TICKS_TO_LOOK_AT_ALL);
         due.sort_unstable_by_key(|&(ticks, entity)| (ticks, entity.index_u32()));
         for &(_, entity) in due.iter() {
             let Some(mut candidate) = world.get_mut::<SwapCandidate>(entity) else { continue };
@@ -137,15 +137,15 @@ pub(crate) fn swap_in<E: Engine>(world: &mut World, pace: Pace) {
                 continue;
             }
             let mut candidate = std::mem::take(candidate.bypass_change_detection());
-            let outcome = looking::attempt::<E>(look, within, world, entity, &mut candidate);
-            let discount = if candidate.looks < LOOKS_TO_SETTLE { NEWCOMERS_DISCOUNT } else { 1 };
-            budget = budget.saturating_sub(std::mem::take(&mut look.effort).div_ceil(discount));
-            waiting::after_look(world, entity, &mut candidate, outcome);
+            let outcome = checking::attempt::<E>(check, within, world, entity, &mut candidate);
+            let discount = if candidate.checks < CHECKS_TO_SETTLE { NEWCOMERS_DISCOUNT } else { 1 };
+            budget = budget.saturating_sub(std::mem::take(&mut check.effort).div_ceil(discount));
+            waiting::after_check(world, entity, &mut candidate, outcome);
             has_arrivals |= candidate.is_new();
             world.get_mut::<SwapCandidate>(entity).map(|mut place| std::mem::replace(&mut *place, candidate));
         }
         world.resource_mut::<Bakery>().has_arrivals = has_arrivals;
-        census.take_if_due(world, look.now, pace.elapsed);
+        counter.take_if_due(world, check.now, pace.elapsed);
     });
 }
 

@@ -11,7 +11,7 @@ const OUTWEIGHS_ALL: f32 = 4.0;
 /// Without an anchor, it is enough to outweigh each part by this one.
 const OUTWEIGHS_EACH: f32 = 1.5;
 /// A wearer may have joints of its own, and wear several props.
-const MOST_BODIES: usize = 4 * limits::PROP_BODIES as usize;
+const MAX_BODIES: usize = 4 * limits::PROP_BODIES as usize;
 
 struct Node {
     entity: Entity,
@@ -47,7 +47,7 @@ fn explore<E: Engine>(world: &World, marked: Entity) -> Option<Vec<Node>> {
     };
     let mut nodes = vec![node(marked)?];
     let mut next = 0;
-    while next < nodes.len().min(MOST_BODIES) {
+    while next < nodes.len().min(MAX_BODIES) {
         for other in E::jointed(world, nodes[next].entity) {
             let known = nodes.iter().position(|known| known.entity == other);
             let place = known.or_else(|| {

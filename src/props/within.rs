@@ -3,4 +3,4 @@
 pub(crate) mod audit;
 pub(super) mod crowd;
 mod encoding;
-pub(super) mod look;
+pub(super) mod swap_check;

@@ -1,7 +1,7 @@
-//! A game's own mechanism: headless apps that run the game's systems, as a fleet.
+//! A game's own mechanism: headless apps that run the game's systems, as an engine batch.
 
-mod fleet;
-mod stage;
+mod engine_batch;
+mod headless;
 
 use std::sync::Arc;
 
@@ -11,12 +11,12 @@ use bevy_rapier2d::prelude::RigidBody;
 use super::layout::Layout;
 use super::survey::{observe, survey};
 use crate::base::{Error, Random, Result, ensure, limits};
-use crate::mechanism::fleet::{Fleet, FleetMaker, Pace};
+use crate::mechanism::engine_batch::{BatchMaker, EngineBatch, Pace};
 use crate::mechanism::tree::Tree;
 use crate::props::engine::Observation;
-use fleet::GameFleet;
-pub(crate) use stage::GameCode;
-use stage::Stage;
+use engine_batch::GameBatch;
+pub(crate) use headless::GameCode;
+use headless::HeadlessApp;
 
 /// Copies that share a world are compared with one that has its own, over so many ticks.
 const COMPARED_TICKS: usize = 8;
@@ -29,50 +29,50 @@ const BRIEF_SUBSTEPS: usize = 2;
 const BRIEF_THOROUGHNESS: usize = 8;
 
 #[derive(Clone)]
-pub(crate) struct GameFleets {
+pub(crate) struct GameBatches {
     code: Arc<GameCode>,
     pub layout: Arc<Layout>,
     pub pace: Pace,
     copies_in_a_world: usize,
 }
 
-impl std::fmt::Debug for GameFleets {
+impl std::fmt::Debug for GameBatches {
     fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
-        formatter.debug_struct("GameFleets").field("tree", &self.layout.tree).finish_non_exhaustive()
+        formatter.debug_struct("GameBatches").field("tree", &self.layout.tree).finish_non_exhaustive()
     }
 }
 
-impl GameFleets {
+impl GameBatches {
     /// Spawns the mechanism once, to see what it is. `draw` gives a random value for each actuator.
     pub fn survey(code: GameCode, draw: &dyn Fn(&mut Random) -> Vec<f32>) -> Result<Self> {
         let actuators = draw(&mut Random::new(0)).len();
-        let mut stage = Stage::new(&code);
-        let bodies = stage.spawn(&code, 1).concat();
-        stage.take_error()?;
-        let layout = Arc::new(read_layout(&stage.world, &bodies, actuators)?);
-        let alone = Self { code: Arc::new(code), layout, pace: stage.pace(), copies_in_a_world: 1 };
+        let mut app = HeadlessApp::new(&code);
+        let bodies = app.spawn(&code, 1).concat();
+        app.take_error()?;
+        let layout = Arc::new(read_layout(&app.world, &bodies, actuators)?);
+        let alone = Self { code: Arc::new(code), layout, pace: app.pace(), copies_in_a_world: 1 };
         let together = Self { copies_in_a_world: COPIES_IN_A_WORLD, ..alone.clone() };
         let expected = alone.trial(draw);
-        stage.take_error()?;
+        app.take_error()?;
         // A system that takes a `Single` does nothing for several copies.
         let is_alike =
             |(own, other): (&f32, f32)| (own - other).abs() <= ROUNDING * own.abs().max(other.abs());
-        let may_share = !stage.may_touch(&bodies) && expected.iter().zip(together.trial(draw)).all(is_alike);
-        Ok(if may_share && stage.take_error().is_ok() { together } else { alone })
+        let may_share = !app.may_touch(&bodies) && expected.iter().zip(together.trial(draw)).all(is_alike);
+        Ok(if may_share && app.take_error().is_ok() { together } else { alone })
     }
 
     /// The states of two copies after a few ticks of random actions.
     fn trial(&self, draw: &dyn Fn(&mut Random) -> Vec<f32>) -> Vec<f32> {
         let tree = &self.layout.tree;
-        let mut fleet = self.fleet(tree, self.pace, 2);
+        let mut engine = self.batch(tree, self.pace, 2);
         let mut random = Random::new(0);
         let mut states = [self.layout.spawned.clone(), self.layout.spawned.clone()];
-        states.iter().enumerate().for_each(|(copy, state)| fleet.place(copy, tree, state));
+        states.iter().enumerate().for_each(|(copy, state)| engine.place(copy, tree, state));
         for _ in 0..COMPARED_TICKS {
-            (0..states.len()).for_each(|copy| fleet.drive(copy, &draw(&mut random), &[]));
-            fleet.step();
+            (0..states.len()).for_each(|copy| engine.drive(copy, &draw(&mut random), &[]));
+            engine.step();
         }
-        states.iter_mut().enumerate().for_each(|(copy, state)| fleet.read(copy, state));
+        states.iter_mut().enumerate().for_each(|(copy, state)| engine.read(copy, state));
         states.concat()
     }
 }
@@ -95,21 +95,21 @@ fn read_layout(world: &World, bodies: &[Entity], actuators: usize) -> Result<Lay
     Ok(Layout::of(&survey, &spawned.states, actuators))
 }
 
-impl FleetMaker for GameFleets {
-    fn fleet(&self, _: &Tree, pace: Pace, copies: usize) -> Box<dyn Fleet> {
-        let stage = |first: usize| {
-            let mut stage = Stage::new(&self.code);
+impl BatchMaker for GameBatches {
+    fn batch(&self, _: &Tree, pace: Pace, copies: usize) -> Box<dyn EngineBatch> {
+        let app = |first: usize| {
+            let mut app = HeadlessApp::new(&self.code);
             if pace != self.pace {
-                stage.set_pace(pace);
+                app.set_pace(pace);
             }
-            let bodies = stage.spawn(&self.code, self.copies_in_a_world.min(copies - first));
+            let bodies = app.spawn(&self.code, self.copies_in_a_world.min(copies - first));
             if self.copies_in_a_world > 1 {
-                bodies.iter().flatten().for_each(|&body| stage.make_untouchable(body));
+                bodies.iter().flatten().for_each(|&body| app.make_untouchable(body));
             }
-            (stage, bodies)
+            (app, bodies)
         };
-        let stages = (0..copies).step_by(self.copies_in_a_world).map(stage);
-        Box::new(GameFleet::new(self.code.clone(), self.layout.clone(), pace.seconds, stages))
+        let apps = (0..copies).step_by(self.copies_in_a_world).map(app);
+        Box::new(GameBatch::new(self.code.clone(), self.layout.clone(), pace.seconds, apps))
     }
 
     fn has_memory(&self) -> bool {

@@ -290,6 +290,7 @@ impl Batch {
     }
 
     /// A picture of one of a scene's environments. That of any other task is empty.
+    #[doc(hidden)]
     pub fn sketch(&self, environment: usize) -> Result<Sketch> {
         self.check_started()?;
         self.check_environments(&[environment])?;

@@ -15,7 +15,7 @@ use crate::koopman::step::kernel::{Kernel, KernelBatch};
 use crate::surrogate::KoopmanModel;
 use crate::surrogate::binding::{ClockFault, Models};
 
-const MOST_PLANS: usize = 1 << 16;
+const MAX_PLANS: usize = 1 << 16;
 const LONGEST_HORIZON: usize = 4_096;
 
 /// Lets the environment's [`Planning`] choose this entity's actions.
@@ -63,7 +63,7 @@ impl<E> Planning<E> {
     /// Sets how many plans are tried for a decision. It is rounded up to a multiple of 64, and is at
     /// most 65,536.
     pub fn plans(mut self, count: usize) -> Self {
-        self.effort.plans = count.clamp(1, MOST_PLANS).next_multiple_of(LANES);
+        self.effort.plans = count.clamp(1, MAX_PLANS).next_multiple_of(LANES);
         self
     }
 

@@ -70,7 +70,7 @@ impl Spaces {
     /// Adds an actuator `action` that takes 0, 1 and so on, as a Q-table needs.
     pub fn with_numbered_actions(self, count: usize) -> Self {
         // One past the limit is enough for validation to refuse.
-        self.with_values("action", (0..count.min(MOST_VALUES as usize + 1)).map(|action| action as f32))
+        self.with_values("action", (0..count.min(MAX_VALUES as usize + 1)).map(|action| action as f32))
     }
 
     pub(crate) fn every(self, time_step: Option<f64>) -> Self {
@@ -210,7 +210,7 @@ fn tight(text: impl AsRef<str>) -> String {
     text.as_ref().split_whitespace().collect()
 }
 
-const MOST_VALUES: u64 = 256;
+const MAX_VALUES: u64 = 256;
 /// The share of bold draws that are at an end of the range, where learners spend much of their time.
 const AT_AN_END: f32 = 0.4;
 
@@ -274,7 +274,7 @@ impl Actuator {
                     values.iter().all(|value| value.is_finite()),
                     "the values of `{name}` must be finite"
                 );
-                limits::check("values of an actuator", values.len(), MOST_VALUES)?;
+                limits::check("values of an actuator", values.len(), MAX_VALUES)?;
             }
         }
         Ok(())

@@ -14,13 +14,13 @@ use crate::koopman::{Score, Tolerance};
 use crate::trajectory::Trajectories;
 
 /// The most steps that a kind remembers.
-const MOST_PAIRS: usize = 200_000;
+const MAX_PAIRS: usize = 200_000;
 /// A crowd is sampled, so that those steps come in runs long enough to judge a rollout by.
-const MOST_RECORDED_AT_ONCE: usize = 256;
+const MAX_RECORDED_AT_ONCE: usize = 256;
 
 /// Fits on at least half that many steps are slow, and more of the same teaches little. After this many
 /// of them a kind stops learning.
-const MOST_LARGE_FITS: usize = 3;
+const MAX_LARGE_FITS: usize = 3;
 
 /// A crowd doubles its data in seconds, so it would fit without a break. After a wide miss on this many steps a kind
 /// pauses instead, and four times as long after each further one.
@@ -100,7 +100,7 @@ pub struct Learner<D> {
 impl<D> Default for Learner<D> {
     fn default() -> Self {
         Self {
-            log: EpisodeLog::recording_at_most(MOST_RECORDED_AT_ONCE),
+            log: EpisodeLog::recording_at_most(MAX_RECORDED_AT_ONCE),
             data: None,
             task: None,
             progress: Progress::default(),
@@ -152,7 +152,7 @@ impl<D> Learner<D> {
     }
 
     fn has_stopped(&self) -> bool {
-        self.large_fits >= MOST_LARGE_FITS
+        self.large_fits >= MAX_LARGE_FITS
     }
 
     /// Whether it records, and may start a fit.
@@ -177,7 +177,7 @@ impl<D> Learner<D> {
 /// Past the limit, every other old episode goes, which keeps the range of what was seen.
 fn merge(known: Option<Trajectories>, fresh: Trajectories) -> Trajectories {
     let Some(known) = known.filter(|known| known.signature() == fresh.signature()) else { return fresh };
-    let stride = if known.pairs() + fresh.pairs() > MOST_PAIRS { 2 } else { 1 };
+    let stride = if known.pairs() + fresh.pairs() > MAX_PAIRS { 2 } else { 1 };
     let empty = fresh.with_episodes(Vec::new());
     let old = known.into_episodes().into_iter().skip(stride - 1).step_by(stride);
     empty.with_episodes(old.chain(fresh.into_episodes()).collect())
@@ -200,7 +200,7 @@ impl<D> Learner<D> {
     ) {
         // Fits grow rarer as the data grows, so a kind that cannot be learned costs little.
         self.due = Some(data.pairs() / if outcome.is_ok() { 4 } else { 1 });
-        self.large_fits += usize::from(2 * data.pairs() >= MOST_PAIRS);
+        self.large_fits += usize::from(2 * data.pairs() >= MAX_PAIRS);
         let is_far_off = outcome.as_ref().is_err_and(|miss| !miss.is_near_miss);
         self.pause = match is_far_off && data.pairs() >= AMPLE_PAIRS {
             true => (4 * self.pause).clamp(*PAUSE_TICKS.start(), *PAUSE_TICKS.end()),
@@ -245,7 +245,7 @@ impl<D> Learner<D> {
         self.pause_left = self.pause_left.saturating_sub(1);
         let EpisodeLog { pairs, ticks, .. } = self.log;
         let ready = |settings: &Learn| {
-            pairs >= MOST_PAIRS
+            pairs >= MAX_PAIRS
                 || (pairs >= self.due.unwrap_or(settings.pairs) && ticks / 2 >= settings.horizon)
         };
         // The first entity's settings are a cheap test of whether all need to be looked at.
@@ -257,13 +257,13 @@ impl<D> Learner<D> {
             self.tried = Some((strictest, time_step));
             self.start(strictest);
         }
-        let is_full = self.log.pairs >= MOST_PAIRS || !self.is_learning();
+        let is_full = self.log.pairs >= MAX_PAIRS || !self.is_learning();
         if self.has_stopped() {
             self.log.take();
         } else if is_full {
             self.log.close();
         }
-        self.log.most_open = Some(if is_full { 0 } else { MOST_RECORDED_AT_ONCE });
+        self.log.most_open = Some(if is_full { 0 } else { MAX_RECORDED_AT_ONCE });
     }
 }
 

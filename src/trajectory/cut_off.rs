@@ -2,7 +2,7 @@
 
 /// A last row is compared with up to this many before it, and a shape needs a few to be called one.
 pub(super) const COMPARED_ROWS: usize = 50;
-const LEAST_ROWS: usize = 5;
+const MIN_ROWS: usize = 5;
 /// Where numbers drop their trailing zeros, chance seldom makes one this many digits shorter than all others.
 const MISSING_DIGITS: usize = 2;
 /// A number that lost its exponent is at least this many times the largest of its column.
@@ -18,7 +18,7 @@ pub(super) fn without_padding(text: &str) -> Option<&str> {
 
 /// Whether a row without a line end stops short of the rows before it.
 pub(super) fn is_cut(last: &[String], earlier: &[Vec<String>]) -> bool {
-    let Some(cell) = last.last().filter(|_| earlier.len() >= LEAST_ROWS) else { return false };
+    let Some(cell) = last.last().filter(|_| earlier.len() >= MIN_ROWS) else { return false };
     let column: Vec<&str> =
         earlier.iter().filter_map(|row| row.get(last.len() - 1)).map(String::as_str).collect();
     earlier.iter().all(|row| row.len() > last.len()) || (!cell.is_empty() && stops_short(cell, column))
@@ -27,7 +27,7 @@ pub(super) fn is_cut(last: &[String], earlier: &[Vec<String>]) -> bool {
 fn stops_short(cell: &str, mut column: Vec<&str>) -> bool {
     column.retain(|other| !other.is_empty());
     let numbers: Vec<Shape> = column.iter().filter_map(|other| Shape::of(other)).collect();
-    if column.len() < LEAST_ROWS || column.contains(&cell) {
+    if column.len() < MIN_ROWS || column.contains(&cell) {
         false
     } else if 2 * numbers.len() <= column.len() {
         let is_stamp = cell.starts_with(|first: char| first.is_ascii_digit());

@@ -105,10 +105,10 @@ fn cells<'a>(line: &'a str, required: &[String]) -> Vec<Cell<'a>> {
 
 /// The name at the end of some text, and where it starts. It is one word, unless a longer name is asked for.
 fn name_ending<'a>(text: &'a str, required: &[String]) -> Option<(usize, &'a str)> {
-    const MOST_WORDS: usize = 6;
+    const MAX_WORDS: usize = 6;
     let text = text.trim_end_matches(WRAPPING);
     let is_boundary = |character: char| SEPARATORS.contains(&character) || WRAPPING.contains(&character);
-    let starts = text.rmatch_indices(is_boundary).map(|(place, _)| place + 1).chain([0]).take(MOST_WORDS);
+    let starts = text.rmatch_indices(is_boundary).map(|(place, _)| place + 1).chain([0]).take(MAX_WORDS);
     let endings: Vec<(usize, &str)> = starts.map(|start| (start, &text[start..])).collect();
     let is_word = |name: &str| name.starts_with(|first: char| first.is_alphabetic() || first == '_');
     let asked = endings.iter().rfind(|(_, name)| is_word(name) && required.contains(&plain_name(name)));

@@ -16,7 +16,7 @@ const NEAR: usize = 4;
 const SIZES: std::ops::Range<f64> = 0.04..12.0;
 /// An input is looked for this many rows before a jump.
 const LONGEST_DEAD_TIME: usize = 32;
-const MOST_FITTED_STEPS: usize = 5_000;
+const MAX_FITTED_STEPS: usize = 5_000;
 
 /// The episode and step of each reset, in order.
 pub(super) fn find(data: &Trajectories) -> Vec<(usize, usize)> {
@@ -124,7 +124,7 @@ impl<'a> Variable<'a> {
         };
         let effect = |&(number, step): &(usize, usize)| self.step(&episodes[number], step);
         let (mut gram, mut moments) = (DMatrix::zeros(width, width), DVector::zeros(width));
-        for step in steps.iter().step_by(steps.len() / MOST_FITTED_STEPS + 1) {
+        for step in steps.iter().step_by(steps.len() / MAX_FITTED_STEPS + 1) {
             let causes = causes(step);
             gram.ger(1.0, &causes, &causes, 1.0);
             moments.axpy(effect(step), &causes, 1.0);

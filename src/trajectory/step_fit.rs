@@ -3,7 +3,7 @@
 use crate::base::statistics::quantile;
 use nalgebra::{DMatrix, DVector};
 
-const MOST_FITTED_STEPS: usize = 5_000;
+const MAX_FITTED_STEPS: usize = 5_000;
 /// A step this many times as large as nine in ten is a reset or an angle's wrap, and is not fitted.
 const OUT_OF_LINE: f64 = 10.0;
 /// Keeps the fit solvable where a column is constant or repeats another.
@@ -53,7 +53,7 @@ impl<'a> StepFit<'a> {
     /// Fits the last step of each window of rows. The windows are equally long, and lack no state.
     pub fn of(samples: Samples<'a>, windows: &[&[usize]]) -> Option<Self> {
         let mut windows: Vec<&[usize]> =
-            windows.iter().copied().step_by(windows.len() / MOST_FITTED_STEPS + 1).collect();
+            windows.iter().copied().step_by(windows.len() / MAX_FITTED_STEPS + 1).collect();
         let changes: Vec<_> = windows.iter().map(|rows| samples.change(rows).abs()).collect();
         let limit = |variable: usize| {
             let mut sizes: Vec<f64> = changes.iter().map(|change| change[variable]).collect();

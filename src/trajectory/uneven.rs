@@ -6,11 +6,11 @@ use crate::base::simd::wrap;
 use crate::base::statistics::quantile;
 
 /// Time is steady unless a tenth of its steps differ from the one before by this share.
-const LEAST_UNEVENNESS: f64 = 0.01;
+const MIN_UNEVENNESS: f64 = 0.01;
 /// Two earlier steps stand in for the velocities that a state may lack.
 const WINDOW: usize = 4;
 /// A correlation counts if it is this strong, and this many standard errors from none.
-const LEAST_CORRELATION: f64 = 0.1;
+const MIN_CORRELATION: f64 = 0.1;
 const BEYOND_CHANCE: f64 = 4.5;
 /// Jitter does not add up, so over this many rows a steady logger is off by less than this many steps.
 const STRETCH: usize = 32;
@@ -18,7 +18,7 @@ const JITTER: f64 = 1.5;
 /// A round step or rate is taken if it lies within this share of the mean.
 const NEAR_THE_MEAN: f64 = 0.05;
 /// A cubic through crowded stamps would multiply the noise by more than this, so a line is drawn instead.
-const MOST_GAIN: f64 = 2.0;
+const MAX_GAIN: f64 = 2.0;
 
 /// Whether a tenth of the steps differ from the one before.
 pub(super) fn varies(episodes: &[Vec<usize>], times: &[f64]) -> bool {
@@ -29,7 +29,7 @@ pub(super) fn varies(episodes: &[Vec<usize>], times: &[f64]) -> bool {
             (second - first).abs() / first.midpoint(second).max(f64::MIN_POSITIVE)
         })
         .collect();
-    quantile(&mut changes, 0.9).is_some_and(|change| change > LEAST_UNEVENNESS)
+    quantile(&mut changes, 0.9).is_some_and(|change| change > MIN_UNEVENNESS)
 }
 
 /// Whether a tenth of the rows' stretches take another time than they would at this step.
@@ -60,7 +60,7 @@ pub(super) fn is_uneven(episodes: &[Vec<usize>], times: &[f64], samples: Samples
             overshoots.iter().zip(&lengths).map(|(signs, length)| signs[variable] * (length - mean));
         together.sum::<f64>() / (spread * count.sqrt())
     };
-    let least = LEAST_CORRELATION.max(BEYOND_CHANCE / count.sqrt());
+    let least = MIN_CORRELATION.max(BEYOND_CHANCE / count.sqrt());
     (0..samples.state_width).any(|variable| correlation(variable) > least)
 }
 
@@ -111,7 +111,7 @@ impl TimedEpisode<'_> {
         };
         let end = (row + 3).max(4).min(self.times.len());
         let is_calm = |weights: &Vec<(usize, f64)>| {
-            weights.iter().map(|(_, weight)| weight.abs()).sum::<f64>() <= MOST_GAIN
+            weights.iter().map(|(_, weight)| weight.abs()).sum::<f64>() <= MAX_GAIN
         };
         let weights = [end.saturating_sub(4)..end, row..row + 2].into_iter().map(weights_of).find(is_calm);
         let value = |(variable, &base): (usize, &f64)| {

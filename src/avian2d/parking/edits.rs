@@ -11,7 +11,7 @@ use bevy::ecs::entity_disabling::Disabled;
 use bevy::ecs::system::{SystemParam, SystemState};
 use bevy::prelude::*;
 
-use super::loans::{LentColliderDisabled, LentSleepingDisabled, unlist};
+use super::markers::{LentColliderDisabled, LentSleepingDisabled, unlist};
 use super::state::ParkingState;
 use crate::avian2d::convert::{is_same_rotation, state_of};
 use crate::avian2d::joints::AnyJoint;

@@ -18,7 +18,7 @@ use crate::props::parked::{Parked, ParkedId, Part, Speeds, WhileSwapped};
 const ROOM: f32 = 0.05;
 
 type Write<T> = &'static mut T;
-type Motion = (Write<Position>, Write<Rotation>, Write<LinearVelocity>, Write<AngularVelocity>);
+type BodyComponents = (Write<Position>, Write<Rotation>, Write<LinearVelocity>, Write<AngularVelocity>);
 type Boxes = (
     &'static Collider,
     &'static ColliderTreeProxyKey,
@@ -31,7 +31,7 @@ type Boxes = (
 pub(super) struct Posing<'w, 's> {
     parking: ResMut<'w, ParkingState>,
     parked: ResMut<'w, Parked>,
-    bodies: Query<'w, 's, (&'static Part, Motion), Without<SolverBody>>,
+    bodies: Query<'w, 's, (&'static Part, BodyComponents), Without<SolverBody>>,
     colliders: Query<'w, 's, (&'static Part, Boxes), (Without<SolverBody>, Without<ColliderDisabled>)>,
     trees: ResMut<'w, ColliderTrees>,
     moved_proxies: ResMut<'w, MovedProxies>,

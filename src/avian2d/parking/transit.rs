@@ -7,7 +7,7 @@ use bevy::ecs::entity_disabling::Disabled;
 use bevy::prelude::*;
 
 use super::forces::observe;
-use super::loans::{LentColliderDisabled, LentSleepingDisabled, enable_collider};
+use super::markers::{LentColliderDisabled, LentSleepingDisabled, enable_collider};
 use super::state::{ParkedBody, ParkedCollider, ParkingRecord, ParkingState};
 use super::surroundings::look_around;
 use crate::avian2d::convert::{Attached, is_same_rotation, rotation_of, solver_settings, state_of};

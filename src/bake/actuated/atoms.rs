@@ -4,14 +4,14 @@ use super::{Subject, clear_range};
 use crate::base::Result;
 use crate::koopman::dictionary::features::{Feature, Features, Source};
 use crate::koopman::dictionary::sum::VariableSum;
-use crate::koopman::fit::growth::Product;
+use crate::koopman::fit::forward_selection::Product;
 use crate::koopman::model::region::Region;
 use crate::mechanism::tree::{JointKind, Tree};
 use crate::trajectory::Trajectories;
 
-const MOST_FACTORS: usize = 8;
+const MAX_FACTORS: usize = 8;
 /// Forces are quadratic in the rates, and an engine's losses cubic.
-const MOST_RATES: usize = 3;
+const MAX_RATES: usize = 3;
 const NEVER_VARIED: f64 = 1e-9;
 /// The range of a coordinate on which nothing depends.
 const ANYWHERE: f64 = 1e9;
@@ -80,9 +80,9 @@ impl Atoms {
     }
 
     pub fn allows(&self, product: &[usize]) -> bool {
-        product.len() <= MOST_FACTORS
+        product.len() <= MAX_FACTORS
             && self.count(product, |role| role == Role::Unused) == 0
-            && self.count(product, |role| role == Role::Rate) <= MOST_RATES
+            && self.count(product, |role| role == Role::Rate) <= MAX_RATES
     }
 
     /// Pairs that help nothing by themselves, and much with a third factor: ω² in ω² sin θ.

@@ -7,7 +7,7 @@
 use super::atoms::{Atoms, Role};
 use crate::koopman::dictionary::features::Source;
 use crate::koopman::dictionary::sum::VariableSum;
-use crate::koopman::fit::growth::Product;
+use crate::koopman::fit::forward_selection::Product;
 use crate::mechanism::tree::{Drag, Drive, Tree};
 
 pub(super) struct Coordinate {

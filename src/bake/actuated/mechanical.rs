@@ -10,15 +10,15 @@ use crate::base::{Error, Progress, Result};
 use crate::koopman::Model;
 use crate::koopman::algebra::Matrix;
 use crate::koopman::dictionary::features::Window;
-use crate::koopman::fit::grown::GrownDictionary;
-use crate::koopman::fit::growth::{Growth, Product};
+use crate::koopman::fit::forward_selection::{ForwardSelection, Product};
+use crate::koopman::fit::growth::GrownDictionary;
 use crate::koopman::model::Operator;
 use crate::koopman::model::mechanics::{Correction, Equation, Integrator, Mechanics};
 use crate::trajectory::Trajectories;
 
 /// An equation is grown until it misses this share of its pushes.
 const GOAL: f64 = 0.005;
-const MOST_TERMS_IN_AN_EQUATION: usize = 64;
+const MAX_TERMS_IN_AN_EQUATION: usize = 64;
 /// From the cheapest on, each with its substeps.
 const INTEGRATORS: [(Integrator, usize); 6] = [
     (Integrator::DriftKickDrift, 1),
@@ -66,12 +66,12 @@ pub(super) fn fit(
     data: &Trajectories,
     progress: &Progress,
 ) -> Result<Model> {
-    if pushed.steps.len() < 4 * MOST_TERMS_IN_AN_EQUATION {
+    if pushed.steps.len() < 4 * MAX_TERMS_IN_AN_EQUATION {
         return Err(Error::Numerical("the engine's steps are not finite once the joints are pushed".into()));
     }
     let coordinates = coordinates(subject.typical);
     let features = atoms.roles.len();
-    let lag = f64::from(subject.fleets.lag(subject.pace));
+    let lag = f64::from(subject.batches.lag(subject.pace));
     let samples = samples(atoms, pushed, &coordinates, &subject.signature.angle_flags(), lag);
     let laws = Laws { tree: subject.typical, atoms, coordinates: &coordinates };
     let stems = atoms.stems(|_| false);
@@ -84,7 +84,7 @@ pub(super) fn fit(
             let motions = atoms.count(product, |role| matches!(role, Role::Rate | Role::Action));
             atoms.allows(product) && accelerations + motions.min(1) <= 1
         };
-        let growth = Growth {
+        let growth = ForwardSelection {
             atoms: &samples,
             targets: &Matrix::from_fn(pushed.steps.len(), 1, |step, _| {
                 pushed.steps[step].pushes[index].into()
@@ -93,7 +93,7 @@ pub(super) fn fit(
             stems: &stems,
             allows: &allows,
             goal: GOAL,
-            most_terms: MOST_TERMS_IN_AN_EQUATION,
+            most_terms: MAX_TERMS_IN_AN_EQUATION,
         };
         let grown = growth.run(progress)?;
         let mut equation = Equation {

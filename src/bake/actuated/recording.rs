@@ -3,7 +3,7 @@
 use super::{Subject, is_clear_of};
 use crate::base::simd::wrap;
 use crate::base::{Error, Random, Result};
-use crate::mechanism::fleet::{Fleet, Pace};
+use crate::mechanism::engine_batch::{EngineBatch, Pace};
 use crate::mechanism::tree::Tree;
 use crate::trajectory::Trajectories;
 
@@ -106,47 +106,47 @@ impl<'a> Recorder<'a> {
         self.subject.typical.limits().all(|(coordinate, limits)| is_clear_of(limits, column[coordinate]))
     }
 
-    fn fleet(&self, pace: Pace) -> Box<dyn Fleet> {
-        self.subject.fleets.fleet(&without_limits(self.subject.typical.clone()), pace, COPIES)
+    fn batch(&self, pace: Pace) -> Box<dyn EngineBatch> {
+        self.subject.batches.batch(&without_limits(self.subject.typical.clone()), pace, COPIES)
     }
 
-    fn place_all(&mut self, fleet: &mut dyn Fleet) -> Vec<Vec<f32>> {
+    fn place_all(&mut self, engine: &mut dyn EngineBatch) -> Vec<Vec<f32>> {
         let place = |copy: usize| {
             let column = self.start(copy);
-            fleet.place(copy, &without_limits((self.subject.tree_of)(&column)), &column[..self.width()]);
+            engine.place(copy, &without_limits((self.subject.tree_of)(&column)), &column[..self.width()]);
             column
         };
         (0..COPIES).map(place).collect()
     }
 
     /// Steps every copy with the actions in its column, and reads its state into that.
-    fn step(&mut self, fleet: &mut dyn Fleet, columns: &mut [Vec<f32>], pushes: &[Vec<f32>]) {
+    fn step(&mut self, engine: &mut dyn EngineBatch, columns: &mut [Vec<f32>], pushes: &[Vec<f32>]) {
         let width = self.width();
         let actions = self.subject.typical.drives.len();
         for (copy, column) in columns.iter().enumerate() {
-            fleet.drive(copy, &column[width..][..actions], pushes.get(copy).map_or(&[], Vec::as_slice));
+            engine.drive(copy, &column[width..][..actions], pushes.get(copy).map_or(&[], Vec::as_slice));
         }
-        fleet.step();
-        columns.iter_mut().enumerate().for_each(|(copy, column)| fleet.read(copy, &mut column[..width]));
+        engine.step();
+        columns.iter_mut().enumerate().for_each(|(copy, column)| engine.read(copy, &mut column[..width]));
         self.engine_steps += COPIES as u64;
     }
 
     /// A game's joints, once placed exactly, take a tick to stretch as they do in motion.
-    fn settle(&mut self, fleet: &mut dyn Fleet, columns: &mut [Vec<f32>], pushes: &[Vec<f32>]) {
+    fn settle(&mut self, engine: &mut dyn EngineBatch, columns: &mut [Vec<f32>], pushes: &[Vec<f32>]) {
         if self.subject.typical.has_unknown_forces() {
-            self.step(fleet, columns, pushes);
+            self.step(engine, columns, pushes);
         }
     }
 
     /// About so many runs at the task's own pace.
     pub fn runs(&mut self, count: usize) -> Result<Trajectories> {
-        let mut fleet = self.fleet(self.subject.pace);
+        let mut engine = self.batch(self.subject.pace);
         let mut data = Trajectories::new(self.subject.signature.clone())?;
         let width = self.width();
         let actions = width..width + self.subject.typical.drives.len();
         for _ in 0..count.div_ceil(COPIES) {
-            let mut columns = self.place_all(&mut *fleet);
-            self.settle(&mut *fleet, &mut columns, &[]);
+            let mut columns = self.place_all(&mut *engine);
+            self.settle(&mut *engine, &mut columns, &[]);
             let mut runs: Vec<Vec<Vec<f32>>> = columns.iter().map(|column| vec![column.clone()]).collect();
             for _ in 0..RUN_TICKS {
                 for column in &mut columns {
@@ -154,7 +154,7 @@ impl<'a> Recorder<'a> {
                         column[actions.clone()].copy_from_slice(&self.any_visited()[actions.clone()]);
                     }
                 }
-                self.step(&mut *fleet, &mut columns, &[]);
+                self.step(&mut *engine, &mut columns, &[]);
                 runs.iter_mut().zip(&columns).for_each(|(run, column)| run.push(column.clone()));
             }
             for run in &mut runs {
@@ -179,17 +179,17 @@ impl<'a> Recorder<'a> {
 
     /// `data` shows how hard the mechanism is usually accelerated, and the pushes are about as hard.
     pub fn pushed_steps(&mut self, data: &Trajectories) -> PushedSteps {
-        let pace = self.subject.fleets.instant(self.subject.pace);
-        let mut fleet = self.fleet(pace);
+        let pace = self.subject.batches.instant(self.subject.pace);
+        let mut engine = self.batch(pace);
         let strengths = self.push_strengths(data);
         let mut steps = Vec::new();
         for _ in 0..PUSHED_STEPS / COPIES {
-            let mut columns = self.place_all(&mut *fleet);
+            let mut columns = self.place_all(&mut *engine);
             let mut draw = |_| strengths.iter().map(|strength| strength * self.random.normal()).collect();
             let pushes: Vec<Vec<f32>> = (0..COPIES).map(&mut draw).collect();
-            self.settle(&mut *fleet, &mut columns, &pushes);
+            self.settle(&mut *engine, &mut columns, &pushes);
             let before = columns.clone();
-            self.step(&mut *fleet, &mut columns, &pushes);
+            self.step(&mut *engine, &mut columns, &pushes);
             let all = before
                 .into_iter()
                 .zip(columns)

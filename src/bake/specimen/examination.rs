@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use bevy::math::Vec2;
 
-use super::{Findings, Shivering, Specimen, TwinRun};
+use super::{Findings, SolverJitter, Specimen, TwinRun};
 use crate::bake::obstacle::Obstacle;
 use crate::base::simd::wrap;
 use crate::mechanism::blueprint::{Blueprint, Body};
@@ -31,28 +31,28 @@ const REST_SECONDS: f32 = 1.5;
 const REST_TRIES: usize = 8;
 /// It is at rest if it then stays within so many tolerances.
 const AT_REST: f32 = 0.25;
-/// The same on the last try. Some solvers never stop shivering, and a model's check decides whether that matters.
+/// The same on the last try. Some solvers never stop jittering, and a model's check decides whether that matters.
 const NEARLY_AT_REST: f32 = 2.0;
 /// A nudge is askew, so that it is along no axis of symmetry.
 const NUDGE_DIRECTION: Vec2 = Vec2::new(1.0, 0.7);
 /// It is a tolerance a second, and at most this share of the size, so that it picks no other rest.
 const STRONGEST_NUDGE: f32 = 0.05;
-/// The seconds that a fresh twin takes to start shivering.
-const SHIVER_ONSET: f32 = 0.5;
+/// The seconds that a fresh twin takes to start jittering.
+const JITTER_ONSET: f32 = 0.5;
 /// The seconds that a motor gets to come up to speed.
 const SPIN_UP: f32 = 12.0;
 /// A motor that has not made two turns in this many seconds is taken to have stalled.
 const LONGEST_TURNS: f32 = 120.0;
-/// It shivers if its velocities at rest are this many tolerances a second off the way that it moves.
-const SHIVERS: f32 = 1.5;
+/// It jitters if its velocities at rest are this many tolerances a second off the way that it moves.
+const JITTERS: f32 = 1.5;
 /// Compliance is measured with this share of its weight, which is gentle enough to be linear.
 const PROBING_PUSH: f32 = 0.05;
 /// In sizes a second squared. It stands in for the weight of a prop that has little or none.
-const LEAST_WEIGHT: f32 = 3.0;
+const MIN_WEIGHT: f32 = 3.0;
 /// Long enough for most props to reach the far end of a swing.
 const PROBING_SECONDS: f32 = 1.25;
 /// Compliance is divided by, so even a rigid prop has some.
-const LEAST_COMPLIANCE: f32 = 1e-4;
+const MIN_COMPLIANCE: f32 = 1e-4;
 
 struct SettlingStage {
     damping: f32,
@@ -73,18 +73,21 @@ impl Specimen {
             rest: start.to_vec(),
             turning: Vec::new(),
             compliance: 0.0,
-            shivering: None,
+            solver_jitter: None,
         };
         let mut specimen =
             Self::restored(blueprint, unexamined, step, make_twin).ok_or(Obstacle::NotFinite)?;
         specimen.settle()?;
-        specimen.shivering = specimen.find_shivering();
-        if specimen.shivering.is_some() {
+        specimen.solver_jitter = specimen.find_solver_jitter();
+        if specimen.solver_jitter.is_some() {
             specimen.settle()?;
             let mut twin = specimen.start_twin(step, |_| 0.0);
-            (0..specimen.steps_in(SHIVER_ONSET)).for_each(|_| twin.coast());
-            let sample = twin.shiver_filter.shiver;
-            specimen.shivering.iter_mut().for_each(|shivering| shivering.sample.clone_from(&sample));
+            (0..specimen.steps_in(JITTER_ONSET)).for_each(|_| twin.coast());
+            let sample = twin.jitter_filter.jitter;
+            specimen
+                .solver_jitter
+                .iter_mut()
+                .for_each(|solver_jitter| solver_jitter.sample.clone_from(&sample));
         }
         specimen.compliance = specimen.find_compliance();
         let finite = specimen.rest.iter().all(|value| value.is_finite());
@@ -113,7 +116,7 @@ impl Specimen {
         twin
     }
 
-    fn find_shivering(&self) -> Option<Shivering> {
+    fn find_solver_jitter(&self) -> Option<SolverJitter> {
         let mut twin = self.nudged();
         let substeps = twin.engine.position_substeps()? as f32;
         let steps = self.steps_in(1.0);
@@ -129,7 +132,7 @@ impl Specimen {
             bodies.map(of).fold(0.0, f32::max)
         };
         let mean = (0..steps).map(mismatch).sum::<f32>() / steps as f32;
-        (mean > SHIVERS * self.tolerance).then_some(Shivering { substeps, sample: Vec::new() })
+        (mean > JITTERS * self.tolerance).then_some(SolverJitter { substeps, sample: Vec::new() })
     }
 
     fn find_rest(&self) -> Result<Vec<f32>, Obstacle> {
@@ -200,7 +203,7 @@ impl Specimen {
     fn find_compliance(&self) -> f32 {
         let size = self.skeleton.size;
         let bodies = &self.blueprint.bodies;
-        let acceleration = PROBING_PUSH * self.blueprint.weight().max(LEAST_WEIGHT * size);
+        let acceleration = PROBING_PUSH * self.blueprint.weight().max(MIN_WEIGHT * size);
         let unit = self.blueprint.mean_mass() * size * (bodies.len() as f32).sqrt();
         let farthest = |direction: Vec2| {
             let push = |mass: f32| (direction * acceleration * mass / unit).extend(0.0).to_array();
@@ -216,7 +219,7 @@ impl Specimen {
             (0..self.steps_in(PROBING_SECONDS)).map(step).fold(0.0, f32::max)
         };
         // A sudden push takes it twice as far as it will settle.
-        (0.5 * farthest(Vec2::X).max(farthest(Vec2::Y)) / acceleration).max(LEAST_COMPLIANCE)
+        (0.5 * farthest(Vec2::X).max(farthest(Vec2::Y)) / acceleration).max(MIN_COMPLIANCE)
     }
 }
 

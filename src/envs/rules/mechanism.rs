@@ -14,13 +14,13 @@ use crate::envs::description::{
 };
 use crate::envs::expression::{Program, Unary, Value};
 use crate::mechanism::tree::{Drag, Drive, JointKind, Limb, Motion, Spring, Tree, along};
-use crate::rapier::fleet::FromTree;
+use crate::rapier::engine_batch::FromTree;
 use crate::trajectory::Signature;
 
 const WORLD: &str = "world";
 const GRAVITY: f32 = 9.81;
 /// A joint whose own share of the inertia that it moves is under this has none that `f32` can tell.
-const LEAST_OWN_INERTIA: f32 = 1e-6;
+const MIN_OWN_INERTIA: f32 = 1e-6;
 
 pub(super) struct Outline<'g> {
     pub plant: PlantOutline,
@@ -415,7 +415,7 @@ impl Outline<'_> {
                 time_limit,
                 checked: Default::default(),
             },
-            fleets: Box::new(FromTree),
+            batches: Box::new(FromTree),
             varying: varies.then_some((tree, numbers)),
             poses: Program::of(&self.poses),
         })
@@ -428,7 +428,7 @@ impl Outline<'_> {
             let factors = masses.view((0, 0), (last + 1, last + 1)).into_owned().cholesky();
             let own = factors.map_or(0.0, |factors| factors.l_dirty()[(last, last)].powi(2));
             name.ensure(
-                own > f64::from(LEAST_OWN_INERTIA) * masses[(last, last)],
+                own > f64::from(MIN_OWN_INERTIA) * masses[(last, last)],
                 format!(
                     "`{}` can move while no mass does, so a body needs a `length` or an `inertia`, or the joint an `armature`",
                     name.value

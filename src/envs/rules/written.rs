@@ -1,11 +1,11 @@
-//! Runs the expressions of a scene file for a herd.
+//! Runs the expressions of a scene file for a `SimdEnv`.
 //!
 //! Starts are drawn and observed 64 at a time, and handed out one by one.
 
 use std::sync::Arc;
 
 use super::builder::{Demands, UNPINNED};
-use super::referee::{Judgement, Referee};
+use super::logic::{Judgement, TaskLogic};
 use super::sampling::stratify;
 use crate::base::Random;
 use crate::base::simd::{LANES, Lanes, ZERO};
@@ -23,7 +23,7 @@ pub(in crate::envs) struct Written {
     pub(super) demands: Demands,
 }
 
-pub(super) struct WrittenReferee {
+pub(super) struct WrittenLogic {
     written: Arc<Written>,
     random: Random,
     draws: Vec<Lanes>,
@@ -59,7 +59,7 @@ impl Written {
     }
 }
 
-impl WrittenReferee {
+impl WrittenLogic {
     pub fn new(written: Arc<Written>) -> Self {
         Self {
             random: Random::new(0),
@@ -73,7 +73,7 @@ impl WrittenReferee {
     }
 }
 
-impl Referee for WrittenReferee {
+impl TaskLogic for WrittenLogic {
     fn reseed(&mut self, random: Random) {
         self.random = random;
         self.used = LANES;

@@ -7,7 +7,7 @@ use bevy_rapier2d::prelude::*;
 use super::Scene;
 use super::task::Task;
 use crate::base::{Random, Result};
-use crate::envs::herd::Herd;
+use crate::envs::simd_env::SimdEnv;
 use crate::envs::{CartPole, CartPolePlugin, CartPoleTask, Rope, RopePlugin, RopeTask};
 use crate::rl::entities::Entities;
 use crate::rl::vector_env::VectorEnv;
@@ -38,7 +38,7 @@ impl Scene {
                 })?)
             }
             Task::Described(task) => {
-                Box::new(Herd::new(&task.rules, None, count, task.time_limit, Random::new(seed))?)
+                Box::new(SimdEnv::new(&task.rules, None, count, task.time_limit, Random::new(seed))?)
             }
         })
     }

@@ -6,7 +6,7 @@ use crate::base::{Result, ensure, limits};
 use crate::envs::{CartPoleTask, RopeTask};
 use crate::rl::{Environment, Policy, PpoSettings};
 
-const MOST_SUBSTEPS: u64 = 1_000;
+const MAX_SUBSTEPS: u64 = 1_000;
 pub(super) const ONE_SYSTEM: &str =
     "a scene needs exactly one of `mechanism`, `fitted`, `cart_pole` and `rope`";
 
@@ -43,7 +43,7 @@ pub(super) fn check_file(file: &SceneFile, time_step: f64, substeps: usize) -> R
     );
     let (count, (rows, columns)) = (file.count.unwrap_or(1), file.model.ratio);
     limits::check("environments on Rapier", count, limits::RAPIER_ENVIRONMENTS)?;
-    limits::check("substeps", substeps, MOST_SUBSTEPS)?;
+    limits::check("substeps", substeps, MAX_SUBSTEPS)?;
     positive([("time_step", time_step as f32), ("substeps", substeps as f32), ("count", count as f32)])?;
     positive([("ratio", rows.min(columns) as f32)])?;
     shares([("exploration", file.recording.exploration), ("ratio", rows as f32), ("ratio", columns as f32)])?;

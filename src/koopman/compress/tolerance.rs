@@ -16,8 +16,8 @@ use crate::trajectory::Trajectories;
 
 const RATIOS: [f64; 13] = [1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.15, 0.1, 0.05, 0.02];
 const RIDGES: [f64; 5] = [1e-12, 1e-10, 1e-8, 1e-6, 1e-4];
-const MOST_STEPS: usize = 20_000;
-const LEAST_STEPS_PER_ACTION: usize = 50;
+const MAX_STEPS: usize = 20_000;
+const MIN_STEPS_PER_ACTION: usize = 50;
 /// An entity hands its error on to physics, where a cut joint multiplies it. So a learned model within this share
 /// of the tolerance is worth so many times the size.
 const CLOSE: (f64, usize) = (0.2, 3);
@@ -144,7 +144,7 @@ impl Tolerance {
             usable(&split.training) && usable(&split.validation),
             "there is too little data to hold some out; record more"
         );
-        let trial = Trial::new(&split.validation, self.horizon, model.delays(), MOST_STEPS);
+        let trial = Trial::new(&split.validation, self.horizon, model.delays(), MAX_STEPS);
         let mut candidates = match self.only {
             Some(Form::Clustered) => Vec::new(),
             _ => self.pruned(model.dictionary.clone(), &split.training, &trial)?,
@@ -211,7 +211,7 @@ impl Tolerance {
     pub(crate) fn learn(&self, data: &Trajectories) -> Result<(Model, Score), NotLearned> {
         let (inner, outer) = self.split_twice(data)?;
         let large = Search::new().prune(false).progress(&self.progress).dictionary_for(&inner)?;
-        let trial = Trial::new(&inner.validation, self.horizon, 0, MOST_STEPS);
+        let trial = Trial::new(&inner.validation, self.horizon, 0, MAX_STEPS);
         let mut candidates = self.pruned(large, &inner.training, &trial)?;
         let closest = self.miss(&candidates, &inner.validation);
         let is_near_miss = candidates.iter().any(|(_, score)| score.relative <= NEAR_MISS * self.error);
@@ -248,7 +248,7 @@ impl Tolerance {
         self.validate()?;
         let outer = HeldOut::by_liveliness(data, self.horizon)?;
         let inner = HeldOut::by_liveliness(&outer.training, self.horizon)?;
-        check_actions(&inner.training, LEAST_STEPS_PER_ACTION)?;
+        check_actions(&inner.training, MIN_STEPS_PER_ACTION)?;
         check_actions(&outer.validation, 1)?;
         ensure!(
             inner.training.pairs().min(inner.validation.pairs()).min(outer.validation.pairs()) > 0,

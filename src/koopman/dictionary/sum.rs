@@ -28,7 +28,7 @@ fn members(mut bits: u64) -> impl Iterator<Item = usize> {
 }
 
 impl VariableSum {
-    pub const MOST_VARIABLES: usize = u64::BITS as usize;
+    pub const MAX_VARIABLES: usize = u64::BITS as usize;
 
     pub fn of(variables: impl IntoIterator<Item = usize>) -> Self {
         Self { added: variables.into_iter().fold(0, |bits, variable| bits | 1 << variable), subtracted: 0 }
@@ -81,7 +81,7 @@ impl TryFrom<SumFile> for VariableSum {
     type Error = &'static str;
 
     fn try_from(file: SumFile) -> Result<Self, Self::Error> {
-        if file.plus.iter().chain(&file.minus).any(|&variable| variable >= Self::MOST_VARIABLES) {
+        if file.plus.iter().chain(&file.minus).any(|&variable| variable >= Self::MAX_VARIABLES) {
             return Err("a sum takes only the first 64 state variables");
         }
         Ok(Self::of(file.plus).minus(Self::of(file.minus)))

@@ -6,7 +6,7 @@ use crate::koopman::dictionary::features::{Feature, Features, Source};
 use crate::trajectory::{Episode, Trajectories};
 
 /// With more moves than this, some are left to learn from whichever part is held out.
-const MOST_MOVES: usize = 2;
+const MAX_MOVES: usize = 2;
 /// A move and its answer last this many steps, which covers the most delays; but at most a tenth of the data.
 const LONGEST_ANSWER: usize = 144;
 const SHORTEST_ANSWER: usize = 4;
@@ -89,7 +89,7 @@ impl<'a> RareInput<'a> {
             if change > MOVE * largest {
                 let steps = row.saturating_sub(ramp)..episode.steps().min(row + answer);
                 moves.push((number, Self { episode, onset: row, steps, inputs: vec![input] }));
-                if moves.len() > MOST_MOVES {
+                if moves.len() > MAX_MOVES {
                     return None;
                 }
             } else {

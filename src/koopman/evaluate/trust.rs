@@ -4,14 +4,14 @@ use crate::koopman::algebra::{Matrix, second_moments};
 use crate::koopman::model::region::{Region, TRUSTED_MARGIN};
 
 /// The share of the rollouts near a region's edge that may miss the tolerance.
-const MOST_MISSES: f64 = 0.005;
+const MAX_MISSES: f64 = 0.005;
 /// A state that is handed back this many tolerances off, its speed included, counts as a miss.
 const WORST_HANDOVER: f64 = 1.5;
 /// The RMS error of those rollouts, as a share of the tolerance. The rest is left for the drift
 /// that builds up over several rollouts' time.
 const TYPICAL_ERROR: f64 = 0.35;
 /// Fewer rollouts than this near an edge say nothing about it.
-const LEAST_ROLLOUTS: usize = 24;
+const MIN_ROLLOUTS: usize = 24;
 const SHRINK: f64 = 0.94;
 
 /// A run of the model beside the truth.
@@ -78,8 +78,8 @@ impl Region {
                     squares += mean_square.min(16.0);
                 }
             }
-            count >= LEAST_ROLLOUTS
-                && misses as f64 <= MOST_MISSES * count as f64
+            count >= MIN_ROLLOUTS
+                && misses as f64 <= MAX_MISSES * count as f64
                 && squares <= TYPICAL_ERROR * TYPICAL_ERROR * count as f64
         };
         // One edge may hold by luck.

@@ -1,6 +1,6 @@
 //! Warnings about data that a good model cannot be had from, and about the model that came of it.
 
-use super::contest::{Contest, SHORT_RUN_HORIZON};
+use super::cross_validation::{CrossValidation, SHORT_RUN_HORIZON};
 use crate::koopman::evaluate::rare::RareInput;
 use crate::koopman::evaluate::score::{Comparison, Trial};
 use crate::koopman::model::Model;
@@ -17,7 +17,7 @@ pub(super) const SAME_ROW_INPUT: &str = "each row's input tells much about that 
     since that would leak the answer";
 
 /// A model of few terms still needs the data of this many.
-const LEAST_TERMS_COUNTED: usize = 5;
+const MIN_TERMS_COUNTED: usize = 5;
 /// About this many states are enough to find a correlation.
 const SAMPLED_STATES: usize = 20_000;
 /// Two variables are the same if their correlation is 1 but for this much rounding.
@@ -82,7 +82,7 @@ pub(super) fn about_data(data: &Trajectories, model: &Model) -> Vec<String> {
         }
     }
     let fewest = (0..signature.operators()).map(|action| data.steps_with(action)).min().unwrap_or(0);
-    if fewest < PAIRS_PER_TERM * model.terms().max(LEAST_TERMS_COUNTED) {
+    if fewest < PAIRS_PER_TERM * model.terms().max(MIN_TERMS_COUNTED) {
         let scope = if signature.actions() > 1 { " for the rarest action" } else { "" };
         warnings.push(format!(
             "{fewest} pairs{scope} are too little data for {} terms; record more, or lower the degree",
@@ -110,13 +110,13 @@ pub(super) fn about_model(
     data: &Trajectories,
     model: &Model,
     held_out: &[Comparison],
-    contest: &Contest,
+    validation: &CrossValidation,
 ) -> Option<String> {
     let free = Trial::new(data, WHOLE_EPISODES, model.delays(), usize::MAX).score(model);
     let followed =
         held_out.iter().map(|comparison| &comparison.model).rfind(|score| score.relative < FOLLOWED);
     let short = &held_out.iter().take(SHORT_RUN_HORIZON + 1).next_back()?.model;
-    let cure = match (followed.filter(|score| score.horizon >= short.horizon), short_range_rival(contest)) {
+    let cure = match (followed.filter(|score| score.horizon >= short.horizon), short_range_rival(validation)) {
         (Some(score), _) => format!(
             "it follows held-out runs of {0} steps, so the system itself may be unstable or chaotic: use it over short runs, and judge it with `predict --horizon {0}`",
             score.horizon
@@ -127,7 +127,7 @@ pub(super) fn about_model(
         ),
         (None, None) => "check that the state is complete and that every input is named, or record more and livelier motion".into(),
     };
-    let longest = &held_out[contest.horizon_index().min(held_out.len() - 1)].model;
+    let longest = &held_out[validation.horizon_index().min(held_out.len() - 1)].model;
     let fault = if free.diverged > 0 || free.relative > DIVERGED {
         "the model diverges when it runs free on its own data".into()
     } else if short.relative > POOR {
@@ -149,10 +149,10 @@ pub(super) fn about_model(
 }
 
 /// The delays of a candidate that lost on long runs, and is much better on short ones.
-fn short_range_rival(contest: &Contest) -> Option<usize> {
-    let horizon_index = contest.first_horizon();
-    let chosen = contest.choose(|_| true)?;
-    let best = contest.short_range_leader()?;
+fn short_range_rival(validation: &CrossValidation) -> Option<usize> {
+    let horizon_index = validation.first_horizon();
+    let chosen = validation.choose(|_| true)?;
+    let best = validation.short_range_leader()?;
     let is_better = best.error(horizon_index) < MUCH_BETTER * chosen.error(horizon_index)
         && best.recipe.delays() > chosen.recipe.delays();
     is_better.then(|| best.recipe.delays())

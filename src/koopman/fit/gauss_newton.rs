@@ -16,16 +16,16 @@ use crate::koopman::model::{Model, Operator};
 use crate::koopman::step::rollout::Rollout;
 use crate::trajectory::Trajectories;
 
-pub(super) const MOST_WEIGHTS: usize = 320;
+pub(super) const MAX_WEIGHTS: usize = 320;
 const ITERATIONS: usize = 8;
 /// The steps of all runs together, which bounds the cost of an iteration.
 const WORK: usize = 6_000;
 /// However long they are, fewer runs than this would be overfitted.
-const LEAST_RUNS: usize = 10;
+const MIN_RUNS: usize = 10;
 /// Marquardt's schedule: the damping rises by this factor until a step helps, and falls by it afterwards.
 const FIRST_DAMPING: f64 = 1e-3;
 const DAMPING_FACTOR: f64 = 10.0;
-const MOST_ATTEMPTS: usize = 7;
+const MAX_ATTEMPTS: usize = 7;
 /// Above this damping, a small gain may be the damping's doing.
 const UNDAMPED: f64 = 1e-5;
 /// An iteration that gains less than this share of the error is the last.
@@ -48,8 +48,8 @@ pub(super) fn refine(
     for _ in 0..ITERATIONS {
         progress.check()?;
         let normal = NormalEquations::of(&model, &spans, &deviations);
-        let mut attempts = std::iter::successors(Some(damping), |damping| Some(damping * DAMPING_FACTOR))
-            .take(MOST_ATTEMPTS);
+        let mut attempts =
+            std::iter::successors(Some(damping), |damping| Some(damping * DAMPING_FACTOR)).take(MAX_ATTEMPTS);
         let better = attempts.find_map(|damping| {
             let stepped = normal.step(&model, damping)?;
             Some((error_of(&stepped), stepped, damping)).filter(|(next, ..)| *next < error)
@@ -76,7 +76,7 @@ fn spans<'a>(model: &Model, data: &'a Trajectories, horizon: usize) -> Vec<Span<
         let span = |row: usize| Span { episode, lead_in: 0, steps: row..episode.steps().min(row + horizon) };
         all.extend(rows.map(span));
     }
-    let stride = all.len().div_ceil((WORK / horizon).max(LEAST_RUNS));
+    let stride = all.len().div_ceil((WORK / horizon).max(MIN_RUNS));
     let mut rollout = Rollout::new(model);
     let is_whole = |span: &Span| {
         let states = rollout.replay(span.episode, span.steps.start, span.steps.len());

@@ -15,7 +15,7 @@ use crate::trajectory::{Episode, Signature, Trajectories};
 /// Pairs lifted at a time. Memory depends on this and the dictionary, not on the data.
 const CHUNK: usize = 512;
 /// Fewer pairs than this are lifted sooner than another thread takes them.
-const LEAST_PAIRS_PER_TASK: usize = 64;
+const MIN_PAIRS_PER_TASK: usize = 64;
 
 /// How G is inverted in K = A G⁺.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -101,7 +101,7 @@ impl Moments {
                     .par_iter()
                     .zip(lifted.par_chunks_mut(terms))
                     .zip(wanted.par_chunks_mut(outputs))
-                    .with_min_len(LEAST_PAIRS_PER_TASK))
+                    .with_min_len(MIN_PAIRS_PER_TASK))
                 .for_each_init(Vec::new, |scratch, ((&(episode, row), lifted), wanted)| {
                     lift_pair(dictionary, episode, row, scratch, lifted, wanted)
                 });

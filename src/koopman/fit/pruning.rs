@@ -21,7 +21,7 @@ use crate::trajectory::Trajectories;
 /// Of two terms that stand in for each other, both look idle, so few go in each round.
 const SHARE_PER_ROUND: f64 = 0.07;
 /// Choosing among dictionaries needs no more pairs than this.
-const MOST_PAIRS: usize = 200_000;
+const MAX_PAIRS: usize = 200_000;
 /// Beyond a few pairs, nor more than so many for each term.
 const FEW_PAIRS: usize = 50_000;
 const PAIRS_PER_TERM: usize = 200;
@@ -36,7 +36,7 @@ pub(crate) struct SharedSums<'a> {
 
 impl<'a> SharedSums<'a> {
     pub fn new(data: &'a Trajectories, dictionary: Dictionary, progress: &Progress) -> Result<Self> {
-        let moments = Moments::of(data, &dictionary, Targets::Change { most_pairs: MOST_PAIRS }, progress)?;
+        let moments = Moments::of(data, &dictionary, Targets::Change { most_pairs: MAX_PAIRS }, progress)?;
         Ok(Self { data, region: Region::around(&dictionary.features, data)?, dictionary, moments })
     }
 
@@ -60,7 +60,7 @@ impl<'a> SharedSums<'a> {
     ) -> Result<(Vec<Self>, Self)> {
         let data = folds.data;
         let region = Region::boxing(&dictionary.features, folds.data);
-        let stride = data.pairs().div_ceil(MOST_PAIRS.min(PAIRS_PER_TERM * dictionary.len()).max(FEW_PAIRS));
+        let stride = data.pairs().div_ceil(MAX_PAIRS.min(PAIRS_PER_TERM * dictionary.len()).max(FEW_PAIRS));
         let sum = |part: &Vec<Stretch>| {
             Moments::of_stretches(data.signature(), part, stride, &dictionary, progress)
         };

@@ -12,7 +12,7 @@ use crate::koopman::model::Model;
 use crate::trajectory::Trajectories;
 
 const ROUNDS: usize = 3;
-const MOST_PAIRS: usize = 24_000;
+const MAX_PAIRS: usize = 24_000;
 /// A step has half its weight when its error is this many times the median.
 const OUTLIER: f64 = 3.0;
 const RIDGE: f64 = 1e-11;
@@ -31,7 +31,7 @@ impl<'a> RobustFit<'a> {
         let rows =
             data.episodes().iter().flat_map(|episode| (0..episode.steps()).map(move |row| (episode, row)));
         let mut sized: Vec<_> = rows
-            .step_by(data.pairs().div_ceil(MOST_PAIRS).max(1))
+            .step_by(data.pairs().div_ceil(MAX_PAIRS).max(1))
             .map(|(episode, row)| WeightedPair {
                 episode,
                 row,

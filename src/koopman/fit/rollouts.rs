@@ -50,10 +50,10 @@ impl RolloutLoss {
     /// The geometric mean of the weighted RMS errors of rollouts spread evenly over `data`.
     #[cfg(any(feature = "rapier", feature = "avian2d"))]
     pub fn of(&self, model: &Model, data: &Trajectories) -> f32 {
-        const MOST_ROLLOUTS: usize = 8 * LANES;
+        const MAX_ROLLOUTS: usize = 8 * LANES;
         let starts = self.starts(model, data);
         let starts: Vec<_> =
-            starts.iter().copied().step_by(starts.len().div_ceil(MOST_ROLLOUTS).max(1)).collect();
+            starts.iter().copied().step_by(starts.len().div_ceil(MAX_ROLLOUTS).max(1)).collect();
         let network = Network::of(model);
         let mut tape = Tape::new(&network, self);
         let total: f32 = starts.chunks(LANES).map(|starts| tape.forward(&network, starts)).sum();

@@ -1,5 +1,5 @@
 use super::advice;
-use super::contest::{Contender, Contest};
+use super::cross_validation::{CrossValidation, ScoredRecipe};
 use super::edmd::fading_to_linear;
 use super::moments::Regularization;
 use super::pruning::SharedSums;
@@ -20,7 +20,7 @@ const SAMPLED_PAIRS: usize = 24_000;
 const CHECKED_STEPS: usize = 200_000;
 /// It has gone wrong if its error there is this many times that on the held-out parts.
 const WORSE_THAN_HELD_OUT: f64 = 2.5;
-const MOST_REFITS: usize = 12;
+const MAX_REFITS: usize = 12;
 /// A row's own input is worth a mention if it leaves at most this share of the error.
 const SAME_ROW_HELPS: f64 = 0.6;
 /// Below this error, there is too little left for that input to explain.
@@ -132,10 +132,10 @@ impl Search {
             "{} pairs of rows are too few to fit a model and check it; record more",
             data.pairs()
         );
-        let mut contest = Rounds { settings: &self.settings, folds: &folds }.run()?;
+        let mut validation = Rounds { settings: &self.settings, folds: &folds }.run()?;
         self.settings.progress.begin_phase(1.0);
-        let (winner, mut model) = self.refit_best(&mut contest, data)?;
-        let held_out = self.beside_linear(&contest, &folds, &winner)?;
+        let (winner, mut model) = self.refit_best(&mut validation, data)?;
+        let held_out = self.beside_linear(&validation, &folds, &winner)?;
         if !winner.is_the_law() {
             model = fading_to_linear(model, data, &self.settings.progress)?;
             // A linear model that drifts off by more than the data's spread is no refuge: only its slopes are kept.
@@ -145,8 +145,8 @@ impl Search {
         }
         let mut warnings = advice::about_data(data, &model);
         warnings.extend(advice::about_early_input(data, &model));
-        warnings.extend(advice::about_model(data, &model, &held_out, &contest));
-        if self.same_row_input_helps(&folds, &contest, &winner)? {
+        warnings.extend(advice::about_model(data, &model, &held_out, &validation));
+        if self.same_row_input_helps(&folds, &validation, &winner)? {
             warnings.push(advice::SAME_ROW_INPUT.into());
         }
         Ok(Fitted { model, regularization: winner.recipe.regularization, held_out, warnings })
@@ -161,30 +161,34 @@ impl Search {
             validation: sampled(&split.validation, SAMPLED_VALIDATION_PAIRS)?,
         };
         let folds = Folds::holding_out(&split);
-        let mut contest = Rounds { settings: &self.settings, folds: &folds }.with_delays_of(0)?;
-        let chosen = contest.choose(|_| true).map(|entry| entry.recipe.dictionary.clone());
-        chosen.ok_or_else(|| failure(&mut contest))
+        let mut validation = Rounds { settings: &self.settings, folds: &folds }.with_delays_of(0)?;
+        let chosen = validation.choose(|_| true).map(|entry| entry.recipe.dictionary.clone());
+        chosen.ok_or_else(|| failure(&mut validation))
     }
 
     /// Refits the choices in turn on all the data, until one runs as well as its folds did. Gives the one
     /// that ran best.
-    fn refit_best(&self, contest: &mut Contest, data: &Trajectories) -> Result<(Contender, Model)> {
-        let horizon_index = contest.horizon_index();
-        let horizons = contest.horizons.horizons();
+    fn refit_best(
+        &self,
+        validation: &mut CrossValidation,
+        data: &Trajectories,
+    ) -> Result<(ScoredRecipe, Model)> {
+        let horizon_index = validation.horizon_index();
+        let horizons = validation.horizons.horizons();
         let horizon =
             if horizon_index + 1 == horizons.len() { CHECKED_STEPS } else { horizons[horizon_index] };
         let mut failed = Vec::<Recipe>::new();
-        let mut fallback = None::<(f64, Contender, Model)>;
-        for attempt in 0..MOST_REFITS {
+        let mut fallback = None::<(f64, ScoredRecipe, Model)>;
+        for attempt in 0..MAX_REFITS {
             let is_eligible = |recipe: &Recipe| {
                 let is_like = |other: &Recipe| {
                     other.dictionary == recipe.dictionary
                         && other.refinement == recipe.refinement
                         && other.ridge() * OTHER_RIDGE > recipe.ridge()
                 };
-                !failed.iter().any(is_like) && (2 * attempt < MOST_REFITS || recipe.is_linear())
+                !failed.iter().any(is_like) && (2 * attempt < MAX_REFITS || recipe.is_linear())
             };
-            let Some(entry) = contest.choose(is_eligible).cloned() else { break };
+            let Some(entry) = validation.choose(is_eligible).cloned() else { break };
             // Longer runs drift more, so a refit may miss its folds' error and still beat all that is left.
             if fallback.as_ref().is_some_and(|(least, ..)| *least <= entry.error(horizon_index)) {
                 break;
@@ -192,7 +196,7 @@ impl Search {
             failed.push(entry.recipe.clone());
             let model = match entry.recipe.follow(data, &self.settings.progress) {
                 Err(error @ Error::Numerical(_)) => {
-                    contest.failure = Some(error);
+                    validation.failure = Some(error);
                     continue;
                 }
                 model => model?,
@@ -200,24 +204,29 @@ impl Search {
             let trial = Trial::new(data, horizon, model.delays(), CHECKED_STEPS);
             let error = trial.overall(&trial.score(&model).rmse);
             let expected = entry.error(horizon_index);
-            let allowed = if contest.is_clean() {
+            let allowed = if validation.is_clean() {
                 ALLOWED_IF_CLEAN
             } else {
                 (ALLOWED_IF_NOISY * expected).max(ALLOWED_IF_NOISY)
             };
             let holds = error <= (WORSE_THAN_HELD_OUT * expected).min(allowed.max(expected))
-                || (contest.is_clean() && error < allowed);
+                || (validation.is_clean() && error < allowed);
             fallback = fallback.filter(|(least, ..)| *least <= error).or(Some((error, entry, model)));
             if holds {
                 break;
             }
         }
-        fallback.map(|(_, entry, model)| (entry, model)).ok_or_else(|| failure(contest))
+        fallback.map(|(_, entry, model)| (entry, model)).ok_or_else(|| failure(validation))
     }
 
     /// The winner's scores, beside those of the best linear model.
-    fn beside_linear(&self, contest: &Contest, folds: &Folds, winner: &Contender) -> Result<Vec<Comparison>> {
-        let linear = match contest.choose(Recipe::is_linear) {
+    fn beside_linear(
+        &self,
+        validation: &CrossValidation,
+        folds: &Folds,
+        winner: &ScoredRecipe,
+    ) -> Result<Vec<Comparison>> {
+        let linear = match validation.choose(Recipe::is_linear) {
             Some(entry) => entry.models.clone(),
             None => {
                 let dictionary = Dictionary::for_data(
@@ -234,14 +243,19 @@ impl Search {
             }
         };
         let scores =
-            contest.horizons.scores(&winner.models).into_iter().zip(contest.horizons.scores(&linear));
+            validation.horizons.scores(&winner.models).into_iter().zip(validation.horizons.scores(&linear));
         Ok(scores.map(|(model, linear)| Comparison { model, linear }).collect())
     }
 
     /// Whether models do much better if each step sees the input of the row that it leads to.
-    fn same_row_input_helps(&self, folds: &Folds, contest: &Contest, winner: &Contender) -> Result<bool> {
+    fn same_row_input_helps(
+        &self,
+        folds: &Folds,
+        validation: &CrossValidation,
+        winner: &ScoredRecipe,
+    ) -> Result<bool> {
         let data = folds.data;
-        let horizon_index = contest.horizon_index();
+        let horizon_index = validation.horizon_index();
         if data.layout.same_row_input
             || data.signature().input_columns().is_empty()
             || winner.error(horizon_index) < NOTHING_LEFT
@@ -274,7 +288,7 @@ impl Search {
     fn rivals_errors(
         &self,
         data: &Trajectories,
-        winner: &Contender,
+        winner: &ScoredRecipe,
         horizon_index: usize,
     ) -> Result<Option<Vec<[f64; 2]>>> {
         let folds = Folds::of(data);
@@ -284,7 +298,7 @@ impl Search {
         }
         let rounds = Rounds { settings: &settings, folds: &folds };
         let most = rounds.delays().last().map_or(0, |&most| most).max(winner.recipe.delays());
-        let mut rivals = Contest::new(&folds, most, &self.settings.progress);
+        let mut rivals = CrossValidation::new(&folds, most, &self.settings.progress);
         if rounds.linear_and(&winner.recipe, &mut rivals).is_err() {
             return self.settings.progress.check().map(|()| None);
         }
@@ -293,9 +307,9 @@ impl Search {
     }
 }
 
-fn failure(contest: &mut Contest) -> Error {
+fn failure(validation: &mut CrossValidation) -> Error {
     let diverges = || {
         Error::Numerical("every candidate diverges on held-out data; record more, or lower the degree".into())
     };
-    contest.failure.take().unwrap_or_else(diverges)
+    validation.failure.take().unwrap_or_else(diverges)
 }

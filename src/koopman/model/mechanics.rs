@@ -11,7 +11,7 @@ use crate::koopman::dictionary::Dictionary;
 use crate::koopman::dictionary::features::Window;
 use crate::trajectory::Signature;
 
-const MOST_SUBSTEPS: u64 = 64;
+const MAX_SUBSTEPS: u64 = 64;
 
 /// Dictionary terms by their index, each with its weight.
 pub(crate) type WeightedTerms = Vec<(usize, f64)>;
@@ -56,7 +56,7 @@ pub(crate) enum Integrator {
 
 /// One evaluation of the accelerations. It starts from the rates and accelerations of the stage before it.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Stage {
+pub(crate) struct RungeKuttaStage {
     /// When it is taken, as a share of the substep.
     pub at: f64,
     pub rate_weight: f64,
@@ -64,20 +64,20 @@ pub(crate) struct Stage {
 }
 
 impl Integrator {
-    pub fn stages(self) -> &'static [Stage] {
+    pub fn stages(self) -> &'static [RungeKuttaStage] {
         const SIXTH: f64 = 1.0 / 6.0;
         const THIRD: f64 = 1.0 / 3.0;
         match self {
-            Self::DriftKickDrift => &[Stage { at: 0.5, rate_weight: 1.0, position_weight: 0.5 }],
+            Self::DriftKickDrift => &[RungeKuttaStage { at: 0.5, rate_weight: 1.0, position_weight: 0.5 }],
             Self::RungeKutta2 => &[
-                Stage { at: 0.0, rate_weight: 0.0, position_weight: SIXTH },
-                Stage { at: 0.5, rate_weight: 1.0, position_weight: THIRD },
+                RungeKuttaStage { at: 0.0, rate_weight: 0.0, position_weight: SIXTH },
+                RungeKuttaStage { at: 0.5, rate_weight: 1.0, position_weight: THIRD },
             ],
             Self::RungeKutta4 => &[
-                Stage { at: 0.0, rate_weight: SIXTH, position_weight: SIXTH },
-                Stage { at: 0.5, rate_weight: THIRD, position_weight: SIXTH },
-                Stage { at: 0.5, rate_weight: THIRD, position_weight: SIXTH },
-                Stage { at: 1.0, rate_weight: SIXTH, position_weight: 0.0 },
+                RungeKuttaStage { at: 0.0, rate_weight: SIXTH, position_weight: SIXTH },
+                RungeKuttaStage { at: 0.5, rate_weight: THIRD, position_weight: SIXTH },
+                RungeKuttaStage { at: 0.5, rate_weight: THIRD, position_weight: SIXTH },
+                RungeKuttaStage { at: 1.0, rate_weight: SIXTH, position_weight: 0.0 },
             ],
         }
     }
@@ -107,7 +107,7 @@ impl Mechanics {
             "a mechanical model's terms must be monomials"
         );
         ensure!(self.substeps > 0, "a mechanical model needs at least one substep");
-        limits::check("substeps of a model", self.substeps, MOST_SUBSTEPS)?;
+        limits::check("substeps of a model", self.substeps, MAX_SUBSTEPS)?;
         ensure!(
             self.sums().flatten().all(|&(term, weight)| term < dictionary.len() && weight.is_finite()),
             "the equations must give finite weights to terms below {}",

@@ -6,7 +6,7 @@ use bevy::math::{BVec2, Vec2};
 use serde::{Deserialize, Serialize};
 
 use super::pair::{Pair, Wide};
-use super::solver::Motion;
+use super::solver::Velocities;
 use super::spring::Spring;
 use super::structure::{Measure, Structure};
 use crate::mechanism::blueprint::{Blueprint, Body};
@@ -14,7 +14,7 @@ use crate::mechanism::layout::{ANGLE, AXES, X, Y};
 use crate::mechanism::plane::Pose;
 
 /// A body without damping gets this much, a second, for each unit by which the drag is above 1.
-const LEAST_DAMPING: f32 = 0.05;
+const MIN_DAMPING: f32 = 0.05;
 
 /// What makes ideal joints move as an engine's do. It is fitted to a twin.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -59,7 +59,7 @@ impl Linkage {
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct BodyNumbers {
-    pub inverse_mass: Motion,
+    pub inverse_mass: Velocities,
     pub gravity: Pair,
     pub linear_damping: Wide,
     pub angular_damping: Wide,
@@ -147,7 +147,7 @@ impl BodyNumbers {
 
     fn fill_lane(&mut self, lane: usize, body: &Body, gravity: Vec2, drag: f32) {
         let is_held = BVec2::new(body.locked[X], body.locked[Y]);
-        let damping = |own: f32| own * drag + LEAST_DAMPING * (drag - 1.0).max(0.0);
+        let damping = |own: f32| own * drag + MIN_DAMPING * (drag - 1.0).max(0.0);
         self.inverse_mass.linear.set(lane, Vec2::select(is_held, Vec2::ZERO, Vec2::splat(body.mass.recip())));
         self.inverse_mass.angular.0[lane] = if body.locked[ANGLE] { 0.0 } else { body.inertia.recip() };
         self.set_gravity(lane, body, gravity);

@@ -4,7 +4,7 @@ use bevy::math::Vec2;
 
 use super::lane::BodyNumbers;
 use super::pair::{WIDTH, Wide};
-use super::solver::{Motion, Solver};
+use super::solver::{Solver, Velocities};
 use super::structure::Structure;
 
 /// Each round answers the worst push on every prop.
@@ -12,7 +12,7 @@ const ROUNDS: usize = 3;
 /// A push gives way by this share of what its body alone would, so that one beside a pin stays finite.
 const SOFTNESS: f32 = 0.05;
 /// It speeds no body up by more than this many times what it asks of its own point, however long the lever.
-const MOST_LEVERAGE: f32 = 3.0;
+const MAX_LEVERAGE: f32 = 3.0;
 
 /// A point of a body that must move along `normal` at `speed` or more.
 #[derive(Clone, Copy, Debug)]
@@ -26,8 +26,8 @@ pub(crate) struct Push {
 }
 
 impl Push {
-    fn speed_in(&self, velocities: &[Motion]) -> f32 {
-        let Motion { linear, angular } = &velocities[self.body];
+    fn speed_in(&self, velocities: &[Velocities]) -> f32 {
+        let Velocities { linear, angular } = &velocities[self.body];
         self.normal.dot(linear.get(self.lane) + angular.0[self.lane] * self.arm.perp())
     }
 }
@@ -39,8 +39,8 @@ pub(super) fn answer(
     structure: &Structure,
     bodies: &[BodyNumbers],
     solver: &mut Solver,
-    velocities: &mut [Motion],
-    answers: &mut [Motion],
+    velocities: &mut [Velocities],
+    answers: &mut [Velocities],
 ) {
     solver.constraints.iter_mut().for_each(|constraint| constraint.target = Wide::ZERO);
     for _ in 0..ROUNDS {
@@ -56,7 +56,7 @@ pub(super) fn answer(
         if !shortfall.is_any() {
             return;
         }
-        answers.fill(Motion::default());
+        answers.fill(Velocities::default());
         let mut response = Wide::all(f32::MIN_POSITIVE);
         for push in worst.iter().flatten() {
             let inverse_mass = &solver.inverse_masses[push.body];
@@ -70,7 +70,7 @@ pub(super) fn answer(
         worst.iter().flatten().for_each(|push| response.0[push.lane] += push.speed_in(answers).max(0.0));
         for (answer, body) in answers.iter().zip(bodies) {
             response =
-                response.max((answer.linear.length() + answer.angular.abs() * body.radius) / MOST_LEVERAGE);
+                response.max((answer.linear.length() + answer.angular.abs() * body.radius) / MAX_LEVERAGE);
         }
         let impulse = (shortfall / response).min(Wide::all(f32::MAX));
         for (velocity, answer) in velocities.iter_mut().zip(&*answers) {

@@ -4,20 +4,20 @@ use super::pair::{Pair, Wide};
 use super::structure::Structure;
 
 /// A redundant constraint would have no pivot, so each keeps at least this share of its diagonal.
-const LEAST_PIVOT: f32 = 1e-6;
+const MIN_PIVOT: f32 = 1e-6;
 /// For a constraint between bodies that cannot move that way.
-const LEAST_RESPONSE: f32 = 1e-20;
+const MIN_RESPONSE: f32 = 1e-20;
 /// How each end's motion counts towards a constraint's rate.
 pub(super) const SIGNS: [f32; 2] = [-1.0, 1.0];
 
 /// A body's velocities, an impulse on it, or one over its masses.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Motion {
+pub(super) struct Velocities {
     pub linear: Pair,
     pub angular: Wide,
 }
 
-impl Motion {
+impl Velocities {
     #[inline(always)]
     pub fn scaled(self, other: Self) -> Self {
         Self { linear: self.linear.scaled(other.linear), angular: self.angular * other.angular }
@@ -51,12 +51,12 @@ pub(super) struct Constraint {
 
 impl Constraint {
     #[inline(always)]
-    fn on(&self, side: usize) -> Motion {
-        Motion { linear: self.direction, angular: self.levers[side] }
+    fn on(&self, side: usize) -> Velocities {
+        Velocities { linear: self.direction, angular: self.levers[side] }
     }
 
     #[inline(always)]
-    pub fn rate(&self, [first, second]: [usize; 2], velocities: &[Motion]) -> Wide {
+    pub fn rate(&self, [first, second]: [usize; 2], velocities: &[Velocities]) -> Wide {
         self.on(1).dot(velocities[second]) - self.on(0).dot(velocities[first])
     }
 }
@@ -64,7 +64,7 @@ impl Constraint {
 pub(super) struct Solver {
     pub constraints: Vec<Constraint>,
     /// Zero for the anchor.
-    pub inverse_masses: Vec<Motion>,
+    pub inverse_masses: Vec<Velocities>,
     entries: Vec<Wide>,
 }
 
@@ -72,7 +72,7 @@ impl Solver {
     pub fn new(structure: &Structure) -> Self {
         Self {
             constraints: vec![Constraint::default(); structure.rows.len()],
-            inverse_masses: vec![Motion::default(); structure.bodies + 1],
+            inverse_masses: vec![Velocities::default(); structure.bodies + 1],
             entries: vec![Wide::ZERO; structure.entries.len()],
         }
     }
@@ -80,7 +80,7 @@ impl Solver {
     #[inline(always)]
     pub fn find_responses(&mut self, structure: &Structure) {
         for (constraint, row) in self.constraints.iter_mut().zip(&structure.rows) {
-            let mut response = Wide::all(LEAST_RESPONSE);
+            let mut response = Wide::all(MIN_RESPONSE);
             for (side, &body) in row.ends.iter().enumerate() {
                 response += constraint.on(side).scaled(self.inverse_masses[body]).dot(constraint.on(side));
             }
@@ -104,7 +104,7 @@ impl Solver {
         }
         for pivot in &structure.pivots {
             let own = &mut constraints[pivot.row];
-            let inverse = Wide::ONE / own.pivot.max(own.response * LEAST_PIVOT);
+            let inverse = Wide::ONE / own.pivot.max(own.response * MIN_PIVOT);
             own.pivot = inverse;
             for index in pivot.entries.clone() {
                 let entry = &structure.entries[index];
@@ -120,7 +120,7 @@ impl Solver {
 
     /// Adds the constraints' impulses to `velocities`.
     #[inline(always)]
-    pub fn solve(&mut self, structure: &Structure, velocities: &mut [Motion]) {
+    pub fn solve(&mut self, structure: &Structure, velocities: &mut [Velocities]) {
         let Self { constraints, inverse_masses, entries } = self;
         for (constraint, row) in constraints.iter_mut().zip(&structure.rows) {
             constraint.impulse = constraint.target - constraint.rate(row.ends, velocities);

@@ -9,7 +9,7 @@ use pulp::Arch;
 use super::lane::{Linkage, Numbers};
 use super::pair::{Pair, WIDTH, Wide};
 use super::pushing::{self, Push};
-use super::solver::{Motion, SIGNS, Solver};
+use super::solver::{SIGNS, Solver, Velocities};
 use super::structure::{Measure, Structure};
 use crate::base::simd::vectorised;
 use crate::mechanism::blueprint::{Blueprint, Mobility};
@@ -18,7 +18,7 @@ use crate::mechanism::plane::{BodyState, Force, Pose, Turn};
 
 /// In seconds. What hangs from a moving anchor is jerked about more, and takes steps half as long.
 const LONGEST_STEP: f32 = 1.0 / 55.0;
-const MOST_SUBSTEPS: f32 = 16.0;
+const MAX_SUBSTEPS: f32 = 16.0;
 /// No body turns farther in a step, in radians, or moves by more than its prop's size.
 const WIDEST_TURN: f32 = FRAC_PI_4;
 /// Tension makes a link swing faster. Past this square of radians a step, that swing is damped, or it would grow.
@@ -30,13 +30,13 @@ const SLACK: f32 = 1e7;
 const SPRING_LAG: f32 = 0.25;
 const STABLE_LAG: f32 = 0.55;
 /// The solves in a step: a limit or a motor's strength shows only in the one before.
-const MOST_SOLVES: usize = 3;
+const MAX_SOLVES: usize = 3;
 const LOOP_PASSES: usize = 2;
 /// A pin's gap follows its load at this rate a second, up to this share of its body's radius.
 const STRETCH_RATE: f32 = 8.0;
-const MOST_STRETCH: f32 = 0.2;
+const MAX_STRETCH: f32 = 0.2;
 /// A rope has a direction only if it is longer than this.
-const LEAST_LENGTH: f32 = 1e-9;
+const MIN_LENGTH: f32 = 1e-9;
 
 /// Where a body is, from the origin of its prop's frame and along the world's axes.
 #[derive(Clone, Copy, Default)]
@@ -71,9 +71,9 @@ pub(crate) struct Linkages {
     solver: Solver,
     /// These three have the anchor last.
     places: Vec<Place>,
-    velocities: Vec<Motion>,
-    scratch: Vec<Motion>,
-    forces: Vec<Motion>,
+    velocities: Vec<Velocities>,
+    scratch: Vec<Velocities>,
+    forces: Vec<Velocities>,
     /// The torque with which the last step's impulses would turn each body back, for a radian.
     tensions: Vec<Wide>,
     rows: Vec<RowState>,
@@ -94,9 +94,9 @@ impl Linkages {
             numbers: Numbers::new(&structure),
             solver: Solver::new(&structure),
             places: vec![Place::default(); count],
-            velocities: vec![Motion::default(); count],
-            scratch: vec![Motion::default(); count],
-            forces: vec![Motion::default(); count],
+            velocities: vec![Velocities::default(); count],
+            scratch: vec![Velocities::default(); count],
+            forces: vec![Velocities::default(); count],
             tensions: vec![Wide::ZERO; count],
             rows: vec![RowState::default(); structure.rows.len()],
             moving: Wide::ZERO,
@@ -210,7 +210,7 @@ impl Linkages {
             return;
         }
         let longest = if self.mobility == Mobility::Fixed { LONGEST_STEP } else { 0.5 * LONGEST_STEP };
-        let substeps = (seconds / longest).ceil().min(MOST_SUBSTEPS);
+        let substeps = (seconds / longest).ceil().min(MAX_SUBSTEPS);
         vectorised(
             self.arch,
             #[inline(always)]
@@ -231,7 +231,7 @@ impl Linkages {
         self.solver.find_responses(&self.structure);
         self.ask_rates(step);
         self.scratch.copy_from_slice(&self.velocities);
-        for solves_left in (0..MOST_SOLVES).rev() {
+        for solves_left in (0..MAX_SOLVES).rev() {
             self.solver.factor(&self.structure);
             self.solver.solve(&self.structure, &mut self.velocities);
             if solves_left == 0 || !self.ask_limits(step) {
@@ -261,13 +261,13 @@ impl Linkages {
             velocity.add(self.forces[index].scaled(body.inverse_mass), Wide::all(step));
             let swing = self.tensions[index] * body.inverse_mass.angular * (step * step);
             let kept = Wide::ONE / ((swing - STABLE_SWING).max(Wide::ZERO) + 1.0);
-            self.velocities[index] = Motion {
+            self.velocities[index] = Velocities {
                 linear: (velocity.linear + body.gravity * Wide::all(step))
                     * (Wide::ONE / (body.linear_damping * step + 1.0)),
                 angular: velocity.angular * kept / (body.angular_damping * step + 1.0),
             };
             self.solver.inverse_masses[index] =
-                Motion { angular: body.inverse_mass.angular * kept, ..body.inverse_mass };
+                Velocities { angular: body.inverse_mass.angular * kept, ..body.inverse_mass };
         }
     }
 
@@ -298,7 +298,7 @@ impl Linkages {
                 }
                 Measure::InWorld => Pair::all(Vec2::X),
                 Measure::AlongJoint => self.places[first].heading.rotate(numbers.heading),
-                Measure::Distance => gap * (Wide::ONE / gap.length().max(Wide::all(LEAST_LENGTH))),
+                Measure::Distance => gap * (Wide::ONE / gap.length().max(Wide::all(MIN_LENGTH))),
             };
             let direction = if row.axis == X { x_axis } else { x_axis.perp() };
             // A slider's rail turns with its first body.
@@ -383,7 +383,7 @@ impl Linkages {
                 gap = gap - force * self.solver.inverse_masses[body].linear.y * self.numbers.stretch;
             }
             let most = match self.numbers.bodies.get(row.joint) {
-                Some(body) if row.measure == Measure::InWorld => body.radius * MOST_STRETCH,
+                Some(body) if row.measure == Measure::InWorld => body.radius * MAX_STRETCH,
                 _ => Wide::ZERO,
             };
             state.gap += (gap.clamp(-most, most) - state.gap) * share;
@@ -403,7 +403,7 @@ impl Linkages {
             let speed = relative.length();
             let relative = relative * (self.moving * fastest / speed.max(fastest));
             let angular = self.velocities[index].angular.clamp(-fastest_spin, fastest_spin) * self.moving;
-            self.velocities[index] = Motion { linear: anchor.linear + relative, angular };
+            self.velocities[index] = Velocities { linear: anchor.linear + relative, angular };
             self.places[index].centre = self.places[index].centre + relative * Wide::all(step);
             self.places[index].angle += angular * step;
             // As a sum, so that a number that is not finite shows.
@@ -468,7 +468,7 @@ impl Linkages {
             constraint.softness = constraint.response * softness;
             constraint.target = error;
         }
-        self.scratch.fill(Motion::default());
+        self.scratch.fill(Velocities::default());
         self.solver.factor(&self.structure);
         self.solver.solve(&self.structure, &mut self.scratch);
         let widest = Wide::all(0.5 * WIDEST_TURN);

@@ -24,7 +24,7 @@ const TELEPORT_TURN: f32 = 1.0;
 
 #[derive(Resource, Default)]
 pub(crate) struct Decor {
-    blocks: Vec<Block>,
+    blocks: Vec<DecorBlock>,
     /// By parked prop.
     seats: Vec<Option<Seat>>,
     grid: Grid,
@@ -37,7 +37,7 @@ struct Seat {
     lane: usize,
 }
 
-struct Block {
+struct DecorBlock {
     linkages: Linkages,
     members: [Option<Member>; WIDTH],
     pushes: Vec<Push>,
@@ -77,16 +77,16 @@ impl Decor {
         frame: BodyState,
         parked: &Parked,
     ) {
-        let free_lane = |block: &Block| {
+        let free_lane = |block: &DecorBlock| {
             block.members.iter().position(Option::is_none).filter(|_| block.linkages.can_take(linkage))
         };
         let block = self.blocks.iter().position(|block| free_lane(block).is_some()).unwrap_or_else(|| {
-            let new = Block { linkages: Linkages::new(linkage), members: default(), pushes: Vec::new() };
-            reuse(&mut self.blocks, new, Block::is_empty)
+            let new = DecorBlock { linkages: Linkages::new(linkage), members: default(), pushes: Vec::new() };
+            reuse(&mut self.blocks, new, DecorBlock::is_empty)
         });
         let seat = Seat { block, lane: free_lane(&self.blocks[block]).unwrap_or(0) };
         let prop = &parked.props[id];
-        let Block { linkages, members, .. } = &mut self.blocks[seat.block];
+        let DecorBlock { linkages, members, .. } = &mut self.blocks[seat.block];
         linkages.fill_lane(seat.lane, linkage, frame.pose, &parked.states[prop.bodies.clone()]);
         linkages.set_forces(seat.lane, &parked.forces[prop.bodies.clone()]);
         linkages.set_gravity(seat.lane, &linkage.blueprint, prop.gravity);
@@ -150,7 +150,7 @@ impl Decor {
     }
 }
 
-impl Block {
+impl DecorBlock {
     fn is_empty(&self) -> bool {
         self.members.iter().all(Option::is_none)
     }

@@ -5,7 +5,7 @@ use bevy::prelude::*;
 
 use crate::props::approximate::Approximate;
 use crate::props::bakery::Bakery;
-use crate::props::candidate::{LOOKS_TO_SETTLE, SwapCandidate};
+use crate::props::candidate::{CHECKS_TO_SETTLE, SwapCandidate};
 use crate::props::changes::UnseenTicks;
 use crate::props::lending::Lendable;
 use crate::props::parked::{Parked, Part, WhileSwapped};
@@ -60,7 +60,7 @@ fn disown_copied_status(
     if part.is_some_and(|part| part.prop().is_some()) {
         return;
     }
-    if says_swapped || candidate.looks == 0 {
+    if says_swapped || candidate.checks == 0 {
         *status = default();
     }
     if says_swapped {
@@ -98,7 +98,7 @@ pub(crate) fn notice(world: &mut World, since: UnseenTicks) {
         match (&mut candidate.last_survey, asked) {
             (Some(survey), Some(asked)) => survey.requests = asked,
             // One that has been given up on must not be surveyed for each change of its distance.
-            (None, _) if candidate.refusals > LOOKS_TO_SETTLE => {}
+            (None, _) if candidate.refusals > CHECKS_TO_SETTLE => {}
             _ => candidate.start_over(),
         }
     }

@@ -3,10 +3,10 @@
 use bevy::prelude::*;
 
 use crate::props::bakery::Bakery;
-use crate::props::candidate::{AT_ONCE, LOOKS_TO_SETTLE, SwapCandidate};
+use crate::props::candidate::{AT_ONCE, CHECKS_TO_SETTLE, SwapCandidate};
 use crate::props::decorative::decor::Decor;
-use crate::props::look::Verdict;
 use crate::props::parked::{Hindrance, ParkedId, ParkedProp};
+use crate::props::swap_check::Verdict;
 use crate::props::within::audit::has_paid;
 use crate::props::within::crowd::Crowds;
 use crate::surrogate::{Reason, SurrogateStatus};
@@ -15,7 +15,7 @@ impl SwapCandidate {
     /// Each waits a little longer than the last, lest props that were spawned together stay in step.
     fn wait(&mut self, entity: Entity) {
         let ticks = self.backoff.ticks();
-        self.ticks_to_look = (ticks + entity.index_u32() % (1 + ticks / 4)) as i32;
+        self.ticks_to_check = (ticks + entity.index_u32() % (1 + ticks / 4)) as i32;
     }
 
     fn marks<'a>(&'a self, entity: &'a Entity) -> &'a [Entity] {
@@ -23,7 +23,7 @@ impl SwapCandidate {
     }
 }
 
-pub(super) fn after_look(
+pub(super) fn after_check(
     world: &mut World,
     entity: Entity,
     candidate: &mut SwapCandidate,
@@ -31,7 +31,7 @@ pub(super) fn after_look(
 ) {
     let now = world.resource::<Bakery>().ticks();
     let refusals = std::mem::take(&mut candidate.refusals);
-    candidate.looks = candidate.looks.saturating_add(1);
+    candidate.checks = candidate.checks.saturating_add(1);
     candidate.awaits_step = matches!(outcome, Err(Verdict::Paused));
     let backoff = candidate.backoff;
     let (hindrance, backoff) = match outcome {
@@ -42,21 +42,21 @@ pub(super) fn after_look(
                 .iter()
                 .for_each(|&mark| SurrogateStatus::enter(world, mark, now));
         }
-        Err(Verdict::Again) => return candidate.ticks_to_look = AT_ONCE,
-        Err(Verdict::Follows) => (None, backoff.after_look()),
+        Err(Verdict::Again) => return candidate.ticks_to_check = AT_ONCE,
+        Err(Verdict::Follows) => (None, backoff.after_check()),
         Err(Verdict::Baking) => (Some(Reason::NoModel.into()), default()),
         Err(Verdict::Paused) => (Some(Reason::Disturbed.into()), backoff),
         // It has been found not to pay, at nearly the cost of a swap.
         Err(Verdict::NotNow(hindrance)) if hindrance.reason == Reason::TooCostly => {
             (Some(hindrance), backoff.after_swap(false))
         }
-        Err(Verdict::NotNow(hindrance)) => (Some(hindrance), backoff.after_look()),
+        Err(Verdict::NotNow(hindrance)) => (Some(hindrance), backoff.after_check()),
         Err(Verdict::Never(obstacle)) => {
             candidate.refusals = refusals.saturating_add(1);
-            if refusals == LOOKS_TO_SETTLE {
+            if refusals == CHECKS_TO_SETTLE {
                 world.resource_mut::<Bakery>().warn_once(entity, obstacle.to_string());
             }
-            (Some(Reason::Refused(obstacle.to_string()).into()), backoff.after_look())
+            (Some(Reason::Refused(obstacle.to_string()).into()), backoff.after_check())
         }
     };
     candidate.backoff = backoff;

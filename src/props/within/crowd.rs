@@ -13,7 +13,7 @@ use std::sync::Arc;
 
 use bevy::prelude::*;
 pub(in crate::props) use block::Arrival;
-use block::{Block, Scratch};
+use block::{CrowdBlock, Scratch};
 pub(in crate::props) use member::Member;
 
 use crate::bake::Baked;
@@ -43,7 +43,7 @@ struct Place {
 struct Crowd {
     baked: Arc<Baked>,
     links: Vec<Link>,
-    blocks: Vec<Block>,
+    blocks: Vec<CrowdBlock>,
     clock: ModelClock,
     planned: ModelClock,
 }
@@ -78,7 +78,7 @@ impl Crowds {
         });
         let crowd = &mut self.crowds[index];
         let block = crowd.blocks.iter().position(|block| !block.is_full()).unwrap_or_else(|| {
-            crowd.blocks.push(Block::new(&crowd.baked));
+            crowd.blocks.push(CrowdBlock::new(&crowd.baked));
             crowd.blocks.len() - 1
         });
         let id = member.id;

@@ -2,18 +2,18 @@
 
 use std::sync::Arc;
 
-use crate::bake::shiver::ShiverHistory;
+use crate::bake::solver_jitter::JitterHistory;
 use crate::bake::{CheckedModel, Encoded};
 use crate::mechanism::plane::BodyState;
 use crate::props::engine::Observation;
-use crate::props::look::{Look, Verdict};
+use crate::props::swap_check::{SwapCheck, Verdict};
 use crate::surrogate::Reason;
 
 /// A sleeping prop that is more than this many tolerances from its rest was put there on purpose.
 const ASLEEP_NEAR_REST: f32 = 3.0;
 /// Speeds that are off what the model expected may add this share of the tolerance to a swing.
 const UNEXPECTED: f32 = 0.5;
-/// Two looks give a shivering prop's speeds, and a third checks them.
+/// Two looks give a jittering prop's speeds, and a third checks them.
 const LOOKS_TO_CONFIRM: u32 = 3;
 
 #[derive(Default)]
@@ -29,31 +29,31 @@ impl Encoder {
     /// Encodes the prop for the first of its models that can be trusted with it.
     pub fn choose(
         &mut self,
-        look: &Look,
-        history: &mut ShiverHistory,
+        check: &SwapCheck,
+        history: &mut JitterHistory,
         models: Vec<Arc<CheckedModel>>,
         frame: &BodyState,
         earlier: Option<BodyState>,
     ) -> Result<Arc<CheckedModel>, Verdict> {
-        let follows = std::mem::replace(&mut history.last_look, look.steps).wrapping_add(1) == look.steps;
+        let follows = std::mem::replace(&mut history.last_look, check.steps).wrapping_add(1) == check.steps;
         history.looks_in_a_row = if follows { history.looks_in_a_row.saturating_add(1) } else { 1 };
         let specimen = &models.last().ok_or(Reason::NoModel)?.specimen;
-        let filter = &mut history.shiver_filter;
-        filter.shiver.clear();
-        specimen.read(frame, &look.observation.states, filter, look.pace.elapsed, &mut self.coordinates);
-        if specimen.shivering.is_some() && history.looks_in_a_row == 1 {
+        let filter = &mut history.jitter_filter;
+        filter.jitter.clear();
+        specimen.read(frame, &check.observation.states, filter, check.pace.elapsed, &mut self.coordinates);
+        if specimen.solver_jitter.is_some() && history.looks_in_a_row == 1 {
             return Err(Verdict::Again);
         }
         let mut outcome = Err(Verdict::Again);
         for checked in models {
             // A stiff prop is bent by its anchor's acceleration, and makes no sense to its model without that.
             outcome =
-                self.encode(&look.observation, &checked, frame, frame).or_else(|verdict| match &earlier {
+                self.encode(&check.observation, &checked, frame, frame).or_else(|verdict| match &earlier {
                     None => Err(Verdict::Again),
                     Some(earlier) if earlier.linear == frame.linear && earlier.angular == frame.angular => {
                         Err(verdict)
                     }
-                    Some(earlier) => self.encode(&look.observation, &checked, earlier, frame),
+                    Some(earlier) => self.encode(&check.observation, &checked, earlier, frame),
                 });
             if outcome.is_ok() {
                 return self.confirm_speeds(history, &checked).map(|()| checked);
@@ -63,16 +63,16 @@ impl Encoder {
         outcome.and(Err(Verdict::Again))
     }
 
-    /// A third look at one that shivers shows whether they were speeds, or the game had moved or kicked it in between.
-    fn confirm_speeds(&self, history: &mut ShiverHistory, checked: &CheckedModel) -> Result<(), Verdict> {
+    /// A third look at one that jitters shows whether they were speeds, or the game had moved or kicked it in between.
+    fn confirm_speeds(&self, history: &mut JitterHistory, checked: &CheckedModel) -> Result<(), Verdict> {
         let CheckedModel { baked, specimen, .. } = checked;
-        if specimen.shivering.is_none() {
+        if specimen.solver_jitter.is_none() {
             return Ok(());
         }
         let expected = std::mem::replace(&mut history.expected, self.encoded.next.clone());
-        // A kick that has not moved it yet passes for shiver, but that hardly swings the prop as a whole.
-        let shiver_in_mode = baked.first_rate_of(&history.shiver_filter.shiver).abs();
-        let kick = shiver_in_mode - std::mem::replace(&mut history.shiver_in_mode, shiver_in_mode);
+        // A kick that has not moved it yet passes for jitter, but that hardly swings the prop as a whole.
+        let jitter_in_mode = baked.first_rate_of(&history.jitter_filter.jitter).abs();
+        let kick = jitter_in_mode - std::mem::replace(&mut history.jitter_in_mode, jitter_in_mode);
         if history.looks_in_a_row < LOOKS_TO_CONFIRM {
             return Err(Verdict::Again);
         }

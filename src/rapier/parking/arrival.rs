@@ -24,9 +24,9 @@ use crate::rapier::survey::reach;
 use crate::surrogate::Reason;
 
 /// A prop counts as this many tolerances long at least, so that one with tiny colliders still looks around.
-const LEAST_SIZE: f32 = 16.0;
+const MIN_SIZE: f32 = 16.0;
 /// The range that all props share is shortened for one that is this many times smaller, which would see too much.
-const MOST_SIZES_IN_RANGE: f32 = 4.0;
+const MAX_SIZES_IN_RANGE: f32 = 4.0;
 
 /// A prop that is ready to be parked.
 struct ReadyToPark {
@@ -107,8 +107,8 @@ fn can_pay_among(prop: &ParkedProp, bodies: usize, neighbours: usize, slack: f32
     /// For each neighbour and look. It allows for their looks at this one, and for the wakes of those that come too near.
     const NEIGHBOUR_COST: f32 = 3.0;
     /// In tolerances a tick. A prop that is awake may be at a turning point.
-    const LEAST_TRAVEL: f32 = 0.25;
-    let travel = prop.travel.max(LEAST_TRAVEL * prop.tolerance);
+    const MIN_TRAVEL: f32 = 0.25;
+    let travel = prop.travel.max(MIN_TRAVEL * prop.tolerance);
     prop.resting || NEIGHBOUR_COST * neighbours as f32 * travel <= MOVING_SAVING * bodies as f32 * slack
 }
 
@@ -167,8 +167,8 @@ impl ReadyToPark {
             if prop.resting { 0.0 } else { travel_of(sets, &colliders, &states, parking.pace.elapsed) };
 
         // About the size of the smallest prop.
-        let size = (2.0 * radii.iter().sum::<f32>()).max(LEAST_SIZE * prop.tolerance);
-        let range = parking.roaming.range.filter(|&known| known < MOST_SIZES_IN_RANGE * size).unwrap_or(size);
+        let size = (2.0 * radii.iter().sum::<f32>()).max(MIN_SIZE * prop.tolerance);
+        let range = parking.roaming.range.filter(|&known| known < MAX_SIZES_IN_RANGE * size).unwrap_or(size);
         let clearance = ClearanceQuery { parking, parked, sets }.around(
             if prop.is_decorative() { &[] } else { &colliders },
             &states,

@@ -18,8 +18,8 @@ use crate::rapier::convert::raw_pose;
 /// A collider's box has room for so many ticks of its prop's motion, so that it is seldom set.
 const ROOM_TICKS: f32 = 24.0;
 /// That room stays within these multiples of its own size, since a loose box costs every query.
-const LEAST_ROOM: f32 = 1.0;
-const MOST_ROOM: f32 = 4.0;
+const MIN_ROOM: f32 = 1.0;
+const MAX_ROOM: f32 = 4.0;
 
 /// A collider that is not marked as changed. Only a step makes one.
 static UNMARKED: LazyLock<raw::Collider> = LazyLock::new(|| {
@@ -97,7 +97,7 @@ pub(super) fn follow(
         let needs_box = placed.room < 0.0;
         if needs_box {
             placed.room =
-                (ROOM_TICKS * prop.travel).clamp(LEAST_ROOM * placed.radius, MOST_ROOM * placed.radius);
+                (ROOM_TICKS * prop.travel).clamp(MIN_ROOM * placed.radius, MAX_ROOM * placed.radius);
         }
         for own in own {
             let Some(collider) = colliders.get_mut(own.handle) else { continue };

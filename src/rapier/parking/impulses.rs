@@ -15,7 +15,7 @@ const SWEEPS: usize = 4;
 /// A loop that is pulled straight could hold any tension, and is given little.
 const RIDGE: f32 = 1e-5;
 
-pub(super) struct Motion<'a> {
+pub(super) struct PropStep<'a> {
     pub states: &'a [BodyState],
     pub forces: &'a [Force],
     pub gravity: Vec2,
@@ -49,7 +49,7 @@ impl Impulses {
     pub fn write(
         &mut self,
         record: &ParkingRecord,
-        motion: &Motion,
+        motion: &PropStep,
         earlier: impl Iterator<Item = Speeds>,
         bodies: &raw::RigidBodySet,
         joints: &mut raw::ImpulseJointSet,
@@ -114,7 +114,7 @@ impl Impulses {
     }
 }
 
-impl Motion<'_> {
+impl PropStep<'_> {
     /// What only its joints can have done to a body.
     fn unexplained(&self, index: usize, body: &raw::RigidBody, earlier: Speeds) -> Load {
         let BodyState { linear, angular, .. } = self.states[index];

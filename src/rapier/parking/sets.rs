@@ -12,7 +12,7 @@ use bevy_rapier2d::prelude::*;
 use bevy_rapier2d::rapier::data::HasModifiedFlag;
 use bevy_rapier2d::rapier::prelude as raw;
 
-use super::impulses::{Impulses, Motion};
+use super::impulses::{Impulses, PropStep};
 use super::shadow::{Shadow, Shown};
 use super::state::{ParkedContext, ParkingRecord, ParkingState};
 use crate::mechanism::plane::{BodyState, Force};
@@ -176,7 +176,7 @@ impl Sets<'_> {
                 let earlier = shadows.iter().zip(states);
                 let earlier =
                     earlier.map(|(shadow, now)| if is_seen { shadow.speeds } else { Speeds::of(now) });
-                let motion = Motion {
+                let motion = PropStep {
                     states,
                     forces: &parked.forces[places],
                     gravity: context.gravity,

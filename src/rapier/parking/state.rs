@@ -15,7 +15,7 @@ use crate::props::parked::{AnchorStep, Pace, ParkedId, Speeds};
 use crate::rapier::convert::{ContextSets, SolverSettings, pose_of, solver_settings, state_of};
 
 /// A tree is built anew after this many edits, and so many more for each box, which spreads the cost thinly.
-const LEAST_EDITS: usize = 64;
+const MIN_EDITS: usize = 64;
 const EDITS_PER_BOX: usize = 2;
 
 #[derive(Resource, Default)]
@@ -283,7 +283,7 @@ impl RoamingBoxes {
         self.edits += 1;
         let boxes = || self.boxes.iter().enumerate().filter_map(|(id, bounds)| Some((id, (*bounds)?)));
         // parry builds a tree of fewer than three leaves only if they are numbered from zero.
-        if self.edits > LEAST_EDITS + EDITS_PER_BOX * self.boxes.len() && self.count > 2 {
+        if self.edits > MIN_EDITS + EDITS_PER_BOX * self.boxes.len() && self.count > 2 {
             self.tree = Bvh::from_iter(BvhBuildStrategy::Binned, boxes());
             self.edits = 0;
         } else if let Some(bounds) = self.boxes[id] {

@@ -14,7 +14,7 @@ use crate::rapier::convert::{ContextSets, entity_of, pose_of, substeps_of};
 use crate::surrogate::Reason;
 
 /// A later look reaches at least so many margins, so that a prop which has sped up still finds room.
-const LEAST_MARGINS_IN_RANGE: f32 = 4.0;
+const MIN_MARGINS_IN_RANGE: f32 = 4.0;
 
 /// What it costs to see whether a collider that moves is near a prop, in steps of one body on Rapier.
 const MOVER_COST: f32 = 0.13;
@@ -303,7 +303,7 @@ fn look_around(parking: &mut ParkingState, parked: &mut Parked, sets: ContextSet
             continue;
         }
         let Some(record) = parking.record(id) else { continue };
-        let range = parking.roaming.range.unwrap_or_default().max(LEAST_MARGINS_IN_RANGE * prop.margin());
+        let range = parking.roaming.range.unwrap_or_default().max(MIN_MARGINS_IN_RANGE * prop.margin());
         let states = &parked.states[prop.bodies.clone()];
         let mut clearance = ClearanceQuery { parking, parked, sets }.around(
             &record.colliders,

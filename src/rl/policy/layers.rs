@@ -1,4 +1,4 @@
-//! A small network: dense layers with tanh between them, and the slopes of a loss in its weights.
+//! A small network: dense layers with tanh between them, and the gradients of a loss in its weights.
 //!
 //! A batch holds one sample after another, which makes it a column-major matrix with a column for each.
 
@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::base::simd::vectorised;
 use crate::base::{Error, Random, Result, ensure, limits};
 
-const MOST_LAYERS: u64 = 8;
+const MAX_LAYERS: u64 = 8;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(try_from = "Vec<Layer>", into = "Vec<Layer>")]
@@ -28,8 +28,8 @@ pub(in crate::rl) struct Layer {
 #[derive(Clone, Default)]
 pub(crate) struct Pass {
     outputs: Vec<Vec<f32>>,
-    slopes: Vec<f32>,
-    earlier_slopes: Vec<f32>,
+    gradients: Vec<f32>,
+    earlier_gradients: Vec<f32>,
 }
 
 /// Lambert's continued fraction, which is within 1e-4 and needs no `exp`.
@@ -110,29 +110,29 @@ impl Layers {
         &pass.outputs[self.0.len() - 1]
     }
 
-    /// Turns a loss's slopes in the outputs of the last [`forward`](Self::forward) into its slopes in the weights.
-    pub fn backward(&self, batch: &[f32], output_slopes: &[f32], pass: &mut Pass, gradient: &mut Self) {
-        output_slopes.clone_into(&mut pass.slopes);
+    /// Turns a loss's gradients in the outputs of the last [`forward`](Self::forward) into its gradients in the weights.
+    pub fn backward(&self, batch: &[f32], output_gradients: &[f32], pass: &mut Pass, gradient: &mut Self) {
+        output_gradients.clone_into(&mut pass.gradients);
         for (index, (layer, gradient)) in self.0.iter().zip(&mut gradient.0).enumerate().rev() {
             let inputs = index.checked_sub(1).map_or(batch, |earlier| &pass.outputs[earlier]);
-            let slopes = columns(&pass.slopes, layer.outputs());
+            let gradients = columns(&pass.gradients, layer.outputs());
             let by_weight = columns_mut(&mut gradient.weights, layer.outputs());
             matmul(
                 by_weight,
                 Accum::Replace,
-                slopes,
+                gradients,
                 columns(inputs, layer.inputs()).transpose(),
                 1.0,
                 Par::Seq,
             );
-            pass.earlier_slopes.resize(if index > 0 { inputs.len() } else { 0 }, 0.0);
+            pass.earlier_gradients.resize(if index > 0 { inputs.len() } else { 0 }, 0.0);
             if index > 0 {
                 let weights = columns(&layer.weights, layer.outputs()).transpose();
                 matmul(
-                    columns_mut(&mut pass.earlier_slopes, layer.inputs()),
+                    columns_mut(&mut pass.earlier_gradients, layer.inputs()),
                     Accum::Replace,
                     weights,
-                    slopes,
+                    gradients,
                     1.0,
                     Par::Seq,
                 );
@@ -142,16 +142,16 @@ impl Layers {
                 #[inline(always)]
                 || {
                     gradient.biases.fill(0.0);
-                    for sample in pass.slopes.chunks_exact(layer.outputs()) {
-                        gradient.biases.iter_mut().zip(sample).for_each(|(sum, slope)| *sum += slope);
+                    for sample in pass.gradients.chunks_exact(layer.outputs()) {
+                        gradient.biases.iter_mut().zip(sample).for_each(|(sum, gradient)| *sum += gradient);
                     }
-                    pass.earlier_slopes
+                    pass.earlier_gradients
                         .iter_mut()
                         .zip(inputs)
-                        .for_each(|(slope, input)| *slope *= 1.0 - input * input);
+                        .for_each(|(gradient, input)| *gradient *= 1.0 - input * input);
                 },
             );
-            std::mem::swap(&mut pass.slopes, &mut pass.earlier_slopes);
+            std::mem::swap(&mut pass.gradients, &mut pass.earlier_gradients);
         }
     }
 }
@@ -160,7 +160,7 @@ impl TryFrom<Vec<Layer>> for Layers {
     type Error = Error;
 
     fn try_from(layers: Vec<Layer>) -> Result<Self> {
-        limits::check("layers in a network", layers.len(), MOST_LAYERS)?;
+        limits::check("layers in a network", layers.len(), MAX_LAYERS)?;
         let is_whole =
             |layer: &Layer| !layer.weights.is_empty() && layer.weights.len().is_multiple_of(layer.outputs());
         ensure!(
@@ -207,22 +207,23 @@ mod tests {
     }
 
     #[test]
-    fn the_slopes_are_those_of_finite_differences() {
+    fn the_gradients_are_those_of_finite_differences() {
         let mut random = Random::new(3);
         let layers = Layers::random(&[3, 5, 4, 2], 1.0, &mut random);
         let batch: Vec<f32> = (0..3 * 7).map(|_| 2.0 * random.normal()).collect();
         let mut pass = Pass::default();
         let mut gradient = layers.clone();
-        let slopes: Vec<f32> = layers.forward(&batch, &mut pass).iter().map(|output| 2.0 * output).collect();
-        layers.backward(&batch, &slopes, &mut pass, &mut gradient);
-        for (index, &slope) in gradient.numbers().flatten().enumerate() {
+        let gradients: Vec<f32> =
+            layers.forward(&batch, &mut pass).iter().map(|output| 2.0 * output).collect();
+        layers.backward(&batch, &gradients, &mut pass, &mut gradient);
+        for (index, &gradient) in gradient.numbers().flatten().enumerate() {
             let nudged = |by: f32| {
                 let mut layers = layers.clone();
                 *layers.numbers_mut().flatten().nth(index).unwrap() += by;
                 naive_loss(&layers, &batch)
             };
             assert!(
-                ((nudged(1e-3) - nudged(-1e-3)) / 2e-3 - f64::from(slope)).abs() < 5e-3,
+                ((nudged(1e-3) - nudged(-1e-3)) / 2e-3 - f64::from(gradient)).abs() < 5e-3,
                 "weight {index}"
             );
         }

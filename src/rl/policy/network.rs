@@ -10,7 +10,7 @@ use crate::rl::spaces::{Actuator, Choice, Spaces};
 /// A spread is of about this many of the latest steps. A beginner's wild episodes must not set the scale for good.
 const MEMORY: f64 = 16_384.0;
 /// Keeps a number that has not varied yet from being blown up.
-const LEAST_VARIANCE: f64 = 1e-8;
+const MIN_VARIANCE: f64 = 1e-8;
 /// A number that varies by less than this share of its size, or of 1, is a constant with its rounding.
 const ROUNDING: f64 = 1e-6;
 /// A new policy is nearly the same everywhere, and so explores evenly.
@@ -71,7 +71,7 @@ impl Spread {
     }
 
     pub fn deviation(&self) -> f32 {
-        (self.variance + LEAST_VARIANCE).sqrt() as f32
+        (self.variance + MIN_VARIANCE).sqrt() as f32
     }
 
     fn is_constant(&self) -> bool {
@@ -221,8 +221,8 @@ impl Network {
         mut choose: impl FnMut(usize, &[f32]),
     ) {
         /// More samples at once than this would only leave the cache.
-        const MOST_AT_ONCE: usize = 256;
-        for observations in observations.chunks(MOST_AT_ONCE * self.width()) {
+        const MAX_AT_ONCE: usize = 256;
+        for observations in observations.chunks(MAX_AT_ONCE * self.width()) {
             self.normalise(observations, &mut scratch.normalised);
             let mut outputs = self.actor.forward(&scratch.normalised, &mut scratch.pass);
             for (index, actuator) in self.spaces.actuators().iter().enumerate().cycle() {

@@ -76,7 +76,7 @@ struct Work {
     critic_gradient: Layers,
     noise_gradient: Vec<f32>,
     inputs: Vec<f32>,
-    slopes: Vec<f32>,
+    gradients: Vec<f32>,
     pass: Pass,
 }
 
@@ -112,7 +112,7 @@ impl PpoLearner {
             critic_gradient: network.critic.clone(),
             noise_gradient: network.log_noise.clone(),
             inputs: Vec::new(),
-            slopes: Vec::new(),
+            gradients: Vec::new(),
             pass: Pass::default(),
         };
         Ok(Self {
@@ -277,17 +277,17 @@ impl PpoLearner {
             .for_each(|step| work.inputs.extend_from_slice(&targets.observations[step * width..][..width]));
 
         let values = network.critic.forward(&work.inputs, &mut work.pass);
-        work.slopes.clear();
-        work.slopes
+        work.gradients.clear();
+        work.gradients
             .extend(values.iter().zip(steps).map(|(value, &step)| share * (value - targets.values[step])));
-        network.critic.backward(&work.inputs, &work.slopes, &mut work.pass, &mut work.critic_gradient);
+        network.critic.backward(&work.inputs, &work.gradients, &mut work.pass, &mut work.critic_gradient);
 
         let actuators = network.spaces.actuators();
         let noises = noises(network);
         let mut outputs = network.actor.forward(&work.inputs, &mut work.pass);
-        work.slopes.resize(outputs.len(), 0.0);
+        work.gradients.resize(outputs.len(), 0.0);
         work.noise_gradient.fill(0.0);
-        let mut slopes = &mut work.slopes[..];
+        let mut gradients = &mut work.gradients[..];
         let mut odds = Vec::new();
         for &step in steps {
             let choices = &decisions.choices[step * actuators.len()..][..actuators.len()];
@@ -301,11 +301,11 @@ impl PpoLearner {
             let is_clipped = if advantage > 0.0 { ratio > 1.0 + CLIP } else { ratio < 1.0 - CLIP };
             let weight = std::hint::select_unpredictable(is_clipped, 0.0, -share * ratio * advantage);
             for ((odds, &choice), by_noise) in odds.iter().zip(choices).zip(&mut work.noise_gradient) {
-                let own = slopes.split_off_mut(..odds.outputs.len()).unwrap_or_default();
-                *by_noise += odds.slopes(choice, weight, -share * self.settings.entropy, own);
+                let own = gradients.split_off_mut(..odds.outputs.len()).unwrap_or_default();
+                *by_noise += odds.gradients(choice, weight, -share * self.settings.entropy, own);
             }
         }
-        network.actor.backward(&work.inputs, &work.slopes, &mut work.pass, &mut work.actor_gradient);
+        network.actor.backward(&work.inputs, &work.gradients, &mut work.pass, &mut work.actor_gradient);
 
         let gradient = || {
             work.actor_gradient

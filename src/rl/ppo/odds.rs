@@ -46,23 +46,23 @@ impl<'a> Odds<'a> {
         }
     }
 
-    /// Writes the slopes in the outputs of `weight` times that logarithm plus `worth` times the entropy. Returns
-    /// the slope in the logarithm of the noise.
+    /// Writes the gradients in the outputs of `weight` times that logarithm plus `worth` times the entropy. Returns
+    /// the gradient in the logarithm of the noise.
     #[inline]
-    pub fn slopes(self, choice: f32, weight: f32, worth: f32, slopes: &mut [f32]) -> f32 {
+    pub fn gradients(self, choice: f32, weight: f32, worth: f32, gradients: &mut [f32]) -> f32 {
         if let Some((_, noise)) = self.noise {
             let deviations = (choice - self.outputs[0]) / noise;
-            slopes[0] = weight * deviations / noise;
+            gradients[0] = weight * deviations / noise;
             return weight * (deviations * deviations - 1.0) + worth;
         }
-        slopes
+        gradients
             .iter_mut()
             .zip(self.outputs)
             .for_each(|(chance, score)| *chance = (score - self.log_total).exp());
-        let mean_score: f32 = slopes.iter().zip(self.outputs).map(|(chance, score)| chance * score).sum();
-        for (index, (slope, score)) in slopes.iter_mut().zip(self.outputs).enumerate() {
-            *slope = weight * (f32::from(index == choice as usize) - *slope)
-                + worth * *slope * (mean_score - score);
+        let mean_score: f32 = gradients.iter().zip(self.outputs).map(|(chance, score)| chance * score).sum();
+        for (index, (gradient, score)) in gradients.iter_mut().zip(self.outputs).enumerate() {
+            *gradient = weight * (f32::from(index == choice as usize) - *gradient)
+                + worth * *gradient * (mean_score - score);
         }
         0.0
     }
@@ -79,22 +79,23 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_slopes_are_those_of_the_odds_and_the_entropy() {
+    fn the_gradients_are_those_of_the_odds_and_the_entropy() {
         let scores = [0.3, -1.0, 0.8];
         let objective = |scores: [f32; 3]| {
             let chances =
                 scores.map(|score| score.exp() / scores.iter().map(|score| score.exp()).sum::<f32>());
             2.0 * chances[1].ln() - 0.5 * chances.iter().map(|chance| chance * chance.ln()).sum::<f32>()
         };
-        let mut slopes = [0.0; 3];
-        Odds::new(&scores, None).slopes(1.0, 2.0, 0.5, &mut slopes);
-        for (index, slope) in slopes.into_iter().enumerate() {
+        let mut gradients = [0.0; 3];
+        Odds::new(&scores, None).gradients(1.0, 2.0, 0.5, &mut gradients);
+        for (index, gradient) in gradients.into_iter().enumerate() {
             let nudged =
                 |by: f32| objective(std::array::from_fn(|own| scores[own] + by * f32::from(own == index)));
-            assert!(((nudged(0.01) - nudged(-0.01)) / 0.02 - slope).abs() < 1e-3);
+            assert!(((nudged(0.01) - nudged(-0.01)) / 0.02 - gradient).abs() < 1e-3);
         }
         // A choice two deviations above the mean: 2/σ in the mean, and 2² − 1 in the logarithm of σ.
-        let by_noise = Odds::new(&[1.0], Some((0.5f32.ln(), 0.5))).slopes(2.0, 1.0, 0.25, &mut slopes[..1]);
-        assert_eq!((slopes[0], by_noise), (4.0, 3.25));
+        let by_noise =
+            Odds::new(&[1.0], Some((0.5f32.ln(), 0.5))).gradients(2.0, 1.0, 0.25, &mut gradients[..1]);
+        assert_eq!((gradients[0], by_noise), (4.0, 3.25));
     }
 }

@@ -8,8 +8,8 @@ use bevy::prelude::*;
 use crate::base::simd::wrap;
 use crate::base::{Error, Random, Result};
 use crate::envs::artist::Artist;
-use crate::envs::herd::Herd;
 use crate::envs::rules::Rules;
+use crate::envs::simd_env::SimdEnv;
 use crate::experiment::Scene;
 use crate::koopman::Model;
 use crate::rl::vector_env::VectorEnv;
@@ -36,7 +36,7 @@ pub struct Pair {
     artist: Artist,
     time_limit: u32,
     /// On the scene's own physics, and on the model once there is one.
-    herds: Vec<Herd>,
+    envs: Vec<SimdEnv>,
     /// Each one's column before the last tick.
     previous: Vec<Vec<f32>>,
     pub driver: Backend,
@@ -51,8 +51,8 @@ pub struct Pair {
     grip: Option<(Grip, Vec2)>,
 }
 
-fn lone_herd(rules: &Arc<Rules>, model: Option<&Model>, seed: u64) -> Result<Herd> {
-    Herd::new(rules, model, 1, u32::MAX, Random::new(seed))
+fn lone_env(rules: &Arc<Rules>, model: Option<&Model>, seed: u64) -> Result<SimdEnv> {
+    SimdEnv::new(rules, model, 1, u32::MAX, Random::new(seed))
 }
 
 impl Pair {
@@ -63,7 +63,7 @@ impl Pair {
             rules: task.rules.clone(),
             artist: Artist::new(&task.rules),
             time_limit: task.time_limit,
-            herds: vec![lone_herd(&task.rules, None, seed)?],
+            envs: vec![lone_env(&task.rules, None, seed)?],
             previous: Vec::new(),
             driver: Backend::Physics,
             resync_every: ((1.0 / scene.time_step).round() as u32).clamp(5, 200),
@@ -79,10 +79,10 @@ impl Pair {
 
     /// Begins a new episode, with a ghost if there is a model.
     pub fn take_model(&mut self, model: Option<&Model>) -> Result<()> {
-        self.herds.truncate(1);
+        self.envs.truncate(1);
         self.driver = Backend::Physics;
         if model.is_some() && self.rules.family().is_some() {
-            self.herds.push(lone_herd(&self.rules, model, 0)?);
+            self.envs.push(lone_env(&self.rules, model, 0)?);
         }
         self.restart()?;
         self.last_return = None;
@@ -91,7 +91,7 @@ impl Pair {
     }
 
     pub fn has_ghost(&self) -> bool {
-        self.herds.len() > 1
+        self.envs.len() > 1
     }
 
     fn place_of(backend: Backend) -> usize {
@@ -99,32 +99,32 @@ impl Pair {
     }
 
     pub fn column(&self, backend: Backend) -> Vec<f32> {
-        self.herds[Self::place_of(backend)].column(0)
+        self.envs[Self::place_of(backend)].column(0)
     }
 
     /// Whether the model could not be trusted with its last step, so that Rapier took it.
     pub fn has_fallen_back(&self) -> bool {
-        self.herds.get(1).is_some_and(|herd| herd.untrusted().next().is_some())
+        self.envs.get(1).is_some_and(|simd_env| simd_env.untrusted().next().is_some())
     }
 
     fn set_all(&mut self, column: &[f32]) {
-        self.herds.iter_mut().for_each(|herd| herd.set_rows(0, 0, column));
+        self.envs.iter_mut().for_each(|simd_env| simd_env.set_rows(0, 0, column));
         self.since_resync = 0;
     }
 
     fn resync(&mut self) {
         let column = self.column(self.driver);
-        if let Some(ghost) = self.herds.get_mut(Self::place_of(other(self.driver))) {
+        if let Some(ghost) = self.envs.get_mut(Self::place_of(other(self.driver))) {
             ghost.set_rows(0, 0, &column);
         }
         self.since_resync = 0;
     }
 
     fn restart(&mut self) -> Result<()> {
-        self.herds[0].begin(0)?;
+        self.envs[0].begin(0)?;
         let column = self.column(Backend::Physics);
         self.set_all(&column);
-        self.previous = vec![column; self.herds.len()];
+        self.previous = vec![column; self.envs.len()];
         self.steps = 0;
         self.last_return = Some(std::mem::take(&mut self.total_reward));
         Ok(())
@@ -132,8 +132,8 @@ impl Pair {
 
     /// Holds a parameter or a goal at a value, until the view starts again.
     pub fn pin(&mut self, row: usize, value: f32) {
-        if self.herds[0].check_pin(0, row, value).is_ok() {
-            self.herds.iter_mut().for_each(|herd| herd.pin(0, row, Some(value)));
+        if self.envs[0].check_pin(0, row, value).is_ok() {
+            self.envs.iter_mut().for_each(|simd_env| simd_env.pin(0, row, Some(value)));
         }
     }
 
@@ -151,15 +151,15 @@ impl Pair {
         }
         self.pull();
         let actions = self.decide(policy, keys)?;
-        self.previous = self.herds.iter().map(|herd| herd.column(0)).collect();
-        self.herds.iter_mut().try_for_each(|herd| herd.act(&actions))?;
-        let herd = &self.herds[Self::place_of(driver)];
-        let reward = herd.rewards[0];
+        self.previous = self.envs.iter().map(|simd_env| simd_env.column(0)).collect();
+        self.envs.iter_mut().try_for_each(|simd_env| simd_env.act(&actions))?;
+        let simd_env = &self.envs[Self::place_of(driver)];
+        let reward = simd_env.rewards[0];
         self.steps += 1;
         self.since_resync += 1;
         self.total_reward += reward;
         // The clock does not take an episode out of the player's hands.
-        let is_over = !herd.endings.is_empty()
+        let is_over = !simd_env.endings.is_empty()
             || (self.steps >= self.time_limit && keys.is_none() && self.grip.is_none());
         let gap = self.gap();
         if self.history.len() == HISTORY {
@@ -168,14 +168,14 @@ impl Pair {
         self.history.push_back([gap, reward]);
         if is_over {
             self.restart()?;
-        } else if self.herds.iter().any(|herd| !herd.endings.is_empty()) {
+        } else if self.envs.iter().any(|simd_env| !simd_env.endings.is_empty()) {
             self.resync();
         }
         Ok(())
     }
 
     fn decide(&self, policy: Option<&Policy>, keys: Option<[f32; KEYED_ACTUATORS]>) -> Result<Vec<f32>> {
-        let observation: Vec<f32> = self.herds[Self::place_of(self.driver)].observation(0).collect();
+        let observation: Vec<f32> = self.envs[Self::place_of(self.driver)].observation(0).collect();
         let agents = policy.map(|policy| policy.act(&observation)).transpose()?;
         let action = |(index, actuator): (usize, &crate::rl::Actuator)| {
             let [low, high] = actuator.extremes();
@@ -188,12 +188,12 @@ impl Pair {
 
     /// The farthest that any end of a body is from its ghost's.
     fn gap(&self) -> f32 {
-        let ends = |herd: &Herd| {
-            let strokes = self.artist.draw(&herd.column(0)).strokes.into_iter();
+        let ends = |simd_env: &SimdEnv| {
+            let strokes = self.artist.draw(&simd_env.column(0)).strokes.into_iter();
             strokes.filter(|stroke| matches!(stroke.ink, Ink::Body(_))).flat_map(|stroke| stroke.ends)
         };
-        let Some(ghost) = self.herds.get(1) else { return 0.0 };
-        ends(&self.herds[0]).zip(ends(ghost)).map(|(own, ghost)| own.distance(ghost)).fold(0.0, f32::max)
+        let Some(ghost) = self.envs.get(1) else { return 0.0 };
+        ends(&self.envs[0]).zip(ends(ghost)).map(|(own, ghost)| own.distance(ghost)).fold(0.0, f32::max)
     }
 
     /// As it is this share of the way through the last tick.

@@ -23,7 +23,7 @@ pub(super) const BIAS: usize = 0;
 
 /// A step's values are the constant, the features, the products, and then the bounded terms.
 ///
-/// Each bounded term is held less its slope at zero, so that it does not disturb small motion.
+/// Each bounded term is held less its gradient at zero, so that it does not disturb small motion.
 pub(super) struct Network {
     pub features: Vec<Feature>,
     pub delays: usize,
@@ -45,12 +45,12 @@ pub(super) fn gate_column(term: usize) -> usize {
     lead_column(term) + 1
 }
 
-/// A bounded term's slope in its lead where the features are zero.
+/// A bounded term's gradient in its lead where the features are zero.
 pub(super) fn slope_at_zero(bias: f32) -> f32 {
     bias * (1.0 + bias * bias).recip()
 }
 
-/// How that slope grows with the bias.
+/// How that gradient grows with the bias.
 pub(super) fn slope_growth(bias: f32) -> f32 {
     let damper = (1.0 + bias * bias).recip();
     (1.0 - bias * bias) * damper * damper
@@ -207,13 +207,13 @@ impl Network {
             weights[(dictionary.slots[term], variable)].into()
         });
         for index in 0..self.bounded {
-            let slope = slope_at_zero(arguments[(BIAS, gate_column(index))]);
+            let gradient = slope_at_zero(arguments[(BIAS, gate_column(index))]);
             for (variable, term) in
                 (0..self.width()).flat_map(|row| (1..self.basic()).map(move |term| (row, term)))
             {
                 let weight = weights[(self.first_bounded() + index, variable)];
                 increment[(variable, term)] -=
-                    f64::from(weight * slope * arguments[(term, lead_column(index))]);
+                    f64::from(weight * gradient * arguments[(term, lead_column(index))]);
             }
         }
         Ok(Model { dictionary, increments: vec![increment], operator: Operator::Pruned, ..model.clone() })
@@ -260,11 +260,11 @@ impl Adam {
     const MEAN_DECAY: f32 = 0.9;
     const POWER_DECAY: f32 = 0.99;
     const WARM_UP: f32 = 0.03;
-    /// A slope is clipped to this many times its usual size: one chaotic rollout must not silence a hundred batches.
+    /// A gradient is clipped to this many times its usual size: one chaotic rollout must not silence a hundred batches.
     const CLIP: f32 = 6.0;
     /// That size is known only after so many steps.
     const UNCLIPPED_STEPS: i32 = 20;
-    /// Keeps the step of a parameter without any slope at zero.
+    /// Keeps the step of a parameter without any gradient at zero.
     const EPSILON: f32 = 1e-20;
 
     pub fn new(strides: Vec<f32>) -> Self {
@@ -273,14 +273,14 @@ impl Adam {
 
     /// `done` runs from 0 to 1 over the descent. Steps grow quickly and then shrink to nothing.
     pub fn step(&mut self, parameters: &mut [f32], gradient: &[f32], done: f32) {
-        if !gradient.iter().all(|slope| (slope * slope).is_finite()) {
+        if !gradient.iter().all(|gradient| (gradient * gradient).is_finite()) {
             return;
         }
         self.steps += 1;
         let pace = (done / Self::WARM_UP).min(1.0) * (1.0 - done);
         let unbiased =
             (1.0 - Self::POWER_DECAY.powi(self.steps)).sqrt() / (1.0 - Self::MEAN_DECAY.powi(self.steps));
-        for (index, (parameter, &slope)) in parameters.iter_mut().zip(gradient).enumerate() {
+        for (index, (parameter, &gradient)) in parameters.iter_mut().zip(gradient).enumerate() {
             let mean = &mut self.mean[index];
             let power = &mut self.power[index];
             let limit = if self.steps > Self::UNCLIPPED_STEPS && *power > 0.0 {
@@ -288,9 +288,9 @@ impl Adam {
             } else {
                 f32::MAX
             };
-            let slope = slope.clamp(-limit, limit);
-            *mean += (1.0 - Self::MEAN_DECAY) * (slope - *mean);
-            *power += (1.0 - Self::POWER_DECAY) * (slope * slope - *power);
+            let gradient = gradient.clamp(-limit, limit);
+            *mean += (1.0 - Self::MEAN_DECAY) * (gradient - *mean);
+            *power += (1.0 - Self::POWER_DECAY) * (gradient * gradient - *power);
             *parameter -= pace * unbiased * self.strides[index] * *mean / (power.sqrt() + Self::EPSILON);
         }
     }

@@ -37,7 +37,7 @@ pub(super) struct Tape<'a> {
     errors: Vec<Column>,
     /// The steps that each lane's episode has left at the start.
     lengths: Column,
-    /// The slope of the loss in each lane's sum of squares, times 2.
+    /// The gradient of the loss in each lane's sum of squares, times 2.
     shares: Column,
 }
 
@@ -185,11 +185,11 @@ impl<'a> Tape<'a> {
             Par::Seq,
         );
         for (index, [lead, gate]) in arguments.as_chunks::<2>().0.iter().enumerate() {
-            let slope = slope_at_zero(to_arguments[(BIAS, gate_column(index))]);
+            let gradient = slope_at_zero(to_arguments[(BIAS, gate_column(index))]);
             values[network.first_bounded() + index] = lanes(|lane| {
                 let lead = lead[lane];
                 let gate = gate[lane];
-                lead * (gate / (1.0 + lead * lead + gate * gate) - slope)
+                lead * (gate / (1.0 + lead * lead + gate * gate) - gradient)
             });
         }
     }
@@ -211,10 +211,10 @@ impl<'a> Tape<'a> {
         }
     }
 
-    /// The slope of the last forward pass's loss in each parameter.
+    /// The gradient of the last forward pass's loss in each parameter.
     pub fn backward(&self, network: &Network, gradient: &mut Vec<f32>) {
         *gradient = network.zeros();
-        let (mut weight_slopes, mut argument_slopes) = network.matrices_in(gradient);
+        let (mut weight_gradients, mut argument_gradients) = network.matrices_in(gradient);
         let weights = network.weights();
         let to_arguments = network.arguments();
         let width = network.width();
@@ -222,7 +222,7 @@ impl<'a> Tape<'a> {
         let mut by_state = vec![ZEROS; self.states.len()];
         let mut by_value = vec![ZEROS; network.values()];
         let mut by_argument = vec![ZEROS; network.argument_count()];
-        let mut by_slope = vec![ZEROS; network.bounded];
+        let mut by_gradient = vec![ZEROS; network.bounded];
         vectorised(
             self.arch,
             #[inline(always)]
@@ -238,7 +238,7 @@ impl<'a> Tape<'a> {
                         add(now, |lane| next[lane]);
                     }
                     let by_change = matrix(next);
-                    add_product(weight_slopes.as_mut(), matrix(values).transpose(), by_change);
+                    add_product(weight_gradients.as_mut(), matrix(values).transpose(), by_change);
                     matmul(
                         matrix_mut(&mut by_value),
                         Accum::Replace,
@@ -247,10 +247,10 @@ impl<'a> Tape<'a> {
                         1.0,
                         Par::Seq,
                     );
-                    self.through_bounded(network, step, &by_value, &mut by_argument, &mut by_slope);
+                    self.through_bounded(network, step, &by_value, &mut by_argument, &mut by_gradient);
                     let basics = matrix(&values[..basic]);
                     let by_argument = matrix(&by_argument);
-                    add_product(argument_slopes.as_mut(), basics.transpose(), by_argument);
+                    add_product(argument_gradients.as_mut(), basics.transpose(), by_argument);
                     let by_basic = matrix_mut(&mut by_value[..basic]);
                     add_product(by_basic, by_argument, to_arguments.transpose());
                     for (index, &(left, right)) in network.products.iter().enumerate().rev() {
@@ -262,9 +262,9 @@ impl<'a> Tape<'a> {
                 }
             },
         );
-        for (index, by_slope) in by_slope.iter().enumerate() {
+        for (index, by_gradient) in by_gradient.iter().enumerate() {
             let growth = slope_growth(to_arguments[(BIAS, gate_column(index))]);
-            argument_slopes[(BIAS, gate_column(index))] += growth * by_slope.iter().sum::<f32>();
+            argument_gradients[(BIAS, gate_column(index))] += growth * by_gradient.iter().sum::<f32>();
         }
     }
 
@@ -275,23 +275,23 @@ impl<'a> Tape<'a> {
         step: usize,
         by_value: &[Column],
         by_argument: &mut [Column],
-        by_slope: &mut [Column],
+        by_gradient: &mut [Column],
     ) {
         let arguments = self.arguments[step * network.argument_count()..].as_chunks::<2>().0;
         for (index, (target, [lead, gate])) in
             by_argument.as_chunks_mut::<2>().0.iter_mut().zip(arguments).enumerate()
         {
             let by_term = &by_value[network.first_bounded() + index];
-            let slope = slope_at_zero(network.arguments()[(BIAS, gate_column(index))]);
+            let gradient = slope_at_zero(network.arguments()[(BIAS, gate_column(index))]);
             let damper = lanes(|lane| (1.0 + lead[lane] * lead[lane] + gate[lane] * gate[lane]).recip());
             let twice = lanes(|lane| 2.0 * lead[lane] * gate[lane] * damper[lane]);
             *target = [
                 lanes(|lane| {
-                    by_term[lane] * (damper[lane] * (gate[lane] - lead[lane] * twice[lane]) - slope)
+                    by_term[lane] * (damper[lane] * (gate[lane] - lead[lane] * twice[lane]) - gradient)
                 }),
                 lanes(|lane| by_term[lane] * damper[lane] * (lead[lane] - gate[lane] * twice[lane])),
             ];
-            add(&mut by_slope[index], |lane| -by_term[lane] * lead[lane]);
+            add(&mut by_gradient[index], |lane| -by_term[lane] * lead[lane]);
         }
     }
 
@@ -301,30 +301,31 @@ impl<'a> Tape<'a> {
         let values = &self.values[step * network.values() + 1..];
         for ((feature, by_feature), value) in network.features.iter().zip(&by_value[1..]).zip(values) {
             let factor = feature.scale.recip() as f32;
-            let slope =
+            let gradient =
                 lanes(|lane| by_feature[lane] * factor * f32::from(value[lane].abs() < WIDEST_FEATURE));
             match feature.source {
                 Source::State(variable) | Source::Angle(variable) => {
-                    add(&mut by_state[place(variable, 0)], |lane| slope[lane]);
+                    add(&mut by_state[place(variable, 0)], |lane| gradient[lane]);
                 }
                 Source::Sin(variable) => {
                     let angle = &self.states[place(variable, 0)];
-                    add(&mut by_state[place(variable, 0)], |lane| slope[lane] * angle[lane].cos());
+                    add(&mut by_state[place(variable, 0)], |lane| gradient[lane] * angle[lane].cos());
                 }
                 Source::Cos(variable) => {
                     let angle = &self.states[place(variable, 0)];
-                    add(&mut by_state[place(variable, 0)], |lane| -slope[lane] * angle[lane].sin());
+                    add(&mut by_state[place(variable, 0)], |lane| -gradient[lane] * angle[lane].sin());
                 }
                 Source::Change { variable, lag } => {
-                    add(&mut by_state[place(variable, lag - 1)], |lane| slope[lane]);
-                    add(&mut by_state[place(variable, lag)], |lane| -slope[lane]);
+                    add(&mut by_state[place(variable, lag - 1)], |lane| gradient[lane]);
+                    add(&mut by_state[place(variable, lag)], |lane| -gradient[lane]);
                 }
                 Source::Input { .. } => {}
                 Source::Sum(sum) | Source::SinOf(sum) | Source::CosOf(sum) => {
                     let total = |lane| self.add_up(network, sum, step + network.delays, lane).into();
-                    let slope = lanes(|lane| slope[lane] * feature.source.slope_in_sum(total(lane)) as f32);
+                    let gradient =
+                        lanes(|lane| gradient[lane] * feature.source.slope_in_sum(total(lane)) as f32);
                     sum.parts().for_each(|(variable, sign)| {
-                        add(&mut by_state[place(variable, 0)], |lane| sign * slope[lane])
+                        add(&mut by_state[place(variable, 0)], |lane| sign * gradient[lane])
                     });
                 }
             }
@@ -370,7 +371,7 @@ mod tests {
         let total = tape.forward(&network, &starts);
         tape.backward(&network, &mut gradient);
 
-        for (index, &slope) in gradient.iter().enumerate() {
+        for (index, &gradient) in gradient.iter().enumerate() {
             let [below, above] = [-1e-3, 1e-3].map(|nudge| {
                 network.parameters[index] += nudge;
                 let total = tape.forward(&network, &starts);
@@ -379,8 +380,8 @@ mod tests {
             });
             let expected = (above - below) / 2e-3;
             assert!(
-                (slope - expected).abs() < 0.05 + 0.02 * expected.abs(),
-                "{index}: {slope} and {expected}"
+                (gradient - expected).abs() < 0.05 + 0.02 * expected.abs(),
+                "{index}: {gradient} and {expected}"
             );
         }
         let exported = network.into_model(&model).unwrap();

@@ -2,14 +2,14 @@
 
 use super::elimination::Elimination;
 use crate::base::simd::{Lanes, ZERO};
-use crate::koopman::model::mechanics::{Correction, Equation, Mechanics, Stage, WeightedTerms};
+use crate::koopman::model::mechanics::{Correction, Equation, Mechanics, RungeKuttaStage, WeightedTerms};
 
 #[derive(Clone, Debug)]
 pub(super) struct Equations {
     elimination: Elimination,
     relative_to: Vec<Option<usize>>,
     corrections: Vec<Correction>,
-    stages: &'static [Stage],
+    stages: &'static [RungeKuttaStage],
     substeps: usize,
     substep: f32,
     lag: f32,
@@ -116,7 +116,7 @@ impl Equations {
     #[inline(always)]
     fn leap(
         &self,
-        stage: &Stage,
+        stage: &RungeKuttaStage,
         start: &[Lanes],
         change: &mut [Lanes],
         values: &mut [Lanes],

@@ -6,7 +6,7 @@ use super::calm::{Calm, FADING_RATE};
 use super::member::Member;
 use super::pushes::Pushes;
 use super::stops::Stops;
-use crate::bake::shiver::BodyShiver;
+use crate::bake::solver_jitter::BodyJitter;
 use crate::bake::{Baked, CheckedModel, Encoded};
 use crate::base::simd::{LANES, LaneMask, Lanes, ZERO, vectorised};
 use crate::koopman::step::kernel::KernelBatch;
@@ -20,7 +20,7 @@ use crate::surrogate::Reason;
 /// What the modes missed at the swap dies away, and after this many seconds too little of it is left to see.
 const FADING_SECONDS: f32 = 1.25;
 /// It is cut off here, before it becomes subnormal and slow.
-const LEAST_RESIDUAL: f32 = 1e-9;
+const MIN_RESIDUAL: f32 = 1e-9;
 /// Bodies that nobody sees are placed only this often, in seconds, to keep them out of the fixed world.
 const UNSEEN_PERIOD: f32 = 0.09;
 /// The two ends of a step.
@@ -31,8 +31,8 @@ const AFTER: usize = 1;
 pub(in crate::props) struct Arrival<'a> {
     pub encoded: &'a Encoded,
     pub deviation: &'a [f32],
-    /// What its solver's shivering adds, if any. It is kept as it is, to be handed back.
-    pub shiver: &'a [f32],
+    /// What its solver's jittering adds, if any. It is kept as it is, to be handed back.
+    pub jitter: &'a [f32],
     pub states: &'a [BodyState],
     pub forces: &'a [Force],
     pub asleep: bool,
@@ -53,7 +53,7 @@ impl Default for Scratch {
     }
 }
 
-pub(super) struct Block {
+pub(super) struct CrowdBlock {
     members: Vec<Option<Member>>,
     /// Their ids again, close together.
     ids: [ParkedId; LANES],
@@ -64,7 +64,7 @@ pub(super) struct Block {
     /// The lanes whose bodies the game sees.
     shown: LaneMask,
     on_movable_anchor: LaneMask,
-    /// Those that shiver, whose rates are the mean over the last step and so lag by half of it.
+    /// Those that jitter, whose rates are the mean over the last step and so lag by half of it.
     lagging: LaneMask,
     /// The seconds by which its bodies' states are behind.
     seconds_unposed: f32,
@@ -84,7 +84,7 @@ pub(super) struct Block {
     poser: BodyPoser,
 }
 
-impl Block {
+impl CrowdBlock {
     pub fn new(baked: &Baked) -> Self {
         let state = vec![ZERO; baked.width()];
         let layout = baked.layout();
@@ -155,15 +155,15 @@ impl Block {
             }
         }
         set_lane(&mut self.rest, lane, specimen.rest.iter().copied());
-        if !arrival.shiver.is_empty() {
-            // The lag looks like shiver, but changes with the swing, so it must not be held.
+        if !arrival.jitter.is_empty() {
+            // The lag looks like jitter, but changes with the swing, so it must not be held.
             let lags = baked.half_step_of_rates(arrival.encoded);
-            let held = |row: usize| arrival.shiver[row] - lags[row];
+            let held = |row: usize| arrival.jitter[row] - lags[row];
             (0..specimen.skeleton.positions()).for_each(|row| self.rest[row].0[lane] += held(row));
             let position = |row: usize| self.rest[row].0[lane] + arrival.deviation[row];
-            member.shivers = BodyShiver::all(&specimen.skeleton, position, held);
+            member.jitters = BodyJitter::all(&specimen.skeleton, position, held);
         }
-        self.lagging.set(lane, !arrival.shiver.is_empty());
+        self.lagging.set(lane, !arrival.jitter.is_empty());
         baked.conditions.idle.iter().for_each(|&angle| self.rest[angle].0[lane] += arrival.deviation[angle]);
         set_lane(
             &mut self.residual,
@@ -310,7 +310,7 @@ impl Block {
     /// Reads the coordinates out of the state, and places the bodies.
     fn pose(&mut self, baked: &Baked, links: &[Link], share: f32, elapsed: f32, scratch: &mut Scratch) {
         struct Posing<'a> {
-            block: &'a mut Block,
+            block: &'a mut CrowdBlock,
             baked: &'a Baked,
             links: &'a [Link],
             elapsed: f32,
@@ -373,7 +373,7 @@ impl Block {
             std::array::from_fn(|lane| if self.moving.contains(lane) { kept } else { 1.0 });
         for (coordinate, residual) in coordinates.iter_mut().zip(&mut self.residual) {
             for ((coordinate, residual), kept) in coordinate.0.iter_mut().zip(&mut residual.0).zip(kept) {
-                *residual = if residual.abs() > LEAST_RESIDUAL { *residual * kept } else { 0.0 };
+                *residual = if residual.abs() > MIN_RESIDUAL { *residual * kept } else { 0.0 };
                 *coordinate += *residual;
             }
         }
@@ -386,7 +386,7 @@ impl Block {
             let prop = &mut parked.props[member.id];
             let states = &mut parked.states[prop.bodies.clone()];
             self.poser.read(lane, states);
-            BodyShiver::add(&member.shivers, states);
+            BodyJitter::add(&member.jitters, states);
             prop.travel = scratch.travel.0[lane] + if prop.moved { prop.travel } else { 0.0 };
             prop.moved = true;
         }

@@ -6,7 +6,7 @@ use bevy::math::FloatExt;
 
 use super::calm::Calm;
 use crate::bake::CheckedModel;
-use crate::bake::shiver::BodyShiver;
+use crate::bake::solver_jitter::BodyJitter;
 use crate::mechanism::plane::BodyState;
 use crate::props::parked::ParkedId;
 use crate::props::survey::Mount;
@@ -26,8 +26,8 @@ pub(in crate::props) struct Member {
     pub(super) model_frame: BodyState,
     pub(super) earlier_model_frame: BodyState,
     pub(super) calm: Calm,
-    /// Empty if it does not shiver.
-    pub(super) shivers: Vec<BodyShiver>,
+    /// Empty if it does not jitter.
+    pub(super) jitters: Vec<BodyJitter>,
 }
 
 impl Member {
@@ -41,7 +41,7 @@ impl Member {
             model_frame: frame,
             earlier_model_frame: frame,
             calm: Calm::default(),
-            shivers: Vec::new(),
+            jitters: Vec::new(),
         }
     }
 

@@ -1,6 +1,6 @@
-//! What is done to a herd's environments between its steps.
+//! What is done to a `SimdEnv`'s environments between its steps.
 
-use super::{Herd, check_observations};
+use super::{SimdEnv, check_observations};
 use crate::base::simd::{LANES, LaneMask, Lanes, wrap};
 use crate::base::{Result, ensure};
 use crate::envs::rules::UNPINNED;
@@ -9,7 +9,7 @@ fn block_of(rows: &mut [Lanes], environment: usize, size: usize) -> &mut [Lanes]
     rows.get_mut(environment / LANES * size..(environment / LANES + 1) * size).unwrap_or_default()
 }
 
-impl Herd {
+impl SimdEnv {
     /// Starts a new episode.
     pub fn begin(&mut self, environment: usize) -> Result<()> {
         let block = &mut self.blocks[environment / LANES];
@@ -19,7 +19,7 @@ impl Herd {
         block.attendance.displaced.set(lane, true);
         let rows = block_of(&mut self.rows, environment, self.rules.rows);
         let observations = block_of(&mut self.observations, environment, self.rules.observed());
-        self.referee.begin(
+        self.logic.begin(
             environment,
             rows,
             observations,
@@ -44,7 +44,7 @@ impl Herd {
             rows[row].0[lane] = if is_angle { wrap(value) } else { value };
         }
         let observations = block_of(&mut self.observations, environment, self.rules.observed());
-        self.referee.observe(environment - lane, rows, observations);
+        self.logic.observe(environment - lane, rows, observations);
         let attendance = &mut self.blocks[environment / LANES].attendance;
         attendance.displaced.set(lane, true);
         attendance.playing.set(lane, true);

@@ -1,4 +1,4 @@
-//! What a look at a prop on physics needs, whichever its promise.
+//! What a check at a prop on physics needs, whichever its promise.
 
 use std::sync::Arc;
 
@@ -19,7 +19,7 @@ use crate::surrogate::Reason;
 /// The engine's steps that are worth a model, in seconds.
 const STEPS: std::ops::RangeInclusive<f32> = 0.0009..=0.11;
 
-/// Why a look has not parked a prop.
+/// Why a check has not parked a prop.
 pub(super) enum Verdict {
     /// It must be seen again on the next tick.
     Again,
@@ -50,7 +50,7 @@ impl Verdict {
     }
 }
 
-pub(super) struct Look {
+pub(super) struct SwapCheck {
     pub pace: Pace,
     pub pace_is_steady: bool,
     /// The ticks so far, and those of them in which the engine stepped.
@@ -63,12 +63,12 @@ pub(super) struct Look {
     pub on_wake: OnWake,
 }
 
-impl Look {
+impl SwapCheck {
     pub fn check_stepped(&self) -> Result<(), Verdict> {
         if self.pace.elapsed == 0.0 { Err(Verdict::Paused) } else { Ok(()) }
     }
 
-    /// The prop's frame, and the same a step earlier if that is known. The speed of one that can move takes two looks in a row.
+    /// The prop's frame, and the same a step earlier if that is known. The speed of one that can move takes two checks in a row.
     pub fn frame(
         &self,
         survey: &mut LastSurvey,
@@ -78,10 +78,11 @@ impl Look {
         if variant.blueprint.anchor == Mobility::Fixed || self.pace.elapsed == 0.0 {
             return Ok((still, Some(still)));
         }
-        let last = survey.looks.last_frame.filter(|last| last.step.wrapping_add(1) == self.steps);
+        let last = survey.checks.last_frame.filter(|last| last.step.wrapping_add(1) == self.steps);
         let frame =
             last.map_or(still, |last| BodyState::between(last.frame.pose, still.pose, self.pace.elapsed));
-        survey.looks.last_frame = Some(SeenFrame { frame, step: self.steps, has_velocities: last.is_some() });
+        survey.checks.last_frame =
+            Some(SeenFrame { frame, step: self.steps, has_velocities: last.is_some() });
         last.map(|last| (frame, last.has_velocities.then_some(last.frame))).ok_or(Verdict::Again)
     }
 

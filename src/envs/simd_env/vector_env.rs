@@ -1,8 +1,8 @@
-//! A herd as the jobs and a batch see it.
+//! A `SimdEnv` as the jobs and a batch see it.
 
 use super::outlook::Outlook;
 use super::stepper::kernel_for;
-use super::{Cause, Herd};
+use super::{Cause, SimdEnv};
 use crate::base::simd::LANES;
 use crate::base::{Random, Result, ensure};
 use crate::envs::rules::Rulebook;
@@ -11,7 +11,7 @@ use crate::koopman::step::kernel::Kernel;
 use crate::rl::plan_search::Effort;
 use crate::rl::vector_env::{Backing, Foresight, Memory, Transitions, VectorEnv};
 
-impl VectorEnv for Herd {
+impl VectorEnv for SimdEnv {
     fn set_backing(&mut self, backing: &Backing) -> Result<()> {
         self.stepper.change_model(&self.rules, backing.model.as_ref())?;
         self.stepper.falls_back = backing.falls_back;
@@ -26,7 +26,7 @@ impl VectorEnv for Herd {
     }
 
     fn reseed(&mut self, seed: u64) {
-        self.referee.reseed(Random::new(seed));
+        self.logic.reseed(Random::new(seed));
     }
 
     fn restart(&mut self, environments: &[usize], observations: &mut [f32]) -> Result<()> {

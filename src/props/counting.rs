@@ -16,7 +16,7 @@ use crate::surrogate::{Reason, SurrogateStatus};
 /// The ticks from one census to the next.
 const PERIOD: u32 = 32;
 
-pub(super) struct Census {
+pub(super) struct PropCounter {
     props: QueryState<(Entity, &'static SwapCandidate, &'static SurrogateStatus, Option<&'static Part>)>,
     advisor: Advisor,
 }
@@ -31,7 +31,7 @@ struct Count<'w> {
     reasons: Vec<(&'w SurrogateStatus, usize)>,
 }
 
-impl Census {
+impl PropCounter {
     pub fn new(world: &mut World) -> Self {
         Self { props: world.query(), advisor: default() }
     }

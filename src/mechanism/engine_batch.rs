@@ -2,9 +2,9 @@
 
 use super::tree::Tree;
 
-pub(crate) trait FleetMaker: std::fmt::Debug + Send + Sync {
-    /// Any tree that is placed in the fleet must have the same joints and drives as this one.
-    fn fleet(&self, tree: &Tree, pace: Pace, copies: usize) -> Box<dyn Fleet>;
+pub(crate) trait BatchMaker: std::fmt::Debug + Send + Sync {
+    /// Any tree that is placed in the engine batch must have the same joints and drives as this one.
+    fn batch(&self, tree: &Tree, pace: Pace, copies: usize) -> Box<dyn EngineBatch>;
 
     /// Whether a copy's tick depends on more than its state and its actions, so that it should keep its place.
     fn has_memory(&self) -> bool;
@@ -12,7 +12,7 @@ pub(crate) trait FleetMaker: std::fmt::Debug + Send + Sync {
     /// A tick so short that it shows the accelerations at one point.
     fn instant(&self, pace: Pace) -> Pace;
 
-    /// The seconds by which the rates that a fleet gives are older than its positions.
+    /// The seconds by which the rates that an engine batch gives are older than its positions.
     fn lag(&self, pace: Pace) -> f32;
 }
 
@@ -28,7 +28,7 @@ pub(crate) struct Pace {
     pub passes: usize,
 }
 
-pub(crate) trait Fleet: Send + Sync {
+pub(crate) trait EngineBatch: Send + Sync {
     fn place(&mut self, copy: usize, tree: &Tree, state: &[f32]);
 
     /// Sets a copy's actions. `pushes` is empty, or has a force for each coordinate. That of an angle turns its

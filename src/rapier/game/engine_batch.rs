@@ -5,47 +5,47 @@ use std::sync::Arc;
 use bevy::prelude::*;
 use bevy_rapier2d::prelude::*;
 
-use super::stage::{GameCode, Stage};
-use crate::mechanism::fleet::Fleet;
+use super::headless::{GameCode, HeadlessApp};
+use crate::mechanism::engine_batch::EngineBatch;
 use crate::mechanism::plane::Force;
 use crate::mechanism::tree::Tree;
 use crate::rapier::convert::state_of;
 use crate::rapier::layout::{Body, Layout};
 
-pub(super) struct GameFleet {
+pub(super) struct GameBatch {
     code: Arc<GameCode>,
     layout: Arc<Layout>,
     seconds: f32,
-    stages: Vec<Stage>,
+    apps: Vec<HeadlessApp>,
     copies: Vec<Replica>,
 }
 
 struct Replica {
-    stage: usize,
+    app: usize,
     bodies: Vec<Entity>,
 }
 
-impl GameFleet {
-    /// Each stage comes with the bodies of its copies.
+impl GameBatch {
+    /// Each app comes with the bodies of its copies.
     pub fn new(
         code: Arc<GameCode>,
         layout: Arc<Layout>,
         seconds: f32,
-        stages: impl Iterator<Item = (Stage, Vec<Vec<Entity>>)>,
+        apps: impl Iterator<Item = (HeadlessApp, Vec<Vec<Entity>>)>,
     ) -> Self {
-        let mut fleet = Self { code, layout, seconds, stages: Vec::new(), copies: Vec::new() };
-        for (index, (stage, copies)) in stages.enumerate() {
-            fleet.stages.push(stage);
-            fleet.copies.extend(copies.into_iter().map(|bodies| Replica { stage: index, bodies }));
+        let mut engine = Self { code, layout, seconds, apps: Vec::new(), copies: Vec::new() };
+        for (index, (app, copies)) in apps.enumerate() {
+            engine.apps.push(app);
+            engine.copies.extend(copies.into_iter().map(|bodies| Replica { app: index, bodies }));
         }
-        fleet
+        engine
     }
 
     /// NaN if the game has despawned it, or Rapier has given up on it.
     fn body(&self, copy: usize, body: usize) -> Body {
-        let Replica { stage, bodies } = &self.copies[copy];
-        let stage = &self.stages[*stage];
-        let raw = stage.sets_of(bodies[body]).and_then(|sets| sets.body(&stage.world, bodies[body]));
+        let Replica { app, bodies } = &self.copies[copy];
+        let app = &self.apps[*app];
+        let raw = app.sets_of(bodies[body]).and_then(|sets| sets.body(&app.world, bodies[body]));
         let lost = Body { position: Vec2::NAN, velocity: Vec2::NAN, spin: f32::NAN, ..default() };
         raw.filter(|(_, raw)| raw.is_enabled()).map_or(lost, |(_, raw)| Body::of_state(state_of(raw)))
     }
@@ -57,9 +57,9 @@ impl GameFleet {
         tree.push_all(&mut forces, pushes, |limb| {
             self.layout.stance(limb, self.body(copy, seats[limb].body)).turn
         });
-        let Replica { stage, bodies } = &self.copies[copy];
+        let Replica { app, bodies } = &self.copies[copy];
         for ((limb, seat), force) in tree.limbs.iter().zip(seats).zip(forces) {
-            let Some(mut velocity) = self.stages[*stage].world.get_mut::<Velocity>(bodies[seat.body]) else {
+            let Some(mut velocity) = self.apps[*app].world.get_mut::<Velocity>(bodies[seat.body]) else {
                 continue;
             };
             let is_on_rail = limb.parent.is_none() && limb.angle_coordinate().is_none();
@@ -92,11 +92,11 @@ fn place(world: &mut World, entity: Entity, body: Body) -> Option<()> {
     Some(())
 }
 
-impl Fleet for GameFleet {
+impl EngineBatch for GameBatch {
     fn place(&mut self, copy: usize, _: &Tree, state: &[f32]) {
-        let Replica { stage, bodies } = &self.copies[copy];
+        let Replica { app, bodies } = &self.copies[copy];
         for (&entity, body) in bodies.iter().zip(self.layout.bodies(state)) {
-            place(&mut self.stages[*stage].world, entity, body);
+            place(&mut self.apps[*app].world, entity, body);
         }
     }
 
@@ -104,15 +104,15 @@ impl Fleet for GameFleet {
         if !pushes.is_empty() {
             self.push(copy, pushes);
         }
-        let Replica { stage, bodies } = &self.copies[copy];
-        let world = &mut self.stages[*stage].world;
+        let Replica { app, bodies } = &self.copies[copy];
+        let world = &mut self.apps[*app].world;
         if bodies.iter().all(|&body| world.get_entity(body).is_ok()) {
             (self.code.act)(world, bodies, actions);
         }
     }
 
     fn step(&mut self) {
-        self.stages.iter_mut().for_each(Stage::update);
+        self.apps.iter_mut().for_each(HeadlessApp::update);
     }
 
     fn read(&self, copy: usize, state: &mut [f32]) {

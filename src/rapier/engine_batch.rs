@@ -2,14 +2,14 @@
 //!
 //! Rapier's own step is of the first order, and loses energy. So a step here is a leapfrog: half a drift, Rapier's
 //! change of the rates, and the other half. A tick depends on the state and the actions alone, and so is the same in any
-//! fleet.
+//! engine batch.
 
 mod multibody;
 
 use bevy_rapier2d::rapier::prelude as raw;
 
 use crate::base::simd::wrap;
-use crate::mechanism::fleet::{Fleet, FleetMaker, Pace};
+use crate::mechanism::engine_batch::{BatchMaker, EngineBatch, Pace};
 use crate::mechanism::forces::{Loads, Step};
 use crate::mechanism::tree::{Drag, Drive, Tree};
 use multibody::{Multibody, new_world};
@@ -22,12 +22,12 @@ const INSTANT: f32 = 0.125;
 const LARGEST_STATE: f32 = 1e9;
 const SMALLEST_STATE: f32 = 1e-25;
 
-/// Builds fleets from a tree alone.
+/// Builds engine batches from a tree alone.
 #[derive(Debug)]
 pub(crate) struct FromTree;
 
 impl FromTree {
-    /// `trees` are samples of those that the fleets will hold.
+    /// `trees` are samples of those that the engine batches will hold.
     pub fn pace(trees: &[Tree], seconds: f32, steps: usize) -> Pace {
         let constraints = |tree: &Tree| {
             tree.limits().count() + tree.limbs.iter().filter(|limb| limb.friction > 0.0).count()
@@ -37,11 +37,11 @@ impl FromTree {
     }
 }
 
-impl FleetMaker for FromTree {
-    fn fleet(&self, tree: &Tree, pace: Pace, copies: usize) -> Box<dyn Fleet> {
+impl BatchMaker for FromTree {
+    fn batch(&self, tree: &Tree, pace: Pace, copies: usize) -> Box<dyn EngineBatch> {
         let mut world = new_world(pace);
         let copies = (0..copies).map(|_| Replica::new(&mut world, tree)).collect();
-        Box::new(RapierFleet { world, pace, copies, scratch: Scratch::default() })
+        Box::new(RapierBatch { world, pace, copies, scratch: Scratch::default() })
     }
 
     fn has_memory(&self) -> bool {
@@ -57,7 +57,7 @@ impl FleetMaker for FromTree {
     }
 }
 
-struct RapierFleet {
+struct RapierBatch {
     world: raw::PhysicsWorld,
     pace: Pace,
     copies: Vec<Replica>,
@@ -216,7 +216,7 @@ impl Replica {
     }
 }
 
-impl RapierFleet {
+impl RapierBatch {
     /// Lets Rapier find what each rate gains in a step.
     fn kick(&mut self, is_sliding_on: bool) {
         self.copies.iter_mut().for_each(|copy| copy.load(&mut self.world, &mut self.scratch, is_sliding_on));
@@ -225,7 +225,7 @@ impl RapierFleet {
     }
 }
 
-impl Fleet for RapierFleet {
+impl EngineBatch for RapierBatch {
     fn place(&mut self, copy: usize, tree: &Tree, state: &[f32]) {
         let replica = &mut self.copies[copy];
         if replica.tree != *tree {

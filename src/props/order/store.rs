@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use crate::props::bakes::Bakes;
 use crate::props::cache;
-use crate::props::record::{Check, NamedModel, Record, Tuned};
+use crate::props::record::{BakeRecord, Check, NamedModel, Tuned};
 
-pub(super) struct Shelf {
+pub(super) struct RecordStore {
     build: Arc<str>,
     folder: Option<PathBuf>,
     /// One for each model, oldest first, after the one without a model.
@@ -16,13 +16,13 @@ pub(super) struct Shelf {
 
 #[derive(Default)]
 struct Slot {
-    record: Record,
+    record: BakeRecord,
     /// The names in the cache that a write of it replaces.
     files: Vec<String>,
     is_edited: bool,
 }
 
-impl Shelf {
+impl RecordStore {
     pub fn gather(
         build: &Arc<str>,
         folder: Option<PathBuf>,
@@ -30,22 +30,22 @@ impl Shelf {
         in_memory: &[NamedModel],
     ) -> Self {
         let cached = folder.as_ref().map(|folder| cache::load(folder, build)).unwrap_or_default();
-        let mut shelf = Self { build: build.clone(), folder, slots: vec![Slot::default()] };
+        let mut store = Self { build: build.clone(), folder, slots: vec![Slot::default()] };
         bakes
             .of_build(build)
-            .for_each(|record| shelf.slot(record.model.as_ref()).record.merge(record.clone()));
+            .for_each(|record| store.slot(record.model.as_ref()).record.merge(record.clone()));
         for (record, name) in cached {
-            let slot = shelf.slot(record.model.as_ref());
+            let slot = store.slot(record.model.as_ref());
             slot.files.push(name);
             slot.record.merge(record);
         }
         // Props on one copy of a model are stepped together.
-        in_memory.iter().for_each(|model| shelf.slot(Some(model)).record.model = Some(model.clone()));
-        shelf
+        in_memory.iter().for_each(|model| store.slot(Some(model)).record.model = Some(model.clone()));
+        store
     }
 
     pub fn recall(&mut self, tunings: &[Tuned]) {
-        self.slot(None).record.merge(Record { tunings: tunings.to_vec(), ..Record::default() });
+        self.slot(None).record.merge(BakeRecord { tunings: tunings.to_vec(), ..BakeRecord::default() });
     }
 
     fn slot(&mut self, model: Option<&NamedModel>) -> &mut Slot {
@@ -53,7 +53,7 @@ impl Shelf {
         match self.slots.iter().position(|slot| slot.record.model_name() == name) {
             Some(index) => &mut self.slots[index],
             None => self.slots.push_mut(Slot {
-                record: Record { model: model.cloned(), ..Record::default() },
+                record: BakeRecord { model: model.cloned(), ..BakeRecord::default() },
                 ..Slot::default()
             }),
         }
@@ -68,11 +68,11 @@ impl Shelf {
     }
 
     /// What belongs to no model.
-    pub fn notes(&self) -> &Record {
+    pub fn notes(&self) -> &BakeRecord {
         &self.slots[0].record
     }
 
-    pub fn edit(&mut self, model: Option<&NamedModel>) -> &mut Record {
+    pub fn edit(&mut self, model: Option<&NamedModel>) -> &mut BakeRecord {
         let slot = self.slot(model);
         slot.is_edited = true;
         &mut slot.record

@@ -8,7 +8,7 @@ use bevy_rapier2d::rapier::prelude as raw;
 use nalgebra::DVector;
 
 use crate::base::limits::MECHANISM_BODIES;
-use crate::mechanism::fleet::Pace;
+use crate::mechanism::engine_batch::Pace;
 use crate::mechanism::forces::Loads;
 use crate::mechanism::limits::contacts;
 use crate::mechanism::tree::{JointKind, Limb, Tree, along};

@@ -5,9 +5,9 @@ use crate::base::simd::{LANES, LaneMask, Lanes, ZERO};
 use crate::envs::rules::{Family, Plant, Rules};
 use crate::koopman::Model;
 use crate::koopman::step::kernel::{Kernel, KernelBatch};
-use crate::mechanism::fleet::{Fleet, Pace};
+use crate::mechanism::engine_batch::{EngineBatch, Pace};
 
-/// A borrowed fleet has fewer than so many copies to spare.
+/// A borrowed engine batch has fewer than so many copies to spare.
 const SPARE_COPIES: usize = 8;
 
 pub(super) struct Stepper {
@@ -15,7 +15,7 @@ pub(super) struct Stepper {
     batch: KernelBatch,
     /// One for each block, if the engine takes all its steps and has a memory. Otherwise each block borrows the one at
     /// the number of copies that it needs.
-    fleets: Vec<Option<Box<dyn Fleet>>>,
+    batches: Vec<Option<Box<dyn EngineBatch>>>,
     /// A fitted scene has none.
     pace: Option<Pace>,
     count: usize,
@@ -71,7 +71,7 @@ impl Stepper {
         Ok(Self {
             kernel,
             batch,
-            fleets: Vec::new(),
+            batches: Vec::new(),
             pace,
             count,
             scratch: Vec::new(),
@@ -87,7 +87,7 @@ impl Stepper {
     /// Makes the engine anew for so many environments, so that nothing it remembers changes what follows.
     pub fn forget(&mut self, count: usize) {
         self.count = count;
-        self.fleets.clear();
+        self.batches.clear();
     }
 
     /// Returns the next state, and the lanes for which there is none that can be trusted. They stand still.
@@ -127,7 +127,7 @@ impl Stepper {
         attendance: Attendance,
     ) -> LaneMask {
         let lanes = attendance.playing;
-        let is_spare = self.kernel.is_some() || !family.fleets.has_memory();
+        let is_spare = self.kernel.is_some() || !family.batches.has_memory();
         let needed = lanes.iter().count();
         let copies = match is_spare {
             true => needed.next_power_of_two().min(needed.next_multiple_of(SPARE_COPIES)),
@@ -135,9 +135,9 @@ impl Stepper {
         };
         let index = if is_spare { copies } else { block };
         let tree_of = family.trees_of(rows);
-        self.fleets.resize_with(self.fleets.len().max(index + 1), || None);
-        let fleet =
-            self.fleets[index].get_or_insert_with(|| family.fleets.fleet(&family.typical, pace, copies));
+        self.batches.resize_with(self.batches.len().max(index + 1), || None);
+        let engine =
+            self.batches[index].get_or_insert_with(|| family.batches.batch(&family.typical, pace, copies));
         let seats =
             || lanes.iter().enumerate().map(|(seat, lane)| (if is_spare { seat } else { lane }, lane));
         let column = &mut self.scratch;
@@ -146,15 +146,15 @@ impl Stepper {
             column.extend(rows[..rules.width() + rules.action_rows.len()].iter().map(|row| row.0[lane]));
             let (state, actions) = column.split_at(rules.width());
             if is_spare || attendance.displaced.contains(lane) {
-                fleet.place(copy, &tree_of(lane), state);
+                engine.place(copy, &tree_of(lane), state);
             }
-            fleet.drive(copy, actions, &[]);
+            engine.drive(copy, actions, &[]);
         }
-        fleet.step();
+        engine.step();
         let state = &mut column[..rules.width()];
         let mut lost = LaneMask::NONE;
         for (copy, lane) in seats() {
-            fleet.read(copy, state);
+            engine.read(copy, state);
             lost.add_if(lane, !state.iter().all(|value| value.is_finite()));
             self.batch.next.iter_mut().zip(&*state).for_each(|(next, &value)| next.0[lane] = value);
             self.engine_steps += 1;

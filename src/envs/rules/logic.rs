@@ -1,4 +1,4 @@
-//! The part of a task that a herd asks about each block: its starts, rewards, endings and observations.
+//! The part of a task that a `SimdEnv` asks about each block: its starts, rewards, endings and observations.
 
 use crate::base::Random;
 use crate::base::simd::Lanes;
@@ -10,8 +10,8 @@ pub(in crate::envs) struct Judgement<'a> {
     pub success: &'a Lanes,
 }
 
-/// Each herd has its own. `first` is a block's first environment.
-pub(in crate::envs) trait Referee: Send + Sync {
+/// Each `SimdEnv` has its own. `first` is a block's first environment.
+pub(in crate::envs) trait TaskLogic: Send + Sync {
     fn reseed(&mut self, random: Random);
 
     /// There are now so many environments.

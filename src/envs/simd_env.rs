@@ -11,21 +11,21 @@ use bevy::prelude::Transform;
 use pulp::Arch;
 
 use super::rules::Rules;
-use super::rules::referee::Referee;
+use super::rules::logic::TaskLogic;
 use crate::base::simd::{LANES, LaneMask, Lanes, ZERO, each_lane, vectorised};
 use crate::base::{Random, Result};
 use crate::koopman::Model;
-use crate::mechanism::fleet::Pace;
+use crate::mechanism::engine_batch::Pace;
 use crate::mechanism::plane::Turn;
 use stepper::{Attendance, Stepper};
 
 /// An environment waits when its episode ends, until it [begins](Self::begin) another.
-pub(crate) struct Herd {
+pub(crate) struct SimdEnv {
     rules: Arc<Rules>,
     time_limit: u32,
     units: Vec<f32>,
     stepper: Stepper,
-    referee: Box<dyn Referee>,
+    logic: Box<dyn TaskLogic>,
     blocks: Vec<Block>,
     /// The rows of each block in turn.
     rows: Vec<Lanes>,
@@ -60,7 +60,7 @@ pub(crate) enum Cause {
     Untrusted,
 }
 
-impl Herd {
+impl SimdEnv {
     /// On `model`, or else on the scene's own physics, which takes its ticks at this pace.
     pub(super) fn at_pace(
         rules: &Arc<Rules>,
@@ -70,12 +70,12 @@ impl Herd {
         time_limit: u32,
         random: Random,
     ) -> Result<Self> {
-        let mut herd = Self {
+        let mut simd_env = Self {
             rules: rules.clone(),
             time_limit,
             units: rules.units(),
             stepper: Stepper::new(rules, model, pace, count)?,
-            referee: rules.referee(),
+            logic: rules.logic(),
             blocks: Vec::new(),
             rows: Vec::new(),
             pins: Vec::new(),
@@ -87,10 +87,10 @@ impl Herd {
             hints: Vec::new(),
             endings: Vec::new(),
         };
-        herd.allocate(count);
-        herd.referee.reseed(random);
-        (0..count).try_for_each(|environment| herd.begin(environment))?;
-        Ok(herd)
+        simd_env.allocate(count);
+        simd_env.logic.reseed(random);
+        (0..count).try_for_each(|environment| simd_env.begin(environment))?;
+        Ok(simd_env)
     }
 
     fn allocate(&mut self, count: usize) {
@@ -102,7 +102,7 @@ impl Herd {
         self.observations = vec![ZERO; self.rules.observed() * blocks];
         self.rewards = vec![0.0; count];
         self.hints = vec![0.0; count];
-        self.referee.resize(count);
+        self.logic.resize(count);
     }
 
     pub fn count(&self) -> usize {
@@ -200,7 +200,7 @@ impl Herd {
         let (next, lost) = self.stepper.step(rules, index, rows, &mut block.attendance);
         each_lane(|lane| block.steps[lane] = block.steps[lane].wrapping_add(1));
 
-        let judgement = self.referee.judge(first, rows, next);
+        let judgement = self.logic.judge(first, rows, next);
         let verdicts = [judgement.reward, judgement.hint, judgement.ended];
         check_finite(rules, rows, verdicts.into_iter(), playing, |index| {
             ["the reward", "the hint", "`end`"][index].into()
@@ -220,7 +220,7 @@ impl Herd {
         let rules = &*self.rules;
         let rows = &self.rows[index * rules.rows..][..rules.rows];
         let observations = &mut self.observations[index * rules.observed()..][..rules.observed()];
-        self.referee.observe(index * LANES, rows, observations);
+        self.logic.observe(index * LANES, rows, observations);
         check_observations(rules, rows, observations, self.blocks[index].attendance.playing)
     }
 

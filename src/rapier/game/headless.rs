@@ -12,7 +12,7 @@ use bevy_rapier2d::prelude::*;
 use bevy_rapier2d::rapier::dynamics::RigidBodyHandle;
 
 use crate::base::{Error, Result};
-use crate::mechanism::fleet::Pace;
+use crate::mechanism::engine_batch::Pace;
 use crate::rapier::convert::{ContextSets, entity_of, substeps_of};
 
 /// What a game hands over.
@@ -39,11 +39,11 @@ fn note_failure(error: BevyError, context: ErrorContext) {
 }
 
 /// An `App` cannot go to another thread, and its world can.
-pub(super) struct Stage {
+pub(super) struct HeadlessApp {
     pub world: World,
 }
 
-impl Stage {
+impl HeadlessApp {
     pub fn new(code: &GameCode) -> Self {
         let mut app = App::new();
         app.add_plugins((MinimalPlugins, TransformPlugin))
@@ -58,16 +58,16 @@ impl Stage {
         for (_, schedule) in app.world_mut().resource_mut::<Schedules>().iter_mut() {
             schedule.set_executor(SingleThreadedExecutor::new());
         }
-        let mut stage = Self { world: std::mem::take(app.world_mut()) };
-        stage.world.insert_resource(TimeUpdateStrategy::ManualDuration(Duration::ZERO));
-        stage.update();
-        let tick = stage.world.resource::<Time<Fixed>>().timestep();
-        let mode = match stage.world.get_resource().copied().unwrap_or(TimestepMode::default()) {
+        let mut app = Self { world: std::mem::take(app.world_mut()) };
+        app.world.insert_resource(TimeUpdateStrategy::ManualDuration(Duration::ZERO));
+        app.update();
+        let tick = app.world.resource::<Time<Fixed>>().timestep();
+        let mode = match app.world.get_resource().copied().unwrap_or(TimestepMode::default()) {
             fixed @ TimestepMode::Fixed { .. } => fixed,
             other => TimestepMode::Fixed { dt: tick.as_secs_f32(), substeps: substeps_of(other) },
         };
-        stage.set_clock(tick, mode);
-        stage
+        app.set_clock(tick, mode);
+        app
     }
 
     fn set_clock(&mut self, tick: Duration, mode: TimestepMode) {
