@@ -50,6 +50,7 @@ impl Artist {
         let mut artist = Self { rules: rules.clone(), frame: Rect::new(-1.2, -1.0, 1.2, 1.0) };
         let Some(family) = rules.family() else { return artist };
         let mut logic = rules.logic();
+        logic.resize(LANES);
         let mut rows = vec![ZERO; rules.rows];
         let mut reach = Rect::EMPTY;
         for lane in 0..LANES {

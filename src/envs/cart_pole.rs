@@ -147,7 +147,7 @@ impl Environment for CartPoleTask {
     }
 
     fn max_reward(&self) -> Option<f32> {
-        Some(self.judge(&default()).reward + self.hint(&default()))
+        Some(1.0)
     }
 
     /// Most for a pole that is up and still, over the middle of the track; and always worth going on for.

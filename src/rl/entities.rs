@@ -19,7 +19,7 @@ use super::episode::{Ending, Episode, EpisodeEnded, Starts};
 use super::outlook::Outlook;
 use super::spaces::Spaces;
 use super::vector_env::{Backing, Foresight, Memory, Transitions, VectorEnv};
-use crate::base::{Error, Random, Result, ensure, limits};
+use crate::base::{Error, Random, Result, ensure};
 use crate::koopman::Model;
 use crate::koopman::step::kernel::Kernel;
 use crate::surrogate::{
@@ -136,17 +136,20 @@ impl<E: Environment> Entities<E> {
         }
     }
 
-    /// `act` gets each run of environments that follow each other, with the first one's place.
-    fn act(&mut self, mut act: impl FnMut(&E, &Spaces, usize, &mut [E::Dynamics])) -> Result<()> {
+    fn act(&mut self, actions: &[f32]) -> Result<()> {
         let (task, .., mut systems, _) = self.access.get_mut(&mut self.world).map_err(task_is_gone)?;
-        let (task, spaces) = (task.into_inner(), &self.spaces);
+        let (task, each) = (task.into_inner(), self.spaces.actuators().len());
+        let act = |first: usize, systems: &mut [E::Dynamics]| {
+            let actions = actions[first * each..].chunks_exact(each.max(1));
+            systems.iter_mut().zip(actions).for_each(|(system, actions)| task.act(system, actions));
+        };
         if let Ok(tables) = systems.contiguous_iter_mut() {
             for (rows, mut systems) in tables {
-                runs(rows).for_each(|(first, run)| act(task, spaces, first, &mut systems[run]));
+                runs(rows).for_each(|(first, run)| act(first, &mut systems[run]));
             }
         } else {
             for (row, mut system) in &mut systems {
-                act(task, spaces, row.0 as usize, slice::from_mut(&mut *system));
+                act(row.0 as usize, slice::from_mut(&mut *system));
             }
         }
         Ok(())
@@ -225,11 +228,7 @@ impl<E: Environment> VectorEnv for Entities<E> {
     }
 
     fn step(&mut self, actions: &[f32], results: &mut Transitions) -> Result<()> {
-        self.act(|task, spaces, first, systems| {
-            let each = spaces.actuators().len();
-            let actions = actions[first * each..].chunks_exact(each.max(1));
-            systems.iter_mut().zip(actions).for_each(|(system, actions)| task.act(system, actions));
-        })?;
+        self.act(actions)?;
         self.tick();
 
         results.clear_flags();
@@ -270,27 +269,27 @@ impl<E: Environment> VectorEnv for Entities<E> {
     }
 
     fn tick_at_random(&mut self, random: &mut Random) -> Result<()> {
+        let (task, .., mut systems, _) = self.access.get_mut(&mut self.world).map_err(task_is_gone)?;
         // A generator of its own stays in registers.
-        let mut random = Random::new(random.seed());
-        self.act(|task, spaces, _, systems| {
-            let mut actions = [0.0; limits::ACTUATORS as usize];
-            match spaces.actuators() {
-                [] => {}
-                [only] => systems.iter_mut().for_each(|system| task.act(system, &[only.draw(&mut random)])),
-                several => systems.iter_mut().for_each(|system| {
-                    actions.iter_mut().zip(several).for_each(|(action, own)| *action = own.draw(&mut random));
-                    task.act(system, &actions[..several.len()]);
-                }),
-            }
-        })?;
+        let (task, mut random) = (task.into_inner(), Random::new(random.seed()));
+        match self.spaces.actuators() {
+            [] => {}
+            [only] => systems
+                .iter_mut()
+                .for_each(|(_, mut system)| task.act(&mut system, &[only.draw(&mut random)])),
+            several => systems.iter_mut().for_each(|(_, mut system)| {
+                task.act(&mut system, &Vec::from_iter(several.iter().map(|own| own.draw(&mut random))));
+            }),
+        }
         self.tick();
         Ok(())
     }
 
     /// A tick on physics gives them bodies, which the surrogate then poses.
+    #[cfg(feature = "rapier")]
     fn show_bodies(&mut self) {
         for &player in &self.players {
-            self.world.entity_mut(player).remove::<Surrogate>();
+            self.world.entity_mut(player).remove::<Surrogate>().insert(crate::props::WhileSwapped::Posed);
         }
         self.tick();
         self.put_on_surrogate();

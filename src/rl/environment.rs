@@ -38,8 +38,8 @@ pub trait Environment: Resource {
         0.0
     }
 
-    /// The most that a step's reward and hint come to, if that is above zero. Q-learning then learns what is missed
-    /// of it, so that a new table expects the best, and explores.
+    /// The most that a step can earn, if that is above zero. A new Q-table then expects that everywhere, and is led by
+    /// this optimism in the hint's place.
     fn max_reward(&self) -> Option<f32> {
         None
     }

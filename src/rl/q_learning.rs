@@ -149,11 +149,14 @@ pub(super) fn learn<E: Environment>(
         let entry = agent.bypass_change_detection().entry.take().map(|entry| entry as usize);
         let Some(entry) = entry.filter(|&entry| entry < policy.table.values.len()) else { return };
         let outcome = environment.judge(system);
-        let earned = outcome.reward + environment.hint(system);
-        // As a share of the best possible return. After a termination all that was to come is missed.
-        let later = learner.discount * f32::from(outcome.terminated);
-        let signal =
-            max_reward.map_or(earned, |most| (1.0 - learner.discount) * (earned / most - 1.0) - later);
+        let signal = match max_reward {
+            None => outcome.reward + environment.hint(system),
+            // What is missed, as a share of the best possible return. A termination misses all that was to come.
+            Some(most) => {
+                (1.0 - learner.discount) * (outcome.reward / most - 1.0)
+                    - learner.discount * f32::from(outcome.terminated)
+            }
+        };
         // Truncation is not the task's doing, so only termination cuts off the future.
         let future = std::hint::select_unpredictable(
             outcome.terminated,

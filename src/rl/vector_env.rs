@@ -95,6 +95,7 @@ pub(crate) trait VectorEnv: Send + Sync {
     fn tick_at_random(&mut self, random: &mut Random) -> Result<()>;
 
     /// From now on those ticks write the pose of every body, whoever steps it.
+    #[cfg(feature = "rapier")]
     fn show_bodies(&mut self);
 
     /// How many the engine stepped last.

@@ -42,8 +42,16 @@ fn play_levels(levels: usize) -> i64 {
     -allocation_counter::measure(|| drop(game)).bytes_current
 }
 
+/// Bevy's parallel systems keep scratch for each thread that has ever run them, and other tests' threads take their
+/// tasks from the shared pool. So this runs in a process of its own.
 #[test]
 fn the_hundredth_level_swaps_as_the_first_did_and_the_heap_has_stopped_growing() {
+    if std::env::var_os("ALONE").is_none() {
+        let mut alone = std::process::Command::new(std::env::current_exe().unwrap());
+        let output = alone.env("ALONE", "1").arg("the_hundredth_level").output().unwrap();
+        let report = String::from_utf8_lossy(&output.stdout);
+        return assert!(report.contains("ok. 1 passed"), "{report}");
+    }
     let [earlier, later] = [50, 100].map(play_levels);
     assert!(later < earlier + earlier / 20, "{earlier} bytes, and then {later}");
 }

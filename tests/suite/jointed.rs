@@ -354,7 +354,8 @@ fn a_joint_that_the_game_adds_or_cuts_keeps_the_rig_on_physics() {
         ))
         .id();
     app.tick(80);
-    assert!(app.reason(parts.crane).to_string().contains("joints, gravity or forces differ"));
+    let reason = app.reason(parts.crane).to_string();
+    assert!(reason.contains("joints, gravity or forces differ"), "{reason}");
     assert_eq!(app.count::<RapierImpulseJointHandle>(), 5);
     app.world_mut().despawn(grip);
     app.tick(80);

@@ -113,15 +113,19 @@ fn values_reach_their_closed_form() {
 #[test]
 fn a_hint_is_learned_from_and_is_no_part_of_a_return() {
     // Waiting for ever earns 3 + 1.5 + … = 6, and the last step 3 + 1.
-    let mut exact = [6.0, 6.0, 6.0, 6.0, 6.0, 6.0, 6.0, 4.0];
-    for max_reward in [None, Some(4.0)] {
-        let mut app = corridor(Corridor { hint: 3.0, max_reward }, 400);
-        assert_close(&values_of(app.world().resource::<QLearning<Corridor>>().policy()), &exact, 1e-3);
-        let mut episodes = app.world_mut().query::<&Episode>();
-        assert!(episodes.iter(app.world()).all(|episode| episode.total_reward() == 0.0));
-        // The share of the best possible return, 8, that is missed.
-        exact = exact.map(|value| value / 8.0 - 1.0);
-    }
+    let mut app = corridor(Corridor { hint: 3.0, ..PLAIN }, 400);
+    let values = values_of(app.world().resource::<QLearning<Corridor>>().policy());
+    assert_close(&values, &[6.0, 6.0, 6.0, 6.0, 6.0, 6.0, 6.0, 4.0], 1e-3);
+    let mut episodes = app.world_mut().query::<&Episode>();
+    assert!(episodes.iter(app.world()).all(|episode| episode.total_reward() == 0.0));
+}
+
+#[test]
+fn with_a_known_best_a_value_is_the_share_of_the_best_return_that_is_missed() {
+    let app = corridor(Corridor { max_reward: Some(1.0), ..PLAIN }, 400);
+    let plain = (0..4).flat_map(|cell| [0.5f32.powi(4 - cell), 0.5f32.powi(3 - cell)]);
+    let exact: Vec<f32> = plain.map(|value| value / 2.0 - 1.0).collect();
+    assert_close(&values_of(app.world().resource::<QLearning<Corridor>>().policy()), &exact, 1e-4);
 }
 
 #[test]

@@ -9,6 +9,7 @@ use super::task::Task;
 use crate::base::{Random, Result};
 use crate::envs::simd_env::SimdEnv;
 use crate::envs::{CartPole, CartPolePlugin, CartPoleTask, Rope, RopePlugin, RopeTask};
+use crate::props::WhileSwapped;
 use crate::rl::entities::Entities;
 use crate::rl::vector_env::VectorEnv;
 use crate::surrogate::KoopmanPlugin;
@@ -28,13 +29,13 @@ impl Scene {
             Task::CartPole(task) => {
                 let app = self.app_with(CartPolePlugin::new(task.clone(), seed));
                 Box::new(Entities::<CartPoleTask>::new(app, self.time_step, |cart| {
-                    cart.insert(CartPole::default());
+                    cart.insert((CartPole::default(), WhileSwapped::Untouched));
                 })?)
             }
             Task::Rope(task) => {
                 let app = self.app_with(RopePlugin::new(task.clone(), seed));
                 Box::new(Entities::<RopeTask>::new(app, self.time_step, |rope| {
-                    _ = rope.insert(Rope::default())
+                    _ = rope.insert((Rope::default(), WhileSwapped::Untouched))
                 })?)
             }
             Task::Described(task) => {

@@ -100,16 +100,19 @@ impl Rig {
         }
     }
 
-    /// Reads the bodies into `synced`. `None` if one is gone.
+    /// Reads the bodies into `synced`, and returns whether any sleeps. `None` if one is gone.
     pub fn read(
         &mut self,
         set: &raw::RigidBodySet,
         bodies: &mut Vec<Body>,
         state: &mut Vec<f32>,
-    ) -> Option<()> {
+    ) -> Option<bool> {
+        let mut is_asleep = false;
         bodies.clear();
         for &handle in &self.handles {
-            bodies.push(Body::of_state(state_of(set.get(handle)?)));
+            let body = set.get(handle)?;
+            is_asleep |= body.is_sleeping();
+            bodies.push(Body::of_state(state_of(body)));
         }
         state.resize(self.synced.len(), 0.0);
         self.layout.read_state(|body| bodies[body], state);
@@ -125,7 +128,7 @@ impl Rig {
                 }
             };
         }
-        Some(())
+        Some(is_asleep)
     }
 
     /// Moves the bodies to `synced`, if they are not there.

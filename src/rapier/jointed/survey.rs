@@ -13,6 +13,7 @@ use crate::props::engine::Observation;
 use crate::props::survey::{Members, Survey};
 use crate::rapier::convert::ContextSets;
 use crate::rapier::layout::Layout;
+use crate::rapier::parking::ParkingState;
 use crate::rapier::survey::{observe, survey};
 use crate::surrogate::SurrogateStatus;
 use crate::surrogate::slot::Slot;
@@ -96,6 +97,9 @@ fn read<D: Jointed>(world: &World, entity: Entity) -> Result<(Rig, Description),
     let (system, bodies) = world.get::<D>(entity).zip(world.get::<Bodies>(entity)).ok_or(Unfit::ForNow)?;
     if let Some(twice) = (0..bodies.len()).find(|&place| bodies[..place].contains(&bodies[place])) {
         return Err(Unfit::Because(format!("{} is listed twice", bodies[twice])));
+    }
+    if bodies.first().is_some_and(|&body| world.resource::<ParkingState>().is_returning(world, body)) {
+        return Err(Unfit::ForNow);
     }
     let survey = survey(world, bodies, None, usize::MAX)?;
     if let Some(other) = survey.members.bodies.get(bodies.len()) {

@@ -203,7 +203,8 @@ pub(super) fn read_back<D: Jointed>(
     for (entity, mut system, mut rig, mut status, mut slot) in &mut rigs {
         let rig = rig.bypass_change_detection();
         let Ok(mut set) = sets.get_mut(rig.members.world) else { continue };
-        let Some(has_moved) = rig.read(&set.bodies, bodies, state).and(rig.have_anchors_moved(&set.bodies))
+        let Some((is_asleep, has_moved)) =
+            rig.read(&set.bodies, bodies, state).zip(rig.have_anchors_moved(&set.bodies))
         else {
             warn!("{entity} stays on physics: {BROKEN}");
             status.block(&mut slot, BROKEN.into());
@@ -214,8 +215,7 @@ pub(super) fn read_back<D: Jointed>(
             status.disturb(&mut slot, Reason::Disturbed);
             commands.entity(entity).try_insert(Unsurveyed);
         }
-        status.bypass_change_detection().is_asleep =
-            rig.handles.iter().any(|&body| set.bodies[body].is_sleeping());
+        status.bypass_change_detection().is_asleep = is_asleep;
         if !rig.may_sleep && models.ticks.is_multiple_of(KEEP_AWAKE_PERIOD) {
             rig.handles.iter().for_each(|&body| put_off_sleep(&mut set.bodies, body));
         }

@@ -151,9 +151,7 @@ impl ReadyToPark {
         }
         let bodies: Vec<_> =
             members.bodies.iter().map(|&body| sets.body(world, body)).collect::<Option<_>>()?;
-        let is_returning =
-            |&(handle, _): &(raw::RigidBodyHandle, _)| parking.returning.contains(&(members.world, handle));
-        if bodies.first().is_some_and(is_returning) {
+        if parking.is_returning(world, *members.bodies.first()?) {
             return None;
         }
         let states: Vec<_> = bodies.iter().map(|(_, body)| state_of(body)).collect();

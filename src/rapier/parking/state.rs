@@ -5,7 +5,7 @@ use bevy::ecs::entity::EntityHashMap;
 use bevy::prelude::*;
 use bevy_rapier2d::parry::bounding_volume::Aabb;
 use bevy_rapier2d::parry::partitioning::{Bvh, BvhBuildStrategy};
-use bevy_rapier2d::prelude::Velocity;
+use bevy_rapier2d::prelude::{RapierContextEntityLink, RapierRigidBodyHandle, Velocity};
 use bevy_rapier2d::rapier::prelude as raw;
 
 use super::joints::ParkedJoint;
@@ -241,6 +241,12 @@ impl ParkingState {
             && self.mirrored.is_empty()
             && self.interpolated.is_empty()
             && self.unlisted.is_empty()
+    }
+
+    /// Whether this body has woken, and Rapier has yet to take it back with its colliders and joints.
+    pub fn is_returning(&self, world: &World, body: Entity) -> bool {
+        let place = world.get::<RapierContextEntityLink>(body).zip(world.get::<RapierRigidBodyHandle>(body));
+        place.is_some_and(|(context, handle)| self.returning.contains(&(context.0, handle.0)))
     }
 
     pub fn has_stepped(&self) -> bool {

@@ -2,6 +2,7 @@
 
 use super::{CrossValidation, ScoredRecipe};
 use crate::koopman::fit::recipe::{Recipe, Refinement};
+
 /// After each fold, a candidate that is this many times behind at every horizon is dropped.
 const HOPELESS: Handicap = Handicap { after_first_fold: 3.0, later: 1.6 };
 /// The same where one fold tells much.
