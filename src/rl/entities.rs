@@ -268,18 +268,26 @@ impl<E: Environment> VectorEnv for Entities<E> {
         _ = self.world.try_despawn(self.players[environment]);
     }
 
+    #[cfg(feature = "rapier")]
     fn tick_at_random(&mut self, random: &mut Random) -> Result<()> {
-        let (task, .., mut systems, _) = self.access.get_mut(&mut self.world).map_err(task_is_gone)?;
         // A generator of its own stays in registers.
-        let (task, mut random) = (task.into_inner(), Random::new(random.seed()));
+        let mut random = Random::new(random.seed());
         match self.spaces.actuators() {
-            [] => {}
-            [only] => systems
-                .iter_mut()
-                .for_each(|(_, mut system)| task.act(&mut system, &[only.draw(&mut random)])),
-            several => systems.iter_mut().for_each(|(_, mut system)| {
-                task.act(&mut system, &Vec::from_iter(several.iter().map(|own| own.draw(&mut random))));
-            }),
+            // The cart-pole's tick is so short that a list of its actions would show.
+            [only] if only.range().is_none() => {
+                let (task, .., mut systems, _) =
+                    self.access.get_mut(&mut self.world).map_err(task_is_gone)?;
+                let (task, values) = (task.into_inner(), only.values());
+                for (_, mut systems) in systems.contiguous_iter_mut().into_iter().flatten() {
+                    systems
+                        .iter_mut()
+                        .for_each(|system| task.act(system, &[values[random.below(values.len())]]));
+                }
+            }
+            actuators => {
+                let each = actuators.iter().cycle().take(self.players.len() * actuators.len());
+                self.act(&Vec::from_iter(each.map(|actuator| actuator.draw(&mut random))))?;
+            }
         }
         self.tick();
         Ok(())

@@ -92,6 +92,7 @@ pub(crate) trait VectorEnv: Send + Sync {
     fn retire(&mut self, _environment: usize) {}
 
     /// A benchmark's whole tick: random actions, a step, and new starts.
+    #[cfg(feature = "rapier")]
     fn tick_at_random(&mut self, random: &mut Random) -> Result<()>;
 
     /// From now on those ticks write the pose of every body, whoever steps it.

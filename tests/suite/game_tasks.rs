@@ -51,6 +51,10 @@ impl GameTask for Bring {
     fn judge(&self, bodies: &[Body], _: &[f32], goal: &mut f32) -> Outcome {
         Outcome::new(1.0 / (1.0 + (bodies[bodies.len() - 1].position.x - *goal).abs() / 20.0), false)
     }
+
+    fn hint(&self, bodies: &[Body], goal: &f32) -> f32 {
+        -1e-4 * (goal - bodies[bodies.len() - 1].position.x).abs()
+    }
 }
 
 const AS_SPAWNED: Bring = Bring { start: |_, _| {} };
@@ -96,6 +100,8 @@ fn after(experiment: &Experiment, steps: usize) -> Vec<[f32; 5]> {
     for _ in 0..steps {
         let seen = seen.as_flattened_mut();
         batch.step(&[-1.0, 0.5, 1.0], seen, &mut [0.0; 3], &mut [false; 3], &mut [false; 3]).unwrap();
+        let ways: Vec<f32> = seen.chunks(5).map(|own| -1e-4 * own[4].abs()).collect();
+        assert_close(batch.hints().unwrap(), &ways, 1e-6);
     }
     seen.into()
 }

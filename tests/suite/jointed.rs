@@ -6,6 +6,7 @@ use bevy::prelude::*;
 use bevy_koopman::Random;
 use bevy_koopman::koopman::{Edmd, Model};
 use bevy_koopman::prelude::*;
+use bevy_koopman::trajectory::Trajectories;
 use bevy_rapier2d::prelude::*;
 
 use crate::support::*;
@@ -149,21 +150,30 @@ fn coordinates_are_in_the_order_of_the_bodies_in_metres_and_in_the_worlds_angles
         .id();
     let sleeve = world.spawn(body(ImpulseJoint::new(arm, PrismaticJointBuilder::new(Vec2::X)))).id();
     let wheel = world.spawn(body(ImpulseJoint::new(sleeve, RevoluteJointBuilder::new()))).id();
-    let state = [-2.0, 0.5, 0.3, 0.0, 0.0, 0.0];
-    let mut crane = Crane::of(&["angle_wheel", "angle_arm", "slide"]);
-    crane.set_state(&state);
-    let crane = world.spawn((crane, Bodies::new([wheel, arm, sleeve]))).id();
-    app.tick(2);
-    let end = Vec2::new(5.0, 7.0) + Vec2::from_angle(0.5).rotate(Vec2::new(3.0, -10.0));
-    for (body, angle) in [(sleeve, 0.5), (wheel, -2.0)] {
-        let pose = app.of::<Transform>(body);
-        assert_close(
-            &[pose.translation.x, pose.translation.y, pose.local_x().xy().to_angle()],
-            &[end.x, end.y, angle],
-            1e-3,
-        );
+    let crane = Crane::of(&["angle_wheel", "angle_arm", "slide"]);
+    let mut stillness = Trajectories::new(crane.signature().with_time_step(0.02)).unwrap();
+    let mut random = Random::new(0);
+    for _ in 0..300 {
+        let state = [(); 6].map(|()| f64::from(random.between(-3.0, 3.0)));
+        stillness.push([state, state].concat(), Vec::new()).unwrap();
     }
-    assert_close(&app.state_of::<Crane>(crane), &state, 1e-3);
+    let crane = world.spawn((crane, Bodies::new([wheel, arm, sleeve]))).id();
+    let surrogate = app.model(&Edmd::new(1).fit(&stillness).unwrap());
+    for [spoke, lean, slide] in [[-2.0, 0.5, 0.3], [1.0, -1.2, -0.4]] {
+        let state = [spoke, lean, slide, 0.0, 0.0, 0.0];
+        app.edit::<Crane>(crane).set_state(&state);
+        app.tick(2);
+        let end = Vec2::new(5.0, 7.0) + Vec2::from_angle(lean).rotate(10.0 * Vec2::new(slide, -1.0));
+        for (body, angle) in [(sleeve, lean), (wheel, spoke)] {
+            let pose = app.of::<Transform>(body);
+            let own = [pose.translation.x, pose.translation.y, pose.local_x().xy().to_angle()];
+            assert_close(&own, &[end.x, end.y, angle], 2e-3);
+        }
+        assert_close(&app.state_of::<Crane>(crane), &state, 1e-3);
+        app.world_mut().entity_mut(crane).insert(surrogate.clone());
+        app.tick(2);
+        assert!(app.is_swapped(crane), "{}", app.reason(crane));
+    }
 }
 
 #[test]

@@ -40,7 +40,10 @@ impl Dynamics for Puck {
 }
 
 #[derive(Resource)]
-struct Reach;
+struct Reach {
+    /// Its hint is this many times the distance.
+    repulsion: f32,
+}
 
 impl Environment for Reach {
     type Dynamics = Puck;
@@ -68,6 +71,10 @@ impl Environment for Reach {
         Outcome::new(-puck.distance(), false)
     }
 
+    fn hint(&self, puck: &Puck) -> f32 {
+        self.repulsion * puck.distance()
+    }
+
     fn reset(&self, puck: &mut Puck, random: &mut Random) {
         *puck = Puck { goal: [(); 2].map(|()| random.between(-1.0, 1.0)), ..default() };
     }
@@ -82,7 +89,7 @@ fn slide(mut pucks: Query<&mut Puck, OnPhysics>) {
 fn rink() -> App {
     let mut app = App::new();
     app.add_plugins(KoopmanPlugin::new(Update))
-        .add_environment(Reach, 0)
+        .add_environment(Reach { repulsion: 0.0 }, 0)
         .add_systems(Update, slide.in_set(KoopmanSystems::Physics));
     app
 }
@@ -122,6 +129,19 @@ fn a_policy_is_learned_stored_and_played() {
     game.edit::<Pilot>(puck).observe([900.0]);
     game.tick(2);
     assert!(game.of::<Pilot>(puck).actions().is_empty());
+}
+
+#[test]
+fn ppo_learns_from_the_reward_once_and_the_hint_once() {
+    for (repulsion, flees) in [(0.7, false), (1.4, true)] {
+        let mut app = rink();
+        app.insert_resource(Reach { repulsion }).add_ppo(Ppo::<Reach>::training(default()));
+        app.world_mut().spawn_batch((0..64).map(|_| (Puck::default(), Agent::default())));
+        app.tick(1_000);
+        let policy = app.world().resource::<Ppo<Reach>>().policy().unwrap();
+        let [to_the_right, to_the_left] = [900.0, -900.0].map(|way| policy.act(&[way, 0.0]).unwrap()[0]);
+        assert_eq!(to_the_right > 0.0 && to_the_left < 0.0, !flees, "{to_the_right}, {to_the_left}");
+    }
 }
 
 #[test]

@@ -81,8 +81,8 @@ fn what_the_engine_loses_in_fast_motion_does_not_damp_a_models_gentle_swing() {
         let ours: f64 = model.predict(&swings, None).unwrap().iter().map(|states| late_squares(states)).sum();
         (ours / truth).sqrt()
     };
-    let mean = (0..12).map(size).sum::<f64>() / 12.0;
-    assert!((mean - 1.0).abs() < 0.2, "{mean}");
+    let sizes: Vec<f64> = (0..12).map(size).collect();
+    assert!(sizes.iter().all(|size| (size - 1.0).abs() < 0.2), "{sizes:?}");
 }
 
 #[test]
