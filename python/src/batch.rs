@@ -208,14 +208,21 @@ impl Batch {
     }
 
     /// The same with the index of each actuator's value.
-    fn step_by_index<'py>(&mut self, py: Python<'py>, indices: PyReadonlyArray1<i64>) -> PyResult<Results<'py>> {
+    fn step_by_index<'py>(
+        &mut self,
+        py: Python<'py>,
+        indices: PyReadonlyArray1<i64>,
+    ) -> PyResult<Results<'py>> {
         let (indices, actuators) = (indices.as_slice()?, self.spaces.actuators());
         let mut actions = vec![0.0; indices.len()];
         for (first, values) in actuators.iter().map(rl::Actuator::values).enumerate() {
             for place in (first..indices.len()).step_by(actuators.len()) {
                 let index = indices[place];
                 actions[place] = *values.get(index as usize).ok_or_else(|| {
-                    PyValueError::new_err(format!("there is no action {index}; they are 0 to {}", values.len() - 1))
+                    PyValueError::new_err(format!(
+                        "there is no action {index}; they are 0 to {}",
+                        values.len() - 1
+                    ))
                 })?;
             }
         }
@@ -223,7 +230,8 @@ impl Batch {
     }
 
     fn final_observations<'py>(&self, py: Python<'py>) -> PyResult<Observations<'py>> {
-        PyArray1::from_slice(py, self.batch.final_observations()).reshape([self.batch.count(), self.spaces.observations().len()])
+        PyArray1::from_slice(py, self.batch.final_observations())
+            .reshape([self.batch.count(), self.spaces.observations().len()])
     }
 
     /// The corners of its frame, and its strokes.
