@@ -11,7 +11,6 @@ mod cart_pole;
 pub(crate) mod convergence;
 pub(crate) mod description;
 pub(crate) mod exploration;
-mod expression;
 mod game;
 mod rope;
 pub(crate) mod rules;

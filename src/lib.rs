@@ -13,6 +13,8 @@ pub mod cli;
 pub mod envs;
 #[cfg(feature = "rapier")]
 pub mod experiment;
+#[cfg(feature = "rapier")]
+mod expression;
 pub mod koopman;
 #[cfg(any(feature = "rapier", feature = "avian2d"))]
 mod mechanism;

@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use bevy::prelude::*;
 
-use super::expression::{Graph, Program, Value};
 use super::rules::logic::{Judgement, TaskLogic};
 use super::rules::{Family, Pacing, Plant, Rulebook, Rules};
 use crate::base::simd::{LANES, Lanes, ZERO};
 use crate::base::{Random, Result};
+use crate::expression::{Graph, Program, Value};
 use crate::mechanism::tree::{Limb, Motion, Number, along};
 use crate::rapier::game::{GameBatches, GameCode};
 use crate::rapier::{Body, Layout};

@@ -18,10 +18,10 @@ use std::sync::{Arc, OnceLock};
 
 use super::description::located::{Checked, Entries, Mistake};
 use super::description::{FittedFile, MechanismFile, TaskFile};
-use super::expression::{Graph, Program};
 use crate::base::simd::{LANES, LaneMask, Lanes, ZERO, each_lane, wrap};
 use crate::base::text::did_you_mean;
 use crate::base::{Error, Result};
+use crate::expression::{Graph, Program};
 use crate::koopman::Model;
 use crate::mechanism::engine_batch::{BatchMaker, Pace};
 use crate::mechanism::tree::Tree;

@@ -7,6 +7,8 @@ use std::ops::{Add, Mul, Range, Sub};
 
 use bevy::math::Vec2;
 
+use crate::expression::{Unary, Value};
+
 pub(crate) trait Number:
     Copy + Add<Output = Self> + Sub<Output = Self> + Mul<Output = Self> + Mul<f32, Output = Self>
 {
@@ -16,6 +18,12 @@ pub(crate) trait Number:
 impl Number for f32 {
     fn sin_cos(self) -> (Self, Self) {
         f32::sin_cos(self)
+    }
+}
+
+impl Number for Value<'_> {
+    fn sin_cos(self) -> (Self, Self) {
+        (self.apply(Unary::Sin), self.apply(Unary::Cos))
     }
 }
 

@@ -19,7 +19,7 @@ enum Knows {
 }
 
 /// From the top down.
-const LAYERS: [(&str, Knows); 15] = [
+const LAYERS: [(&str, Knows); 16] = [
     ("cli", Knows::Everything),
     ("viewer", Knows::Everything),
     ("experiment", Knows::Everything),
@@ -32,6 +32,7 @@ const LAYERS: [(&str, Knows); 15] = [
     ("surrogate", Knows::Bevy),
     ("bake", Knows::BevyMath),
     ("mechanism", Knows::BevyMath),
+    ("expression", Knows::NoBevy),
     ("koopman", Knows::NoBevy),
     ("trajectory", Knows::NoBevy),
     ("base", Knows::NoBevy),

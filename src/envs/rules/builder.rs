@@ -8,7 +8,7 @@ use crate::base::text::did_you_mean;
 use crate::base::{Error, Random, Result, limits};
 use crate::envs::description::located::{Checked, Entries, Located, Mistake, Quantity};
 use crate::envs::description::{Amount, Name};
-use crate::envs::expression::{Binary, Graph, Names, Program, Scope, Value, is_reserved};
+use crate::expression::{Binary, Graph, Names, Program, Scope, Value, is_reserved};
 use crate::rl::Actuator;
 use crate::trajectory::Signature;
 

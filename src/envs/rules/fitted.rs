@@ -6,7 +6,7 @@ use super::builder::{Builder, PlantOutline, check_spelling, evaluate, find};
 use crate::base::limits;
 use crate::envs::description::FittedFile;
 use crate::envs::description::located::{Checked, Entries};
-use crate::envs::expression::{Unary, Value};
+use crate::expression::{Unary, Value};
 use crate::koopman::Model;
 use crate::koopman::model::region::TRUSTED_MARGIN;
 use crate::rl::Actuator;

@@ -12,7 +12,7 @@ use crate::envs::description::located::{Checked, Entries, Located, Quantity};
 use crate::envs::description::{
     ActuatorFile, Amount, BodyFile, Direction, JointFile, MechanismFile, Name, Place,
 };
-use crate::envs::expression::{Program, Unary, Value};
+use crate::expression::{Program, Unary, Value};
 use crate::mechanism::tree::{Drag, Drive, JointKind, Limb, Motion, Spring, Tree, along};
 use crate::rapier::engine_batch::FromTree;
 use crate::trajectory::Signature;

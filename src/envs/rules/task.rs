@@ -9,7 +9,7 @@ use super::written::Written;
 use crate::base::simd::Lanes;
 use crate::envs::description::located::Checked;
 use crate::envs::description::{Amount, Name, TaskFile};
-use crate::envs::expression::{Binary, Program, Unary, Value, words_of};
+use crate::expression::{Binary, Program, Unary, Value, words_of};
 
 pub(super) struct Programs {
     pub written: Written,

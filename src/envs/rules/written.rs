@@ -9,7 +9,7 @@ use super::logic::{Judgement, TaskLogic};
 use super::sampling::stratify;
 use crate::base::Random;
 use crate::base::simd::{LANES, Lanes, ZERO};
-use crate::envs::expression::Program;
+use crate::expression::Program;
 
 #[derive(Debug)]
 pub(in crate::envs) struct Written {

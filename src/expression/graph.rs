@@ -6,7 +6,6 @@ use std::ops::{Add, Mul, Sub};
 
 use super::operations::{Binary, Unary};
 use crate::base::simd::{LANES, Lanes, ZERO};
-use crate::mechanism::tree::Number;
 
 /// Whole powers up to this are products, which are many times faster.
 const HIGHEST_PRODUCT: f32 = 16.0;
@@ -218,11 +217,5 @@ impl Mul<f32> for Value<'_> {
     type Output = Self;
     fn mul(self, factor: f32) -> Self {
         self * self.graph.constant(factor)
-    }
-}
-
-impl Number for Value<'_> {
-    fn sin_cos(self) -> (Self, Self) {
-        (self.apply(Unary::Sin), self.apply(Unary::Cos))
     }
 }
