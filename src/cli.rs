@@ -4,6 +4,7 @@ mod arguments;
 mod chart;
 mod compress;
 mod fit;
+mod import;
 mod inspect;
 mod jobs;
 mod matrix_figure;
@@ -71,7 +72,8 @@ fn execute(command: Command, context: &Context) -> Result<Report> {
         Command::Fit(arguments) => fit::fit(arguments, context),
         Command::Compress(arguments) => compress::compress(arguments, context),
         Command::Predict(arguments) => predict::predict(arguments, &context.progress),
-        Command::Inspect(arguments) => inspect::inspect(arguments),
+        Command::Inspect(arguments) => inspect::inspect(arguments, context),
+        Command::Import(arguments) => import::import(arguments),
         Command::Paper(arguments) => paper::paper(arguments, context),
     })
 }

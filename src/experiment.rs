@@ -11,6 +11,7 @@
 
 mod batch;
 mod bench;
+mod budget;
 pub(crate) mod built_in;
 mod checks;
 mod course;
@@ -24,7 +25,7 @@ pub(crate) mod player;
 pub(crate) mod results;
 pub(crate) mod scene;
 pub(crate) mod timing;
-mod trainer;
+pub(crate) mod trainer;
 pub(crate) mod training;
 mod transfer;
 mod whole_circle;
@@ -34,7 +35,7 @@ pub use batch::gymnasium_order;
 pub use results::{BackendResult, Bench, Evaluation, Run, Trained};
 pub use scene::Scene;
 
-use crate::base::{Progress, Random, Result, limits};
+use crate::base::{Progress, Random, Result, ensure, limits};
 use crate::koopman::Model;
 use crate::rl::vector_env::{Backing, VectorEnv};
 
@@ -43,7 +44,7 @@ use crate::rl::vector_env::{Backing, VectorEnv};
 pub struct Experiment {
     scene: Scene,
     seed: u64,
-    surrogate: Option<Model>,
+    backing: Backing,
     steps: Option<u64>,
     progress: Progress,
 }
@@ -66,7 +67,7 @@ enum RandomStream {
 impl Experiment {
     /// Runs `scene` on Rapier, with seed 0.
     pub fn new(scene: Scene) -> Self {
-        Self { scene, seed: 0, surrogate: None, steps: None, progress: Progress::default() }
+        Self { scene, seed: 0, backing: Backing::default(), steps: None, progress: Progress::default() }
     }
 
     /// Sets the seed.
@@ -75,11 +76,17 @@ impl Experiment {
         self
     }
 
-    /// Trains and evaluates on this model instead, with no Rapier step at all, but for the steps of a mechanism
-    /// that leave the model's trusted region.
-    pub fn on_surrogate(mut self, model: Model) -> Self {
-        self.surrogate = Some(model);
-        self
+    /// Trains and evaluates on this model instead. The steps of a mechanism that leave its trusted region are taken by
+    /// the scene's equations, or for a game's own by Rapier.
+    pub fn on_surrogate(self, model: Model) -> Self {
+        self.on(Some(&model))
+    }
+
+    /// Trains and evaluates on the scene's equations instead, which need no model. Only a `mechanism` has them.
+    pub fn on_equations(self) -> Result<Self> {
+        let backing = self.equations();
+        ensure!(backing.is_surrogate(), "only a scene with a `mechanism` has equations");
+        Ok(Self { backing, ..self })
     }
 
     /// Reports to, and can be cancelled through, `progress`.
@@ -96,15 +103,20 @@ impl Experiment {
 
     /// The scene's environments on the experiment's backend, with room for `count`.
     fn environments(&self, count: usize) -> Result<Box<dyn VectorEnv>> {
-        limits::check_environments(count, self.surrogate.is_none() && self.scene.has_engine())?;
+        limits::check_environments(count, !self.backing.is_surrogate() && self.scene.has_engine())?;
         let mut environments = self.scene.environments(count, self.random(RandomStream::Training).seed())?;
-        environments.set_backing(&self.backing())?;
+        environments.set_backing(&self.backing)?;
         Ok(environments)
     }
 
-    /// Only a described mechanism leaves steps to Rapier.
-    fn backing(&self) -> Backing {
-        Backing { model: self.surrogate.clone(), falls_back: self.scene.described().is_some() }
+    /// With the scene's own laws of contact. It is the engine if the scene has none.
+    pub(crate) fn equations(&self) -> Backing {
+        Backing::on_equations(self.scene.family().and_then(|family| family.mujoco_share()))
+    }
+
+    #[cfg(feature = "cli")]
+    pub(crate) fn backing(&self) -> &Backing {
+        &self.backing
     }
 
     #[cfg(feature = "cli")]
@@ -112,9 +124,17 @@ impl Experiment {
         &self.scene
     }
 
-    /// The same experiment on a model, or else on the scene's own physics.
+    /// The same experiment on a model, or else on the scene's own physics. Only a described mechanism falls back.
     pub(crate) fn on(&self, model: Option<&Model>) -> Self {
-        Self { surrogate: model.cloned(), ..self.clone() }
+        self.backed_by(Backing {
+            model: model.cloned(),
+            falls_back: self.scene.described().is_some(),
+            equations: None,
+        })
+    }
+
+    pub(crate) fn backed_by(&self, backing: Backing) -> Self {
+        Self { backing, ..self.clone() }
     }
 
     fn random(&self, stream: RandomStream) -> Random {

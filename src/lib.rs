@@ -12,12 +12,16 @@ pub mod cli;
 #[cfg(feature = "rapier")]
 pub mod envs;
 #[cfg(feature = "rapier")]
+mod equations;
+#[cfg(feature = "rapier")]
 pub mod experiment;
 #[cfg(feature = "rapier")]
 mod expression;
 pub mod koopman;
 #[cfg(any(feature = "rapier", feature = "avian2d"))]
 mod mechanism;
+#[cfg(feature = "cli")]
+mod mjcf;
 #[cfg(any(feature = "rapier", feature = "avian2d"))]
 pub mod props;
 #[cfg(feature = "rapier")]

@@ -2,6 +2,10 @@
 
 pub(crate) mod blueprint;
 #[cfg(feature = "rapier")]
+pub(crate) mod collision;
+#[cfg(feature = "rapier")]
+pub(crate) mod described;
+#[cfg(feature = "rapier")]
 pub(crate) mod engine_batch;
 #[cfg(feature = "rapier")]
 pub(crate) mod forces;
@@ -11,6 +15,12 @@ pub(crate) mod limits;
 pub(crate) mod linkage;
 pub(crate) mod plane;
 pub(crate) mod posing;
+#[cfg(feature = "rapier")]
+pub(crate) mod rays;
+#[cfg(feature = "rapier")]
+pub(crate) mod scenery;
+#[cfg(feature = "rapier")]
+pub(crate) mod shape;
 pub(crate) mod skeleton;
 #[cfg(feature = "rapier")]
 pub(crate) mod statics;

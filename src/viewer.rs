@@ -38,7 +38,7 @@ pub(crate) fn play(
     scene: Scene,
     source: Option<PathBuf>,
     seed: u64,
-    view: Option<View>,
+    (view, shows_crowd): (Option<View>, bool),
     screenshot: Option<PathBuf>,
     status: Option<PathBuf>,
 ) -> Result<()> {
@@ -51,6 +51,7 @@ pub(crate) fn play(
     let mut game = game::Game::new(seed)?;
     game.take_scene(file.as_ref().map(reload::SceneFile::name).unwrap_or_default(), scene);
     game.view = view.unwrap_or(game.view);
+    game.shows_crowd = shows_crowd;
     let jobs = jobs::BackgroundJobs::new(&game)?;
     let capture = capture::Capture::new(screenshot, status);
     let failure = capture.failure.clone();

@@ -140,10 +140,10 @@ impl Engine for Avian {
     fn keep_awake(world: &mut World, members: &Members) {
         // Avian would wake a sleeping body whose timer is set.
         for &body in &members.bodies {
-            if world.get::<Sleeping>(body).is_none() {
-                if let Some(mut timer) = world.get_mut::<SleepTimer>(body) {
-                    timer.0 = 0.0;
-                }
+            if world.get::<Sleeping>(body).is_none()
+                && let Some(mut timer) = world.get_mut::<SleepTimer>(body)
+            {
+                timer.0 = 0.0;
             }
         }
     }

@@ -129,22 +129,13 @@ fn cause_of_inaccuracy(subject: &Subject) -> String {
         return "contacts, and forces that depend on more than the bodies and this tick's actions, cannot be learned".into();
     }
     let state = subject.signature.state();
-    for (index, drive) in tree.drives.iter().enumerate() {
-        let Drive::Servo { limb, spring, most_force } = *drive else { continue };
-        // Each state meets the action of another step, as it does at a tick's start.
-        let pairs = subject.visited.iter().zip(subject.visited.iter().rev());
-        let forces = pairs.map(|(own, other)| {
-            tree.limbs[limb].servo_force(spring, other[state.len() + index], &own[..state.len()])
-        });
-        let share =
-            forces.filter(|force| force.abs() > most_force).count() as f64 / subject.visited.len() as f64;
-        if share > GOOD_ERROR {
-            let name = &subject.signature.controls()[index];
-            return format!(
-                "the servo `{name}` is at its `most_force` in {:.0} % of the steps, which is not smooth",
-                100.0 * share
-            );
-        }
+    let is_capped =
+        |drive: &Drive| matches!(*drive, Drive::Servo { most_force, .. } if most_force < f32::MAX);
+    if let Some(index) = tree.drives.iter().position(is_capped) {
+        return format!(
+            "the servo `{}` has a `most_force`, which is not smooth",
+            subject.signature.controls()[index]
+        );
     }
     match tree.limbs.iter().find(|limb| limb.friction > 0.0) {
         Some(limb) => format!("`{}` has dry `friction`, which is not smooth", state[limb.coordinate]),
@@ -181,7 +172,7 @@ fn struck_limit(subject: &Subject) -> Option<String> {
         let name = &subject.signature.state()[coordinate];
         (share > MAX_AT_A_LIMIT).then(|| {
             format!(
-                "`{name}` is at a limit in {:.0} % of the steps, and only the engine can strike one",
+                "`{name}` is at a limit in {:.0} % of the steps, and no model can strike one",
                 100.0 * share
             )
         })

@@ -34,9 +34,15 @@ pub const PROP_VARIANTS: u64 = 4_096;
 pub const BAKES_PER_BUILD: u64 = 8;
 /// Bodies in a scene's mechanism.
 pub const MECHANISM_BODIES: u64 = 16;
+/// Shapes in a scene's mechanism.
+pub const SHAPES: u64 = 32;
+/// Segments in a scene's ground, and in all its walls.
+pub const SEGMENTS: u64 = 1_024;
+/// Rays of a scene.
+pub const RAYS: u64 = 32;
 /// Actuators of a task.
 pub const ACTUATORS: u64 = 32;
-/// Entries in each of a scene's lists: observations, points, parameters, goals and definitions.
+/// Entries in each of a scene's lists: observations, points, forces, parameters, goals and definitions.
 pub const SCENE_ENTRIES: u64 = 128;
 /// Characters in one expression of a scene.
 pub const EXPRESSION_LENGTH: u64 = 1_000;

@@ -39,7 +39,9 @@ pub enum Command {
     Compress(Compress),
     /// Replay a CSV file's inputs through a model, and report the error
     Predict(Predict),
-    /// Describe a model or a policy
+    /// Turn a planar MJCF model into a scene
+    Import(Import),
+    /// Describe a model, a policy or a scene
     Inspect(Inspect),
     /// Repeat the paper's experiment
     Paper(Paper),
@@ -71,8 +73,12 @@ pub struct BackendArguments {
 
 #[derive(ValueEnum, Clone, Copy, PartialEq)]
 pub enum BackendName {
+    /// Rapier
     Physics,
+    /// A Koopman model if one passes its check, and else the scene's equations
     Surrogate,
+    /// The scene's equations in any case
+    Equations,
 }
 
 #[derive(Args, Default)]
@@ -82,6 +88,9 @@ pub struct Play {
     /// The view to open with [default: the one that suits the scene]
     #[arg(long, value_enum)]
     pub view: Option<ViewName>,
+    /// Open a described task with a crowd that learns it
+    #[arg(long)]
+    pub crowd: bool,
     /// Run for a few seconds, save a picture, and exit
     #[arg(long, value_name = "PNG")]
     pub screenshot: Option<PathBuf>,
@@ -341,8 +350,21 @@ pub struct Predict {
 
 #[derive(Args)]
 pub struct Inspect {
-    /// A model or policy file
+    /// A model, policy or scene file, or the name of a built-in scene
     pub file: PathBuf,
+}
+
+#[derive(Args)]
+pub struct Import {
+    /// A MuJoCo model whose joints all move in one plane
+    #[arg(value_name = "XML")]
+    pub file: PathBuf,
+    /// The model's own steps in each of the scene's, as Gymnasium's `frame_skip`
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = count)]
+    pub frame_skip: usize,
+    /// Where to write the scene
+    #[arg(long, value_name = "FILE")]
+    pub out: PathBuf,
 }
 
 #[derive(Args)]

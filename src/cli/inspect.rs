@@ -1,30 +1,68 @@
 use serde_json::json;
 
-use super::arguments::Inspect;
-use super::report::{Report, size_json, size_text, table};
+use super::Context;
+use super::arguments::{Inspect, SceneArgument};
+use super::report::{Report, size_json, size_text, surrogate_json, table};
 use crate::base::{Error, Result, files};
+use crate::experiment::Experiment;
 use crate::koopman::{Mode, Model, Relift};
 use crate::rl::{Actuator, Bins, Policy};
 
 const LISTED_TERMS: usize = 40;
 const LISTED_MODES: usize = 8;
 
-pub fn inspect(arguments: &Inspect) -> Result<Report> {
-    files::load(&arguments.file, |text| match files::format_of(text).as_deref() {
-        Some("policy") => {
-            let policy = Policy::from_ron(text)?;
-            Ok(policy
-                .layer_sizes()
-                .map_or_else(|| describe_table(&policy), |sizes| describe_network(&policy, &sizes)))
-        }
-        Some(other) if other != "model" => {
-            Err(Error::Invalid(format!("this is a {other} file, and a model or a policy is needed")))
-        }
-        Some(_) => describe_model(&Model::from_ron(text)?),
-        None => Err(Error::Invalid(
-            "this is neither a model nor a policy, which start with their `format`".into(),
-        )),
-    })
+pub fn inspect(Inspect { file }: &Inspect, context: &Context) -> Result<Report> {
+    let scene = SceneArgument { scene: Some(file.clone()) };
+    if scene.built_in().is_some() {
+        return describe_scene(&context.experiment(scene.load()?));
+    }
+    let stored =
+        files::load(file, |text| match (files::format_of(text).as_deref(), files::version_of(text)) {
+            (Some("policy"), _) => {
+                let policy = Policy::from_ron(text)?;
+                let sizes = policy.layer_sizes();
+                Ok(Some(
+                    sizes.map_or_else(|| describe_table(&policy), |sizes| describe_network(&policy, &sizes)),
+                ))
+            }
+            (Some("model"), _) => describe_model(&Model::from_ron(text)?).map(Some),
+            (Some("scene"), _) | (None, Some(_)) => Ok(None),
+            (Some(other), _) => Err(Error::Invalid(format!(
+                "this is a {other} file, and a model, a policy or a scene is needed"
+            ))),
+            (None, None) => Err(Error::Invalid(
+                "this is neither a model, a policy nor a scene, which start with their `format` or `version`"
+                    .into(),
+            )),
+        })?;
+    stored.map_or_else(|| describe_scene(&context.experiment(scene.load()?)), Ok)
+}
+
+fn describe_scene(physics: &Experiment) -> Result<Report> {
+    let (surrogate, doubt) = physics.on_own_surrogate()?;
+    let (signature, spaces) = (physics.scene().signature(), physics.scene().spaces());
+    let facts = [
+        ("State", signature.state().join(", ")),
+        ("Observes", spaces.observations().join(", ")),
+        ("Sets", spaces.actuators().iter().map(Actuator::to_string).collect::<Vec<_>>().join("; ")),
+        ("Time step", format!("{} s", physics.scene().time_step as f32)),
+        ("Surrogate", surrogate.backing().to_string()),
+    ];
+    let facts = facts.into_iter().chain(doubt.clone().map(|doubt| ("No model", doubt)));
+    let text = facts
+        .fold("This is a scene.\n\n".to_owned(), |text, (name, fact)| text + &format!("{name:<10} {fact}\n"));
+    let json = json!({
+        "kind": "scene",
+        "state": signature.state(),
+        "observations": spaces.observations(),
+        "actuators": spaces.actuators().iter().map(Actuator::name).collect::<Vec<_>>(),
+        "time_step": signature.time_step(),
+        "substeps": physics.substeps()?,
+        "surrogate": surrogate_json(surrogate.backing()),
+        "model": surrogate.backing().model.as_ref().map(size_json),
+        "why_no_model": doubt,
+    });
+    Ok(Report::new(text, json).warning(physics.warnings()))
 }
 
 fn describe_model(model: &Model) -> Result<Report> {

@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::Context;
 use super::arguments::{self, BackendArguments, BackendName, SceneArgument};
-use super::report::{Report, check_files_in, check_output, error_text, save_json, table};
+use super::report::{Report, check_files_in, check_output, error_text, save_json, surrogate_json, table};
 use crate::base::text::figure;
 use crate::base::{Result, ensure, limits};
 use crate::experiment::pipeline::distrust;
@@ -24,15 +24,26 @@ impl BackendArguments {
             self.backend != Some(BackendName::Physics) || self.model.is_none(),
             "--backend physics uses no model; leave out that or --model"
         );
+        ensure!(
+            self.backend != Some(BackendName::Equations) || self.model.is_none(),
+            "--backend equations uses no model; leave out that or --model"
+        );
         Ok(())
     }
 }
 
 impl SceneArgument {
+    /// Unless a file has its name.
+    pub fn built_in(&self) -> Option<Scene> {
+        self.scene
+            .as_ref()
+            .filter(|path| !path.is_file())
+            .and_then(|path| Scene::built_in(path.to_str()?).ok())
+    }
+
     pub fn load(&self) -> Result<Scene> {
         let Some(path) = &self.scene else { return Ok(Scene::cart_pole()) };
-        let built_in = path.to_str().filter(|_| !path.is_file()).and_then(|name| Scene::built_in(name).ok());
-        built_in.map_or_else(|| Scene::load(path), Ok)
+        self.built_in().map_or_else(|| Scene::load(path), Ok)
     }
 }
 
@@ -59,19 +70,19 @@ pub fn given_model(
     Ok(Some(model))
 }
 
-/// The given model, or else the scene's own.
-fn find_model(
+/// The experiment on the given model, or else on the scene's own surrogate.
+fn find_surrogate(
     file: Option<&PathBuf>,
     physics: &Experiment,
     is_backend: bool,
     warnings: &mut Vec<String>,
-) -> Result<Model> {
+) -> Result<Experiment> {
     if let Some(model) = given_model(file, physics, is_backend, warnings)? {
-        return Ok(model);
+        return Ok(physics.on(Some(&model)));
     }
-    let learned = physics.closest_model()?;
-    warnings.extend(learned.doubt.map(|doubt| distrust(&doubt)));
-    Ok(learned.model)
+    let (surrogate, doubt) = physics.on_own_surrogate()?;
+    warnings.extend(doubt.filter(|_| surrogate.backing().model.is_some()).map(|doubt| distrust(&doubt)));
+    Ok(surrogate)
 }
 
 #[cfg(feature = "viewer")]
@@ -86,7 +97,7 @@ pub fn play(arguments: &arguments::Play, context: &Context) -> Result<Report> {
         scene,
         arguments.scene.scene.clone(),
         context.seed,
-        view,
+        (view, arguments.crowd),
         arguments.screenshot.clone(),
         arguments.status.clone(),
     )?;
@@ -174,21 +185,24 @@ pub fn evaluate(arguments: &arguments::Evaluate, context: &Context) -> Result<Re
     let mut warnings = physics.warnings();
     let (policy, file) =
         (arguments.policy.as_ref().map(Policy::load).transpose()?, arguments.backend.model.as_ref());
-    let is_on_surrogate = arguments
-        .backend
-        .backend
-        .map_or(policy.is_some() && file.is_some(), |name| name == BackendName::Surrogate);
-    let mut find = || find_model(file, &physics, is_on_surrogate, &mut warnings);
-    let score = match &policy {
-        Some(policy) => physics
-            .on(is_on_surrogate.then(find).transpose()?.as_ref())
-            .evaluate(policy, arguments.episodes)?,
-        None => {
-            let model = find()?;
-            physics
-                .on(Some(&model).filter(|_| is_on_surrogate))
-                .evaluate_planner(&model, arguments.episodes)?
+    let name = arguments.backend.backend;
+    let is_on_surrogate =
+        name.map_or(policy.is_some() && file.is_some(), |name| name != BackendName::Physics);
+    let surrogate = match name {
+        Some(BackendName::Equations) if file.is_none() => physics.clone().on_equations()?,
+        _ if is_on_surrogate || policy.is_none() => {
+            find_surrogate(file, &physics, is_on_surrogate, &mut warnings)?
         }
+        _ => physics.clone(),
+    };
+    let played = match name {
+        Some(BackendName::Equations) => &physics.clone().on_equations()?,
+        _ if is_on_surrogate => &surrogate,
+        _ => &physics,
+    };
+    let score = match &policy {
+        Some(policy) => played.evaluate(policy, arguments.episodes)?,
+        None => played.evaluate_planner_on(surrogate.backing().model.as_ref(), arguments.episodes)?,
     };
     let backend = if is_on_surrogate || !physics.scene().has_engine() { "surrogate" } else { "physics" };
     let text = format!(
@@ -204,6 +218,7 @@ pub fn evaluate(arguments: &arguments::Evaluate, context: &Context) -> Result<Re
     );
     let mut json = json!(score);
     json["backend"] = backend.into();
+    json["surrogate"] = surrogate_json(played.backing());
     Ok(Report::new(text, json).warning(warnings.into_iter().chain(score.warnings)))
 }
 
@@ -228,13 +243,15 @@ pub fn record(arguments: &arguments::RecordArguments, context: &Context) -> Resu
     }
     let find = || {
         scene.check_has_actions()?;
-        find_model(arguments.model.as_ref(), &context.experiment(scene.clone()), false, &mut warnings)
+        find_surrogate(arguments.model.as_ref(), &context.experiment(scene.clone()), false, &mut warnings)
     };
-    let model = arguments.planner.then(find).transpose()?;
+    let surrogate = arguments.planner.then(find).transpose()?;
     scene.recording.exploration =
         arguments.exploration.map_or(scene.recording.exploration, |share| share as f32);
     let episodes = arguments.episodes.unwrap_or(scene.recording.episodes);
-    let source = model.as_ref().map_or(policy.as_ref().into(), ActionSource::Planner);
+    let planner =
+        surrogate.as_ref().map(|surrogate| ActionSource::Planner(surrogate.backing().model.as_ref()));
+    let source = planner.unwrap_or(policy.as_ref().into());
     let experiment = context.experiment(scene);
     let recording = experiment.recording(source, episodes)?;
     warnings.extend(recording.warning());
@@ -252,9 +269,9 @@ pub fn bench(arguments: &arguments::Bench, context: &Context) -> Result<Report> 
     limits::check("environments", arguments.envs, limits::ENVIRONMENTS)?;
     let experiment = context.experiment(arguments.scene.load()?);
     let mut warnings = experiment.warnings();
-    let model = find_model(arguments.model.as_ref(), &experiment, false, &mut warnings)?;
+    let surrogate = find_surrogate(arguments.model.as_ref(), &experiment, false, &mut warnings)?;
     if arguments.planner {
-        let bench = experiment.bench_planner(&model)?;
+        let bench = experiment.bench_planner(surrogate.backing().model.as_ref())?;
         let text = format!(
             "A decision of {} steps takes {:.0} µs, and those steps take {:.0} µs on Rapier: {:.0}x\n",
             bench.steps,
@@ -264,7 +281,7 @@ pub fn bench(arguments: &arguments::Bench, context: &Context) -> Result<Report> 
         );
         return Ok(Report::new(text, json!(bench)).warning(warnings));
     }
-    let bench = experiment.bench(&model, arguments.envs)?;
+    let bench = surrogate.bench_backend(arguments.envs)?;
     let rows = [
         (
             if experiment.scene().has_engine() {
@@ -279,14 +296,13 @@ pub fn bench(arguments: &arguments::Bench, context: &Context) -> Result<Report> 
         ("the same, writing every Transform", bench.physics_envs, bench.surrogate_synced_ns),
         ("the model alone", bench.envs, bench.kernel_ns),
     ];
-    let cells = rows.map(|(name, envs, time)| {
+    let cells = rows.into_iter().filter(|(.., time)| time.is_finite()).map(|(name, envs, time)| {
         vec![name.into(), envs.to_string(), format!("{time:.2}"), format!("{:.1}x", bench.physics_ns / time)]
     });
     let text = format!(
-        "{}\nA {} model of {} terms, {}, {} thread(s)\n",
+        "{}\nOn {}, with {} and {} thread(s)\n",
         table(&["", "environments", "ns/step", "speed"], cells),
-        model.form(),
-        bench.terms,
+        surrogate.backing(),
         bench.simd,
         bench.threads
     );
@@ -296,5 +312,7 @@ pub fn bench(arguments: &arguments::Bench, context: &Context) -> Result<Report> 
             100.0 * bench.on_physics
         )
     });
-    Ok(Report::new(text, json!(bench)).warning(warnings.into_iter().chain(fell_back)))
+    let mut json = json!(bench);
+    json["surrogate"] = surrogate_json(surrogate.backing());
+    Ok(Report::new(text, json).warning(warnings.into_iter().chain(fell_back)))
 }

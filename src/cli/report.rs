@@ -6,6 +6,7 @@ use serde_json::Value;
 
 use crate::base::{Error, Result, ensure, files};
 use crate::koopman::{Form, Model, Score};
+use crate::rl::vector_env::Backing;
 use crate::trajectory::Trajectories;
 
 #[derive(Default)]
@@ -61,6 +62,11 @@ pub fn size_text(model: &Model) -> String {
 
 pub fn size_json(model: &Model) -> Value {
     serde_json::json!({ "form": model.form(), "terms": model.terms(), "elements": model.elements(), "delays": model.delays() })
+}
+
+/// Which sort of surrogate it is.
+pub fn surrogate_json(backing: &Backing) -> Value {
+    backing.model.as_ref().map(|_| "koopman").or(backing.equations.map(|_| "equations")).into()
 }
 
 /// A score with its angles in the unit of the model's files.

@@ -7,7 +7,7 @@ use serde_json::json;
 use super::arguments::{BackendName, Train};
 use super::chart::{Panel, Series, save_panels};
 use super::jobs::given_model;
-use super::report::{Report, check_outputs};
+use super::report::{Report, check_outputs, surrogate_json};
 use super::{Context, terminal};
 use crate::base::text::figure;
 use crate::base::{Error, Result};
@@ -15,7 +15,6 @@ use crate::experiment::training::Event;
 use crate::experiment::{Evaluation, Trained};
 use crate::rl::Policy;
 
-const EPISODES: usize = 100;
 const BAR_WIDTH: f64 = 30.0;
 
 pub fn train(arguments: &Train, context: &Context) -> Result<Report> {
@@ -38,8 +37,7 @@ pub fn train(arguments: &Train, context: &Context) -> Result<Report> {
     let first_step = start.as_ref().map_or(0, Policy::steps_trained);
     let prefers_surrogate = scene.described().is_some() || arguments.backend.model.is_some();
     let is_on_surrogate =
-        arguments.backend.backend.map_or(prefers_surrogate, |name| name == BackendName::Surrogate);
-    let engine = if scene.has_engine() { "Rapier" } else { "the fitted model" };
+        arguments.backend.backend.map_or(prefers_surrogate, |name| name != BackendName::Physics);
     let has_engine = scene.has_engine();
     // A table's target is all but the best possible return, and only says when to stop.
     let mark = Some(scene.mark()).filter(|_| scene.described().is_some());
@@ -55,7 +53,9 @@ pub fn train(arguments: &Train, context: &Context) -> Result<Report> {
         Event::Check(steps, mean) => curve.show(steps, mean),
         Event::Note(note) => terminal::say("warning", note),
     };
-    let trained = if is_on_surrogate {
+    let trained = if arguments.backend.backend == Some(BackendName::Equations) {
+        experiment.on_equations()?.train_for_engine_watched(start, watch)?
+    } else if is_on_surrogate {
         experiment.on(model.as_ref()).train_for_engine_watched(start, watch)?
     } else {
         experiment.train_watched(start, watch)?
@@ -69,25 +69,18 @@ pub fn train(arguments: &Train, context: &Context) -> Result<Report> {
         )));
     }
     trained.policy.save(out)?;
-    let (score, on_model) = match &trained.model {
-        Some(model) => physics
-            .evaluate_on_both(&trained.policy, model, EPISODES)
-            .map(|[own, other]| (own, Some(other)))?,
-        None => (physics.evaluate(&trained.policy, EPISODES)?, None),
-    };
-    arguments.plot.iter().try_for_each(|path| save_panels(path, &[curve_panel(&trained, &score, engine)]))?;
+    let scores = physics.final_scores(&trained)?;
+    let ((engine, score), on_surrogate) = (&scores[0], scores.get(1).map(|(_, score)| score));
+    arguments.plot.iter().try_for_each(|path| save_panels(path, &[curve_panel(&trained, score, engine)]))?;
 
     let total_seconds = started.elapsed().as_secs_f64();
-    let place = trained
-        .model
-        .as_ref()
-        .map_or(engine.into(), |model| format!("a {} model of {} terms", model.form(), model.terms()));
+    let backing = physics.backing_of(&trained);
+    let place = if backing.is_surrogate() { &backing.to_string() } else { *engine };
     let mut text = format!(
         "Trained for {} steps on {place} in {:.2} s ({total_seconds:.2} s in all).\n",
         trained.steps, trained.seconds
     );
-    text += &score_line(engine, &score);
-    text.extend(on_model.iter().map(|score| score_line("the surrogate", score)));
+    text.extend(scores.iter().map(|(place, score)| score_line(place, score)));
     text += &format!("Wrote {}\n", out.display());
     warnings.extend(trained.notes.iter().cloned());
     let told = warnings.len();
@@ -98,7 +91,8 @@ pub fn train(arguments: &Train, context: &Context) -> Result<Report> {
         warnings.push(format!("the target of {mark} was met in training, and missed on the fresh episodes"));
     }
     let json = json!({
-        "backend": if trained.model.is_some() || !has_engine { "surrogate" } else { "physics" },
+        "backend": if backing.is_surrogate() || !has_engine { "surrogate" } else { "physics" },
+        "surrogate": surrogate_json(&backing),
         "learner": if trained.policy.layer_sizes().is_some() { "ppo" } else { "q_learning" },
         "steps": steps,
         "new_steps": trained.steps,
@@ -110,9 +104,11 @@ pub fn train(arguments: &Train, context: &Context) -> Result<Report> {
         "reached_target": reached_target,
         "episodes": score.episodes,
         "mean_return": score.mean_return,
+        "standard_error": score.standard_error,
         "success_rate": score.success_rate,
         "untrusted_episodes": score.untrusted_episodes,
-        "surrogate_return": on_model.as_ref().or(Some(&score).filter(|_| !has_engine)).map(|score| score.mean_return),
+        "surrogate_return": on_surrogate.or(Some(score).filter(|_| !has_engine)).map(|score| score.mean_return),
+        "mujoco_return": scores.get(2).map(|(_, score)| score.mean_return),
         "model": trained.model.as_ref().map(super::report::size_json),
         "curve": trained.curve,
     });

@@ -1,14 +1,16 @@
-//! Sketches any task from its rules: a mechanism as rods and joints, and a fitted model as a bar for each variable.
+//! Sketches any task from its rules: a mechanism as shapes, rods and joints, and a fitted model as a bar for each variable.
 
 use std::sync::Arc;
 
 use bevy::math::{Rect, Vec2};
 
-use super::rules::{Family, Plant, Rules};
+use super::rules::{Family, Plant, Rules, spread};
 use crate::base::simd::{LANES, ZERO};
 use crate::koopman::Model;
+use crate::mechanism::scenery::Scenery;
+use crate::mechanism::shape::{Form, Shape};
 use crate::mechanism::tree::{Drive, JointKind, Limb, Motion, Tree, along};
-use crate::rl::{Ink, Sketch};
+use crate::rl::{Ink, Sketch, Stroke};
 
 /// The frame leaves this share of itself free on each side.
 const MARGIN: f32 = 0.08;
@@ -29,8 +31,20 @@ pub(crate) struct Artist {
 
 /// From a limb's base to its tip.
 fn ends(limb: &Limb, motion: &Motion) -> [Vec2; 2] {
-    [-limb.centre, limb.length - limb.centre]
-        .map(|place| motion.at(along(limb.heading, place)).position.into())
+    [0.0, limb.length]
+        .map(|place| motion.at((place * limb.heading - Vec2::from(limb.centre)).into()).position.into())
+}
+
+/// The square round a shape that has been placed.
+fn bounds(shape: &Shape) -> Rect {
+    Rect::from_center_half_size(
+        shape.centre.into(),
+        Vec2::splat(shape.radius + Vec2::from(shape.half).length()),
+    )
+}
+
+fn scenery_of(family: &Family) -> Option<&Scenery> {
+    family.described.as_ref().map(|described| &described.scenery)
 }
 
 /// How far the limbs that a root carries can get from its joint.
@@ -38,8 +52,9 @@ fn span(tree: &Tree, root: usize) -> f32 {
     let reach = |index: usize| {
         let limb = &tree.limbs[index];
         let travel = limb.limits.filter(|_| limb.kind == JointKind::Slider);
-        let joint = if limb.kind == JointKind::Free { limb.centre } else { 0.0 };
-        (limb.length - joint).max(limb.centre.abs()) + travel.map_or(0.0, |[low, high]| high.max(-low))
+        let centre = Vec2::from(limb.centre).length();
+        let joint = if limb.kind == JointKind::Free { centre } else { 0.0 };
+        (limb.length - joint).max(centre) + travel.map_or(0.0, |[low, high]| high.max(-low))
     };
     let lineages = (0..tree.limbs.len()).filter(|&limb| tree.lineage(limb).last() == Some(root));
     lineages.map(|limb| tree.lineage(limb).map(reach).sum()).fold(0.0, f32::max)
@@ -65,11 +80,28 @@ impl Artist {
                 };
                 reach = reach.union(Rect::from_center_half_size(joint, Vec2::splat(span(&tree, index))));
             }
+            reach =
+                tree.placed_shapes(&motions).iter().fold(reach, |reach, shape| reach.union(bounds(shape)));
+            if let Some(Scenery { ground, walls }) = scenery_of(family) {
+                let corners = ground.iter().flat_map(|ground| ground.corners(|row| column[row]));
+                let apart = |corner: &Vec2| (corner.x - reach.center().x).abs();
+                let below = corners.min_by(|first, second| apart(first).total_cmp(&apart(second)));
+                let below = below.map(|corner| corner.with_x(reach.center().x));
+                reach = walls
+                    .segments
+                    .as_flattened()
+                    .iter()
+                    .chain(&below)
+                    .fold(reach, |reach, &end| reach.union_point(end));
+            }
             artist.goals(&column, reach.center()).for_each(|goal| reach = reach.union_point(goal));
         }
         // A lone slider has no height.
         let size = reach.size().max(Vec2::splat(reach.size().max_element() / 2.0));
         let size = if size.x > 0.0 { size } else { Vec2::splat(2.0) };
+        // What stands on the ground needs room to jump, and to see what is coming.
+        let has_ground = scenery_of(family).is_some_and(|scenery| scenery.ground.is_some());
+        let size = if has_ground { size.max_element() * Vec2::new(2.0, 1.15) } else { size };
         artist.frame = Rect::from_center_size(reach.center(), size / (1.0 - 2.0 * MARGIN));
         artist
     }
@@ -96,10 +128,24 @@ impl Artist {
         let tree = family.tree_for(column);
         let motions = tree.motions(&column[..self.rules.width()], 0.0);
         let limbs = || tree.limbs.iter().zip(&motions);
-        follow(&mut sketch.frame, limbs().flat_map(|(limb, motion)| ends(limb, motion)));
+        let weighty = || limbs().filter(|(limb, _)| limb.mass > 0.0);
+        let scenery = scenery_of(family);
+        if let Some((_, motion)) =
+            weighty().next().filter(|_| scenery.is_some_and(|own| own.ground.is_some()))
+        {
+            sketch.frame =
+                Rect::from_center_size(sketch.frame.center().with_x(motion.position[0]), sketch.frame.size());
+        }
+        let shapes = tree.placed_shapes(&motions);
+        let corners = shapes.iter().map(bounds).flat_map(|own| [own.min, own.max]);
+        follow(&mut sketch.frame, weighty().flat_map(|(limb, motion)| ends(limb, motion)).chain(corners));
         draw_grid(sketch);
+        self.draw_scenery(sketch, column);
         let far = sketch.frame.size().max_element();
-        for (limb, motion) in limbs().filter(|(limb, _)| limb.kind.coordinates() == 1) {
+        // Joints that only let a body fly are not shown.
+        let is_carried = |limb: &Limb| limb.parent.is_some_and(|parent| tree.limbs[parent].mass == 0.0);
+        for (limb, motion) in weighty().filter(|(limb, _)| limb.kind.coordinates() == 1 && !is_carried(limb))
+        {
             let joint = limb.parent.map_or(Motion::still(0.0), |parent| motions[parent]).at(limb.mount);
             let position = column[limb.coordinate];
             let usual = if limb.parent.is_some() {
@@ -138,24 +184,78 @@ impl Artist {
                 );
             }
         }
-        for (index, (limb, motion)) in limbs().enumerate() {
-            let [base, tip] = ends(limb, motion);
-            let is_uniform = limb.length > 0.0 && (limb.centre - 0.5 * limb.length).abs() < 0.1 * limb.length;
-            if limb.kind == JointKind::Hinge && limb.length == 0.0 {
-                // A wheel, with a spoke that shows its turning.
-                let rim = motion.at(along(limb.heading, 2.0 * WEIGHT * sketch.pen())).position.into();
-                sketch.line(Ink::Body(index), base, rim, HINGE);
-            }
-            sketch.line(Ink::Body(index), base, tip, if is_uniform { 1.0 } else { HINGE });
-            if !is_uniform {
-                let half = if limb.kind == JointKind::Slider { WEIGHT * sketch.pen() } else { 0.0 };
-                let [back, front] =
-                    [-half, half].map(|place| motion.at(along(limb.heading, place)).position.into());
-                sketch.line(Ink::Body(index), back, front, WEIGHT);
-            }
-        }
-        for (limb, motion) in limbs().filter(|(limb, _)| limb.kind == JointKind::Hinge) {
+        draw_bodies(sketch, &tree, &motions);
+        for (limb, motion) in limbs().filter(|(limb, _)| limb.kind == JointKind::Hinge && !is_carried(limb)) {
             sketch.disc(Ink::Joint, ends(limb, motion)[0], HINGE);
+        }
+        let ((inks, marks), rows, mut registers) = (&family.marks, spread(column), Vec::new());
+        let numbers: Vec<f32> =
+            marks.run(&rows, &[], &mut registers).iter().map(|number| number.0[0]).collect();
+        for (&ink, &[x, y, to_x, to_y]) in
+            inks.iter().zip(numbers.as_chunks().0).filter(|(_, ends)| !ends[0].is_nan())
+        {
+            let weight =
+                if ink == Ink::Ray { 0.5 * HAIR } else { HINGE + HAIR * f32::from(ink == Ink::Contact) };
+            sketch.line(ink, Vec2::new(x, y), Vec2::new(to_x, to_y), weight);
+        }
+    }
+
+    /// The ground as far as it may be seen, and the walls.
+    pub fn draw_scenery(&self, sketch: &mut Sketch, column: &[f32]) {
+        let Some(Scenery { ground, walls }) = self.rules.family().and_then(scenery_of) else { return };
+        let [left, right] = [-2.0, 2.0].map(|frames| sketch.frame.center().x + frames * sketch.frame.width());
+        let corners = ground.iter().flat_map(|ground| ground.corners(|row| column[row])).collect::<Vec<_>>();
+        for &[from, to] in corners.array_windows().filter(|[from, to]| to.x > left && from.x < right) {
+            let cut = |end: Vec2| if from.y == to.y { end.with_x(end.x.clamp(left, right)) } else { end };
+            let [from, to] = [from, to].map(|end| cut(end) - HINGE * sketch.pen() * Vec2::Y);
+            sketch.line(Ink::Ground, from, to, HINGE);
+        }
+        walls.segments.iter().for_each(|&[from, to]| sketch.line(Ink::Ground, from, to, HAIR));
+    }
+}
+
+pub(crate) fn draw_bodies(sketch: &mut Sketch, tree: &Tree, motions: &[Motion]) {
+    for Shape { limb, form, centre, axis, half, radius, .. } in tree.placed_shapes(motions) {
+        let [centre, axis] = [centre, axis].map(Vec2::from);
+        let mut stroke = |ends: [[f32; 2]; 2], radius: f32| {
+            let ends = ends.map(|end| centre + axis.rotate(end.into()));
+            sketch.strokes.push(Stroke { ends, radius, ink: Ink::Body(limb) });
+        };
+        if form != Form::Box {
+            stroke([[-half[0], 0.0], [half[0], 0.0]], radius);
+            continue;
+        }
+        // Each outline is drawn with a finer pen than the last, and fills more of the corners.
+        for radius in [1.0, 0.4, 0.1].map(|share| share * half[0].min(half[1])) {
+            let [x, y] = half.map(|half| half - radius);
+            let corners = [[x, y], [-x, y], [-x, -y], [x, -y], [x, y]];
+            corners.array_windows().for_each(|&ends| stroke(ends, radius));
+        }
+    }
+    for (index, (limb, motion)) in
+        tree.limbs.iter().zip(motions).enumerate().filter(|(_, (limb, _))| limb.mass > 0.0)
+    {
+        let [base, tip] = ends(limb, motion);
+        let mut shapes = tree.shapes.iter().filter(|shape| shape.limb == index).peekable();
+        if shapes.peek().is_some() {
+            if limb.length > 0.0 && shapes.all(|shape| shape.form == Form::Ball) {
+                sketch.line(Ink::Body(index), base, tip, HINGE);
+            }
+            continue;
+        }
+        let middle = 0.5 * limb.length * limb.heading;
+        let is_uniform = middle.distance(limb.centre.into()) < 0.1 * limb.length;
+        if limb.kind == JointKind::Hinge && limb.length == 0.0 {
+            // A wheel, with a spoke that shows its turning.
+            let rim = motion.at(along(limb.heading, 2.0 * WEIGHT * sketch.pen())).position.into();
+            sketch.line(Ink::Body(index), base, rim, HINGE);
+        }
+        sketch.line(Ink::Body(index), base, tip, if is_uniform { 1.0 } else { HINGE });
+        if !is_uniform {
+            let half = if limb.kind == JointKind::Slider { WEIGHT * sketch.pen() } else { 0.0 };
+            let [back, front] =
+                [-half, half].map(|place| motion.at(along(limb.heading, place)).position.into());
+            sketch.line(Ink::Body(index), back, front, WEIGHT);
         }
     }
 }

@@ -15,7 +15,8 @@ use crate::trajectory::Trajectories;
 const MIN_TICKS: usize = 160;
 const SECONDS: f32 = 8.0;
 
-/// Bakes for where random actions lead, and for the states of `episodes`, which then weigh as much.
+/// Bakes for where random actions lead, and for the states of `episodes`, which then weigh as much. A scene's motion is
+/// recorded on its equations, and a game's on its engine.
 pub(crate) fn bake(
     rules: &Arc<Rules>,
     family: &Family,
@@ -25,12 +26,14 @@ pub(crate) fn bake(
     progress: &Progress,
 ) -> Result<ActuatedBake> {
     let pace = pace_of(rules, family)?;
-    let simd_env = SimdEnv::new(rules, None, LANES, time_limit, Random::new(random.seed()))?;
+    let simd_env =
+        SimdEnv::new(rules, &rules.cheapest_truth(), LANES, time_limit, Random::new(random.seed()))?;
     let ticks = match family.typical.has_unknown_forces() {
         true => ((SECONDS / pace.seconds) as usize).min(time_limit as usize).max(MIN_TICKS),
         false => MIN_TICKS,
     };
     let mut visited = explore(simd_env, rules, ticks, &mut random, progress)?;
+    visited.iter_mut().for_each(|column| column.truncate(rules.input_rows().end));
     let explored = visited.len();
     let steps = episodes
         .iter()
@@ -40,15 +43,16 @@ pub(crate) fn bake(
         steps.map(|(state, input)| state.iter().chain(input).map(|&value| value as f32).collect()).collect();
     visited.extend((0..explored).filter_map(|_| steps.get(random.below(steps.len())).cloned()));
     let tree_of = |column: &[f32]| family.tree_for(column).into_owned();
+    let unbound = family.unbound();
     let subject = Subject {
         signature: &rules.signature,
         typical: &family.typical,
         tree_of: &tree_of,
-        batches: &*family.batches,
+        batches: unbound.as_ref().map_or(&*family.batches, |unbound| unbound),
         pace,
         visited: &visited,
     };
     let mut baked = actuated::bake(&subject, random, progress)?;
-    baked.engine_steps += explored as u64;
+    baked.engine_steps = if unbound.is_some() { 0 } else { baked.engine_steps + explored as u64 };
     Ok(baked)
 }

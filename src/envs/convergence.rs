@@ -7,8 +7,8 @@ use super::rules::{Family, Rules};
 use super::simd_env::SimdEnv;
 use crate::base::simd::{LANES, wrap};
 use crate::base::{Error, Progress, Random, Result};
-use crate::koopman::Model;
-use crate::mechanism::engine_batch::Pace;
+use crate::mechanism::engine_batch::{BatchMaker, Pace};
+use crate::rl::vector_env::Backing;
 
 /// Motion is compared over so many windows of so many ticks.
 const WINDOWS: usize = 32;
@@ -17,6 +17,8 @@ const TICKS: usize = 5;
 const CONVERGED: f32 = 0.001;
 /// What will do at the most steps, or at those that a scene gives.
 const TOLERABLE: f32 = 0.02;
+/// Both are so many times wider where things touch, since a blow's own error is larger.
+const WITH_CONTACTS: f32 = 10.0;
 const MAX_STEPS: usize = 256;
 /// Half of the windows are from so many random episodes, of at most so many ticks.
 const EPISODES: usize = 8;
@@ -27,16 +29,22 @@ const ROUNDING: f32 = 4.0 * f32::EPSILON;
 const CREEP: f32 = 2e-6;
 
 impl SimdEnv {
-    /// On `model`, or else on the scene's own physics.
     pub fn new(
         rules: &Arc<Rules>,
-        model: Option<&Model>,
+        backing: &Backing,
         count: usize,
         time_limit: u32,
         random: Random,
     ) -> Result<Self> {
         let pace = rules.family().map(|family| pace_of(rules, family)).transpose()?;
-        Self::at_pace(rules, pace, model, count, time_limit, random)
+        Self::at_pace(rules, pace, backing, count, time_limit, random)
+    }
+}
+
+impl Rules {
+    /// Its equations with Rapier's law, or without those its own physics.
+    pub fn cheapest_truth(&self) -> Backing {
+        Backing::on_equations(self.family().and_then(Family::mujoco_share)).like_rapier()
     }
 }
 
@@ -67,31 +75,35 @@ fn checked<'a>(rules: &Arc<Rules>, family: &'a Family) -> &'a (Pace, Option<Stri
         let most_steps = if pacing.is_given { pacing.pace.steps } else { MAX_STEPS };
         let start = |lane: usize| pacing.trial_rows.iter().map(|row| row.0[lane]).collect();
         let mut starts: Vec<Vec<f32>> = (0..LANES).step_by(LANES / WINDOWS).map(start).collect();
-        let (mut pace, mut miss) = Windows { rules, family, starts: &starts }.refine(pacing.pace, most_steps);
+        // A blow comes a step sooner or later, and never converges. So only the motion between blows is compared.
+        let unbound = family.unbound().filter(|_| family.typical.has_contacts());
+        let (batches, slack) =
+            unbound.as_ref().map_or((&*family.batches, 1.0), |unbound| (unbound, WITH_CONTACTS));
+        let refine = |starts: &[Vec<f32>], pace: Pace| {
+            let miss = Windows { rules, family, batches, starts };
+            let (pace, miss) = miss.refine(pace, most_steps, slack * CONVERGED);
+            (pace, miss.share <= slack * TOLERABLE, miss)
+        };
+        let (mut pace, mut will_do, mut miss) = refine(&starts, pacing.pace);
         // Episodes go faster than their starts, and can be followed only now.
-        if miss.share <= TOLERABLE
-            && let Ok(visited) = random_episodes(rules, pace, pacing.time_limit)
-        {
+        if will_do && let Ok(visited) = random_episodes(rules, pace, pacing.time_limit) {
             let mut random = Random::new(0);
             starts.fill_with(|| visited[random.below(visited.len())].clone());
-            (pace, miss) = Windows { rules, family, starts: &starts }.refine(pace, most_steps);
+            (pace, will_do, miss) = refine(&starts, pace);
         }
         let name = &rules.signature.state()[miss.variable];
         let size = match miss.share {
             ..10.0 => format!("is off by {:.0} % of its change", 100.0 * miss.share),
             _ => "blows up".into(),
         };
-        (
-            pace,
-            (miss.share > TOLERABLE)
-                .then(|| format!("with {} step(s) in a tick, `{name}` {size}", pace.steps)),
-        )
+        (pace, (!will_do).then(|| format!("with {} step(s) in a tick, `{name}` {size}", pace.steps)))
     })
 }
 
 /// An episode that fails here will fail in the job too, which then says why.
 fn random_episodes(rules: &Arc<Rules>, pace: Pace, time_limit: u32) -> Result<Vec<Vec<f32>>> {
-    let simd_env = SimdEnv::at_pace(rules, Some(pace), None, EPISODES, time_limit, Random::new(0))?;
+    let simd_env =
+        SimdEnv::at_pace(rules, Some(pace), &rules.cheapest_truth(), EPISODES, time_limit, Random::new(0))?;
     explore(
         simd_env,
         rules,
@@ -111,20 +123,21 @@ struct Miss {
 struct Windows<'a> {
     rules: &'a Rules,
     family: &'a Family,
-    /// Each one's state, followed by its inputs.
+    batches: &'a dyn BatchMaker,
+    /// Each one's rows.
     starts: &'a [Vec<f32>],
 }
 
 impl Windows<'_> {
     /// Adds steps until the motion converges, or there are `most_steps`.
-    fn refine(&self, mut pace: Pace, most_steps: usize) -> (Pace, Miss) {
+    fn refine(&self, mut pace: Pace, most_steps: usize, converged: f32) -> (Pace, Miss) {
         loop {
             let miss = self.compare(&self.play(pace), &self.play(Pace { steps: 2 * pace.steps, ..pace }));
-            if miss.share <= CONVERGED || pace.steps >= most_steps {
+            if miss.share <= converged || pace.steps >= most_steps {
                 return (pace, miss);
             }
             // The error falls with the square of the step, once the motion is stable.
-            let factor = (miss.share / CONVERGED).sqrt().clamp(1.2, 4.0);
+            let factor = (miss.share / converged).sqrt().clamp(1.2, 4.0);
             pace.steps = ((pace.steps as f32 * factor).ceil() as usize).min(most_steps);
         }
     }
@@ -133,18 +146,22 @@ impl Windows<'_> {
     fn play(&self, pace: Pace) -> Vec<f32> {
         let width = self.rules.width();
         let actuators = self.rules.spaces.actuators();
-        let mut engine = self.family.batches.batch(&self.family.typical, pace, WINDOWS);
+        let mut engine = self.batches.batch(&self.family.typical, pace, WINDOWS);
         for (copy, start) in self.starts.iter().enumerate() {
             engine.place(copy, &self.family.tree_for(start), &start[..width]);
         }
         let mut random = Random::new(2);
         let mut actions = Vec::new();
         let mut states = vec![0.0; TICKS * WINDOWS * width];
-        for states in states.chunks_mut(WINDOWS * width) {
+        for (tick, states) in states.chunks_mut(WINDOWS * width).enumerate() {
             stir(&mut actions, WINDOWS, actuators, &mut random);
-            (0..WINDOWS).for_each(|copy| {
-                engine.drive(copy, &actions[copy * actuators.len()..][..actuators.len()], &[])
-            });
+            for (copy, start) in self.starts.iter().enumerate() {
+                let mut inputs = start[width..].to_vec();
+                inputs[..actuators.len()]
+                    .copy_from_slice(&actions[copy * actuators.len()..][..actuators.len()]);
+                inputs[self.rules.rows - 1 - width] += tick as f32 * pace.seconds;
+                engine.drive(copy, &inputs, &[]);
+            }
             engine.step();
             states.chunks_mut(width).enumerate().for_each(|(copy, state)| engine.read(copy, state));
         }

@@ -1,11 +1,13 @@
 //! A mechanism and a task as a scene file spells them. `docs/training.md` explains each field.
 
+pub(crate) mod contacts;
 pub(crate) mod located;
 
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
+use contacts::{GroundFile, MujocoFile, RayFile, ShapeFile, WallFile};
 use located::{AsMap, Entries, Located, Quantity};
 
 pub(super) type Name = Located<String>;
@@ -20,6 +22,19 @@ pub(crate) struct MechanismFile {
     pub points: Vec<PointFile>,
     #[serde(default)]
     pub actuators: Vec<ActuatorFile>,
+    #[serde(default)]
+    pub forces: Vec<ForceFile>,
+    pub ground: Option<GroundFile>,
+    #[serde(default)]
+    pub walls: Vec<WallFile>,
+    #[serde(default)]
+    pub rays: Vec<RayFile>,
+    /// Pairs of bodies that can touch though they are joined, and pairs that cannot though they are not.
+    #[serde(default)]
+    pub touching: Vec<(Name, Name)>,
+    #[serde(default)]
+    pub apart: Vec<(Name, Name)>,
+    pub mujoco: Option<MujocoFile>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -31,9 +46,11 @@ pub(crate) struct BodyFile {
     pub at: Option<Located<Place>>,
     pub direction: Option<Located<Direction>>,
     pub length: Option<Amount>,
-    pub mass: Amount,
+    pub mass: Option<Amount>,
     #[serde(alias = "center")]
     pub centre: Option<Amount>,
+    #[serde(alias = "center_left")]
+    pub centre_left: Option<Amount>,
     pub inertia: Option<Amount>,
     pub linear_damping: Option<Amount>,
     pub angular_damping: Option<Amount>,
@@ -45,6 +62,9 @@ pub(crate) struct BodyFile {
     pub friction: Option<Amount>,
     pub limits: Option<Amount>,
     pub rate_limit: Option<Amount>,
+    pub clockwise: Option<Located<bool>>,
+    #[serde(default)]
+    pub shapes: Vec<ShapeFile>,
 }
 
 /// Each names its coordinates.
@@ -99,6 +119,7 @@ pub(crate) struct PointFile {
 pub(crate) struct ActuatorFile {
     pub name: Name,
     pub drives: Option<Name>,
+    pub gear: Option<Amount>,
     pub servo: Option<Name>,
     pub stiffness: Option<Amount>,
     pub damping: Option<Amount>,
@@ -108,6 +129,21 @@ pub(crate) struct ActuatorFile {
     pub direction: Option<Located<Direction>>,
     pub range: Option<Amount>,
     pub values: Option<Located<Vec<Quantity>>>,
+}
+
+/// A force that is an expression: along a coordinate, or on a body.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename = "Force", deny_unknown_fields)]
+pub(crate) struct ForceFile {
+    pub drives: Option<Name>,
+    pub by: Option<Amount>,
+    pub on: Option<Name>,
+    pub at: Option<Located<Place>>,
+    pub x: Option<Amount>,
+    pub y: Option<Amount>,
+    pub along: Option<Amount>,
+    pub left: Option<Amount>,
+    pub torque: Option<Amount>,
 }
 
 /// A model from `koopman fit`, in a mechanism's place.

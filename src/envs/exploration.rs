@@ -52,7 +52,7 @@ pub(crate) fn has_effect(mut envs: [SimdEnv; 2], rules: &Rules, actuator: usize)
     Ok(false)
 }
 
-/// The state after each step of random episodes, followed by the inputs of that step.
+/// The rows after each step of random episodes.
 pub(super) fn explore(
     mut simd_env: SimdEnv,
     rules: &Rules,
@@ -62,14 +62,12 @@ pub(super) fn explore(
 ) -> Result<Vec<Vec<f32>>> {
     progress.begin("exploring", ticks)?;
     let actuators = rules.spaces.actuators();
-    let width = rules.input_rows().end;
     let mut actions = Vec::new();
     let mut visited = Vec::new();
     for tick in 0..ticks {
         stir(&mut actions, simd_env.count(), actuators, random);
         simd_env.act(&actions)?;
-        visited
-            .extend((0..simd_env.count()).map(|environment| simd_env.column(environment)[..width].to_vec()));
+        visited.extend((0..simd_env.count()).map(|environment| simd_env.column(environment)));
         simd_env.restart_ended()?;
         progress.reach(tick)?;
     }

@@ -99,8 +99,11 @@ impl Rules {
                 checked: (batches.pace, None).into(),
             },
             batches: Box::new(batches),
-            varying: None,
+            described: None,
+            equations: default(),
+            force_rows: 0..0,
             poses,
+            marks: (Vec::new(), Program::of(&[])),
         };
         let actions = spaces.actuators().len();
         let logic = move || -> Box<dyn TaskLogic> {

@@ -1,35 +1,40 @@
 //! A task, ready to run: how episodes start, what is observed, and what a step earns.
 //!
-//! An environment is a column of *rows*: the state, the model's inputs, the goals, and last the time. A block
-//! holds 64 of them.
+//! An environment is a column of *rows*: the state, the model's inputs, the ground's heights, the forces of contact, the
+//! goals, and last the time. A block holds 64 of them.
 
+mod assembler;
 mod builder;
+mod family;
 mod fitted;
+mod forces;
 pub(super) mod logic;
 mod mechanism;
 mod sampling;
+mod scenery;
+mod senses;
+mod shapes;
 mod task;
 pub(super) mod written;
 
-use std::borrow::Cow;
 use std::ops::Range;
 use std::path::Path;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use super::description::located::{Checked, Entries, Mistake};
 use super::description::{FittedFile, MechanismFile, TaskFile};
 use crate::base::simd::{LANES, LaneMask, Lanes, ZERO, each_lane, wrap};
 use crate::base::text::did_you_mean;
 use crate::base::{Error, Result};
-use crate::expression::{Graph, Program};
+use crate::expression::Graph;
 use crate::koopman::Model;
-use crate::mechanism::engine_batch::{BatchMaker, Pace};
-use crate::mechanism::tree::Tree;
 use crate::rl::Spaces;
 use crate::trajectory::{Layout, Signature};
 use builder::Builder;
 pub(crate) use builder::Drawn;
 pub(super) use builder::UNPINNED;
+pub(crate) use family::Family;
+pub(super) use family::{Pacing, spread};
 use logic::TaskLogic;
 pub(crate) use task::Marker;
 use written::{Written, WrittenLogic};
@@ -74,54 +79,6 @@ pub(crate) enum Plant {
     },
 }
 
-/// A mechanism whose numbers may depend on an environment's parameters.
-#[derive(Debug)]
-pub(crate) struct Family {
-    pub typical: Tree,
-    pub(super) pacing: Pacing,
-    pub batches: Box<dyn BatchMaker>,
-    /// Each number as an output of the program, unless none varies.
-    pub(super) varying: Option<(Tree<usize>, Program)>,
-    /// Gives each body's x, y and angle.
-    pub(super) poses: Program,
-}
-
-/// How many steps the engine takes in a tick. Finding that takes a while, so it waits until it is needed.
-#[derive(Debug)]
-pub(super) struct Pacing {
-    pub pace: Pace,
-    /// Whether that is the pace to take, and not only the first to try.
-    pub is_given: bool,
-    /// A block of starts that includes the extremes of every draw. A game's own engine is not checked, and has none.
-    pub trial_rows: Vec<Lanes>,
-    pub time_limit: u32,
-    /// The pace, and what is wrong with it.
-    pub checked: OnceLock<(Pace, Option<String>)>,
-}
-
-/// A block whose every environment has this column.
-pub(super) fn spread(column: &[f32]) -> Vec<Lanes> {
-    column.iter().map(|&value| Lanes([value; LANES])).collect()
-}
-
-impl Family {
-    /// The tree of an environment with these rows, or at least its state and its inputs.
-    pub fn tree_for(&self, column: &[f32]) -> Cow<'_, Tree> {
-        self.trees_of(&spread(column))(0)
-    }
-
-    /// Gives the tree of each lane of a block.
-    pub(super) fn trees_of<'a>(&'a self, rows: &[Lanes]) -> impl Fn(usize) -> Cow<'a, Tree> + use<'a> {
-        let numbers = self.varying.as_ref().map(|(tree, program)| {
-            (tree, program.run(rows, &[], &mut Vec::new()).iter().copied().collect::<Vec<Lanes>>())
-        });
-        move |lane| match &numbers {
-            Some((tree, numbers)) => Cow::Owned(tree.map(|output| numbers[output].0[lane])),
-            None => Cow::Borrowed(&self.typical),
-        }
-    }
-}
-
 impl Rules {
     /// Both of these also give what is most likely a mistake.
     pub fn of_mechanism(
@@ -133,10 +90,10 @@ impl Rules {
     ) -> Checked<(Self, Vec<Mistake>)> {
         let graph = Graph::default();
         let mut builder = Builder::new(&graph);
-        let outline = mechanism::outline(&mut builder, mechanism, parameters, time_step)?;
-        let programs = task::compile(&mut builder, task, &outline.plant)?;
-        let family = outline.family(programs.trial_rows.clone(), substeps, task.time_limit.value)?;
-        Ok((Self::from_parts(outline.plant, programs, Plant::Mechanism(Box::new(family))), builder.warnings))
+        let timing = mechanism::Timing { time_step, substeps };
+        let (outline, programs, family) =
+            mechanism::compile(&mut builder, (mechanism, parameters, task), timing)?;
+        Ok((Self::from_parts(outline, programs, Plant::Mechanism(Box::new(family))), builder.warnings))
     }
 
     /// A relative path to the model starts at `folder`.
@@ -193,6 +150,10 @@ impl Rules {
 
     pub fn width(&self) -> usize {
         self.signature.state().len()
+    }
+
+    pub(super) fn force_rows(&self) -> Range<usize> {
+        self.family().map_or(0..0, |family| family.force_rows.clone())
     }
 
     pub fn observed(&self) -> usize {
@@ -276,7 +237,9 @@ impl Rules {
         if let Plant::Fitted { model, .. } = &self.plant {
             self.remember(rows, next, model.delays());
         }
-        rows[..self.width()].copy_from_slice(&next[..self.width()]);
+        let (state, forces) = next.split_at(self.width());
+        rows[..self.width()].copy_from_slice(state);
+        rows[self.force_rows()].iter_mut().zip(forces).for_each(|(row, force)| *row = *force);
         let time = &mut rows[self.rows - 1];
         let step = builder::seconds(&self.signature);
         each_lane(|lane| time.0[lane] += step);

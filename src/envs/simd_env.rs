@@ -14,9 +14,9 @@ use super::rules::Rules;
 use super::rules::logic::TaskLogic;
 use crate::base::simd::{LANES, LaneMask, Lanes, ZERO, each_lane, vectorised};
 use crate::base::{Random, Result};
-use crate::koopman::Model;
 use crate::mechanism::engine_batch::Pace;
 use crate::mechanism::plane::Turn;
+use crate::rl::vector_env::Backing;
 use stepper::{Attendance, Stepper};
 
 /// An environment waits when its episode ends, until it [begins](Self::begin) another.
@@ -61,11 +61,11 @@ pub(crate) enum Cause {
 }
 
 impl SimdEnv {
-    /// On `model`, or else on the scene's own physics, which takes its ticks at this pace.
+    /// Its physics and its equations take their ticks at this pace.
     pub(super) fn at_pace(
         rules: &Arc<Rules>,
         pace: Option<Pace>,
-        model: Option<&Model>,
+        backing: &Backing,
         count: usize,
         time_limit: u32,
         random: Random,
@@ -74,7 +74,7 @@ impl SimdEnv {
             rules: rules.clone(),
             time_limit,
             units: rules.units(),
-            stepper: Stepper::new(rules, model, pace, count)?,
+            stepper: Stepper::new(rules, backing, pace, count)?,
             logic: rules.logic(),
             blocks: Vec::new(),
             rows: Vec::new(),

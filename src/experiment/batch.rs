@@ -10,6 +10,7 @@ use crate::base::Result;
 use crate::envs::artist::Artist;
 use crate::envs::{CartPoleTask, RopeTask};
 use crate::rl::batch::Traits;
+use crate::rl::vector_env::Backing;
 use crate::rl::{Batch, Environment, Ink, Sketch, Spaces};
 
 impl Experiment {
@@ -37,11 +38,8 @@ impl Experiment {
             }
         };
         let batch = Batch::of(self.environments(count)?, self.scene.signature(), spaces, count, traits);
-        let batch = batch.falling_back(self.backing().falls_back);
-        match &self.surrogate {
-            Some(model) => batch.on_surrogate(model.clone()),
-            None => Ok(batch),
-        }
+        let falls_back = self.scene.described().is_some();
+        Ok(batch.backed_by(Backing { falls_back, ..self.backing.clone() }))
     }
 }
 

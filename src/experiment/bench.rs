@@ -44,14 +44,21 @@ impl Crowd {
 impl Experiment {
     /// Times physics beside `model`, with `envs` environments under random actions.
     pub fn bench(&self, model: &Model, envs: usize) -> Result<Bench> {
+        self.on(Some(model)).bench_backend(envs)
+    }
+
+    /// The same for the experiment's own surrogate.
+    pub(crate) fn bench_backend(&self, envs: usize) -> Result<Bench> {
         limits::check_environments(envs, false)?;
         let physics_envs = envs.min(MAX_WITH_BODIES);
-        let mut swapped = self.crowd(Some(model), envs)?;
-        let mut synced = self.crowd(Some(model), physics_envs)?;
+        let mut swapped = self.crowd(envs)?;
+        let mut synced = self.crowd(physics_envs)?;
         synced.environments.show_bodies();
         synced.settle(self)?;
-        let mut physics = self.crowd(None, physics_envs)?;
-        let mut rivals = [physics.ticks(), swapped.ticks(), synced.ticks(), model_alone(model, envs)];
+        let mut physics = self.on(None).crowd(physics_envs)?;
+        let model = self.backing.model.as_ref();
+        let mut rivals = vec![physics.ticks(), swapped.ticks(), synced.ticks()];
+        rivals.extend(model.map(|model| model_alone(model, envs)));
         let times = race(&mut rivals, ROUNDS, &self.progress)?;
         drop(rivals);
         Ok(Bench {
@@ -60,10 +67,10 @@ impl Experiment {
             physics_ns: times[0],
             surrogate_ns: times[1],
             surrogate_synced_ns: times[2],
-            kernel_ns: times[3],
+            kernel_ns: times.get(3).copied().unwrap_or(f64::NAN),
             simd: simd_name(pulp::Arch::new()),
             threads: ComputeTaskPool::try_get().map_or(1, |pool| TaskPool::thread_num(pool)),
-            terms: model.terms(),
+            terms: model.map_or(0, Model::terms),
             on_physics: swapped.settle(self)?,
         })
     }
@@ -71,15 +78,15 @@ impl Experiment {
     /// The time of a whole tick on physics, and then on each model.
     pub(super) fn tick_times(&self, models: &[&Model], envs: usize) -> Result<Vec<f64>> {
         let backends = std::iter::once(None).chain(models.iter().copied().map(Some));
-        let mut crowds = backends.map(|model| self.crowd(model, envs)).collect::<Result<Vec<_>>>()?;
+        let mut crowds = backends.map(|model| self.on(model).crowd(envs)).collect::<Result<Vec<_>>>()?;
         race(&mut crowds.iter_mut().map(Crowd::ticks).collect::<Vec<_>>(), ROUNDS, &self.progress)
     }
 
-    /// Rapier takes the steps that a model cannot be trusted with.
-    pub(super) fn crowd(&self, model: Option<&Model>, count: usize) -> Result<Crowd> {
+    /// On the experiment's backend, from which even a cart-pole falls back.
+    pub(super) fn crowd(&self, count: usize) -> Result<Crowd> {
         let mut random = self.random(RandomStream::Bench);
-        let mut environments = self.on(model).environments(count)?;
-        environments.set_backing(&Backing { model: model.cloned(), falls_back: true })?;
+        let mut environments =
+            self.backed_by(Backing { falls_back: true, ..self.backing.clone() }).environments(count)?;
         let mut first = Transitions::new(count, self.scene.spaces().observations().len(), false);
         begin_staggered(&mut *environments, self.scene.time_limit(), random.seed(), &mut first)?;
         let mut crowd = Crowd { environments, count, random };

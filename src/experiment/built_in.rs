@@ -11,7 +11,7 @@ fn scene(text: &str) -> Scene {
 }
 
 /// The scenes that describe their own mechanisms, by the names of their files.
-pub(crate) const TASKS: [(&str, &str); 7] = [
+pub(crate) const TASKS: [(&str, &str); 14] = [
     ("pendulum", include_str!("../../scenes/pendulum.ron")),
     ("acrobot", include_str!("../../scenes/acrobot.ron")),
     ("reacher", include_str!("../../scenes/reacher.ron")),
@@ -19,6 +19,13 @@ pub(crate) const TASKS: [(&str, &str); 7] = [
     ("crane", include_str!("../../scenes/crane.ron")),
     ("swimmer", include_str!("../../scenes/swimmer.ron")),
     ("drone", include_str!("../../scenes/drone.ron")),
+    ("hopper", include_str!("../../scenes/hopper.ron")),
+    ("walker", include_str!("../../scenes/walker.ron")),
+    ("cheetah", include_str!("../../scenes/cheetah.ron")),
+    ("lander", include_str!("../../scenes/lander.ron")),
+    ("car", include_str!("../../scenes/car.ron")),
+    ("rough_walker", include_str!("../../scenes/rough_walker.ron")),
+    ("pusher", include_str!("../../scenes/pusher.ron")),
 ];
 
 impl Scene {

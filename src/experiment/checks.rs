@@ -1,7 +1,6 @@
 //! What is checked before a job: the scene, its actuators, and a model that is given.
 
 use super::player::ActionSource;
-use super::scene::task::DescribedTask;
 use super::{Experiment, RandomStream};
 use crate::base::statistics::median;
 use crate::base::{Error, Random, Result};
@@ -26,7 +25,7 @@ impl Experiment {
     /// The steps that Rapier takes in each of the scene's. A fitted scene has none.
     #[cfg(feature = "cli")]
     pub(crate) fn substeps(&self) -> Result<Option<usize>> {
-        let Some(DescribedTask { rules, .. }) = self.scene.described() else {
+        let Some(rules) = self.scene.described().map(|task| &task.rules) else {
             return Ok(Some(self.scene.substeps));
         };
         let pace =
@@ -42,8 +41,15 @@ impl Experiment {
         let is_choice = |actuator: &crate::rl::Actuator| actuator.values().len() != 1;
         let mut warnings = Vec::new();
         for (index, actuator) in actuators.iter().enumerate() {
-            let simd_env =
-                || SimdEnv::new(&task.rules, None, CHECKED_EPISODES, task.time_limit, Random::new(0));
+            let simd_env = || {
+                SimdEnv::new(
+                    &task.rules,
+                    &task.rules.cheapest_truth(),
+                    CHECKED_EPISODES,
+                    task.time_limit,
+                    Random::new(0),
+                )
+            };
             if (is_choice(actuator) || !actuators.iter().any(is_choice))
                 && !has_effect([simd_env()?, simd_env()?], &task.rules, index)?
             {

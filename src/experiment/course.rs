@@ -1,8 +1,10 @@
 //! When training is checked, and when it stops.
 
+use super::Experiment;
 use super::player::{ActionSource, Player};
 use super::results::Played;
 use super::scene::task::PassMark;
+use crate::base::simd::LANES;
 use crate::base::text::figure;
 use crate::base::{Progress, Result};
 use crate::rl::Policy;
@@ -20,11 +22,12 @@ const NOTABLE_GAIN: f64 = 0.02;
 /// A quick look at the greedy policy comes first, since most checks fail.
 const QUICK_EPISODES: [usize; 2] = [32, 64];
 pub(super) const THOROUGH_EPISODES: usize = 400;
-/// A pass must be likely to hold on so many fresh episodes, by so many standard errors.
-const FRESH_EPISODES: f64 = 100.0;
+/// A network's long episodes are fewer, so as to make about so many steps.
+const THOROUGH_STEPS: f64 = 64_000.0;
+/// The final score is of so many episodes, if Rapier can afford them.
+pub(super) const SCORED_EPISODES: usize = 100;
+/// A pass must be likely to hold there, by so many standard errors.
 const CONFIDENCE: f64 = 2.0;
-/// On a model the mark is higher by this share of itself, by which the engine may differ.
-const MODEL_SLACK: f64 = 0.03;
 /// A mark may be too near the best possible return to leave such room. Then it is enough to meet it this often.
 const BARE_PASSES: usize = 4;
 
@@ -39,9 +42,13 @@ impl PassMark {
             && self.success_rate.is_none_or(|mark| success_rate.is_some_and(|rate| rate >= mark))
     }
 
-    /// Whether the episodes meet it with so many standard errors to spare, which may be negative.
-    pub(super) fn is_met_by(self, played: &Played, to_spare: f64) -> bool {
-        let spare = to_spare * (FRESH_EPISODES.recip() + (played.returns.len() as f64).recip()).sqrt();
+    pub(super) fn is_met_by(self, played: &Played) -> bool {
+        self.holds_for(played, 0.0, 1)
+    }
+
+    /// Whether so many fresh episodes would meet it too, with so many standard errors to spare. Those may be negative.
+    pub(super) fn holds_for(self, played: &Played, to_spare: f64, fresh: usize) -> bool {
+        let spare = to_spare * ((fresh as f64).recip() + (played.returns.len() as f64).recip()).sqrt();
         let rate = played.success_rate().map(|rate| rate - spare * (rate * (1.0 - rate)).sqrt());
         self.is_met(played.evaluation().mean_return - spare * played.deviation(), rate)
     }
@@ -69,8 +76,8 @@ pub(super) struct Course {
 }
 
 impl Course {
-    pub fn new(mark: PassMark, is_on_model: bool, slowness: Option<f64>) -> Self {
-        let slack = if is_on_model { MODEL_SLACK } else { 0.0 };
+    /// The mark is higher by the share `slack` of itself, by which the engine may differ.
+    pub fn new(mark: PassMark, slack: f64, slowness: Option<f64>) -> Self {
         let safe_mark =
             PassMark { mean_return: mark.mean_return.map(|mark| mark + slack * mark.abs()), ..mark };
         Self { mark, safe_mark, slowness, curve: Vec::new(), bare_passes: 0, has_passed: false }
@@ -83,19 +90,39 @@ impl Course {
         steps.saturating_add(leg)
     }
 
-    /// Plays the policy that so many steps have given, and returns the episodes of the last look.
-    pub fn check(&mut self, player: &mut Player, policy: &Policy, steps: u64) -> Result<Played> {
-        let mut look = |episodes| player.play(ActionSource::Policy(policy), episodes, &Progress::default());
-        let mut played = look(QUICK_EPISODES[usize::from(self.slowness.is_some())])?;
-        if self.mark.is_met_by(&played, 0.0) {
-            let engine_steps = played.engine_steps;
-            played = look(THOROUGH_EPISODES)?;
-            played.engine_steps += engine_steps;
-            let is_met = self.mark.is_met_by(&played, 0.0);
+    /// Plays the policy that so many steps have given, and returns the episodes of the last look. The first player has the
+    /// quick look. With `may_stop`, each of the others must then pass the policy.
+    pub fn check(
+        &mut self,
+        (experiment, players): (&Experiment, &mut [Player]),
+        policy: &Policy,
+        steps: u64,
+        may_stop: bool,
+    ) -> Result<Played> {
+        let look = |player: &mut Player, episodes| {
+            player.play(ActionSource::Policy(policy), episodes, &Progress::default())
+        };
+        let mut played = look(&mut players[0], QUICK_EPISODES[usize::from(self.slowness.is_some())])?;
+        if may_stop && self.mark.is_met_by(&played) {
+            let fresh =
+                experiment.affordable_episodes(policy.steps_trained(), played.mean_length(), SCORED_EPISODES);
+            let enough = ((THOROUGH_STEPS / played.mean_length()) as usize).next_multiple_of(LANES);
+            let episodes =
+                self.slowness.map_or(THOROUGH_EPISODES, |_| enough.clamp(LANES, THOROUGH_EPISODES));
+            let mut is_safe = true;
+            for player in &mut players[1..] {
+                let engine_steps = played.engine_steps;
+                played = look(player, episodes)?;
+                played.engine_steps += engine_steps;
+                // A table's target is near the best possible, so it has no room for a margin.
+                is_safe &= self.slowness.is_none() || self.safe_mark.holds_for(&played, CONFIDENCE, fresh);
+                if !self.mark.is_met_by(&played) {
+                    break;
+                }
+            }
+            let is_met = self.mark.is_met_by(&played);
             self.bare_passes += usize::from(is_met);
-            // A table's target is near the best possible, so it has no room for a margin.
-            self.has_passed |=
-                if self.slowness.is_none() { is_met } else { self.safe_mark.is_met_by(&played, CONFIDENCE) };
+            self.has_passed |= is_met && is_safe;
         }
         self.curve.push((steps, played.mean()));
         Ok(played)

@@ -16,33 +16,53 @@ impl Experiment {
         Ok(evaluation)
     }
 
-    /// Scores a policy on the scene's own physics, and on a model. Where the same starts end very differently, as in
-    /// chaos, it takes more than `episodes`, lest chance pass for a fault of the model.
+    /// What training ended on.
     #[cfg(feature = "cli")]
-    pub(crate) fn evaluate_on_both(
-        &self,
-        policy: &Policy,
-        model: &crate::koopman::Model,
-        episodes: usize,
-    ) -> Result<[Evaluation; 2]> {
+    pub(crate) fn backing_of(&self, trained: &super::Trained) -> crate::rl::vector_env::Backing {
+        if trained.on_equations { self.equations() } else { self.on(trained.model.as_ref()).backing }
+    }
+
+    /// Scores what training made on the scene's own physics, in as many episodes as the training is worth. Then come its
+    /// scores in the same episodes on the surrogate that it ended on, and with MuJoCo's law, each with that name.
+    #[cfg(feature = "cli")]
+    pub(crate) fn final_scores(&self, trained: &super::Trained) -> Result<Vec<(&'static str, Evaluation)>> {
+        use super::course::SCORED_EPISODES;
+        use crate::rl::vector_env::Backing;
         /// The standard error of the gap that is aimed at, as a share of the return.
         const PRECISION: f64 = 0.012;
-        const MAX_STEPS: usize = 200_000;
-        let play = |episodes: usize| {
-            let on =
-                |model| self.on(model).play(RandomStream::Evaluation, ActionSource::Policy(policy), episodes);
-            Ok::<_, crate::Error>([on(None)?, on(Some(model))?])
-        };
-        let mut played = play(episodes)?;
-        let gaps = played[0].returns.iter().zip(&played[1].returns).map(|(first, second)| first - second);
-        let needed =
-            (super::results::mean_and_deviation(gaps).1 / (PRECISION * played[0].mean())).powi(2) as usize;
-        let steps_each = (played[0].engine_steps as usize / episodes).max(1);
-        let affordable = needed.min(MAX_STEPS / steps_each).min(20 * episodes);
-        if self.scene.described().is_some() && affordable > episodes {
-            played = play(affordable.next_multiple_of(episodes))?;
+        let engine = if self.scene.has_engine() { "Rapier" } else { "the fitted model" };
+        let mut backends = vec![(engine, self.on(None))];
+        backends.extend(trained.model.as_ref().map(|model| ("the surrogate", self.on(Some(model)))));
+        if trained.on_equations {
+            backends.push(("the surrogate", self.backed_by(self.equations().like_rapier())));
+            let is_soft = self.equations().equations > Some(0.0);
+            backends
+                .extend(is_soft.then(|| ("MuJoCo's law", self.backed_by(Backing::on_equations(Some(1.0))))));
         }
-        Ok(played.map(|played| played.evaluation()))
+        let source = ActionSource::Policy(&trained.policy);
+        let play_all = |episodes: usize| -> Result<Vec<Played>> {
+            backends
+                .iter()
+                .map(|(_, backend)| backend.play(RandomStream::Evaluation, source, episodes))
+                .collect()
+        };
+        let mut episodes = SCORED_EPISODES;
+        if let Some((_, surrogate)) = backends.get(1) {
+            let length = surrogate.play(RandomStream::TrainingCheck, source, 16)?.mean_length();
+            episodes = self.affordable_episodes(trained.steps, length, 20 * SCORED_EPISODES);
+        }
+        let mut played = play_all(episodes.min(SCORED_EPISODES))?;
+        // Where the same starts end very differently, as in chaos, chance would pass for a fault of the surrogate.
+        if let [own, other, ..] = &played[..] {
+            let gaps = own.returns.iter().zip(&other.returns).map(|(first, second)| first - second);
+            let needed =
+                (super::results::mean_and_deviation(gaps).1 / (PRECISION * own.mean())).powi(2) as usize;
+            let more = needed.min(episodes.saturating_sub(SCORED_EPISODES)) / SCORED_EPISODES;
+            if self.scene.described().is_some() && more > 1 {
+                played = play_all(more * SCORED_EPISODES)?;
+            }
+        }
+        Ok(backends.iter().zip(played).map(|(&(name, _), played)| (name, played.evaluation())).collect())
     }
 
     /// A stream gives the same starts on either backend.

@@ -61,6 +61,9 @@ impl Experiment {
     }
 
     fn bake(&self, task: &DescribedTask, family: &Family, policy: Option<&Policy>) -> Result<ActuatedBake> {
+        if let Some(reason) = family.beyond_models() {
+            return Err(crate::Error::Numerical(reason.into()));
+        }
         let record =
             |policy| self.record_from(RandomStream::WideModelData, ActionSource::Policy(policy), LANES);
         let episodes = policy.map(record).transpose()?;

@@ -23,6 +23,12 @@ impl Experiment {
     pub fn run(&self) -> Result<Run> {
         let physics = self.on(None);
         let scene = &self.scene;
+        if let Some(reason) = scene.family().and_then(|family| family.beyond_models()) {
+            let cure = "`train` and `bench` take such a scene, on its equations";
+            return Err(Error::Invalid(format!(
+                "this job compares Koopman models, and the scene has none: {reason}; {cure}"
+            )));
+        }
         let has_agent = scene.agent.is_some()
             || scene.ppo.is_some()
             || (scene.described().is_some() && scene.has_actions());
@@ -90,6 +96,19 @@ impl Experiment {
     pub fn model(&self) -> Result<Model> {
         let Learned { model, doubt, .. } = self.closest_model()?;
         doubt.map_or(Ok(model), |doubt| Err(Error::Numerical(distrust(&doubt))))
+    }
+
+    /// The same experiment on the scene's surrogate: a model that passes its check, or else its equations. With neither it
+    /// is the closest model. Also gives what is wrong with the models.
+    pub(crate) fn on_own_surrogate(&self) -> Result<(Self, Option<String>)> {
+        match self.closest_model() {
+            Ok(Learned { doubt: Some(doubt), .. }) | Err(Error::Numerical(doubt))
+                if self.equations().is_surrogate() =>
+            {
+                Ok((self.backed_by(self.equations()), Some(doubt)))
+            }
+            learned => learned.map(|Learned { model, doubt, .. }| (self.on(Some(&model)), doubt)),
+        }
     }
 
     pub(crate) fn closest_model(&self) -> Result<Learned> {

@@ -22,6 +22,11 @@ pub(crate) struct PlannerBench {
 impl Experiment {
     /// Scores a planner that looks ahead on `model`, and acts on the experiment's backend.
     pub fn evaluate_planner(&self, model: &Model, episodes: usize) -> Result<Evaluation> {
+        self.evaluate_planner_on(Some(model), episodes)
+    }
+
+    /// Without a model it looks ahead on the scene's equations.
+    pub(crate) fn evaluate_planner_on(&self, model: Option<&Model>, episodes: usize) -> Result<Evaluation> {
         self.play(RandomStream::Evaluation, ActionSource::Planner(model), episodes)
             .map(|played| played.evaluation())
     }
@@ -29,11 +34,11 @@ impl Experiment {
     /// Records physics under a planner that looks ahead on `model`, mixed with the scene's share of random
     /// actions.
     pub fn record_planner(&self, model: &Model, episodes: usize) -> Result<Trajectories> {
-        self.recording(ActionSource::Planner(model), episodes).map(|recording| recording.data)
+        self.recording(ActionSource::Planner(Some(model)), episodes).map(|recording| recording.data)
     }
 
     #[cfg(feature = "cli")]
-    pub(crate) fn bench_planner(&self, model: &Model) -> Result<PlannerBench> {
+    pub(crate) fn bench_planner(&self, model: Option<&Model>) -> Result<PlannerBench> {
         self.scene.check_has_actions()?;
         let effort = crate::rl::plan_search::Effort::default();
         let mut player = super::player::Player::new(&self.on(None), self.random(RandomStream::Bench))?;
@@ -45,7 +50,7 @@ impl Experiment {
                 0
             }
         });
-        let mut physics = self.crowd(None, effort.plans)?;
+        let mut physics = self.on(None).crowd(effort.plans)?;
         let times =
             super::timing::race(&mut [decide, physics.ticks()], super::bench::ROUNDS, &self.progress)?;
         let steps = effort.plans * effort.horizon;

@@ -13,7 +13,8 @@ use crate::rl::{Policy, Spaces};
 pub(crate) enum ActionSource<'a> {
     Chance,
     Policy(&'a Policy),
-    Planner(&'a Model),
+    /// Without a model it looks ahead on the scene's equations.
+    Planner(Option<&'a Model>),
 }
 
 impl<'a> From<Option<&'a Policy>> for ActionSource<'a> {
@@ -81,10 +82,10 @@ impl Player {
             }
             ActionSource::Planner(model) => {
                 ensure!(
-                    !model.signature().input_columns().is_empty(),
+                    model.is_none_or(|model| !model.signature().input_columns().is_empty()),
                     "the model has no input, so all plans are alike to it; fit it with --action or --control"
                 );
-                let kernel = self.environments.planning_kernel(model)?;
+                let kernel = model.map(|model| self.environments.planning_kernel(model)).transpose()?;
                 let foresight = Foresight { kernel, batch: Default::default(), search: Default::default() };
                 Driver::Planner(Box::new(foresight), Vec::new())
             }
@@ -161,13 +162,14 @@ impl Player {
                 }
                 played.successes =
                     played.successes.map(|count| count + ended.iter().filter(|&&own| successes[own]).count());
+                played.steps += self.playing.len() as u64;
                 played.engine_steps += self.environments.on_physics() as u64;
                 has_moved |= lost.len() < self.playing.len();
                 done += ended.len();
                 progress.reach(done)?;
             }
         }
-        if has_moved || self.experiment.surrogate.is_some() {
+        if has_moved || self.experiment.backing.model.is_some() {
             Ok(played)
         } else {
             Err(self.no_trusted_step())

@@ -16,8 +16,10 @@ const FEW_CUT: f64 = 0.05;
 pub struct Evaluation {
     /// The number of episodes.
     pub episodes: usize,
-    /// Their mean return. This and the next two are NaN if it is not known, since over 5 % were cut short.
+    /// Their mean return. This and the next three are NaN if it is not known, since over 5 % were cut short.
     pub mean_return: f64,
+    /// How far that mean is likely to be from the one of endless episodes.
+    pub standard_error: f64,
     /// The lowest return.
     pub min_return: f64,
     /// The highest return.
@@ -26,7 +28,7 @@ pub struct Evaluation {
     pub success_rate: Option<f64>,
     /// How many were cut short at a step that nothing could be trusted with. They have no return.
     pub untrusted_episodes: usize,
-    /// The steps that Rapier took. On a mechanism's surrogate they are those outside the model's region.
+    /// The steps that Rapier took. On the surrogate of a game's mechanism they are those outside the model's region.
     pub engine_steps: u64,
     /// Why the figures may not be what was meant, as for a policy that was trained at another time step.
     pub warnings: Vec<String>,
@@ -40,6 +42,7 @@ pub(crate) struct Played {
     pub successes: Option<usize>,
     /// The places of those episodes.
     pub cut: Vec<usize>,
+    pub steps: u64,
     pub engine_steps: u64,
 }
 
@@ -56,6 +59,11 @@ impl Played {
 
     pub fn deviation(&self) -> f64 {
         mean_and_deviation(self.returns.iter().copied()).1
+    }
+
+    /// The steps in an episode.
+    pub fn mean_length(&self) -> f64 {
+        self.steps as f64 / self.returns.len() as f64
     }
 
     pub fn success_rate(&self) -> Option<f64> {
@@ -81,9 +89,11 @@ impl Played {
         };
         let warning =
             cut_short(self.cut.len(), self.returns.len()).map(|cut| format!("{cut}, so {consequence}"));
+        let (mean_return, deviation) = mean_and_deviation(whole.iter().copied());
         Evaluation {
             episodes: self.returns.len(),
-            mean_return: mean_and_deviation(whole.iter().copied()).0,
+            mean_return,
+            standard_error: deviation / (whole.len() as f64 - 1.0).max(0.0).sqrt(),
             min_return: whole.iter().copied().fold(f64::NAN, f64::min),
             max_return: whole.iter().copied().fold(f64::NAN, f64::max),
             success_rate: self.success_rate(),
@@ -95,10 +105,11 @@ impl Played {
 }
 
 impl Evaluation {
-    /// Such as "−15.2, with 98 % of successes".
+    /// Such as "−15.2 ± 0.4, with 98 % of successes".
     pub(crate) fn summary(&self) -> String {
         let successes = self.success_rate.map(|rate| format!(", with {:.0} % of successes", 100.0 * rate));
-        figure(self.mean_return) + &successes.unwrap_or_default()
+        let error = self.standard_error.is_finite().then(|| format!(" ± {}", figure(self.standard_error)));
+        figure(self.mean_return) + &error.unwrap_or_default() + &successes.unwrap_or_default()
     }
 }
 
@@ -138,8 +149,10 @@ pub struct Trained {
     pub seconds: f64,
     /// All the steps that Rapier took: for models, in training and in checks.
     pub engine_steps: u64,
-    /// The model on which training ended, if it did not end on the scene's own physics.
+    /// The Koopman model on which training ended, if it did end on one.
     pub model: Option<Model>,
+    /// Whether it ended on the scene's equations.
+    pub on_equations: bool,
     /// What did not go the plain way, such as a model that could not be trusted.
     pub notes: Vec<String>,
 }
@@ -219,13 +232,13 @@ pub struct Bench {
     pub surrogate_ns: f64,
     /// The same, writing every body's `Transform` and `Velocity`.
     pub surrogate_synced_ns: f64,
-    /// The model alone.
+    /// The model alone. NaN where the surrogate is the scene's equations.
     pub kernel_ns: f64,
     /// The instruction set in use.
     pub simd: &'static str,
     /// The threads of Bevy's compute pool, which both sides may use.
     pub threads: usize,
-    /// The model's dictionary functions.
+    /// The model's dictionary functions, or 0 for the equations.
     pub terms: usize,
     /// The share of the surrogate's steps that Rapier took.
     pub on_physics: f64,

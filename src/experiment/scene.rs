@@ -10,7 +10,7 @@ use std::sync::Arc;
 use bevy::prelude::{App, Commands, Entity};
 
 use crate::base::{Error, Result, ensure, files, limits};
-use crate::envs::rules::Rules;
+use crate::envs::rules::{Family, Rules};
 use crate::envs::{CartPole, CartPoleTask, GameTask, Rope};
 use crate::rl::{Environment, Policy, PpoSettings, Spaces};
 use crate::surrogate::Dynamics;
@@ -213,6 +213,10 @@ impl Scene {
 
     pub(crate) fn described(&self) -> Option<&DescribedTask> {
         if let Task::Described(task) = &self.task { Some(task) } else { None }
+    }
+
+    pub(crate) fn family(&self) -> Option<&Family> {
+        self.described()?.rules.family()
     }
 
     /// The file of its fitted model.

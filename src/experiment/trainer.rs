@@ -10,7 +10,7 @@ use crate::rl::ppo::learner::{Consequence, PpoLearner, Trail};
 use crate::rl::vector_env::{Transitions, VectorEnv};
 use crate::rl::{Agent, Policy, PpoSettings, QLearning, RlApp};
 
-pub(super) trait Trainer {
+pub(crate) trait Trainer {
     /// Returns the steps that it took, and how many of those the engine did.
     fn tick(&mut self) -> Result<(usize, usize)>;
 
@@ -29,7 +29,7 @@ impl Experiment {
     ) -> Result<Box<dyn Trainer>> {
         Ok(match algorithm {
             Algorithm::QLearning(settings) => Box::new(TableTrainer::new(self, settings, start, random)?),
-            Algorithm::Ppo(settings) => Box::new(PpoTrainer::new(self, settings, start, random)?),
+            Algorithm::Ppo(settings) => Box::new(PpoTrainer::new(self, settings, start, random, LANES)?),
         })
     }
 }
@@ -58,7 +58,7 @@ impl TableTrainer {
         let mut carts = Entities::new(app, scene.time_step, |cart| {
             _ = cart.insert((CartPole::default(), Agent::default()))
         })?;
-        carts.set_backing(&experiment.backing())?;
+        carts.set_backing(&experiment.backing)?;
         carts.renew(settings.environments);
         Ok(Self { carts, count: settings.environments })
     }
@@ -75,27 +75,28 @@ impl Trainer for TableTrainer {
     }
 }
 
-struct PpoTrainer {
-    environments: Box<dyn VectorEnv>,
+pub(crate) struct PpoTrainer {
+    pub environments: Box<dyn VectorEnv>,
     learner: PpoLearner,
-    trails: [Trail; LANES],
-    last: Transitions,
+    trails: Vec<Trail>,
+    pub last: Transitions,
     actions: Vec<f32>,
 }
 
 impl PpoTrainer {
-    fn new(
+    pub fn new(
         experiment: &Experiment,
         settings: &PpoSettings,
         start: Option<Policy>,
         mut random: Random,
+        count: usize,
     ) -> Result<Self> {
         let spaces = experiment.scene.spaces();
-        let mut last = Transitions::new(LANES, spaces.observations().len(), true);
-        let mut environments = experiment.environments(LANES)?;
+        let mut last = Transitions::new(count, spaces.observations().len(), true);
+        let mut environments = experiment.environments(count)?;
         begin_staggered(&mut *environments, experiment.scene.time_limit(), random.seed(), &mut last)?;
         let learner = PpoLearner::new(spaces, start.as_ref(), settings, random)?;
-        Ok(Self { environments, learner, trails: [Trail::default(); LANES], last, actions: Vec::new() })
+        Ok(Self { environments, learner, trails: vec![Trail::default(); count], last, actions: Vec::new() })
     }
 }
 
@@ -104,7 +105,9 @@ impl Trainer for PpoTrainer {
         let Self { environments, learner, trails, last, actions } = self;
         learner.decide(&last.observations, actions);
         environments.step(actions, last)?;
-        for (environment, reached) in last.observations.chunks(last.observations.len() / LANES).enumerate() {
+        for (environment, reached) in
+            last.observations.chunks(last.observations.len() / trails.len()).enumerate()
+        {
             let signal = last.rewards[environment] + last.hints[environment];
             let consequence = Consequence { signal, reached, is_terminal: last.terminated[environment] };
             learner.credit(environment, &mut trails[environment], consequence);
@@ -112,7 +115,7 @@ impl Trainer for PpoTrainer {
         learner.update_if_due();
         last.ended.iter().for_each(|&environment| trails[environment] = Trail::default());
         environments.restart(&last.ended, &mut last.observations)?;
-        Ok((LANES, environments.on_physics()))
+        Ok((trails.len(), environments.on_physics()))
     }
 
     fn finish(&mut self) {

@@ -11,8 +11,11 @@ use super::{Experiment, RandomStream};
 use crate::base::text::figure;
 use crate::base::{Error, Progress, Random, Result, ensure};
 use crate::rl::Policy;
+use crate::rl::vector_env::Backing;
 
 const MAX_NETWORK_STEPS: u64 = 10_000_000;
+/// On a surrogate the mark is higher by this share of itself, by which the engine may differ.
+const SURROGATE_SLACK: f64 = 0.03;
 /// A policy has outgrown its model once the engine takes this share of its steps.
 const OUTGROWN: f64 = 0.15;
 /// A model saves little once it takes this share.
@@ -42,7 +45,11 @@ pub(super) struct Journal<'w> {
     pub kept: Option<(Policy, Option<Played>)>,
     pub steps: u64,
     pub engine_steps: u64,
-    model: Option<crate::koopman::Model>,
+    /// That of the latest round.
+    backing: Backing,
+    pub slack: f64,
+    /// The mean of the latest check.
+    pub episode_length: f64,
     curve: Vec<(u64, f64)>,
     seconds: f64,
     notes: Vec<String>,
@@ -63,6 +70,7 @@ impl Journal<'_> {
     fn plot(&mut self, played: &Played) {
         let point = (self.first_step.saturating_add(self.steps), played.evaluation().mean_return);
         (self.watch)(Event::Check(point.0, point.1));
+        self.episode_length = played.mean_length();
         self.curve.extend(played.has_known_return().then_some(point));
     }
 }
@@ -130,7 +138,9 @@ impl Experiment {
             kept: None,
             steps: 0,
             engine_steps: 0,
-            model: None,
+            backing: Backing::default(),
+            slack: SURROGATE_SLACK,
+            episode_length: 1.0,
             curve: Vec::new(),
             seconds: 0.0,
             notes: Vec::new(),
@@ -158,7 +168,11 @@ impl Experiment {
         let mut round = Round {
             experiment: self,
             trainer: self.trainer(&algorithm, start, Random::new(seed))?,
-            course: Course::new(self.scene.mark(), self.surrogate.is_some(), slowness),
+            course: Course::new(
+                self.scene.mark(),
+                journal.slack * f64::from(self.backing.is_surrogate()),
+                slowness,
+            ),
             first_step: journal.steps,
             vigilance,
             best: None,
@@ -169,7 +183,7 @@ impl Experiment {
             _ => (round.trainer.policy(), None),
         });
         journal.seconds += started.elapsed().as_secs_f64();
-        journal.model.clone_from(&self.surrogate);
+        journal.backing.clone_from(&self.backing);
         outcome
     }
 
@@ -181,12 +195,37 @@ impl Experiment {
             Some(kept) if interrupted || outcome.is_ok() => kept,
             _ => return Err(outcome.err().unwrap_or(Error::Interrupted)),
         };
-        let reached_target = played.as_ref().is_some_and(|played| self.scene.mark().is_met_by(played, 0.0));
+        let reached_target = played.as_ref().is_some_and(|played| self.scene.mark().is_met_by(played));
         if let Some(played) = played.filter(|_| !reached_target && !interrupted) {
             self.explain_miss(&mut journal, &played)?;
         }
-        let Journal { curve, steps, seconds, engine_steps, model, notes, .. } = journal;
-        Ok(Trained { policy, reached_target, interrupted, curve, steps, seconds, engine_steps, model, notes })
+        let Journal { curve, steps, seconds, engine_steps, backing, notes, .. } = journal;
+        let (model, on_equations) = (backing.model, backing.equations.is_some());
+        Ok(Trained {
+            policy,
+            reached_target,
+            interrupted,
+            curve,
+            steps,
+            seconds,
+            engine_steps,
+            model,
+            on_equations,
+            notes,
+        })
+    }
+
+    /// One on the experiment's backend, and then one for each law of contact that it has.
+    fn checkers(&self) -> Result<Vec<Player>> {
+        let laws = match self.backing.equations {
+            Some(share) if share.fract() > 0.0 => {
+                [1.0, 0.0].map(|law| Backing::on_equations(Some(law))).into()
+            }
+            _ => vec![self.backing.clone()],
+        };
+        let mut seeds = self.random(RandomStream::TrainingCheck);
+        let player = |backing| Player::new(&self.backed_by(backing), Random::new(seeds.seed()));
+        [self.backing.clone()].into_iter().chain(laws).map(player).collect()
     }
 
     /// Lets the trained policy and the one that it came from play the same episodes.
@@ -194,8 +233,10 @@ impl Experiment {
         let (Some(start), Some((policy, last_check))) = (journal.start.take(), &mut journal.kept) else {
             return Ok(());
         };
+        let judge =
+            if journal.backing.equations.is_some() { &self.backed_by(journal.backing.clone()) } else { self };
         let play =
-            |policy| self.play(RandomStream::ResumeCheck, ActionSource::Policy(policy), THOROUGH_EPISODES);
+            |policy| judge.play(RandomStream::ResumeCheck, ActionSource::Policy(policy), THOROUGH_EPISODES);
         let (old, new) = (play(&start)?, play(policy)?);
         journal.engine_steps += old.engine_steps + new.engine_steps;
         if new.mean() >= old.mean() {
@@ -211,7 +252,7 @@ impl Experiment {
     /// Says what is amiss with a policy that has met no mark, if anything is.
     fn explain_miss(&self, journal: &mut Journal, played: &Played) -> Result<()> {
         let mut player =
-            Player::new(&self.on(journal.model.as_ref()), self.random(RandomStream::TrainingCheck))?;
+            Player::new(&self.backed_by(journal.backing.clone()), self.random(RandomStream::TrainingCheck))?;
         let chance = player.play(ActionSource::Chance, CHANCE_EPISODES, &Progress::default())?;
         journal.engine_steps += chance.engine_steps;
         let variance = |played: &Played| played.deviation().powi(2) / played.returns.len() as f64;
@@ -252,7 +293,7 @@ struct Round<'e> {
 impl Round<'_> {
     fn run(&mut self, journal: &mut Journal) -> Result<RoundEnd> {
         let experiment = self.experiment;
-        let mut player = Player::new(experiment, experiment.random(RandomStream::TrainingCheck))?;
+        let mut players = experiment.checkers()?;
         // An interrupted run still takes a step, so that there is a policy.
         _ = experiment.progress.begin("training", journal.most_steps as usize);
         let review = self.first_step + (LAST_REVIEW * (journal.most_steps - self.first_step) as f64) as u64;
@@ -260,14 +301,18 @@ impl Round<'_> {
             let is_review_to_come = journal.steps < review && self.vigilance != Vigilance::None;
             let engine_share = self.train_until_check(journal)?;
             let policy = self.trainer.policy();
-            let played = self.course.check(&mut player, &policy, journal.steps - self.first_step)?;
+            let may_stop = experiment.steps.is_none() || journal.steps >= journal.most_steps;
+            let steps = journal.steps - self.first_step;
+            let played = self.course.check((experiment, &mut players), &policy, steps, may_stop)?;
             journal.engine_steps += played.engine_steps;
             journal.plot(&played);
             self.keep_if_best(&policy, played);
             if journal.steps >= journal.most_steps || (experiment.steps.is_none() && self.course.is_over()) {
                 return Ok(RoundEnd::Finished);
             }
-            let Some(model) = &experiment.surrogate else { continue };
+            if experiment.backing.model.is_none() {
+                continue;
+            }
             let has_stalled = experiment.steps.is_none() && self.course.has_stalled();
             if self.vigilance == Vigilance::GapOrGrowth && (engine_share > OUTGROWN || has_stalled) {
                 return Ok(RoundEnd::Outgrown);
@@ -280,7 +325,8 @@ impl Round<'_> {
             }
             if is_review_to_come
                 && journal.steps >= review
-                && let (_, Some(gap)) = experiment.gap(model, &policy, &mut journal.engine_steps)?
+                && let (_, Some(gap)) =
+                    experiment.gap(&policy, journal.episode_length, &mut journal.engine_steps)?
             {
                 return Ok(RoundEnd::Misled(gap));
             }
@@ -305,7 +351,7 @@ impl Round<'_> {
 
     fn keep_if_best(&mut self, policy: &Policy, played: Played) {
         let mark = self.experiment.scene.mark();
-        let merit = |played: &Played| (mark.is_met_by(played, 0.0), played.has_known_return(), played.mean());
+        let merit = |played: &Played| (mark.is_met_by(played), played.has_known_return(), played.mean());
         if self.best.as_ref().is_none_or(|(_, best)| merit(&played) >= merit(best)) {
             self.best = Some((policy.clone(), played));
         }

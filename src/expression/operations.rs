@@ -41,6 +41,11 @@ pub(crate) enum Binary {
 }
 
 impl Unary {
+    /// Of the sine or the cosine.
+    pub(super) fn cofunction(self) -> Self {
+        if self == Self::Sin { Self::Cos } else { Self::Sin }
+    }
+
     #[inline(always)]
     pub(super) fn apply(self, value: &Lanes, result: &mut Lanes) {
         match self {
@@ -112,6 +117,21 @@ pub(super) fn sines_and_cosines(angles: &Lanes, sines: &mut Lanes, cosines: &mut
         #[inline(always)]
         |lane| (sines.0[lane], cosines.0[lane]) = sin_cos(angles.0[lane]),
     );
+}
+
+/// `entry` takes an index below `count`, and a lane.
+#[inline(always)]
+pub(super) fn look_up(
+    indices: &Lanes,
+    count: usize,
+    result: &mut Lanes,
+    entry: impl Fn(usize, usize) -> f32,
+) {
+    /// Adding this leaves a whole number in the low bits of a float, where a cast would not be vectorised.
+    const ROUNDER: f32 = (1 << 23) as f32;
+    let last = count.saturating_sub(1);
+    let places = indices.0.map(|index| (index.max(0.0) + ROUNDER).to_bits() - ROUNDER.to_bits());
+    each_lane(|lane| result.0[lane] = entry((places[lane] as usize).min(last), lane));
 }
 
 #[inline(always)]

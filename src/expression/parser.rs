@@ -4,8 +4,9 @@
 use std::collections::BTreeMap;
 use std::f32::consts::PI;
 
-use super::graph::{Graph, Value};
+use super::graph::Graph;
 use super::operations::{Binary, Unary};
+use super::value::Value;
 use crate::base::limits;
 use crate::base::text::did_you_mean;
 
@@ -34,7 +35,7 @@ const SIMPLE_FUNCTIONS: [(&str, Unary); 10] = [
 ];
 
 /// Each with the number of its arguments.
-const OTHER_FUNCTIONS: [(&str, usize); 9] = [
+const OTHER_FUNCTIONS: [(&str, usize); 10] = [
     ("atan2", 2),
     ("clamp", 3),
     ("hypot", 2),
@@ -42,6 +43,7 @@ const OTHER_FUNCTIONS: [(&str, usize); 9] = [
     ("max", 2),
     ("min", 2),
     ("next", 1),
+    ("normal", 2),
     ("tan", 1),
     ("uniform", 2),
 ];
@@ -214,7 +216,9 @@ impl<'a, 'g> Parser<'a, 'g> {
         match (name, outer.after_step) {
             ("next", Some(names)) => self.scope.names = names,
             ("next", None) => return Err("`next` is for rewards, and there is no step here".into()),
-            ("uniform", Some(_)) => return Err("`uniform` is for starts, goals and parameters".into()),
+            ("uniform" | "normal", Some(_)) => {
+                return Err(format!("`{name}` is for starts, goals and parameters"));
+            }
             _ => {}
         }
         let mut arguments = vec![self.above(Binding::Nothing)?];
@@ -237,11 +241,18 @@ impl<'a, 'g> Parser<'a, 'g> {
             ("max", &[first, second], _) => first.with(Binary::Max, second),
             ("min", &[first, second], _) => first.with(Binary::Min, second),
             ("uniform", &[low, high], _) => outer.graph.uniform(low, high),
+            ("normal", &[mean, deviation], _) => mean + deviation * standard_normal(outer.graph),
             ("clamp", &[value, low, high], _) => value.clamp(low, high),
             ("if", &[condition, then, otherwise], _) => condition.choose(then, otherwise),
             _ => return Err(format!("`{name}` takes {wanted} argument(s), and has {}", arguments.len())),
         })
     }
+}
+
+/// By Box and Muller's rule, cut off at 5.7 deviations.
+fn standard_normal(graph: &Graph) -> Value<'_> {
+    let draw = |low: f32, high: f32| graph.uniform(graph.constant(low), graph.constant(high));
+    (draw(1e-7, 1.0).apply(Unary::Ln).min(0.0) * -2.0).sqrt() * draw(0.0, PI).apply(Unary::Cos)
 }
 
 fn combine<'g>(left: Value<'g>, operator: &str, right: Value<'g>) -> Value<'g> {

@@ -1,7 +1,7 @@
 //! Tests that need the module's insides. Those of its public face are in `tests/suite`.
 
+use crate::base::simd::instruction_sets;
 use faer::Mat;
-use pulp::Arch;
 
 use super::algebra::Matrix;
 use super::dendrogram::Dendrogram;
@@ -117,13 +117,6 @@ pub(super) fn pendulum(signature: Signature, reach: f32) -> Trajectories {
         data.push(states, inputs).unwrap();
     }
     data
-}
-
-fn instruction_sets() -> Vec<Arch> {
-    let mut sets = vec![Arch::Scalar, Arch::new()];
-    #[cfg(target_arch = "x86_64")]
-    sets.extend(pulp::x86::V3::try_new().map(Arch::V3));
-    sets
 }
 
 fn with_bounded_terms(data: &Trajectories) -> Model {

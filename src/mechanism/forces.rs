@@ -1,114 +1,86 @@
-//! The forces on a tree beside gravity: those of its actuators, springs, dampers and drag.
+//! The forces on a tree beside gravity and contact, as expressions: those of its actuators, springs, dampers and drag.
 
-use bevy::math::Vec2;
+use super::tree::{Drive, JointKind, Limb, Motion, Spring, Tree};
+use crate::expression::{Unary, Value, Vector};
 
-use super::plane::Force;
-use super::tree::{Drag, Drive, JointKind, Limb, Motion, Spring, Tree};
-use crate::base::simd::wrap;
-
-/// One step of an engine, as the forces need to know it.
-#[derive(Clone, Copy)]
-pub(crate) struct Step<'a> {
-    /// The state halfway through it, as far as that can be foreseen.
-    pub midpoint: &'a [f32],
-    /// The rates at its start.
-    pub rates: &'a [f32],
-    pub actions: &'a [f32],
+/// What acts along each coordinate.
+pub(crate) struct Loads<'g> {
+    pub forces: Vec<Value<'g>>,
+    /// The force for each unit of the coordinate's own rate, which a solver takes implicitly.
+    pub dampings: Vec<Value<'g>>,
+    pub motions: Vec<Motion<Value<'g>>>,
+    /// For each coordinate, how the limbs move when it alone has a rate of 1.
+    unit_motions: Vec<Vec<Motion<Value<'g>>>>,
 }
 
-/// What acts on a tree over one step. Each list has an entry for each limb.
-#[derive(Default)]
-pub(crate) struct Loads {
-    pub motions: Vec<Motion>,
-    pub forces: Vec<Force>,
-    /// The half of each joint's damping that is to act on the rate at the step's end. The other half is in `forces`.
-    pub dampings: Vec<f32>,
-}
-
-impl Limb {
+impl<'g> Limb<Value<'g>> {
     /// From a joint's position to a target. Only a hinge without limits can go the short way round.
-    fn way_to(&self, target: f32, position: f32) -> f32 {
-        let goes_round = self.kind == JointKind::Hinge && self.limits.is_none();
-        if goes_round { wrap(target - position) } else { target - position }
-    }
-
-    /// What a servo would exert if it had no cap.
-    pub fn servo_force(&self, servo: Spring, target: f32, state: &[f32]) -> f32 {
-        servo.stiffness * self.way_to(target, state[self.coordinate])
-            - servo.damping * state[state.len() / 2 + self.coordinate]
-    }
-
-    fn resistance(&self, motion: &Motion) -> Force {
-        let velocity = Vec2::from(motion.velocity);
-        let along = Vec2::from(motion.turned(self.heading.into()));
-        let Drag { along: lengthwise, across, turning } = self.drag;
-        Force {
-            linear: -self.mass * self.linear_damping * velocity
-                - lengthwise * along.dot(velocity) * along
-                - across * along.perp_dot(velocity) * along.perp(),
-            torque: -(self.inertia * self.angular_damping + turning) * motion.spin,
-        }
+    fn way_to(&self, target: Value<'g>, state: &[Value<'g>]) -> Value<'g> {
+        let way = target - state[self.coordinate];
+        if self.kind == JointKind::Hinge && self.limits.is_none() { way.apply(Unary::Wrap) } else { way }
     }
 }
 
-impl Loads {
-    pub fn work_out(&mut self, tree: &Tree, step: Step) {
-        tree.motions_into(step.midpoint, 0.0, &mut self.motions);
-        self.forces.clear();
-        self.forces
-            .extend(tree.limbs.iter().zip(&self.motions).map(|(limb, motion)| limb.resistance(motion)));
-        self.dampings.clear();
-        self.dampings.resize(tree.limbs.len(), 0.0);
+impl<'g> Loads<'g> {
+    /// There is an action for each drive.
+    pub fn of(tree: &Tree<Value<'g>>, state: &[Value<'g>], actions: &[Value<'g>]) -> Self {
+        let graph = tree.gravity.graph;
+        let (zero, count) = (graph.constant(0.0), tree.coordinates());
+        let mut loads = Self {
+            forces: vec![zero; count],
+            dampings: vec![zero; count],
+            motions: tree.motions(state, zero),
+            unit_motions: tree.unit_motions(state, |rate| graph.constant(rate)),
+        };
         for (index, limb) in tree.limbs.iter().enumerate() {
-            if limb.spring != Spring::default() {
-                self.pull(tree, index, limb.spring, limb.rest, step);
+            loads.resist(index, limb);
+            if limb.kind.coordinates() == 1 {
+                let Spring { stiffness, damping } = limb.spring;
+                loads.pull(limb.coordinate, stiffness * limb.way_to(limb.rest, state), damping);
             }
         }
-        for (drive, &action) in tree.drives.iter().zip(step.actions) {
+        for (drive, &action) in tree.drives.iter().zip(actions) {
             match *drive {
-                Drive::Joint { limb, coordinate } => self.exert(tree, limb, coordinate, action),
-                Drive::Servo { limb, spring, most_force } => {
-                    let wanted = tree.limbs[limb].servo_force(spring, action, step.midpoint);
-                    if wanted.abs() > most_force {
-                        self.exert(tree, limb, tree.limbs[limb].coordinate, most_force.copysign(wanted));
-                    } else {
-                        self.pull(tree, limb, spring, action, step);
-                    }
+                Drive::Joint { coordinate } => loads.pull(coordinate, action, zero),
+                Drive::Servo { limb, spring: Spring { stiffness, damping }, most_force } => {
+                    let limb = &tree.limbs[limb];
+                    let elastic = stiffness * limb.way_to(action, state);
+                    let wanted = elastic - damping * state[count + limb.coordinate];
+                    let is_capped = if most_force < f32::MAX { wanted.abs().above(most_force) } else { zero };
+                    let force = is_capped.choose(wanted.side() * most_force, elastic);
+                    loads.pull(limb.coordinate, force, is_capped.choose(0.0, damping));
                 }
                 Drive::Thruster { limb, offset, heading } => {
-                    self.forces[limb].linear +=
-                        action * Vec2::from(self.motions[limb].turned(heading.into()));
-                    self.forces[limb].torque += action * Vec2::from(offset).perp_dot(heading);
+                    let heading = loads.motions[limb].turned(Vector::constant(graph, heading).0);
+                    loads.push(limb, offset, Vector(heading) * action, zero);
                 }
-                Drive::Unknown => {}
+                Drive::Written | Drive::Unknown => {}
             }
         }
+        loads
     }
 
-    /// Adds a spring and a damper in a limb's joint.
-    fn pull(&mut self, tree: &Tree, index: usize, spring: Spring, target: f32, step: Step) {
-        let limb = &tree.limbs[index];
-        let half = 0.5 * spring.damping;
-        let stretch = limb.way_to(target, step.midpoint[limb.coordinate]);
-        self.exert(
-            tree,
-            index,
-            limb.coordinate,
-            spring.stiffness * stretch - half * step.rates[limb.coordinate],
-        );
-        self.dampings[index] += half;
+    pub fn pull(&mut self, coordinate: usize, force: Value<'g>, damping: Value<'g>) {
+        self.forces[coordinate] = self.forces[coordinate] + force;
+        self.dampings[coordinate] = self.dampings[coordinate] + damping;
     }
 
-    /// Adds a force along a coordinate, and its reaction on the parent.
-    pub fn exert(&mut self, tree: &Tree, limb: usize, coordinate: usize, force: f32) {
-        tree.push(&mut self.forces, limb, coordinate, force, || self.motions[limb].turned([1.0, 0.0]).into());
-        if let Limb { kind: JointKind::Hinge, parent: Some(parent), .. } = tree.limbs[limb] {
-            self.forces[parent].torque -= force;
+    /// Adds a force in the world's axes, at an offset from a limb's centre of mass, by the work that it would do.
+    pub fn push(&mut self, limb: usize, offset: [Value<'g>; 2], force: Vector<'g, 2>, torque: Value<'g>) {
+        for (total, motions) in self.forces.iter_mut().zip(&self.unit_motions) {
+            let motion = motions[limb].at(offset);
+            *total = *total + force.dot(Vector(motion.velocity)) + torque * motion.spin;
         }
     }
 
-    /// Adds the pushes of [`Tree::push_all`].
-    pub fn push(&mut self, tree: &Tree, pushes: &[f32]) {
-        tree.push_all(&mut self.forces, pushes, |limb| self.motions[limb].turned([1.0, 0.0]).into());
+    fn resist(&mut self, index: usize, limb: &Limb<Value<'g>>) {
+        let motion = self.motions[index];
+        let velocity = Vector(motion.velocity);
+        let along = Vector(motion.turned(Vector::constant(limb.mass.graph, limb.heading).0));
+        let force = velocity * (limb.mass * limb.linear_damping)
+            + along * (limb.drag.along * along.dot(velocity))
+            + along.perp() * (limb.drag.across * along.perp_dot(velocity));
+        let torque = (limb.inertia * limb.angular_damping + limb.drag.turning) * motion.spin;
+        self.push(index, [limb.mass * 0.0; 2], -force, -torque);
     }
 }

@@ -4,7 +4,7 @@ use bevy::math::Vec2;
 use nalgebra::DMatrix;
 
 use super::plane::Force;
-use super::tree::{JointKind, Motion, Tree};
+use super::tree::{JointKind, Tree};
 
 /// Where a limb's centre of mass is, and how it moves.
 #[derive(Clone, Copy)]
@@ -37,7 +37,7 @@ impl Tree {
                     let axis = parent.turn.rotate(limb.heading);
                     let arm = own.position - parent.position;
                     positions[limb.coordinate] =
-                        axis.dot(arm) - limb.heading.dot(limb.mount.into()) - limb.centre;
+                        axis.dot(arm) - limb.heading.dot(Vec2::from(limb.mount) + Vec2::from(limb.centre));
                     rates[limb.coordinate] =
                         axis.dot(own.velocity - parent.velocity - parent.spin * arm.perp());
                 }
@@ -83,19 +83,9 @@ impl Tree {
         }
     }
 
-    /// For each coordinate, how the limbs move when it alone has a rate of 1.
-    fn unit_motions(&self, state: &[f32]) -> Vec<Vec<Motion>> {
-        let count = self.coordinates();
-        let at_unit_rate = |coordinate: usize| {
-            let rates = (0..count).map(|other| f32::from(other == coordinate));
-            self.motions(&state[..count].iter().copied().chain(rates).collect::<Vec<_>>(), 0.0)
-        };
-        (0..count).map(at_unit_rate).collect()
-    }
-
     /// M(q), of which the kinetic energy is ½ vᵀ M v.
     pub fn mass_matrix(&self, state: &[f32]) -> DMatrix<f32> {
-        let motions = self.unit_motions(state);
+        let motions = self.unit_motions(state, |rate| rate);
         DMatrix::from_fn(motions.len(), motions.len(), |row, column| {
             let pairs = self.limbs.iter().zip(&motions[row]).zip(&motions[column]);
             pairs
@@ -112,7 +102,7 @@ impl Tree {
     #[cfg(feature = "viewer")]
     pub fn strike(&self, state: &mut [f32], limb: usize, point: Vec2, velocity: Vec2) {
         let count = self.coordinates();
-        let motions = self.unit_motions(state);
+        let motions = self.unit_motions(state, |rate| rate);
         let along = nalgebra::DVector::from_fn(count, |coordinate, _| {
             let motion = motions[coordinate][limb];
             let of_point =

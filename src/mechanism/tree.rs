@@ -7,6 +7,7 @@ use std::ops::{Add, Mul, Range, Sub};
 
 use bevy::math::Vec2;
 
+use super::shape::Shape;
 use crate::expression::{Unary, Value};
 
 pub(crate) trait Number:
@@ -35,6 +36,7 @@ pub(crate) struct Tree<N = f32> {
     pub limbs: Vec<Limb<N>>,
     /// One for each action.
     pub drives: Vec<Drive<N>>,
+    pub shapes: Vec<Shape<N>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -58,8 +60,10 @@ pub(crate) struct Limb<N = f32> {
     pub mount: [N; 2],
     /// The way that it points, and slides.
     pub heading: Vec2,
-    /// From the joint to its centre of mass, along the heading.
-    pub centre: N,
+    /// 1, or −1 for a hinge whose angle counts clockwise.
+    pub sense: f32,
+    /// From the joint to its centre of mass.
+    pub centre: [N; 2],
     /// From the joint to its tip. It is only drawn.
     pub length: N,
     pub mass: N,
@@ -92,12 +96,14 @@ pub(crate) struct Spring<N = f32> {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Drive<N = f32> {
-    /// A force or torque along one of a limb's coordinates, which its parent feels too.
-    Joint { limb: usize, coordinate: usize },
+    /// A force or torque along a coordinate.
+    Joint { coordinate: usize },
     /// A spring towards the commanded coordinate.
     Servo { limb: usize, spring: Spring<N>, most_force: f32 },
     /// A force on the limb, at an offset from its centre of mass.
     Thruster { limb: usize, offset: [N; 2], heading: Vec2 },
+    /// Whatever a scene's own forces make of the action.
+    Written,
     /// Whatever a game's own systems make of the action.
     Unknown,
 }
@@ -181,6 +187,12 @@ impl<N: Copy> Tree<N> {
         self.limbs.iter().filter_map(|limb| Some((limb.coordinate, limb.rate_limit?)))
     }
 
+    /// As a model sees it, whose region ends at the limits.
+    pub fn without_limits(mut self) -> Self {
+        self.limbs.iter_mut().for_each(|limb| (limb.limits, limb.rate_limit) = (None, None));
+        self
+    }
+
     /// A limb, and then each one that carries it.
     pub fn lineage(&self, limb: usize) -> impl Iterator<Item = usize> {
         std::iter::successors(Some(limb), |&limb| self.limbs[limb].parent)
@@ -189,6 +201,11 @@ impl<N: Copy> Tree<N> {
     /// The coordinates that add up to a limb's angle in the world, from the limb to the root.
     pub fn turned_by(&self, limb: usize) -> impl Iterator<Item = usize> {
         self.lineage(limb).filter_map(|limb| self.limbs[limb].angle_coordinate())
+    }
+
+    /// Whether any shape can touch anything.
+    pub fn has_contacts(&self) -> bool {
+        self.shapes.iter().any(|shape| shape.partners != 0)
     }
 
     pub fn has_servo_on(&self, index: usize) -> bool {
@@ -207,7 +224,8 @@ impl<N: Copy> Tree<N> {
             coordinate: limb.coordinate,
             mount: limb.mount.map(&mut convert),
             heading: limb.heading,
-            centre: convert(limb.centre),
+            sense: limb.sense,
+            centre: limb.centre.map(&mut convert),
             length: convert(limb.length),
             mass: convert(limb.mass),
             inertia: convert(limb.inertia),
@@ -227,16 +245,19 @@ impl<N: Copy> Tree<N> {
         };
         let limbs = self.limbs.iter().map(limb).collect();
         let drive = |drive: &Drive<N>| match *drive {
-            Drive::Joint { limb, coordinate } => Drive::Joint { limb, coordinate },
+            Drive::Joint { coordinate } => Drive::Joint { coordinate },
             Drive::Servo { limb, spring, most_force } => {
                 Drive::Servo { limb, spring: spring.map(&mut convert), most_force }
             }
             Drive::Thruster { limb, offset, heading } => {
                 Drive::Thruster { limb, offset: offset.map(&mut convert), heading }
             }
+            Drive::Written => Drive::Written,
             Drive::Unknown => Drive::Unknown,
         };
-        Tree { limbs, drives: self.drives.iter().map(drive).collect(), gravity: convert(self.gravity) }
+        let drives = self.drives.iter().map(drive).collect();
+        let shapes = self.shapes.iter().map(|shape| shape.map(&mut convert)).collect();
+        Tree { limbs, drives, shapes, gravity: convert(self.gravity) }
     }
 }
 
@@ -254,6 +275,25 @@ impl<N: Number> Tree<N> {
         motions
     }
 
+    /// For each coordinate, how the limbs move when it alone has a rate of 1.
+    pub fn unit_motions(&self, state: &[N], number: impl Fn(f32) -> N) -> Vec<Vec<Motion<N>>> {
+        let count = self.coordinates();
+        let at_unit_rate = |coordinate: usize| {
+            let rates = (0..count).map(|other| number(f32::from(other == coordinate)));
+            self.motions(&state[..count].iter().copied().chain(rates).collect::<Vec<_>>(), number(0.0))
+        };
+        (0..count).map(at_unit_rate).collect()
+    }
+
+    /// The shapes, with their centres and axes in the world.
+    pub fn placed_shapes(&self, motions: &[Motion<N>]) -> Vec<Shape<N>> {
+        let placed = |shape: &Shape<N>| {
+            let motion = &motions[shape.limb];
+            Shape { centre: motion.at(shape.centre).position, axis: motion.turned(shape.axis), ..*shape }
+        };
+        self.shapes.iter().map(placed).collect()
+    }
+
     pub fn motions_into(&self, state: &[N], zero: N, motions: &mut Vec<Motion<N>>) {
         let (positions, rates) = state.split_at(self.coordinates());
         let world = Motion::still(zero);
@@ -263,12 +303,13 @@ impl<N: Number> Tree<N> {
             let position = &positions[limb.coordinate..];
             let rate = &rates[limb.coordinate..];
             motions.push(match limb.kind {
-                JointKind::Weld => joint.at(along(limb.heading, limb.centre)),
+                JointKind::Weld => joint.at(limb.centre),
                 JointKind::Hinge => joint
-                    .turning(joint.angle + position[0], joint.spin + rate[0])
-                    .at(along(limb.heading, limb.centre)),
+                    .turning(joint.angle + position[0] * limb.sense, joint.spin + rate[0] * limb.sense)
+                    .at(limb.centre),
                 JointKind::Slider => {
-                    let carried = joint.at(along(limb.heading, position[0] + limb.centre));
+                    let travel = along(limb.heading, position[0]);
+                    let carried = joint.at([0, 1].map(|axis| travel[axis] + limb.centre[axis]));
                     let [vx, vy] = carried.velocity;
                     let [right, up] = joint.turned(along(limb.heading, rate[0]));
                     Motion { velocity: [vx + right, vy + up], ..carried }

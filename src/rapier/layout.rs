@@ -106,13 +106,15 @@ impl Layout {
             let joint = if link.kind == JointKind::Hinge { link.frame.position } else { centre_of(link) };
             let arm = centre_of(link) - joint;
             let centre = if link.kind == JointKind::Free { body.radius } else { arm.length() };
+            let heading = arm.normalize_or(link.frame.turn.heading());
             Limb {
                 parent: link.parent,
                 kind: link.kind,
                 coordinate: links[..index].iter().map(|link| link.kind.coordinates()).sum(),
                 mount: (joint - link.parent.map_or(Vec2::ZERO, |parent| centre_of(&links[parent]))).into(),
-                heading: arm.normalize_or(link.frame.turn.heading()),
-                centre,
+                heading,
+                sense: 1.0,
+                centre: (centre * heading).into(),
                 length: 2.0 * centre,
                 mass: body.mass,
                 inertia: body.inertia,
@@ -136,7 +138,8 @@ impl Layout {
             center_of_mass: survey.bodies[link.body].center_of_mass,
         };
         let limbs = links.iter().enumerate().map(limb).collect();
-        let tree = Tree { gravity: -survey.gravity.y, limbs, drives: vec![Drive::Unknown; actuators] };
+        let drives = vec![Drive::Unknown; actuators];
+        let tree = Tree { gravity: -survey.gravity.y, limbs, drives, shapes: Vec::new() };
         Self { tree, seats: links.iter().map(seat).collect(), spawned: Vec::new() }
     }
 

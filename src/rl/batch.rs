@@ -155,8 +155,13 @@ impl Batch {
         Ok(Self { is_started: false, ..self })
     }
 
+    #[cfg(feature = "rapier")]
+    pub(crate) fn backed_by(self, backing: Backing) -> Self {
+        Self { backing, ..self }
+    }
+
     /// Lets physics step an environment while it is outside its model's region, which is slower and truer.
-    /// A scene's mechanism does so by default.
+    /// A scene's mechanism does so by default, on its equations.
     pub fn falling_back(mut self, falls_back: bool) -> Self {
         self.backing.falls_back = falls_back;
         Self { is_started: false, ..self }

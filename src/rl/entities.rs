@@ -181,7 +181,7 @@ fn report<E: Environment>(task: &E, first: usize, systems: &[E::Dynamics], resul
 }
 
 impl<E: Environment> VectorEnv for Entities<E> {
-    fn set_backing(&mut self, Backing { model, falls_back }: &Backing) -> Result<()> {
+    fn set_backing(&mut self, Backing { model, falls_back, .. }: &Backing) -> Result<()> {
         model.iter().try_for_each(|model| model.check_can_step(&self.signature))?;
         let mut models = self.world.resource_mut::<Assets<KoopmanModel>>();
         self.surrogate = model.clone().map(|model| Surrogate(models.add(model)));
@@ -359,7 +359,7 @@ impl<E: Environment> VectorEnv for Entities<E> {
         random: &mut Random,
     ) {
         let Foresight { kernel, batch, search } = foresight;
-        if let Some(start) = self.system(environment) {
+        if let Some((start, kernel)) = self.system(environment).zip(kernel.as_ref()) {
             let mut outlook = Outlook { task: self.task(), start, kernel, batch };
             search.improve(plan, default(), self.spaces.actuators(), &mut outlook, random);
         }

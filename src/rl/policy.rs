@@ -2,6 +2,7 @@
 
 pub(super) mod layers;
 pub(crate) mod network;
+mod product;
 pub(super) mod table;
 
 use std::path::Path;

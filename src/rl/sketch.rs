@@ -36,8 +36,14 @@ pub enum Ink {
     Joint,
     /// Where the task wants something to be.
     Goal,
-    /// A thruster's flame.
+    /// A thruster's flame, or the wake of another force.
     Thrust,
+    /// The ground or a wall.
+    Ground,
+    /// Where two things touch.
+    Contact,
+    /// A ray, as far as it gets.
+    Ray,
 }
 
 #[cfg(feature = "rapier")]

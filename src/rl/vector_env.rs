@@ -49,11 +49,43 @@ impl Transitions {
     }
 }
 
-/// What steps the environments.
-#[derive(Default)]
+/// What steps the environments: a model, or else a scene's equations, or else the engine.
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Backing {
     pub model: Option<Model>,
+    /// Whether the steps that the model cannot be trusted with go to the equations, or without those to the engine.
     pub falls_back: bool,
+    /// With the share of the environments that have MuJoCo's law of contact.
+    pub equations: Option<f32>,
+}
+
+#[cfg(feature = "rapier")]
+impl Backing {
+    pub fn on_equations(mujoco_share: Option<f32>) -> Self {
+        Self { equations: mujoco_share, ..Self::default() }
+    }
+
+    pub fn is_surrogate(&self) -> bool {
+        self.model.is_some() || self.equations.is_some()
+    }
+
+    /// The same with Rapier's law everywhere, to be held against Rapier.
+    pub fn like_rapier(&self) -> Self {
+        Self { equations: self.equations.and(Some(0.0)), ..self.clone() }
+    }
+}
+
+impl std::fmt::Display for Backing {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        match &self.model {
+            Some(model) => write!(formatter, "a {} model of {} terms", model.form(), model.terms()),
+            None => formatter.write_str(if self.equations.is_some() {
+                "the scene's equations"
+            } else {
+                "the engine"
+            }),
+        }
+    }
 }
 
 /// All that an environment's coming steps depend on.
@@ -66,9 +98,9 @@ pub(crate) struct Memory {
 }
 
 /// What a planner keeps from one decision to the next.
-#[cfg_attr(not(feature = "rapier"), expect(dead_code, reason = "only the jobs plan from outside"))]
 pub(crate) struct Foresight {
-    pub kernel: Kernel,
+    /// Without one it looks ahead on a scene's equations.
+    pub kernel: Option<Kernel>,
     pub batch: KernelBatch,
     pub search: PlanSearch,
 }

@@ -120,6 +120,7 @@ fn write_status(
             "checks": open.lesson.runner.news().curve.len(),
             "gap": open.pair.history.back().filter(|_| open.pair.has_ghost()).map(|[gap, _]| gap),
             "last_return": open.pair.last_return,
+            "crowd_return": open.crowd.as_ref().and_then(|crowd| crowd.mean_return()),
         })
     });
     let is_played = if task.is_some() { workshop.player_drives } else { side_by_side.player_drives };

@@ -61,6 +61,7 @@ pub struct Game {
     pub described: Scene,
     pub described_name: String,
     pub own_task: Option<(String, Scene)>,
+    pub shows_crowd: bool,
     /// What is wrong with the scene file, or with its task.
     pub mistake: Option<String>,
     pub level_props: usize,
@@ -96,6 +97,7 @@ impl Game {
             described: Scene::built_in(FIRST_TASK)?,
             described_name: FIRST_TASK.into(),
             own_task: None,
+            shows_crowd: false,
             mistake: None,
             level_props: 0,
             seed,

@@ -31,6 +31,7 @@ pub fn keys_of(view: View) -> Vec<(&'static str, &'static str)> {
             ("Mouse", "drag the goal or a body"),
             ("Arrows", "take over"),
             ("A", "agent"),
+            ("G", "crowd"),
         ],
         View::Crowd | View::Ropes => &[("Space", "swap")],
         View::Matrix => return vec![("1-7", "view")],
@@ -70,6 +71,7 @@ fn read_keys(
             }
             KeyCode::KeyX if in_level => (controls.throw, controls.is_played) = (Some(None), true),
             KeyCode::ArrowDown | KeyCode::KeyZ if in_level => {}
+            KeyCode::KeyG if in_tasks => game.shows_crowd = !game.shows_crowd,
             KeyCode::KeyA if in_tasks => workshop.player_drives = false,
             key if in_tasks && ACTUATOR_KEYS.as_flattened().contains(key) => workshop.player_drives = true,
             KeyCode::Space => game.swap(),

@@ -34,7 +34,7 @@ pub struct Backends<'w, 's> {
 impl Backends<'_, '_> {
     pub fn driving(&self, game: &Game, workshop: &Workshop) -> Backend {
         if let Some(open) = workshop.open.as_ref().filter(|_| game.view == View::Tasks) {
-            return panels::driving(&open.pair);
+            return if open.crowd.is_some() { Backend::Surrogate } else { panels::driving(&open.pair) };
         }
         self.driver.single().map_or(game.majority(), |(_, swapped)| backend_of(swapped))
     }
@@ -88,7 +88,7 @@ fn draw(
     if game.view != View::Level {
         Panel::right("controls").frame(frame).resizable(false).exact_size(300.0).show(&mut ui, |ui| {
             egui::ScrollArea::vertical().show(ui, |ui| match game.view {
-                View::Tasks => panels::controls(ui, &game, &mut workshop),
+                View::Tasks => panels::controls(ui, &mut game, &mut workshop),
                 _ => side_panel::show(ui, &mut game, &mut side_by_side, &mut jobs),
             });
         });

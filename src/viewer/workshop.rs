@@ -1,5 +1,6 @@
 //! The view of any described task: it is baked and trained, and then driven on both backends.
 
+mod crowd;
 mod lesson;
 mod pair;
 pub mod panels;
@@ -9,6 +10,7 @@ use bevy::prelude::*;
 use super::game::{Enter, Game, View};
 use crate::experiment::Scene;
 use crate::prelude::*;
+use crowd::Crowd;
 use lesson::Lesson;
 pub use pair::KEYED_ACTUATORS;
 use pair::Pair;
@@ -26,6 +28,8 @@ pub struct OpenTask {
     scene: Scene,
     pub lesson: Lesson,
     pub pair: Pair,
+    /// While it is shown, in the pair's place.
+    pub crowd: Option<Crowd>,
 }
 
 impl Workshop {
@@ -54,8 +58,8 @@ fn open(enter: On<Enter>, mut workshop: ResMut<Workshop>, mut game: ResMut<Game>
     };
     workshop.player_drives = false;
     game.backend = Backend::Physics;
-    match Pair::new(&scene, lesson.learned.model.as_ref(), game.seed.wrapping_add(game.starts)) {
-        Ok(pair) => workshop.open = Some(OpenTask { scene, lesson, pair }),
+    match Pair::new(&scene, &lesson.learned.backing, game.seed.wrapping_add(game.starts)) {
+        Ok(pair) => workshop.open = Some(OpenTask { scene, lesson, pair, crowd: None }),
         Err(error) => game.mistake = Some(error.to_string()),
     }
 }
@@ -63,7 +67,7 @@ fn open(enter: On<Enter>, mut workshop: ResMut<Workshop>, mut game: ResMut<Game>
 fn finish_lesson(mut workshop: ResMut<Workshop>, mut game: ResMut<Game>) {
     let Some(OpenTask { lesson, pair, .. }) = &mut workshop.open else { return };
     if lesson.has_just_ended()
-        && let Err(error) = pair.take_model(lesson.learned.model.as_ref())
+        && let Err(error) = pair.take_surrogate(&lesson.learned.backing)
     {
         game.mistake = Some(error.to_string());
     }
@@ -71,9 +75,16 @@ fn finish_lesson(mut workshop: ResMut<Workshop>, mut game: ResMut<Game>) {
 
 fn tick(workshop: ResMut<Workshop>, mut game: ResMut<Game>) {
     let Workshop { open: Some(open), keys, player_drives } = workshop.into_inner() else { return };
-    if let Err(error) =
-        open.pair.tick(game.backend, open.lesson.learned.policy.as_ref(), player_drives.then_some(*keys))
-    {
+    let outcome = match (&mut open.crowd, game.shows_crowd) {
+        (Some(crowd), true) => crowd.tick(),
+        (None, true) => Crowd::new(&open.scene, game.seed).map(|crowd| open.crowd = Some(crowd)),
+        (crowd, false) => {
+            *crowd = None;
+            open.pair.tick(game.backend, open.lesson.learned.policy.as_ref(), player_drives.then_some(*keys))
+        }
+    };
+    if let Err(error) = outcome {
+        game.shows_crowd = false;
         game.mistake = Some(error.to_string());
         game.paused = true;
     }

@@ -19,7 +19,7 @@ enum Knows {
 }
 
 /// From the top down.
-const LAYERS: [(&str, Knows); 16] = [
+const LAYERS: [(&str, Knows); 18] = [
     ("cli", Knows::Everything),
     ("viewer", Knows::Everything),
     ("experiment", Knows::Everything),
@@ -31,6 +31,8 @@ const LAYERS: [(&str, Knows); 16] = [
     ("props", Knows::Bevy),
     ("surrogate", Knows::Bevy),
     ("bake", Knows::BevyMath),
+    ("mjcf", Knows::NoBevy),
+    ("equations", Knows::BevyMath),
     ("mechanism", Knows::BevyMath),
     ("expression", Knows::NoBevy),
     ("koopman", Knows::NoBevy),

@@ -129,10 +129,10 @@ pub(super) fn take(world: &mut World, state: &mut SystemState<Pushes>) {
                 at(angular_accelerations, row),
             );
             let push = Push::passing(&pushes[row], &local[row]).and(constants);
-            if parked.set_force(part, push.total(&masses[row], &inertias[row], &rotations[row])) {
-                if let Some(prop) = part.prop() {
-                    parked.props[prop].pushed = true;
-                }
+            if parked.set_force(part, push.total(&masses[row], &inertias[row], &rotations[row]))
+                && let Some(prop) = part.prop()
+            {
+                parked.props[prop].pushed = true;
             }
         }
     }

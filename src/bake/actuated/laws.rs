@@ -118,7 +118,7 @@ impl Laws<'_> {
                 Drive::Thruster { limb, .. } => {
                     times(&[&levers, &self.between(frame, frame_of(limb)), &action])
                 }
-                Drive::Joint { .. } | Drive::Servo { .. } => action,
+                Drive::Joint { .. } | Drive::Servo { .. } | Drive::Written => action,
                 Drive::Unknown => {
                     let carried = (0..self.tree.limbs.len()).filter(|&limb| self.carries(own, limb));
                     let frames = carried.map(frame_of).chain([frame, None]);

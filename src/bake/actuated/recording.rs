@@ -4,7 +4,6 @@ use super::{Subject, is_clear_of};
 use crate::base::simd::wrap;
 use crate::base::{Error, Random, Result};
 use crate::mechanism::engine_batch::{EngineBatch, Pace};
-use crate::mechanism::tree::Tree;
 use crate::trajectory::Trajectories;
 
 pub(super) const RUN_TICKS: usize = 8;
@@ -40,17 +39,6 @@ pub(super) struct PushedStep {
     pub before: Vec<f32>,
     pub after: Vec<f32>,
     pub pushes: Vec<f32>,
-}
-
-/// A model knows nothing of limits, and its region ends at them. They are moved out of reach, since a hinge that has
-/// none is pulled the short way round.
-fn without_limits(mut tree: Tree) -> Tree {
-    for limb in &mut tree.limbs {
-        limb.limits = limb.limits.map(|_| [-1e9, 1e9]);
-        limb.rate_limit = None;
-    }
-    tree.limbs.iter_mut().for_each(|limb| limb.limits = None);
-    tree
 }
 
 impl<'a> Recorder<'a> {
@@ -107,13 +95,13 @@ impl<'a> Recorder<'a> {
     }
 
     fn batch(&self, pace: Pace) -> Box<dyn EngineBatch> {
-        self.subject.batches.batch(&without_limits(self.subject.typical.clone()), pace, COPIES)
+        self.subject.batches.batch(&self.subject.typical.clone().without_limits(), pace, COPIES)
     }
 
     fn place_all(&mut self, engine: &mut dyn EngineBatch) -> Vec<Vec<f32>> {
         let place = |copy: usize| {
             let column = self.start(copy);
-            engine.place(copy, &without_limits((self.subject.tree_of)(&column)), &column[..self.width()]);
+            engine.place(copy, &(self.subject.tree_of)(&column).without_limits(), &column[..self.width()]);
             column
         };
         (0..COPIES).map(place).collect()
@@ -122,9 +110,8 @@ impl<'a> Recorder<'a> {
     /// Steps every copy with the actions in its column, and reads its state into that.
     fn step(&mut self, engine: &mut dyn EngineBatch, columns: &mut [Vec<f32>], pushes: &[Vec<f32>]) {
         let width = self.width();
-        let actions = self.subject.typical.drives.len();
         for (copy, column) in columns.iter().enumerate() {
-            engine.drive(copy, &column[width..][..actions], pushes.get(copy).map_or(&[], Vec::as_slice));
+            engine.drive(copy, &column[width..], pushes.get(copy).map_or(&[], Vec::as_slice));
         }
         engine.step();
         columns.iter_mut().enumerate().for_each(|(copy, column)| engine.read(copy, &mut column[..width]));

@@ -133,6 +133,12 @@ pub(crate) fn each_lane(mut action: impl FnMut(usize)) {
     }
 }
 
+/// Gives one lane of each row in turn a value.
+#[cfg(feature = "rapier")]
+pub(crate) fn set_lane(rows: &mut [Lanes], lane: usize, values: &[f32]) {
+    rows.iter_mut().zip(values).for_each(|(row, &value)| row.0[lane] = value);
+}
+
 /// Runs `work` compiled for an instruction set. It must be `#[inline(always)]`, as must all that it calls.
 /// `Arch::dispatch` would take a closure through a shim that is not inlined.
 #[inline(always)]

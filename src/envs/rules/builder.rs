@@ -129,6 +129,21 @@ pub(super) fn find<'a>(
     })
 }
 
+/// Refuses a field that is there, and would do nothing.
+pub(super) fn refuse<T>(field: &Option<Located<T>>, name: &str, why: &str) -> Checked<()> {
+    field.as_ref().map_or(Ok(()), |field| Err(field.mistake(format!("`{name}` {why}"))))
+}
+
+/// Refuses a count that is past its limit, at the first thing that is too much.
+pub(super) fn check_limit<T>(
+    place: &Located<T>,
+    what: &'static str,
+    count: usize,
+    limit: u64,
+) -> Checked<()> {
+    limits::check(what, count, limit).map_err(|error| place.mistake(error))
+}
+
 pub(super) fn check_spelling(name: &Name) -> Checked<()> {
     let text = &name.value;
     let is_word = text.starts_with(|first: char| first.is_alphabetic() || first == '_')
@@ -288,6 +303,15 @@ impl<'g> Builder<'g> {
             values: Program::of(&demands().map(|demand| demand.value).collect::<Vec<_>>()),
             rules: demands().map(|demand| (demand.what.clone(), demand.allowed)).collect(),
         }
+    }
+
+    /// The most that one of the mechanism's numbers comes to.
+    pub fn largest(&self, value: Value<'g>) -> Checked<f32> {
+        if let Some(number) = value.as_constant() {
+            return Ok(number);
+        }
+        let rows = self.trial_rows(&Program::of(&self.starts))?;
+        Ok(Program::of(&[value]).run(&rows, &rows, &mut Vec::new()).get(0).0.into_iter().fold(0.0, f32::max))
     }
 
     /// A block of starts, of which the first two have every draw at its lowest and at its highest. Fails if a

@@ -1,11 +1,16 @@
-//! Takes one step of a block of environments: on Rapier, or on a model with Rapier behind it.
+//! Takes one step of a block of environments: on a model, on the scene's equations, or on the engine. Each takes the lanes
+//! that the one before cannot be trusted with.
 
-use crate::base::Result;
+use std::sync::Arc;
+
 use crate::base::simd::{LANES, LaneMask, Lanes, ZERO};
+use crate::base::{Error, Result};
 use crate::envs::rules::{Family, Plant, Rules};
+use crate::equations::{Equations, Workspace};
 use crate::koopman::Model;
 use crate::koopman::step::kernel::{Kernel, KernelBatch};
-use crate::mechanism::engine_batch::{EngineBatch, Pace};
+use crate::mechanism::engine_batch::{EngineBatch, LARGEST_STATE, Pace};
+use crate::rl::vector_env::Backing;
 
 /// A borrowed engine batch has fewer than so many copies to spare.
 const SPARE_COPIES: usize = 8;
@@ -13,15 +18,18 @@ const SPARE_COPIES: usize = 8;
 pub(super) struct Stepper {
     kernel: Option<Kernel>,
     batch: KernelBatch,
+    equations: Option<Arc<Equations>>,
+    work: Workspace,
+    /// What the equations give for a block in which they take only some lanes.
+    spare: Vec<Lanes>,
     /// One for each block, if the engine takes all its steps and has a memory. Otherwise each block borrows the one at
     /// the number of copies that it needs.
     batches: Vec<Option<Box<dyn EngineBatch>>>,
     /// A fitted scene has none.
-    pace: Option<Pace>,
+    pub pace: Option<Pace>,
     count: usize,
     scratch: Vec<f32>,
-    /// Whether the engine takes the steps that a kernel cannot be trusted with.
-    pub falls_back: bool,
+    falls_back: bool,
     /// Those since this was last set to zero.
     pub engine_steps: usize,
 }
@@ -39,13 +47,16 @@ pub(super) struct Attendance {
 /// A kernel for `model`, once it is known to fit the task.
 pub(super) fn kernel_for(rules: &Rules, model: &Model) -> Result<Kernel> {
     match &rules.plant {
+        Plant::Mechanism(family) if family.typical.has_contacts() => Err(Error::Mismatch(
+            "no Koopman model carries contact; leave it out, and the scene's equations step it".into(),
+        )),
         Plant::Mechanism(_) => model.check_can_step(&rules.signature).map(|()| Kernel::new(model)),
         Plant::Fitted { model: own, margin } => {
             model.signature().check_fits(&rules.signature)?;
             if model.delays() > 0
                 && (model.delays() > own.delays() || model.signature().input != own.signature().input)
             {
-                return Err(crate::Error::Mismatch(
+                return Err(Error::Mismatch(
                     "the model looks back on other steps than the scene's own".into(),
                 ));
             }
@@ -61,27 +72,49 @@ pub(super) fn step_model(kernel: &Kernel, rows: &[Lanes], batch: &mut KernelBatc
     kernel.step_from(state, inputs, batch, LANES);
 }
 
+#[inline(always)]
+fn copy_lanes(to: &mut [Lanes], from: &[Lanes], lanes: LaneMask) {
+    for lane in lanes.iter() {
+        to.iter_mut().zip(from).for_each(|(to, from)| to.0[lane] = from.0[lane]);
+    }
+}
+
+/// The lanes in which a state has blown up.
+#[inline(always)]
+pub(super) fn blown_up(state: &[Lanes]) -> LaneMask {
+    let sizes = state.iter().fold(ZERO, |sum, row| sum + row.abs());
+    !LaneMask::from_fn(|lane| sizes.0[lane] < LARGEST_STATE)
+}
+
 impl Stepper {
-    pub fn new(rules: &Rules, model: Option<&Model>, pace: Option<Pace>, count: usize) -> Result<Self> {
+    pub fn new(rules: &Rules, backing: &Backing, pace: Option<Pace>, count: usize) -> Result<Self> {
         let own = if let Plant::Fitted { model, .. } = &rules.plant { Some(&**model) } else { None };
-        let kernel = model.or(own).map(|model| kernel_for(rules, model)).transpose()?;
+        let kernel = backing.model.as_ref().or(own).map(|model| kernel_for(rules, model)).transpose()?;
+        let spare = vec![ZERO; rules.width() + rules.force_rows().len()];
         let mut batch = KernelBatch::default();
-        batch.next.resize(rules.width(), ZERO);
+        batch.next.clone_from(&spare);
         kernel.iter().for_each(|kernel| kernel.prepare(&mut batch, 0));
+        let family = rules.family();
+        let share = match kernel {
+            Some(_) => family.and_then(Family::mujoco_share).filter(|_| backing.falls_back),
+            None => backing.equations,
+        };
         Ok(Self {
             kernel,
             batch,
+            equations: family
+                .zip(pace)
+                .zip(share)
+                .and_then(|((family, pace), share)| family.equations(pace, share)),
+            work: Workspace::default(),
+            spare,
             batches: Vec::new(),
             pace,
             count,
             scratch: Vec::new(),
-            falls_back: true,
+            falls_back: backing.falls_back,
             engine_steps: 0,
         })
-    }
-
-    pub fn change_model(&mut self, rules: &Rules, model: Option<&Model>) -> Result<()> {
-        Self::new(rules, model, self.pace, self.count).map(|stepper| *self = stepper)
     }
 
     /// Makes the engine anew for so many environments, so that nothing it remembers changes what follows.
@@ -106,13 +139,26 @@ impl Stepper {
             lost = lost & (self.batch.untrusted() | too_fast | rules.past_limits(&self.batch.next));
             attendance.untrusted = lost;
         }
-        let is_for_engine = !lost.is_empty() && (self.falls_back || self.kernel.is_none());
-        if let Some(engine) = rules.family().zip(self.pace).filter(|_| is_for_engine) {
-            lost = self.step_engine(rules, engine, block, rows, Attendance { playing: lost, ..*attendance });
+        match (&self.equations, rules.family().zip(self.pace)) {
+            _ if lost.is_empty() => {}
+            (Some(equations), _) => {
+                equations.tick(rows, &[], &mut self.work, &mut self.spare);
+                if self.kernel.is_some() {
+                    copy_lanes(&mut self.batch.next, &self.spare, lost);
+                } else {
+                    std::mem::swap(&mut self.batch.next, &mut self.spare);
+                }
+                lost = lost & blown_up(&self.batch.next);
+            }
+            (None, Some(engine)) if self.falls_back || self.kernel.is_none() => {
+                lost =
+                    self.step_engine(rules, engine, block, rows, Attendance { playing: lost, ..*attendance });
+            }
+            _ => {}
         }
-        for lane in lost.iter() {
-            self.batch.next.iter_mut().zip(rows).for_each(|(next, row)| next.0[lane] = row.0[lane]);
-        }
+        let (state, forces) = self.batch.next.split_at_mut(rules.width());
+        copy_lanes(state, rows, lost);
+        copy_lanes(forces, &rows[rules.force_rows()], lost);
         (&mut self.batch.next, lost)
     }
 
@@ -130,6 +176,8 @@ impl Stepper {
         let is_spare = self.kernel.is_some() || !family.batches.has_memory();
         let needed = lanes.iter().count();
         let copies = match is_spare {
+            // Each has a world of its own, which costs nothing while it is idle.
+            true if family.typical.has_contacts() => LANES.min(self.count),
             true => needed.next_power_of_two().min(needed.next_multiple_of(SPARE_COPIES)),
             false => LANES.min(self.count - block * LANES),
         };
@@ -143,15 +191,15 @@ impl Stepper {
         let column = &mut self.scratch;
         for (copy, lane) in seats() {
             column.clear();
-            column.extend(rows[..rules.width() + rules.action_rows.len()].iter().map(|row| row.0[lane]));
-            let (state, actions) = column.split_at(rules.width());
+            column.extend(rows.iter().map(|row| row.0[lane]));
+            let (state, inputs) = column.split_at(rules.width());
             if is_spare || attendance.displaced.contains(lane) {
                 engine.place(copy, &tree_of(lane), state);
             }
-            engine.drive(copy, actions, &[]);
+            engine.drive(copy, inputs, &[]);
         }
         engine.step();
-        let state = &mut column[..rules.width()];
+        let state = &mut column[..self.batch.next.len()];
         let mut lost = LaneMask::NONE;
         for (copy, lane) in seats() {
             engine.read(copy, state);

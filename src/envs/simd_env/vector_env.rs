@@ -1,7 +1,7 @@
 //! A `SimdEnv` as the jobs and a batch see it.
 
 use super::outlook::Outlook;
-use super::stepper::kernel_for;
+use super::stepper::{Stepper, kernel_for};
 use super::{Cause, SimdEnv};
 use crate::base::simd::LANES;
 use crate::base::{Random, Result, ensure};
@@ -13,9 +13,8 @@ use crate::rl::vector_env::{Backing, Foresight, Memory, Transitions, VectorEnv};
 
 impl VectorEnv for SimdEnv {
     fn set_backing(&mut self, backing: &Backing) -> Result<()> {
-        self.stepper.change_model(&self.rules, backing.model.as_ref())?;
-        self.stepper.falls_back = backing.falls_back;
-        Ok(())
+        Stepper::new(&self.rules, backing, self.stepper.pace, self.count())
+            .map(|stepper| self.stepper = stepper)
     }
 
     fn renew(&mut self, count: usize) {
@@ -95,6 +94,8 @@ impl VectorEnv for SimdEnv {
 
     fn set_state(&mut self, environment: usize, state: &[f32]) {
         let state: Vec<f32> = state.iter().zip(&self.units).map(|(value, unit)| value / unit).collect();
+        let forces = self.rules.force_rows();
+        self.set_rows(environment, forces.start, &vec![0.0; forces.len()]);
         self.set_rows(environment, 0, &state);
     }
 
@@ -138,9 +139,18 @@ impl VectorEnv for SimdEnv {
     ) {
         let (rules, Foresight { kernel, batch, search }) = (&*self.rules, foresight);
         if let Rulebook::Written(written) = &rules.rulebook {
-            let start = self.column(environment);
-            let mut outlook =
-                Outlook { rules, written, kernel, batch, start, rows: Vec::new(), registers: Vec::new() };
+            let family = rules.family().zip(self.stepper.pace).filter(|_| kernel.is_none());
+            let equations = family.and_then(|(family, pace)| family.equations(pace, 0.0));
+            let mut outlook = Outlook {
+                rules,
+                written,
+                kernel: kernel.as_ref(),
+                equations: equations.as_deref().map(|equations| (equations, Default::default())),
+                batch,
+                start: self.column(environment),
+                rows: Vec::new(),
+                registers: Vec::new(),
+            };
             search.improve(plan, Effort::default(), rules.spaces.actuators(), &mut outlook, random);
         }
     }

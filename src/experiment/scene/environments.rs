@@ -39,7 +39,7 @@ impl Scene {
                 })?)
             }
             Task::Described(task) => {
-                Box::new(SimdEnv::new(&task.rules, None, count, task.time_limit, Random::new(seed))?)
+                Box::new(SimdEnv::new(&task.rules, &default(), count, task.time_limit, Random::new(seed))?)
             }
         })
     }

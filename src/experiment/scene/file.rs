@@ -10,7 +10,7 @@ use crate::rl::PpoSettings;
 
 pub(super) const FORMAT: &str = "scene";
 /// Version 2 adds `start_degrees` and `reward_degrees`. Version 3 adds `mechanism`, `fitted`, `parameters`, `task`
-/// and `ppo`. Version 4 adds `armature`, `friction` and `Weld`. Each reads as the next without those.
+/// and `ppo`. Version 4 adds `armature`, `friction`, `Weld`, `forces`, and all that has to do with contact. Each reads as the next without those.
 pub(super) const VERSION: u32 = 4;
 
 #[derive(Default, PartialEq, Serialize, Deserialize)]

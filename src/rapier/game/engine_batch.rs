@@ -100,14 +100,14 @@ impl EngineBatch for GameBatch {
         }
     }
 
-    fn drive(&mut self, copy: usize, actions: &[f32], pushes: &[f32]) {
+    fn drive(&mut self, copy: usize, inputs: &[f32], pushes: &[f32]) {
         if !pushes.is_empty() {
             self.push(copy, pushes);
         }
         let Replica { app, bodies } = &self.copies[copy];
         let world = &mut self.apps[*app].world;
         if bodies.iter().all(|&body| world.get_entity(body).is_ok()) {
-            (self.code.act)(world, bodies, actions);
+            (self.code.act)(world, bodies, &inputs[..self.layout.tree.drives.len()]);
         }
     }
 

@@ -1,13 +1,13 @@
 //! A small network: dense layers with tanh between them, and the gradients of a loss in its weights.
 //!
-//! A batch holds one sample after another, which makes it a column-major matrix with a column for each.
+//! A batch holds one sample after another, which makes it a matrix with a row for each.
 
-use faer::linalg::matmul::matmul;
-use faer::{Accum, MatMut, MatRef, Par};
+use std::ops::Range;
+
 use pulp::Arch;
 use serde::{Deserialize, Serialize};
 
-use crate::base::simd::vectorised;
+use super::product::{Left, Product, Then};
 use crate::base::{Error, Random, Result, ensure, limits};
 
 const MAX_LAYERS: u64 = 8;
@@ -27,28 +27,40 @@ pub(in crate::rl) struct Layer {
 /// Each layer's outputs for the last batch, and room to work backwards in.
 #[derive(Clone, Default)]
 pub(crate) struct Pass {
-    outputs: Vec<Vec<f32>>,
-    gradients: Vec<f32>,
-    earlier_gradients: Vec<f32>,
+    arch: Arch,
+    outputs: Vec<Aligned>,
+    gradients: Aligned,
+    earlier_gradients: Aligned,
+    transposed: Aligned,
+    ones: Vec<f32>,
 }
 
-/// Lambert's continued fraction, which is within 1e-4 and needs no `exp`.
-#[inline(always)]
-fn tanh(value: f32) -> f32 {
-    const SATURATED: f32 = 4.97;
-    let value = value.clamp(-SATURATED, SATURATED);
-    let square = value * value;
-    value * (135_135.0 + square * (17_325.0 + square * (378.0 + square)))
-        / (135_135.0 + square * (62_370.0 + square * (3_150.0 + square * 28.0)))
+/// Numbers that begin at a cache line, so that no vector of them lies across two.
+#[derive(Clone, Default)]
+struct Aligned {
+    room: Vec<f32>,
+    used: Range<usize>,
 }
 
-fn columns(values: &[f32], rows: usize) -> MatRef<'_, f32> {
-    MatRef::from_column_major_slice(values, rows, values.len() / rows)
+impl Aligned {
+    fn sized(&mut self, length: usize) -> &mut [f32] {
+        const LINE: usize = 64;
+        self.room.resize(self.room.len().max(length + LINE), 0.0);
+        let first = self.room.as_ptr().align_offset(LINE).min(LINE);
+        self.used = first..first + length;
+        &mut self.room[first..first + length]
+    }
+
+    fn get(&self) -> &[f32] {
+        &self.room[self.used.clone()]
+    }
 }
 
-fn columns_mut(values: &mut [f32], rows: usize) -> MatMut<'_, f32> {
-    let count = values.len() / rows;
-    MatMut::from_column_major_slice_mut(values, rows, count)
+/// Both are by rows, and those of `from` have `width` entries.
+fn transpose(from: &[f32], width: usize, to: &mut [f32]) {
+    for (column, line) in to.chunks_exact_mut(from.len() / width).enumerate() {
+        line.iter_mut().zip(from.chunks_exact(width)).for_each(|(entry, row)| *entry = row[column]);
+    }
 }
 
 impl Layer {
@@ -86,72 +98,45 @@ impl Layers {
 
     pub fn forward<'p>(&self, batch: &[f32], pass: &'p mut Pass) -> &'p [f32] {
         let samples = batch.len() / self.0[0].inputs();
-        pass.outputs.resize(self.0.len(), Vec::new());
+        pass.outputs.resize_with(self.0.len(), Aligned::default);
         for (index, layer) in self.0.iter().enumerate() {
             let (earlier, outputs) = pass.outputs.split_at_mut(index);
-            let inputs = columns(earlier.last().map_or(batch, Vec::as_slice), layer.inputs());
-            let outputs = &mut outputs[0];
-            outputs.resize(samples * layer.outputs(), 0.0);
-            let weights = columns(&layer.weights, layer.outputs());
-            matmul(columns_mut(outputs, layer.outputs()), Accum::Replace, weights, inputs, 1.0, Par::Seq);
-            vectorised(
-                Arch::new(),
-                #[inline(always)]
-                || {
-                    for sample in outputs.chunks_exact_mut(layer.outputs()) {
-                        sample.iter_mut().zip(&layer.biases).for_each(|(output, bias)| *output += bias);
-                    }
-                    if index + 1 < self.0.len() {
-                        outputs.iter_mut().for_each(|output| *output = tanh(*output));
-                    }
-                },
-            );
+            let then =
+                if index + 1 < self.0.len() { Then::AddBiasAndTanh } else { Then::AddBias }(&layer.biases);
+            let left = Left::ByRows(earlier.last().map_or(batch, Aligned::get));
+            let result = outputs[0].sized(samples * layer.outputs());
+            Product { left, right: &layer.weights, width: layer.outputs(), then, result }.work_out(pass.arch);
         }
-        &pass.outputs[self.0.len() - 1]
+        pass.outputs[self.0.len() - 1].get()
     }
 
     /// Turns a loss's gradients in the outputs of the last [`forward`](Self::forward) into its gradients in the weights.
     pub fn backward(&self, batch: &[f32], output_gradients: &[f32], pass: &mut Pass, gradient: &mut Self) {
-        output_gradients.clone_into(&mut pass.gradients);
+        let Pass { arch, outputs, gradients, earlier_gradients, transposed, ones } = pass;
+        let multiply = |left: Left, right: &[f32], width: usize, result: &mut [f32]| {
+            Product { left, right, width, then: Then::Nothing, result }.work_out(*arch)
+        };
+        ones.resize(batch.len() / self.0[0].inputs(), 1.0);
+        gradients.sized(output_gradients.len()).copy_from_slice(output_gradients);
         for (index, (layer, gradient)) in self.0.iter().zip(&mut gradient.0).enumerate().rev() {
-            let inputs = index.checked_sub(1).map_or(batch, |earlier| &pass.outputs[earlier]);
-            let gradients = columns(&pass.gradients, layer.outputs());
-            let by_weight = columns_mut(&mut gradient.weights, layer.outputs());
-            matmul(
-                by_weight,
-                Accum::Replace,
-                gradients,
-                columns(inputs, layer.inputs()).transpose(),
-                1.0,
-                Par::Seq,
-            );
-            pass.earlier_gradients.resize(if index > 0 { inputs.len() } else { 0 }, 0.0);
-            if index > 0 {
-                let weights = columns(&layer.weights, layer.outputs()).transpose();
-                matmul(
-                    columns_mut(&mut pass.earlier_gradients, layer.inputs()),
-                    Accum::Replace,
-                    weights,
-                    gradients,
-                    1.0,
-                    Par::Seq,
-                );
+            let inputs = index.checked_sub(1).map_or(batch, |earlier| outputs[earlier].get());
+            let own = gradients.get();
+            multiply(Left::ByRows(ones), own, layer.outputs(), &mut gradient.biases);
+            let transposed = transposed.sized(layer.weights.len());
+            // Vectors run along the wider side, where they are fuller.
+            if layer.outputs() >= layer.inputs() {
+                multiply(Left::ByColumns(inputs), own, layer.outputs(), &mut gradient.weights);
+            } else {
+                multiply(Left::ByColumns(own), inputs, layer.inputs(), transposed);
+                transpose(transposed, layer.inputs(), &mut gradient.weights);
             }
-            vectorised(
-                Arch::new(),
-                #[inline(always)]
-                || {
-                    gradient.biases.fill(0.0);
-                    for sample in pass.gradients.chunks_exact(layer.outputs()) {
-                        gradient.biases.iter_mut().zip(sample).for_each(|(sum, gradient)| *sum += gradient);
-                    }
-                    pass.earlier_gradients
-                        .iter_mut()
-                        .zip(inputs)
-                        .for_each(|(gradient, input)| *gradient *= 1.0 - input * input);
-                },
-            );
-            std::mem::swap(&mut pass.gradients, &mut pass.earlier_gradients);
+            if index > 0 {
+                transpose(&layer.weights, layer.outputs(), transposed);
+                let (then, result) = (Then::TimesSlope(inputs), earlier_gradients.sized(inputs.len()));
+                Product { left: Left::ByRows(own), right: transposed, width: layer.inputs(), then, result }
+                    .work_out(*arch);
+                std::mem::swap(gradients, earlier_gradients);
+            }
         }
     }
 }
@@ -207,11 +192,19 @@ mod tests {
     }
 
     #[test]
-    fn the_gradients_are_those_of_finite_differences() {
+    fn the_gradients_are_those_of_finite_differences_on_every_instruction_set() {
+        for arch in crate::base::simd::instruction_sets() {
+            // Between them these take every size of tile, whole and in part.
+            check_gradients(arch, &[3, 5, 4, 2], 7);
+            check_gradients(arch, &[6, 35, 32, 1], 16);
+        }
+    }
+
+    fn check_gradients(arch: Arch, sizes: &[usize], samples: usize) {
         let mut random = Random::new(3);
-        let layers = Layers::random(&[3, 5, 4, 2], 1.0, &mut random);
-        let batch: Vec<f32> = (0..3 * 7).map(|_| 2.0 * random.normal()).collect();
-        let mut pass = Pass::default();
+        let layers = Layers::random(sizes, 1.0, &mut random);
+        let batch: Vec<f32> = (0..sizes[0] * samples).map(|_| 2.0 * random.normal()).collect();
+        let mut pass = Pass { arch, ..Pass::default() };
         let mut gradient = layers.clone();
         let gradients: Vec<f32> =
             layers.forward(&batch, &mut pass).iter().map(|output| 2.0 * output).collect();

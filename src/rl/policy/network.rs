@@ -1,9 +1,11 @@
 //! A policy that is a network, with all that training needs to go on from it.
 
+use pulp::Arch;
 use serde::{Deserialize, Serialize};
 
 use super::VERSION;
 use super::layers::{Layer, Layers, Pass};
+use crate::base::simd::vectorised;
 use crate::base::{Random, Result, ensure};
 use crate::rl::spaces::{Actuator, Choice, Spaces};
 
@@ -13,6 +15,8 @@ const MEMORY: f64 = 16_384.0;
 const MIN_VARIANCE: f64 = 1e-8;
 /// A number that varies by less than this share of its size, or of 1, is a constant with its rounding.
 const ROUNDING: f64 = 1e-6;
+/// A new policy takes an observation as at most so many deviations from its mean.
+const OBSERVATION_CLIP: f32 = 5.0;
 /// A new policy is nearly the same everywhere, and so explores evenly.
 const FIRST_ACTOR_GAIN: f32 = 0.01;
 
@@ -25,6 +29,9 @@ pub(in crate::rl) struct Network {
     pub steps_trained: u64,
     /// Of each observed number.
     pub observed: Vec<Spread>,
+    /// The most deviations that one counts as. A policy of version 2 has no such limit.
+    #[serde(default)]
+    pub clip: Option<f32>,
     /// Gives, for each actuator in turn, its place in its range from −1 to 1, or a score for each of its values.
     pub actor: Layers,
     /// The logarithm of the noise with which each actuator explores. One that has values does not use its own.
@@ -53,11 +60,24 @@ pub(crate) struct Scratch {
 impl Spread {
     const UNKNOWN: Self = Self { count: 0.0, mean: 0.0, variance: 1.0 };
 
-    /// By Chan's rule for two samples.
-    fn absorb(&mut self, values: impl ExactSizeIterator<Item = f32> + Clone) {
-        let count = values.len() as f64;
-        let mean = values.clone().map(f64::from).sum::<f64>() / count;
-        let squares: f64 = values.map(|value| (f64::from(value) - mean).powi(2)).sum();
+    /// Takes the next numbers of several spreads, one of each after another. By Chan's rule for two samples.
+    fn absorb_all(spreads: &mut [Self], values: &[f32]) {
+        let (width, count) = (spreads.len(), (values.len() / spreads.len()) as f64);
+        // About the first, which is near enough to the mean to keep the digits.
+        let (mut sums, mut squares) = (vec![0.0; width], vec![0.0; width]);
+        for row in values.chunks_exact(width) {
+            for (((sum, square), &value), &first) in sums.iter_mut().zip(&mut squares).zip(row).zip(values) {
+                let offset = f64::from(value) - f64::from(first);
+                *sum += offset;
+                *square += offset * offset;
+            }
+        }
+        for (((spread, sum), square), &first) in spreads.iter_mut().zip(sums).zip(squares).zip(values) {
+            spread.absorb(count, f64::from(first) + sum / count, (square - sum * sum / count).max(0.0));
+        }
+    }
+
+    fn absorb(&mut self, count: f64, mean: f64, squares: f64) {
         let total = self.count + count;
         let shift = mean - self.mean;
         self.variance =
@@ -119,6 +139,7 @@ impl Network {
             version: VERSION,
             steps_trained: 0,
             observed: vec![Spread::UNKNOWN; inputs],
+            clip: Some(OBSERVATION_CLIP),
             actor: Layers::random(&[inputs, hidden_units, hidden_units, outputs], FIRST_ACTOR_GAIN, random)
                 .0
                 .try_into()?,
@@ -146,6 +167,7 @@ impl Network {
                 && self.observed.iter().chain([&self.returns]).all(Spread::is_sound),
             "`observed` needs a spread for each of the {inputs} observations, and every spread must be finite"
         );
+        ensure!(self.clip.is_none_or(|clip| clip > 0.0), "`clip` must be above 0");
         ensure!(
             self.log_noise.len() == self.spaces.actuators().len()
                 && self.log_noise.iter().all(|noise| noise.is_finite()),
@@ -161,10 +183,9 @@ impl Network {
     /// Takes these into the observations' spreads. The first layers make up for that, so that the networks give what
     /// they did, and only learn on another scale.
     pub fn absorb_observations(&mut self, observations: &[f32]) {
-        let width = self.width();
-        for (place, spread) in self.observed.iter_mut().enumerate() {
-            let old = *spread;
-            spread.absorb(observations.chunks_exact(width).map(|observation| observation[place]));
+        let before = self.observed.clone();
+        Spread::absorb_all(&mut self.observed, observations);
+        for (place, (spread, old)) in self.observed.iter().zip(before).enumerate() {
             let shift = (spread.mean() - old.mean()) / old.deviation();
             let factor = spread.deviation() / old.deviation();
             for Layer { weights, biases } in
@@ -191,7 +212,7 @@ impl Network {
     /// Takes these values into their spread, and makes up for that in the critic's last layer: van Hasselt and others' PopArt (2016).
     pub fn absorb_values(&mut self, values: &[f32]) {
         let old = self.returns;
-        self.returns.absorb(values.iter().copied());
+        Spread::absorb_all(std::slice::from_mut(&mut self.returns), values);
         let deviation = self.returns.deviation();
         if let Some(Layer { weights, biases }) = self.critic.0.last_mut().filter(|_| old.count > 0.0) {
             weights.iter_mut().for_each(|weight| *weight *= old.deviation() / deviation);
@@ -201,15 +222,26 @@ impl Network {
 
     pub fn normalise(&self, observations: &[f32], normalised: &mut Vec<f32>) {
         normalised.resize(observations.len(), 0.0);
-        for (place, spread) in self.observed.iter().enumerate() {
-            let mean = spread.mean as f32;
-            let factor = spread.deviation().recip();
-            for (to, from) in
-                normalised.chunks_exact_mut(self.width()).zip(observations.chunks_exact(self.width()))
-            {
-                to[place] = (from[place] - mean) * factor;
-            }
-        }
+        // As many observations at once as make a whole number of vectors.
+        let spreads = || self.observed.iter().cycle().take(observations.len().min(16 * self.width()));
+        let means: Vec<f32> = spreads().map(Spread::mean).collect();
+        let factors =
+            self.observed.iter().map(|spread| spread.deviation().recip()).collect::<Vec<_>>().repeat(16);
+        let clip = self.clip.unwrap_or(f32::INFINITY);
+        vectorised(
+            Arch::new(),
+            #[inline(always)]
+            || {
+                for (to, from) in normalised.chunks_mut(factors.len()).zip(observations.chunks(factors.len()))
+                {
+                    for ((to, from), (mean, factor)) in
+                        to.iter_mut().zip(from).zip(means.iter().zip(&factors))
+                    {
+                        *to = ((from - mean) * factor).clamp(-clip, clip);
+                    }
+                }
+            },
+        );
     }
 
     /// Calls `choose` with each actuator's index and outputs, for one observation after another.

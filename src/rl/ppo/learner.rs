@@ -12,18 +12,19 @@ use crate::rl::policy::layers::{Layers, Pass};
 use crate::rl::policy::network::{Network, Scratch};
 use crate::rl::spaces::Spaces;
 
-const EPOCHS: usize = 4;
-const MINIBATCH: usize = 256;
+const EPOCHS: usize = 2;
+const MINIBATCH: usize = 128;
 /// λ of generalised advantage estimation.
 const TRACE: f32 = 0.95;
 /// An update gains nothing from changing an action's odds by more than this share.
 const CLIP: f32 = 0.2;
 /// The steps after which the learning rate has halved.
-const HALVING_STEPS: f32 = 204_800.0;
+const HALVING_STEPS: f32 = 500_000.0;
 /// One odd minibatch must not throw the networks far.
 const LONGEST_GRADIENT: f32 = 1.0;
-/// Of the logarithm of the noise. With none, the odds of an action would be infinite.
-const NOISE_RANGE: std::ops::RangeInclusive<f32> = -4.0..=1.0;
+/// A policy with less noise stops exploring, and leans on the fine points of its physics.
+const MIN_NOISE: f32 = 0.1;
+const MAX_LOG_NOISE: f32 = 1.0;
 
 pub(crate) struct PpoLearner {
     network: Network,
@@ -322,10 +323,8 @@ impl PpoLearner {
                 .chain(network.critic.numbers_mut())
                 .chain([&mut network.log_noise[..]]);
             self.adam.step(weights.zip(gradient()), (LONGEST_GRADIENT / length).min(1.0), rate);
-            network
-                .log_noise
-                .iter_mut()
-                .for_each(|noise| *noise = noise.clamp(*NOISE_RANGE.start(), *NOISE_RANGE.end()));
+            let least = MIN_NOISE.min(self.settings.noise).ln();
+            network.log_noise.iter_mut().for_each(|noise| *noise = noise.clamp(least, MAX_LOG_NOISE));
         }
     }
 }

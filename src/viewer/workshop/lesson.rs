@@ -3,11 +3,9 @@
 use crate::base::Result;
 use crate::experiment::training::Event;
 use crate::experiment::{Experiment, Scene};
-use crate::koopman::Model;
 use crate::rl::Policy;
+use crate::rl::vector_env::Backing;
 use crate::viewer::runner::Runner;
-
-const SCORED_EPISODES: usize = 100;
 
 pub struct Lesson {
     pub seed: u64,
@@ -18,32 +16,30 @@ pub struct Lesson {
 #[derive(Default)]
 pub struct Learned {
     pub policy: Option<Policy>,
-    pub model: Option<Model>,
+    /// The ghost's.
+    pub backing: Backing,
     pub report: Vec<String>,
 }
 
 fn learn(experiment: &Experiment, watch: &mut dyn FnMut(Event)) -> Result<Learned> {
     if !experiment.scene().has_actions() {
         let report = vec!["There is no actuator, so there is no agent.".into()];
-        return Ok(Learned { policy: None, model: Some(experiment.model()?), report });
+        return Ok(Learned {
+            policy: None,
+            backing: experiment.on_own_surrogate()?.0.backing().like_rapier(),
+            report,
+        });
     }
     let trained = experiment.train_for_engine_watched(None, watch)?;
     let mut report = vec![format!("Trained for {} steps in {:.1} s.", trained.steps, trained.seconds)];
-    let engine = if experiment.scene().has_engine() { "Rapier" } else { "the fitted model" };
-    let backends = [Some((engine, None)), trained.model.as_ref().map(|model| ("the surrogate", Some(model)))];
-    for (name, model) in backends.into_iter().flatten() {
-        let score = experiment.on(model).evaluate(&trained.policy, SCORED_EPISODES)?;
+    for (name, score) in experiment.final_scores(&trained)? {
         report.push(format!("Mean return on {name}: {}", score.summary()));
         report.extend(score.warnings.iter().map(|warning| format!("Note: {warning}.")));
     }
-    report.extend(
-        trained
-            .model
-            .iter()
-            .map(|model| format!("The model is {}, with {} terms.", model.form(), model.terms())),
-    );
+    let backing = experiment.backing_of(&trained).like_rapier();
+    report.extend(backing.is_surrogate().then(|| format!("The surrogate is {backing}.")));
     report.extend(trained.notes.iter().map(|note| format!("Note: {note}.")));
-    Ok(Learned { policy: Some(trained.policy), model: trained.model, report })
+    Ok(Learned { policy: Some(trained.policy), backing, report })
 }
 
 impl Lesson {

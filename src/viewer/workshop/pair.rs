@@ -11,8 +11,7 @@ use crate::envs::artist::Artist;
 use crate::envs::rules::Rules;
 use crate::envs::simd_env::SimdEnv;
 use crate::experiment::Scene;
-use crate::koopman::Model;
-use crate::rl::vector_env::VectorEnv;
+use crate::rl::vector_env::{Backing, VectorEnv};
 use crate::rl::{Ink, Policy, Sketch};
 use crate::surrogate::Backend;
 use crate::viewer::game::{HISTORY, other};
@@ -35,7 +34,7 @@ pub struct Pair {
     pub rules: Arc<Rules>,
     artist: Artist,
     time_limit: u32,
-    /// On the scene's own physics, and on the model once there is one.
+    /// On the scene's own physics, and on its surrogate once there is one.
     envs: Vec<SimdEnv>,
     /// Each one's column before the last tick.
     previous: Vec<Vec<f32>>,
@@ -51,19 +50,19 @@ pub struct Pair {
     grip: Option<(Grip, Vec2)>,
 }
 
-fn lone_env(rules: &Arc<Rules>, model: Option<&Model>, seed: u64) -> Result<SimdEnv> {
-    SimdEnv::new(rules, model, 1, u32::MAX, Random::new(seed))
+fn lone_env(rules: &Arc<Rules>, backing: &Backing, seed: u64) -> Result<SimdEnv> {
+    SimdEnv::new(rules, backing, 1, u32::MAX, Random::new(seed))
 }
 
 impl Pair {
-    pub fn new(scene: &Scene, model: Option<&Model>, seed: u64) -> Result<Self> {
+    pub fn new(scene: &Scene, surrogate: &Backing, seed: u64) -> Result<Self> {
         let task =
             scene.described().ok_or_else(|| Error::Invalid("this view needs a described task".into()))?;
         let mut pair = Self {
             rules: task.rules.clone(),
             artist: Artist::new(&task.rules),
             time_limit: task.time_limit,
-            envs: vec![lone_env(&task.rules, None, seed)?],
+            envs: vec![lone_env(&task.rules, &default(), seed)?],
             previous: Vec::new(),
             driver: Backend::Physics,
             resync_every: ((1.0 / scene.time_step).round() as u32).clamp(5, 200),
@@ -74,15 +73,15 @@ impl Pair {
             history: VecDeque::new(),
             grip: None,
         };
-        pair.take_model(model).map(|()| pair)
+        pair.take_surrogate(surrogate).map(|()| pair)
     }
 
-    /// Begins a new episode, with a ghost if there is a model.
-    pub fn take_model(&mut self, model: Option<&Model>) -> Result<()> {
+    /// Begins a new episode, with a ghost if there is a surrogate.
+    pub fn take_surrogate(&mut self, surrogate: &Backing) -> Result<()> {
         self.envs.truncate(1);
         self.driver = Backend::Physics;
-        if model.is_some() && self.rules.family().is_some() {
-            self.envs.push(lone_env(&self.rules, model, 0)?);
+        if surrogate.is_surrogate() && self.rules.family().is_some() {
+            self.envs.push(lone_env(&self.rules, surrogate, 0)?);
         }
         self.restart()?;
         self.last_return = None;
@@ -102,7 +101,7 @@ impl Pair {
         self.envs[Self::place_of(backend)].column(0)
     }
 
-    /// Whether the model could not be trusted with its last step, so that Rapier took it.
+    /// Whether the model could not be trusted with its last step, so that the equations took it.
     pub fn has_fallen_back(&self) -> bool {
         self.envs.get(1).is_some_and(|simd_env| simd_env.untrusted().next().is_some())
     }

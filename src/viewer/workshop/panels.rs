@@ -3,6 +3,7 @@
 use bevy::prelude::Vec2;
 use bevy_egui::egui::{self, Align2, Color32, FontId, Painter, RichText, Sense, Slider, Ui};
 
+use super::crowd::MEMBERS;
 use super::lesson::Lesson;
 use super::pair::Pair;
 use super::{KEYED_ACTUATORS, OpenTask, Workshop};
@@ -18,6 +19,8 @@ use crate::viewer::{plots, theme};
 const KEYS: [&str; KEYED_ACTUATORS] = ["Left/Right", "Down/Up", "Z/X", "C/V"];
 /// A ghost is drawn so much thicker, behind the driver.
 const HALO: f32 = 1.9;
+/// The opacity of one of a crowd.
+const FAINTNESS: f32 = 0.2;
 
 pub fn task_list(ui: &mut Ui, game: &mut Game) {
     theme::heading(ui, "Tasks");
@@ -30,6 +33,7 @@ pub fn task_list(ui: &mut Ui, game: &mut Game) {
         }
         ui.separator();
     }
+    ui.spacing_mut().item_spacing.y = 2.0;
     for (name, text) in TASKS {
         let title = name.replace('_', " ");
         let summary = text.lines().next().unwrap_or_default().trim_start_matches(['/', ' ']);
@@ -42,8 +46,8 @@ pub fn task_list(ui: &mut Ui, game: &mut Game) {
     }
 }
 
-pub fn controls(ui: &mut Ui, game: &Game, workshop: &mut Workshop) {
-    let Some(OpenTask { scene, lesson, pair }) = &mut workshop.open else { return };
+pub fn controls(ui: &mut Ui, game: &mut Game, workshop: &mut Workshop) {
+    let Some(OpenTask { scene, lesson, pair, .. }) = &mut workshop.open else { return };
     ui.spacing_mut().slider_width = 110.0;
     theme::heading(ui, "Training");
     let curve = lesson.runner.news().curve;
@@ -60,6 +64,7 @@ pub fn controls(ui: &mut Ui, game: &Game, workshop: &mut Workshop) {
         }
         None => report(ui, scene, lesson, &game.described_name),
     }
+    ui.checkbox(&mut game.shows_crowd, "Watch a crowd learn it (G)");
     ui.separator();
     theme::heading(ui, "Actuators");
     let column = pair.column(pair.driver);
@@ -106,10 +111,20 @@ fn report(ui: &mut Ui, scene: &Scene, lesson: &mut Lesson, name: &str) {
 }
 
 pub fn caption(ui: &mut Ui, workshop: &Workshop) {
-    let Some(OpenTask { lesson, pair, .. }) = &workshop.open else { return };
+    let Some(OpenTask { lesson, pair, crowd, .. }) = &workshop.open else { return };
     let text = match (lesson.runner.progress(), lesson.learned.policy.as_ref()) {
+        _ if let Some(crowd) = crowd => {
+            let mean = crowd
+                .mean_return()
+                .map(|mean| format!(", and a mean return of {mean:.0}"))
+                .unwrap_or_default();
+            &format!(
+                "{MEMBERS} share one policy, and learn it as you watch: {} thousand steps{mean}.",
+                crowd.steps / 1_000
+            )
+        }
         _ if workshop.player_drives => "You drive. A hands it back to the agent.",
-        (Some(_), _) => "A model of it is being baked, and an agent trained on that.",
+        (Some(_), _) => "An agent is being trained on its surrogate.",
         (None, Some(_)) if pair.has_ghost() => {
             "The agent drives. The ghost behind it gets the same actions on the other backend."
         }
@@ -121,9 +136,14 @@ pub fn caption(ui: &mut Ui, workshop: &Workshop) {
 
 /// `share` is how far the clock is through the tick.
 pub fn stage(ui: &mut Ui, stage: &mut Stage, workshop: &mut Workshop, share: f32) {
-    let Some(OpenTask { pair, .. }) = &mut workshop.open else { return };
+    let Some(OpenTask { pair, crowd, .. }) = &mut workshop.open else { return };
     let area = ui.available_rect_before_wrap();
     let painter = ui.painter_at(area);
+    if let Some([surroundings, bodies]) = crowd.as_mut().map(|crowd| crowd.sketches()) {
+        stage.world = surroundings.frame;
+        paint(&painter, stage, &surroundings, 1.0, background);
+        return paint(&painter, stage, &bodies, 1.0, |_| Some(theme::SURROGATE.gamma_multiply(FAINTNESS)));
+    }
     let driver = pair.sketch(pair.driver, share);
     stage.world = driver.frame;
     let mouse = ui.allocate_rect(area, Sense::drag());
@@ -133,11 +153,7 @@ pub fn stage(ui: &mut Ui, stage: &mut Stage, workshop: &mut Workshop, share: f32
         None => pair.release(),
     }
 
-    paint(&painter, stage, &driver, 1.0, |ink| match ink {
-        Ink::Scenery => Some(theme::LINE),
-        Ink::Goal => Some(theme::GOAL),
-        _ => None,
-    });
+    paint(&painter, stage, &driver, 1.0, background);
     if pair.has_ghost() {
         let colour = theme::colour_of(other(pair.driver)).lerp_to_gamma(theme::STAGE, 0.35);
         paint(&painter, stage, &pair.sketch(other(pair.driver), share), HALO, |ink| {
@@ -147,13 +163,22 @@ pub fn stage(ui: &mut Ui, stage: &mut Stage, workshop: &mut Workshop, share: f32
     paint(&painter, stage, &driver, 1.0, |ink| match ink {
         Ink::Body(_) => Some(theme::colour_of(driving(pair))),
         Ink::Joint => Some(theme::TEXT),
-        Ink::Thrust => Some(theme::FLAME),
+        Ink::Thrust | Ink::Contact => Some(theme::FLAME),
         _ => None,
     });
     if let Some(ends) = pair.tether() {
         painter.line_segment(ends.map(|end| stage.to_screen(end).to_array().into()), (1.5, theme::TEXT));
     }
     label(&painter, stage, pair);
+}
+
+fn background(ink: Ink) -> Option<Color32> {
+    match ink {
+        Ink::Scenery => Some(theme::LINE),
+        Ink::Ground => Some(theme::FAINT),
+        Ink::Goal | Ink::Ray => Some(theme::GOAL),
+        _ => None,
+    }
 }
 
 /// A fitted model is a surrogate, though it is the scene's own physics.
@@ -189,7 +214,7 @@ fn label(painter: &Painter, stage: &Stage, pair: &Pair) {
     if pair.has_fallen_back() {
         write(
             foot - 20.0 * Vec2::Y,
-            "Outside the model's region: Rapier takes the surrogate's steps",
+            "Outside the model's region: the equations take its steps",
             theme::RAPIER,
         );
     }

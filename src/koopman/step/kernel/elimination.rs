@@ -92,7 +92,7 @@ impl Elimination {
         for (entry, weights) in &self.sums {
             let mut sum = ZERO;
             for &(slot, weight) in weights {
-                sum = sum + values[slot] * weight;
+                sum += values[slot] * weight;
             }
             entries[*entry] = sum;
         }

@@ -84,7 +84,7 @@ impl Equations {
                 work.base[count + index] = rate;
                 work.probe[count + index] = rate;
                 work.accelerations[index] = ZERO;
-                state[index] = state[index] + rate * substep;
+                state[index] += rate * substep;
             }
             for stage in self.stages {
                 let ahead = stage.at as f32 * substep;
@@ -97,8 +97,8 @@ impl Equations {
                 let by_position = stage.position_weight as f32 * substep * substep;
                 let by_rate = stage.rate_weight as f32 * substep;
                 for (index, acceleration) in work.accelerations[..count].iter().enumerate() {
-                    state[index] = state[index] + *acceleration * by_position;
-                    state[count + index] = state[count + index] + *acceleration * by_rate;
+                    state[index] += *acceleration * by_position;
+                    state[count + index] += *acceleration * by_rate;
                 }
             }
         }
