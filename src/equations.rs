@@ -56,7 +56,7 @@ struct Stages {
     begin: usize,
     drift: usize,
     accelerate: usize,
-    /// Only if there are constraints.
+    /// Only if there are constraints with Rapier's law.
     note_travel: Option<usize>,
     /// Only if nothing can touch, since the gains of a blow foretell nothing.
     trial: Option<usize>,
@@ -116,9 +116,9 @@ impl Equations {
     /// By projected Gauss–Seidel. Positions follow the impulses that also undo overlaps, and rates those of a last sweep
     /// that does not.
     fn solve_constraints(&self, is_first: bool, rows: &[Lanes], work: &mut Workspace) {
-        let Some(note_travel) = self.stages.note_travel else { return };
+        let Some(first) = self.constraints.first() else { return };
         vectorised(
-            self.programs[note_travel].arch,
+            self.programs[first.prepare].arch,
             #[inline(always)]
             || {
                 for (constraint, is_near) in self.constraints.iter().zip(&mut work.is_near) {
@@ -137,8 +137,13 @@ impl Equations {
             }
         };
         run_each(|constraint| constraint.prepare, work);
-        (0..SWEEPS[usize::from(!is_first)]).for_each(|_| run_each(|constraint| constraint.sweep, work));
-        self.run(note_travel, rows, work);
+        // MuJoCo's law has no push to take out, so its last sweep counts as one of the others.
+        for _ in usize::from(self.stages.note_travel.is_none())..SWEEPS[usize::from(!is_first)] {
+            run_each(|constraint| constraint.sweep, work);
+        }
+        if let Some(note_travel) = self.stages.note_travel {
+            self.run(note_travel, rows, work);
+        }
         run_each(|constraint| constraint.relax, work);
     }
 }

@@ -1,4 +1,4 @@
-"""Gymnasium environments on a learned surrogate of Rapier's physics. Importing this registers them."""
+"""Gymnasium environments on a fast surrogate of Rapier's physics. Importing this registers them."""
 
 from typing import Any
 
@@ -21,6 +21,13 @@ _TASKS = {
     "Crane-v0": "crane",
     "Swimmer-v0": "swimmer",
     "Drone-v0": "drone",
+    "Hopper-v5": "hopper",
+    "Walker2d-v5": "walker",
+    "HalfCheetah-v5": "cheetah",
+    "Lander-v0": "lander",
+    "Car-v0": "car",
+    "RoughWalker-v0": "rough_walker",
+    "Pusher-v0": "pusher",
 }
 # Where Gymnasium's own of that name says or does more than our scene.
 _THRESHOLDS = {"CartPole-v1": 475.0}

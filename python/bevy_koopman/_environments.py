@@ -47,9 +47,9 @@ class SceneEnv(_OfScene, gymnasium.Env[Floats, Any]):
     Keywords:
         scene: a scene file.
         task: in its place, the name of a built-in scene.
-        backend: "surrogate", or "physics" for Rapier.
+        backend: "surrogate", which is a Koopman model or else the scene's "equations"; or "physics" for Rapier.
         model: a `Model` or its file. Without one, the built-in model is used or one is baked.
-        fallback: whether Rapier takes the steps that are outside the model's region.
+        fallback: whether physics takes the steps that are outside the model's region.
         add_hint: whether the scene's `hint` is added to the rewards.
         render_mode: "rgb_array" or None.
     """

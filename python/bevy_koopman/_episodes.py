@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import gymnasium
 import numpy as np
@@ -21,7 +21,7 @@ from ._actions import Actions
 from ._model import Model
 from ._picture import paint
 
-Backend = Literal["surrogate", "physics"]
+Backend = Literal["surrogate", "equations", "physics"]
 File = str | PathLike[str]
 Floats = NDArray[np.float32]
 Flags = NDArray[np.bool_]
@@ -33,7 +33,7 @@ RENDER_MODES = ["rgb_array"]
 
 
 @functools.lru_cache(maxsize=32)
-def _baked(task: str | None, file: Path | None, contents: bytes) -> tuple[_native.Model | None, str | None]:
+def _baked(task: str | None, file: Path | None, contents: bytes) -> _native.Model | None:
     """One bake serves every environment of a scene, until its file changes."""
     return (_native.Scene.load(file) if file else _native.Scene.built_in(task or "")).bake()
 
@@ -42,10 +42,7 @@ def _own_model(task: str | None, scene: File | None, native: _native.Scene) -> _
     if not native.has_engine:
         return None
     file = None if scene is None else Path(scene).resolve()
-    model, doubt = _baked(task, file, file.read_bytes() if file else b"")
-    if doubt is not None:
-        warnings.warn(f"{doubt}. So these environments run on Rapier", stacklevel=2)
-    return model
+    return _baked(task, file, file.read_bytes() if file else b"")
 
 
 def _given_model(model: Model | File, native: _native.Scene) -> _native.Model:
@@ -77,10 +74,10 @@ class Episodes:
         """Without a `time_limit`, the scene's own holds. That of a scene file holds in any case."""
         if task is None and scene is None:
             raise ValueError('give the path of a scene file, as in scene="reacher.ron"')
-        if backend not in ("surrogate", "physics"):
-            raise ValueError(f'backend must be "surrogate" or "physics", and is {backend!r}')
-        if backend == "physics" and model is not None:
-            raise ValueError('backend="physics" uses no model; leave one of them out')
+        if backend not in get_args(Backend):
+            raise ValueError(f'backend must be "surrogate", "equations" or "physics", and is {backend!r}')
+        if backend != "surrogate" and model is not None:
+            raise ValueError(f'backend="{backend}" uses no model; leave one of them out')
         if render_mode not in (None, *RENDER_MODES):
             raise ValueError(f'render_mode must be "rgb_array" or None, and is {render_mode!r}')
         if count < 1:
@@ -100,6 +97,7 @@ class Episodes:
         )
         self._keywords: dict[str, Any] = {
             "model": stepper,
+            "equations": backend == "equations" or (backend == "surrogate" and native.has_engine),
             "fallback": fallback,
             "time_limit": self.time_limit,
             "autoreset": autoreset.value,

@@ -72,12 +72,14 @@ impl Batch {
 #[pymethods]
 impl Batch {
     #[new]
-    #[pyo3(signature = (scene, count, *, model, fallback, time_limit, autoreset))]
+    #[pyo3(signature = (scene, count, *, model, equations, fallback, time_limit, autoreset))]
+    #[expect(clippy::too_many_arguments, reason = "Python's keywords")]
     fn new(
         py: Python,
         scene: &Scene,
         count: usize,
         model: Option<PyRef<Model>>,
+        equations: bool,
         fallback: Option<bool>,
         time_limit: NonZeroU32,
         autoreset: &str,
@@ -85,6 +87,8 @@ impl Batch {
         let mut experiment = Experiment::new(scene.0.clone().with_time_limit(time_limit));
         if let Some(model) = model {
             experiment = experiment.on_surrogate(model.0.clone());
+        } else if equations {
+            experiment = experiment.on_equations().map_err(raise)?;
         }
         let mut batch = py.detach(|| experiment.batch(count)).map_err(raise)?.autoreset(match autoreset {
             "SameStep" => Autoreset::SameStep,
@@ -243,6 +247,9 @@ impl Batch {
                 Ink::Joint => "joint",
                 Ink::Goal => "goal",
                 Ink::Thrust => "thrust",
+                Ink::Ground => "ground",
+                Ink::Contact => "contact",
+                Ink::Ray => "ray",
                 _ => "scenery",
             };
             (stroke.ends[0].into(), stroke.ends[1].into(), stroke.radius, ink)

@@ -55,11 +55,11 @@ impl Scene {
         self.0.pass_mark()
     }
 
-    /// Its model, or else why none can be trusted.
-    fn bake(&self, py: Python) -> PyResult<(Option<Model>, Option<String>)> {
+    /// Its model, unless none can be trusted.
+    fn bake(&self, py: Python) -> PyResult<Option<Model>> {
         match in_pool(py, || Experiment::new(self.0.clone()).model())? {
-            Ok(model) => Ok((Some(Model(model)), None)),
-            Err(Error::Numerical(doubt)) => Ok((None, Some(doubt))),
+            Ok(model) => Ok(Some(Model(model))),
+            Err(Error::Numerical(_)) => Ok(None),
             Err(error) => Err(raise(error)),
         }
     }

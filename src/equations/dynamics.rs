@@ -280,3 +280,100 @@ impl<'g> Cholesky<'g> {
 pub(super) fn dot<'g>(first: &[Value<'g>], second: &[Value<'g>]) -> Value<'g> {
     first[0].graph.sum(first.iter().zip(second).map(|(&first, &second)| first * second))
 }
+
+#[cfg(test)]
+mod tests {
+    use bevy::math::{DMat3, DQuat, DVec3};
+
+    use super::*;
+    use crate::base::Random;
+
+    const PARENTS: [Option<usize>; 6] = [None, Some(0), Some(1), Some(1), Some(3), Some(4)];
+    const SLIDES: [bool; 6] = [true, false, false, false, true, false];
+    const SMALL: f64 = 1e-4;
+
+    /// For each link: its mount, its axis, its body's centre, and that body's principal moments. Each body weighs 2 kg.
+    type Numbers = [[Vec3; 4]; 6];
+
+    fn poses(numbers: &Numbers, positions: [f64; 6]) -> Vec<(DVec3, DQuat)> {
+        let mut frames: Vec<(DVec3, DQuat)> = Vec::new();
+        for (index, [mount, axis, ..]) in numbers.map(|own| own.map(Vec3::as_dvec3)).into_iter().enumerate() {
+            let (origin, turn) =
+                PARENTS[index].map_or((DVec3::ZERO, DQuat::IDENTITY), |parent| frames[parent]);
+            frames.push(match SLIDES[index] {
+                true => (origin + turn * (mount + positions[index] * axis), turn),
+                false => (origin + turn * mount, turn * DQuat::from_scaled_axis(positions[index] * axis)),
+            });
+        }
+        frames
+            .iter()
+            .zip(numbers)
+            .map(|(&(origin, turn), own)| (origin + turn * own[2].as_dvec3(), turn))
+            .collect()
+    }
+
+    /// Each body's velocity and spin, by finite differences.
+    fn speeds(numbers: &Numbers, positions: [f64; 6], rates: [f64; 6]) -> Vec<[DVec3; 2]> {
+        let [before, after] =
+            [-SMALL, SMALL].map(|by| poses(numbers, from_fn(|own| positions[own] + by * rates[own])));
+        let change = |(before, after): (&(DVec3, DQuat), &(DVec3, DQuat))| {
+            [after.0 - before.0, 2.0 * (after.1 * before.1.inverse()).xyz()]
+                .map(|change| change / (2.0 * SMALL))
+        };
+        before.iter().zip(&after).map(change).collect()
+    }
+
+    #[test]
+    fn a_tree_in_space_follows_d_alemberts_principle() {
+        let mut random = Random::new(0);
+        let mut draw = || Vec3::from(from_fn(|_| random.between(-1.0, 1.0)));
+        let numbers: Numbers = from_fn(|_| [draw(), draw().normalize(), draw(), draw().abs()]);
+        let [positions, rates]: [[f64; 6]; 2] = from_fn(|_| from_fn(|_| 2.0 * f64::from(draw().x)));
+
+        let graph = Graph::default();
+        let triple = |vector: Vec3| Vector::constant(&graph, vector);
+        let mut links = Links { gravity: triple(Vec3::NEG_Z), links: Vec::new(), bodies: Vec::new() };
+        for (index, [mount, axis, centre, moments]) in numbers.into_iter().enumerate() {
+            let (parent, slides, armature) = (PARENTS[index], SLIDES[index], graph.constant(0.0));
+            links.links.push(Link { parent, mount: triple(mount), axis, slides, armature });
+            let inertia = constant(&graph, Mat3::from_diagonal(moments));
+            links.bodies.push(Body {
+                link: Some(index),
+                centre: triple(centre),
+                mass: graph.constant(2.0),
+                inertia,
+            });
+        }
+        let state = [positions, rates].map(|own| own.map(|number| graph.constant(number as f32)));
+        let (masses, biases) = links.masses_and_biases(&links.frames(&state[0], &state[1]));
+
+        let momenta = |time: f64, of: [f64; 6]| -> Vec<[DVec3; 2]> {
+            let positions = from_fn(|own| positions[own] + time * rates[own]);
+            let bodies =
+                speeds(&numbers, positions, of).into_iter().zip(poses(&numbers, positions)).zip(&numbers);
+            let momentum =
+                |(([velocity, spin], (_, turn)), own): (([DVec3; 2], (DVec3, DQuat)), &[Vec3; 4])| {
+                    [
+                        2.0 * velocity,
+                        turn * (DMat3::from_diagonal(own[3].as_dvec3()) * (turn.inverse() * spin)),
+                    ]
+                };
+            bodies.map(momentum).collect()
+        };
+        let unit = |coordinate: usize| from_fn(|own| f64::from(own == coordinate));
+        for row in 0..6 {
+            let jacobian = speeds(&numbers, positions, unit(row));
+            let along = |loads: Vec<[DVec3; 2]>| -> f64 {
+                jacobian.iter().zip(loads).map(|(own, load)| own[0].dot(load[0]) + own[1].dot(load[1])).sum()
+            };
+            let weight = along(vec![[2.0 * DVec3::Z, DVec3::ZERO]; 6]);
+            let bias =
+                (along(momenta(SMALL, rates)) - along(momenta(-SMALL, rates))) / (2.0 * SMALL) + weight;
+            let entries = (0..=row).map(|column| (masses[row][column], along(momenta(0.0, unit(column)))));
+            for (found, expected) in entries.chain([(biases[row], bias)]) {
+                let found = f64::from(found.as_constant().unwrap());
+                assert!((found - expected).abs() < 1e-3, "row {row}: {found} should be {expected}");
+            }
+        }
+    }
+}

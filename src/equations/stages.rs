@@ -86,7 +86,7 @@ impl Equations {
         let accelerate = tracer.end_stage();
         let solver = Solver { masses: &masses, rates, whitened: &tick.whitened, is_soft, soft_lead, seconds };
         let constraints = sites.constrain(&mut tracer, found, (&solver, &frames), &tick.felt);
-        let note_travel = (!constraints.is_empty()).then(|| {
+        let note_travel = (!constraints.is_empty() && mujoco_share < 1.0).then(|| {
             tracer.set_all(&tick.travelling, |index| tick.whitened[index].value);
             tracer.end_stage()
         });
@@ -212,10 +212,10 @@ impl<'g> Tick<'g> {
         tracer.end_stage()
     }
 
-    fn kick(&self, tracer: &mut Tracer<'g>, masses: &Cholesky<'g>, has_constraints: bool) -> usize {
+    fn kick(&self, tracer: &mut Tracer<'g>, masses: &Cholesky<'g>, pushes_out: bool) -> usize {
         let rates = self.note_gains(tracer, masses);
         let excess =
-            |(own, all): (&Variable<'g>, &Variable<'g>)| (own.value - all.value) * f32::from(has_constraints);
+            |(own, all): (&Variable<'g>, &Variable<'g>)| (own.value - all.value) * f32::from(pushes_out);
         let push_outs = masses.rates(self.travelling.iter().zip(&self.whitened).map(excess).collect());
         tracer.set_all(&self.travels, |index| {
             self.travels[index].value

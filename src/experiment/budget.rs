@@ -1,15 +1,15 @@
-//! How many episodes Rapier may play to check a policy: as many as cost what its training did.
+//! How many episodes Rapier may play to score a policy: as many as cost a third of what its training did.
 //!
 //! Costs are counted and not timed, so that a seed gives the same results on any machine.
 
 use super::Experiment;
 use crate::envs::convergence::pace_of;
 
-/// Rapier takes as long for one step of one body as so many steps of training do.
-const BODY_STEP: f64 = 3.0;
-/// However short training was, there is time for what so many of its steps take.
-const MIN_BUDGET: u64 = 400_000;
-const MIN_EPISODES: usize = 8;
+/// So many steps of training pay for one step of one body on Rapier.
+const BODY_STEP: f64 = 8.0;
+/// However short training was, there is time for what so many of its steps pay for.
+const MIN_BUDGET: u64 = 1_000_000;
+const MIN_EPISODES: usize = 10;
 
 impl Experiment {
     /// Up to `wanted` episodes of this length.

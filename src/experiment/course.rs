@@ -23,7 +23,7 @@ const NOTABLE_GAIN: f64 = 0.02;
 const QUICK_EPISODES: [usize; 2] = [32, 64];
 pub(super) const THOROUGH_EPISODES: usize = 400;
 /// A network's long episodes are fewer, so as to make about so many steps.
-const THOROUGH_STEPS: f64 = 64_000.0;
+const THOROUGH_STEPS: f64 = 100_000.0;
 /// The final score is of so many episodes, if Rapier can afford them.
 pub(super) const SCORED_EPISODES: usize = 100;
 /// A pass must be likely to hold there, by so many standard errors.
@@ -90,8 +90,8 @@ impl Course {
         steps.saturating_add(leg)
     }
 
-    /// Plays the policy that so many steps have given, and returns the episodes of the last look. The first player has the
-    /// quick look. With `may_stop`, each of the others must then pass the policy.
+    /// Plays the policy that so many steps have given, and returns the episodes of the last look. There is a player for each
+    /// law of contact, and all must pass the policy. Without `may_stop` one quick look will do.
     pub fn check(
         &mut self,
         (experiment, players): (&Experiment, &mut [Player]),
@@ -106,14 +106,16 @@ impl Course {
         if may_stop && self.mark.is_met_by(&played) {
             let fresh =
                 experiment.affordable_episodes(policy.steps_trained(), played.mean_length(), SCORED_EPISODES);
-            let enough = ((THOROUGH_STEPS / played.mean_length()) as usize).next_multiple_of(LANES);
+            let enough = (THOROUGH_STEPS / played.mean_length()) as usize / LANES * LANES;
             let episodes =
                 self.slowness.map_or(THOROUGH_EPISODES, |_| enough.clamp(LANES, THOROUGH_EPISODES));
             let mut is_safe = true;
-            for player in &mut players[1..] {
-                let engine_steps = played.engine_steps;
-                played = look(player, episodes)?;
-                played.engine_steps += engine_steps;
+            for (law, player) in players.iter_mut().enumerate() {
+                if law > 0 || episodes > played.returns.len() {
+                    let engine_steps = played.engine_steps;
+                    played = look(player, episodes)?;
+                    played.engine_steps += engine_steps;
+                }
                 // A table's target is near the best possible, so it has no room for a margin.
                 is_safe &= self.slowness.is_none() || self.safe_mark.holds_for(&played, CONFIDENCE, fresh);
                 if !self.mark.is_met_by(&played) {

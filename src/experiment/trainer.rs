@@ -29,7 +29,10 @@ impl Experiment {
     ) -> Result<Box<dyn Trainer>> {
         Ok(match algorithm {
             Algorithm::QLearning(settings) => Box::new(TableTrainer::new(self, settings, start, random)?),
-            Algorithm::Ppo(settings) => Box::new(PpoTrainer::new(self, settings, start, random, LANES)?),
+            Algorithm::Ppo(settings) => {
+                let count = LANES * self.backing.laws().len();
+                Box::new(PpoTrainer::new(self, settings, start, random, count)?)
+            }
         })
     }
 }

@@ -215,19 +215,6 @@ impl Experiment {
         })
     }
 
-    /// One on the experiment's backend, and then one for each law of contact that it has.
-    fn checkers(&self) -> Result<Vec<Player>> {
-        let laws = match self.backing.equations {
-            Some(share) if share.fract() > 0.0 => {
-                [1.0, 0.0].map(|law| Backing::on_equations(Some(law))).into()
-            }
-            _ => vec![self.backing.clone()],
-        };
-        let mut seeds = self.random(RandomStream::TrainingCheck);
-        let player = |backing| Player::new(&self.backed_by(backing), Random::new(seeds.seed()));
-        [self.backing.clone()].into_iter().chain(laws).map(player).collect()
-    }
-
     /// Lets the trained policy and the one that it came from play the same episodes.
     fn keep_the_better(&self, journal: &mut Journal) -> Result<()> {
         let (Some(start), Some((policy, last_check))) = (journal.start.take(), &mut journal.kept) else {
@@ -293,7 +280,9 @@ struct Round<'e> {
 impl Round<'_> {
     fn run(&mut self, journal: &mut Journal) -> Result<RoundEnd> {
         let experiment = self.experiment;
-        let mut players = experiment.checkers()?;
+        let player =
+            |law| Player::new(&experiment.backed_by(law), experiment.random(RandomStream::TrainingCheck));
+        let mut players = experiment.backing.laws().into_iter().map(player).collect::<Result<Vec<_>>>()?;
         // An interrupted run still takes a step, so that there is a policy.
         _ = experiment.progress.begin("training", journal.most_steps as usize);
         let review = self.first_step + (LAST_REVIEW * (journal.most_steps - self.first_step) as f64) as u64;

@@ -143,7 +143,7 @@ impl Experiment {
         let is_soft = self.backing.equations == Some(1.0);
         let surrogate =
             self.backed_by(if is_soft { self.backing.clone() } else { self.backing.like_rapier() });
-        let episodes = self.affordable_episodes(policy.steps_trained() / 2, length, CHECKED_EPISODES);
+        let episodes = self.affordable_episodes(policy.steps_trained(), length, 2 * CHECKED_EPISODES) / 2;
         let ours = play(&surrogate, ActionSource::Policy(policy), episodes)?;
         let theirs = play(&self.on(None), ActionSource::Policy(policy), episodes)?;
         let gain = theirs.mean() - play(&surrogate, ActionSource::Chance, episodes)?.mean();

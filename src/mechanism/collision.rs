@@ -28,6 +28,7 @@ pub(crate) struct Approach<'g> {
     pub gap: Value<'g>,
     /// Towards the shape.
     pub normal: Point<'g>,
+    /// Halfway between the two surfaces, as in both engines. A foot that is sunk in would else have a longer lever.
     pub point: Point<'g>,
     /// Whether the other side is a face, and not a corner too.
     is_on_face: Value<'g>,
@@ -42,7 +43,12 @@ impl<'g> Approach<'g> {
         normal: Point<'g>,
         is_on_face: Value<'g>,
     ) -> Self {
-        Self { gap: distance - radius, normal, point: corner - normal * radius, is_on_face }
+        Self {
+            gap: distance - radius,
+            normal,
+            point: corner - normal * ((distance + radius) * 0.5),
+            is_on_face,
+        }
     }
 
     fn only_if(self, condition: Value<'g>) -> Self {

@@ -69,6 +69,14 @@ impl Backing {
         self.model.is_some() || self.equations.is_some()
     }
 
+    /// The same with each law of contact that it has. MuJoCo's is the harder to pass on, and comes first.
+    pub fn laws(&self) -> Vec<Self> {
+        match self.equations {
+            Some(share) if share.fract() > 0.0 => [Some(1.0), Some(0.0)].map(Self::on_equations).into(),
+            _ => vec![self.clone()],
+        }
+    }
+
     /// The same with Rapier's law everywhere, to be held against Rapier.
     pub fn like_rapier(&self) -> Self {
         Self { equations: self.equations.and(Some(0.0)), ..self.clone() }

@@ -275,7 +275,8 @@ impl Worker<'_> {
                 Ok("Learned the whole circle.".into())
             }
             Job::TimePlanner => {
-                let bench = self.results.swing.as_ref().map(|model| self.experiment.bench_planner(Some(model)));
+                let bench =
+                    self.results.swing.as_ref().map(|model| self.experiment.bench_planner(Some(model)));
                 self.results.planner_bench = bench.transpose()?;
                 Ok(String::new())
             }

@@ -6,6 +6,7 @@ mod batches;
 mod campaign;
 mod cart_pole;
 mod command;
+mod contacts;
 #[path = "../engines/copies.rs"]
 mod copies;
 mod csv_files;
@@ -20,6 +21,7 @@ mod fixtures;
 mod game;
 mod game_tasks;
 mod grass;
+mod importing;
 mod jointed;
 mod jointed_edits;
 mod layers;

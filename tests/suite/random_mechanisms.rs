@@ -1,4 +1,4 @@
-//! Random mechanisms on Rapier, beside a naive integrator that knows only where each body is for given coordinates.
+//! Random mechanisms on Rapier and on their equations, beside a naive integrator that knows only where each body is for given coordinates.
 
 use std::f64::consts::{PI, TAU};
 
@@ -183,9 +183,11 @@ impl Mechanism {
         let starts: String = (0..self.coordinates)
             .map(|own| format!(r#""q{own}": (-0.3, 0.3), "q{own}_dot": (-2, 2), "#))
             .collect();
+        let named = |ending| (0..self.coordinates).map(move |own| format!("q{own}{ending}"));
+        let state: Vec<String> = named("").chain(named("_dot")).collect();
         format!(
             "(version: 4, time_step: {TICK}, mechanism: (gravity: {}, bodies: [{bodies}], actuators: [{actuators}]),
-                task: (start: {{{starts}}}, reward: 0, time_limit: {TICKS}))",
+                task: (start: {{{starts}}}, observe: {state:?}, reward: 0, time_limit: {TICKS}))",
             self.gravity
         )
     }
@@ -310,31 +312,47 @@ impl Mechanism {
     }
 }
 
+/// For the positions and for the rates: the sums of the errors over an episode of random actions, and of the changes.
+fn errors_and_changes(mechanism: &Mechanism, experiment: &Experiment, random: &mut Random) -> [[f64; 2]; 2] {
+    let mut batch = experiment.batch(1).unwrap();
+    let mut seen = vec![0.0; 2 * mechanism.coordinates];
+    batch.reset(Some(random.below(1_000) as u64), &mut seen).unwrap();
+    let widened = |numbers: &[f32]| numbers.iter().copied().map(f64::from).collect::<Vec<_>>();
+    let ranges: Vec<_> =
+        batch.spaces().actuators().iter().map(|actuator| actuator.range().unwrap()).collect();
+    let mut sums = [[0.0; 2]; 2];
+    for _ in 0..TICKS {
+        let actions: Vec<f32> = ranges.iter().map(|&(low, high)| random.between(low, high)).collect();
+        let state = widened(&seen);
+        batch.step(&actions, &mut seen, &mut [0.0], &mut [false], &mut [false]).unwrap();
+        for (variable, exact) in mechanism.tick(&state, &widened(&actions)).into_iter().enumerate() {
+            let half = variable / mechanism.coordinates;
+            let error = f64::from(seen[variable]) - exact;
+            sums[half][0] += if half == 0 { wrap(error) } else { error }.abs();
+            sums[half][1] += (exact - state[variable]).abs();
+        }
+    }
+    sums
+}
+
 /// `MECHANISMS=2000` tries more of them.
 #[test]
 fn random_mechanisms_follow_their_equations() {
     let count = std::env::var("MECHANISMS").map_or(80, |count| count.parse().unwrap());
     let mut wrong = Vec::new();
     for seed in 0..count {
-        let mechanism = Mechanism::random(&mut Random::new(seed));
+        let mut random = Random::new(seed);
+        let mechanism = Mechanism::random(&mut random);
         let text = mechanism.text();
-        let recorded =
-            Scene::from_ron(&text).and_then(|scene| Experiment::new(scene).seed(seed).record(None, 1));
-        let data = recorded.unwrap_or_else(|error| panic!("{seed}: {error}\n{text}"));
-        let episode = &data.episodes()[0];
-        assert_eq!(episode.steps(), TICKS, "{text}");
-        // For the positions and for the rates: the sums of the errors, and of the changes.
-        let mut sums = [[0.0; 2]; 2];
-        for ((state, next), actions) in episode.states().zip(episode.states().skip(1)).zip(episode.inputs()) {
-            for (variable, exact) in mechanism.tick(state, actions).into_iter().enumerate() {
-                let half = variable / mechanism.coordinates;
-                let error = next[variable] - exact;
-                sums[half][0] += if half == 0 { wrap(error) } else { error }.abs();
-                sums[half][1] += (exact - state[variable]).abs();
+        let engine =
+            Experiment::new(Scene::from_ron(&text).unwrap_or_else(|error| panic!("{error}\n{text}")));
+        for (backend, experiment) in
+            [("Rapier", engine.clone()), ("equations", engine.on_equations().unwrap())]
+        {
+            let sums = errors_and_changes(&mechanism, &experiment, &mut random.clone());
+            if !sums.iter().all(|[error, change]| *error <= 0.01 * change + 1e-4) {
+                wrong.push(format!("{seed} on {backend}: {sums:?}"));
             }
-        }
-        if sums.iter().any(|[error, change]| *error > 0.01 * change + 1e-4) {
-            wrong.push(format!("{seed}: {sums:?}"));
         }
     }
     assert!(wrong.is_empty(), "{wrong:#?}");

@@ -222,3 +222,11 @@ fn a_described_task_is_trained_driven_dragged_and_reloaded() {
     window.folder.write("scene.ron", include_str!("../../scenes/rope.ron"));
     window.until("the ropes", |status| status["view"] == "ropes");
 }
+
+#[test]
+#[ignore = "needs a display and xdotool"]
+fn a_crowd_of_hoppers_learns_in_the_window() {
+    let window = Window::open_with("hopper --crowd");
+    // One that only stands earns 1,000.
+    window.until("the crowd to hop", |status| status["crowd_return"].as_f64().is_some_and(|mean| mean > 1_000.0));
+}

@@ -18,7 +18,8 @@ const SPARE_COPIES: usize = 8;
 pub(super) struct Stepper {
     kernel: Option<Kernel>,
     batch: KernelBatch,
-    equations: Option<Arc<Equations>>,
+    /// For each block.
+    equations: Vec<Arc<Equations>>,
     work: Workspace,
     /// What the equations give for a block in which they take only some lanes.
     spare: Vec<Lanes>,
@@ -27,6 +28,7 @@ pub(super) struct Stepper {
     batches: Vec<Option<Box<dyn EngineBatch>>>,
     /// A fitted scene has none.
     pub pace: Option<Pace>,
+    mujoco_share: Option<f32>,
     count: usize,
     scratch: Vec<f32>,
     falls_back: bool,
@@ -94,18 +96,15 @@ impl Stepper {
         let mut batch = KernelBatch::default();
         batch.next.clone_from(&spare);
         kernel.iter().for_each(|kernel| kernel.prepare(&mut batch, 0));
-        let family = rules.family();
-        let share = match kernel {
-            Some(_) => family.and_then(Family::mujoco_share).filter(|_| backing.falls_back),
+        let mujoco_share = match kernel {
+            Some(_) => rules.family().and_then(Family::mujoco_share).filter(|_| backing.falls_back),
             None => backing.equations,
         };
         Ok(Self {
             kernel,
             batch,
-            equations: family
-                .zip(pace)
-                .zip(share)
-                .and_then(|((family, pace), share)| family.equations(pace, share)),
+            equations: Vec::new(),
+            mujoco_share,
             work: Workspace::default(),
             spare,
             batches: Vec::new(),
@@ -121,6 +120,19 @@ impl Stepper {
     pub fn forget(&mut self, count: usize) {
         self.count = count;
         self.batches.clear();
+        self.equations.clear();
+    }
+
+    /// A block with one law costs half as much as one with both, so at most one has both.
+    #[inline(never)]
+    fn share_out_laws(&mut self, rules: &Rules) {
+        let Some(((family, pace), share)) = rules.family().zip(self.pace).zip(self.mujoco_share) else {
+            return;
+        };
+        let blocks = self.count.div_ceil(LANES);
+        let of_block =
+            |block: usize| family.equations(pace, (share * blocks as f32 - block as f32).clamp(0.0, 1.0));
+        self.equations = (0..blocks).filter_map(of_block).collect();
     }
 
     /// Returns the next state, and the lanes for which there is none that can be trusted. They stand still.
@@ -139,7 +151,10 @@ impl Stepper {
             lost = lost & (self.batch.untrusted() | too_fast | rules.past_limits(&self.batch.next));
             attendance.untrusted = lost;
         }
-        match (&self.equations, rules.family().zip(self.pace)) {
+        if self.equations.is_empty() && !lost.is_empty() {
+            self.share_out_laws(rules);
+        }
+        match (self.equations.get(block), rules.family().zip(self.pace)) {
             _ if lost.is_empty() => {}
             (Some(equations), _) => {
                 equations.tick(rows, &[], &mut self.work, &mut self.spare);

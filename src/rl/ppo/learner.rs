@@ -197,8 +197,7 @@ impl PpoLearner {
         }
         self.network.absorb_observations(&self.decisions.observations);
         let targets = self.targets();
-        let halving_steps = HALVING_STEPS * self.settings.slowness() as f32;
-        let rate = self.settings.learning_rate / (1.0 + self.network.steps_trained as f32 / halving_steps);
+        let rate = self.settings.learning_rate / (1.0 + self.network.steps_trained as f32 / HALVING_STEPS);
         let mut order: Vec<usize> = (0..self.results.len()).collect();
         for _ in 0..EPOCHS {
             (1..order.len()).rev().for_each(|last| order.swap(last, self.random.below(last + 1)));
@@ -304,6 +303,7 @@ impl PpoLearner {
             for ((odds, &choice), by_noise) in odds.iter().zip(choices).zip(&mut work.noise_gradient) {
                 let own = gradients.split_off_mut(..odds.outputs.len()).unwrap_or_default();
                 *by_noise += odds.gradients(choice, weight, -share * self.settings.entropy, own);
+                own[0] += share * odds.overshoot();
             }
         }
         network.actor.backward(&work.inputs, &work.gradients, &mut work.pass, &mut work.actor_gradient);

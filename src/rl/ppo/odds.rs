@@ -46,6 +46,12 @@ impl<'a> Odds<'a> {
         }
     }
 
+    /// How far a mean lies beyond its range. There every choice does the same, so only this can draw it back.
+    #[inline]
+    pub fn overshoot(self) -> f32 {
+        self.noise.map_or(0.0, |_| self.outputs[0] - self.outputs[0].clamp(-1.0, 1.0))
+    }
+
     /// Writes the gradients in the outputs of `weight` times that logarithm plus `worth` times the entropy. Returns
     /// the gradient in the logarithm of the noise.
     #[inline]
