@@ -38,10 +38,11 @@ def network_actor(policy: Path) -> Callable[[np.ndarray], np.ndarray]:
     actor = text[text.index("actor:") : text.index("log_noise:")]
     layers = list(zip(lists("weights", actor), lists("biases", actor), strict=True))
     spreads = np.array(re.findall(r"mean: (\S+), variance: (\S+)\)", text[: text.index("actor:")]), float)
+    clip = float(re.findall(r"clip: ([\d.]+)", text)[0])
     low, high = koopman("inspect", policy)["actuators"][0]["range"]
 
     def act(seen: np.ndarray) -> np.ndarray:
-        values = (seen - spreads[:, 0]) / np.sqrt(spreads[:, 1] + 1e-8)
+        values = np.clip((seen - spreads[:, 0]) / np.sqrt(spreads[:, 1] + 1e-8), -clip, clip)
         for index, (weights, biases) in enumerate(layers):
             values = (np.tanh(values) if index else values) @ weights.reshape(-1, len(biases)) + biases
         return np.clip(low + (values + 1) / 2 * (high - low), low, high)

@@ -12,7 +12,7 @@ if [ "$(basename "$1")" = benchmark.py ]; then
   "$target/venv/bin/pip" install --quiet envpool >&2 || echo "EnvPool has no build for this machine" >&2
 fi
 if [ "$(basename "$1")" = beside_sb3.py ]; then
-  "$target/venv/bin/pip" install --quiet stable-baselines3 ./python >&2
+  "$target/venv/bin/pip" install --quiet stable-baselines3 "gymnasium[mujoco]" ./python >&2
 fi
 # Settings that pin OpenBLAS to an old kernel would handicap NumPy.
 unset OPENBLAS_CORETYPE OPENBLAS_L2_SIZE

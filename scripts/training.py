@@ -1,86 +1,76 @@
 """Times each task to its pass mark, on its surrogate and on Rapier. Run it through scripts/python.sh."""
 
+import argparse
 import os
 import statistics
-import sys
 import tempfile
 import time
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from command import koopman, print_table
 
-SEEDS = range(10)
-# The JSON key that is judged, and its mark.
-MARKS = {
-    "pendulum": ("mean_return", -175.0),
-    "acrobot": ("mean_return", -100.0),
-    "reacher": ("mean_return", -15.5),
-    "double_cart_pole": ("mean_return", 475.0),
-    "crane": ("mean_return", -17.0),
-    "swimmer": ("mean_return", 65.0),
-    "drone": ("success_rate", 0.95),
-}
+SMOOTH = ["pendulum", "acrobot", "reacher", "double_cart_pole", "crane", "swimmer", "drone"]
+TOUCHING = ["hopper", "walker", "cheetah", "lander", "car", "rough_walker", "pusher"]
 
 
 @dataclass
 class Runs:
     """One task on one backend, with an entry for each seed."""
 
-    passes: list[bool]
+    reports: list[Any]
     seconds: list[float]
-    engine_steps: list[int]
-    gaps: list[float]
 
-    def add(self, task: str, backend: str, seed: int, out: Path) -> None:
-        key, mark = MARKS[task]
-        started = time.perf_counter()
-        report = koopman("train", f"scenes/{task}.ron", "--backend", backend, "--seed", seed, "--out", out)
-        self.seconds.append(time.perf_counter() - started)
-        self.passes.append(report[key] >= mark)
-        self.engine_steps.append(report["engine_steps"])
-        if report["surrogate_return"] is not None:
-            self.gaps.append(abs(report["surrogate_return"] / report["mean_return"] - 1))
+    @classmethod
+    def of(cls, task: str, backend: str, seeds: int, out: Path) -> "Runs":
+        runs = cls([], [])
+        for seed in range(seeds):
+            started = time.perf_counter()
+            runs.reports.append(koopman("train", task, "--backend", backend, "--seed", seed, "--out", out))
+            runs.seconds.append(time.perf_counter() - started)
+        return runs
 
     def cells(self) -> list[str]:
-        return [
-            f"{sum(self.passes)}",
-            f"{statistics.median(self.seconds):.2f} ({max(self.seconds):.2f})",
-            f"{statistics.median(self.engine_steps) / 1e3:,.0f}",
-        ]
+        passes = sum(report["reached_target"] for report in self.reports)
+        seconds = f"{statistics.median(self.seconds):.2f} ({max(self.seconds):.2f})"
+        return [f"{passes} of {len(self.reports)}", seconds]
 
 
-def training_row(task: str, out: Path) -> list[str]:
-    ours, theirs = Runs([], [], [], []), Runs([], [], [], [])
-    for seed in SEEDS:
-        ours.add(task, "surrogate", seed, out)
-        theirs.add(task, "physics", seed, out)
+def training_row(task: str, seeds: int, rapier_seeds: int, out: Path) -> list[str]:
+    ours = Runs.of(task, "surrogate", seeds, out)
+    gap = max(abs(report["surrogate_return"] / report["mean_return"] - 1) for report in ours.reports)
+    row = [task, *ours.cells(), f"{100 * gap:.1f} %"]
+    if rapier_seeds == 0:
+        return row
+    theirs = Runs.of(task, "physics", rapier_seeds, out)
     gain = statistics.median(theirs.seconds) / statistics.median(ours.seconds)
-    return [task, *ours.cells(), f"{100 * max(ours.gaps):.1f} %", *theirs.cells(), f"{gain:.1f}×"]
+    return [*row, *theirs.cells(), f"{gain:.1f}×"]
 
 
 def tick_row(task: str) -> list[str]:
-    bench = koopman("bench", f"scenes/{task}.ron", "--envs", 4096)
+    bench = koopman("bench", task, "--envs", 4096)
     gain = bench["physics_ns"] / bench["surrogate_ns"]
-    return [
-        task,
-        bench["terms"],
-        f"{bench['physics_ns']:,.0f}",
-        f"{bench['surrogate_ns']:.1f}",
-        f"{gain:.0f}×",
-    ]
+    surrogate = f"{bench['terms']} terms" if bench["terms"] else "equations"
+    return [task, surrogate, f"{bench['physics_ns']:,.0f}", f"{bench['surrogate_ns']:,.0f}", f"{gain:.0f}×"]
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tasks", nargs="*", default=SMOOTH + TOUCHING)
+    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--rapier-seeds", type=int, default=1, help="a walker takes minutes for each")
+    given = parser.parse_args()
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
-    tasks = sys.argv[1:] or list(MARKS)
-    print_table(["Task", "Terms", "Rapier, ns", "Surrogate, ns", "Speed-up"], map(tick_row, tasks))
-    backend = ["passes", "seconds (worst)", "engine steps, thousands"]
-    header = ["Task", f"Surrogate: {backend[0]}", *backend[1:], "widest gap in return"]
+    print_table(["Task", "Surrogate", "Rapier, ns", "Surrogate, ns", "Speed-up"], map(tick_row, given.tasks))
+    backend = ["passes", "seconds (worst)"]
+    header = ["Task", *backend, "widest gap in return", *(f"Rapier: {own}" for own in backend), "Sooner"]
     with tempfile.TemporaryDirectory() as folder:
-        rows = (training_row(task, Path(folder) / "policy.ron") for task in tasks)
-        print_table([*header, f"Rapier: {backend[0]}", *backend[1:], "Sooner"], rows)
+        out = Path(folder) / "policy.ron"
+        print_table(
+            header, (training_row(task, given.seeds, given.rapier_seeds, out) for task in given.tasks)
+        )
 
 
 if __name__ == "__main__":

@@ -47,7 +47,7 @@ class SceneEnv(_OfScene, gymnasium.Env[Floats, Any]):
     Keywords:
         scene: a scene file.
         task: in its place, the name of a built-in scene.
-        backend: "surrogate", which is a Koopman model or else the scene's "equations"; or "physics" for Rapier.
+        backend: "surrogate" for a Koopman model or else the "equations"; or "physics" for Rapier.
         model: a `Model` or its file. Without one, the built-in model is used or one is baked.
         fallback: whether physics takes the steps that are outside the model's region.
         add_hint: whether the scene's `hint` is added to the rewards.
@@ -56,7 +56,9 @@ class SceneEnv(_OfScene, gymnasium.Env[Floats, Any]):
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 50}  # noqa: RUF012
 
-    def __init__(self, *, is_timed_outside: bool = False, state_in_columns: bool = False, **keywords: Any) -> None:
+    def __init__(
+        self, *, is_timed_outside: bool = False, state_in_columns: bool = False, **keywords: Any
+    ) -> None:
         # `gymnasium.make` adds a registered time limit as a wrapper, which its caller may lengthen.
         self._describe(
             Episodes(1, ENDLESS if is_timed_outside else None, AutoresetMode.NEXT_STEP, **keywords)

@@ -189,8 +189,7 @@ class Episodes:
         state = self.batch.state
         try:
             low, high = (
-                np.broadcast_to(np.asarray(options[end], float), len(state))
-                for end in ("low", "high")
+                np.broadcast_to(np.asarray(options[end], float), len(state)) for end in ("low", "high")
             )
         except (KeyError, TypeError, ValueError) as error:
             raise ValueError(

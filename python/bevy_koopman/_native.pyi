@@ -65,7 +65,7 @@ class Scene:
     def has_engine(self) -> bool: ...
     @property
     def pass_mark(self) -> float | None: ...
-    def bake(self) -> tuple[Model | None, str | None]: ...
+    def bake(self) -> Model | None: ...
 
 @final
 class Snapshot:
@@ -85,6 +85,7 @@ class Batch:
         count: int,
         *,
         model: Model | None,
+        equations: bool,
         fallback: bool | None,
         time_limit: int,
         autoreset: str,

@@ -1,4 +1,4 @@
-"""Steps 4,096 environments on one core, beside Gymnasium's own vectors, and EnvPool's if it is installed."""
+"""Steps many environments on one core, beside Gymnasium's own vectors, and EnvPool's if it is installed."""
 
 import importlib.util
 import os
@@ -11,7 +11,7 @@ import gymnasium
 import numpy as np
 from numpy.typing import NDArray
 
-COUNT, ROUNDS = 4096, 9
+ROUNDS = 9
 # Long enough for a rival's turn to be timed well, and to take in our resets.
 TURN_SECONDS = 0.1
 
@@ -24,13 +24,13 @@ def seconds_a_step(envs: Any, actions: NDArray[Any]) -> float:
     return (time.perf_counter() - start) / steps
 
 
-def race(name: str) -> None:
-    ours = gymnasium.make_vec(f"bevy_koopman/{name}", COUNT)
-    rivals = {"the surrogate": ours, "Gymnasium": gymnasium.make_vec(name, COUNT)}
+def race(name: str, count: int) -> None:
+    ours = gymnasium.make_vec(f"bevy_koopman/{name}", count)
+    rivals = {"the surrogate": ours, "Gymnasium": gymnasium.make_vec(name, count)}
     if importlib.util.find_spec("envpool"):
         import envpool
 
-        rivals["EnvPool"] = envpool.make_gymnasium(name, num_envs=COUNT, num_threads=1)
+        rivals["EnvPool"] = envpool.make_gymnasium(name, num_envs=count, num_threads=1)
     ours.action_space.seed(0)
     actions = np.stack([ours.action_space.sample() for _ in range(200)])
     seconds: dict[str, list[float]] = {rival: [] for rival in rivals}
@@ -52,4 +52,7 @@ if __name__ == "__main__":
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     for task in ("CartPole-v1", "Pendulum-v1", "Acrobot-v1"):
-        race(task)
+        race(task, 4096)
+    if importlib.util.find_spec("mujoco"):
+        for task in ("Hopper-v5", "Walker2d-v5", "HalfCheetah-v5"):
+            race(task, 256)

@@ -226,7 +226,8 @@ fn a_described_task_is_trained_driven_dragged_and_reloaded() {
 #[test]
 #[ignore = "needs a display and xdotool"]
 fn a_crowd_of_hoppers_learns_in_the_window() {
-    let window = Window::open_with("hopper --crowd");
+    let window = Window::open_with(include_str!("../../scenes/hopper.ron"));
+    window.until("the ghost", |status| status["task"]["gap"].is_number());
     // One that only stands earns 1,000.
-    window.until("the crowd to hop", |status| status["crowd_return"].as_f64().is_some_and(|mean| mean > 1_000.0));
+    window.press("g", "the crowd to hop", |status| status["crowd_return"].as_f64() > Some(1_000.0));
 }
