@@ -23,6 +23,8 @@ pub(crate) mod scenery;
 pub(crate) mod shape;
 pub(crate) mod skeleton;
 #[cfg(feature = "rapier")]
+pub(crate) mod solid;
+#[cfg(feature = "rapier")]
 pub(crate) mod statics;
 #[cfg(feature = "rapier")]
 pub(crate) mod tree;

@@ -12,6 +12,7 @@ use super::tracer::{Tracer, Variable};
 use crate::expression::{Value, Vector};
 use crate::mechanism::collision::{Approach, Contact, TOUCH, contacts};
 use crate::mechanism::described::{CONTACT_SPRING, Described, FASTEST_PUSH_OUT, Mujoco};
+use crate::mechanism::limits::CONTACT;
 use crate::mechanism::shape::Shape;
 use crate::mechanism::tree::Tree;
 
@@ -59,8 +60,9 @@ impl<'g> Sites<'_, 'g> {
             let position = positions[coordinate];
             let gap = (position - low).min(-position + high);
             let inwards = (-position + low.midpoint(high)).side();
-            let is_near =
-                gap.below(self.is_soft.choose(0.0, rates[coordinate].abs() * (2.0 * self.seconds) + TOUCH));
+            // A hard limit stops a joint that would be at it by the step's end, so that no tick ends on half a stop.
+            let approach = (rates[coordinate] * inwards).min(0.0) * (-0.5 * self.seconds);
+            let is_near = gap.below(self.is_soft.choose(0.0, approach + (high - low) * CONTACT));
             sites.push((Site::Limit { coordinate, gap: tracer.keep(gap), inwards }, is_near));
         }
         let margin = self.described.mujoco.map_or(0.0, |mujoco| mujoco.margin);
@@ -123,11 +125,11 @@ impl<'g> Sites<'_, 'g> {
                 }
                 Site::Limit { coordinate, gap, inwards } => Unilateral {
                     near,
-                    gap,
+                    gap: gap.min(0.0),
                     jacobian: vec![unit(coordinate, inwards)],
                     friction: zero,
                     bounce: zero,
-                    push_out: gap.min(0.0) * -self.seconds.recip(),
+                    push_out: gap * -self.seconds.recip(),
                     softness: self.described.mujoco.map(|Mujoco { solimplimit, timeconst, .. }| {
                         let weight = mobility(unit(coordinate, zero + 1.0));
                         Softness { solimp: solimplimit, timeconst, margin: 0.0, weight }

@@ -70,7 +70,11 @@ impl Equations {
             add_pushes(&tree, &mut loads, |coordinate| graph.given(law + 1 + coordinate));
             tree = Tree { shapes: Vec::new(), ..tree.without_limits() };
         }
-        let seconds = pace.seconds / pace.steps as f32;
+        let steps = match described.mujoco.filter(|mujoco| mujoco_share > 0.0 && mujoco.timestep > 0.0) {
+            Some(mujoco) => ((pace.seconds / mujoco.timestep).round() as usize).max(1),
+            None => pace.steps,
+        };
+        let seconds = pace.seconds / steps as f32;
         let tick = Tick::new(&mut tracer, tree, seconds, [is_soft, is_soft * (soft_lead - 0.5) + 0.5]);
         let links = Links::of_planar(&tick.tree);
         let typical = Links::of_planar(&typical.map(|number| graph.constant(number)));
@@ -97,7 +101,7 @@ impl Equations {
         let soft_lanes = |lanes: usize| (lanes as f32 * mujoco_share).ceil();
         Self {
             described: described.clone(),
-            steps: pace.steps,
+            steps,
             stages: Stages { begin, drift, accelerate, note_travel, trial, kick, finish },
             constraints,
             midpoint: 0..tick.time.cell + 1,

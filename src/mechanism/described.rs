@@ -35,6 +35,8 @@ pub(crate) struct Mujoco {
     pub timeconst: f32,
     /// The gap at which a contact begins.
     pub margin: f32,
+    /// MuJoCo's step, or 0 for the scene's own. Its soft contacts are another law at another step.
+    pub timestep: f32,
     /// Whether those environments also take Euler's steps, with their error.
     pub is_euler: bool,
 }

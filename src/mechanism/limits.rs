@@ -9,7 +9,7 @@ use super::tree::Tree;
 /// Blows at one limit can push a joint past another, and are then dealt in turn so many times.
 const SWEEPS: usize = 32;
 /// A joint that is within this share of its range from a limit rests on it.
-const CONTACT: f32 = 1e-5;
+pub(crate) const CONTACT: f32 = 1e-5;
 
 /// Whether a joint is at its lower limit, and at its upper.
 pub(crate) fn contacts([low, high]: [f32; 2], position: f32) -> [bool; 2] {

@@ -9,7 +9,7 @@ use mjcf_rs::glam::{DQuat, DVec3};
 use super::plane::{ALIGNED, Flat};
 use super::text::{Names, direction, length, number, point, refusal};
 use crate::base::Result;
-use crate::mechanism::shape::Solid;
+use crate::mechanism::solid::Solid;
 
 /// A geom as it lies in the world. Its own axis is z.
 pub(super) struct Placed<'m> {

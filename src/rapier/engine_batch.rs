@@ -136,7 +136,7 @@ impl RapierBatch {
         }
         let outputs = described.loads.run(rows, midpoints, registers);
         for (first, Group { world, copies, .. }) in driven(groups) {
-            for (lane, copy) in (first..).zip(&*copies) {
+            for (lane, copy) in (first..).zip(&mut *copies) {
                 copy.load(world, |output| outputs.get(output).0[lane], loads, is_sliding_on);
             }
             world.step();

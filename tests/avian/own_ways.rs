@@ -123,7 +123,7 @@ fn a_prop_that_the_game_puts_to_sleep_stands_still_until_it_is_woken() {
 }
 
 #[test]
-fn a_shivering_prop_swings_on_as_avians_does_whenever_it_is_handed_back() {
+fn a_jittering_prop_swings_on_as_avians_does_whenever_it_is_handed_back() {
     for ticks in (15..150).step_by(15) {
         let (mut ours, mut awake) = (Game::new(LAMP, Role::Ours), Game::new(LAMP, Role::Awake));
         Comparison::over(ticks, &mut ours, &mut awake);
@@ -136,7 +136,7 @@ fn a_shivering_prop_swings_on_as_avians_does_whenever_it_is_handed_back() {
 }
 
 #[test]
-fn a_bob_on_a_long_arm_keeps_its_velocity_while_its_shiver_turns_with_it() {
+fn a_bob_on_a_long_arm_keeps_its_velocity_while_its_jitter_turns_with_it() {
     let build = |world: &mut World, _| {
         let anchor = post(world, Vec2::ZERO);
         let start = at(Vec2::from_angle(0.4).rotate(Vec2::NEG_Y * 100.0), 0.4);
@@ -160,7 +160,7 @@ fn a_bob_on_a_long_arm_keeps_its_velocity_while_its_shiver_turns_with_it() {
 }
 
 #[test]
-fn a_kick_in_the_tick_of_a_swap_is_not_taken_for_shivering() {
+fn a_kick_in_the_tick_of_a_swap_is_not_taken_for_jittering() {
     #[derive(Resource)]
     struct Kick(u32, Entity);
     let setup = |app: &mut App| {

@@ -149,7 +149,7 @@ pub const LASTING: &[Action] = &[
     ("damp", |to| to.edit(|damping: &mut LinearDamping, _| damping.0 = 8.0)),
     ("forget damping", |to| to.remove::<AngularDamping>()),
     ("weigh down", |to| to.insert(Mass(4.0))),
-    // A sensor has no mass, and a body without one keeps whatever its solver's shivering last gave it.
+    // A sensor has no mass, and a body without one keeps whatever its solver's jittering last gave it.
     ("make a sensor", |to| to.insert((Sensor, Mass(1.0), AngularInertia(300.0)))),
     ("make dense", |to| to.edit(|density: &mut ColliderDensity, _| density.0 *= 2.0)),
     ("accelerate", |to| {

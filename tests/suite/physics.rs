@@ -239,26 +239,29 @@ fn motion_that_does_not_converge_is_refused_and_too_few_steps_get_a_warning() {
 }
 
 #[test]
-fn a_step_that_falls_back_is_the_step_of_physics() {
+fn a_step_that_falls_back_is_the_step_of_the_equations() {
     let text = r#"(version: 4, time_step: 0.05, mechanism: (gravity: 0, bodies: [
             (name: "upper", joint: Hinge("a"), length: 1, mass: (1, 2), linear_damping: 2, limits: (-3, 3)),
             (name: "lower", joint: Hinge("b"), length: 1, mass: 1, linear_damping: 2),
         ], actuators: [(name: "u", drives: "a", range: (-0.2, 0.2))]), task: (observe: ["a", "b", "a_dot", "b_dot"], reward: 0, time_limit: 99))"#;
     let physics = Experiment::new(Scene::from_ron(text).unwrap());
     let [own, fallen] =
-        [physics.clone(), physics.clone().on_surrogate(physics.model().unwrap())].map(|experiment| {
-            let mut batch = experiment.batch(3).unwrap();
-            let mut seen = [0.0; 12];
-            batch.reset(Some(0), &mut seen).unwrap();
-            batch
-                .set_states(&[0, 1, 2], &[2.0, 0.0, 9.0, 0.0, 0.0, 1.0, 0.0, 9.0, 0.0, 0.0, -9.0, 9.0])
-                .unwrap();
-            for _ in 0..4 {
-                batch.step(&[0.1; 3], &mut seen, &mut [0.0; 3], &mut [false; 3], &mut [false; 3]).unwrap();
-                assert_eq!(batch.on_physics(), 3);
-            }
-            seen
-        });
+        [physics.clone().on_equations().unwrap(), physics.clone().on_surrogate(physics.model().unwrap())]
+            .map(|experiment| {
+                let mut batch = experiment.batch(3).unwrap();
+                let mut seen = [0.0; 12];
+                batch.reset(Some(0), &mut seen).unwrap();
+                batch
+                    .set_states(&[0, 1, 2], &[2.0, 0.0, 9.0, 0.0, 0.0, 1.0, 0.0, 9.0, 0.0, 0.0, -9.0, 9.0])
+                    .unwrap();
+                for _ in 0..4 {
+                    batch
+                        .step(&[0.1; 3], &mut seen, &mut [0.0; 3], &mut [false; 3], &mut [false; 3])
+                        .unwrap();
+                    assert_eq!(batch.on_physics(), 0);
+                }
+                seen
+            });
     assert_eq!(own, fallen);
 }
 

@@ -37,7 +37,7 @@ fn a_mistake_gets_its_line_its_cause_and_the_nearest_name() {
         ("mass: 0.1", "mass: 0.1, parent: \"crat\"", 9, "did you mean `cart`?"),
         ("(0.5, 1.5)", "(-0.5, 1.5)", 6, "can be -0.5"),
         ("(0.5, 1.5)", "(1.5, 0.5)", 3, "low end first"),
-        ("length: 1", "length: 0", 7, "needs a `length` or an `inertia`"),
+        ("length: 1", "length: 0", 7, "with a `length` or an `inertia`"),
         ("range: (-1, 1)", "range: (-pi, pi)", 11, "in quotes"),
         ("range: (-1, 1)", "range: 1", 11, "needs two ends"),
         ("range: (-1, 1)", "values: (-1, 1)", 11, "square brackets"),

@@ -3,7 +3,7 @@
 use bevy_koopman::experiment::{Experiment, Scene};
 use bevy_koopman::koopman::{Form, Model, Search};
 use bevy_koopman::trajectory::{Signature, Trajectories};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::support::*;
 
@@ -33,11 +33,18 @@ fn every_task_is_passed_on_rapier_after_training_on_its_surrogate() {
         folder.write("scene.ron", scene_text(name));
         let report = folder.json("train scene.ron --backend surrogate --out policy.ron");
         let score = if name == "drone" { "success_rate" } else { "mean_return" };
-        assert!(
-            number(&report[score]) >= mark && report["warnings"] == serde_json::json!([]),
-            "{name}: {report}"
-        );
-        assert_returns_agree(&report);
+        assert!(number(&report[score]) >= mark && report["warnings"] == json!([]), "{name}: {report}");
+        // The acrobot is chaotic, and its gap takes more episodes to see than its training is worth.
+        let score = |backend| {
+            folder
+                .json(&format!("evaluate scene.ron --policy policy.ron --episodes 2000 --backend {backend}"))
+        };
+        assert_returns_agree(&match name {
+            "acrobot" => {
+                json!({"mean_return": score("physics")["mean_return"], "surrogate_return": score("surrogate")["mean_return"]})
+            }
+            _ => report.clone(),
+        });
         assert_eq!(
             folder.json(&format!("evaluate scene.ron --policy policy.ron --episodes {}", report["episodes"]))
                 ["mean_return"],
@@ -107,15 +114,12 @@ fn the_whole_job_takes_a_described_scene() {
     let returns: Vec<f64> =
         report["comparison"].as_array().unwrap().iter().map(|row| number(&row["mean_return"])).collect();
     assert!(returns[0] > -175.0 && (returns[3] / returns[0] - 1.0).abs() < 0.05, "{returns:?}");
-    assert_eq!(
-        folder.json("inspect out/policy.ron")["actuators"][0]["range"],
-        serde_json::json!([-2.0, 2.0])
-    );
+    assert_eq!(folder.json("inspect out/policy.ron")["actuators"][0]["range"], json!([-2.0, 2.0]));
     assert!(number(&folder.json("evaluate scene.ron --planner --episodes 12")["mean_return"]) > -300.0);
 }
 
 #[test]
-fn the_engine_takes_the_steps_that_strike_a_limit() {
+fn the_equations_take_the_steps_that_strike_a_limit() {
     // It is driven at the wall, which stops it at 1.
     let text = r#"(version: 3, time_step: 0.05, mechanism: (
             bodies: [(name: "cart", joint: Slider("x"), mass: 1, linear_damping: 2, limits: (-1, 1))],
@@ -127,11 +131,18 @@ fn the_engine_takes_the_steps_that_strike_a_limit() {
     let on_model = surrogate.evaluate(&trained.policy, 1).unwrap();
     let on_engine = physics.evaluate(&trained.policy, 1).unwrap();
     assert!(on_engine.mean_return > 60.0 && (on_model.mean_return - on_engine.mean_return).abs() < 0.5);
-    assert!((30..70).contains(&on_model.engine_steps), "{on_model:?}");
+    let (mut batch, mut untrusted) = (surrogate.batch(1).unwrap(), 0);
+    batch.reset(None, &mut [0.0; 2]).unwrap();
+    for _ in 0..100 {
+        batch.step(&[1.0], &mut [0.0; 2], &mut [0.0], &mut [false], &mut [false]).unwrap();
+        untrusted += usize::from(batch.untrusted()[0]);
+    }
+    // At its top speed of 0.5 it takes 2.5 s to get there.
+    assert!((45..55).contains(&untrusted) && on_model.engine_steps == 0, "{untrusted}");
 }
 
 #[test]
-fn where_no_model_can_be_trusted_training_says_why_and_uses_rapier() {
+fn where_no_model_can_be_trusted_training_is_on_the_equations() {
     let folder = Folder::new();
     folder.write(
         "scene.ron",
@@ -140,12 +151,15 @@ fn where_no_model_can_be_trusted_training_says_why_and_uses_rapier() {
             .replace("(\"-pi\", \"pi\")", "0"),
     );
     let report = folder.json("train scene.ron --backend surrogate --out policy.ron");
-    assert!(mentions(&report, "`theta` is at a limit") && report["backend"] == "physics", "{report}");
-    assert!(number(&report["mean_return"]) > -175.0 && report["surrogate_return"].is_null());
+    assert!(report["surrogate"] == "equations" && number(&report["mean_return"]) > -175.0, "{report}");
+    assert_returns_agree(&report);
+    assert!(
+        folder.json("inspect scene.ron")["why_no_model"].as_str().unwrap().contains("`theta` is at a limit")
+    );
 }
 
 #[test]
-fn a_model_that_misleads_is_fitted_again_with_rapiers_episodes() {
+fn a_model_that_misleads_gives_way_to_the_equations() {
     let stronger = Scene::from_ron(&scene_text("pendulum").replace("mass: 1,", "mass: 0.5,")).unwrap();
     let physics = Experiment::new(shipped_scene("pendulum"));
     let trained = physics
@@ -153,8 +167,11 @@ fn a_model_that_misleads_is_fitted_again_with_rapiers_episodes() {
         .on_surrogate(Experiment::new(stronger).model().unwrap())
         .train_for_engine(None)
         .unwrap();
-    assert!(trained.notes[0].contains("fitted again"), "{:?}", trained.notes);
-    assert!(physics.check_model(&trained.model.unwrap()).unwrap().1 < 0.02);
+    assert!(
+        trained.notes[0].contains("on the scene's equations") && trained.on_equations,
+        "{:?}",
+        trained.notes
+    );
     assert!(physics.evaluate(&trained.policy, 100).unwrap().mean_return > -175.0);
     assert!(
         trained.curve.is_sorted_by_key(|point| point.0) && trained.curve.last().unwrap().0 == trained.steps

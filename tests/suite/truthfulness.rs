@@ -53,7 +53,7 @@ fn training_stops_at_its_most_steps_over_all_its_refits() {
     let misled = Experiment::new(Scene::from_ron(&text).unwrap())
         .on_surrogate(Experiment::new(other).model().unwrap());
     let trained = misled.steps(320_000).train_for_engine(None).unwrap();
-    assert!(trained.steps == 320_000 && trained.notes[0].contains("fitted again"), "{:?}", trained.notes);
+    assert!(trained.steps == 320_000 && trained.notes[0].contains("goes on"), "{:?}", trained.notes);
 }
 
 #[test]
@@ -80,7 +80,7 @@ fn a_fine_time_step_and_a_point_mass_train_on_default_settings() {
 }
 
 #[test]
-fn a_fall_back_is_told_before_training_with_its_cause() {
+fn a_scene_that_gets_no_model_is_told_the_cause() {
     let arm = |more: &str| format!(r#"(name: "arm", joint: Hinge("x"), length: 0.5, mass: 1, {more})"#);
     let servo = r#"(name: "u", servo: "x", range: (-1.5, 1.5), stiffness: 30, damping: 2, most_force: 12)"#;
     for (body, actuator, cause) in [
@@ -89,9 +89,8 @@ fn a_fall_back_is_told_before_training_with_its_cause() {
     ] {
         let folder = Folder::new();
         folder.write("scene.ron", scene(0.02, &body, &actuator, r#"reward: "-abs(x - 1)", time_limit: 100"#));
-        let output = folder.command("train scene.ron --steps 40000 --out policy.ron").output().unwrap();
-        let told = String::from_utf8_lossy(&output.stderr);
-        assert!(told.matches(cause).count() == 1 && told.find(cause) < told.find("steps, return"), "{told}");
+        let report = folder.json("inspect scene.ron");
+        assert!(report["why_no_model"].as_str().unwrap().contains(cause), "{report}");
     }
 }
 

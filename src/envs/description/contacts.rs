@@ -59,5 +59,6 @@ pub(crate) struct MujocoFile {
     pub solimplimit: Option<Located<(f32, f32, f32)>>,
     pub timeconst: Option<Amount>,
     pub margin: Option<Amount>,
+    pub timestep: Option<Amount>,
     pub euler: Option<bool>,
 }

@@ -121,6 +121,7 @@ pub(super) fn mujoco(builder: &Builder, file: &MujocoFile) -> Checked<Mujoco> {
         solimplimit: impedance(&file.solimplimit)?,
         timeconst: number(&file.timeconst, "`timeconst`", Allowed::Positive, TIMECONST)?,
         margin: number(&file.margin, "`margin`", Allowed::NotNegative, 0.0)?,
+        timestep: number(&file.timestep, "`timestep`", Allowed::Within([1e-4, 1.0]), 0.0)?,
         is_euler: file.euler.unwrap_or(false),
     })
 }

@@ -8,7 +8,8 @@ use crate::envs::description::located::Checked;
 use crate::envs::description::{BodyFile, Name, Place};
 use crate::expression::{Value, Vector};
 use crate::mechanism::scenery::Point;
-use crate::mechanism::shape::{Form, SCENERY, Shape, Solid};
+use crate::mechanism::shape::{Form, SCENERY, Shape};
+use crate::mechanism::solid::Solid;
 
 /// That of water, in kg/m³.
 const DENSITY: f32 = 1_000.0;

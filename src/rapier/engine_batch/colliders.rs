@@ -3,6 +3,7 @@
 use bevy::math::Vec2;
 use bevy_rapier2d::rapier::prelude as raw;
 
+use crate::mechanism::collision::TOUCH;
 use crate::mechanism::scenery::{Ground, Scenery};
 use crate::mechanism::shape::{Form, SCENERY, Shape};
 use crate::mechanism::tree::{Motion, Tree};
@@ -13,6 +14,7 @@ pub(super) struct Colliders {
     shapes: Vec<raw::ColliderHandle>,
     /// A ground that differs between episodes, with its corners.
     heights: Option<(raw::ColliderHandle, Vec<Vec2>)>,
+    have_changed: bool,
 }
 
 fn collider(shape: raw::SharedShape, member: u32, partners: u32) -> raw::ColliderBuilder {
@@ -81,7 +83,8 @@ impl Colliders {
     }
 
     /// Gives the shapes another tree's numbers.
-    pub fn reshape(&self, world: &mut raw::PhysicsWorld, tree: &Tree) {
+    pub fn reshape(&mut self, world: &mut raw::PhysicsWorld, tree: &Tree) {
+        self.have_changed = true;
         for (shape, &handle) in tree.shapes.iter().zip(&self.shapes) {
             let collider = &mut world.colliders[handle];
             collider.set_shape(outline(shape));
@@ -106,23 +109,31 @@ impl Colliders {
         }
     }
 
-    /// Rapier would find the contacts where its own last step left the colliders.
-    pub fn place(&self, world: &mut raw::PhysicsWorld, tree: &Tree, motions: &[Motion]) {
+    /// Rapier would find the contacts where its own last step left the colliders, or for one that has changed, its body.
+    pub fn place(&mut self, world: &mut raw::PhysicsWorld, tree: &Tree, motions: &[Motion]) {
         for (shape, &handle) in tree.shapes.iter().zip(&self.shapes).filter(|(shape, _)| shape.partners != 0)
         {
             let motion = &motions[shape.limb];
-            world.colliders[handle]
-                .set_position(pose(motion.at(shape.centre).position, motion.turned(shape.axis)));
+            let collider = &mut world.colliders[handle];
+            collider.set_position(pose(motion.at(shape.centre).position, motion.turned(shape.axis)));
+            if let Some(body) = collider.parent().filter(|_| self.have_changed) {
+                world.bodies[body].set_position(pose(motion.position, motion.turned([1.0, 0.0])), false);
+            }
         }
+        self.have_changed = false;
     }
 
     /// Adds the normal impulses of the last step to those of each limb.
     pub fn feel(&self, world: &raw::PhysicsWorld, tree: &Tree, impulses: &mut [f32]) {
         for pair in world.narrow_phase.contact_pairs().filter(|pair| pair.has_any_active_contact()) {
+            // Rapier's own totals count the step before too.
+            let points = pair.solver_manifolds().iter().flat_map(|manifold| &manifold.points);
+            let impulse: f32 =
+                points.filter(|point| point.dist < TOUCH).map(|point| point.data.warmstart_impulse).sum();
             let is_in_pair = |handle| handle == pair.collider1 || handle == pair.collider2;
             for (shape, _) in tree.shapes.iter().zip(&self.shapes).filter(|&(_, &handle)| is_in_pair(handle))
             {
-                impulses[shape.limb] += pair.total_impulse_magnitude();
+                impulses[shape.limb] += impulse;
             }
         }
     }

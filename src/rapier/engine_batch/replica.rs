@@ -128,7 +128,7 @@ impl Replica {
     /// Hands the state and its forces to the engine. `output` reads the scene's loads at the midpoint, and `is_sliding_on`
     /// says that the gains are of a real step.
     pub fn load(
-        &self,
+        &mut self,
         world: &mut raw::PhysicsWorld,
         output: impl Fn(usize) -> f32,
         loads: &mut Loads,

@@ -22,7 +22,7 @@ pub struct PpoSettings {
     pub hidden_units: usize,
     /// γ, the weight of the next state's value: 0.99, or exp(−step / 2 s) if that is more.
     pub discount: f32,
-    /// Adam's first step size: 0.005. It has halved after 500,000 steps, and goes on falling.
+    /// Adam's first step size: 0.003. It has halved after 500,000 steps, and goes on falling.
     pub learning_rate: f32,
     /// The steps that are gathered for one update, from all environments together: 4,096, or for a step under 0.04 s as
     /// many as span the same time.
@@ -57,7 +57,7 @@ impl From<PpoFile> for PpoSettings {
         Self {
             hidden_units: file.hidden_units.unwrap_or(HIDDEN_UNITS),
             discount: file.discount.unwrap_or(DISCOUNT),
-            learning_rate: file.learning_rate.unwrap_or(0.005),
+            learning_rate: file.learning_rate.unwrap_or(0.003),
             batch: file.batch.unwrap_or(BATCH),
             noise: file.noise.unwrap_or(0.6),
             entropy: file.entropy.unwrap_or(0.0),

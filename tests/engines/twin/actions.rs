@@ -165,7 +165,7 @@ pub const TOUCHING: &[Action] = &[("throw a ball", |to| {
 pub const LASTING: &[Action] = &[
     ("forget a force", |to| to.remove::<Push>()),
     ("lighten", |to| to.insert(GravityScale(0.3))),
-    // Without its spin, or Avian would keep for good whatever its solver's shivering last gave it.
+    // Without its spin, or Avian would keep for good whatever its solver's jittering last gave it.
     ("lock", |to| {
         let (linear, _) = to.world.get_entity(to.body).map(velocity_of).unwrap_or_default();
         to.insert((LockedAxes::ROTATION_LOCKED, moving(linear, 0.0)));
