@@ -23,7 +23,7 @@ pub(crate) use batch::FromEquations;
 use constraints::Constraint;
 
 /// The sweeps over the constraints in a tick's first step, and in the others, which start from the last one's impulses.
-const SWEEPS: [usize; 2] = [4, 2];
+const SWEEPS: [usize; 2] = [8, 2];
 
 /// What a scene's equations include.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -113,8 +113,7 @@ impl Equations {
         loads.run_varying(rows, midpoint, &mut work.registers, &mut work.given[numbers.outputs()..]);
     }
 
-    /// By projected Gauss–Seidel. Positions follow the impulses that also undo overlaps, and rates those of a last sweep
-    /// that does not.
+    /// By projected Gauss–Seidel.
     fn solve_constraints(&self, is_first: bool, rows: &[Lanes], work: &mut Workspace) {
         let Some(first) = self.constraints.first() else { return };
         vectorised(
@@ -137,13 +136,13 @@ impl Equations {
             }
         };
         run_each(|constraint| constraint.prepare, work);
-        // MuJoCo's law has no push to take out, so its last sweep counts as one of the others.
-        for _ in usize::from(self.stages.note_travel.is_none())..SWEEPS[usize::from(!is_first)] {
+        for _ in 1..SWEEPS[usize::from(!is_first)] {
             run_each(|constraint| constraint.sweep, work);
         }
         if let Some(note_travel) = self.stages.note_travel {
             self.run(note_travel, rows, work);
+            run_each(|constraint| constraint.push_out, work);
         }
-        run_each(|constraint| constraint.relax, work);
+        run_each(|constraint| constraint.last_sweep, work);
     }
 }

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::dynamics::{Cholesky, dot};
-use super::laws::{Hard, Soft, Softness, Touch};
+use super::laws::{Hard, Soft, Softness, Sweep, Touch};
 use super::tracer::{Tracer, Variable};
 use crate::expression::Value;
 
@@ -15,7 +15,8 @@ pub(super) struct Constraint {
     pub impulses: Range<usize>,
     pub prepare: usize,
     pub sweep: usize,
-    pub relax: usize,
+    pub push_out: usize,
+    pub last_sweep: usize,
 }
 
 /// Something that can push and not pull.
@@ -39,25 +40,28 @@ pub(super) struct Solver<'a, 'g> {
     pub rates: Vec<Value<'g>>,
     /// All the impulses so far, whitened.
     pub whitened: &'a [Variable<'g>],
+    /// Those that the positions follow.
+    pub travelling: &'a [Variable<'g>],
     pub is_soft: Value<'g>,
     /// The share of a step at which the lanes with MuJoCo's law take their rates.
     pub soft_lead: f32,
     pub seconds: f32,
 }
 
+/// The speed that a whitened row gains from a sum of impulses.
+fn gain<'g>(sum: &[Variable<'g>], row: &[Value<'g>]) -> Value<'g> {
+    dot(row, &sum.iter().map(|variable| variable.value).collect::<Vec<_>>())
+}
+
+/// Adds to the sum an impulse along each of some whitened rows.
+fn apply<'g>(tracer: &mut Tracer<'g>, sum: &[Variable<'g>], rows: &[Vec<Value<'g>>], impulses: &[Value<'g>]) {
+    tracer.set_all(sum, |index| {
+        let parts = rows.iter().zip(impulses).map(|(row, &impulse)| row[index] * impulse);
+        parts.fold(sum[index].value, |sum, part| sum + part)
+    });
+}
+
 impl<'g> Solver<'_, 'g> {
-    fn gain(&self, row: &[Value<'g>]) -> Value<'g> {
-        dot(row, &self.whitened.iter().map(|variable| variable.value).collect::<Vec<_>>())
-    }
-
-    /// Adds an impulse along each of some whitened rows.
-    fn apply(&self, tracer: &mut Tracer<'g>, rows: &[Vec<Value<'g>>], impulses: &[Value<'g>]) {
-        tracer.set_all(self.whitened, |index| {
-            let parts = rows.iter().zip(impulses).map(|(row, &impulse)| row[index] * impulse);
-            parts.fold(self.whitened[index].value, |sum, part| sum + part)
-        });
-    }
-
     pub fn unilateral(&self, tracer: &mut Tracer<'g>, own: Unilateral<'g>) -> Constraint {
         let Unilateral { near, gap, jacobian, friction, bounce, push_out, softness, felt_by } = own;
         let [is_hard, is_soft] = [self.is_soft.opposite(), self.is_soft].map(|law| near.value * law);
@@ -77,21 +81,25 @@ impl<'g> Solver<'_, 'g> {
         let prepare_soft =
             |(softness, cells)| Soft::prepare(tracer, cells, &touch, softness, (is_soft, self.soft_lead));
         let (soft, soft_start) = soft.map(prepare_soft).unzip();
-        self.apply(tracer, &rows, &added([hard_start, soft_start]));
+        apply(tracer, self.whitened, &rows, &added([hard_start, soft_start]));
         let rows: Vec<Vec<Value>> = rows.iter().map(|row| tracer.keep_all(row)).collect();
         let prepare = tracer.end_stage();
 
-        let [sweep, relax] = [false, true].map(|is_last| {
-            let gains: Vec<Value> = rows.iter().map(|row| self.gain(row)).collect();
+        let [sweep, push_out, last_sweep] = [Sweep::Rates, Sweep::Positions, Sweep::Last].map(|sweep| {
+            let sum = if sweep == Sweep::Positions { self.travelling } else { self.whitened };
+            let gains: Vec<Value> = rows.iter().map(|row| gain(sum, row)).collect();
             let (hard_change, hard_normal) =
-                hard.as_ref().map(|hard| hard.solve(tracer, &gains, is_last)).unzip();
-            let (soft_change, soft_normal) = soft.as_ref().map(|soft| soft.solve(tracer, &gains)).unzip();
-            self.apply(tracer, &rows, &added([hard_change, soft_change]));
+                hard.as_ref().map(|hard| hard.solve(tracer, &gains, sweep)).unzip();
+            let soft = soft.as_ref().filter(|_| sweep != Sweep::Positions);
+            let (soft_change, soft_normal) = soft.map(|soft| soft.solve(tracer, &gains)).unzip();
+            apply(tracer, sum, &rows, &added([hard_change, soft_change]));
             let normal = tracer.graph.sum(hard_normal.into_iter().chain(soft_normal));
-            tracer.set_all(if is_last { &felt_by } else { &[] }, |index| felt_by[index].value + normal);
+            tracer.set_all(if sweep == Sweep::Last { &felt_by } else { &[] }, |index| {
+                felt_by[index].value + normal
+            });
             tracer.end_stage()
         });
-        Constraint { near: near.cell, impulses, prepare, sweep, relax }
+        Constraint { near: near.cell, impulses, prepare, sweep, push_out, last_sweep }
     }
 
     /// Holds a coordinate still, with up to this force.
@@ -106,15 +114,16 @@ impl<'g> Solver<'_, 'g> {
         let speed = dot(&jacobian, &self.rates);
         let row = self.masses.whiten(jacobian);
         let mass = tracer.keep(dot(&row, &row).recip());
-        self.apply(tracer, std::slice::from_ref(&row), &[impulse.value]);
+        apply(tracer, self.whitened, std::slice::from_ref(&row), &[impulse.value]);
         let row = tracer.keep_all(&row);
         let prepare = tracer.end_stage();
-        let new = (impulse.value - (speed + self.gain(&row)) * mass)
+        let new = (impulse.value - (speed + gain(self.whitened, &row)) * mass)
             .clamp(most * -self.seconds, most * self.seconds);
         tracer.set(impulse, new);
-        self.apply(tracer, &[row], &[new - impulse.value]);
-        let sweep = tracer.end_stage();
-        Constraint { near: near.cell, impulses: impulse.cell..impulse.cell + 1, prepare, sweep, relax: sweep }
+        apply(tracer, self.whitened, &[row], &[new - impulse.value]);
+        let [sweep, push_out] = [(); 2].map(|()| tracer.end_stage());
+        let impulses = impulse.cell..impulse.cell + 1;
+        Constraint { near: near.cell, impulses, prepare, sweep, push_out, last_sweep: sweep }
     }
 }
 

@@ -24,6 +24,16 @@ pub(super) struct Touch<'a, 'g> {
     pub seconds: f32,
 }
 
+/// What a sweep is for.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Sweep {
+    Rates,
+    /// It also undoes overlaps, and only the positions follow it, so that this gives no speed.
+    Positions,
+    /// The last for the rates, which also bounces.
+    Last,
+}
+
 /// It stops an approach within the step, and sticks or slides by Coulomb's law.
 pub(super) struct Hard<'g> {
     impulses: Vec<Variable<'g>>,
@@ -73,11 +83,11 @@ impl<'g> Hard<'g> {
         &self,
         tracer: &mut Tracer<'g>,
         gains: &[Value<'g>],
-        is_last: bool,
+        sweep: Sweep,
     ) -> (Vec<Value<'g>>, Value<'g>) {
         let old: Vec<Value> = self.impulses.iter().map(|impulse| impulse.value).collect();
-        let mut slack = self.slack[usize::from(is_last)];
-        if is_last && !self.bounce.is_zero() {
+        let mut slack = self.slack[usize::from(sweep != Sweep::Positions)];
+        if sweep == Sweep::Last && !self.bounce.is_zero() {
             let rebounds = old[0].above(0.0) * (self.speeds[0] * self.bounce).below(0.0);
             slack = rebounds.choose(self.speeds[0] * (self.bounce + 1.0), slack);
         }
@@ -97,7 +107,7 @@ impl<'g> Hard<'g> {
             new.iter_mut().for_each(|impulse| *impulse = *impulse * share);
         }
         new[0] = ((needed - dot(&self.mobility, &new)) * self.masses[0]).max(0.0);
-        tracer.set_all(&self.impulses, |axis| new[axis]);
+        tracer.set_all(if sweep == Sweep::Positions { &[] } else { &self.impulses }, |axis| new[axis]);
         (new.iter().zip(old).map(|(&new, old)| new - old).collect(), new[0])
     }
 }

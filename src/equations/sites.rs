@@ -26,6 +26,8 @@ pub(super) enum Site<'g> {
         coordinate: usize,
         gap: Value<'g>,
         inwards: Value<'g>,
+        /// Whether it would be there by the step's end. It then stops whole, so that no tick ends on half a stop.
+        arrives: Value<'g>,
     },
     Contact(Contact<'g>),
 }
@@ -60,10 +62,10 @@ impl<'g> Sites<'_, 'g> {
             let position = positions[coordinate];
             let gap = (position - low).min(-position + high);
             let inwards = (-position + low.midpoint(high)).side();
-            // A hard limit stops a joint that would be at it by the step's end, so that no tick ends on half a stop.
-            let approach = (rates[coordinate] * inwards).min(0.0) * (-0.5 * self.seconds);
-            let is_near = gap.below(self.is_soft.choose(0.0, approach + (high - low) * CONTACT));
-            sites.push((Site::Limit { coordinate, gap: tracer.keep(gap), inwards }, is_near));
+            let approach = (rates[coordinate] * inwards).min(0.0) * -self.seconds;
+            let is_near = gap.below(self.is_soft.choose(0.0, approach * 2.0 + TOUCH));
+            let arrives = tracer.keep(gap.below(approach * 0.5 + (high - low) * CONTACT));
+            sites.push((Site::Limit { coordinate, gap: tracer.keep(gap), inwards, arrives }, is_near));
         }
         let margin = self.described.mujoco.map_or(0.0, |mujoco| mujoco.margin);
         for mut contact in contacts(&self.placed_shapes(frames), &self.described.scenery, TOUCH.max(margin)) {
@@ -123,13 +125,14 @@ impl<'g> Sites<'_, 'g> {
                 Site::Friction { coordinate, most } => {
                     return solver.dry_friction(tracer, near, unit(coordinate, zero + 1.0), most);
                 }
-                Site::Limit { coordinate, gap, inwards } => Unilateral {
+                Site::Limit { coordinate, gap, inwards, arrives } => Unilateral {
                     near,
-                    gap: gap.min(0.0),
+                    // The step has only its second half left to close the gap in.
+                    gap: arrives.choose(gap.min(0.0), gap * 2.0),
                     jacobian: vec![unit(coordinate, inwards)],
                     friction: zero,
                     bounce: zero,
-                    push_out: gap * -self.seconds.recip(),
+                    push_out: arrives * gap * -self.seconds.recip(),
                     softness: self.described.mujoco.map(|Mujoco { solimplimit, timeconst, .. }| {
                         let weight = mobility(unit(coordinate, zero + 1.0));
                         Softness { solimp: solimplimit, timeconst, margin: 0.0, weight }

@@ -88,7 +88,15 @@ impl Equations {
         let found = sites.find(&mut tracer, &frames, [&positions, &rates]);
         let frames: Vec<_> = frames.iter().map(|frame| frame.kept(&mut tracer)).collect();
         let accelerate = tracer.end_stage();
-        let solver = Solver { masses: &masses, rates, whitened: &tick.whitened, is_soft, soft_lead, seconds };
+        let solver = Solver {
+            masses: &masses,
+            rates,
+            whitened: &tick.whitened,
+            travelling: &tick.travelling,
+            is_soft,
+            soft_lead,
+            seconds,
+        };
         let constraints = sites.constrain(&mut tracer, found, (&solver, &frames), &tick.felt);
         let note_travel = (!constraints.is_empty() && mujoco_share < 1.0).then(|| {
             tracer.set_all(&tick.travelling, |index| tick.whitened[index].value);
@@ -218,8 +226,9 @@ impl<'g> Tick<'g> {
 
     fn kick(&self, tracer: &mut Tracer<'g>, masses: &Cholesky<'g>, pushes_out: bool) -> usize {
         let rates = self.note_gains(tracer, masses);
-        let excess =
-            |(own, all): (&Variable<'g>, &Variable<'g>)| (own.value - all.value) * f32::from(pushes_out);
+        let excess = |(own, all): (&Variable<'g>, &Variable<'g>)| {
+            (own.value - all.value) * self.is_soft.opposite() * f32::from(pushes_out)
+        };
         let push_outs = masses.rates(self.travelling.iter().zip(&self.whitened).map(excess).collect());
         tracer.set_all(&self.travels, |index| {
             self.travels[index].value

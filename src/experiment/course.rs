@@ -104,7 +104,7 @@ impl Course {
         };
         let mut played = look(&mut players[0], QUICK_EPISODES[usize::from(self.slowness.is_some())])?;
         if may_stop && self.mark.is_met_by(&played) {
-            let fresh =
+            let [fresh, _] =
                 experiment.affordable_episodes(policy.steps_trained(), played.mean_length(), SCORED_EPISODES);
             let enough = (THOROUGH_STEPS / played.mean_length()) as usize / LANES * LANES;
             let episodes =

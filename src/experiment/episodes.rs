@@ -1,11 +1,14 @@
 //! Jobs that play a set number of episodes: scoring a policy, and recording.
 
 use super::player::{ActionSource, Player};
-use super::results::{Evaluation, Played, Recording};
+use super::results::{Evaluation, Played, Recording, mean_and_deviation};
 use super::{Experiment, RandomStream};
 use crate::base::Result;
 use crate::rl::Policy;
 use crate::trajectory::Trajectories;
+
+/// The standard error that is aimed at in the gap between two backends, as a share of the return.
+const PRECISION: f64 = 0.012;
 
 impl Experiment {
     /// Scores a policy on the experiment's backend.
@@ -28,8 +31,6 @@ impl Experiment {
     pub(crate) fn final_scores(&self, trained: &super::Trained) -> Result<Vec<(&'static str, Evaluation)>> {
         use super::course::SCORED_EPISODES;
         use crate::rl::vector_env::Backing;
-        /// The standard error of the gap that is aimed at, as a share of the return.
-        const PRECISION: f64 = 0.012;
         let engine = if self.scene.has_engine() { "Rapier" } else { "the fitted model" };
         let mut backends = vec![(engine, self.on(None))];
         backends.extend(trained.model.as_ref().map(|model| ("the surrogate", self.on(Some(model)))));
@@ -40,29 +41,36 @@ impl Experiment {
                 .extend(is_soft.then(|| ("MuJoCo's law", self.backed_by(Backing::on_equations(Some(1.0))))));
         }
         let source = ActionSource::Policy(&trained.policy);
-        let play_all = |episodes: usize| -> Result<Vec<Played>> {
-            backends
-                .iter()
-                .map(|(_, backend)| backend.play(RandomStream::Evaluation, source, episodes))
+        let (names, backends): (Vec<_>, Vec<_>) = backends.into_iter().unzip();
+        let mut episodes = [SCORED_EPISODES; 2];
+        if let Some(surrogate) = backends.get(1) {
+            let length = surrogate.play(RandomStream::TrainingCheck, source, 16)?.mean_length();
+            episodes = self.affordable_episodes(trained.steps, length, SCORED_EPISODES);
+        }
+        let played = Self::play_alike(&backends, RandomStream::Evaluation, source, episodes, &mut 0)?;
+        Ok(names.into_iter().zip(played.iter().map(Played::evaluation)).collect())
+    }
+
+    /// Plays the same episodes on each backend. Where the same starts end very differently on the first two, as in chaos
+    /// or a fall, chance would pass for a fault of the surrogate. So there are then more, up to `most`.
+    pub(super) fn play_alike(
+        backends: &[Self],
+        stream: RandomStream,
+        source: ActionSource,
+        [usual, most]: [usize; 2],
+        engine_steps: &mut u64,
+    ) -> Result<Vec<Played>> {
+        let mut play_all = |episodes: usize| {
+            let played = backends.iter().map(|backend| backend.play(stream, source, episodes));
+            played
+                .inspect(|played| *engine_steps += played.as_ref().map_or(0, |own| own.engine_steps))
                 .collect()
         };
-        let mut episodes = SCORED_EPISODES;
-        if let Some((_, surrogate)) = backends.get(1) {
-            let length = surrogate.play(RandomStream::TrainingCheck, source, 16)?.mean_length();
-            episodes = self.affordable_episodes(trained.steps, length, 20 * SCORED_EPISODES);
-        }
-        let mut played = play_all(episodes.min(SCORED_EPISODES))?;
-        // Where the same starts end very differently, as in chaos, chance would pass for a fault of the surrogate.
-        if let [own, other, ..] = &played[..] {
-            let gaps = own.returns.iter().zip(&other.returns).map(|(first, second)| first - second);
-            let needed =
-                (super::results::mean_and_deviation(gaps).1 / (PRECISION * own.mean())).powi(2) as usize;
-            let more = needed.min(episodes.saturating_sub(SCORED_EPISODES)) / SCORED_EPISODES;
-            if self.scene.described().is_some() && more > 1 {
-                played = play_all(more * SCORED_EPISODES)?;
-            }
-        }
-        Ok(backends.iter().zip(played).map(|(&(name, _), played)| (name, played.evaluation())).collect())
+        let played: Result<Vec<Played>> = play_all(usual);
+        let Ok([own, other, ..]) = played.as_deref() else { return played };
+        let gaps = own.returns.iter().zip(&other.returns).map(|(first, second)| first - second);
+        let needed = ((mean_and_deviation(gaps).1 / (PRECISION * own.mean())).powi(2) as usize).min(most);
+        if needed > 2 * usual { play_all(needed) } else { played }
     }
 
     /// A stream gives the same starts on either backend.

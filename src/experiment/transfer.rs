@@ -134,23 +134,23 @@ impl Experiment {
         length: f64,
         engine_steps: &mut u64,
     ) -> Result<(Played, Option<String>)> {
-        let mut play = |experiment: &Self, source, episodes| {
-            let played = experiment.play(RandomStream::EngineCheck, source, episodes)?;
-            *engine_steps += played.engine_steps;
-            Ok::<_, Error>(played)
-        };
         // It is held to the law that it was trained on, if that was MuJoCo's alone.
         let is_soft = self.backing.equations == Some(1.0);
         let surrogate =
             self.backed_by(if is_soft { self.backing.clone() } else { self.backing.like_rapier() });
-        let episodes = self.affordable_episodes(policy.steps_trained(), length, 2 * CHECKED_EPISODES) / 2;
-        let ours = play(&surrogate, ActionSource::Policy(policy), episodes)?;
-        let theirs = play(&self.on(None), ActionSource::Policy(policy), episodes)?;
-        let gain = theirs.mean() - play(&surrogate, ActionSource::Chance, episodes)?.mean();
+        let episodes =
+            self.affordable_episodes(policy.steps_trained(), length, 2 * CHECKED_EPISODES).map(|all| all / 2);
+        let (backends, stream) = ([self.on(None), surrogate], RandomStream::EngineCheck);
+        let mut played =
+            Self::play_alike(&backends, stream, ActionSource::Policy(policy), episodes, engine_steps)?;
+        let (ours, theirs) = (played.remove(1), played.remove(0));
+        let chance = backends[1].play(stream, ActionSource::Chance, episodes[0])?;
+        *engine_steps += chance.engine_steps;
+        let gain = theirs.mean() - chance.mean();
         let (gap, spread) =
             mean_and_deviation(ours.returns.iter().zip(&theirs.returns).map(|(ours, theirs)| ours - theirs));
         let scale = if theirs.mean().abs() < NEAR_ZERO * gain { gain } else { theirs.mean().abs() };
-        let noise = STANDARD_ERRORS * spread / (episodes as f64).sqrt();
+        let noise = STANDARD_ERRORS * spread / (ours.returns.len() as f64).sqrt();
         let mark = self.scene.mark();
         let passes_only_here = mark.is_met_by(&ours) && !mark.holds_for(&theirs, -1.0, CHECKED_EPISODES);
         let [modelled, real] = [&ours, &theirs].map(|played| figure(played.evaluation().mean_return));

@@ -139,6 +139,8 @@ impl RapierBatch {
             for (lane, copy) in (first..).zip(&mut *copies) {
                 copy.load(world, |output| outputs.get(output).0[lane], loads, is_sliding_on);
             }
+            // Only within a tick, which must not depend on the one before.
+            world.integration_parameters.warmstart_coefficient = f32::from(is_sliding_on);
             world.step();
             copies.iter_mut().for_each(|copy| copy.note_gains(world));
         }

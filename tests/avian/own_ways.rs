@@ -139,7 +139,7 @@ fn a_jittering_prop_swings_on_as_avians_does_whenever_it_is_handed_back() {
 fn a_bob_on_a_long_arm_keeps_its_velocity_while_its_jitter_turns_with_it() {
     let build = |world: &mut World, _| {
         let anchor = post(world, Vec2::ZERO);
-        let start = at(Vec2::from_angle(0.4).rotate(Vec2::NEG_Y * 100.0), 0.4);
+        let start = at(Vec2::from_angle(0.3).rotate(Vec2::NEG_Y * 100.0), 0.3);
         let bob = world.spawn(body(ball(10.0), 1.0, 0.2, start)).id();
         join(world, (anchor, Vec2::ZERO), (bob, Vec2::Y * 100.0), HINGE);
         Prop { anchor, bodies: vec![bob], tip: (bob, Vec2::ZERO) }
@@ -151,7 +151,7 @@ fn a_bob_on_a_long_arm_keeps_its_velocity_while_its_jitter_turns_with_it() {
         Comparison::over(ticks, &mut ours, &mut awake);
         assert!(ours.is_swapped(0), "{}", ours.reason(0));
         let miss = velocity(&ours).distance(velocity(&awake));
-        assert!(miss < 20.0, "after {ticks} ticks: {miss} px/s");
+        assert!(miss < 15.0, "after {ticks} ticks: {miss} px/s");
         let bob = ours.props[0].bodies[0];
         ours.world().entity_mut(bob).insert(Backend::Physics);
         let worst = Comparison::over(100, &mut ours, &mut awake).worst;

@@ -351,9 +351,9 @@ fn random_mechanisms_follow_their_equations() {
         {
             let sums = errors_and_changes(&mechanism, &experiment, &mut random.clone());
             if !sums.iter().all(|[error, change]| *error <= 0.01 * change + 1e-4) {
-                wrong.push(format!("{seed} on {backend}: {sums:?}"));
+                wrong.push(format!("{seed} on {backend}: {sums:?}\n{text}"));
             }
         }
     }
-    assert!(wrong.is_empty(), "{wrong:#?}");
+    assert!(wrong.is_empty(), "{}", wrong.join("\n"));
 }

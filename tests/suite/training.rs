@@ -125,7 +125,7 @@ fn the_equations_take_the_steps_that_strike_a_limit() {
             bodies: [(name: "cart", joint: Slider("x"), mass: 1, linear_damping: 2, limits: (-1, 1))],
             actuators: [(name: "u", drives: "x", range: (-1, 1))]),
         task: (reward: "x", time_limit: 100))"#;
-    let physics = Experiment::new(Scene::from_ron(text).unwrap()).steps(60_000);
+    let physics = Experiment::new(Scene::from_ron(text).unwrap()).steps(200_000);
     let surrogate = physics.clone().on_surrogate(physics.model().unwrap());
     let trained = surrogate.train(None).unwrap();
     let on_model = surrogate.evaluate(&trained.policy, 1).unwrap();

@@ -84,7 +84,7 @@ fn a_scene_that_gets_no_model_is_told_the_cause() {
     let arm = |more: &str| format!(r#"(name: "arm", joint: Hinge("x"), length: 0.5, mass: 1, {more})"#);
     let servo = r#"(name: "u", servo: "x", range: (-1.5, 1.5), stiffness: 30, damping: 2, most_force: 12)"#;
     for (body, actuator, cause) in [
-        (arm(""), servo.into(), "`u` is at its `most_force`"),
+        (arm(""), servo.into(), "`u` has a `most_force`"),
         (arm("friction: 2"), push("range: (-3, 3)"), "`x` has dry `friction`"),
     ] {
         let folder = Folder::new();

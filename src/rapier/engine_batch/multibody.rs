@@ -49,9 +49,8 @@ pub(super) fn new_world(pace: Pace, has_contacts: bool) -> raw::PhysicsWorld {
         normalized_max_corrective_velocity: FASTEST_PUSH_OUT,
         normalized_prediction_distance: TOUCH,
         friction_in_bias_pass: true,
-        // Either would make a tick depend on the one before.
+        // It would make a tick depend on the one before.
         contact_recycling: false,
-        warmstart_coefficient: 0.0,
         max_ccd_substeps: 0,
         ..Default::default()
     };
