@@ -43,7 +43,7 @@ pub(super) struct Sites<'a, 'g> {
 }
 
 impl<'g> Sites<'_, 'g> {
-    /// Each comes with whether it may act in this step.
+    /// Each comes with whether it may act in this step. The rates are those foreseen for its end.
     pub fn find(
         &self,
         tracer: &mut Tracer<'g>,

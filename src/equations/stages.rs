@@ -16,6 +16,10 @@ use crate::mechanism::tree::Tree;
 /// Motion that dies away would end in subnormal numbers, which many processors are slow with.
 const SMALLEST_RATE: f32 = 1e-15;
 
+/// A joint strikes its limit or turns back against its friction only between steps here, and within one on Rapier. So
+/// there are so many times as many, unless contacts make both of the first order.
+const FINER: usize = 4;
+
 /// What the stages share. Each list has an entry for each coordinate, unless it says otherwise.
 struct Tick<'g> {
     tree: Tree<Value<'g>>,
@@ -41,6 +45,10 @@ struct Tick<'g> {
 
 fn values<'g>(variables: &[Variable<'g>]) -> Vec<Value<'g>> {
     variables.iter().map(|variable| variable.value).collect()
+}
+
+fn has_stops(tree: &Tree<Value<'_>>) -> bool {
+    tree.limbs.iter().any(|limb| limb.limits.is_some() || !limb.friction.is_zero())
 }
 
 /// A program's outputs, which are given to the stages from `first` on.
@@ -72,6 +80,7 @@ impl Equations {
         }
         let steps = match described.mujoco.filter(|mujoco| mujoco_share > 0.0 && mujoco.timestep > 0.0) {
             Some(mujoco) => ((pace.seconds / mujoco.timestep).round() as usize).max(1),
+            None if mujoco_share == 0.0 && !tree.has_contacts() && has_stops(&tree) => FINER * pace.steps,
             None => pace.steps,
         };
         let seconds = pace.seconds / steps as f32;
@@ -85,7 +94,9 @@ impl Equations {
         let (positions, rates) = (values(&tick.positions), values(&tick.rates));
         let frames = links.frames(&positions, &values(&tick.middle_rates));
         let masses = tick.accelerate(&mut tracer, links.masses_and_biases(&frames), &loads);
-        let found = sites.find(&mut tracer, &frames, [&positions, &rates]);
+        let foreseen: Vec<Value> =
+            rates.iter().zip(&tick.gains).map(|(&rate, gain)| rate + gain.value).collect();
+        let found = sites.find(&mut tracer, &frames, [&positions, &foreseen]);
         let frames: Vec<_> = frames.iter().map(|frame| frame.kept(&mut tracer)).collect();
         let accelerate = tracer.end_stage();
         let solver = Solver {

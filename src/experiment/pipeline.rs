@@ -100,6 +100,7 @@ impl Experiment {
 
     /// The same experiment on the scene's surrogate: a model that passes its check, or else its equations. With neither it
     /// is the closest model. Also gives what is wrong with the models.
+    #[cfg(feature = "cli")]
     pub(crate) fn on_own_surrogate(&self) -> Result<(Self, Option<String>)> {
         match self.closest_model() {
             Ok(Learned { doubt: Some(doubt), .. }) | Err(Error::Numerical(doubt))

@@ -1,5 +1,6 @@
 //! Shapes, scenery, rays and forces, on Rapier and on the equations, beside the closed forms of what they do.
 
+use bevy_koopman::Random;
 use bevy_koopman::experiment::{Experiment, Scene};
 
 use crate::mechanisms::{assert_near, last};
@@ -273,11 +274,25 @@ fn a_pusher_and_a_lander_learn_on_their_equations_and_pass_on_rapier() {
 fn the_equations_follow_rapier_on_every_shipped_scene_that_touches() {
     for name in ["hopper", "walker", "cheetah", "lander", "car", "rough_walker", "pusher"] {
         let text = std::fs::read_to_string(project_file(&format!("scenes/{name}.ron"))).unwrap();
-        let [engine, equations] =
-            watch(Scene::from_ron(&text.replace("share: 0.5", "share: 0")).unwrap(), 8, 3);
+        let engine = Experiment::new(Scene::from_ron(&text.replace("share: 0.5", "share: 0")).unwrap());
+        let [[start, real], [_, modelled]] =
+            [engine.clone(), engine.on_equations().unwrap()].map(|experiment| {
+                let (mut batch, mut random) = (experiment.batch(64).unwrap(), Random::new(0));
+                let mut seen = vec![0.0; 64 * batch.spaces().observations().len()];
+                batch.reset(Some(0), &mut seen).unwrap();
+                let start = seen.clone();
+                for _ in 0..5 {
+                    let actions: Vec<f32> = (0..64 * batch.spaces().actuators().len())
+                        .map(|_| random.between(-1.0, 1.0))
+                        .collect();
+                    batch
+                        .step(&actions, &mut seen, &mut [0.0; 64], &mut [false; 64], &mut [false; 64])
+                        .unwrap();
+                }
+                [start, seen]
+            });
         let size =
-            |from: &[f64], to: &[f64]| from.iter().zip(to).map(|(from, to)| (from - to).abs()).sum::<f64>();
-        let (error, change) = (size(&engine[8], &equations[8]), size(&engine[0], &engine[8]));
-        assert!(error < 0.1 * change, "{name}: {error} of {change}");
+            |other: &[f32]| real.iter().zip(other).map(|(real, other)| (real - other).abs()).sum::<f32>();
+        assert!(size(&modelled) < 0.1 * size(&start), "{name}: {} of {}", size(&modelled), size(&start));
     }
 }

@@ -98,6 +98,7 @@ impl PpoSettings {
     }
 
     /// How many times the usual steps an update takes, and at least 1.
+    #[cfg(feature = "rapier")]
     pub(crate) fn slowness(&self) -> f64 {
         (self.batch as f64 / BATCH as f64).max(1.0)
     }
