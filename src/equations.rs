@@ -136,7 +136,8 @@ impl Equations {
             }
         };
         run_each(|constraint| constraint.prepare, work);
-        for _ in 1..SWEEPS[usize::from(!is_first)] {
+        // Without contacts sweeps are cheap, and a few would leave a rebound from the last step's blow.
+        for _ in 1..SWEEPS[usize::from(!is_first && self.stages.trial.is_none())] {
             run_each(|constraint| constraint.sweep, work);
         }
         if let Some(note_travel) = self.stages.note_travel {
