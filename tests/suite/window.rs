@@ -228,6 +228,6 @@ fn a_described_task_is_trained_driven_dragged_and_reloaded() {
 fn a_crowd_of_hoppers_learns_in_the_window() {
     let window = Window::open_with(include_str!("../../scenes/hopper.ron"));
     window.until("the ghost", |status| status["task"]["gap"].is_number());
-    // One that only stands earns 1,000.
-    window.press("g", "the crowd to hop", |status| status["crowd_return"].as_f64() > Some(1_000.0));
+    // Random actions earn about 20.
+    window.press("g", "the crowd to hop", |status| status["task"]["crowd_return"].as_f64() > Some(200.0));
 }
