@@ -216,6 +216,17 @@ fn forces_follow_the_state_the_actions_and_time() {
     }
 }
 
+#[test]
+fn a_joint_may_strike_its_limit_in_the_very_first_step() {
+    let mechanism = r#"gravity: 0, ground: Plane(-1),
+        bodies: [(name: "b", joint: Slider("x"), mass: 1, limits: (-1, 1), shapes: [(ball: 0.1)])]"#;
+    assert_ends_at(
+        motions(mechanism, r#""x": 0.9999, "x_dot": 2"#, &["x", "x_dot"], 0.05),
+        &[1.0, 0.0],
+        1e-4,
+    );
+}
+
 const FIXTURE: &str = "tests/fixtures/v4/touching.scene.ron";
 
 #[test]

@@ -213,7 +213,10 @@ impl Multibody {
     pub fn response(&self, world: &raw::PhysicsWorld, coordinate: usize) -> DVector<f32> {
         let multibody = self.raw(world);
         let mut column = DVector::from_fn(multibody.ndofs(), |row, _| f32::from(row == coordinate));
-        multibody.inv_augmented_mass().solve_mut(&mut column);
+        // Before a world's first step Rapier has no masses, and a blow moves only its own joint.
+        if multibody.inv_augmented_mass().lu_internal().nrows() == column.len() {
+            multibody.inv_augmented_mass().solve_mut(&mut column);
+        }
         column
             .iter_mut()
             .zip(&self.senses)
